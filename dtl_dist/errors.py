@@ -1,0 +1,64 @@
+"""Named errors and warnings. Every error that the user can mend is a ``ValueError``."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+from importlib import import_module
+from typing import Any
+
+
+class InputError(ValueError):
+    """The data or a setting cannot be used."""
+
+
+class FlatInputError(InputError):
+    """The sites span fewer dimensions than they have columns."""
+
+
+class TooLargeError(InputError):
+    """The job does not fit in memory, on disk or within a stated limit."""
+
+
+class InvalidMeshError(InputError):
+    """A mesh is not a Delaunay triangulation of its hull."""
+
+
+class StoreError(InputError):
+    """A store is missing, unfinished, in use or not ours."""
+
+
+class DamagedStoreError(StoreError):
+    """Part of a store is missing or fails its checksum."""
+
+
+class ClusterError(InputError):
+    """The cluster cannot run this job."""
+
+
+class DeviceError(InputError):
+    """The requested device is absent or full."""
+
+
+class MissingPackageError(InputError, ImportError):
+    """An optional package is not installed."""
+
+
+class DataWarning(UserWarning):
+    """Something about the data deserves a look: skipped rows, repeated sites, odd ranges."""
+
+
+def require(module: str, extra: str) -> Any:
+    """Import an optional package, or say how to install it."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        package = module.partition(".")[0]
+        raise MissingPackageError(
+            f'this needs {package} ({error}); in the dtl-dist folder, run: pip install ".[{extra}]"'
+        ) from error
+
+
+def suggestion(word: object, known: Iterable[str]) -> str:
+    """The end of a message about an unknown name: the nearest known one, or all of them."""
+    names = list(known)
+    nearest = get_close_matches(str(word), names, n=1)
+    return f"did you mean {nearest[0]!r}?" if nearest else f"choose from {', '.join(names[:40])}"

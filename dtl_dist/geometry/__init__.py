@@ -1,0 +1,1 @@
+"""Exact Delaunay geometry: arrays in, arrays out."""

@@ -1,0 +1,112 @@
+"""Values and gradients of the linear function on a simplex, finite however thin the simplex is."""
+
+import math
+
+import numpy as np
+
+from dtl_dist.compiled import Array, Corners, Dim, Point, Pointer, helper, inlined, kernel, pointer, stack
+from dtl_dist.geometry.corners import corners_at, point_at, precedes, replaced
+from dtl_dist.geometry.determinants import cofactors, quick_volumes
+from dtl_dist.geometry.exact import determinant, dim_of
+
+WEIGHT_TOLERANCE = 1e-11  # a bound; the errors that occur are a hundred times smaller
+_STEEPEST = 1e100
+
+
+@helper
+def _sorted_corners(points: Pointer, simplex: Pointer, start: int, ids: Pointer, dim: Dim) -> Corners:
+    """Corners in lexicographic order, so that rounding does not depend on how the mesh was built."""
+    for k in range(len(dim) + 1):
+        vertex, place = simplex[start + k], k
+        while place and precedes(point_at(points, vertex, dim), point_at(points, ids[place - 1], dim)):
+            ids[place] = ids[place - 1]
+            place -= 1
+        ids[place] = vertex
+    return corners_at(points, ids, 0, dim)
+
+
+@inlined
+def _weights(corners: Corners, query: Point, weights: Pointer) -> None:
+    volumes, doubt = quick_volumes(corners, query)
+    total = 0.0
+    for k in range(len(corners)):
+        weights[k] = abs(volumes[k])
+        total += weights[k]
+    if not doubt < (WEIGHT_TOLERANCE * total) ** 2 < np.inf:
+        exponents = stack(8, np.int64)
+        top, total = -(2**30), 0.0
+        for k in range(len(corners)):
+            part = replaced(corners, k, query)
+            mantissa, exponents[k] = determinant(part[1:], part[0], WEIGHT_TOLERANCE)
+            weights[k] = abs(mantissa)
+            top = max(top, exponents[k]) if mantissa else top
+        for k in range(len(corners)):
+            weights[k] = math.ldexp(weights[k], exponents[k] - top)
+            total += weights[k]
+    for k in range(len(corners)):
+        weights[k] /= total
+
+
+@inlined
+def slopes_of(corners: Corners, slopes: Pointer) -> None:
+    """Row k of the flat p x p ``slopes`` becomes the gradient of corner k + 1's barycentric coordinate."""
+    p = len(corners) - 1
+    rows = cofactors(corners[1:], corners[0])
+    volume = 0.0
+    for j in range(p):
+        volume += (corners[1][j] - corners[0][j]) * rows[0][j]
+    exponent = 0
+    if not quick_volumes(corners, corners[0])[1] < (1e-9 * volume) ** 2:
+        volume, exponent = determinant(corners[1:], corners[0], 1e-9)
+    for k in range(p):
+        for j in range(p):
+            slope = math.ldexp(rows[k][j] / volume, -exponent) if exponent else rows[k][j] / volume
+            slopes[k * p + j] = min(max(slope, -_STEEPEST), _STEEPEST)
+
+
+@kernel
+def _interpolate(
+    points: Array, simplices: Array, values: Array, queries: Array, found: Array, out: Array, dim: Dim
+) -> None:
+    ids, weights, size = stack(8, np.int32), stack(8, np.float64), len(dim) + 1
+    for i in range(len(queries)):
+        if found[i] >= 0:
+            corners = _sorted_corners(pointer(points), pointer(simplices), found[i] * size, ids, dim)
+            _weights(corners, point_at(pointer(queries), i, dim), weights)
+            for column in range(values.shape[1]):
+                total = 0.0
+                for k in range(size):
+                    total += weights[k] * values[ids[k], column]
+                out[i, column] = total
+
+
+@kernel
+def _differentiate(
+    points: Array, simplices: Array, values: Array, found: Array, out: Array, dim: Dim
+) -> None:
+    ids, slopes, p = stack(8, np.int32), stack(36, np.float64), len(dim)
+    for i in range(len(found)):
+        if found[i] >= 0:
+            slopes_of(
+                _sorted_corners(pointer(points), pointer(simplices), found[i] * (p + 1), ids, dim), slopes
+            )
+            for column in range(values.shape[1]):
+                for j in range(p):
+                    total = 0.0
+                    for k in range(p):
+                        total += slopes[k * p + j] * (values[ids[k + 1], column] - values[ids[0], column])
+                    out[i, column, j] = total
+
+
+def interpolate(points: Array, simplices: Array, values: Array, queries: Array, found: Array) -> Array:
+    """(queries, k) from (vertices, k) values; NaN where ``found`` is negative."""
+    out = np.full((len(queries), values.shape[1]), np.nan)
+    _interpolate(points, simplices, values, queries, found, out, dim_of(points))
+    return out
+
+
+def differentiate(points: Array, simplices: Array, values: Array, found: Array) -> Array:
+    """(len(found), k, p) gradients on the simplices ``found``; NaN where that is negative."""
+    out = np.full((len(found), values.shape[1], points.shape[1]), np.nan)
+    _differentiate(points, simplices, values, found, out, dim_of(points))
+    return out

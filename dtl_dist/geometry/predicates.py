@@ -1,0 +1,66 @@
+"""Exact predicates, in three layers.
+
+1. Floating-point filters, after Shewchuk, "Adaptive Precision Floating-Point Arithmetic and Fast Robust
+   Geometric Predicates" (1997).
+2. Integer arithmetic, in ``exact``. The filter's bound says how large the determinant can be, so a wrapped 64-bit or
+   256-bit evaluation is often exact: the idea of Brönnimann, Emiris, Pan and Pion, "Sign Determination
+   in Residue Number Systems" (1999). Long integers take the rest.
+3. Symbolic perturbation of the lifted coordinate, after Devillers and Teillaud, "Perturbations for
+   Delaunay and Weighted Delaunay 3D Triangulations" (2011), ordered by the points' coordinates.
+"""
+
+import numpy as np
+
+from dtl_dist.compiled import Corners, Point, helper, inlined
+from dtl_dist.geometry.corners import precedes, replaced
+from dtl_dist.geometry.determinants import quick_sphere
+from dtl_dist.geometry.exact import determinant
+
+
+@inlined
+def orientation(corners: Corners) -> float:
+    """A number with the exact sign of det(v1 - v0, ..., vp - v0)."""
+    return determinant(corners[1:], corners[0], 1.0)[0]
+
+
+@helper
+def side(corners: Corners, slot: int, query: Point) -> float:
+    """Positive if ``query`` is on the same side of facet ``slot`` as the opposite corner; 0 if on it."""
+    return orientation(replaced(corners, slot, query))
+
+
+@helper
+def perturbed_side(corners: Corners, slot: int, anchors: Corners) -> float:
+    """The side of a point moved from ``anchors[0]`` ever less towards each later anchor. Never 0."""
+    for anchor in anchors:
+        sign = side(corners, slot, anchor)
+        if sign != 0:
+            return sign
+    return 1.0
+
+
+@helper
+def _in_sphere_exactly(corners: Corners, query: Point) -> bool:
+    sign = determinant(corners, query, 1.0)[0]
+    tried = 0
+    # On a tie, lift each point a little, the lexicographically last one most. Lifting the query puts it
+    # outside; lifting a corner decides by the query's barycentric coordinate there.
+    while sign == 0:
+        last, slot = query, np.int64(-1)
+        for k in range(len(corners)):
+            if not (tried >> k) & 1 and precedes(last, corners[k]):
+                last, slot = corners[k], k
+        if slot < 0:
+            return False
+        sign = side(corners, slot, query)
+        tried |= 1 << slot
+    return sign > 0
+
+
+@inlined
+def in_sphere(corners: Corners, query: Point) -> bool:
+    """Whether ``query`` is inside the circumsphere of a positively oriented simplex. There are no ties."""
+    estimate, doubt = quick_sphere(corners, query)
+    if estimate * estimate > doubt:
+        return estimate > 0
+    return _in_sphere_exactly(corners, query)

@@ -1,0 +1,88 @@
+"""Hashing and matching the rows of arrays."""
+
+import numpy as np
+
+from dtl_dist.compiled import Array, inlined, kernel
+
+
+@inlined
+def scramble(value: int) -> int:
+    """The SplitMix64 finaliser, cut to 63 bits."""
+    bits = np.uint64(value) + np.uint64(0x9E3779B97F4A7C15)
+    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return np.int64((bits ^ (bits >> np.uint64(31))) >> np.uint64(1))  # type: ignore[return-value]
+
+
+@kernel
+def _fill_hashes(rows: Array, hashes: Array) -> None:
+    for i in range(len(rows)):
+        value = 0
+        for j in range(rows.shape[1]):
+            value = scramble(value ^ rows[i, j])
+        hashes[i] = value
+
+
+def hash_rows(rows: Array) -> Array:
+    """A hash in [0, 2^63) of each row of integers, or of the bits of each row of floats."""
+    words = np.ascontiguousarray(rows).view(np.int64) if rows.dtype == np.float64 else rows
+    hashes = np.empty(len(rows), np.int64)
+    _fill_hashes(np.require(words, np.int64, "CW"), hashes)
+    return hashes
+
+
+@kernel
+def _probe(rows: Array, hashes: Array, known: Array, table: Array, insert: bool, found: Array) -> None:
+    mask = len(table) - 1
+    for i in range(len(rows)):
+        slot = hashes[i] & mask
+        while table[slot] >= 0:
+            equal = True
+            for j in range(rows.shape[1]):
+                equal &= rows[i, j] == known[table[slot], j]
+            if equal:
+                break
+            slot = (slot + 1) & mask
+        if insert and table[slot] < 0:
+            table[slot] = i
+        found[i] = table[slot]
+
+
+def find_rows(rows: Array, known: Array) -> Array:
+    """For each row of integers, the number of the first equal row in ``known``, or -1."""
+    rows, known = np.require(rows, np.int64, "CW"), np.require(known, np.int64, "CW")
+    table = np.full(2 << len(known).bit_length(), -1, np.int32)
+    found = np.empty(len(rows), np.int64)
+    _probe(known, hash_rows(known), known, table, True, np.empty(len(known), np.int64))
+    _probe(rows, hash_rows(rows), known, table, False, found)
+    return found
+
+
+@kernel
+def _fill_groups(labels: Array, starts: Array, order: Array) -> None:
+    for i in range(len(labels)):
+        starts[labels[i] + 2] += 1
+    for group in range(2, len(starts)):
+        starts[group] += starts[group - 1]
+    for i in range(len(labels)):
+        order[starts[labels[i] + 1]] = i
+        starts[labels[i] + 1] += 1
+
+
+def group_by(labels: Array, count: int) -> tuple[Array, Array]:
+    """(order, starts): the rows labelled g are ``order[starts[g]:starts[g + 1]]``, ascending."""
+    starts, order = np.zeros(count + 2, np.int64), np.empty(len(labels), np.int64)
+    _fill_groups(np.require(labels, np.int32, "CW"), starts, order)
+    return order, starts[:-1]
+
+
+def groups(labels: Array, count: int) -> dict[int, Array]:
+    """The rows of each label that occurs."""
+    order, starts = group_by(labels, count)
+    return {int(g): order[starts[g] : starts[g + 1]] for g in np.flatnonzero(np.diff(starts))}
+
+
+def spans(starts: Array, chosen: Array) -> Array:
+    """The ranges ``starts[i]:starts[i + 1]`` of the chosen i, end to end."""
+    lengths = starts[chosen + 1] - starts[chosen]
+    return np.repeat(starts[chosen] - np.cumsum(lengths) + lengths, lengths) + np.arange(lengths.sum())

@@ -1,0 +1,138 @@
+"""Which simplices of a tile are final, and how the open ones of two siblings are joined."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dtl_dist.compiled import Array, Corners, Dim, inlined, kernel, pointer
+from dtl_dist.geometry.cavity import UNUSED, is_ghost, stride_of
+from dtl_dist.geometry.corners import corners_at
+from dtl_dist.geometry.determinants import cofactors, quick_volumes
+from dtl_dist.geometry.exact import dim_of
+from dtl_dist.geometry.ordering import curve_order
+from dtl_dist.geometry.rows import find_rows
+from dtl_dist.geometry.triangulate import Triangulation, delaunay
+
+
+@dataclass
+class Piece:
+    """Some simplices with the points they use. ``keys`` name those points across tiles."""
+
+    keys: Array
+    points: Array
+    simplices: Array
+    hull: Array
+
+    def take(self, rows: Array | slice) -> Piece:
+        """These simplices, without the points that they do not use."""
+        simplices = self.simplices[rows]
+        used = np.zeros(len(self.keys), bool)
+        used[simplices] = True
+        renumber = np.cumsum(used, dtype=np.int32) - 1
+        return Piece(self.keys[used], self.points[used], renumber[simplices], self.hull[rows])
+
+    @classmethod
+    def merge(cls, pieces: list[Piece]) -> Piece:
+        """One piece with its points in key order."""
+        keys, first = np.unique(np.concatenate([piece.keys for piece in pieces]), return_index=True)
+        return cls(
+            keys,
+            np.concatenate([piece.points for piece in pieces])[first],
+            np.concatenate([np.searchsorted(keys, x.keys).astype(np.int32)[x.simplices] for x in pieces]),
+            np.concatenate([piece.hull for piece in pieces]),
+        )
+
+
+@inlined
+def _sphere_is_inside(corners: Corners, box: Array) -> bool:
+    """Whether the circumsphere is strictly inside the box. When rounding leaves doubt, no."""
+    p, origin = len(corners) - 1, corners[0]
+    volumes, doubt = quick_volumes(corners, origin)
+    slack = 8 * np.sqrt(doubt) / volumes[0]
+    if not 0 < slack < 0.5:
+        return False
+    rows = cofactors(corners[1:], origin)
+    nearest, radius, longest = np.inf, 0.0, 0.0
+    for j in range(p):
+        centre = 0.0
+        for k in range(p):
+            length = 0.0
+            for i in range(p):
+                length += (corners[k + 1][i] - origin[i]) ** 2
+            centre += length * rows[k][j]
+            longest = max(longest, length)
+        centre /= 2 * volumes[0]
+        radius += centre * centre
+        nearest = min(nearest, (origin[j] - box[0, j]) + centre, (box[1, j] - origin[j]) - centre)
+    return (np.sqrt(radius) + slack * p * np.sqrt(p * longest)) * (1 + 2 * slack + 1e-9) < nearest
+
+
+@kernel
+def _flood_open(
+    points: Array, vertices: Array, links: Array, box: Array, is_open: Array, waiting: Array, dim: Dim
+) -> None:
+    """A sphere that leaves the box holds an outside point, whose conflict region reaches the hull."""
+    ids, stride, count = pointer(vertices), stride_of(dim), 0
+    for i in range(len(vertices)):
+        if is_ghost(ids, i * stride, dim) and ids[i * stride] != UNUSED:
+            for k in range(len(dim) + 1):
+                inner = links[i, k] // stride
+                if vertices[i, k] < 0 and not is_open[inner]:
+                    is_open[inner], waiting[count] = 1, inner
+                    count += 1
+    while count:
+        count -= 1
+        cell = waiting[count]
+        for k in range(len(dim) + 1):
+            other = links[cell, k] // stride
+            if is_open[other] or is_ghost(ids, other * stride, dim):
+                continue
+            if not _sphere_is_inside(corners_at(pointer(points), ids, other * stride, dim), box):
+                is_open[other], waiting[count] = 1, other
+                count += 1
+
+
+def _classify(mesh: Triangulation, keys: Array, box: Array) -> tuple[Piece, Piece]:
+    is_open, waiting = np.zeros(len(mesh.vertices), np.uint8), np.empty(len(mesh.vertices), np.int32)
+    _flood_open(mesh.points, mesh.vertices, mesh.links, box, is_open, waiting, dim_of(mesh.points))
+    final, unsettled = (Piece(keys, mesh.points, *mesh.finite_cells(is_open, flag)) for flag in (0, 1))
+    return final, unsettled
+
+
+def _loose(keys: Array, points: Array) -> tuple[Piece, Piece]:
+    piece = Piece(keys, points, np.empty((0, points.shape[1] + 1), np.int32), np.empty(0, np.uint8))
+    return piece, piece
+
+
+def mesh_tile(keys: Array, points: Array, box: Array, most_cells: int) -> tuple[Piece, Piece]:
+    """The (final, open) simplices of one tile. Flat points all stay open, with no simplex.
+
+    Simplices on the hull count as open, so the root learns which facets are on the global hull.
+    """
+    mesh = delaunay(points, most_cells)
+    if mesh is None:
+        return _loose(keys, points)
+    final, unsettled = _classify(mesh, keys, box)
+    return final, unsettled.take(slice(None))
+
+
+def join(lower: Piece, upper: Piece, box: Array, most_cells: int) -> tuple[Piece, Piece]:
+    """The (final, open) simplices that replace the open ones of two siblings."""
+    points = np.concatenate([lower.points, upper.points])
+    order = curve_order(points)
+    keys, points = np.concatenate([lower.keys, upper.keys])[order], points[order]
+    mesh = delaunay(points, most_cells)
+    if mesh is None:
+        return _loose(keys, points)
+    known = np.sort(np.concatenate([lower.simplices, upper.simplices + len(lower.keys)]), axis=1)
+
+    def kept(piece: Piece) -> Piece:
+        rows = np.sort(order[piece.simplices], axis=1)
+        keep = (rows[:, 0] < len(lower.keys)) & (rows[:, -1] >= len(lower.keys))
+        keep[~keep] = find_rows(rows[~keep], known) >= 0
+        return piece.take(keep)
+
+    final, unsettled = _classify(mesh, keys, box)
+    return kept(final), kept(unsettled)

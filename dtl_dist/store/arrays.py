@@ -1,0 +1,84 @@
+"""Zarr arrays whose every chunk is present and checksummed, and errors that name the one that is not."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import zarr
+from zarr.codecs import BloscCodec, Crc32cCodec
+from zarr.storage import FsspecStore, LocalStore, WrapperStore
+
+from dtl_dist.compiled import Array
+from dtl_dist.errors import DamagedStoreError
+from dtl_dist.store.location import Location, naming_full_disk
+
+_CHUNK_BYTES = 1 << 21
+
+
+class _NoGaps(WrapperStore[Any]):
+    """Zarr reads a missing chunk as fill values. This store raises instead."""
+
+    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
+        value = await super().get(key, prototype, byte_range)
+        if value is None and "/c/" in f"/{key}":
+            raise FileNotFoundError(key)
+        return value
+
+
+def zarr_store(location: Location, read_only: bool = False) -> Any:
+    if location.is_local:
+        return LocalStore(location.url, read_only=read_only)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*asynchronous.*")
+        return FsspecStore.from_url(location.url, {"use_listings_cache": False}, read_only=read_only)
+
+
+def create(
+    location: Location, shape: tuple[int, ...], dtype: Any, dimensions: tuple[str, ...],
+    attributes: dict[str, Any] | None = None, chunks: tuple[int, ...] | None = None,
+) -> Any:  # fmt: skip
+    """An array that is chunked by whole rows, unless ``chunks`` says otherwise."""
+    if chunks is None and shape:
+        row_bytes = np.dtype(dtype).itemsize * int(np.prod(shape[1:]))
+        chunks = (max(1, min(shape[0], _CHUNK_BYTES // row_bytes)), *shape[1:])
+    with naming_full_disk(location):
+        return zarr.create_array(
+            zarr_store(location),
+            shape=shape,
+            dtype=dtype,
+            chunks=chunks or (),
+            compressors=[BloscCodec(cname="lz4", shuffle="shuffle"), Crc32cCodec()],
+            fill_value=np.nan if np.dtype(dtype).kind == "f" else None,
+            dimension_names=dimensions,
+            attributes=attributes,
+            zarr_format=3,
+            overwrite=True,
+        )
+
+
+def write(location: Location, where: Any, values: Array) -> None:
+    """Write whole chunks: two tasks must never share one."""
+    array = zarr.open_array(zarr_store(location), mode="r+", zarr_format=3)
+    with naming_full_disk(location):
+        array.with_config({"write_empty_chunks": True})[where] = values
+
+
+def open_checked(location: Location) -> Any:
+    try:
+        return zarr.open_array(_NoGaps(zarr_store(location, read_only=True)), mode="r", zarr_format=3)
+    except (FileNotFoundError, ValueError, KeyError, TypeError) as error:
+        raise DamagedStoreError(f"{location}/zarr.json is missing or unreadable: {error}") from None
+
+
+def read_rows(array: Any, location: Location, start: int, stop: int) -> Array:
+    try:
+        return np.require(array[start:stop], None, "CW")
+    except (FileNotFoundError, ValueError, RuntimeError) as error:
+        rows = array.chunks[0]
+        if start // rows != (stop - 1) // rows:
+            for first in range(start - start % rows, stop, rows):
+                read_rows(array, location, first, first + 1)
+            raise
+        chunk = location / array.metadata.encode_chunk_key((start // rows, *[0] * (array.ndim - 1)))
+        defect = "is missing" if isinstance(error, FileNotFoundError) else "fails its checksum"
+        raise DamagedStoreError(f"the chunk {chunk} {defect}") from None

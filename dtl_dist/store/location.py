@@ -1,0 +1,152 @@
+"""A folder on any fsspec file system, with atomic writes and errors that name the cause."""
+
+from __future__ import annotations
+
+import errno
+import os
+import re
+import shutil
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import fsspec
+
+from dtl_dist.errors import InputError, require
+
+
+def is_url(path: str) -> bool:
+    return "://" in path and not path.startswith("file://")
+
+
+def checked_path(path: str | os.PathLike[str]) -> str:
+    """An absolute path, which means the same in every working directory, or a URL without secrets."""
+    text = os.fspath(path)
+    if not is_url(text):
+        return os.path.abspath(os.path.expanduser(text.removeprefix("file://")))
+    if re.search(r"://[^/]*@|://[^/@:]*:[^@]*@|\?.*=", text):
+        raise InputError(
+            "a URL must not carry credentials or a query, which would reach logs and stores; "
+            "put credentials in the environment of the client and of the workers"
+        )
+    if text.startswith(("s3://", "s3a://")):
+        require("s3fs", "s3")
+    return text.rstrip("/")
+
+
+def file_system(url: str) -> tuple[Any, str]:
+    # Other processes write to the same folders, so a cached listing would be stale.
+    return fsspec.core.url_to_fs(url, use_listings_cache=False)
+
+
+@contextmanager
+def naming_full_disk(where: object) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise
+        raise OSError(
+            error.errno, f"the disk is full, or a quota is used up, at {where}; free some space and run again"
+        ) from None
+
+
+@dataclass(frozen=True)
+class Location:
+    url: str
+
+    @classmethod
+    def of(cls, path: str | os.PathLike[str]) -> Location:
+        return cls(checked_path(path))
+
+    def __str__(self) -> str:
+        return self.url
+
+    def __truediv__(self, name: str) -> Location:
+        return Location(f"{self.url}/{name}")
+
+    @property
+    def is_local(self) -> bool:
+        return not is_url(self.url)
+
+    def exists(self) -> bool:
+        fs, path = file_system(self.url)
+        return bool(fs.exists(path))
+
+    def is_file(self) -> bool:
+        fs, path = file_system(self.url)
+        return bool(fs.isfile(path))
+
+    def names(self) -> list[str]:
+        """What the folder holds, or nothing if it is absent."""
+        fs, path = file_system(self.url)
+        try:
+            return sorted(entry.rstrip("/").rpartition("/")[2] for entry in fs.ls(path, detail=False))
+        except FileNotFoundError:
+            return []
+
+    def read(self, start: int = 0, size: int | None = None) -> bytearray:
+        if not self.is_local:
+            fs, path = file_system(self.url)
+            return bytearray(fs.cat_file(path, start, None if size is None else start + size))
+        with open(self.url, "rb") as file:
+            left = max(os.fstat(file.fileno()).st_size - start, 0)
+            data = bytearray(left if size is None else min(size, left))
+            file.seek(start)
+            file.readinto(data)
+            return data
+
+    def write(self, *blocks: Any, exclusive: bool = False) -> None:
+        """Write all of it or nothing. If ``exclusive``, raise ``FileExistsError`` rather than replace."""
+        if not self.is_local:
+            fs, path = file_system(self.url)
+            fs.pipe_file(path, b"".join(blocks), **({"mode": "create"} if exclusive else {}))
+            return
+        draft = Path(self.url if exclusive else f"{self.url}.{uuid.uuid4().hex}.partial")
+        with naming_full_disk(self):
+            draft.parent.mkdir(parents=True, exist_ok=True)
+            file = draft.open("xb")
+            try:
+                with file:
+                    file.writelines(blocks)
+                draft.replace(self.url)
+            except BaseException:
+                draft.unlink(missing_ok=True)
+                raise
+
+    def remove(self) -> None:
+        with suppress(FileNotFoundError):
+            if not self.is_local:
+                fs, path = file_system(self.url)
+                fs.rm(path, recursive=True)
+            elif os.path.isdir(self.url) and not os.path.islink(self.url):
+                shutil.rmtree(self.url)
+            else:
+                os.unlink(self.url)
+
+    def copy_to(self, target: Location) -> None:
+        """Copy a folder within one file system, by hard links where that works."""
+        if self.is_local:
+            with naming_full_disk(target):
+                shutil.copytree(self.url, target.url, copy_function=_link_or_copy)
+        else:
+            fs, path = file_system(self.url)
+            files = fs.find(path)
+            fs.copy(files, [file_system(target.url)[1] + name[len(path) :] for name in files])
+
+    def free_bytes(self) -> float:
+        if not self.is_local:
+            return float("inf")
+        return shutil.disk_usage(
+            next(p for p in (Path(self.url), *Path(self.url).parents) if p.exists())
+        ).free
+
+
+def _link_or_copy(source: str, target: str) -> None:
+    try:
+        os.link(source, target)
+    except OSError:
+        shutil.copyfile(source, target)

@@ -1,0 +1,107 @@
+"""The model store, format version 1: see docs/store.md."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from dtl_dist.compiled import Array
+from dtl_dist.errors import DamagedStoreError, StoreError
+from dtl_dist.store import arrays
+from dtl_dist.store.location import Location
+from dtl_dist.store.tiles import MESH_ARRAYS, ROWS_OF, Layout, Tiles
+from dtl_dist.store.transaction import digest, read_header, write_group
+
+NODE_COLUMNS = {"node_x": 0, "node_y": 1}  # UGRID wants each coordinate of a 2-D mesh on its own
+_COLUMNS_OF = {"points": "axis", "simplices": "corner", "psi": "field", "observed": "field"}
+
+
+def path_of(name: str) -> str:
+    return f"tiles/{name}" if name.startswith("halo_") or name == "hull" else name
+
+
+def rows_of(name: str) -> str:
+    return "vertex" if name in NODE_COLUMNS else ROWS_OF[name]
+
+
+def index_type(layout: Layout) -> type:
+    return np.int32 if layout.total("vertex") < 2**31 else np.int64
+
+
+def _structure(array: Any) -> int:
+    codecs = [codec.to_dict()["name"] for codec in array.metadata.codecs]
+    return digest([array.shape, array.chunks, array.dtype.name, codecs])
+
+
+def _ugrid_attributes(name: str) -> dict[str, Any]:
+    if name == "simplices":
+        return {"cf_role": "face_node_connectivity", "start_index": 0}
+    return {"mesh": "mesh", "location": "node"} if name in ("psi", "observed") else {}
+
+
+def create_arrays(target: Location, layout: Layout, fields: int) -> dict[str, dict[str, int]]:
+    """Create the empty arrays. Returns the rows per chunk of each, and a checksum of its metadata."""
+    widths = {"axis": layout.p, "corner": layout.p + 1, "field": fields}
+    planar = layout.p == 2
+    write_group(target / "tiles", {})
+    created = {}
+    for name in [*(ROWS_OF if fields else MESH_ARRAYS), *(NODE_COLUMNS if planar else ())]:
+        column = _COLUMNS_OF.get(name.removeprefix("halo_"))
+        dtype = np.uint8 if "hull" in name else index_type(layout) if name.endswith("ices") else np.float64
+        shape = (layout.total(rows_of(name)), *([widths[column]] if column else []))
+        dimensions = (rows_of(name), *([column] if column else []))
+        array = arrays.create(
+            target / path_of(name), shape, dtype, dimensions, _ugrid_attributes(name) if planar else {}
+        )
+        created[name] = {"chunk_rows": array.chunks[0], "structure": _structure(array)}
+    if planar:
+        topology = {
+            "cf_role": "mesh_topology",
+            "topology_dimension": 2,
+            "node_coordinates": " ".join(NODE_COLUMNS),
+            "face_node_connectivity": "simplices",
+            "face_dimension": "simplex",
+        }
+        arrays.create(target / "mesh", (), np.int32, (), topology)
+    return created
+
+
+class StoredTiles(Tiles):
+    """A finished mesh or model in a Zarr store. Nothing is read until a tile is asked for."""
+
+    def __init__(self, location: Location) -> None:
+        self.location = location
+        self._folder, self.header = read_header(location)
+        if "layout" not in self.header:
+            raise StoreError(f"{location} holds {self.header['kind']}, not a model")
+        self.layout = Layout(**self.header["layout"])
+        self._open: dict[str, Any] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_open": {}}
+
+    def rows(self, name: str, start: int, stop: int) -> Array:
+        try:
+            return self._rows(name, start, stop)
+        finally:
+            # Chunks of a store that replaced this one have good checksums, but the wrong contents.
+            folder, header = read_header(self.location)
+            if header["id"] != self.header["id"]:
+                raise StoreError(f"{self.location} was replaced after it was opened; load it again")
+            if folder != self._folder:
+                self._folder, self._open = folder, {}
+                raise StoreError(f"{self.location} was being replaced while it was read; try again")
+
+    def _rows(self, name: str, start: int, stop: int) -> Array:
+        where = self._folder / path_of(name)
+        if name not in self._open:
+            array = arrays.open_checked(where)
+            if _structure(array) != self.header["arrays"][name]["structure"]:
+                raise DamagedStoreError(f"{where}/zarr.json fails its checksum")
+            self._open[name] = array
+        return arrays.read_rows(self._open[name], where, start, stop)
+
+    def read(self, name: str, tile: int) -> Array:
+        start, stop = self.layout.starts[rows_of(name)][tile : tile + 2].tolist()
+        return self.rows(name, start, stop)

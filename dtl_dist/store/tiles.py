@@ -1,0 +1,117 @@
+"""A mesh, and the values on it, as named arrays that are read one tile at a time."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from dtl_dist.compiled import Array
+from dtl_dist.errors import DamagedStoreError
+from dtl_dist.geometry.patch import Patch, to_local
+from dtl_dist.geometry.tiling import Split, Tiling
+from dtl_dist.store.workspace import Workspace
+
+# What the rows of each array are. A tile's rows are consecutive, in tile order.
+MESH_ARRAYS = {
+    "points": "vertex",
+    "simplices": "simplex",
+    "hull": "simplex",
+    "halo_vertices": "halo_vertex",
+    "halo_points": "halo_vertex",
+    "halo_simplices": "halo_simplex",
+    "halo_hull": "halo_simplex",
+}
+VALUE_ARRAYS = {"psi": "vertex", "observed": "vertex", "halo_psi": "halo_vertex"}
+ROWS_OF = MESH_ARRAYS | VALUE_ARRAYS
+
+
+@dataclass
+class Layout:
+    """The tile index. Geometry is that of the points divided by ``scale``."""
+
+    scale: list[float]
+    splits: list[Split]
+    counts: dict[str, list[int]]  # rows of each kind in each tile
+    bounds: list[list[list[float]]]  # of each tile's own sites
+    anchors: list[list[float]]
+    slack: float
+
+    @property
+    def p(self) -> int:
+        return len(self.scale)
+
+    @cached_property
+    def tiling(self) -> Tiling:
+        return Tiling(self.splits)
+
+    @cached_property
+    def starts(self) -> dict[str, Array]:
+        return {kind: np.cumsum([0, *counts]) for kind, counts in self.counts.items()}
+
+    @cached_property
+    def box(self) -> Array:
+        return np.array([np.min(self.bounds, axis=0)[0], np.max(self.bounds, axis=0)[1]])
+
+    @property
+    def tiles(self) -> range:
+        return range(len(self.tiling))
+
+    def total(self, kind: str) -> int:
+        return int(self.starts[kind][-1])
+
+    def owner(self, vertices: Array) -> Array:
+        return np.searchsorted(self.starts["vertex"], vertices, side="right") - 1
+
+    def record(self) -> dict[str, Any]:
+        return asdict(self)
+
+
+def scaled(points: Array, scale: Any) -> Array:
+    return points if all(factor == 1 for factor in scale) else points / np.asarray(scale)
+
+
+class Tiles(ABC):
+    layout: Layout
+
+    @abstractmethod
+    def read(self, name: str, tile: int) -> Array: ...
+
+    def sites(self, tile: int) -> Array:
+        return scaled(self.read("points", tile), self.layout.scale)
+
+    def with_halo(self, name: str, tile: int) -> Array:
+        own = self.read(name, tile)
+        if not self.layout.counts["halo_vertex"][tile]:
+            return own
+        return np.concatenate([own, self.read(f"halo_{name}", tile)])
+
+    def patch(self, tile: int) -> Patch:
+        first, own = int(self.layout.starts["vertex"][tile]), self.layout.counts["vertex"][tile]
+        halo = self.read("halo_vertices", tile).astype(np.int64)
+        owned = self.read("simplices", tile)
+        simplices = to_local([owned, self.read("halo_simplices", tile)], first, own, halo)
+        if simplices is None:
+            raise DamagedStoreError(f"a simplex of tile {tile} names a vertex that the tile does not have")
+        hull = np.concatenate([self.read("hull", tile), self.read("halo_hull", tile)])
+        points = scaled(self.with_halo("points", tile), self.layout.scale)
+        return Patch(points, simplices, hull, first, own, halo, len(owned))
+
+
+@dataclass
+class WorkTiles(Tiles):
+    """Tiles in a workspace, under the folder ``name``."""
+
+    space: Workspace
+    name: str
+    layout: Layout
+
+    def key(self, kind: str, tile: int) -> str:
+        return f"{self.name}/{kind}/{tile}"
+
+    def read(self, name: str, tile: int) -> Array:
+        kind = "sites" if name == "points" else "mesh" if name in MESH_ARRAYS else name
+        return self.space.array(self.key(kind, tile), name)

@@ -1,0 +1,159 @@
+"""Writing a store so that a reader finds the old one, the new one, or a clear "unfinished".
+
+The root's ``zarr.json`` is written last and is what makes a store complete. While work goes on, ``.dtl-work``
+holds the lock, the workspace and, when an older store is being replaced, the whole of the next one.
+"""
+
+from __future__ import annotations
+
+import json
+from contextlib import suppress
+from typing import Any
+
+from dtl_dist.errors import DamagedStoreError, StoreError
+from dtl_dist.store.lease import Lease
+from dtl_dist.store.location import Location
+from dtl_dist.store.workspace import FolderSpace, checksum
+
+FORMAT_VERSION = 1
+WORK = ".dtl-work"
+_NEXT = f"{WORK}/next"
+_KEY = "dtl"
+
+
+def digest(record: Any) -> int:
+    return checksum(json.dumps(record, sort_keys=True).encode())
+
+
+def write_group(location: Location, attributes: dict[str, Any]) -> None:
+    document = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
+    (location / "zarr.json").write(json.dumps(document, indent=1, allow_nan=False).encode())
+
+
+def _attributes(location: Location) -> dict[str, Any] | None:
+    try:
+        return dict(json.loads((location / "zarr.json").read()).get("attributes", {}))
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+    except (ValueError, AttributeError, TypeError):
+        raise DamagedStoreError(f"{location}/zarr.json is damaged: it is not valid metadata") from None
+
+
+def read_header(location: Location) -> tuple[Location, dict[str, Any]]:
+    """The folder that holds the complete store, and its header."""
+    attributes = _attributes(location)
+    if attributes is None and (location / _NEXT / "zarr.json").exists():
+        return read_header(location / _NEXT)
+    if attributes is None and (location / WORK).exists():
+        raise StoreError(
+            f"{location} is unfinished: it is still being written, or was interrupted (use --resume)"
+        )
+    if attributes is None and not location.exists():
+        raise StoreError(f"{location} does not exist")
+    if attributes is None or _KEY not in attributes:
+        raise StoreError(f"{location} is not a dtl-dist store, or has lost its zarr.json")
+    version = attributes.get("format_version")
+    if isinstance(version, int) and version > FORMAT_VERSION:
+        raise StoreError(
+            f"{location} has format_version {version}, newer than this dtl-dist reads ({FORMAT_VERSION}): upgrade it"
+        )
+    if version != FORMAT_VERSION or attributes.get("checksum") != digest(attributes[_KEY]):
+        raise DamagedStoreError(f"{location}/zarr.json fails its checksum")
+    return location, attributes[_KEY]
+
+
+def finished_header(location: Location) -> dict[str, Any] | None:
+    try:
+        return read_header(location)[1]
+    except StoreError:
+        return None
+
+
+def refuse_unless_writable(location: Location, overwrite: bool, resume: bool = False) -> None:
+    """Raise unless a store may be written here. Changes nothing."""
+    names = [] if location.is_file() else location.names()
+    if not names and not location.is_file():
+        return
+    attributes = _attributes(location)
+    if not (_KEY in attributes if attributes is not None else WORK in names):
+        raise StoreError(
+            f"{location} exists and is not a dtl-dist store; it is never replaced, so choose another path"
+        )
+    if attributes is None and not (overwrite or resume):
+        raise StoreError(
+            f"{location} is unfinished: it is being written or was interrupted. Use --resume to go on or "
+            "--overwrite to start again (resume=True or overwrite=True in Python)"
+        )
+    if not (overwrite or resume):
+        raise StoreError(
+            f"{location} already exists; use --overwrite (overwrite=True in Python) to replace it"
+        )
+
+
+class Transaction:
+    """Holds the lock on a store. Arrays go under ``target``; ``commit`` makes them the store."""
+
+    def __init__(self, location: Location, overwrite: bool, resume: bool = False) -> None:
+        refuse_unless_writable(location, overwrite, resume)
+        self.location, self._existed = location, location.exists()
+        self._lease = Lease(location / WORK / "lock", location)
+        self.space = FolderSpace(location / WORK / "space")
+        try:
+            if (location / _NEXT / "zarr.json").exists():
+                self._promote()
+        except BaseException:
+            self._lease.release()
+            raise
+        self._replacing = (location / "zarr.json").exists()
+        self.target = location / _NEXT if self._replacing else location
+
+    def __enter__(self) -> Transaction:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._lease.release()
+
+    def start_afresh(self) -> None:
+        self.space.folder.remove()
+        self._clear(self.target)
+
+    def _clear(self, folder: Location) -> None:
+        """Remove the arrays and groups in the folder. Other files that a user put there stay."""
+        for name in folder.names():
+            if name != WORK and (folder / name / "zarr.json").exists():
+                (folder / name).remove()
+
+    def commit(self, header: dict[str, Any], **attributes: Any) -> None:
+        self._lease.confirm()
+        sealed = {"format_version": FORMAT_VERSION, _KEY: header, "checksum": digest(header)}
+        write_group(self.target, attributes | sealed)
+        if self._replacing:
+            self._promote()
+        self.discard_work()
+
+    def _promote(self) -> None:
+        """Replace the old store. Readers use the next one meanwhile, and any later writer can finish this."""
+        staged = self.location / _NEXT
+        (self.location / "zarr.json").remove()
+        self._clear(self.location)
+        for name in staged.names():
+            if name != "zarr.json":
+                (self.location / name).remove()
+                (staged / name).copy_to(self.location / name)
+        (self.location / "zarr.json").write((staged / "zarr.json").read())
+        (staged / "zarr.json").remove()
+        staged.remove()
+        self.space.folder.remove()
+
+    def discard_work(self) -> None:
+        self.space.folder.remove()
+        self._lease.release()
+        (self.location / WORK).remove()
+
+    def abandon(self) -> None:
+        """Leave the place as it was found."""
+        with suppress(OSError):  # tasks that are still running may be writing there
+            self._clear(self.target)
+            self.discard_work()
+            if not self._existed:
+                self.location.remove()
