@@ -7,7 +7,7 @@ which is covered exactly once, tile a convex hull. Empty spheres across each fac
 
 import numpy as np
 
-from dtl_dist.compiled import Array, Dim, kernel, pointer
+from dtl_dist.compiled import Array, Dim, inlined, kernel, pointer
 from dtl_dist.errors import InvalidMeshError
 from dtl_dist.geometry.adjacency import hull_facets, match_facets
 from dtl_dist.geometry.corners import corners_at, point_at
@@ -23,34 +23,45 @@ _DEFECTS = {
 }
 
 
+@inlined
+def _apex(simplices: Array, row: int, slot: int, neighbour: int) -> int:
+    """The corner of the neighbour that is not on the shared facet."""
+    apex = np.int64(simplices[row, slot])
+    for j in range(simplices.shape[1]):
+        apex += simplices[neighbour, j] - simplices[row, j]
+    return apex  # type: ignore[return-value]
+
+
 @kernel
-def _inspect(
-    points: Array, simplices: Array, neighbours: Array, probe: Array, slots: Array, dim: Dim
-) -> tuple[int, int]:
-    """(defect, simplex), or (0, the number of simplices that hold the probe)."""
-    data, ids, size, covered = pointer(points), pointer(simplices), len(dim) + 1, 0
-    anchors = corners_at(pointer(probe), pointer(slots), 0, dim)
+def _inspect(points: Array, simplices: Array, neighbours: Array, dim: Dim) -> tuple[int, int]:
+    """(defect, simplex), where defect 0 is none."""
+    data, ids, size = pointer(points), pointer(simplices), len(dim) + 1
     for row in range(len(simplices)):
         if orientation(corners_at(data, ids, row * size, dim)) <= 0:
             return 1, row
     for row in range(len(simplices)):
         corners = corners_at(data, ids, row * size, dim)
+        for k in range(size):
+            if neighbours[row, k] > row:
+                apex = point_at(data, _apex(simplices, row, k, neighbours[row, k]), dim)
+                if side(corners, k, apex) >= 0:
+                    return 2, row
+                if determinant(corners, apex, 1.0)[0] > 0:
+                    return 3, row
+    return 0, 0
+
+
+@kernel
+def _count_holding(points: Array, simplices: Array, probe: Array, slots: Array, dim: Dim) -> int:
+    anchors, covered = corners_at(pointer(probe), pointer(slots), 0, dim), 0
+    for row in range(len(simplices)):
+        corners = corners_at(pointer(points), pointer(simplices), row * len(slots), dim)
         volumes, doubt = quick_volumes(corners, anchors[0])
         holds = True
-        for k in range(size):
-            holds = (
-                holds and (volumes[k] if volumes[k] ** 2 > doubt else perturbed_side(corners, k, anchors)) > 0
-            )
-            if neighbours[row, k] > row:
-                apex = np.int64(simplices[row, k])
-                for j in range(size):
-                    apex += simplices[neighbours[row, k], j] - simplices[row, j]
-                if side(corners, k, point_at(data, apex, dim)) >= 0:
-                    return 2, row
-                if determinant(corners, point_at(data, apex, dim), 1.0)[0] > 0:
-                    return 3, row
+        for k in range(len(slots)):
+            holds = holds and (volumes[k] if volumes[k] ** 2 > doubt else perturbed_side(corners, k, anchors)) > 0
         covered += holds
-    return 0, covered
+    return covered
 
 
 @kernel
@@ -68,9 +79,7 @@ def _inspect_hull(
             if k != hull_slots[row]:
                 if neighbours[row, k] < 0:
                     return row
-                apex = np.int64(cones[row, k])
-                for j in range(len(slots)):
-                    apex += cones[neighbours[row, k], j] - cones[row, j]
+                apex = _apex(cones, row, k, neighbours[row, k])
                 if side(corners, hull_slots[row], point_at(pointer(points), apex, dim)) < 0:
                     return row
     return -1
@@ -80,13 +89,16 @@ def _fail(points: Array, simplex: Array, defect: str) -> InvalidMeshError:
     return InvalidMeshError(f"the simplex with corners {points[simplex].tolist()} {defect}")
 
 
-def check_simplices(points: Array, simplices: Array, own: int, probe: Array) -> tuple[Array, int]:
+def count_holding(points: Array, simplices: Array, probe: Array) -> int:
+    """How many simplices hold a point just inside the first corner of the simplex ``probe``."""
+    return _count_holding(points, simplices, probe, np.arange(len(probe)), dim_of(points))
+
+
+def check_simplices(points: Array, simplices: Array, own: int) -> Array:
     """Check simplices that include all those around the first ``own`` points.
 
-    Returns a bit for each facet without a neighbour, and how many simplices hold a point just inside the
-    first corner of the simplex ``probe``.
+    Returns a bit for each facet that has no neighbour.
     """
-    size = simplices.shape[1]
     unused = np.flatnonzero(np.bincount(simplices.ravel(), minlength=own)[:own] == 0)
     if len(unused):
         raise InvalidMeshError(f"the point {points[unused[0]].tolist()} is not a vertex of any simplex")
@@ -96,10 +108,10 @@ def check_simplices(points: Array, simplices: Array, own: int, probe: Array) -> 
     neighbours, crowded = match_facets(simplices, len(points))
     if crowded >= 0:
         raise _fail(points, simplices[crowded], "overlaps others: three simplices share one of its facets")
-    defect, number = _inspect(points, simplices, neighbours, probe, np.arange(size), dim_of(points))
+    defect, number = _inspect(points, simplices, neighbours, dim_of(points))
     if defect:
         raise _fail(points, simplices[number], _DEFECTS[defect])
-    return np.packbits(neighbours < 0, axis=1, bitorder="little")[:, 0], number
+    return np.packbits(neighbours < 0, axis=1, bitorder="little")[:, 0]
 
 
 def check_hull(points: Array, simplices: Array, hull: Array, probe: Array, covered: int) -> None:
@@ -131,5 +143,5 @@ def validate(points: Array, simplices: Array) -> None:
         raise InvalidMeshError("a vertex is not finite")
     points, simplices = np.require(points, np.float64, "CW"), np.require(simplices, np.int32, "CW")
     probe = points[simplices[0]]
-    boundary, covered = check_simplices(points, simplices, len(points), probe)
-    check_hull(points, simplices, boundary, probe, covered)
+    boundary = check_simplices(points, simplices, len(points))
+    check_hull(points, simplices, boundary, probe, count_holding(points, simplices, probe))

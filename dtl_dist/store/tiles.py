@@ -27,6 +27,7 @@ MESH_ARRAYS = {
 }
 VALUE_ARRAYS = {"psi": "vertex", "observed": "vertex", "halo_psi": "halo_vertex"}
 ROWS_OF = MESH_ARRAYS | VALUE_ARRAYS
+FINEST = "level0"  # the workspace folder of the mesh of the data itself
 
 
 @dataclass
@@ -89,6 +90,14 @@ class Tiles(ABC):
             return own
         return np.concatenate([own, self.read(f"halo_{name}", tile)])
 
+    def at_halo(self, name: str, tile: int, width: int) -> Array:
+        """The rows of a vertex array at the tile's halo vertices, read from the tiles that own them."""
+        ids = self.read("halo_vertices", tile)
+        owners, values = self.layout.owner(ids), np.empty((len(ids), width))
+        for other in np.unique(owners).tolist():
+            values[owners == other] = self.read(name, other)[ids[owners == other] - self.layout.starts["vertex"][other]]
+        return values
+
     def patch(self, tile: int) -> Patch:
         first, own = int(self.layout.starts["vertex"][tile]), self.layout.counts["vertex"][tile]
         halo = self.read("halo_vertices", tile).astype(np.int64)
@@ -113,5 +122,12 @@ class WorkTiles(Tiles):
         return f"{self.name}/{kind}/{tile}"
 
     def read(self, name: str, tile: int) -> Array:
-        kind = "sites" if name == "points" else "mesh" if name in MESH_ARRAYS else name
-        return self.space.array(self.key(kind, tile), name)
+        return self.space.array(self.key(_bundle_of(name), tile), name)
+
+    def write(self, tile: int, arrays: dict[str, Array]) -> None:
+        for kind in set(map(_bundle_of, arrays)):
+            self.space.put(self.key(kind, tile), **{k: v for k, v in arrays.items() if _bundle_of(k) == kind})
+
+
+def _bundle_of(name: str) -> str:
+    return "sites" if name == "points" else "mesh" if name in MESH_ARRAYS else name

@@ -1,0 +1,128 @@
+"""NumPy, pandas, Dask, xarray and Zarr arrays as sources."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+import numpy as np
+from dask.base import is_dask_collection
+from dask.task_spec import Task, TaskRef
+
+from dtl_dist.compiled import Array
+from dtl_dist.errors import DataWarning, InputError
+from dtl_dist.io.source import Batch, Source
+
+PART_ROWS = 1 << 20
+
+
+def column_names(data: Any) -> list[str] | None:
+    names = list(getattr(data, "columns", ()))
+    return names if names and all(isinstance(name, str) for name in names) else None
+
+
+def as_floats(values: Any, name: str) -> Array:
+    """Contiguous float64, or an error if that would change a value."""
+    if type(values).__module__.startswith("scipy.sparse"):
+        raise InputError(f"{name} is sparse; sparse input is not supported, so pass {name}.toarray()")
+    if np.ma.isMaskedArray(values):
+        return np.where(np.ma.getmaskarray(values), np.nan, as_floats(values.data, name))
+    try:
+        array = np.asarray(values)
+        if array.dtype == object and hasattr(values, "to_numpy"):
+            array = values.to_numpy(na_value=np.nan)
+        if array.dtype.kind in "cmM":
+            raise ValueError("Complex data not supported" if array.dtype.kind == "c" else "it holds dates or times")
+        floats = np.require(array, np.float64, "CWE")
+    except ValueError as error:
+        raise InputError(f"{name} must be an array of real numbers: {error}") from None
+    wide = array.dtype.kind in "iu" and array.size and np.abs(floats).max() >= 2.0**53
+    if wide and (floats.astype(object) != array.astype(object)).any():
+        raise InputError(f"{name} holds integers beyond 2^53 that float64 would round; subtract an offset first")
+    return floats
+
+
+def is_lazy(data: Any) -> bool:
+    return is_dask_collection(data) or type(data).__module__.startswith("zarr")
+
+
+def as_lazy(data: Any) -> Any:
+    """A Dask array with known chunks, each of whole rows."""
+    import dask.array as da
+
+    if type(data).__module__.startswith("zarr"):
+        if not hasattr(data, "shape"):
+            raise InputError("pass an array of the Zarr group, not the group itself")
+        rows = (data.shards or data.chunks)[0]
+        data = da.from_array(data, chunks=(rows * max(1, PART_ROWS // rows), *data.shape[1:]), name=False)
+    elif hasattr(data, "to_dask_array"):
+        data = data.to_dask_array(lengths=True)
+    elif is_dask_collection(data):
+        data = da.asarray(data)
+    else:
+        data = da.from_array(np.asarray(data), name=False)
+    if np.isnan(data.shape).any():
+        data = data.copy().compute_chunk_sizes()
+    too_long = data.ndim and max(data.chunks[0]) > 4 * PART_ROWS
+    return data.rechunk({axis: -1 for axis in range(1, data.ndim)} | ({0: PART_ROWS} if too_long else {}))
+
+
+def check_matrix(X: Any, name: str = "X") -> None:
+    if X.ndim != 2:
+        raise InputError(
+            f"{name} must have shape (rows, features), not {X.shape}. Reshape your data with "
+            f"{name}.reshape(-1, 1) for one feature or {name}.reshape(1, -1) for one row"
+        )
+
+
+def _part(labels: bool, X: Any, y: Any, weight: Any) -> list[Batch]:
+    if y is not None:
+        y = np.asarray(y).reshape(len(X)) if labels else as_floats(y, "y").reshape(len(X), np.prod(y.shape[1:], dtype=int))
+    return [Batch(as_floats(X, "X"), y, None if weight is None else as_floats(weight, "sample_weight"))]
+
+
+def array_source(X: Any, y: Any = None, weight: Any = None, labels: bool = False) -> Source:
+    features, targets = column_names(X), column_names(y)
+    if isinstance(getattr(y, "name", None), str) and hasattr(y, "index"):
+        targets = [y.name]
+    if np.isscalar(weight):
+        weight = np.full(len(X), weight)
+    given = {"X": X, "y": y, "sample_weight": weight}
+    lazy = any(is_lazy(data) for data in given.values())
+    arrays = {
+        name: as_lazy(data) if is_lazy(data) else np.asarray(data) if labels and name == "y" else as_floats(data, name)
+        for name, data in given.items()
+        if data is not None
+    }
+    X, y, weight = (arrays.get(name) for name in given)
+    check_matrix(X)
+    if y is not None and (y.ndim not in (1, 2) or 0 in y.shape[1:] or (labels and y.shape[1:] not in ((), (1,)))):
+        raise InputError(f"y must have shape {'(rows,)' if labels else '(rows,) or (rows, fields)'}, not {y.shape}")
+    if weight is not None and weight.ndim != 1:
+        raise InputError(f"sample_weight must have shape (rows,), not {weight.shape}")
+    for name, data in arrays.items():
+        if len(data) != len(X):
+            raise InputError(f"mismatched lengths: X has {len(X):,} rows but {name} has {len(data):,}")
+
+    fields = 0 if y is None else int(np.prod(y.shape[1:]))
+    source = Source(
+        [],
+        features or [f"x{j}" for j in range(X.shape[1])],
+        targets or ["y" if fields == 1 else f"y{j}" for j in range(fields)],
+        named=features is not None,
+        vector=y is None or y.ndim == 1 or labels,
+        in_memory=not lazy,
+    )
+    if not lazy:
+        rows = PART_ROWS // 4
+        for start in range(0, len(X), rows):
+            source.parts.append(_part(labels, *(None if a is None else a[start : start + rows] for a in (X, y, weight))))
+        return source
+    chunks = next(data for data in arrays.values() if is_lazy(data)).chunks[0]
+    blocks = {name: as_lazy(data).rechunk({0: chunks}) for name, data in arrays.items()}
+    for data in blocks.values():
+        source.graph.update(data.__dask_graph__())
+    for i in range(len(chunks)):
+        refs = [TaskRef((blocks[n].name, i, *[0] * (blocks[n].ndim - 1))) if n in blocks else None for n in given]
+        source.parts.append(Task(None, _part, labels, *refs))
+    return source

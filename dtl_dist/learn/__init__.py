@@ -1,0 +1,1 @@
+"""The objective and its optimiser on one tile: arrays in, arrays out."""

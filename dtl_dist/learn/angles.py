@@ -1,0 +1,35 @@
+"""The paper's discrete curvature K(v): the mean angle between the normals around a vertex."""
+
+import numpy as np
+
+from dtl_dist.compiled import Array, kernel
+from dtl_dist.geometry.barycentric import differentiate
+from dtl_dist.geometry.rows import group_by
+from dtl_dist.learn.stencil import canonical_simplices
+
+
+@kernel
+def _fill_angles(normals: Array, around: Array, starts: Array, out: Array) -> None:
+    for vertex in range(len(out)):
+        count, total = starts[vertex + 1] - starts[vertex], 0.0
+        for a in range(starts[vertex], starts[vertex + 1]):
+            for b in range(starts[vertex], a):
+                chord = 0.0
+                for j in range(normals.shape[1]):
+                    chord += (normals[around[a], j] - normals[around[b], j]) ** 2
+                total += 2 * np.arcsin(min(0.5 * np.sqrt(chord), 1.0))  # arccos would lose small angles
+        out[vertex] = 2 * total / (count * (count - 1)) if count > 1 else 0.0
+
+
+def mean_angles(points: Array, simplices: Array, psi: Array, own: int) -> Array:
+    """(own, k) angles in radians at the first ``own`` vertices, whose simplices must all be present."""
+    order = np.lexsort(points.T)
+    simplices = order.astype(np.int32)[canonical_simplices(simplices, np.argsort(order).astype(np.int32))]
+    slots, starts = group_by(simplices.ravel(), len(points))
+    everywhere, out = np.arange(len(simplices), dtype=np.int32), np.empty((psi.shape[1], own))
+    for field, angles in enumerate(out):
+        slopes = differentiate(points, simplices, psi[:, [field]].copy(), everywhere)[:, 0]
+        normals = np.column_stack([slopes, np.ones(len(slopes))])
+        normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+        _fill_angles(normals, slots // simplices.shape[1], starts, angles)
+    return out.T

@@ -1,0 +1,68 @@
+"""The objective in the units that the optimiser works in: each field in units of its own noise."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dtl_dist.compiled import Array
+from dtl_dist.geometry.rows import hash_rows
+from dtl_dist.learn.observations import Observations
+
+NOISE_TILT = 0.5  # how far noise across a typical simplex tilts it
+
+
+@dataclass(frozen=True)
+class HoldOut:
+    """Sites are held out by a hash of their cell in a fine lattice, so units, tiles and row order play no part."""
+
+    folds: int
+    share: float
+    origin: Array
+    cell: float
+
+    def fold_of(self, points: Array) -> Array:
+        """From 1 to ``folds`` for a site that is held out; larger for the rest."""
+        cells = np.floor((points - self.origin) / self.cell + 0.3819660113)
+        return (hash_rows(cells) / 2.0**63 / self.share).astype(np.int64) + 1
+
+
+@dataclass(frozen=True)
+class Objective:
+    loss: str
+    classify: bool
+    weighted: bool
+    centre: Array  # (k,): a field is (y - centre) / noise
+    noise: Array
+    spread: Array  # the range of each field, in noise units
+    height: float  # of a typical simplex
+    hold_out: HoldOut
+
+    @property
+    def tilt(self) -> Array:
+        """What turns the gradient of a field in noise units into the slope of a normal."""
+        return np.full(len(self.noise), NOISE_TILT * self.height) if self.weighted else self.noise
+
+    @property
+    def loss_unit(self) -> Array:
+        """The paper's objective is in the data's units; the weighted one has none."""
+        return np.ones(len(self.noise)) if self.weighted else self.noise ** (1 if self.loss == "absolute" else 2)
+
+    def normalised(self, values: Array) -> Array:
+        return (values - self.centre) / self.noise
+
+    def in_views(self, seen: Observations, points: Array) -> Observations:
+        """With a view for each fold. Coarse levels have them already."""
+        if seen.weight.shape[1] > self.hold_out.folds:
+            return seen
+        return seen.holding_out(self.hold_out.fold_of(points), self.hold_out.folds)
+
+    def probability(self, psi: Array) -> Array:
+        return 1 / (1 + np.exp(-2 * psi)) if self.loss == "exponential" else np.clip(0.5 + 0.5 * psi, 0, 1)
+
+    def errors(self, psi: Array, value: Array) -> Array:
+        """The validation error of each site and field. Classes are scored by Brier's rule."""
+        if self.classify:
+            return (self.probability(psi) - 0.5 - 0.5 * value) ** 2
+        return np.abs(psi - self.normalised(value)) ** (1 if self.loss == "absolute" else 2)

@@ -1,0 +1,124 @@
+"""What the loss needs to know of the rows at each site."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dtl_dist.compiled import Array
+from dtl_dist.geometry.rows import spans
+
+
+@dataclass
+class Observations:
+    """A *view* is a choice of training sites: all of them, or all but one held-out fold.
+
+    ``value`` (sites, views, k) minimises each site's own loss, and ``weight`` (sites, views) is its total
+    weight. That settles squared and exponential loss. Absolute loss also needs the ``rows`` (rows, k), of
+    which each site has ``counts``, and each row's ``shares`` of its site's weight. A site of a coarse level
+    stands for ``members`` sites of the data.
+    """
+
+    value: Array
+    weight: Array
+    members: Array | None = None
+    counts: Array | None = None
+    rows: Array | None = None
+    shares: Array | None = None
+
+    def arrays(self) -> dict[str, Array]:
+        return {name: array for name, array in vars(self).items() if array is not None}
+
+    def take(self, sites: Array) -> Observations:
+        rows = sites if self.counts is None else spans(np.r_[0, np.cumsum(self.counts)], sites)
+        arrays = self.arrays().items()
+        return Observations(**{k: v.take(rows if k in ("rows", "shares") else sites, axis=0) for k, v in arrays})
+
+    @classmethod
+    def concatenate(cls, parts: list[Observations]) -> Observations:
+        return cls(**{name: np.concatenate([getattr(x, name) for x in parts]) for name in parts[0].arrays()})
+
+    def holding_out(self, fold: Array, folds: int) -> Observations:
+        """View 0 keeps every site, and view f drops those whose ``fold`` is f."""
+        views = np.arange(folds + 1)
+        kept = (fold[:, None] != views) | (views == 0)
+        return replace(self, value=np.repeat(self.value, folds + 1, axis=1), weight=self.weight * kept)
+
+
+def _labels(starts: Array) -> Array:
+    return np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+
+
+def _shares(weight: Array, starts: Array) -> tuple[Array, Array]:
+    """Each group's total, and each row's share of it. Rows of a weightless group share equally."""
+    total, label = np.add.reduceat(weight, starts[:-1]), _labels(starts)
+    weightless = total[label] == 0
+    return total, np.where(weightless, 1 / np.diff(starts)[label], weight / np.where(weightless, 1, total[label]))
+
+
+def _mean(values: Array, shares: Array, starts: Array) -> Array:
+    """Equal values give that value back exactly."""
+    first = values[starts[:-1]]
+    return first + np.add.reduceat((values - first[_labels(starts)]) * shares[:, None], starts[:-1])
+
+
+def _median(values: Array, shares: Array, starts: Array) -> Array:
+    label, medians = _labels(starts), []
+    quanta = np.round(shares * 2**30).astype(np.int64)  # integer sums do not depend on the other groups
+    for column in values.T:
+        order = np.lexsort((column, label))
+        reached = np.cumsum(quanta[order])
+        ends = np.r_[0, reached[starts[1:] - 1]]
+        middle = ends[:-1] + ends[1:]
+        low, high = (np.searchsorted(2 * reached, middle, side) for side in ("left", "right"))
+        medians.append(0.5 * column[order[low]] + 0.5 * column[order[high]])
+    return np.stack(medians, axis=1)
+
+
+def observe(y: Array, weight: Array | None, order: Array, starts: Array, policy: str, absolute: bool) -> Observations:
+    """Reduce the rows ``order[starts[i]:starts[i + 1]]``, which are in input order, to site i."""
+    counts = np.diff(starts)
+    y, weight = y.take(order, axis=0), np.ones(len(order)) if weight is None else weight[order]
+    chosen = starts[1:] - 1 if policy == "last" else starts[:-1]
+    value, total, shares = y.take(chosen, axis=0), weight[chosen], np.ones(len(y))
+    repeated = np.flatnonzero(counts > 1)
+    if len(repeated) and policy not in ("first", "last"):
+        rows, edges = spans(starts, repeated), np.r_[0, np.cumsum(counts[repeated])]
+        by_value = rows[np.lexsort((weight[rows], *y[rows].T[::-1], _labels(edges)))]
+        y[rows], weight[rows] = y[by_value], weight[by_value]
+        if policy == "all":
+            total[repeated], shares[rows] = _shares(weight[rows], edges)
+            value[repeated] = (_median if absolute else _mean)(y[rows], shares[rows], edges)
+        else:
+            value[repeated] = (np.minimum if policy == "min" else np.maximum).reduceat(y[rows], edges[:-1])
+            total[repeated] = weight[rows[edges[:-1] if policy == "min" else edges[1:] - 1]]
+    seen = Observations(value[:, None], total[:, None])
+    if absolute and policy == "all":
+        return replace(seen, counts=counts, rows=y, shares=shares)
+    return seen
+
+
+def pool(points: Array, seen: Observations, starts: Array, clip: Array | None) -> tuple[Array, Observations]:
+    """Merge runs of sites into their centroids, with summed weights.
+
+    With ``clip`` (k,), values are first pulled to within that distance of their run's median, or within
+    three median deviations if that is more, so that outliers do not reach coarse levels.
+    """
+    members = np.ones(len(points)) if seen.members is None else seen.members
+    centroids = _mean(points, _shares(seen.weight[:, 0], starts)[1], starts)
+    # Rounding must not carry a centroid out of its cell.
+    low, high = (extreme.reduceat(points, starts[:-1]) for extreme in (np.minimum, np.maximum))
+    values, weights = [], []
+    for view in range(seen.weight.shape[1]):
+        total, shares = _shares(seen.weight[:, view], starts)
+        value = seen.value[:, view]
+        if clip is not None:
+            label = _labels(starts)
+            middle = _median(value, shares, starts)[label]
+            reach = np.maximum(clip, 3 * _median(np.abs(value - middle), shares, starts))[label]
+            value = np.clip(value, middle - reach, middle + reach)
+        values.append(_mean(value, shares, starts))
+        weights.append(total)
+    pooled = Observations(np.stack(values, 1), np.stack(weights, 1), np.add.reduceat(members, starts[:-1]))
+    return np.clip(centroids, low, high), pooled

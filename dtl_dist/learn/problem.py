@@ -1,0 +1,142 @@
+"""One tile's share of the optimisation, and the seam between the CPU and GPU backends."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dtl_dist.compiled import Array
+from dtl_dist.learn import adam, curvature, losses
+from dtl_dist.learn.adam import Step
+
+
+@dataclass
+class Problem(ABC):
+    """Arrays are over the tile's vertices, halo included, and live on the backend's device.
+
+    Each *column* is a separate fit on the same mesh: one field in one view. The Adam *state* is an array
+    (columns, 3, vertices) of Ψ and its two moments. It is never changed in place, so tasks can run twice.
+    """
+
+    corners: Array
+    slopes: Array
+    coefficient: Array
+    stiffness: Array
+    ceiling: float  # summed over own vertices
+    own: Array  # the tile's own vertices, in the order of its sites
+    exports: Array  # own vertices that other tiles read
+    imports: list[tuple[Array, Array]]  # for each neighbour: places in its export, and the vertices they fill
+    loss: int
+    target: Array  # (columns, vertices), or (columns, rows) for absolute loss
+    weight: Array  # (views, vertices)
+    starts: Array  # absolute loss: the rows of each vertex
+    shares: Array
+    width: float
+    lam: list[float]  # for each column
+    tilt: list[float]
+
+    @property
+    def p(self) -> int:
+        return self.corners.shape[1] - 1
+
+    @property
+    def nbytes(self) -> int:
+        return sum(getattr(value, "nbytes", 0) for value in vars(self).values())
+
+    def __sizeof__(self) -> int:
+        return self.nbytes  # Dask decides by this what to move and what to spill
+
+    def weight_of(self, column: int) -> Array:
+        return self.weight[column * len(self.weight) // len(self.lam)]
+
+    @abstractmethod
+    def to_device(self, array: Array) -> Any: ...
+
+    @abstractmethod
+    def to_host(self, array: Any) -> Array: ...
+
+    @abstractmethod
+    def run(self, state: Any, column: int, steps: list[Step]) -> None:
+        """Take steps on one column's state (3, vertices), in place."""
+
+    @abstractmethod
+    def evaluate(self, psi: Any, column: int) -> tuple[Any, Any]:
+        """The loss per unit of weight (vertices,), and the sums of normals (vertices, p + 1)."""
+
+    def start(self, values: Array) -> Any:
+        """The state from (columns, 1 or 3, own) values. The halo is filled by the first exchange."""
+        state = np.zeros((len(self.lam), 3, len(self.coefficient)))
+        state[:, : values.shape[1], self.to_host(self.own)] = values
+        return self.to_device(state)
+
+    def export(self, state: Any) -> Array:
+        return self.to_host(state[:, :, self.exports])
+
+    def synchronised(self, state: Any, halos: tuple[Array, ...]) -> Any:
+        state = state.copy()
+        for (places, vertices), halo in zip(self.imports, halos, strict=True):
+            state[:, :, vertices] = self.to_device(halo[:, :, places])
+        return state
+
+    def advance(self, state: Any, halos: tuple[Array, ...], steps: list[Step], watch: bool) -> tuple[Any, float]:
+        """The state after these steps and, if ``watch``, the squared length of the last on own vertices."""
+        state, moved = self.synchronised(state, halos), 0.0
+        for column, values in enumerate(state):
+            self.run(values, column, steps[:-1] if watch else steps)
+            if watch:
+                before = values[0].copy()
+                self.run(values, column, steps[-1:])
+                moved += float(((values[0] - before)[self.own] ** 2).sum())
+        return state, moved
+
+    def measure(self, state: Any) -> Array:
+        """(columns, 2): the loss and the penalty on own vertices, given a synchronised state."""
+        totals = []
+        for column, values in enumerate(state):
+            loss, sums = self.evaluate(values[0], column)
+            aligned = sum(sums[:, j] ** 2 for j in range(self.p + 1)) * self.coefficient
+            loss = (loss * self.weight_of(column))[self.own]
+            totals.append((float(loss.sum()), max(self.ceiling - float(aligned[self.own].sum()), 0.0)))
+        return np.array(totals)
+
+    def mean_gradients(self, state: Any) -> Array:
+        """(own, columns, p): the slope of each vertex's mean normal, given a synchronised state."""
+        gradients = []
+        for column, values in enumerate(state):
+            sums = self.to_host(self.evaluate(values[0], column)[1][self.own])
+            gradients.append(sums[:, : self.p] / (np.maximum(sums[:, [self.p]], 1e-300) * self.tilt[column]))
+        return np.stack(gradients, axis=1)
+
+
+class CpuProblem(Problem):
+    def to_device(self, array: Array) -> Array:
+        return array
+
+    def to_host(self, array: Array) -> Array:
+        return array
+
+    def _sums(self) -> Array:
+        width, count = curvature.row_width(self.p), len(self.coefficient)
+        room = np.empty(count * width + 8)
+        skip = -room.ctypes.data % 64 // 8  # a row that straddles two cache lines costs double
+        return room[skip : skip + count * width].reshape(count, width)
+
+    def run(self, state: Array, column: int, steps: list[Step]) -> None:
+        sums, gradient, dim = self._sums(), np.empty(state.shape[1]), (0,) * self.p
+        lam, tilt, target, weight = self.lam[column], self.tilt[column], self.target[column], self.weight_of(column)
+        for step in steps:
+            curvature.sum_normals(self.corners, self.slopes, state[0], tilt, sums, dim)
+            curvature.penalty_gradient(self.corners, self.slopes, self.coefficient, state[0], tilt, sums, gradient, dim)
+            adam.update(
+                self.loss, state, gradient, self.stiffness, target, weight, self.starts, self.shares,
+                self.width, lam, tilt, tuple(step),
+            )  # fmt: skip
+
+    def evaluate(self, psi: Array, column: int) -> tuple[Array, Array]:
+        sums, loss = self._sums(), np.empty(len(psi))
+        curvature.sum_normals(self.corners, self.slopes, psi, self.tilt[column], sums, (0,) * self.p)
+        losses.loss_values(self.loss, psi, self.target[column], self.starts, self.shares, loss)
+        return loss, sums

@@ -1,0 +1,138 @@
+"""The geometry that the curvature penalty reads, laid out for vector units.
+
+Simplices are stored in blocks of ``LANES``, field by field, so that consecutive lanes are consecutive in
+memory on a CPU and on a GPU. They are sorted, corners and all, by an order that every tile agrees on.
+Every sum therefore adds the same numbers in the same order, and Ψ has the same bits for any tiling.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dtl_dist.compiled import Array, Dim, kernel, pointer, stack
+from dtl_dist.geometry.barycentric import slopes_of
+from dtl_dist.geometry.corners import corners_at
+from dtl_dist.geometry.exact import dim_of
+from dtl_dist.geometry.rows import group_by
+
+LANES = 64
+
+
+@dataclass
+class Stencil:
+    """The penalty at vertex v is ``ceiling[v] - coefficient[v] * |sum of w_s n_s|^2``."""
+
+    corners: Array  # (blocks, p + 1, LANES) vertex numbers; padding lanes have weight 0
+    slopes: Array  # (blocks, p * p + 1, LANES): the barycentric gradients of corners 1..p, then w_s
+    coefficient: Array
+    ceiling: Array
+    stiffness: Array  # a diagonal that bounds the penalty's Hessian at tilt 1
+
+
+@kernel
+def _sort_corners(simplices: Array, rank: Array, out: Array, first: Array) -> None:
+    for row in range(len(simplices)):
+        for k in range(simplices.shape[1]):
+            vertex, place = rank[simplices[row, k]], 0
+            for j in range(simplices.shape[1]):
+                place += rank[simplices[row, j]] < vertex
+            out[row, place] = vertex
+        first[row] = out[row, 0]
+
+
+@kernel
+def _sort_runs(rows: Array, order: Array) -> None:
+    """Finish a lexicographic sort that is right in the first column. Shell sort: runs are mostly short."""
+    start = 0
+    while start < len(order):
+        stop = start + 1
+        while stop < len(order) and rows[order[stop], 0] == rows[order[start], 0]:
+            stop += 1
+        gap = stop - start
+        while gap > 1:
+            gap = gap // 3 if gap > 12 else 1
+            for i in range(start + gap, stop):
+                row, place = order[i], i
+                while place - gap >= start:
+                    other, k = order[place - gap], 1
+                    while k < rows.shape[1] - 1 and rows[row, k] == rows[other, k]:
+                        k += 1
+                    if rows[other, k] <= rows[row, k]:
+                        break
+                    order[place] = other
+                    place -= gap
+                order[place] = row
+        start = stop
+
+
+def canonical_simplices(simplices: Array, rank: Array) -> Array:
+    """Renumber vertex v as ``rank[v]``, then sort the corners of each simplex, and the simplices."""
+    rows, first = np.empty_like(simplices), np.empty(len(simplices), np.int32)
+    _sort_corners(simplices, rank, rows, first)
+    order, _ = group_by(first, len(rank))
+    _sort_runs(rows, order)
+    return rows.take(order, axis=0)
+
+
+@kernel
+def _fill_blocks(
+    points: Array, simplices: Array, weighted: bool, corners: Array, slopes: Array, total: Array, dim: Dim
+) -> None:
+    p, rows = len(dim), stack(36, np.float64)
+    for row in range(len(simplices)):
+        block, lane = row // LANES, row % LANES
+        slopes_of(corners_at(pointer(points), pointer(simplices), row * (p + 1), dim), rows)
+        squares = 0.0
+        for j in range(p):
+            first = 0.0
+            for k in range(p):
+                slopes[block, k * p + j, lane] = rows[k * p + j]
+                first += rows[k * p + j]
+                squares += rows[k * p + j] ** 2
+            squares += first * first
+        weight = 1 / squares if weighted else 1.0
+        slopes[block, p * p, lane] = weight
+        for k in range(p + 1):
+            corners[block, k, lane] = simplices[row, k]
+            total[simplices[row, k]] += weight
+
+
+@kernel
+def _fill_stiffness(corners: Array, slopes: Array, pull: Array, stiffness: Array, dim: Dim) -> None:
+    """Gershgorin's bound for the sum of w_s |G_s|^2 times ``pull`` at its corners, which the penalty is below."""
+    p, rows = len(dim), stack(42, np.float64)
+    for block in range(len(corners)):
+        for lane in range(LANES):
+            factor = 0.0
+            for k in range(p + 1):
+                factor += 2 * slopes[block, p * p, lane] * pull[corners[block, k, lane]]
+            for j in range(p):
+                rows[j] = 0.0
+                for k in range(p):
+                    rows[(k + 1) * p + j] = slopes[block, k * p + j, lane]
+                    rows[j] -= slopes[block, k * p + j, lane]
+            for a in range(p + 1):
+                bound = 0.0
+                for b in range(p + 1):
+                    product = 0.0
+                    for j in range(p):
+                        product += rows[a * p + j] * rows[b * p + j]
+                    bound += abs(product)
+                stiffness[corners[block, a, lane]] += factor * bound
+
+
+def build_stencil(points: Array, simplices: Array, weighted: bool, members: Array | None = None) -> Stencil:
+    """The stencil of int32 simplices. A vertex that stands for several ``members`` carries their penalty."""
+    count, p = points.shape
+    blocks = -(-len(simplices) // LANES)
+    corners, slopes = np.zeros((blocks, p + 1, LANES), np.int32), np.zeros((blocks, p * p + 1, LANES))
+    total, stiffness = np.zeros(count), np.zeros(count)
+    _fill_blocks(points, simplices, weighted, corners, slopes, total, dim_of(points))
+    # The paper averages over pairs of different simplices, of which m have m(m - 1) and not m^2.
+    ceiling = np.ones(count) if weighted else np.where(total > 1, total / np.maximum(total - 1, 1), 0.0)
+    if members is not None:
+        ceiling *= members ** (1 - 2 / p)
+    ceiling[total < 1e-140] = 0
+    total = np.maximum(total, 1e-140)
+    _fill_stiffness(corners, slopes, ceiling / total, stiffness, dim_of(points))
+    return Stencil(corners, slopes, ceiling / total**2, ceiling, stiffness)

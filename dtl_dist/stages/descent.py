@@ -1,0 +1,210 @@
+"""The synchronised Adam loop on one level, as pure Dask tasks.
+
+A task takes a tile's problem, its state and its neighbours' exports, and gives the state some steps later.
+A block of steps is one graph. Between blocks the client reads a few numbers from each tile. At intervals
+the state is saved and read back, which cuts the lineage that Dask replays when a worker dies.
+"""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import dask.config
+import numpy as np
+from dask.task_spec import Task, TaskRef
+
+from dtl_dist.compiled import Array
+from dtl_dist.learn.adam import Schedule, Step
+from dtl_dist.learn.losses import LOSS_CODES
+from dtl_dist.learn.objective import Objective
+from dtl_dist.learn.observations import Observations
+from dtl_dist.learn.problem import CpuProblem, Problem
+from dtl_dist.stages.halo import Level, observations
+from dtl_dist.stages.job import Job
+from dtl_dist.stages.runner import Graph, progress, unique
+from dtl_dist.stages.starts import Saved, Start
+from dtl_dist.store.tiles import FINEST, WorkTiles
+
+BLOCK_STEPS = 20
+_KINK_WIDTH = 0.1  # of absolute loss, in noise units
+_POOLED_KINK_WIDTH = 1.25  # a sum of many absolute losses is about this round
+
+
+@dataclass(frozen=True)
+class Descent:
+    """One run of the loop. Its result is stored under ``name``."""
+
+    name: str
+    tiles: WorkTiles
+    objective: Objective
+    views: list[int]
+    lam: float
+    schedule: Schedule
+    tol: float
+    start: Start
+    gpu: bool = False
+
+
+def _place(descent: Descent, tile: int) -> Problem:
+    space, key, objective = descent.tiles.space, descent.tiles.key("problem", tile), descent.objective
+    stencil, seen, wiring = space.fetch(key, 0), Observations(**space.fetch(key, 1)), space.fetch(key, 2)
+    if descent.views != [0]:
+        seen = objective.in_views(seen, space.fetch(key, 3)["points"])
+    if seen.rows is None:
+        target = np.concatenate([objective.normalised(seen.value[:, view]).T for view in descent.views])
+    else:
+        target = np.tile(objective.normalised(seen.rows).T, (len(descent.views), 1))
+    rows = len(seen.weight) if objective.loss == "absolute" else 0
+    places = [wiring[name] for name in wiring if name.startswith("places")]
+    vertices = np.split(wiring["imported"], np.cumsum([len(array) for array in places[:-1]], dtype=int))
+    problem = CpuProblem(
+        **stencil | {"ceiling": float(stencil["ceiling"][0])},
+        own=wiring["own"],
+        exports=wiring["exports"],
+        imports=list(zip(places, vertices, strict=False)),
+        loss=LOSS_CODES[objective.loss],
+        target=np.ascontiguousarray(target),
+        weight=np.ascontiguousarray(seen.weight.T[descent.views]),
+        starts=np.arange(rows + 1) if seen.counts is None else np.r_[0, np.cumsum(seen.counts)],
+        shares=np.ones(rows) if seen.shares is None else seen.shares,
+        width=_KINK_WIDTH if seen.members is None else _POOLED_KINK_WIDTH,
+        lam=(descent.lam / objective.loss_unit).tolist() * len(descent.views),
+        tilt=objective.tilt.tolist() * len(descent.views),
+    )
+    if descent.gpu:
+        from dtl_dist.learn.cuda_problem import CudaProblem
+
+        return CudaProblem.of(problem)
+    return problem
+
+
+def _begin(problem: Problem, descent: Descent, tile: int, start: Start) -> tuple[Any, float]:
+    return problem.start(start(descent.tiles, tile, descent.objective, descent.views)), 0.0
+
+
+def _export(problem: Problem, result: tuple[Any, float]) -> Array:
+    return problem.export(result[0])
+
+
+def _advance(problem: Problem, result: tuple[Any, float], steps: list[Step], watch: bool, *halos: Array) -> Any:
+    return problem.advance(result[0], halos, steps, watch)
+
+
+def _report(problem: Problem, result: tuple[Any, float], measure: bool, *halos: Array) -> tuple[float, Any]:
+    return result[1], problem.measure(problem.synchronised(result[0], halos)) if measure else 0.0
+
+
+def _checkpoint(problem: Problem, result: tuple[Any, float], descent: Descent, key: str) -> None:
+    descent.tiles.space.put(key, state=problem.to_host(result[0][:, :, problem.own]))
+
+
+def _finish(problem: Problem, result: tuple[Any, float], descent: Descent, tile: int, *halos: Array) -> list[float]:
+    """Store the result. On the data's own level, returns the held-out error and weight."""
+    tiles, objective = descent.tiles, descent.objective
+    psi = problem.to_host(result[0][:, :1, problem.own])
+    if tiles.name != FINEST:
+        slopes = problem.mean_gradients(problem.synchronised(result[0], halos))
+        tiles.space.put(f"{descent.name}/{tile}", state=psi, slopes=slopes)
+        return [0.0, 0.0]
+    tiles.space.put(f"{descent.name}/{tile}", state=psi)
+    error = weight = 0.0
+    if descent.views != [0]:
+        seen, fold = observations(tiles, tile), objective.hold_out.fold_of(tiles.sites(tile))
+        for view, fields in zip(descent.views, np.split(psi[:, 0], len(descent.views)), strict=True):
+            held = np.flatnonzero(fold == view)
+            error += float(seen.weight[held, 0] @ objective.errors(fields.T[held], seen.value[held, 0]).mean(axis=1))
+            weight += float(seen.weight[held, 0].sum())
+    return [error, weight]
+
+
+class _Loop:
+    """Builds graphs on the handles of each tile's problem and latest state."""
+
+    def __init__(self, job: Job, level: Level, descent: Descent) -> None:
+        self.runner, self.level, self.descent = replace(job.runner, gpu=descent.gpu), level, descent
+        self.tiles = level.tiles.layout.tiles
+        self.graph: Graph = {}
+        self.problems = self.run(self.add(_place, lambda tile: (descent, tile)))[0]
+        self.states: list[Any] = []
+
+    def add(self, function: Callable[..., Any], arguments: Callable[[int], tuple[Any, ...]]) -> list[Any]:
+        name = unique(function.__name__.strip("_"))
+        self.graph.update({(name, tile): Task((name, tile), function, *arguments(tile)) for tile in self.tiles})
+        return [TaskRef((name, tile)) for tile in self.tiles]
+
+    def on_states(self, function: Callable[..., Any], arguments: Callable[[int], tuple[Any, ...]]) -> list[Any]:
+        return self.add(function, lambda tile: (self.problems[tile], self.states[tile], *arguments(tile)))
+
+    def with_halos(self, function: Callable[..., Any], arguments: Callable[[int], tuple[Any, ...]]) -> list[Any]:
+        exports = self.on_states(_export, lambda _: ()) if len(self.tiles) > 1 else []
+        neighbours = self.level.neighbours
+        return self.on_states(function, lambda tile: (*arguments(tile), *(exports[i] for i in neighbours[tile])))
+
+    def run(self, *layers: list[Any]) -> list[list[Any]]:
+        graph, self.graph, count = self.graph, {}, len(self.tiles)
+        handles = self.runner.persist(graph, [ref.key for layer in layers for ref in layer])
+        return [handles[start : start + count] for start in range(0, len(handles), count)]
+
+    def begin(self, start: Start) -> None:
+        self.states = self.add(_begin, lambda tile: (self.problems[tile], self.descent, tile, start))
+
+    def block(self, first: int, last: int) -> tuple[float, Any]:
+        """Take the steps after ``first``. Returns the squared length of the last, and the objective's terms."""
+        for done in range(first, last, self.level.steps_per_exchange):
+            stop = min(done + self.level.steps_per_exchange, last)
+            shared = [self.descent.schedule.at(step + 1) for step in range(done, stop)], stop == last
+            self.states = self.with_halos(_advance, lambda _, shared=shared: shared)  # type: ignore[misc]
+        reports = self.with_halos(_report, lambda _: (self.descent.views == [0],))
+        self.states, reports = self.run(self.states, reports)
+        moved, terms = zip(*self.runner.gather(reports), strict=True)
+        return sum(moved), sum(terms)
+
+    def save(self, name: str) -> None:
+        self.run(self.on_states(_checkpoint, lambda tile: (self.descent, f"{name}/{tile}")))
+
+    def finish(self) -> list[float]:
+        scores = self.runner.gather(self.run(self.with_halos(_finish, lambda tile: (self.descent, tile)))[0])
+        return list(map(float, np.sum(scores, axis=0)))
+
+
+def _descend(job: Job, level: Level, descent: Descent, label: str | None) -> dict[str, Any]:
+    loop, objective, budget = _Loop(job, level, descent), descent.objective, descent.schedule.steps
+    folder = f"checkpoints/{descent.name}"
+    history: list[dict[str, float]] = (job.space.recall(f"{folder}/history") if job.durable else None) or []
+    done = saved = int(history[-1]["iteration"]) if history else 0
+    loop.begin(Saved(f"{folder}/{done}") if done else descent.start)
+    values = level.sites * len(descent.views) * len(objective.noise)
+    interval, saved_at, converged = dask.config.get("dtl.checkpoint-seconds", 60), time.monotonic(), False
+    with progress(label, budget) as advance:
+        advance(done)
+        while done < budget and not converged:
+            first, done = done, min(done + BLOCK_STEPS, budget)
+            moved, terms = loop.block(first, done)
+            terms = np.broadcast_to(terms, (len(objective.noise), 2))
+            history.append({
+                "iteration": done,
+                "loss": float(terms[:, 0] @ objective.loss_unit),
+                "penalty": float(terms[:, 1].sum()),
+                "step": float(np.sqrt(moved / values)),
+                "learning_rate": descent.schedule.rate_at(done),
+            })  # fmt: skip
+            converged = history[-1]["step"] <= descent.tol
+            advance(done - first)
+            if job.durable and done < budget and not converged and time.monotonic() - saved_at >= interval:
+                loop.save(f"{folder}/{done}")
+                job.space.note(f"{folder}/history", history)
+                loop.begin(Saved(f"{folder}/{done}"))
+                job.space.drop(f"{folder}/{saved}")
+                saved, saved_at = done, time.monotonic()
+    error, weight = loop.finish()
+    return {"history": history, "converged": converged, "error": error / weight if weight else None}
+
+
+def descend(job: Job, level: Level, descent: Descent, label: str | None = None) -> dict[str, Any]:
+    """Run the loop. Returns its ``history``, whether it ``converged``, and the held-out ``error``."""
+    record = job.once(descent.name, lambda: _descend(job, level, descent, label))
+    job.space.drop(f"checkpoints/{descent.name}")
+    return record

@@ -1,0 +1,102 @@
+"""Checks that the workers can run a job, made before it starts."""
+
+import time
+import uuid
+from collections.abc import Callable
+from typing import Any
+
+from dtl_dist import __version__
+from dtl_dist.errors import ClusterError, DeviceError
+from dtl_dist.stages import runner as running
+from dtl_dist.stages.runner import Runner, logger
+from dtl_dist.store.location import Location
+
+
+def on_workers(runner: Runner, function: Callable[..., Any], *arguments: Any) -> dict[str, Any]:
+    """The answer, or the exception, of each worker that lives to give one."""
+    answers = runner.client.run(function, *arguments, workers=list(runner.workers()), on_error="return")
+    alive = runner.workers()
+    lost = ("CommClosedError", "ConnectionResetError", "ConnectionRefusedError")
+    return {name: answer for name, answer in answers.items() if name in alive and type(answer).__name__ not in lost}
+
+
+def check_workers(runner: Runner) -> None:
+    """Wait for a first worker, and require this version of the package on all."""
+    if runner.client is None:
+        return
+    if not runner.workers():
+        logger.info("waiting for a worker")
+    deadline = time.monotonic() + running.WORKER_PATIENCE
+    while not runner.workers():
+        if time.monotonic() > deadline:
+            raise ClusterError(f"no worker joined the cluster within {running.WORKER_PATIENCE} s")
+        time.sleep(0.2)
+
+    def version() -> str | None:  # local, so that it is sent by value and runs without the package
+        try:
+            return str(__import__("dtl_dist").__version__)
+        except ImportError:
+            return None
+
+    for name, found in (on_workers(runner, version) | {"scheduler": runner.client.run_on_scheduler(version)}).items():
+        if found != __version__:
+            who = "the scheduler" if name == "scheduler" else f"the worker {name}"
+            has = "does not have dtl-dist installed" if found is None else f"has dtl-dist {found}"
+            raise ClusterError(f"{who} {has}; install version {__version__} there, as on this machine")
+
+
+def _sees(location: Location) -> bool:
+    return location.exists()
+
+
+def check_visible(runner: Runner, location: Location, what: object = None) -> None:
+    if runner.client is None:
+        return
+    for name, seen in on_workers(runner, _sees, location).items():
+        if seen is not True:
+            reason = "" if seen is False else f" ({type(seen).__name__}: {seen})"
+            raise ClusterError(
+                f"the worker {name} cannot see {what or location}{reason}; use a path on a file system that "
+                "the client and all workers share, or a URL such as s3://"
+            )
+
+
+def check_shared(runner: Runner, folder: Location, what: object) -> None:
+    """Require that the workers see a file just written to ``folder``: the same path may be another disk."""
+    if runner.client is not None:
+        probe = folder / f"probe-{uuid.uuid4().hex}"
+        probe.write(b"")
+        try:
+            check_visible(runner, probe, what)
+        finally:
+            probe.remove()
+
+
+def _device_memory() -> int:
+    from dtl_dist.learn.cuda import device_memory
+
+    return device_memory()
+
+
+def choose_device(runner: Runner, device: str) -> list[int]:
+    """The free bytes of each GPU to use; none means the CPU."""
+    if device == "cpu":
+        return []
+    try:
+        if runner.client is None:
+            sizes = [_device_memory()]
+        else:
+            answers = on_workers(Runner(runner.client, gpu=True), _device_memory) if Runner(runner.client, gpu=True).workers() else {}
+            if not answers:
+                raise DeviceError('no worker declares a GPU: start workers with --resources "GPU=1"')
+            for name, answer in answers.items():
+                if isinstance(answer, Exception):
+                    raise DeviceError(f"on the GPU worker {name}: {answer}")
+            sizes = list(answers.values())
+    except DeviceError as error:
+        if device == "gpu":
+            raise
+        logger.warning("device='auto' chose the CPU, because %s", error)
+        return []
+    logger.log(30 if device == "auto" else 20, "device=%r chose %d GPU(s)", device, len(sizes))
+    return sizes

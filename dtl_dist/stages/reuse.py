@@ -1,0 +1,31 @@
+"""Fit on a mesh that was stored earlier, without triangulating again."""
+
+from typing import Any
+
+import numpy as np
+
+from dtl_dist.errors import InputError
+from dtl_dist.stages.job import Job
+from dtl_dist.stages.partition import Reducer, settle_sites
+from dtl_dist.store.model import StoredTiles
+from dtl_dist.store.tiles import FINEST, MESH_ARRAYS, WorkTiles
+
+
+def _adopt(tile: int, senders: list[str], tiles: WorkTiles, mesh: StoredTiles, reducer: Reducer) -> dict[str, Any]:
+    sites, record = settle_sites(tiles.space, FINEST, tile, senders, mesh.layout.scale, reducer)
+    if not np.array_equal(sites, mesh.sites(tile)):
+        raise InputError(
+            f"the rows to fit do not have the sites of the mesh in {mesh.location}: "
+            "the input differs, or rows with an empty target were skipped"
+        )
+    tiles.write(tile, {name: mesh.read(name, tile) for name in MESH_ARRAYS})
+    return record
+
+
+def adopt_mesh(
+    job: Job, mesh: StoredTiles, senders: list[list[str]], reducer: Reducer
+) -> tuple[WorkTiles, dict[str, int]]:
+    tiles = WorkTiles(job.space, FINEST, mesh.layout)
+    records = job.once(f"{FINEST}/adopt", lambda: job.runner.map("read mesh", _adopt, senders, tiles, mesh, reducer))
+    job.space.drop(f"{FINEST}/shuffle")
+    return tiles, {"weightless": sum(r["weightless"] for r in records), "root_join": mesh.header["root_join_points"]}

@@ -1,0 +1,161 @@
+"""Runs task graphs on a Dask cluster, or on Dask's threaded scheduler when there is none."""
+
+from __future__ import annotations
+
+import logging
+import sys
+import time
+import uuid
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import dask.local
+import dask.threaded
+import psutil
+from dask.system import CPU_COUNT
+from dask.task_spec import Task
+
+from dtl_dist.errors import ClusterError
+
+logger = logging.getLogger("dtl_dist")
+Graph = dict[Any, Any]
+WORKER_PATIENCE = 600  # seconds that a job waits while the cluster has no worker for it
+
+
+def unique(label: str) -> str:
+    return f"{label.replace(' ', '_')}-{uuid.uuid4().hex}"
+
+
+def current_client(client: Any) -> Any:
+    """The given client, else the current one. Inside a task, none: waiting there could deadlock the cluster."""
+    if client is not None and not hasattr(client, "scheduler_info"):
+        raise ClusterError(f"client must be a dask.distributed.Client, not {client!r}")
+    if client is None and "distributed" in sys.modules:
+        from distributed import default_client
+        from distributed.worker import thread_state
+
+        if not hasattr(thread_state, "execution_state"):
+            with suppress(ValueError):
+                return default_client()
+    return client
+
+
+def _machine_memory() -> int:
+    limits = [psutil.virtual_memory().total]
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        with suppress(OSError, ValueError):
+            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
+    return int(min(limits))
+
+
+@contextmanager
+def progress(label: str | None, total: int) -> Iterator[Callable[[int], Any]]:
+    """Yields a function that advances a bar on standard error, shown when the log level is INFO."""
+    if label is None or not logger.isEnabledFor(logging.INFO):
+        yield lambda _done: None
+        return
+    from tqdm import tqdm
+
+    layout = "{desc:<22} {n_fmt:>5}/{total_fmt:<5} {bar:20} {elapsed}"
+    pace = 0.1 if sys.stderr.isatty() else 30
+    with tqdm(desc=label, total=total, bar_format=layout, mininterval=pace, maxinterval=60, delay=1e-9) as bar:
+        yield bar.update
+        bar.total, bar.last_print_t = bar.n, time.time()  # a fit that stops early is complete too
+
+
+@dataclass(frozen=True)
+class Runner:
+    client: Any = None
+    n_jobs: int | None = None
+    gpu: bool = False  # whether tasks must go to workers that declare a GPU
+
+    @property
+    def threads(self) -> int:
+        wanted = self.n_jobs or -1
+        return wanted if wanted > 0 else max(1, CPU_COUNT + 1 + wanted)
+
+    def here(self) -> Runner:
+        return replace(self, client=None)
+
+    def workers(self) -> dict[str, dict[str, Any]]:
+        everyone = self.client.scheduler_info(n_workers=-1)["workers"]
+        return {name: info for name, info in everyone.items() if not self.gpu or info["resources"].get("GPU", 0) >= 1}
+
+    def memory(self) -> tuple[int, int, int]:
+        """Bytes for one thread's task, in the smallest worker, and in all workers."""
+        if self.client is None:
+            total = _machine_memory()
+            return total // self.threads, total, total
+        sizes = [(info["memory_limit"] or _machine_memory(), info["nthreads"]) for info in self.workers().values()]
+        if not sizes:
+            raise ClusterError("the cluster has no workers")
+        return min(size // threads for size, threads in sizes), min(sizes)[0], sum(size for size, _ in sizes)
+
+    def persist(self, graph: Graph, keys: list[Any], label: str | None = None) -> list[Any]:
+        """Compute the keys and leave them where they are. The handles can be arguments of later tasks."""
+        if self.client is None:
+            wanted = set(keys)
+            with progress(label, len(keys)) as advance:
+                hooks = [(None, None, None, lambda key, *_: advance(key in wanted), None)]
+                if self.threads == 1 or len(keys) == len(graph) == 1:
+                    return list(dask.local.get_sync(graph, keys, callbacks=hooks))
+                return list(dask.threaded.get(graph, keys, num_workers=self.threads, callbacks=hooks))
+        futures = self.client.get(graph, keys, sync=False, resources={"GPU": 1} if self.gpu else None)
+        try:
+            self._wait(futures, label)
+        except BaseException:
+            with suppress(Exception):
+                self.client.cancel(futures)
+            raise
+        return list(futures)
+
+    def _wait(self, futures: list[Any], label: str | None) -> None:
+        from distributed import KilledWorker, wait
+
+        pending, staffed = futures, time.monotonic()
+        with progress(label, len(futures)) as advance:
+            while pending:
+                try:
+                    wait(pending, timeout=1)
+                except TimeoutError:
+                    if self.workers():
+                        staffed = time.monotonic()
+                    elif time.monotonic() - staffed > WORKER_PATIENCE:
+                        kind = "GPU worker" if self.gpu else "worker"
+                        raise ClusterError(f"the cluster has had no {kind} for {WORKER_PATIENCE} s") from None
+                for future in pending:
+                    if future.status in ("error", "cancelled"):
+                        try:
+                            future.result()
+                        except KilledWorker as error:
+                            raise ClusterError(
+                                f"workers kept dying on the task {error.task}; if they ran out of memory, "
+                                "give them more or lower tile_size"
+                            ) from None
+                unfinished = [future for future in pending if future.status != "finished"]
+                advance(len(pending) - len(unfinished))
+                pending = unfinished
+
+    def gather(self, handles: list[Any]) -> list[Any]:
+        return handles if self.client is None else list(self.client.gather(handles))
+
+    def compute(self, graph: Graph, keys: list[Any], label: str | None = None) -> list[Any]:
+        return self.gather(self.persist(graph, keys, label))
+
+    def map(
+        self, label: str | None, function: Callable[..., Any], items: Iterable[Any], *shared: Any,
+        graph: Graph | None = None,
+    ) -> list[Any]:  # fmt: skip
+        """``function(i, item, *shared)`` for each numbered item. Items may be tasks that draw on ``graph``."""
+        name = unique(getattr(function, "__name__", "task").strip("_"))
+        tasks = {(name, i): Task((name, i), function, i, item, *shared) for i, item in enumerate(items)}
+        return self.compute((graph or {}) | tasks, list(tasks), label) if tasks else []
+
+    def each(self, label: str | None, function: Callable[..., Any], count: int, *shared: Any) -> list[Any]:
+        """``function(i, *shared)`` for i below ``count``."""
+        name = unique(function.__name__.strip("_"))
+        tasks = {(name, i): Task((name, i), function, i, *shared) for i in range(count)}
+        return self.compute(tasks, list(tasks), label) if tasks else []

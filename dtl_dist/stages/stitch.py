@@ -1,0 +1,137 @@
+"""Triangulate each tile, join siblings up the k-d tree, and give each tile the stitched simplices it meets.
+
+Until every tile knows its size, a vertex is named by the key ``tile << 32 | number within the tile``.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from dask.task_spec import Task, TaskRef
+
+from dtl_dist.compiled import Array
+from dtl_dist.errors import FlatInputError
+from dtl_dist.geometry.adjacency import hull_facets
+from dtl_dist.geometry.locate import anchors_of
+from dtl_dist.geometry.seams import Piece, join, mesh_tile
+from dtl_dist.geometry.tiling import Tiling
+from dtl_dist.stages.job import Job, senders_of
+from dtl_dist.stages.partition import Reducer, settle_sites
+from dtl_dist.stages.runner import unique
+from dtl_dist.store.tiles import Layout, WorkTiles, scaled
+from dtl_dist.store.workspace import Workspace
+
+Result = tuple[Piece, dict[str, Any]]
+
+
+def _route(space: Workspace, key: str, piece: Piece, tiling: Tiling) -> dict[str, list[int]]:
+    """Post simplices to every tile that their bounding box meets."""
+    low = high = piece.points[piece.simplices[:, 0]]
+    for corner in piece.simplices.T[1:]:
+        low, high = np.minimum(low, piece.points[corner]), np.maximum(high, piece.points[corner])
+    letters = {tile: vars(piece.take(rows)) for tile, rows in tiling.boxes_by_tile(low, high).items()}
+    space.post(key, letters)
+    return {key: list(letters)}
+
+
+def _leaf(
+    space: Workspace, name: str, tile: int, senders: list[str], box: Array, scale: list[float], reducer: Reducer,
+    most_cells: int,
+) -> Result:  # fmt: skip
+    sites, record = settle_sites(space, name, tile, senders, scale, reducer)
+    final, unsettled = mesh_tile((tile << 32) + np.arange(len(sites)), sites, box, most_cells)
+    space.put(f"{name}/inner/{tile}", simplices=final.simplices)
+    return unsettled, record
+
+
+def _join(space: Workspace, key: str, lower: Piece, upper: Piece, box: Array, tiling: Tiling, most_cells: int) -> Result:
+    final, unsettled = join(lower, upper, box, most_cells)
+    return unsettled, {"routes": _route(space, key, final, tiling), "points": len(lower.keys) + len(upper.keys)}
+
+
+def _close(space: Workspace, key: str, rim: Piece, tiling: Tiling) -> dict[str, Any]:
+    """What is still open at the root is on the hull, and final."""
+    if not len(rim.simplices):
+        raise FlatInputError("the input is flat: its points span fewer dimensions than it has features")
+    rows, slots = hull_facets(rim.hull, rim.simplices.shape[1])
+    on_hull = np.unique(rim.simplices[rows][np.arange(rim.simplices.shape[1]) != slots[:, None]])
+    anchors, slack = anchors_of(rim.points[on_hull])
+    return {"routes": _route(space, key, rim, tiling), "anchors": anchors.tolist(), "slack": slack}
+
+
+def _pick(result: Result, index: int) -> Any:
+    return result[index]
+
+
+def _reduce(
+    job: Job, name: str, senders: list[list[str]], tiling: Tiling, scale: list[float], reducer: Reducer,
+    label: str | None,
+) -> list[dict[str, Any]]:  # fmt: skip
+    """The records of the tiles, then of the joins, then of the root."""
+    mesh, piece, record, close = (unique(word) for word in ("mesh", "open", "record", "close"))
+    graph: dict[Any, Any] = {}
+    for node, box in tiling.boxes(len(scale)):
+        if node < 0:
+            call: tuple[Any, ...] = _leaf, job.space, name, ~node, senders[~node], box, scale, reducer
+        else:
+            children = [TaskRef((piece, child)) for child in tiling.splits[node][2:]]
+            call = _join, job.space, f"{name}/seams/{node}", *children, box, tiling
+        graph[mesh, node] = Task((mesh, node), *call, job.most_cells)
+        for index, word in enumerate((piece, record)):
+            graph[word, node] = Task((word, node), _pick, TaskRef((mesh, node)), index)
+    graph[close] = Task(close, _close, job.space, f"{name}/seams/hull", TaskRef((piece, tiling.root)), tiling)
+    nodes = [~tile for tile in range(len(tiling))] + list(range(len(tiling.splits)))
+    return job.runner.compute(graph, [*((record, node) for node in nodes), close], label)
+
+
+def _assemble(tile: int, senders: list[str], space: Workspace, name: str, starts: Array, rescaled: bool) -> dict[str, Any]:
+    """Store a tile's simplices in global numbers. A seam belongs to the tile of its lowest vertex."""
+    seams = Piece.merge([Piece(**space.fetch(key, tile)) for key in senders])
+    ids = (starts[seams.keys >> 32] + (seams.keys & 0xFFFFFFFF)).astype(np.int32 if starts[-1] < 2**31 else np.int64)
+    foreign = seams.keys >> 32 != tile
+    owned = ~foreign[seams.simplices.min(axis=1)]
+    inner = space.array(f"{name}/inner/{tile}", "simplices")
+    simplices = np.empty((len(inner) + owned.sum(), inner.shape[1]), ids.dtype)
+    np.add(inner, ids.dtype.type(starts[tile]), out=simplices[: len(inner)])
+    simplices[len(inner) :] = ids[seams.simplices[owned]]
+    halo_points = seams.points[foreign]
+    if rescaled:  # the store keeps coordinates as they were given
+        keys = seams.keys[foreign]
+        for other in np.unique(keys >> 32).tolist():
+            rows = keys >> 32 == other
+            halo_points[rows] = space.array(f"{name}/sites/{other}", "points")[keys[rows] & 0xFFFFFFFF]
+    space.put(
+        f"{name}/mesh/{tile}",
+        halo_points=halo_points,
+        simplices=simplices,
+        hull=np.concatenate([np.zeros(len(inner), np.uint8), seams.hull[owned]]),
+        halo_vertices=ids[foreign],
+        halo_simplices=ids[seams.simplices[~owned]],
+        halo_hull=seams.hull[~owned],
+    )
+    return {"simplex": len(simplices), "halo_vertex": int(foreign.sum()), "halo_simplex": int((~owned).sum())}
+
+
+def stitch(
+    job: Job, name: str, senders: list[list[str]], tiling: Tiling, scale: list[float], reducer: Reducer,
+    show: bool = True,
+) -> tuple[WorkTiles, dict[str, int]]:  # fmt: skip
+    """The global triangulation of shuffled rows, and some counts."""
+    label = "triangulate, stitch" if show else None
+    records = job.once(f"{name}/stitch", lambda: _reduce(job, name, senders, tiling, scale, reducer, label))
+    job.space.drop(f"{name}/shuffle")
+    leaves, root = records[: len(tiling)], records[-1]
+    sites = [leaf["sites"] for leaf in leaves]
+    routes = {key: tiles for record in records[len(tiling) :] for key, tiles in record["routes"].items()}
+    arguments = _assemble, senders_of(routes, len(tiling)), job.space, name, np.cumsum([0, *sites]), set(scale) != {1}
+    sizes = job.once(f"{name}/assemble", lambda: job.runner.map("share seams" if show else None, *arguments))
+    for folder in ("inner", "seams"):
+        job.space.drop(f"{name}/{folder}")
+    counts = {"vertex": sites} | {kind: [size[kind] for size in sizes] for kind in sizes[0]}
+    layout = Layout(scale, tiling.splits, counts, [leaf["bounds"] for leaf in leaves], root["anchors"], root["slack"])
+    totals = {
+        "weightless": sum(leaf["weightless"] for leaf in leaves),
+        "root_join": records[len(tiling)].get("points", 0),
+    }
+    return WorkTiles(job.space, name, layout), totals

@@ -1,0 +1,174 @@
+"""The first pass over the input. It writes nothing, so bad input is refused before any store is touched."""
+
+from __future__ import annotations
+
+import hashlib
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from dask.task_spec import Task, TaskRef
+
+from dtl_dist.compiled import Array
+from dtl_dist.errors import FlatInputError, InputError
+from dtl_dist.geometry.flatness import spanning_points
+from dtl_dist.geometry.ordering import bounds
+from dtl_dist.geometry.rows import hash_rows
+from dtl_dist.geometry.tiling import Tiling
+from dtl_dist.geometry.triangulate import MAX_DIMENSION
+from dtl_dist.io.source import Batch, Part, Source
+from dtl_dist.stages.plan import choose_tile_size, tile_count
+from dtl_dist.stages.runner import Runner, unique
+from dtl_dist.store.tiles import scaled
+from dtl_dist.store.workspace import checksum
+
+_SAMPLES_PER_TILE = 1024
+
+
+@dataclass
+class _Sight:
+    """What one batch showed."""
+
+    rows: int
+    skipped: int
+    problem: tuple[int, str] | None = None
+    box: Array | None = None
+    witnesses: Array | None = None
+    sample: Array | None = None
+    targets: Array | None = None  # the least and greatest of each field, or the labels
+    weight: float = 0.0
+    checksums: list[int] = field(default_factory=list)
+
+
+@dataclass
+class Survey:
+    rows: int
+    skipped: int
+    box: Array
+    scale: list[float]
+    target_range: Array | None  # (2, k)
+    classes: Array | None
+    mean_weight: float
+    digest: str
+    tile_size: int
+    tiling: Tiling
+
+
+def _first_problem(batch: Batch) -> tuple[int, str] | None:
+    for name, values in (("X", batch.X), ("y", batch.y), ("sample_weight", batch.weight)):
+        if values is not None and values.dtype.kind in "fO":
+            if values.dtype == object:
+                import pandas as pd
+
+                good = ~pd.isna(values)
+            else:
+                good = np.isfinite(values)
+            if not good.all():
+                return int(np.argwhere(~good)[0, 0]), f"{name} contains NaN or infinity"
+    if batch.weight is not None and (batch.weight < 0).any():
+        return int(np.argmax(batch.weight < 0)), "sample_weight is negative"
+    return None
+
+
+def _labels(y: Array) -> Array:
+    if y.dtype.kind == "f" and (y != np.round(y)).any():
+        raise InputError("Unknown label type: continuous. Class labels that are numbers must be whole")
+    try:
+        return np.unique(y)
+    except TypeError:
+        raise InputError("Unknown label type: the labels mix types that cannot be sorted together") from None
+
+
+def _look(part: Part, rate: float, fingerprint: bool) -> list[_Sight]:
+    sights = []
+    for batch in part:
+        sight = _Sight(len(batch.X), batch.skipped, _first_problem(batch))
+        sights.append(sight)
+        if sight.problem or not sight.rows:
+            continue
+        sight.box = bounds(batch.X)
+        sight.witnesses = spanning_points(batch.X, sight.box)
+        sight.sample = batch.X[hash_rows(batch.X) <= min(int(rate * 2**63), 2**63 - 1)]
+        sight.weight = sight.rows if batch.weight is None else float(batch.weight.sum())
+        values = [batch.X, batch.weight, batch.y]
+        if batch.y is not None:
+            sight.targets = bounds(batch.y) if batch.y.ndim == 2 else _labels(batch.y)
+            values[2] = batch.y if batch.y.ndim == 2 else np.searchsorted(sight.targets, batch.y)
+        if fingerprint:
+            sight.checksums = [checksum(a.reshape(-1).view(np.uint8)) for a in values if a is not None]
+            sight.checksums.append(checksum(repr(None if sight.targets is None else sight.targets.tolist()).encode()))
+    return sights
+
+
+def _refuse_flat(witnesses: Array, box: Array, rows: int, features: list[str]) -> None:
+    p, sites = len(features), len(np.unique(witnesses + 0.0, axis=0))
+    if sites <= p:
+        raise FlatInputError(
+            f"too few points: {p} features need at least {p + 1} distinct sites, but there are only {sites} "
+            f"(n_samples = {rows})"
+        )
+    for j in np.flatnonzero(box[0] == box[1]):
+        raise FlatInputError(f"the input is flat: column {j} ({features[j]!r}) is constant at {box[0, j]}; leave it out")
+    spanned = len(spanning_points(witnesses, box, pad=False)) - 1
+    if spanned < p:
+        shape = {1: "a line", 2: "a plane"}.get(spanned, f"a {spanned}-dimensional plane")
+        ranks = (len(spanning_points(witnesses[:, : j + 1], box[:, : j + 1], pad=False)) - 1 for j in range(p))
+        j = next((j for j, rank in enumerate(ranks) if rank <= j), p - 1)
+        raise FlatInputError(
+            f"the input is flat: all points lie on {shape}, because column {j} ({features[j]!r}) is a linear "
+            "function of the columns before it; leave it out"
+        )
+
+
+def _combine(features: list[str], rescale: bool, tile_size: int | None, memory: int, *parts: list[_Sight]) -> Survey:
+    sights, rows = [sight for part in parts for sight in part], 0
+    for sight in sights:
+        if sight.problem:
+            raise InputError(f"{sight.problem[1]} in row {rows + sight.problem[0]}")
+        rows += sight.rows
+    skipped = sum(sight.skipped for sight in sights)
+    if not rows:
+        reason = f": all {skipped:,} have an empty value" if skipped else ""
+        raise FlatInputError(f"too few points: there are no rows to fit (0 samples){reason}")
+
+    def joined(name: str) -> Any:
+        arrays = [getattr(sight, name) for sight in sights if sight.rows]
+        return None if arrays[0] is None else np.concatenate(arrays)
+
+    box, targets = bounds(joined("box")), joined("targets")
+    _refuse_flat(joined("witnesses"), box, rows, features)
+    weight = sum(sight.weight for sight in sights)
+    if weight == 0:
+        raise InputError("every sample_weight is zero; at least one must be positive")
+    scale = (box[1] - box[0]).tolist() if rescale else [1.0] * len(features)
+    tile_size = tile_size or choose_tile_size(rows, len(features), memory)
+    sample = joined("sample") if len(joined("sample")) else joined("witnesses")
+    return Survey(
+        rows,
+        skipped,
+        box,
+        scale,
+        bounds(targets) if targets is not None and targets.ndim == 2 else None,
+        _labels(targets) if targets is not None and targets.ndim == 1 else None,
+        weight / rows,
+        hashlib.sha256(repr([(sight.rows, sight.checksums) for sight in sights]).encode()).hexdigest(),
+        tile_size,
+        Tiling.from_sample(scaled(sample, scale), tile_count(rows, tile_size)),
+    )
+
+
+def survey(
+    runner: Runner, source: Source, rescale: bool, tile_size: int | None, fingerprint: bool = False,
+    device_memory: int | None = None, label: str | None = "read",
+) -> Survey:  # fmt: skip
+    p, memory = len(source.features), min(runner.memory()[0], device_memory or 2**62)
+    if p > MAX_DIMENSION:
+        raise InputError(f"too many dimensions: X has {p} features, and at most {MAX_DIMENSION} are supported")
+    if p == 0:
+        raise InputError("X has 0 feature(s) (shape=(rows, 0)) while a minimum of 1 is required")
+    rate, name = _SAMPLES_PER_TILE / (tile_size or choose_tile_size(0, p, memory)), unique("survey")
+    looks = {(name, i): Task((name, i), _look, part, rate, fingerprint) for i, part in enumerate(source.parts)}
+    runner = runner.here() if source.in_memory else runner
+    sights = runner.persist(source.graph | looks, list(looks), label) if looks else []
+    combine = Task(name, _combine, source.features, rescale, tile_size, memory, *sights)
+    return runner.compute({name: combine}, [name])[0]
