@@ -75,7 +75,7 @@ _PARAMETERS = """
 
 def _tile_angles(tiles: Tiles, tile: int) -> Array:
     patch = tiles.patch(tile)
-    return mean_angles(tiles.with_halo("points", tile), patch.simplices, tiles.with_halo("psi", tile), patch.own)
+    return mean_angles(tiles.with_halo("points", tile), patch.simplices, tiles.with_halo("psi", tile), np.arange(patch.own))
 
 
 class _Learner(BaseEstimator):

@@ -10,7 +10,7 @@ from typing import Any
 from dtl_dist.errors import InputError, suggestion
 
 LOSSES = {False: ("squared", "absolute"), True: ("exponential", "squared")}
-_DO_NOT_CHANGE_THE_MODEL = ("device", "n_jobs", "overwrite", "resume")
+NOT_IN_THE_MODEL = ("device", "n_jobs", "overwrite", "resume")
 
 
 def _option(default: Any, kind: type | tuple[str, ...], text: str) -> Any:
@@ -51,9 +51,14 @@ class Settings:
         if self.overwrite and self.resume:
             raise InputError("overwrite and resume exclude each other")
 
+    @classmethod
+    def of(cls, options: dict[str, Any]) -> Settings:
+        """From those of the options that are settings."""
+        return cls(**{option.name: options[option.name] for option in fields(cls) if option.name in options})
+
     def record(self) -> dict[str, Any]:
         """What determines the stored model."""
-        return {name: value for name, value in asdict(self).items() if name not in _DO_NOT_CHANGE_THE_MODEL}
+        return {name: value for name, value in asdict(self).items() if name not in NOT_IN_THE_MODEL}
 
 
 def _checked(name: str, value: Any, kind: type | tuple[str, ...]) -> Any:

@@ -105,6 +105,14 @@ def interpolate(points: Array, simplices: Array, values: Array, queries: Array, 
     return out
 
 
+def weights_of(points: Array, simplices: Array, queries: Array, found: Array) -> Array:
+    """(queries, p + 1) barycentric weights of the corners of ``simplices[found]``."""
+    size = simplices.shape[1]
+    apart = np.arange(len(found) * size, dtype=np.int32).reshape(-1, size)
+    corners, indicators = points[simplices[found].ravel()], np.tile(np.eye(size), (len(found), 1))
+    return interpolate(corners, apart, indicators, queries, np.where(found < 0, found, apart[:, 0] // size))
+
+
 def differentiate(points: Array, simplices: Array, values: Array, found: Array) -> Array:
     """(len(found), k, p) gradients on the simplices ``found``; NaN where that is negative."""
     out = np.full((len(found), values.shape[1], points.shape[1]), np.nan)

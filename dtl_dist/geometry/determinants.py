@@ -19,7 +19,7 @@ from numba import types
 from dtl_dist.compiled import primitive
 
 _DOUBLE = ir.DoubleType()
-_UNDERFLOW = 1e-280  # far above anything that gradual underflow can lose
+UNDERFLOW = 1e-280  # far above anything that gradual underflow can lose
 
 
 class _Float:
@@ -129,12 +129,14 @@ def _power(value: _Float, exponent: int) -> _Float:
     return half * half * value if exponent % 2 else half * half
 
 
+def doubt_factor(p: int, lifted: bool) -> float:
+    """Times the longest row's squared length to the determinant's degree, this bounds the squared error."""
+    return float((_rounding(p + lifted) * p ** (p / 2) * (p + 1 if lifted else 1)) ** 2)
+
+
 def _squared_doubt(rows: Matrix, lifted: bool) -> _Float:
-    """A cheap bound on the squared error: no row is longer than the longest."""
-    p = len(rows[0])
-    longest = reduce(_Float.larger, _squared_lengths(rows))
-    factor = _rounding(p + lifted) * p ** (p / 2) * (p + 1 if lifted else 1)
-    return _power(longest, p + 2 * lifted) * factor**2 + _UNDERFLOW
+    p, longest = len(rows[0]), reduce(_Float.larger, _squared_lengths(rows))
+    return _power(longest, p + 2 * lifted) * doubt_factor(p, lifted) + UNDERFLOW
 
 
 def _pack(context: Any, builder: Any, kind: Any, value: Any) -> Any:
@@ -179,7 +181,7 @@ def bounded_determinant(_context: Any, points: Any, origin: Any) -> Any:
     def evaluate(rows: Matrix) -> Any:
         sizes = [[_Magnitude(x.builder, x.call("llvm.fabs")) for x in row] for row in rows]
         growth = _power(reduce(add, (x for row in sizes for x in row)) + 1.0, len(rows) + 1)
-        return _determinant(rows), _determinant(sizes) * _rounding(len(rows)) + growth * _UNDERFLOW
+        return _determinant(rows), _determinant(sizes) * _rounding(len(rows)) + growth * UNDERFLOW
 
     return _formula(_PAIR, points, origin, evaluate)
 

@@ -86,3 +86,19 @@ def spans(starts: Array, chosen: Array) -> Array:
     """The ranges ``starts[i]:starts[i + 1]`` of the chosen i, end to end."""
     lengths = starts[chosen + 1] - starts[chosen]
     return np.repeat(starts[chosen] - np.cumsum(lengths) + lengths, lengths) + np.arange(lengths.sum())
+
+
+@kernel
+def _touching(simplices: Array, marked: Array, out: Array) -> None:
+    for row in range(len(simplices)):
+        hit = False
+        for k in range(simplices.shape[1]):
+            hit |= marked[simplices[row, k]]
+        out[row] = hit
+
+
+def touching(simplices: Array, marked: Array) -> Array:
+    """Which simplices have a marked vertex."""
+    out = np.empty(len(simplices), bool)
+    _touching(simplices, marked, out)
+    return out

@@ -16,7 +16,6 @@ from dtl_dist.learn import losses
 from dtl_dist.learn.losses import EXPONENTIAL, LARGEST_MARGIN, SQUARED
 
 BETA1, BETA2, EPSILON = 0.9, 0.999, 1e-8
-_LAST_RATE = 0.01  # of the first: a rate of 0 would pass any stopping test
 _WARM_UP = 6
 
 
@@ -31,13 +30,16 @@ class Step(NamedTuple):
 
 @dataclass(frozen=True)
 class Schedule:
+    """The logarithm of the learning rate falls along a cosine."""
+
     steps: int
     rate: float
+    last_rate: float  # as a fraction of the first; 0 would pass any stopping test
     reach: float  # the largest step, in Jacobi steps; momentum is stable below 2(1 + β₁)/(1 - β₁) = 38
 
     def rate_at(self, step: int) -> float:
         cosine = 0.5 + 0.5 * math.cos(math.pi * (step - 1) / self.steps)
-        return self.rate * (_LAST_RATE + (1 - _LAST_RATE) * cosine)
+        return float(self.rate * self.last_rate ** (1 - cosine))
 
     def at(self, step: int) -> Step:
         """Steps count from 1. The first are damped, as bias correction would make them overshoot."""

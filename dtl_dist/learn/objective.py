@@ -10,7 +10,12 @@ from dtl_dist.compiled import Array
 from dtl_dist.geometry.rows import hash_rows
 from dtl_dist.learn.observations import Observations
 
-NOISE_TILT = 0.5  # how far noise across a typical simplex tilts it
+NOISE_TILT = 1.0  # how far noise across a typical simplex tilts it; less blurs cliffs
+
+
+def probability(psi: Array, log_odds: bool) -> Array:
+    """Of one class against the rest. Ψ is half the log-odds, or else a mean of the labels ±1."""
+    return 1 / (1 + np.exp(-2 * psi)) if log_odds else np.clip(0.5 + 0.5 * psi, 0, 1)
 
 
 @dataclass(frozen=True)
@@ -58,11 +63,8 @@ class Objective:
             return seen
         return seen.holding_out(self.hold_out.fold_of(points), self.hold_out.folds)
 
-    def probability(self, psi: Array) -> Array:
-        return 1 / (1 + np.exp(-2 * psi)) if self.loss == "exponential" else np.clip(0.5 + 0.5 * psi, 0, 1)
-
-    def errors(self, psi: Array, value: Array) -> Array:
+    def errors(self, psi: Array, value: Array, fitted: bool) -> Array:
         """The validation error of each site and field. Classes are scored by Brier's rule."""
         if self.classify:
-            return (self.probability(psi) - 0.5 - 0.5 * value) ** 2
+            return (probability(psi, fitted and self.loss == "exponential") - 0.5 - 0.5 * value) ** 2
         return np.abs(psi - self.normalised(value)) ** (1 if self.loss == "absolute" else 2)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dtl_dist.compiled import Array, float_bits, inlined, kernel
-from dtl_dist.learn.stencil import LANES
+from dtl_dist.learn.stencil import LANES, squared_height
 
 _FINE_BITS = 5  # 32 bins an octave
 _LOWEST = (1023 - 100) << _FINE_BITS
@@ -28,7 +28,7 @@ def _count(
         first = simplices[row, 0]
         if not mine[first]:
             continue
-        table[HEIGHT, _bin(np.sqrt(slopes[row // LANES, -1, row % LANES]) / extent)] += 1
+        table[HEIGHT, _bin(np.sqrt(squared_height(slopes, row // LANES, row % LANES, points.shape[1])) / extent)] += 1
         for k in range(1, simplices.shape[1]):
             other, squared = simplices[row, k], 0.0
             for j in range(points.shape[1]):

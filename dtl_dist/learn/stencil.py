@@ -9,13 +9,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dtl_dist.compiled import Array, Dim, kernel, pointer, stack
+from dtl_dist.compiled import Array, Corners, Dim, inlined, kernel, pointer, stack
 from dtl_dist.geometry.barycentric import slopes_of
 from dtl_dist.geometry.corners import corners_at
 from dtl_dist.geometry.exact import dim_of
 from dtl_dist.geometry.rows import group_by
 
 LANES = 64
+_SLENDER = 4  # a simplex that is this many times p longer than high has half its weight
 
 
 @dataclass
@@ -74,23 +75,46 @@ def canonical_simplices(simplices: Array, rank: Array) -> Array:
     return rows.take(order, axis=0)
 
 
+@inlined
+def squared_height(slopes: Array, block: int, lane: int, p: int) -> float:
+    """1 over the sum of the squared barycentric gradients: noise of 1 tilts the simplex by 1 / height."""
+    squares = 0.0
+    for j in range(p):
+        first = 0.0
+        for k in range(p):
+            first += slopes[block, k * p + j, lane]
+            squares += slopes[block, k * p + j, lane] ** 2
+        squares += first * first
+    return 1 / squares
+
+
+@inlined
+def _squared_length(corners: Corners) -> float:
+    longest = 0.0
+    for a in range(len(corners)):
+        for b in range(a):
+            edge = 0.0
+            for j in range(len(corners) - 1):
+                edge += (corners[a][j] - corners[b][j]) ** 2
+            longest = max(longest, edge)
+    return longest
+
+
 @kernel
 def _fill_blocks(
     points: Array, simplices: Array, weighted: bool, corners: Array, slopes: Array, total: Array, dim: Dim
 ) -> None:
     p, rows = len(dim), stack(36, np.float64)
     for row in range(len(simplices)):
-        block, lane = row // LANES, row % LANES
-        slopes_of(corners_at(pointer(points), pointer(simplices), row * (p + 1), dim), rows)
-        squares = 0.0
-        for j in range(p):
-            first = 0.0
-            for k in range(p):
-                slopes[block, k * p + j, lane] = rows[k * p + j]
-                first += rows[k * p + j]
-                squares += rows[k * p + j] ** 2
-            squares += first * first
-        weight = 1 / squares if weighted else 1.0
+        block, lane, weight = row // LANES, row % LANES, 1.0
+        simplex = corners_at(pointer(points), pointer(simplices), row * (p + 1), dim)
+        slopes_of(simplex, rows)
+        for i in range(p * p):
+            slopes[block, i, lane] = rows[i]
+        if weighted:
+            # Long slivers line the hull. At full weight they would hold the surface straight along it.
+            weight = squared_height(slopes, block, lane, p)
+            weight /= 1 + (_squared_length(simplex) / (weight * (_SLENDER * p) ** 2)) ** 2
         slopes[block, p * p, lane] = weight
         for k in range(p + 1):
             corners[block, k, lane] = simplices[row, k]

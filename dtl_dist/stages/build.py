@@ -180,18 +180,19 @@ class Build:
         return tiles, header
 
     def _fit(self, job: Job, tiles: WorkTiles, may_interpolate: bool) -> dict[str, Any]:
-        lam, curve, records, objective, levels = self.settings.lam, None, [], None, 0
+        lam, curve, objective, result, levels = self.settings.lam, None, None, "", 0
+        records: list[dict[str, Any]] = []
         if lam:
             fitter = prepare_fit(job, tiles, self.seen, self.settings, self.fields)
             if isinstance(lam, str):
                 lam, curve = choose_lam(fitter, self.seen.mean_weight, may_interpolate)
                 logger.info("lam = %.4g", lam)
             if lam:
-                records, objective = fitter.fit(lam), fitter.objective
+                (result, records), objective = fitter.fit(lam), fitter.objective
             levels = len(fitter.levels)
-        attach_values(job, tiles, self.fields, objective)
+        attach_values(job, tiles, self.fields, objective, result)
         if self.store is None:
-            for folder in ("fit", *(f"level{depth}" for depth in range(1, levels + 1))):
+            for folder in ("fit", "published", "judge", *(f"level{depth}" for depth in range(1, levels + 1))):
                 job.space.drop(folder)
         history = [{"level": r["level"], "sites": r["sites"]} | row for r in records for row in r["history"]]
         return {

@@ -18,15 +18,17 @@ from dask.task_spec import Task, TaskRef
 
 from dtl_dist.compiled import Array
 from dtl_dist.learn.adam import Schedule, Step
+from dtl_dist.learn.cuda_problem import CudaProblem
 from dtl_dist.learn.losses import LOSS_CODES
 from dtl_dist.learn.objective import Objective
 from dtl_dist.learn.observations import Observations
 from dtl_dist.learn.problem import CpuProblem, Problem
 from dtl_dist.stages.halo import Level, observations
 from dtl_dist.stages.job import Job
-from dtl_dist.stages.runner import Graph, progress, unique
+from dtl_dist.stages.runner import Graph, Runner, progress, unique
 from dtl_dist.stages.starts import Saved, Start
 from dtl_dist.store.tiles import FINEST, WorkTiles
+from dtl_dist.store.workspace import Workspace
 
 BLOCK_STEPS = 20
 _KINK_WIDTH = 0.1  # of absolute loss, in noise units
@@ -74,11 +76,7 @@ def _place(descent: Descent, tile: int) -> Problem:
         lam=(descent.lam / objective.loss_unit).tolist() * len(descent.views),
         tilt=objective.tilt.tolist() * len(descent.views),
     )
-    if descent.gpu:
-        from dtl_dist.learn.cuda_problem import CudaProblem
-
-        return CudaProblem.of(problem)
-    return problem
+    return CudaProblem.of(problem) if descent.gpu else problem
 
 
 def _begin(problem: Problem, descent: Descent, tile: int, start: Start) -> tuple[Any, float]:
@@ -101,23 +99,11 @@ def _checkpoint(problem: Problem, result: tuple[Any, float], descent: Descent, k
     descent.tiles.space.put(key, state=problem.to_host(result[0][:, :, problem.own]))
 
 
-def _finish(problem: Problem, result: tuple[Any, float], descent: Descent, tile: int, *halos: Array) -> list[float]:
-    """Store the result. On the data's own level, returns the held-out error and weight."""
-    tiles, objective = descent.tiles, descent.objective
-    psi = problem.to_host(result[0][:, :1, problem.own])
-    if tiles.name != FINEST:
-        slopes = problem.mean_gradients(problem.synchronised(result[0], halos))
-        tiles.space.put(f"{descent.name}/{tile}", state=psi, slopes=slopes)
-        return [0.0, 0.0]
-    tiles.space.put(f"{descent.name}/{tile}", state=psi)
-    error = weight = 0.0
-    if descent.views != [0]:
-        seen, fold = observations(tiles, tile), objective.hold_out.fold_of(tiles.sites(tile))
-        for view, fields in zip(descent.views, np.split(psi[:, 0], len(descent.views)), strict=True):
-            held = np.flatnonzero(fold == view)
-            error += float(seen.weight[held, 0] @ objective.errors(fields.T[held], seen.value[held, 0]).mean(axis=1))
-            weight += float(seen.weight[held, 0].sum())
-    return [error, weight]
+def _finish(problem: Problem, result: tuple[Any, float], descent: Descent, tile: int, *halos: Array) -> None:
+    arrays = {"state": problem.to_host(result[0][:, :1, problem.own])}
+    if descent.tiles.name != FINEST:
+        arrays["slopes"] = problem.mean_gradients(problem.synchronised(result[0], halos))
+    descent.tiles.space.put(f"{descent.name}/{tile}", **arrays)
 
 
 class _Loop:
@@ -165,9 +151,8 @@ class _Loop:
     def save(self, name: str) -> None:
         self.run(self.on_states(_checkpoint, lambda tile: (self.descent, f"{name}/{tile}")))
 
-    def finish(self) -> list[float]:
-        scores = self.runner.gather(self.run(self.with_halos(_finish, lambda tile: (self.descent, tile)))[0])
-        return list(map(float, np.sum(scores, axis=0)))
+    def finish(self) -> None:
+        self.run(self.with_halos(_finish, lambda tile: (self.descent, tile)))
 
 
 def _descend(job: Job, level: Level, descent: Descent, label: str | None) -> dict[str, Any]:
@@ -199,12 +184,23 @@ def _descend(job: Job, level: Level, descent: Descent, label: str | None) -> dic
                 loop.begin(Saved(f"{folder}/{done}"))
                 job.space.drop(f"{folder}/{saved}")
                 saved, saved_at = done, time.monotonic()
-    error, weight = loop.finish()
-    return {"history": history, "converged": converged, "error": error / weight if weight else None}
+    loop.finish()
+    return {"history": history, "converged": converged}
+
+
+def _descend_here(_index: int, space: Workspace, level: Level, descent: Descent) -> dict[str, Any]:
+    return _descend(Job(Runner(n_jobs=1), space), level, descent, None)
 
 
 def descend(job: Job, level: Level, descent: Descent, label: str | None = None) -> dict[str, Any]:
-    """Run the loop. Returns its ``history``, whether it ``converged``, and the held-out ``error``."""
-    record = job.once(descent.name, lambda: _descend(job, level, descent, label))
+    """Run the loop. Returns its ``history`` and whether it ``converged``."""
+
+    def stage() -> dict[str, Any]:
+        if label or len(level.neighbours) > 1 or job.runner.client is None:
+            return _descend(job, level, descent, label)
+        # One tile has nobody to wait for: a worker runs the same loop without trips to the client.
+        return replace(job.runner, gpu=descent.gpu).each(None, _descend_here, 1, job.space, level, descent)[0]
+
+    record = job.once(descent.name, stage)
     job.space.drop(f"checkpoints/{descent.name}")
     return record

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,9 +22,6 @@ from dtl_dist.stages.pyramid import build_pyramid
 from dtl_dist.stages.survey import Survey
 from dtl_dist.store.tiles import WorkTiles
 
-import os
-def K(n, d): return float(os.environ.get(n, d))
-
 _MEDIAN_JUMP = 0.954  # of the difference of two standard normal values
 
 
@@ -33,18 +31,24 @@ class Fitter:
     levels: list[Level]
     objective: Objective
     settings: Settings
+    tile_size: int
 
-    def schedule(self, steps: int | None = None) -> Schedule:
-        settings, objective = self.settings, self.objective
+    def schedule(self, steps: int | None = None, from_data: bool = False) -> Schedule:
+        settings = self.settings
         if steps is None:
-            steps = settings.max_iter or (400 if objective.weighted else 2000)
-        rate = settings.learning_rate or (K("LR", 1) * max(1.0, K("LS", .1) * float(objective.spread.max())) if objective.weighted else K("PLR", 0.1))
-        return Schedule(steps, rate, K("REACH", 25) if objective.weighted else K("PREACH", 1e30))
+            steps = settings.max_iter or (400 if self.objective.weighted else 3000)
+        if self.objective.weighted:  # the floor keeps steps stable, so the rate need only cross the data's range
+            rate = max(1.0, 0.1 * float(self.objective.spread.max()))
+            return Schedule(steps, settings.learning_rate or rate, 0.02, 25)
+        # Slivers make the paper's penalty too rough for the floor to help: plain Adam, annealed further.
+        rate = 0.5 if from_data else 0.02
+        return Schedule(steps, settings.learning_rate or rate, 1e-4 / rate, np.inf)
 
     def tolerance(self, depth: int) -> float:
         """A coarse site averages many, so its value is worth more digits."""
-        tol = K("TOL", 1e-3) if self.settings.tol is None else self.settings.tol
-        return tol * (self.levels[depth].sites / self.levels[0].sites) ** K("TE", .5)
+        default = 1e-3 if self.objective.weighted else 2e-5
+        tol = default if self.settings.tol is None else self.settings.tol
+        return tol * math.sqrt(self.levels[depth].sites / self.levels[0].sites)
 
     def run(
         self, name: str, depth: int, lam: float, views: list[int], start: starts.Start, schedule: Schedule,
@@ -59,23 +63,34 @@ class Fitter:
             return starts.plane
         return starts.Refined(self.levels[depth + 1].tiles, f"{name}/{depth + 1}")
 
-    def fit(self, lam: float) -> list[dict[str, Any]]:
-        """The record of each level, coarsest first. The finest result is stored under ``fit/0``."""
-        records = []
-        for depth in reversed(range(len(self.levels))):
-            sites, start = self.levels[depth].sites, self.coarser_start("fit", depth)
+    def fit(self, lam: float) -> tuple[str, list[dict[str, Any]]]:
+        """The name of the result, and the record of each level that led to it, coarsest first."""
+
+        def solve(name: str, depth: int, start: starts.Start) -> dict[str, Any]:
+            sites = self.levels[depth].sites
             label = f"fit {sites:,} sites" if depth == 0 or sites > 100_000 else None
-            if K("DATA", 0) and depth == 0: start = starts.data
-            record = self.run("fit", depth, lam, [0], start, self.schedule(), self.tolerance(depth), label)
-            records.append(record | {"level": depth, "sites": sites})
-        return records
+            schedule = self.schedule(from_data=start is starts.data)
+            record = self.run(name, depth, lam, [0], start, schedule, self.tolerance(depth), label)
+            return record | {"level": depth, "sites": sites}
+
+        def reached(record: dict[str, Any]) -> float:
+            last = record["history"][-1]
+            return float(f"{last['loss'] + lam * last['penalty']:.6g}")  # the last digits depend on the tiling
+
+        records = [solve("fit", depth, self.coarser_start("fit", depth)) for depth in reversed(range(len(self.levels)))]
+        if not self.objective.weighted:
+            # The paper's objective has many local minima, and its own start, Ψ = y, sometimes finds a lower one.
+            published = solve("published", 0, starts.data)
+            if reached(published) < reached(records[-1]):
+                return "published/0", [published]
+        return "fit/0", records
 
 
 def _hold_out(level: Level, searching: bool) -> HoldOut:
     """A tenth of a large set. A small one needs more, in several folds, or noise would choose λ."""
     box = level.tiles.layout.box
     share = 0.1 if level.sites > 20_000 else 0.2
-    folds = int(np.clip(K("HELD", 600) // (share * level.sites), 1, 5)) if searching else 0
+    folds = int(np.clip(600 // (share * level.sites), 1, 5)) if searching else 0
     return HoldOut(folds, share, box[0], level.medians[EDGE] * np.ptp(box, axis=0).max() / 37)
 
 
@@ -95,7 +110,7 @@ def prepare_fit(job: Job, tiles: WorkTiles, seen: Survey, settings: Settings, fi
         0.5 * low + 0.5 * high,
         noise,
         ranges / noise,
-        finest.medians[HEIGHT] * extent * K("TILT", 1),
+        finest.medians[HEIGHT] * extent,
         _hold_out(finest, settings.lam == "auto"),
     )
-    return Fitter(job, build_pyramid(job, finest, objective, seen.tile_size), objective, settings)
+    return Fitter(job, build_pyramid(job, finest, objective, seen.tile_size), objective, settings, seen.tile_size)

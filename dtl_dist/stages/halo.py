@@ -14,7 +14,7 @@ import numpy as np
 from dtl_dist.compiled import Array, kernel
 from dtl_dist.geometry.ordering import global_order
 from dtl_dist.geometry.patch import Patch
-from dtl_dist.geometry.rows import find_rows
+from dtl_dist.geometry.rows import find_rows, touching
 from dtl_dist.geometry.seams import Piece
 from dtl_dist.learn.observations import Observations
 from dtl_dist.learn.scales import histogram, medians
@@ -40,21 +40,6 @@ class Level:
 
 def observations(tiles: WorkTiles, tile: int) -> Observations:
     return Observations(**tiles.space.get(tiles.key("seen", tile)))
-
-
-@kernel
-def _touching(simplices: Array, marked: Array, out: Array) -> None:
-    for row in range(len(simplices)):
-        hit = False
-        for k in range(simplices.shape[1]):
-            hit |= marked[simplices[row, k]]
-        out[row] = hit
-
-
-def touching(simplices: Array, marked: Array) -> Array:
-    out = np.empty(len(simplices), bool)
-    _touching(simplices, marked, out)
-    return out
 
 
 def _stars(patch: Patch) -> Piece:

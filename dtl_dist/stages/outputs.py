@@ -1,26 +1,48 @@
-"""From sampled values of Ψ to what a model predicts."""
+"""From sampled values of Ψ to what a model predicts, and the names that output gives to that."""
 
+import re
+from collections.abc import Container
 from typing import Any
 
 import numpy as np
 
 from dtl_dist.compiled import Array
+from dtl_dist.learn.objective import probability
 
 
 def probabilities(scores: Array, header: dict[str, Any]) -> Array:
-    """(queries, classes), each row summing to 1. A score is half the log-odds, or else the mean of labels ±1."""
-    log_odds = header["parameters"]["loss"] == "exponential" and header["lam"] > 0
-    each = 1 / (1 + np.exp(-2 * scores)) if log_odds else np.clip(0.5 + 0.5 * scores, 0, 1)
+    """(queries, classes), each row summing to 1."""
+    each = probability(scores, header["parameters"]["loss"] == "exponential" and header["lam"] > 0)
     if scores.shape[1] == 1:
         return np.hstack([1 - each, each])
-    each = each + 1e-12  # a site may have every score at -1 or below
+    each = each + 1e-12 / (1 + np.exp(-scores))  # keeps the order where probabilities were clipped
     return each / each.sum(axis=1, keepdims=True)
+
+
+def likeliest(scores: Array) -> Array:
+    return (scores[:, 0] > 0).astype(np.int64) if scores.shape[1] == 1 else scores.argmax(axis=1)
 
 
 def labels(scores: Array, classes: Array) -> Array:
     """The likeliest class. Where there is no score, NaN for numeric labels and None for others."""
-    best = classes[(scores[:, 0] > 0).astype(int) if scores.shape[1] == 1 else scores.argmax(axis=1)]
-    missing = np.isnan(scores[:, 0])
-    if not missing.any():
-        return best
-    return np.where(missing, np.nan, best) if classes.dtype.kind in "iuf" else np.where(missing, None, best.astype(object))
+    best, missing = classes[likeliest(scores)], np.isnan(scores[:, 0])
+    if missing.any():
+        best = best.astype(float if classes.dtype.kind in "iuf" else object)
+        best[missing] = np.nan if best.dtype == float else None
+    return best
+
+
+def field_names(header: dict[str, Any]) -> list[str]:
+    return ["prediction"] if header["fields"] == 1 else [f"prediction_{name}" for name in header["targets"]]
+
+
+def class_names(header: dict[str, Any]) -> list[str]:
+    return [f"probability_{label}" for label in header["classes"]["values"]]
+
+
+def safe_name(name: str, taken: Container[str]) -> str:
+    """A name that can be a folder in a store or a NetCDF variable, and is not yet taken."""
+    name = re.sub(r"^__|^[^\w]|[/\\\x00-\x1f]|\s$", "_", name) or "column"
+    while name in taken or name == "zarr.json":
+        name += "_"
+    return name

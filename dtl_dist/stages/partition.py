@@ -2,23 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from dtl_dist.compiled import Array
-from dtl_dist.errors import InputError
+from dtl_dist.errors import FlatInputError, InputError
 from dtl_dist.geometry.ordering import bounds, distinct_sites
 from dtl_dist.geometry.tiling import Tiling
-from dtl_dist.io.source import Part, Source
+from dtl_dist.io.source import Batch, Part, Source
 from dtl_dist.learn.observations import Observations, observe
 from dtl_dist.stages.job import Job, senders_of
-from dtl_dist.stages.survey import Survey
+from dtl_dist.stages.survey import Survey, survey
 from dtl_dist.store.tiles import scaled
 from dtl_dist.store.workspace import Bundle, Workspace
 
+_SMALLEST_TILE = 2000  # of the meshes that the fit makes for itself, where less would be all overhead
 Reducer = Callable[[Bundle, Array, Array], Observations | None]
 
 
@@ -60,6 +61,34 @@ def shuffle(job: Job, name: str, source: Source, seen: Survey, label: str | None
         return senders
 
     return job.once(f"{name}/shuffle", stage)
+
+
+@dataclass(frozen=True)
+class _Stored:
+    space: Workspace
+    key: str
+
+    def __iter__(self) -> Iterator[Batch]:
+        yield Batch(self.space.array(self.key, "X"))
+
+
+def _forward(index: int, key: str, space: Workspace, name: str, tiling: Tiling) -> list[int]:
+    arrays = space.get(key)
+    letters = by_tile(arrays, arrays["X"], tiling)
+    space.post(f"{name}/shuffle/{index}", letters)
+    return list(letters)
+
+
+def reshuffle(job: Job, name: str, keys: list[str], p: int, tile_size: int) -> dict[str, Any] | None:
+    """Tile the points ``X`` of some bundles afresh. Returns ``splits`` and ``senders``, or None if they are flat."""
+    source = Source([_Stored(job.space, key) for key in keys], [str(j) for j in range(p)])
+    try:
+        tiling = survey(job.runner, source, False, max(tile_size, _SMALLEST_TILE), label=None).tiling
+    except FlatInputError:
+        return None
+    receivers = job.runner.map(None, _forward, keys, job.space, name, tiling)
+    senders = senders_of({f"{name}/shuffle/{i}": tiles for i, tiles in enumerate(receivers)}, len(tiling))
+    return {"splits": tiling.splits, "senders": senders}
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """Checks that the workers can run a job, made before it starts."""
 
+import logging
 import time
 import uuid
 from collections.abc import Callable
@@ -7,6 +8,7 @@ from typing import Any
 
 from dtl_dist import __version__
 from dtl_dist.errors import ClusterError, DeviceError
+from dtl_dist.learn.cuda import device_memory
 from dtl_dist.stages import runner as running
 from dtl_dist.stages.runner import Runner, logger
 from dtl_dist.store.location import Location
@@ -72,10 +74,17 @@ def check_shared(runner: Runner, folder: Location, what: object) -> None:
             probe.remove()
 
 
-def _device_memory() -> int:
-    from dtl_dist.learn.cuda import device_memory
-
-    return device_memory()
+def _gpu_memory(runner: Runner) -> list[int]:
+    if runner.client is None:
+        return [device_memory()]
+    runner = Runner(runner.client, gpu=True)
+    answers = on_workers(runner, device_memory) if runner.workers() else {}
+    if not answers:
+        raise DeviceError('there is no GPU worker: start workers that have CuPy with --resources "GPU=1"')
+    for name, answer in answers.items():
+        if isinstance(answer, Exception):
+            raise DeviceError(f"on the GPU worker {name}: {answer}")
+    return list(answers.values())
 
 
 def choose_device(runner: Runner, device: str) -> list[int]:
@@ -83,20 +92,11 @@ def choose_device(runner: Runner, device: str) -> list[int]:
     if device == "cpu":
         return []
     try:
-        if runner.client is None:
-            sizes = [_device_memory()]
-        else:
-            answers = on_workers(Runner(runner.client, gpu=True), _device_memory) if Runner(runner.client, gpu=True).workers() else {}
-            if not answers:
-                raise DeviceError('no worker declares a GPU: start workers with --resources "GPU=1"')
-            for name, answer in answers.items():
-                if isinstance(answer, Exception):
-                    raise DeviceError(f"on the GPU worker {name}: {answer}")
-            sizes = list(answers.values())
+        sizes = _gpu_memory(runner)
     except DeviceError as error:
         if device == "gpu":
             raise
         logger.warning("device='auto' chose the CPU, because %s", error)
         return []
-    logger.log(30 if device == "auto" else 20, "device=%r chose %d GPU(s)", device, len(sizes))
+    logger.log(logging.WARNING if device == "auto" else logging.INFO, "device=%r chose %d GPU(s)", device, len(sizes))
     return sizes

@@ -1,13 +1,15 @@
 """Write tiles to the Zarr store. Each task writes whole chunks, from whichever tiles they overlap."""
 
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
 from dtl_dist import __version__
 from dtl_dist.compiled import Array
+from dtl_dist.stages.preflight import check_shared
 from dtl_dist.stages.runner import Runner
 from dtl_dist.store import arrays
 from dtl_dist.store.location import Location
@@ -16,6 +18,19 @@ from dtl_dist.store.tiles import Tiles
 from dtl_dist.store.transaction import Transaction
 
 _CHUNKS_PER_TASK = 16
+
+
+@contextmanager
+def output_store(runner: Runner, location: Location, overwrite: bool, hidden: bool = True) -> Iterator[Transaction]:
+    """A store that is not worth resuming: a failure leaves the place as it was."""
+    with Transaction(location, overwrite, hidden=hidden) as transaction:
+        try:
+            transaction.start_afresh()
+            check_shared(runner, transaction.space.folder, location)
+            yield transaction
+        except BaseException:
+            transaction.abandon()
+            raise
 
 
 def row_ranges(rows: int, chunk_rows: int) -> list[tuple[int, int]]:

@@ -23,7 +23,7 @@ from dtl_dist.learn.observations import Observations, pool
 from dtl_dist.learn.scales import EDGE
 from dtl_dist.stages.halo import Level, observations, prepare_level
 from dtl_dist.stages.job import Job, senders_of
-from dtl_dist.stages.partition import by_tile
+from dtl_dist.stages.partition import by_tile, reshuffle
 from dtl_dist.stages.runner import progress
 from dtl_dist.stages.stitch import stitch
 from dtl_dist.stages.survey import survey
@@ -83,22 +83,6 @@ def _by_coordinates(points: Array, order: Array, starts: Array) -> Array:
     return first[group_by(cell[first], len(starts) - 1)[0]]
 
 
-@dataclass(frozen=True)
-class _Pooled:
-    space: Workspace
-    key: str
-
-    def __iter__(self) -> Iterator[Batch]:
-        yield Batch(self.space.array(self.key, "X"))
-
-
-def _send_to_tiles(index: int, key: str, space: Workspace, name: str, tiling: Tiling) -> list[int]:
-    arrays = space.get(key)
-    letters = by_tile(arrays, arrays["X"], tiling)
-    space.post(f"{name}/shuffle/{index}", letters)
-    return list(letters)
-
-
 def _already_pooled(rows: Bundle, order: Array, _starts: Array) -> Observations:
     return Observations(rows["value"], rows["weight"], rows["members"]).take(order)
 
@@ -120,15 +104,8 @@ def _thin(job: Job, fine: Level, name: str, objective: Objective, tile_size: int
             return None
         size *= (_THINNING * sum(sizes) / fine.sites) ** (1 / layout.p)
     keys = [f"{name}/pooled/{tile}" for tile in np.flatnonzero(sizes)]
-    source = Source([_Pooled(job.space, key) for key in keys], [str(j) for j in range(layout.p)])
-    try:
-        # Coarse levels are cheap, so small tiles would be all overhead.
-        tiling = survey(job.runner, source, False, max(tile_size, 2000), label=None).tiling
-    except FlatInputError:
-        return None
-    receivers = job.runner.map(None, _send_to_tiles, keys, job.space, name, tiling)
-    senders = senders_of({f"{name}/shuffle/{i}": tiles for i, tiles in enumerate(receivers)}, len(tiling))
-    return {"cell": lattice.cell.tolist(), "splits": tiling.splits, "senders": senders}
+    shuffled = reshuffle(job, name, keys, layout.p, tile_size)
+    return shuffled and shuffled | {"cell": lattice.cell.tolist()}
 
 
 def _link(tile: int, fine: WorkTiles, coarse: WorkTiles, lattice: Lattice) -> None:

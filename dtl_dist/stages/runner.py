@@ -7,6 +7,7 @@ import sys
 import time
 import uuid
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -102,7 +103,9 @@ class Runner:
                 hooks = [(None, None, None, lambda key, *_: advance(key in wanted), None)]
                 if self.threads == 1 or len(keys) == len(graph) == 1:
                     return list(dask.local.get_sync(graph, keys, callbacks=hooks))
-                return list(dask.threaded.get(graph, keys, num_workers=self.threads, callbacks=hooks))
+                # A pool of its own, so that after an error no task is still writing.
+                with ThreadPoolExecutor(self.threads) as pool:
+                    return list(dask.threaded.get(graph, keys, pool=pool, callbacks=hooks))
         futures = self.client.get(graph, keys, sync=False, resources={"GPU": 1} if self.gpu else None)
         try:
             self._wait(futures, label)
@@ -113,13 +116,13 @@ class Runner:
         return list(futures)
 
     def _wait(self, futures: list[Any], label: str | None) -> None:
-        from distributed import KilledWorker, wait
+        from distributed import KilledWorker
 
         pending, staffed = futures, time.monotonic()
         with progress(label, len(futures)) as advance:
             while pending:
                 try:
-                    wait(pending, timeout=1)
+                    pending[-1].exception(timeout=1)
                 except TimeoutError:
                     if self.workers():
                         staffed = time.monotonic()

@@ -7,25 +7,33 @@ from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Any
 
+import dask
 import numpy as np
 
 from dtl_dist.compiled import Array
-from dtl_dist.geometry.barycentric import differentiate, interpolate
+from dtl_dist.geometry.barycentric import differentiate, interpolate, weights_of
 from dtl_dist.geometry.locate import locate
 from dtl_dist.geometry.nearest import SiteTree
 from dtl_dist.geometry.ordering import bounds, curve_order
 from dtl_dist.geometry.patch import Patch
+from dtl_dist.io.arrays import as_floats
+from dtl_dist.learn.cuda_sample import DevicePatch
 from dtl_dist.stages.runner import Runner
 from dtl_dist.stages.surface import Surface
 from dtl_dist.store.tiles import scaled
 
 _QUERIES_PER_TASK = 1 << 20
+_ROUNDING = 1 + 1e-12
 _FARTHEST = 1e150  # squared distances must not overflow
 
 
 @dataclass(frozen=True)
 class Sampler:
-    """``what`` is "value", "gradient", "contains" or "nearest". Results are (queries, width) floats."""
+    """Results are (queries, width) floats.
+
+    ``what`` is "value", "gradient", "contains" or "terms": the Ψ of each corner, for one field,
+    and then the weights whose products with those add up to the value.
+    """
 
     surface: Surface
     what: str = "value"
@@ -35,8 +43,8 @@ class Sampler:
 
     @property
     def width(self) -> int:
-        fields = self.surface.header["fields"]
-        return {"contains": 1, "gradient": fields * self.surface.layout.p}.get(self.what, fields)
+        fields, p = self.surface.header["fields"], self.surface.layout.p
+        return {"contains": 1, "gradient": fields * p, "terms": 2 * (p + 1)}.get(self.what, fields)
 
     def __call__(self, queries: Array, runner: Runner | None = None) -> Array:
         """Rows that are not finite give NaN."""
@@ -79,21 +87,16 @@ class Sampler:
         queries = scaled(queries, layout.scale)
         order = curve_order(queries)
         queries = queries.take(order, axis=0)
-        if self.what == "nearest":
-            values = self._nearest(tile, queries, "psi")
-        else:
-            values, inside = self._inside(tile, queries)
-            missed = np.flatnonzero(~inside)
-            nudged = queries[missed] + layout.slack * (np.array(layout.anchors[0]) - queries[missed])
-            close = np.flatnonzero(((nudged >= layout.box[0]) & (nudged <= layout.box[1])).all(axis=1))
-            for other, rows in layout.tiling.rows_by_tile(nudged[close]).items():
-                values[missed[close[rows]]], inside[missed[close[rows]]] = self._inside(other, nudged[close[rows]])
-            missed = missed[~inside[missed]]
-            if len(missed) and self.what != "contains" and self.outside != "nan":
-                name = "psi" if self.outside == "nearest" else "observed"
-                values[missed] = self._nearest(tile, queries[missed], name) if self.what == "value" else 0.0
-            if self.what == "contains":
-                values = inside[:, None].astype(float)
+        values, inside = self._inside(tile, queries)
+        missed = np.flatnonzero(~inside)
+        nudged = queries[missed] + layout.slack * (np.array(layout.anchors[0]) - queries[missed])
+        close = np.flatnonzero(((nudged >= layout.box[0]) & (nudged <= layout.box[1])).all(axis=1))
+        for other, rows in layout.tiling.rows_by_tile(nudged[close]).items():
+            values[missed[close[rows]]], inside[missed[close[rows]]] = self._inside(other, nudged[close[rows]])
+        if self.what == "contains":
+            values = inside[:, None].astype(float)
+        elif self.outside != "nan" and not inside.all():
+            values[~inside] = self._outside(tile, queries[~inside])
         out = np.empty_like(values)
         out[order] = values
         return out
@@ -109,15 +112,18 @@ class Sampler:
         layout, (patch, psi) = self.surface.layout, self._open(tile)
         anchors = np.array(layout.anchors)
         if self.gpu and self.what == "value":
-            from dtl_dist.learn.cuda_sample import sample
-
-            values, found = sample(patch, psi, queries, anchors)
+            size = 2 * patch.simplices.nbytes + patch.points.nbytes + psi.nbytes
+            device = self.surface.cached("device", tile, lambda: DevicePatch(patch, psi), size)
+            values, found = device.sample(queries, anchors)
         else:
             found = locate(patch, queries, anchors)[0]
             if self.what == "contains":
                 return np.empty((len(queries), 1)), found >= 0
             if self.what == "value":
                 values = interpolate(patch.points, patch.simplices, psi, queries, found)
+            elif self.what == "terms":
+                weights = weights_of(patch.points, patch.simplices, queries, found)
+                values = np.hstack([psi[patch.simplices[found], 0], weights])
             else:
                 values = (differentiate(patch.points, patch.simplices, psi, found) / layout.scale).reshape(len(found), -1)
         if self.max_edge is not None:
@@ -127,12 +133,21 @@ class Sampler:
             values[(np.sqrt(np.max(edges, axis=0)) > self.max_edge) & ~at_site] = np.nan
         return values, found >= 0
 
+    def _outside(self, tile: int, queries: Array) -> Array:
+        if self.what == "gradient":
+            return np.zeros((len(queries), self.width))
+        values = self._nearest(tile, queries, "psi" if self.outside == "nearest" else "observed")
+        if self.what == "terms":
+            size = self.width // 2
+            return np.hstack([np.repeat(values, size, axis=1), np.tile(np.eye(size)[0], (len(queries), 1))])
+        return values
+
     def _nearest(self, tile: int, queries: Array, name: str) -> Array:
         """The nearest site may be in any tile whose sites come closer than the best so far."""
         surface, boxes = self.surface, np.array(self.surface.layout.bounds)
         queries = np.clip(queries, -_FARTHEST, _FARTHEST)
         distances, best = np.full(len(queries), np.inf), np.full(queries.shape, np.inf)
-        values = np.full((len(queries), self.width), np.nan)
+        values = np.full((len(queries), surface.header["fields"]), np.nan)
         gaps = _squared_gaps(boxes[:, 0], boxes[:, 1], bounds(queries))
         gaps[tile] = -1
         for other in np.argsort(gaps).tolist():
@@ -153,8 +168,6 @@ class Sampler:
         return values
 
 
-_ROUNDING = 1 + 1e-12
-
 
 def _squared_gaps(low: Array, high: Array, box: Array) -> Array:
     gaps = np.maximum(np.maximum(box[0] - high, low - box[1]), 0)
@@ -167,10 +180,7 @@ def _in_tile(_index: int, piece: tuple[int, Array], sampler: Sampler) -> Array:
 
 def sample_lazily(sampler: Sampler, queries: Any) -> Any:
     """A Dask array of results for a Dask array of queries, block by block."""
-    import dask
     import dask.array as da
-
-    from dtl_dist.io.arrays import as_floats
 
     def block(rows: Array, sampler: Sampler) -> Array:
         return sampler(as_floats(rows, "Q"))

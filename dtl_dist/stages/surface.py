@@ -13,7 +13,7 @@ import numpy as np
 
 from dtl_dist.compiled import Array
 from dtl_dist.stages import preflight
-from dtl_dist.stages.publish import publish
+from dtl_dist.stages.publish import output_store, publish
 from dtl_dist.stages.runner import Runner, current_client
 from dtl_dist.store.location import Location
 from dtl_dist.store.model import StoredTiles
@@ -115,11 +115,5 @@ class Surface:
         return Surface(copy, self.header)
 
     def save(self, location: Location, overwrite: bool, runner: Runner) -> None:
-        with Transaction(location, overwrite) as transaction:
-            try:
-                transaction.start_afresh()
-                preflight.check_shared(runner, transaction.space.folder, location)
-                publish(runner, self.tiles, self.header, transaction)
-            except BaseException:
-                transaction.abandon()
-                raise
+        with output_store(runner, location, overwrite, hidden=False) as transaction:
+            publish(runner, self.tiles, self.header, transaction)

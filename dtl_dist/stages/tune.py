@@ -1,74 +1,99 @@
 """Choose λ on held-out sites.
 
-Held-out sites stay in the mesh with no weight, so every candidate reuses the meshes and halos. The search
-runs from stiff to supple. A level on which λ is still stiff only passes the coarser fit on; one on which
-it is supple starts from the previous candidate. So a candidate costs a few dozen steps on the data.
+Held-out sites stay in the mesh with no weight, so every candidate reuses the meshes and halos. Candidates
+lie on a logarithmic grid, which is crossed from stiff to supple in long strides and then filled in around
+the best. A level on which λ is stiff only passes the coarser fit on; one on which it is supple starts from
+an earlier candidate. So a candidate costs a few dozen steps on the data, or none.
 """
 
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from dtl_dist.stages import starts
-from dtl_dist.stages.fit import Fitter, K
+from dtl_dist.stages.fit import Fitter
+from dtl_dist.stages.judge import Judge
 from dtl_dist.stages.runner import progress
 
-_RATIO = K("RATIO", 10**0.75)
-_SUPPLEST = 0.02
-_STIFF = K("STIFF", 3000)
-_WARM = K("WARM", 100)
-_STEPS = int(K("SSTEPS", 40))
+_RATIO = 10**0.75  # between neighbouring candidates
+_STRIDE = 3
+_SUPPLEST = 0.3  # below this, a fit is no different from plain interpolation
+_STIFF = 1000  # a level with more than this takes no steps
+_WARM = 3  # and one with less starts from an earlier candidate
+_STEPS = 40
 
 
-def _score(fitter: Fitter, index: int, lam: float, strength: float) -> float | None:
-    """The held-out error at ``lam``, which is ``strength`` in the units of the weighted penalty."""
-    name, previous, finest = f"search/{index}", f"search/{index - 1}", fitter.levels[0]
-    views = list(range(1, fitter.objective.hold_out.folds + 1))
-    stiffness = [strength * (level.sites / finest.sites) ** (4 / finest.tiles.layout.p) for level in fitter.levels]
-    warm = [depth for depth, value in enumerate(stiffness) if index and value < _WARM]
-    top = warm[0] if warm else len(stiffness) - 1
-    for depth in range(top, -1, -1):
-        start = starts.Saved(f"{previous}/{depth}") if depth in warm else fitter.coarser_start(name, depth)
-        steps = 0 if stiffness[depth] > _STIFF else _STEPS if depth == 0 else 2 * _STEPS
-        record = fitter.run(name, depth, lam, views, start, fitter.schedule(steps), fitter.tolerance(depth))
-    fitter.job.space.drop(previous)
-    return record["error"]
+@dataclass
+class _Search:
+    fitter: Fitter
+    judge: Judge
+    unit: float  # the λ of strength 1
+    errors: dict[int, float] = field(default_factory=dict)
+    _tops: dict[int, int] = field(default_factory=dict)  # the coarsest level that each candidate ran on
 
+    def lam(self, place: float) -> float:
+        return float(self.unit * _SUPPLEST * _RATIO**place)
 
-def _vertex(lams: list[float], errors: list[float], best: int) -> float:
-    """The lowest point of the parabola, in log λ, through the best candidate and its neighbours."""
-    if not 0 < best < len(lams) - 1:
-        return lams[best]
-    stiffer, middle, suppler = errors[best - 1 : best + 2]
-    bend = stiffer - 2 * middle + suppler
-    return lams[best] * _RATIO ** (round(8 * (suppler - stiffer) / bend) / 16 if bend > 0 else 0)
+    def score(self, place: int) -> None:
+        fitter, name, finest = self.fitter, f"search/{place}", self.fitter.levels[0]
+        views, power = list(range(1, fitter.objective.hold_out.folds + 1)), 4 / finest.tiles.layout.p
+        stiffness = [self.lam(place) / self.unit * (level.sites / finest.sites) ** power for level in fitter.levels]
+        top = next((depth for depth, value in enumerate(stiffness) if value < _WARM), len(stiffness) - 1)
+        top = top if self._tops else len(stiffness) - 1
+        for depth in range(top, -1, -1):
+            start = fitter.coarser_start(name, depth)
+            if depth == top < len(stiffness) - 1:
+                start = starts.Saved(self._earlier(place, depth))
+            steps = 0 if stiffness[depth] > _STIFF else _STEPS if depth == 0 else 2 * _STEPS
+            fitter.run(name, depth, self.lam(place), views, start, fitter.schedule(steps), fitter.tolerance(depth))
+        self._tops[place] = top
+        self.errors[place] = self.judge.error(f"{name}/0") or 0.0
+
+    def _earlier(self, place: int, depth: int) -> str:
+        """The nearest candidate that has a result on this level."""
+        nearest = min((other for other, top in self._tops.items() if top >= depth), key=lambda o: abs(o - place))
+        return f"search/{nearest}/{depth}"
+
+    @property
+    def best(self) -> int:
+        """The stiffest of the best. The last digits of an error depend on the tiling."""
+        return min(self.errors, key=lambda place: (float(f"{self.errors[place]:.9g}"), -place))
+
+    def lowest_point(self) -> float:
+        """Of the parabola through the best candidate and its neighbours."""
+        best = self.best
+        if not {best - 1, best + 1} <= self.errors.keys():
+            return self.lam(best)
+        suppler, middle, stiffer = (self.errors[best + step] for step in (-1, 0, 1))
+        bend = suppler - 2 * middle + stiffer
+        return self.lam(best + (round(8 * (suppler - stiffer) / bend) / 16 if bend > 1e-9 * middle else 0))
 
 
 def choose_lam(fitter: Fitter, mean_weight: float, may_interpolate: bool) -> tuple[float, dict[str, Any]]:
     """λ and its validation curve."""
     objective, finest = fitter.objective, fitter.levels[0]
-    p, extent = finest.tiles.layout.p, np.ptp(finest.tiles.layout.box, axis=0).max()
-    unit = float(f"{mean_weight:.3g}") * float(np.mean(objective.loss_unit))
-    count = math.ceil(math.log(100 * finest.sites ** (4 / p) / _SUPPLEST, _RATIO))
-    lams: list[float] = []
-    errors: list[float] = []
-    with progress("choose lam", count + 1) as advance:
-        for index in range(count + 1):
-            strength = _SUPPLEST * _RATIO ** (count - index)
-            error = _score(fitter, index, unit * strength, strength)
-            if error is None:
-                break
-            lams.append(unit * strength)
-            errors.append(error)
+    # At this λ the smoothing spans all the data, and the fit is a plane.
+    last = _STRIDE * math.ceil(math.log(finest.sites ** (4 / finest.tiles.layout.p) / _SUPPLEST, _RATIO) / _STRIDE + 0.3)
+    with progress("choose lam", last // _STRIDE + 3) as advance:
+        judge = Judge.prepare(fitter.job, finest.tiles, objective, fitter.tile_size)
+        search = _Search(fitter, judge, float(f"{mean_weight:.3g}") * float(np.mean(objective.loss_unit)))
+        plain = judge.error(None)
+        if plain is None:  # too few sites to hold any out
+            return 0.0 if may_interpolate else search.lam(0), {"lam": [], "error": []}
+        for place in range(last, -1, -_STRIDE):
+            search.score(place)
             advance(1)
-            best = int(np.argmin(errors))
-            if K("STOP", 1) and index - best >= 2 and error > 1.01 * errors[best] and strength < _STIFF:
+            least = search.errors[search.best]
+            if least < plain and search.errors[place] > 1.002 * least and search.lam(place) < _STIFF * search.unit:
                 break
+        while untried := {search.best - 1, search.best + 1} & set(range(last + 1)) - search.errors.keys():
+            search.score(max(untried))
+            advance(1)
     fitter.job.space.drop("search")
-    curve = {"lam": lams[::-1], "error": errors[::-1]}
-    if not errors or (best == count and may_interpolate):
-        return (0.0 if may_interpolate else unit * _SUPPLEST), curve
-    return _vertex(lams, errors, best), curve
+    places = sorted(search.errors)
+    curve = {"lam": [0.0, *map(search.lam, places)], "error": [plain, *(search.errors[place] for place in places)]}
+    return 0.0 if may_interpolate and plain <= search.errors[search.best] else search.lowest_point(), curve

@@ -7,10 +7,10 @@ from dtl_dist.stages.job import Job
 from dtl_dist.store.tiles import WorkTiles
 
 
-def _store_values(tile: int, tiles: WorkTiles, objective: Objective | None) -> None:
+def _store_values(tile: int, tiles: WorkTiles, objective: Objective | None, result: str) -> None:
     observed = psi = tiles.space.array(tiles.key("seen", tile), "value")[:, 0]
     if objective is not None:
-        fitted = tiles.space.array(f"fit/0/{tile}", "state")[:, 0].T
+        fitted = tiles.space.array(f"{result}/{tile}", "state")[:, 0].T
         psi = np.ascontiguousarray(objective.centre + objective.noise * fitted)
     tiles.write(tile, {"psi": psi, "observed": observed})
 
@@ -19,11 +19,11 @@ def _copy_halo(tile: int, tiles: WorkTiles, fields: int) -> None:
     tiles.write(tile, {"halo_psi": tiles.at_halo("psi", tile, fields)})
 
 
-def attach_values(job: Job, tiles: WorkTiles, fields: int, objective: Objective | None) -> None:
-    """Without an objective, Ψ is what was observed."""
+def attach_values(job: Job, tiles: WorkTiles, fields: int, objective: Objective | None = None, result: str = "") -> None:
+    """Ψ is the stored ``result`` of fitting the objective or, without one, what was observed."""
 
     def stage() -> None:
-        job.runner.each(None, _store_values, len(tiles.layout.tiles), tiles, objective)
+        job.runner.each(None, _store_values, len(tiles.layout.tiles), tiles, objective, result)
         job.runner.each(None, _copy_halo, len(tiles.layout.tiles), tiles, fields)
 
-    job.once("values", stage)
+    job.once(f"{tiles.name}/values", stage)

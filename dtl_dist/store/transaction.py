@@ -93,9 +93,10 @@ def refuse_unless_writable(location: Location, overwrite: bool, resume: bool = F
 class Transaction:
     """Holds the lock on a store. Arrays go under ``target``; ``commit`` makes them the store."""
 
-    def __init__(self, location: Location, overwrite: bool, resume: bool = False) -> None:
+    def __init__(self, location: Location, overwrite: bool, resume: bool = False, hidden: bool = False) -> None:
+        """If ``hidden``, no array is in its final place until all are complete."""
         refuse_unless_writable(location, overwrite, resume)
-        self.location, self._existed = location, location.exists()
+        self.location, self._existed, self._committing = location, location.exists(), False
         self._lease = Lease(location / WORK / "lock", location)
         self.space = FolderSpace(location / WORK / "space")
         try:
@@ -104,8 +105,8 @@ class Transaction:
         except BaseException:
             self._lease.release()
             raise
-        self._replacing = (location / "zarr.json").exists()
-        self.target = location / _NEXT if self._replacing else location
+        self._staged = hidden or (location / "zarr.json").exists()
+        self.target = location / _NEXT if self._staged else location
 
     def __enter__(self) -> Transaction:
         return self
@@ -127,7 +128,8 @@ class Transaction:
         self._lease.confirm()
         sealed = {"format_version": FORMAT_VERSION, _KEY: header, "checksum": digest(header)}
         write_group(self.target, attributes | sealed)
-        if self._replacing:
+        self._committing = True
+        if self._staged:
             self._promote()
         self.discard_work()
 
@@ -152,6 +154,8 @@ class Transaction:
 
     def abandon(self) -> None:
         """Leave the place as it was found."""
+        if self._committing:  # the next store is whole, and may be the only whole one
+            return
         with suppress(OSError):  # tasks that are still running may be writing there
             self._clear(self.target)
             self.discard_work()

@@ -1,0 +1,183 @@
+"""Speed and memory beside the peers, in one run:  python benchmarks/speed.py [section ...]
+
+Our times are of the public call, with its sorting and output. CGAL's is of its range insert alone.
+"""
+
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+import scipy.interpolate
+from cases import DATA, lidar
+from measure import clustered, noisy_wave, peak_megabytes, row, timed, uniform
+from scipy.spatial import Delaunay
+
+import dtl_dist as dtl
+from dtl_dist.errors import DataWarning
+from dtl_dist.geometry.rows import hash_rows
+
+MILLION = 1_000_000
+
+
+def ours(X, n_jobs=1, repeats=3):
+    def call():
+        mesh = dtl.triangulate(X, n_jobs=n_jobs)
+        return mesh.points, mesh.simplices
+
+    dtl.triangulate(uniform(300, X.shape[1]), tile_size=150)  # loads the kernels
+    return timed(call, repeats)
+
+
+def signature(points, simplices):
+    """The same for the same simplices, however they are numbered."""
+    corners = hash_rows(np.asarray(points, float))[simplices].sum(axis=1, keepdims=True)
+    return int(hash_rows(corners).sum())
+
+
+def cgal(X):
+    from CGAL import CGAL_Kernel, CGAL_Triangulation_2, CGAL_Triangulation_3
+
+    planar = X.shape[1] == 2
+    points = [(CGAL_Kernel.Point_2 if planar else CGAL_Kernel.Point_3)(*x) for x in X.tolist()]
+    times = []
+    for _ in range(3 if planar else 1):
+        mesh = CGAL_Triangulation_2.Delaunay_triangulation_2() if planar else CGAL_Triangulation_3.Delaunay_triangulation_3()
+        start = time.perf_counter()
+        mesh.insert(points)
+        times.append(time.perf_counter() - start)
+    return min(times), mesh.number_of_vertices(), mesh.number_of_faces() if planar else mesh.number_of_finite_cells()
+
+
+def other_peers(X):
+    import shull
+    import startinpy
+    import triangle
+
+    if X.shape[1] == 3:
+        return {"shull": lambda: shull.Delaunay3d(X).simplices, "SciPy": lambda: Delaunay(X - 0.5).simplices}
+
+    def startin():
+        mesh = startinpy.DT()
+        mesh.snap_tolerance = 1e-12
+        mesh.insert(np.column_stack([X, X[:, 0]])[np.lexsort((X[:, 0], np.floor(X[:, 1] * 700)))])
+        return mesh.points[:, :2], mesh.triangles
+
+    return {
+        "shull": lambda: shull.Delaunay(X).simplices,
+        "Triangle": lambda: triangle.delaunay(X),
+        "startin": startin,
+        "SciPy": lambda: Delaunay(X - 0.5).simplices,
+    }
+
+
+def against(case, seconds, peer, theirs, agree):
+    row(case, f"{seconds:.3g} s", f"{peer} {theirs:.3g} s", f"{theirs / seconds:.3g}", agree)
+
+
+def verdict(same, what="same simplices"):
+    return what if same else f"NOT the {what}"
+
+
+def against_cgal(case, X, seconds, points, simplices):
+    theirs, vertices, cells = cgal(X)
+    against(case, seconds, "CGAL", theirs, verdict((vertices, cells) == (len(points), len(simplices)), "same counts"))
+
+
+def uniform_meshes():
+    for p in (2, 3):
+        X, case = uniform(MILLION, p), f"Triangulate 1M uniform {p}-D"
+        seconds, mesh = ours(X, repeats=5 if p == 2 else 3)
+        parallel, other = ours(X, 2, repeats=5 if p == 2 else 3)
+        against(f"{case}, two threads", parallel, "our one thread", seconds, verdict(signature(*mesh) == signature(*other)))
+        against_cgal(case, X, seconds, *mesh)
+        for peer, call in other_peers(X).items():
+            theirs, result = timed(call, 2 if p == 2 and peer in ("shull", "Triangle") else 1)
+            result = result if isinstance(result, tuple) else (X, result)
+            against(case, seconds, peer, theirs, verdict(signature(*mesh) == signature(*result)))
+
+
+def hard_meshes():
+    def lattice(side, p):
+        return np.stack(np.meshgrid(*[np.arange(float(side))] * p), axis=-1).reshape(-1, p)
+
+    cases = {
+        "1000 × 1000 lattice": lambda: lattice(1000, 2),
+        "100³ lattice": lambda: lattice(100, 3),
+        "1M in clusters, 2-D": lambda: clustered(MILLION, 2),
+        "1M in clusters, 3-D": lambda: clustered(MILLION, 3),
+    }
+    if DATA.exists():
+        cases["IGN lidar, 2-D"] = lambda: lidar("test_semis_2023_0292_6833_LA93_IGN69.laz", "x y", False)
+        cases["Lone Star lidar, 3-D"] = lambda: lidar("lone-star.copc.laz", ground=False)
+    for case, load in cases.items():
+        X = load()
+        seconds, mesh = ours(X, repeats=3 if X.shape[1] == 2 else 1)
+        against_cgal(case, X, seconds, *mesh)
+
+
+def high_dimensions():
+    for n, p in ((20_000, 4), (5_000, 5), (2_000, 6)):
+        X = uniform(n, p)
+        (seconds, mesh), (theirs, qhull) = ours(X, repeats=2), timed(lambda X=X: Delaunay(X - 0.5))
+        against(f"{n:,} in {p}-D", seconds, "SciPy", theirs, verdict(signature(*mesh) == signature(X, qhull.simplices)))
+
+
+def prediction():
+    X, queries = uniform(MILLION, 2) - 0.5, uniform(MILLION, 2, 1) - 0.5
+    y, grid = noisy_wave(X), tuple(np.mgrid[-0.5:0.5:1000j, -0.5:0.5:1000j])
+
+    def same(a, b):
+        return verdict(np.allclose(a, b, rtol=0, atol=1e-7, equal_nan=True), "same values")
+
+    seconds, values = timed(lambda: dtl.griddata(X, y, grid), 5)
+    theirs, expected = timed(lambda: scipy.interpolate.griddata(X, y, grid))
+    against("`griddata`, 1M points to 1000 × 1000", seconds, "SciPy", theirs, same(values, expected))
+    models = [dtl.DTLRegressor(lam=0, outside="nan", n_jobs=1).fit(X, y) for _ in range(3)]
+    seconds, values = timed(lambda: models.pop().predict(queries), 3)  # each a first call, which opens the tiles
+    peer = scipy.interpolate.LinearNDInterpolator(X, y)
+    theirs, expected = timed(lambda: peer(queries))
+    against("Predict 1M unordered queries, one thread", seconds, "SciPy", theirs, same(values, expected))
+
+
+def adam_step():
+    from step import compare_steps
+
+    for p in (2, 3):
+        seconds, plain, streaming, simplices, error = compare_steps(MILLION, p)
+        case = f"One Adam step, 1M in {p}-D ({seconds / simplices * 1e9:.0f} ns a simplex)"
+        against(case, seconds, "NumPy", plain, verdict(error < 1e-9, "same values"))
+        against(case, seconds, "one streaming pass", streaming, "")
+
+
+def memory():
+    data = "import numpy as np; X = np.random.default_rng(0).random((1_000_000, 2)) - 0.5"
+    mine = peak_megabytes(f"{data}\nimport dtl_dist; m = dtl_dist.triangulate(X); m.points, m.simplices")
+    theirs = peak_megabytes(f"{data}\nfrom scipy.spatial import Delaunay; Delaunay(X)")
+    row("Peak memory, 1M in 2-D", f"{mine:.0f} MB", f"SciPy {theirs:.0f} MB", f"{theirs / mine:.3g}", "")
+
+
+def start_up():
+    with tempfile.TemporaryDirectory() as folder:
+        X, table = uniform(1000, 2), Path(folder, "rows.csv")
+        np.savetxt(table, np.column_stack([X, noisy_wave(X)]), delimiter=",", header="x,y,z", comments="")
+        fit = ["fit", table, Path(folder, "model"), "--features", "x,y", "--target", "z", "--overwrite", "--quiet"]
+        baseline = timed(lambda: subprocess.run([sys.executable, "-c", "import scipy.interpolate, pandas"], check=True), 3)[0]
+        for case, arguments in (("`dtl fit` on 1,000 rows", fit), ("`dtl --help`", ["--help"])):
+            command = [sys.executable, "-m", "dtl_dist", *arguments]
+            seconds = timed(lambda command=command: subprocess.run(command, check=True, stdout=subprocess.DEVNULL), 4)[0]
+            against(case, seconds, "importing SciPy and pandas", baseline, "")
+
+
+SECTIONS = (uniform_meshes, hard_meshes, high_dimensions, prediction, adam_step, memory, start_up)
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", DataWarning)
+    row("Case", "dtl-dist", "Peer", "Peer / ours", "Answers")
+    row(*["---"] * 5)
+    for section in SECTIONS:
+        if section.__name__ in (sys.argv[1:] or [section.__name__]):
+            section()

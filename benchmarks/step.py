@@ -1,0 +1,59 @@
+"""One Adam step on a whole mesh: ours, the same in vectorised NumPy, and a streaming pass over its bytes."""
+
+import numpy as np
+from measure import noisy_wave, timed, uniform
+
+import dtl_dist as dtl
+from dtl_dist.geometry.ordering import bounds, global_order
+from dtl_dist.learn.adam import BETA1, BETA2, Schedule
+from dtl_dist.learn.curvature import row_width
+from dtl_dist.learn.losses import SQUARED
+from dtl_dist.learn.problem import CpuProblem
+from dtl_dist.learn.stencil import build_stencil, canonical_simplices
+
+
+def make_problem(n, p):
+    mesh = dtl.triangulate(uniform(n, p))
+    order = global_order(mesh.points, bounds(mesh.points))
+    points, simplices = mesh.points[order], canonical_simplices(mesh.simplices, np.argsort(order).astype(np.int32))
+    y, none = 10 * noisy_wave(points), np.empty(0, np.int64)
+    problem = CpuProblem(
+        **vars(build_stencil(points, simplices, True)) | {"ceiling": float(n)},
+        own=np.arange(n), exports=none, imports=[], loss=SQUARED, target=y[None], weight=np.ones((1, n)),
+        starts=none, shares=np.empty(0), width=1.0, lam=[10.0], tilt=[0.2 * n ** (-1 / p)],
+    )  # fmt: skip
+    return problem, np.stack([y, 0 * y, 0 * y]), len(simplices)
+
+
+def numpy_step(problem, corners, slopes, weight, state, step):
+    """``corners`` is (p + 1, simplices) and ``slopes`` is (p, p, simplices)."""
+    (psi, first, second), lam, tilt = state, problem.lam[0], problem.tilt[0]
+
+    def scatter(values):
+        return sum(np.bincount(corner, value, len(psi)) for corner, value in zip(corners, values, strict=True))
+
+    t = tilt * np.einsum("kjs,ks->js", slopes, psi[corners[1:]] - psi[corners[0]])
+    inverse = 1 / np.sqrt(1 + (t * t).sum(axis=0))
+    normals = np.vstack([t * inverse, inverse])
+    sums = [problem.coefficient * scatter([weight * part] * len(corners)) for part in normals]
+    pull = np.array([part[corners].sum(axis=0) for part in sums])
+    turn = -2 * tilt * weight * inverse * (pull - (pull * normals).sum(axis=0) * normals)[:-1]
+    forces = np.einsum("kjs,js->ks", slopes, turn)
+    gradient = 2 * problem.weight[0] * (psi - problem.target[0]) + lam * scatter([-forces.sum(axis=0), *forces])
+    first, second = BETA1 * first + (1 - BETA1) * gradient, BETA2 * second + (1 - BETA2) * gradient**2
+    floor = step.floor * (2 * problem.weight[0] + lam * tilt**2 * problem.stiffness)
+    return psi - step.gain * first / (np.sqrt(second) * step.spread + step.epsilon + floor)
+
+
+def compare_steps(n, p):
+    """Our time, NumPy's, the streaming pass's, the number of simplices, and the largest difference."""
+    problem, state, simplices = make_problem(n, p)
+    step, after = Schedule(400, 1.0, 0.02, 25).at(10), state.copy()
+    problem.run(after, 0, [step])
+    corners, rows = (np.hstack(list(blocks)) for blocks in (problem.corners.astype(np.intp), problem.slopes))
+    plain, expected = timed(lambda: numpy_step(problem, corners, rows[:-1].reshape(p, p, -1), rows[-1], state, step), 2)
+    error = np.abs(after[0] - expected).max()
+    seconds = timed(lambda: problem.run(after, 0, [step] * 10), 4)[0] / 10
+    # Each byte once, read only: the stencil, the state, target, weight, coefficient, stiffness, gradient and sums.
+    block = np.ones((problem.corners.nbytes + problem.slopes.nbytes) // 8 + n * (8 + row_width(p)), np.int64)
+    return seconds, plain, timed(block.sum, 7)[0], simplices, error

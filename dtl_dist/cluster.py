@@ -1,0 +1,222 @@
+"""Starting, or connecting to, the cluster that a file in ``cluster_configs/`` describes."""
+
+from __future__ import annotations
+
+import logging
+import os
+import shutil
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+from dtl_dist import config
+from dtl_dist.errors import ClusterError, DeviceError, InputError, require, suggestion
+
+logger = logging.getLogger("dtl_dist")
+_LOOPBACK = "127.0.0.1"
+_QUEUE_SECONDS = 3600
+# For each type: its required keys, then the others.
+_KEYS = {
+    "local": ((), ("workers", "threads", "memory", "dashboard_port")),
+    "local-gpu": ((), ("devices", "threads", "memory", "dashboard_port", "dask_cuda")),
+    "existing": (("address",), ("tls", "timeout")),
+    "ssh": (("hosts",), ("threads", "memory", "python", "gpus", "connect_options")),
+    "slurm": (("jobs", "cores", "memory"), ("processes", "queue", "account", "walltime", "gpus", "python", "setup", "options")),
+    "kubernetes": (("image", "workers"), ("name", "namespace", "threads", "memory", "gpus", "env")),
+}
+# A fit holds its geometry for many steps, and spilling it is slow: start later than Dask would.
+_WORKER_MEMORY = {"target": 0.8, "spill": 0.85, "pause": 0.9}
+
+
+@dataclass(frozen=True)
+class ClusterConfig:
+    kind: str
+    keys: dict[str, Any]
+    folder: Path  # that relative paths start from
+
+    @classmethod
+    def of(cls, spec: str | dict[str, Any], folder: Path = Path()) -> ClusterConfig:
+        """From a scheduler's address, the path of a file, or that file's contents."""
+        where = "cluster"
+        if isinstance(spec, str):
+            path = folder / os.path.expanduser(spec)
+            if not path.is_file() and ("://" in spec or spec.rpartition(":")[2].isdigit()):
+                return cls("existing", {"address": spec}, folder)
+            spec, folder, where = config.read(path), path.parent, str(path)
+        config.check_keys(spec, where, {"type"}.union(*(a + b for a, b in _KEYS.values())), ["type"])
+        kind, keys = spec["type"], {key: value for key, value in spec.items() if key != "type"}
+        if not isinstance(kind, str) or kind not in _KEYS:
+            raise InputError(f"{where} has the unknown type {kind!r}; {suggestion(kind, _KEYS)}")
+        config.check_keys(keys, where, sum(_KEYS[kind], ()), _KEYS[kind][0])
+        for key in ("workers", "threads", "jobs", "cores", "processes", "gpus"):
+            if key in keys and (not isinstance(keys[key], int) or keys[key] < (key != "gpus")):
+                raise InputError(f"{where}: {key} must be a positive whole number, not {keys[key]!r}")
+        if "tls" in keys:
+            config.check_keys(keys["tls"], f"{where}: tls", ("ca", "cert", "key"), ("ca", "cert"))
+        return cls(kind, keys, folder)
+
+    @property
+    def expected_workers(self) -> int:
+        """How many workers the file asks for, or 0 if it does not say."""
+        keys = self.keys
+        return int(keys["jobs"] * keys.get("processes", 1) if self.kind == "slurm" else keys.get("workers", 0))
+
+
+def _on_loopback(keys: dict[str, Any]) -> dict[str, Any]:
+    return {"host": _LOOPBACK, "dashboard_address": f"{_LOOPBACK}:{keys.get('dashboard_port', 0)}"}
+
+
+def _local(keys: dict[str, Any]) -> Any:
+    from dask.system import CPU_COUNT
+    from distributed import LocalCluster
+
+    threads = keys.get("threads", 1)
+    return LocalCluster(
+        n_workers=keys.get("workers", max(2, CPU_COUNT // threads)),
+        threads_per_worker=threads,
+        memory_limit=keys.get("memory", "auto"),
+        processes=True,
+        worker_dashboard_address=f"{_LOOPBACK}:0",
+        silence_logs=logging.ERROR,
+        **_on_loopback(keys),
+    )
+
+
+def _visible_devices() -> list[str]:
+    from dtl_dist.learn.cuda import cupy, device_memory
+
+    device_memory()
+    listed = os.environ.get("CUDA_VISIBLE_DEVICES")
+    return listed.split(",") if listed else [str(i) for i in range(cupy().cuda.runtime.getDeviceCount())]
+
+
+def _local_gpu(keys: dict[str, Any]) -> Any:
+    from distributed import Nanny, Scheduler, SpecCluster
+    from distributed.system import MEMORY_LIMIT
+
+    devices = [str(device) for device in keys.get("devices") or _visible_devices()]
+    if keys.get("dask_cuda"):
+        try:
+            from dask_cuda import LocalCUDACluster
+        except ImportError:
+            raise DeviceError("dask_cuda is true, but it is not installed: pip install dask-cuda") from None
+        return LocalCUDACluster(CUDA_VISIBLE_DEVICES=",".join(devices), resources={"GPU": 1}, **_on_loopback(keys))
+    common = {
+        "host": _LOOPBACK,
+        "dashboard_address": f"{_LOOPBACK}:0",
+        "nthreads": keys.get("threads", 1),
+        "memory_limit": keys.get("memory", MEMORY_LIMIT // len(devices)),
+        "resources": {"GPU": 1},
+        "silence_logs": logging.ERROR,
+        # Dask counts device arrays against host memory, and would spill them for no reason.
+        "config": {"distributed": {"worker": {"memory": {"target": False}}}},
+    }
+    workers = {i: {"cls": Nanny, "options": common | {"env": {"CUDA_VISIBLE_DEVICES": d}}} for i, d in enumerate(devices)}
+    scheduler = {"cls": Scheduler, "options": _on_loopback(keys) | {"port": 0, "dashboard": True}}
+    return SpecCluster(workers, scheduler, silence_logs=logging.ERROR)
+
+
+def ssh_arguments(keys: dict[str, Any]) -> dict[str, Any]:
+    """The first host runs the scheduler, and each later one a worker."""
+    worker = {"nthreads": keys.get("threads"), "memory_limit": keys.get("memory", "auto")}
+    on_loopback = set(keys["hosts"]) <= {_LOOPBACK, "localhost"}
+    return {
+        "hosts": keys["hosts"],
+        "connect_options": keys.get("connect_options", {}),
+        "remote_python": keys.get("python"),
+        "worker_options": worker | ({"resources": {"GPU": 1}} if keys.get("gpus") else {}) | (_on_loopback({}) if on_loopback else {}),
+        "scheduler_options": {"port": 0} | (_on_loopback({}) if on_loopback else {}),
+    }
+
+
+def slurm_cluster(keys: dict[str, Any]) -> Any:
+    """The cluster, before any job is submitted. A GPU job has one device and one worker."""
+    options = {name: keys[name] for name in ("cores", "memory", "queue", "account", "walltime", "python") if name in keys}
+    options |= {"processes": keys.get("processes", 1), "job_script_prologue": keys.get("setup", [])}
+    if keys.get("gpus"):
+        if keys["gpus"] != 1 or options["processes"] != 1:
+            raise InputError("a SLURM job takes gpus: 1 and one process; ask for more jobs to use more GPUs")
+        options |= {"job_extra_directives": ["--gres=gpu:1"], "worker_extra_args": ["--resources", "GPU=1"]}
+    for name, value in keys.get("options", {}).items():
+        options[name] = options[name] + value if isinstance(options.get(name), list) else value
+    return require("dask_jobqueue", "slurm").SLURMCluster(**options)
+
+
+def kubernetes_spec(keys: dict[str, Any]) -> dict[str, Any]:
+    threads, memory = keys.get("threads", 1), keys.get("memory", "4Gi")
+    limits = {"cpu": str(threads), "memory": memory}
+    command = ["dask", "worker", "--nthreads", str(threads), "--memory-limit", memory]
+    spec = require("dask_kubernetes.operator", "kubernetes").make_cluster_spec(
+        name=keys.get("name", "dtl"),
+        image=keys["image"],
+        n_workers=keys["workers"],
+        env=keys.get("env"),
+        worker_command=command + (["--resources", "GPU=1"] if keys.get("gpus") else []),
+    )
+    worker = spec["spec"]["worker"]["spec"]["containers"][0]
+    worker["resources"] = {"requests": limits, "limits": limits | ({"nvidia.com/gpu": "1"} if keys.get("gpus") else {})}
+    return dict(spec)
+
+
+def _start(cluster: ClusterConfig) -> Any:
+    keys = cluster.keys
+    if cluster.kind == "ssh":
+        from distributed import SSHCluster
+
+        require("asyncssh", "ssh")
+        return SSHCluster(**ssh_arguments(keys))
+    if cluster.kind == "slurm":
+        command = keys.get("options", {}).get("submit_command", "sbatch")
+        if shutil.which(command) is None:
+            raise ClusterError(f"{command} is not on the PATH; run this on a SLURM login node")
+        started = slurm_cluster(keys)
+        started.scale(jobs=keys["jobs"])
+        return started
+    if cluster.kind == "kubernetes":
+        operator = require("dask_kubernetes.operator", "kubernetes")
+        return operator.KubeCluster(custom_cluster_spec=kubernetes_spec(keys), namespace=keys.get("namespace"))
+    return (_local if cluster.kind == "local" else _local_gpu)(keys)
+
+
+def _connect(cluster: ClusterConfig) -> Any:
+    from distributed import Client, Security
+
+    address, security = cluster.keys["address"], None
+    if "tls" in cluster.keys:
+        paths = {name: str(cluster.folder / os.path.expanduser(path)) for name, path in cluster.keys["tls"].items()}
+        for path in paths.values():
+            if not os.path.isfile(path):
+                raise InputError(f"the TLS file {path} does not exist")
+        security = Security(True, tls_ca_file=paths["ca"], tls_client_cert=paths["cert"], tls_client_key=paths.get("key"))
+    try:
+        return Client(address, security=security, timeout=cluster.keys.get("timeout", 15), set_as_default=False)
+    except (OSError, TypeError, RuntimeError) as error:
+        hint = "; a tls:// scheduler needs a cluster file with tls" if address.startswith("tls") and not security else ""
+        raise ClusterError(f"cannot reach the scheduler at {address}: {error}{hint}") from None
+
+
+@contextmanager
+def open_cluster(cluster: ClusterConfig | None) -> Iterator[Any]:
+    """A client, or None for this machine's threads. What is started here is stopped here."""
+    if cluster is None:
+        yield None
+        return
+    import dask.config
+    from distributed import Client
+
+    with ExitStack() as stack:
+        if cluster.kind == "existing":
+            client = stack.enter_context(_connect(cluster))
+        else:
+            stack.enter_context(dask.config.set({f"distributed.worker.memory.{k}": v for k, v in _WORKER_MEMORY.items()}))
+            client = stack.enter_context(Client(stack.enter_context(_start(cluster)), set_as_default=False))
+        if cluster.kind in ("slurm", "kubernetes"):  # the plan counts the workers that are there
+            logger.info("waiting for %d workers", cluster.expected_workers)
+            with suppress(TimeoutError):
+                client.wait_for_workers(cluster.expected_workers, timeout=_QUEUE_SECONDS)
+        note = "" if find_spec("bokeh") else ' (to see it, pip install ".[dashboard]")'
+        logger.info("dashboard: %s%s", client.dashboard_link, note)
+        yield client

@@ -1,0 +1,150 @@
+"""What each command, and each stage of a pipeline, does. Options have the same names in both."""
+
+from __future__ import annotations
+
+import json
+import warnings
+from dataclasses import fields, replace
+from typing import Any
+
+from dtl_dist.errors import InputError, StoreError
+from dtl_dist.io.files import query_source, training_source
+from dtl_dist.io.table import ReadOptions
+from dtl_dist.settings import Settings
+from dtl_dist.stages import preflight
+from dtl_dist.stages.build import NOT_CONVERGED, Build
+from dtl_dist.stages.check import check_store
+from dtl_dist.stages.predict import predict_to
+from dtl_dist.stages.runner import Runner, logger
+from dtl_dist.stages.sample import Sampler
+from dtl_dist.stages.surface import Surface
+from dtl_dist.store.location import Location
+from dtl_dist.store.model import StoredTiles
+from dtl_dist.store.transaction import FORMAT_VERSION, refuse_unless_writable
+
+Options = dict[str, Any]
+
+
+def read_options(options: Options) -> ReadOptions:
+    given = {field.name: options[field.name] for field in fields(ReadOptions) if field.name in options}
+    return ReadOptions(**given | ({"classes": tuple(given["classes"])} if "classes" in given else {}))
+
+
+def _wkt(crs: str) -> str:
+    from pyproj import CRS
+    from pyproj.exceptions import CRSError
+
+    try:
+        return CRS(crs).to_wkt()
+    except CRSError:
+        raise InputError(f"crs {crs!r} is not known; an example is EPSG:32633") from None
+
+
+def prepare(options: Options, client: Any) -> Build:
+    """Survey and plan a fit or, without a target, a mesh."""
+    targets, store = options.get("target", []), Location.of(options["store"])
+    settings = Settings.of(options if targets else options | {"lam": 0})
+    refuse_unless_writable(store, settings.overwrite, settings.resume)
+    mesh = StoredTiles(Location.of(options["mesh"])) if "mesh" in options else None
+    if mesh is not None and "rescale" not in options:
+        settings = replace(settings, rescale=mesh.header["parameters"]["rescale"])
+    features = options.get("features") or (mesh.header["features"] if mesh else None)
+    source = training_source(options["input"], read_options(options), features, targets, options.get("weight"), settings.classify)
+    if "crs" in options:
+        source.crs = _wkt(options["crs"])
+    return Build.prepare(source, settings, store, client, mesh)
+
+
+def fit(options: Options, client: Any) -> None:
+    build = prepare(options, client)
+    logger.info("%s", build.plan)
+    surface = build.run()
+    if not surface.header.get("converged", True):
+        warnings.warn(NOT_CONVERGED, RuntimeWarning, stacklevel=2)
+    counts = surface.layout.total("vertex"), surface.layout.total("simplex")
+    logger.info("wrote %s: %s vertices, %s simplices", options["store"], *(f"{count:,}" for count in counts))
+
+
+def open_model(options: Options, client: Any) -> tuple[Runner, Sampler]:
+    location = Location.of(options["model"])
+    surface = Surface.open(location)
+    if surface.header["kind"] == "mesh":
+        raise StoreError(f"{location} is a mesh with no values; fit a model on it first")
+    settings = Settings.of(surface.header["parameters"] | options)
+    runner = surface.runner(client, settings.n_jobs)
+    preflight.check_workers(runner)
+    preflight.check_visible(runner, location)
+    gpu = bool(preflight.choose_device(runner, settings.device))
+    return runner, Sampler(surface, "value", settings.outside, settings.max_edge, gpu)
+
+
+def predict(options: Options, client: Any) -> None:
+    runner, sampler = open_model(options, client)
+    source = query_source(options["input"], read_options(options), options.get("features"), sampler.surface.header["features"])
+    output = Location.of(options["output"])
+    if output in (Location.of(options["model"]), *map(Location, source.files)):
+        raise InputError(f"the output {output} is also an input; choose another name")
+    rows = predict_to(runner, sampler, source, output, options.get("overwrite", False))
+    logger.info("wrote %s: %s rows", output, f"{rows:,}")
+
+
+def grid(options: Options, client: Any) -> None:
+    from dtl_dist.stages.grid import Grid, grid_to
+
+    runner, sampler = open_model(options, client)
+    cells, output = Grid.of(sampler.surface, options["spacing"], options.get("bounds")), Location.of(options["output"])
+    if output == Location.of(options["model"]):
+        raise InputError(f"the output {output} is the model itself; choose another name")
+    grid_to(runner, sampler, cells, output, options.get("overwrite", False))
+    logger.info("wrote %s: %s cells", output, " x ".join(f"{count:,}" for count in cells.counts))
+
+
+def export(options: Options, _client: Any) -> None:
+    from dtl_dist.stages.export import export_mesh
+
+    export_mesh(Surface.open(Location.of(options["model"])), Location.of(options["output"]), options.get("overwrite", False))
+
+
+def plot(options: Options, _client: Any) -> None:
+    from dtl_dist.plot import save_plot
+
+    surface, output = Surface.open(Location.of(options["model"])), Location.of(options["output"])
+    save_plot(surface, options.get("kind"), options.get("bounds"), output, options.get("overwrite", False))
+
+
+def check(options: Options, client: Any) -> None:
+    tiles, runner = StoredTiles(Location.of(options["model"])), Runner(client, options.get("n_jobs"))
+    preflight.check_workers(runner)
+    preflight.check_visible(runner, tiles.location)
+    check_store(runner, tiles)
+    print(f"ok: every chunk is intact, and the {tiles.layout.total('simplex'):,} simplices are a Delaunay triangulation")
+
+
+def describe(path: str) -> dict[str, Any]:
+    tiles = StoredTiles(Location.of(path))
+    layout, hidden = tiles.layout, ("layout", "arrays", "identity", "named", "vector")
+    facts = {
+        "format_version": FORMAT_VERSION,
+        "dimensions": layout.p,
+        "vertices": layout.total("vertex"),
+        "simplices": layout.total("simplex"),
+        "tiles": len(layout.tiles),
+        "bounds": (layout.box * layout.scale).tolist(),
+    }
+    header = {key: value for key, value in tiles.header.items() if key not in hidden}
+    return {"kind": header["kind"]} | facts | header | ({"classes": header["classes"]["values"]} if header.get("classes") else {})
+
+
+def info(options: Options, _client: Any) -> None:
+    facts = describe(options["model"])
+    if options.get("json"):
+        print(json.dumps(facts, indent=2))
+        return
+    if facts["crs"]:
+        from pyproj import CRS
+
+        facts["crs"] = CRS(facts["crs"]).name
+    facts["parameters"] = ", ".join(f"{k}={v}" for k, v in facts["parameters"].items() if v is not None)
+    for key, value in facts.items():
+        if value is not None and key not in ("history", "validation_curve", "tilt", "id"):
+            print(f"{key:<17}{f'{value:,}' if type(value) is int else value}")

@@ -1,0 +1,81 @@
+"""Tables of predictions, written as CSV or Parquet."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from contextlib import ExitStack, suppress
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+_FORMULA = r"^[\s]*[=+\-@]|^[\t\r]"
+_NUMBER = r"^\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*$"
+
+
+def narrowest_type(cells: Any) -> Any:
+    """Of a column read as text: a numeric type, if that loses nothing. Codes such as 007 stay text."""
+    if cells.null_count == len(cells):
+        return pa.null()
+    if not pc.any(pc.match_substring_regex(cells, r"^[-+]?0[\dxX]")).as_py():
+        with suppress(pa.ArrowInvalid):
+            return cells.cast(pa.int64()).type
+        if not pc.any(pc.match_substring_regex(cells, r"^[-+]?\d{16,}$")).as_py():
+            with suppress(pa.ArrowInvalid):
+                return cells.cast(pa.float64()).type
+    return pa.string()
+
+
+def common_type(kinds: list[Any]) -> Any:
+    known = {kind for kind in kinds if kind != pa.null()}
+    if len(known) == 1:
+        return known.pop()
+    return pa.float64() if all(pa.types.is_integer(k) or pa.types.is_floating(k) for k in known) else pa.string()
+
+
+def _as_text(cells: Any) -> tuple[Any, int]:
+    """An apostrophe keeps a spreadsheet from running a cell as a formula. Returns how many got one."""
+    risky = pc.and_(pc.match_substring_regex(cells, _FORMULA), pc.invert(pc.match_substring_regex(cells, _NUMBER)))
+    marked = pc.binary_join_element_wise("'", cells.cast(pa.string()), "")
+    return pc.if_else(risky, marked, cells.cast(pa.string())), pc.sum(risky).as_py() or 0
+
+
+def _quoted(cells: Any) -> Any:
+    wrapped = pc.binary_join_element_wise('"', pc.replace_substring(cells, '"', '""'), '"', "")
+    return pc.if_else(pc.match_substring_regex(cells, r'[",;\t\r\n]'), wrapped, cells).fill_null("")
+
+
+def write_csv(path: str, tables: Iterable[Any]) -> int:
+    """UTF-8, with an empty cell for NaN. Returns the number of cells that were marked as text."""
+    marked, first = 0, True
+    with open(path, "w", encoding="utf-8", newline="") as file:
+        for table in tables:
+            if first:
+                names, marked = _as_text(pa.array(table.column_names))
+                file.write(",".join(_quoted(names).to_pylist()) + "\n")
+                first = False
+            columns = []
+            for cells in table.columns:
+                if pa.types.is_floating(cells.type):
+                    cells = pc.if_else(pc.is_nan(cells), None, cells)
+                if pa.types.is_floating(cells.type) or pa.types.is_integer(cells.type):
+                    columns.append(cells.cast(pa.string()).fill_null(""))
+                    continue
+                if pa.types.is_nested(cells.type):
+                    cells = pa.array([None if cell is None else str(cell) for cell in cells.to_pylist()], pa.string())
+                cells, count = _as_text(cells.cast(pa.string()))
+                columns.append(_quoted(cells))
+                marked += count
+            lines = pc.binary_join_element_wise(*columns, ",").to_pylist()
+            file.writelines((line or '""') + "\n" for line in lines)  # a blank line would not count as a row
+    return marked
+
+
+def write_parquet(path: str, tables: Iterable[Any]) -> None:
+    import pyarrow.parquet as pq
+
+    with ExitStack() as stack:
+        writer = None
+        for table in tables:
+            writer = writer or stack.enter_context(pq.ParquetWriter(path, table.schema))
+            writer.write_table(table)

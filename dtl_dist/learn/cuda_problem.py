@@ -1,0 +1,78 @@
+"""A tile's problem on a GPU. Only halo values, results and a few sums cross to the host."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dtl_dist.compiled import Array
+from dtl_dist.errors import DeviceError
+from dtl_dist.geometry.rows import group_by
+from dtl_dist.learn.adam import Step
+from dtl_dist.learn.cuda import cupy, launch, naming_full_device
+from dtl_dist.learn.problem import Problem
+from dtl_dist.learn.stencil import LANES
+
+
+@dataclass
+class CudaProblem(Problem):
+    """The corners at vertex v are ``slots[slot_starts[v]:slot_starts[v + 1]]``, in simplex order."""
+
+    slot_starts: Any
+    slots: Any
+
+    @classmethod
+    def of(cls, host: Problem) -> CudaProblem:
+        if host.corners.size >= 2**31:
+            raise DeviceError("a tile has too many simplices for a GPU's 32-bit indices; lower tile_size")
+        order, starts = group_by(host.corners.transpose(0, 2, 1).ravel(), len(host.coefficient))
+        slots = np.arange(host.corners.size, dtype=np.int32).reshape(host.corners.shape).transpose(0, 2, 1).ravel()
+        fields = vars(host) | {"slot_starts": starts.astype(np.int32), "slots": slots[order]}
+        with naming_full_device():
+            fields = {name: cupy().asarray(x) if isinstance(x, np.ndarray) else x for name, x in fields.items()}
+            return cls(**fields | {"imports": [(places, cupy().asarray(to)) for places, to in host.imports]})
+
+    start = naming_full_device()(Problem.start)
+    advance = naming_full_device()(Problem.advance)
+    synchronised = naming_full_device()(Problem.synchronised)
+    measure = naming_full_device()(Problem.measure)
+    mean_gradients = naming_full_device()(Problem.mean_gradients)
+
+    def to_device(self, array: Array) -> Any:
+        return cupy().asarray(np.ascontiguousarray(array))
+
+    def to_host(self, array: Any) -> Array:
+        return np.ascontiguousarray(array.get())
+
+    def _launch(self, name: str, count: int, *arguments: Any) -> None:
+        launch("fit", name, self.p, count, *arguments)
+
+    def _sum_normals(self, psi: Any, tilt: np.float64, scaled: bool, per_corner: Any, sums: Any) -> None:
+        self._launch("simplex_normals", len(self.corners) * LANES, self.corners, self.slopes, psi, tilt, per_corner)
+        self._launch("vertex_sums", len(psi), self.slot_starts, self.slots, per_corner, self.coefficient, np.int32(scaled), sums)
+
+    def _scratch(self) -> tuple[Any, Any]:
+        return cupy().empty(self.corners.shape, np.float64), cupy().empty((self.p + 1, len(self.coefficient)), np.float64)
+
+    def run(self, state: Any, column: int, steps: list[Step]) -> None:
+        (per_corner, sums), psi = self._scratch(), state[0]
+        width, lam, tilt = np.array([self.width, self.lam[column], self.tilt[column]])
+        data = self.target[column], self.weight_of(column), self.starts, self.shares
+        for step in steps:
+            self._sum_normals(psi, tilt, True, per_corner, sums)
+            self._launch(
+                "simplex_forces", len(self.corners) * LANES, np.int64(len(psi)), self.corners, self.slopes, psi,
+                tilt, sums, per_corner,
+            )  # fmt: skip
+            self._launch(
+                "adam_update", len(psi), np.int32(self.loss), self.slot_starts, self.slots, per_corner,
+                self.stiffness, *data, width, lam, tilt, *np.array(step), state,
+            )  # fmt: skip
+
+    def evaluate(self, psi: Any, column: int) -> tuple[Any, Any]:
+        (per_corner, sums), loss = self._scratch(), cupy().empty(len(psi), np.float64)
+        self._sum_normals(psi, np.float64(self.tilt[column]), False, per_corner, sums)
+        self._launch("loss_values", len(psi), np.int32(self.loss), psi, self.target[column], self.starts, self.shares, loss)
+        return loss, sums.T

@@ -1,0 +1,264 @@
+"""Pictures of a model. Each function takes a fitted estimator and optional Matplotlib axes, and returns the axes.
+
+Surfaces are sampled at the pixels, so the work does not grow with the mesh. With more than two features,
+the picture is the slice through the middle of the others. ``bounds`` is (xmin, ymin, xmax, ymax).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from dtl_dist.compiled import Array
+from dtl_dist.errors import InputError, require
+from dtl_dist.io.output import draft_of, refuse_existing, suffix_of
+from dtl_dist.learn.angles import mean_angles
+from dtl_dist.stages import outputs
+from dtl_dist.stages.sample import Sampler
+from dtl_dist.stages.surface import Surface
+from dtl_dist.store.location import Location
+
+__all__ = ["convergence", "curvature", "mesh", "probabilities", "surface", "validation_curve"]
+
+_PIXELS = 600
+_MOST_TRIANGLES = 60_000
+_MOST_CURVATURE_SIMPLICES = 3_000_000
+
+
+def surface_of(model: Any) -> Surface:
+    return model if isinstance(model, Surface) else model._surface
+
+
+def _text(words: object) -> str:
+    """Users' words, with no dollar sign left to start a formula."""
+    return str(words).replace("$", r"\$")
+
+
+def _axes(ax: Any) -> Any:
+    return ax or require("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
+
+
+def _view(found: Surface, bounds: Any) -> Array:
+    """(2, p): the box to draw."""
+    box, shown = found.layout.box * found.layout.scale, min(found.layout.p, 2)
+    if bounds is not None:
+        if np.size(bounds) != 2 * shown or not (np.diff(np.reshape(bounds, (2, shown)), axis=0) > 0).all():
+            raise InputError(f"bounds must be {shown} minima and then {shown} maxima, not {bounds!r}")
+        box[:, :shown] = np.reshape(bounds, (2, shown))
+    return box
+
+
+def _pixels(box: Array) -> Array:
+    shown = min(box.shape[1], 2)
+    centres = [box[0, j] + (np.arange(_PIXELS) + 0.5) / _PIXELS * np.ptp(box[:, j]) for j in range(shown)]
+    queries = np.tile(box.mean(axis=0), (_PIXELS**shown, 1))
+    queries[:, :shown] = np.stack(np.meshgrid(*centres), axis=-1).reshape(-1, shown)
+    return queries
+
+
+def _frame(ax: Any, features: list[str], box: Array, title: str) -> Any:
+    rest = ", ".join(f"{name} = {value:.4g}" for name, value in zip(features[2:], box.mean(axis=0)[2:], strict=True))
+    ax.set(title=_text(title + (f"\nat {rest}" if rest else "")), xlabel=_text(features[0]), xlim=box[:, 0])
+    if len(features) > 1:
+        comparable = 0.2 < np.ptp(box[:, 0]) / np.ptp(box[:, 1]) < 5
+        ax.set(ylabel=_text(features[1]), ylim=box[:, 1], aspect="equal" if comparable else "auto")
+    ax.locator_params(nbins=4)
+    return ax
+
+
+def _image(ax: Any, box: Array, values: Array, **style: Any) -> Any:
+    side = int(np.sqrt(len(values)))
+    return ax.imshow(values.reshape(side, side, *values.shape[1:]), origin="lower", extent=box[:, :2].T.ravel(), **style)
+
+
+def _sampled(model: Any, bounds: Any) -> tuple[Surface, Array, Array, Array]:
+    found = surface_of(model)
+    if found.header["kind"] == "mesh":
+        raise InputError("a mesh has no values to draw")
+    box, max_edge = _view(found, bounds), getattr(model, "max_edge", found.header["parameters"]["max_edge"])
+    queries = _pixels(box)
+    return found, box, queries, Sampler(found, outside="nan", max_edge=max_edge)(queries, found.runner())
+
+
+def _relief(ax: Any, box: Array, values: Array, low: float, high: float, steepness: float | None = None) -> tuple[Any, float]:
+    """Colour for height and shading for slope. Returns the image, and the slope that the shading is scaled to."""
+    image = _image(ax, box, values, cmap="viridis", vmin=low, vmax=high)
+    north, east = np.gradient(values.reshape(_PIXELS, _PIXELS))
+    light = (east - north).ravel()
+    steepness = steepness or (float(np.nanpercentile(np.abs(light), 95)) if np.isfinite(light).any() else 0.0) or 1.0
+    light = np.nan_to_num(np.tanh(light / (2 * steepness)))
+    _image(ax, box, np.column_stack([light > 0] * 3 + [0.55 * np.abs(light)]))
+    return image, steepness
+
+
+def surface(model: Any, ax: Any = None, bounds: Any = None, field: int = 0) -> Any:
+    """The fitted surface inside the hull, as shaded relief."""
+    (found, box, queries, values), ax = _sampled(model, bounds), _axes(ax)
+    name = found.header["targets"][field] if found.header["kind"] == "regressor" else "decision function"
+    if found.layout.p == 1:
+        ax.plot(queries[:, 0], values[:, field])
+    else:
+        known = values[np.isfinite(values[:, field]), field]
+        image, _ = _relief(ax, box, values[:, field], *(np.percentile(known, [0.1, 99.9]) if len(known) else (0, 1)))
+        ax.figure.colorbar(image, ax=ax, shrink=0.8)
+    return _frame(ax, found.header["features"], box, f"{name}, λ = {found.header['lam']:.3g}")
+
+
+def probabilities(model: Any, ax: Any = None, bounds: Any = None) -> Any:
+    """Each class has a colour, and each place the mix of them by probability."""
+    if surface_of(model).header["kind"] != "classifier":
+        raise InputError("only a classifier has probabilities")
+    (found, box, queries, scores), ax = _sampled(model, bounds), _axes(ax)
+    chances, labels = outputs.probabilities(scores, found.header), found.header["classes"]["values"]
+    colours = require("matplotlib", "plot").colormaps["tab10" if len(labels) <= 10 else "tab20"](np.arange(len(labels)) % 20)
+    if found.layout.p == 1:
+        keys = [ax.plot(queries[:, 0], chance, color=colour)[0] for chance, colour in zip(chances.T, colours, strict=True)]
+    else:
+        _image(ax, box, np.clip(np.nan_to_num(chances @ colours), 0, 1))
+        keys = [ax.plot([], [], "s", color=colour)[0] for colour in colours]
+    ax.legend(keys[:20], [f" {_text(label)}" for label in labels[:20]], fontsize="small", loc="upper right")
+    return _frame(ax, found.header["features"], box, f"probability of {found.header['targets'][0]}")
+
+
+def _tiles_in(found: Surface, box: Array) -> list[int]:
+    return sorted(found.layout.tiling.boxes_by_tile(*(box / found.layout.scale)[:, None]))
+
+
+def _scatter(ax: Any, points: Array, values: Any = 0.0, **style: Any) -> Any:
+    height = points[:, 1] if points.shape[1] > 1 else np.broadcast_to(values, len(points))
+    return ax.scatter(points[:, 0], height, np.clip(4e4 / len(height), 0.5, 12) if len(height) else 1, linewidths=0, **style)
+
+
+def mesh(model: Any, ax: Any = None, bounds: Any = None) -> Any:
+    """The triangles, coloured by tile; or a sample of the sites, where triangles would be too small to see."""
+    found, ax = surface_of(model), _axes(ax)
+    box, layout = _view(found, bounds), found.layout
+    tiles, sites = _tiles_in(found, box), []
+    total = sum(layout.counts["vertex"][tile] for tile in tiles)
+    for tile in tiles:
+        points = found.tiles.read("points", tile)
+        sites.append(points[((points >= box[0]) & (points <= box[1])).all(axis=1)][:: max(1, total // 2_000_000)])
+    shown = sum(map(len, sites))
+    detailed = layout.p == 2 and 2 * shown * max(1, total // 2_000_000) < _MOST_TRIANGLES
+    for tile, points in zip(tiles, sites, strict=True):
+        if detailed:
+            patch = found.tiles.patch(tile)
+            corners = (patch.points * layout.scale)[patch.simplices]
+            seen = ((corners.max(axis=1) >= box[0]) & (corners.min(axis=1) <= box[1])).all(axis=1)
+            if seen.any():
+                ax.triplot(*(patch.points * layout.scale).T, patch.simplices[seen], color=f"C{tile % 10}", linewidth=0.3)
+        else:
+            _scatter(ax, points[:: 1 + shown // _MOST_TRIANGLES], color=f"C{tile % 10}", sizes=[1])
+    for node, cell in layout.tiling.boxes(layout.p):
+        if node < 0 and layout.p == 2:
+            (left, bottom), (right, top) = np.clip(cell * layout.scale, box[0], box[1])
+            ax.plot([left, right, right], [top, top, bottom], "k", linewidth=0.8)
+    _frame(ax, found.header["features"][:2], box[:, :2], f"{layout.total('simplex'):,} simplices, {len(layout.tiles):,} tiles")
+    return ax
+
+
+def curvature(model: Any, ax: Any = None, bounds: Any = None, field: int = 0) -> Any:
+    """The mean angle between normals at the vertices, averaged by pixel. Large meshes are sampled."""
+    found, ax = surface_of(model), _axes(ax)
+    if found.header["kind"] == "mesh":
+        raise InputError("a mesh has no values to draw")
+    box, layout, places, angles = _view(found, bounds), found.layout, [], []
+    tiles = _tiles_in(found, box)
+    # Pairs of simplices at a vertex grow fast with the dimension.
+    work = sum(layout.counts["simplex"][tile] for tile in tiles) * 10 ** max(0, layout.p - 2)
+    for tile in tiles:
+        patch, points = found.tiles.patch(tile), found.tiles.with_halo("points", tile)
+        chosen = np.flatnonzero(((points >= box[0]) & (points <= box[1])).all(axis=1)[: patch.own])
+        chosen = chosen[:: max(1, int(5 * work * len(chosen) / patch.own) // _MOST_CURVATURE_SIMPLICES)]
+        places.append(points[chosen])
+        angles.append(mean_angles(points, patch.simplices, found.tiles.with_halo("psi", tile)[:, [field]], chosen)[:, 0])
+    points, degrees = np.concatenate(places), np.degrees(np.concatenate(angles))
+    style = {"cmap": "magma_r", "vmin": 0, "vmax": np.percentile(degrees, 98) if len(degrees) else 1}
+    if len(points) < 20_000 or layout.p == 1:
+        marks = _scatter(ax, points, degrees, c=degrees, **style)
+    else:
+        bins = {"bins": min(_PIXELS, int(np.sqrt(len(points) / 4))), "range": box[:, 1::-1].T}
+        counts, sums = (np.histogram2d(*points.T[1::-1], weights=w, **bins)[0].ravel() for w in (None, degrees))
+        marks = _image(ax, box, sums / np.where(counts, counts, np.nan), **style)
+    ax.figure.colorbar(marks, ax=ax, shrink=0.8)
+    return _frame(ax, found.header["features"][:2], box[:, :2], "curvature, degrees")
+
+
+def convergence(model: Any, ax: Any = None) -> Any:
+    """The size of Adam's step on each level."""
+    history, ax = {k: np.array(v) for k, v in surface_of(model).header.get("history", {}).items()}, _axes(ax)
+    if not len(history.get("step", ())):
+        raise InputError("there is no history to draw: with lam = 0, nothing is iterated")
+    for sites in np.unique(history["sites"]):
+        rows = history["sites"] == sites
+        ax.semilogy(history["iteration"][rows], np.maximum(history["step"][rows], 1e-16), ".-", label=f"{sites:,}")
+    ax.legend(title="sites", fontsize="small")
+    ax.set(title="convergence", xlabel="Adam step", ylabel="RMS step, in noise scales")
+    return ax
+
+
+def validation_curve(model: Any, ax: Any = None) -> Any:
+    """The held-out error of each λ that was tried."""
+    header, ax = surface_of(model).header, _axes(ax)
+    curve = header.get("validation_curve")
+    if not curve or not curve["lam"]:
+        raise InputError('there is no validation curve to draw: it comes from lam="auto"')
+    ax.plot(curve["lam"][1:], curve["error"][1:], ".-")
+    ax.axhline(curve["error"][0], color="grey", linestyle=":", label="λ = 0")
+    if header["lam"]:
+        ax.axvline(header["lam"], color="C1", label=f"chosen: {header['lam']:.3g}")
+    ax.legend(fontsize="small")
+    ax.set(title="choice of λ", xlabel="λ", ylabel="held-out error", xscale="log", yscale="log" if min(curve["error"]) > 0 else "linear")
+    return ax
+
+
+def _panels(count: int, columns: int, size: tuple[float, float]) -> tuple[Any, list[Any]]:
+    rows = -(-count // columns)
+    figure = require("matplotlib.figure", "plot").Figure((size[0] * columns, size[1] * rows), layout="constrained")
+    return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
+
+
+def _save(figure: Any, output: Location) -> None:
+    if suffix_of(output)[1:] not in figure.canvas.get_supported_filetypes():
+        raise InputError(f"cannot draw to {output}: name a .png, .svg or .pdf file")
+    with draft_of(output) as draft:
+        figure.savefig(draft, dpi=90)
+
+
+def save_plot(found: Surface, kind: str | None, bounds: Any, output: Location, overwrite: bool) -> None:
+    """One kind of picture, or else every kind that the model has."""
+    refuse_existing(output, overwrite)
+    header = found.header
+    present = {
+        surface: header["kind"] == "regressor",
+        probabilities: header["kind"] == "classifier",
+        mesh: True,
+        curvature: header["kind"] != "mesh",
+        convergence: header.get("n_iter"),
+        validation_curve: (header.get("validation_curve") or {}).get("lam"),
+    }
+    chosen: list[Any] = [draw for draw, has in present.items() if (draw.__name__ == kind if kind else has)]
+    figure, axes = _panels(len(chosen), min(len(chosen), 3), (8, 7) if len(chosen) == 1 else (5.2, 4.4))
+    for draw, ax in zip(chosen, axes, strict=True):
+        draw(found, ax, **({} if draw in (convergence, validation_curve) else {"bounds": bounds}))
+    _save(figure, output)
+
+
+def save_comparison(
+    panels: list[tuple[str, Callable[[Array], Array]]], X: Array, y: Array, header: dict[str, Any], output: Location
+) -> None:
+    """Predictions side by side, on one scale of colour and shading."""
+    box, steepness = np.array([X.min(axis=0), X.max(axis=0)]), None
+    figure, axes = _panels(len(panels), len(panels), (4.0, 4.3) if len(panels) > 2 else (5.6, 5.2))
+    images = [predict(_pixels(box)) for _, predict in panels]
+    for (title, _), values, ax in zip(panels, images, axes, strict=True):
+        if header["kind"] == "classifier":
+            image = _image(ax, box, values, cmap="coolwarm", vmin=0, vmax=1, alpha=0.7)
+            _scatter(ax, X, c=np.where(y == header["classes"]["values"][-1], "darkred", "navy"), sizes=[4])
+        else:
+            image, steepness = _relief(ax, box, values, *np.percentile(y, [0.5, 99.5]), steepness)
+        _frame(ax, header["features"], box, title)
+    figure.colorbar(image, ax=axes, shrink=0.7)
+    _save(figure, output)

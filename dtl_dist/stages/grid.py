@@ -1,0 +1,183 @@
+"""A model on a regular grid: lazily as xarray, or written chunk by chunk."""
+
+from __future__ import annotations
+
+import json
+import math
+import uuid
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import Any
+
+import dask
+import numpy as np
+
+from dtl_dist.compiled import Array
+from dtl_dist.errors import InputError, TooLargeError
+from dtl_dist.io import rasters
+from dtl_dist.io.output import draft_of, refuse_existing, suffix_of
+from dtl_dist.stages import outputs
+from dtl_dist.stages.publish import output_store
+from dtl_dist.stages.runner import Runner, progress
+from dtl_dist.stages.sample import Sampler
+from dtl_dist.stages.surface import Surface
+from dtl_dist.store import arrays
+from dtl_dist.store.location import Location
+
+MOST_CELLS = 10**9
+_CHUNK_SIDE = {1: 1 << 20, 2: 1024, 3: 96, 4: 32, 5: 16, 6: 10}
+Window = tuple[slice, ...]
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Arrays have the last feature first, and a 2-D grid has its rows from the top down, as rasters do."""
+
+    corner: Array  # the outer corner of the first cell, by feature
+    step: Array
+    counts: list[int]
+
+    @classmethod
+    def of(cls, surface: Surface, spacing: Any, bounds: Any = None) -> Grid:
+        p = surface.layout.p
+        step = np.atleast_1d(np.asarray(spacing, float))
+        if step.shape not in ((1,), (p,)) or not (np.isfinite(step) & (step > 0)).all():
+            raise InputError(f"spacing must be one positive number, or {p}, not {spacing!r}")
+        step = np.resize(step, p)
+        if bounds is None:
+            box = surface.layout.box * surface.layout.scale
+            low, high = np.floor(box[0] / step) * step, box[1]
+        else:
+            edges = np.asarray(bounds, float).ravel()
+            if len(edges) != 2 * p or not np.isfinite(edges).all() or (edges[:p] >= edges[p:]).any():
+                raise InputError(f"bounds must be the {p} minima and then the {p} maxima, not {edges.tolist()}")
+            low, high = edges[:p], edges[p:]
+        with np.errstate(over="ignore", invalid="ignore"):
+            counts, limit = np.maximum(np.ceil((high - low) / step - 1e-6), 1), dask.config.get("dtl.most-grid-cells", MOST_CELLS)
+            if not (np.isfinite(low).all() and counts.prod() <= limit):
+                raise TooLargeError(
+                    f"a spacing of {step.tolist()} gives {' x '.join(f'{n:,.0f}' for n in counts)} cells, over the limit "
+                    f"of {limit:,.0f}; check the spacing, narrow the bounds, or set DASK_DTL__MOST_GRID_CELLS"
+                )
+        if p == 2:
+            low, step = low + [0, counts[1] * step[1]], step * [1, -1]
+        return cls(low, step, counts.astype(int).tolist())
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.counts[::-1])
+
+    @property
+    def chunk(self) -> tuple[int, ...]:
+        return tuple(min(count, _CHUNK_SIDE[len(self.counts)]) for count in self.shape)
+
+    @property
+    def transform(self) -> tuple[float, ...]:
+        """The affine coefficients of a 2-D grid, in rasterio's order."""
+        return tuple(map(float, (self.step[0], 0, self.corner[0], 0, self.step[1], self.corner[1])))
+
+    def centres(self, feature: int, cells: slice = slice(None)) -> Array:
+        return self.corner[feature] + (np.arange(*cells.indices(self.counts[feature])) + 0.5) * self.step[feature]
+
+    def edges(self) -> list[list[slice]]:
+        return [[slice(i, min(i + c, n)) for i in range(0, n, c)] for n, c in zip(self.shape, self.chunk, strict=True)]
+
+    def windows(self) -> list[Window]:
+        return list(product(*self.edges()))
+
+
+def _has_numeric_labels(surface: Surface) -> bool:
+    return surface.classes.dtype.kind in "iufb"
+
+
+def bands(_index: int, window: Window, sampler: Sampler, grid: Grid) -> Array:
+    """(bands, *window): each field, or else the class and each class's probability."""
+    p, header = len(window), sampler.surface.header
+    axes = np.meshgrid(*(grid.centres(p - 1 - axis, cells) for axis, cells in enumerate(window)), indexing="ij")
+    values = sampler(np.column_stack([axis.ravel() for axis in axes[::-1]]))
+    if header["kind"] == "classifier":
+        classes = sampler.surface.classes
+        codes = classes.astype(float) if _has_numeric_labels(sampler.surface) else np.arange(float(len(classes)))
+        values = np.column_stack([outputs.labels(values, codes), outputs.probabilities(values, header)])
+    return values.T.reshape(-1, *axes[0].shape)
+
+
+def lazy_grid(sampler: Sampler, grid: Grid) -> Any:
+    import dask.array as da
+    import xarray as xr
+    from dask.task_spec import DataNode, Task, TaskRef
+
+    header, name = sampler.surface.header, f"grid-{uuid.uuid4().hex}"
+    classify, attributes = header["kind"] == "classifier", {}
+    names: list[str] = []
+    for word in header["features"] + (["prediction", *outputs.class_names(header)] if classify else outputs.field_names(header)):
+        names.append(outputs.safe_name(word, names))
+    features, names = names[: len(grid.counts)], names[len(grid.counts) :]
+    graph: dict[Any, Any] = {f"{name}-model": DataNode(f"{name}-model", sampler)}
+    for index, window in zip(product(*(range(len(axis)) for axis in grid.edges())), grid.windows(), strict=True):
+        graph[name, 0, *index] = Task((name, 0, *index), bands, 0, window, TaskRef(f"{name}-model"), grid)
+    chunks = ((len(names),), *(tuple(cells.stop - cells.start for cells in axis) for axis in grid.edges()))
+    with dask.annotate(**({"resources": {"GPU": 1}} if sampler.gpu else {})):
+        values = da.Array(graph, name, chunks, meta=np.empty((0,) * len(chunks)))
+    coordinates: dict[str, Any] = {
+        word: (word, grid.centres(j), {"axis": "XYZ"[j]} if len(features) == 2 else {}) for j, word in enumerate(features)
+    }
+    if header["crs"]:
+        from pyproj import CRS
+
+        mapping = CRS(header["crs"]).to_cf() | {"spatial_ref": header["crs"]}
+        if len(features) == 2:
+            mapping["GeoTransform"] = " ".join(repr(grid.transform[i]) for i in (2, 0, 1, 5, 3, 4))
+        coordinates["spatial_ref"], attributes = ((), np.int32(0), mapping), {"grid_mapping": "spatial_ref"}
+    dataset = xr.Dataset({word: (features[::-1], values[i], attributes) for i, word in enumerate(names)}, coordinates)
+    if classify and not _has_numeric_labels(sampler.surface):
+        dataset[names[0]].attrs["classes"] = json.dumps(header["classes"]["values"])
+    return dataset
+
+
+def _write_window(index: int, window: Window, sampler: Sampler, grid: Grid, targets: list[Location]) -> None:
+    for target, values in zip(targets, bands(index, window, sampler, grid), strict=True):
+        arrays.write(target, window, values)
+
+
+def _write_store(runner: Runner, sampler: Sampler, grid: Grid, dataset: Any, target: Location) -> None:
+    for name, variable in dataset.variables.items():
+        is_band, attributes = name in dataset.data_vars, dict(variable.attrs)
+        if is_band and "spatial_ref" in dataset:
+            attributes["coordinates"] = "spatial_ref"
+        arrays.create(target / name, variable.shape, variable.dtype, variable.dims, attributes, grid.chunk if is_band else None)
+        if not is_band:
+            arrays.write(target / name, ..., variable.values)
+    runner.map("grid", _write_window, grid.windows(), sampler, grid, [target / name for name in dataset.data_vars])
+
+
+def _stream(runner: Runner, sampler: Sampler, grid: Grid) -> Iterator[tuple[Window, Array]]:
+    """One file has one writer, so windows come to this process a few at a time."""
+    windows = grid.windows()
+    wave = runner.threads * 2 if runner.client is None else min(16, 2 * len(runner.workers()) or 1)
+    with progress("grid", len(windows)) as advance:
+        for start in range(0, len(windows), wave):
+            some = windows[start : start + wave]
+            yield from zip(some, runner.map(None, bands, some, sampler, grid), strict=True)
+            advance(len(some))
+
+
+def grid_to(runner: Runner, sampler: Sampler, grid: Grid, output: Location, overwrite: bool) -> None:
+    """Write a Zarr store, a NetCDF file or a tiled GeoTIFF, by the output's suffix."""
+    suffix, dataset, runner = suffix_of(output), lazy_grid(sampler, grid), replace(runner, gpu=sampler.gpu)
+    if suffix in ("", ".zarr"):
+        with output_store(runner, output, overwrite) as transaction:
+            _write_store(runner, sampler, grid, dataset, transaction.target)
+            transaction.commit({"kind": "a grid", "model": sampler.surface.header.get("id")})
+        return
+    if suffix not in (".tif", ".tiff", ".nc"):
+        raise InputError(f"cannot write a grid to {output}: name a .zarr store, or a .tif or .nc file")
+    if suffix != ".nc" and len(grid.counts) != 2:
+        raise InputError(f"a GeoTIFF is 2-D, and this model has {len(grid.counts)} features; write .zarr or .nc")
+    refuse_existing(output, overwrite)
+    with draft_of(output) as draft:
+        if suffix == ".nc":
+            rasters.write_netcdf(draft, dataset, _stream(runner, sampler, grid))
+        else:
+            rasters.write_geotiff(draft, dataset, grid.transform, sampler.surface.header["crs"], _stream(runner, sampler, grid))

@@ -1,0 +1,39 @@
+"""A small file beside a pipeline's output that says what it was made from."""
+
+import hashlib
+import json
+from typing import Any
+
+from dtl_dist.store.location import Location, file_system
+from dtl_dist.store.transaction import WORK
+
+
+def fingerprint(location: Location) -> str:
+    """Of the names, sizes and modification times of a file, or of all the files in a folder."""
+    fs, path = file_system(location.url)
+    entries = sorted(fs.find(path, detail=True).items())
+    facts = [
+        (name[len(path) :], info["size"], str(info.get("mtime") or info.get("ETag")))
+        for name, info in entries
+        if f"/{WORK}/" not in name
+    ]
+    return hashlib.sha256(json.dumps(facts).encode()).hexdigest()
+
+
+def _stamp_of(output: Location) -> Location:
+    folder, _, name = output.url.rpartition("/")
+    return Location(folder) / f".{name}.dtl-stamp"
+
+
+def _text(output: Location, recipe: Any) -> bytes:
+    digest = hashlib.sha256(json.dumps(recipe, sort_keys=True).encode()).hexdigest()
+    return f"{digest} {fingerprint(output)}\n".encode()
+
+
+def write_stamp(output: Location, recipe: Any) -> None:
+    _stamp_of(output).write(_text(output, recipe))
+
+
+def is_current(output: Location, recipe: Any) -> bool:
+    """Whether the output was made by this recipe and has not changed since."""
+    return _stamp_of(output).exists() and output.exists() and _stamp_of(output).read() == _text(output, recipe)

@@ -1,0 +1,18 @@
+# The ground points of lidar tiles to a terrain model. Name your files:
+#   dtl run pipelines/lidar_to_terrain.yaml --set 'fit.input=tiles/*.laz'
+overwrite: true
+
+fit:
+  input: tiles/*.laz
+  classes: [2]
+  features: [x, y]
+  target: z
+  outside: nan
+  store: ../output/lidar/model.zarr
+
+grid:
+  spacing: 1
+  output: ../output/lidar/terrain.tif
+
+plot:
+  output: ../output/lidar/terrain.png
