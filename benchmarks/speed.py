@@ -45,11 +45,19 @@ def cgal(X):
     points = [(CGAL_Kernel.Point_2 if planar else CGAL_Kernel.Point_3)(*x) for x in X.tolist()]
     times = []
     for _ in range(3 if planar else 1):
-        mesh = CGAL_Triangulation_2.Delaunay_triangulation_2() if planar else CGAL_Triangulation_3.Delaunay_triangulation_3()
+        mesh = (
+            CGAL_Triangulation_2.Delaunay_triangulation_2()
+            if planar
+            else CGAL_Triangulation_3.Delaunay_triangulation_3()
+        )
         start = time.perf_counter()
         mesh.insert(points)
         times.append(time.perf_counter() - start)
-    return min(times), mesh.number_of_vertices(), mesh.number_of_faces() if planar else mesh.number_of_finite_cells()
+    return (
+        min(times),
+        mesh.number_of_vertices(),
+        mesh.number_of_faces() if planar else mesh.number_of_finite_cells(),
+    )
 
 
 def other_peers(X):
@@ -84,7 +92,13 @@ def verdict(same, what="same simplices"):
 
 def against_cgal(case, X, seconds, points, simplices):
     theirs, vertices, cells = cgal(X)
-    against(case, seconds, "CGAL", theirs, verdict((vertices, cells) == (len(points), len(simplices)), "same counts"))
+    against(
+        case,
+        seconds,
+        "CGAL",
+        theirs,
+        verdict((vertices, cells) == (len(points), len(simplices)), "same counts"),
+    )
 
 
 def uniform_meshes():
@@ -92,7 +106,13 @@ def uniform_meshes():
         X, case = uniform(MILLION, p), f"Triangulate 1M uniform {p}-D"
         seconds, mesh = ours(X, repeats=5 if p == 2 else 3)
         parallel, other = ours(X, 2, repeats=5 if p == 2 else 3)
-        against(f"{case}, two threads", parallel, "our one thread", seconds, verdict(signature(*mesh) == signature(*other)))
+        against(
+            f"{case}, two threads",
+            parallel,
+            "our one thread",
+            seconds,
+            verdict(signature(*mesh) == signature(*other)),
+        )
         against_cgal(case, X, seconds, *mesh)
         for peer, call in other_peers(X).items():
             theirs, result = timed(call, 2 if p == 2 and peer in ("shull", "Triangle") else 1)
@@ -123,7 +143,13 @@ def high_dimensions():
     for n, p in ((20_000, 4), (5_000, 5), (2_000, 6)):
         X = uniform(n, p)
         (seconds, mesh), (theirs, qhull) = ours(X, repeats=2), timed(lambda X=X: Delaunay(X - 0.5))
-        against(f"{n:,} in {p}-D", seconds, "SciPy", theirs, verdict(signature(*mesh) == signature(X, qhull.simplices)))
+        against(
+            f"{n:,} in {p}-D",
+            seconds,
+            "SciPy",
+            theirs,
+            verdict(signature(*mesh) == signature(X, qhull.simplices)),
+        )
 
 
 def prediction():
@@ -137,7 +163,9 @@ def prediction():
     theirs, expected = timed(lambda: scipy.interpolate.griddata(X, y, grid))
     against("`griddata`, 1M points to 1000 × 1000", seconds, "SciPy", theirs, same(values, expected))
     models = [dtl.DTLRegressor(lam=0, outside="nan", n_jobs=1).fit(X, y) for _ in range(3)]
-    seconds, values = timed(lambda: models.pop().predict(queries), 3)  # each a first call, which opens the tiles
+    seconds, values = timed(
+        lambda: models.pop().predict(queries), 3
+    )  # each a first call, which opens the tiles
     peer = scipy.interpolate.LinearNDInterpolator(X, y)
     theirs, expected = timed(lambda: peer(queries))
     against("Predict 1M unordered queries, one thread", seconds, "SciPy", theirs, same(values, expected))
@@ -164,11 +192,25 @@ def start_up():
     with tempfile.TemporaryDirectory() as folder:
         X, table = uniform(1000, 2), Path(folder, "rows.csv")
         np.savetxt(table, np.column_stack([X, noisy_wave(X)]), delimiter=",", header="x,y,z", comments="")
-        fit = ["fit", table, Path(folder, "model"), "--features", "x,y", "--target", "z", "--overwrite", "--quiet"]
-        baseline = timed(lambda: subprocess.run([sys.executable, "-c", "import scipy.interpolate, pandas"], check=True), 3)[0]
+        fit = [
+            "fit",
+            table,
+            Path(folder, "model"),
+            "--features",
+            "x,y",
+            "--target",
+            "z",
+            "--overwrite",
+            "--quiet",
+        ]
+        baseline = timed(
+            lambda: subprocess.run([sys.executable, "-c", "import scipy.interpolate, pandas"], check=True), 3
+        )[0]
         for case, arguments in (("`dtl fit` on 1,000 rows", fit), ("`dtl --help`", ["--help"])):
             command = [sys.executable, "-m", "dtl_dist", *arguments]
-            seconds = timed(lambda command=command: subprocess.run(command, check=True, stdout=subprocess.DEVNULL), 4)[0]
+            seconds = timed(
+                lambda command=command: subprocess.run(command, check=True, stdout=subprocess.DEVNULL), 4
+            )[0]
             against(case, seconds, "importing SciPy and pandas", baseline, "")
 
 

@@ -1,4 +1,4 @@
-from dtl_dist.cli import main
+from dtl_dist.cli import console
 
 if __name__ == "__main__":
-    raise SystemExit(main())
+    raise SystemExit(console())

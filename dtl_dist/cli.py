@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import gc
 import logging
 import re
 import signal
@@ -41,10 +42,17 @@ class _Parser(argparse.ArgumentParser):
 def _add_flag(parser: argparse.ArgumentParser, name: str, option: Option, required: bool) -> None:
     flag = f"--{name.replace('_', '-')}"
     if option.kind is bool:
-        parser.add_argument(flag, action=argparse.BooleanOptionalAction if name == "header" else "store_true", default=None, help=option.help)
+        parser.add_argument(
+            flag,
+            action=argparse.BooleanOptionalAction if name == "header" else "store_true",
+            default=None,
+            help=option.help,
+        )
         return
     shown = "|".join(option.kind) if isinstance(option.kind, tuple) else None
-    parser.add_argument(flag, nargs="+" if name == "bounds" else None, metavar=shown, required=required, help=option.help)
+    parser.add_argument(
+        flag, nargs="+" if name == "bounds" else None, metavar=shown, required=required, help=option.help
+    )
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -52,16 +60,23 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"dtl-dist {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for command, (text, positional) in _USAGE.items():
-        sub, (options, required) = commands.add_parser(command, help=text, description=text), COMMANDS[command]
+        sub, (options, required) = (
+            commands.add_parser(command, help=text, description=text),
+            COMMANDS[command],
+        )
         for name in positional:
             shown = "MODEL" if name == "store" else name.upper()
-            sub.add_argument(name, nargs="+" if options[name].many else None, metavar=shown, help=options[name].help)
+            sub.add_argument(
+                name, nargs="+" if options[name].many else None, metavar=shown, help=options[name].help
+            )
         for name, option in options.items():
             if name not in positional:
                 _add_flag(sub, name, option, name in required)
     run = commands.add_parser("run", help="run a pipeline file", description="run a pipeline file")
     run.add_argument("pipeline", metavar="PIPELINE.yaml")
-    run.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="change a key, such as fit.lam=2")
+    run.add_argument(
+        "--set", action="append", default=[], metavar="KEY=VALUE", help="change a key, such as fit.lam=2"
+    )
     run.add_argument("--only", metavar="STAGES", help="run just these stages, such as mesh,fit")
     run.add_argument("--overwrite", action="store_true", help="replace outputs that are out of date")
     run.add_argument("--resume", action="store_true", help="go on with an interrupted stage")
@@ -69,7 +84,9 @@ def _parser() -> argparse.ArgumentParser:
         if name in ("fit", "run"):
             sub.add_argument("--dry-run", action="store_true", help="print the plan and write nothing")
         if name in ("fit", "predict", "grid", "check", "run"):
-            sub.add_argument("--cluster", help="a scheduler's address or a cluster file (default: this machine)")
+            sub.add_argument(
+                "--cluster", help="a scheduler's address or a cluster file (default: this machine)"
+            )
         sub.add_argument("--quiet", action="store_true", help="show no progress")
         sub.add_argument("--traceback", action="store_true", help="show where an error came from")
     return parser
@@ -83,7 +100,9 @@ def _run(arguments: argparse.Namespace) -> None:
     if arguments.command == "run":
         from dtl_dist.pipeline import Pipeline
 
-        pipeline = Pipeline.read(arguments.pipeline, arguments.set, arguments.only, arguments.overwrite, arguments.resume)
+        pipeline = Pipeline.read(
+            arguments.pipeline, arguments.set, arguments.only, arguments.overwrite, arguments.resume
+        )
         pipeline.run(cluster=cluster, dry_run=arguments.dry_run)
         return
     known = COMMANDS[arguments.command][0]
@@ -128,3 +147,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         logger.removeHandler(handler)
         logger.setLevel(level)
     return 0
+
+
+def console() -> int:
+    """``main`` as a whole process, which need not search the imported modules for garbage again and again."""
+    gc.set_threshold(50_000)
+    try:
+        return main()
+    finally:
+        gc.freeze()

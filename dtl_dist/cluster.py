@@ -24,7 +24,10 @@ _KEYS = {
     "local-gpu": ((), ("devices", "threads", "memory", "dashboard_port", "dask_cuda")),
     "existing": (("address",), ("tls", "timeout")),
     "ssh": (("hosts",), ("threads", "memory", "python", "gpus", "connect_options")),
-    "slurm": (("jobs", "cores", "memory"), ("processes", "queue", "account", "walltime", "gpus", "python", "setup", "options")),
+    "slurm": (
+        ("jobs", "cores", "memory"),
+        ("processes", "queue", "account", "walltime", "gpus", "python", "setup", "options"),
+    ),
     "kubernetes": (("image", "workers"), ("name", "namespace", "threads", "memory", "gpus", "env")),
 }
 # A fit holds its geometry for many steps, and spilling it is slow: start later than Dask would.
@@ -62,7 +65,9 @@ class ClusterConfig:
     def expected_workers(self) -> int:
         """How many workers the file asks for, or 0 if it does not say."""
         keys = self.keys
-        return int(keys["jobs"] * keys.get("processes", 1) if self.kind == "slurm" else keys.get("workers", 0))
+        return int(
+            keys["jobs"] * keys.get("processes", 1) if self.kind == "slurm" else keys.get("workers", 0)
+        )
 
 
 def _on_loopback(keys: dict[str, Any]) -> dict[str, Any]:
@@ -103,7 +108,9 @@ def _local_gpu(keys: dict[str, Any]) -> Any:
             from dask_cuda import LocalCUDACluster
         except ImportError:
             raise DeviceError("dask_cuda is true, but it is not installed: pip install dask-cuda") from None
-        return LocalCUDACluster(CUDA_VISIBLE_DEVICES=",".join(devices), resources={"GPU": 1}, **_on_loopback(keys))
+        return LocalCUDACluster(
+            CUDA_VISIBLE_DEVICES=",".join(devices), resources={"GPU": 1}, **_on_loopback(keys)
+        )
     common = {
         "host": _LOOPBACK,
         "dashboard_address": f"{_LOOPBACK}:0",
@@ -114,7 +121,10 @@ def _local_gpu(keys: dict[str, Any]) -> Any:
         # Dask counts device arrays against host memory, and would spill them for no reason.
         "config": {"distributed": {"worker": {"memory": {"target": False}}}},
     }
-    workers = {i: {"cls": Nanny, "options": common | {"env": {"CUDA_VISIBLE_DEVICES": d}}} for i, d in enumerate(devices)}
+    workers = {
+        i: {"cls": Nanny, "options": common | {"env": {"CUDA_VISIBLE_DEVICES": d}}}
+        for i, d in enumerate(devices)
+    }
     scheduler = {"cls": Scheduler, "options": _on_loopback(keys) | {"port": 0, "dashboard": True}}
     return SpecCluster(workers, scheduler, silence_logs=logging.ERROR)
 
@@ -127,14 +137,20 @@ def ssh_arguments(keys: dict[str, Any]) -> dict[str, Any]:
         "hosts": keys["hosts"],
         "connect_options": keys.get("connect_options", {}),
         "remote_python": keys.get("python"),
-        "worker_options": worker | ({"resources": {"GPU": 1}} if keys.get("gpus") else {}) | (_on_loopback({}) if on_loopback else {}),
+        "worker_options": worker
+        | ({"resources": {"GPU": 1}} if keys.get("gpus") else {})
+        | (_on_loopback({}) if on_loopback else {}),
         "scheduler_options": {"port": 0} | (_on_loopback({}) if on_loopback else {}),
     }
 
 
 def slurm_cluster(keys: dict[str, Any]) -> Any:
     """The cluster, before any job is submitted. A GPU job has one device and one worker."""
-    options = {name: keys[name] for name in ("cores", "memory", "queue", "account", "walltime", "python") if name in keys}
+    options = {
+        name: keys[name]
+        for name in ("cores", "memory", "queue", "account", "walltime", "python")
+        if name in keys
+    }
     options |= {"processes": keys.get("processes", 1), "job_script_prologue": keys.get("setup", [])}
     if keys.get("gpus"):
         if keys["gpus"] != 1 or options["processes"] != 1:
@@ -157,7 +173,10 @@ def kubernetes_spec(keys: dict[str, Any]) -> dict[str, Any]:
         worker_command=command + (["--resources", "GPU=1"] if keys.get("gpus") else []),
     )
     worker = spec["spec"]["worker"]["spec"]["containers"][0]
-    worker["resources"] = {"requests": limits, "limits": limits | ({"nvidia.com/gpu": "1"} if keys.get("gpus") else {})}
+    worker["resources"] = {
+        "requests": limits,
+        "limits": limits | ({"nvidia.com/gpu": "1"} if keys.get("gpus") else {}),
+    }
     return dict(spec)
 
 
@@ -177,7 +196,9 @@ def _start(cluster: ClusterConfig) -> Any:
         return started
     if cluster.kind == "kubernetes":
         operator = require("dask_kubernetes.operator", "kubernetes")
-        return operator.KubeCluster(custom_cluster_spec=kubernetes_spec(keys), namespace=keys.get("namespace"))
+        return operator.KubeCluster(
+            custom_cluster_spec=kubernetes_spec(keys), namespace=keys.get("namespace")
+        )
     return (_local if cluster.kind == "local" else _local_gpu)(keys)
 
 
@@ -186,15 +207,25 @@ def _connect(cluster: ClusterConfig) -> Any:
 
     address, security = cluster.keys["address"], None
     if "tls" in cluster.keys:
-        paths = {name: str(cluster.folder / os.path.expanduser(path)) for name, path in cluster.keys["tls"].items()}
+        paths = {
+            name: str(cluster.folder / os.path.expanduser(path)) for name, path in cluster.keys["tls"].items()
+        }
         for path in paths.values():
             if not os.path.isfile(path):
                 raise InputError(f"the TLS file {path} does not exist")
-        security = Security(True, tls_ca_file=paths["ca"], tls_client_cert=paths["cert"], tls_client_key=paths.get("key"))
+        security = Security(
+            True, tls_ca_file=paths["ca"], tls_client_cert=paths["cert"], tls_client_key=paths.get("key")
+        )
     try:
-        return Client(address, security=security, timeout=cluster.keys.get("timeout", 15), set_as_default=False)
+        return Client(
+            address, security=security, timeout=cluster.keys.get("timeout", 15), set_as_default=False
+        )
     except (OSError, TypeError, RuntimeError) as error:
-        hint = "; a tls:// scheduler needs a cluster file with tls" if address.startswith("tls") and not security else ""
+        hint = (
+            "; a tls:// scheduler needs a cluster file with tls"
+            if address.startswith("tls") and not security
+            else ""
+        )
         raise ClusterError(f"cannot reach the scheduler at {address}: {error}{hint}") from None
 
 
@@ -211,7 +242,9 @@ def open_cluster(cluster: ClusterConfig | None) -> Iterator[Any]:
         if cluster.kind == "existing":
             client = stack.enter_context(_connect(cluster))
         else:
-            stack.enter_context(dask.config.set({f"distributed.worker.memory.{k}": v for k, v in _WORKER_MEMORY.items()}))
+            stack.enter_context(
+                dask.config.set({f"distributed.worker.memory.{k}": v for k, v in _WORKER_MEMORY.items()})
+            )
             client = stack.enter_context(Client(stack.enter_context(_start(cluster)), set_as_default=False))
         if cluster.kind in ("slurm", "kubernetes"):  # the plan counts the workers that are there
             logger.info("waiting for %d workers", cluster.expected_workers)

@@ -49,7 +49,9 @@ def prepare(options: Options, client: Any) -> Build:
     if mesh is not None and "rescale" not in options:
         settings = replace(settings, rescale=mesh.header["parameters"]["rescale"])
     features = options.get("features") or (mesh.header["features"] if mesh else None)
-    source = training_source(options["input"], read_options(options), features, targets, options.get("weight"), settings.classify)
+    source = training_source(
+        options["input"], read_options(options), features, targets, options.get("weight"), settings.classify
+    )
     if "crs" in options:
         source.crs = _wkt(options["crs"])
     return Build.prepare(source, settings, store, client, mesh)
@@ -80,7 +82,9 @@ def open_model(options: Options, client: Any) -> tuple[Runner, Sampler]:
 
 def predict(options: Options, client: Any) -> None:
     runner, sampler = open_model(options, client)
-    source = query_source(options["input"], read_options(options), options.get("features"), sampler.surface.header["features"])
+    source = query_source(
+        options["input"], read_options(options), options.get("features"), sampler.surface.header["features"]
+    )
     output = Location.of(options["output"])
     if output in (Location.of(options["model"]), *map(Location, source.files)):
         raise InputError(f"the output {output} is also an input; choose another name")
@@ -92,7 +96,10 @@ def grid(options: Options, client: Any) -> None:
     from dtl_dist.stages.grid import Grid, grid_to
 
     runner, sampler = open_model(options, client)
-    cells, output = Grid.of(sampler.surface, options["spacing"], options.get("bounds")), Location.of(options["output"])
+    cells, output = (
+        Grid.of(sampler.surface, options["spacing"], options.get("bounds")),
+        Location.of(options["output"]),
+    )
     if output == Location.of(options["model"]):
         raise InputError(f"the output {output} is the model itself; choose another name")
     grid_to(runner, sampler, cells, output, options.get("overwrite", False))
@@ -102,7 +109,11 @@ def grid(options: Options, client: Any) -> None:
 def export(options: Options, _client: Any) -> None:
     from dtl_dist.stages.export import export_mesh
 
-    export_mesh(Surface.open(Location.of(options["model"])), Location.of(options["output"]), options.get("overwrite", False))
+    export_mesh(
+        Surface.open(Location.of(options["model"])),
+        Location.of(options["output"]),
+        options.get("overwrite", False),
+    )
 
 
 def plot(options: Options, _client: Any) -> None:
@@ -117,7 +128,9 @@ def check(options: Options, client: Any) -> None:
     preflight.check_workers(runner)
     preflight.check_visible(runner, tiles.location)
     check_store(runner, tiles)
-    print(f"ok: every chunk is intact, and the {tiles.layout.total('simplex'):,} simplices are a Delaunay triangulation")
+    print(
+        f"ok: every chunk is intact, and the {tiles.layout.total('simplex'):,} simplices are a Delaunay triangulation"
+    )
 
 
 def describe(path: str) -> dict[str, Any]:
@@ -132,7 +145,12 @@ def describe(path: str) -> dict[str, Any]:
         "bounds": (layout.box * layout.scale).tolist(),
     }
     header = {key: value for key, value in tiles.header.items() if key not in hidden}
-    return {"kind": header["kind"]} | facts | header | ({"classes": header["classes"]["values"]} if header.get("classes") else {})
+    return (
+        {"kind": header["kind"]}
+        | facts
+        | header
+        | ({"classes": header["classes"]["values"]} if header.get("classes") else {})
+    )
 
 
 def info(options: Options, _client: Any) -> None:

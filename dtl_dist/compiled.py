@@ -15,6 +15,8 @@ from numba.core import cgutils, event
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
+from dtl_dist.kernel_cache import cached
+
 Array = NDArray[Any]
 Dim = tuple[int, ...]
 Point = tuple[float, ...]
@@ -23,13 +25,19 @@ Pointer = Any
 Decorator = Callable[[Callable[..., Any]], Any]
 
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-# Without Numba's runtime a kernel cannot allocate, and pays for no reference counts.
-kernel: Decorator = numba.njit(cache=True, _nrt=False, **_OPTIONS)
-allocating_kernel: Decorator = numba.njit(cache=True, _nrt=True, **_OPTIONS)
 # Called from kernels only, and cached as part of them.
 helper: Decorator = numba.njit(_nrt=False, no_cpython_wrapper=True, **_OPTIONS)
 inlined: Decorator = numba.njit(_nrt=False, no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
 primitive: Decorator = intrinsic
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Without Numba's runtime a kernel cannot allocate, and pays for no reference counts."""
+    return cached(numba.njit(_nrt=False, **_OPTIONS)(function))
+
+
+def allocating_kernel(function: Callable[..., Any]) -> Any:
+    return cached(numba.njit(_nrt=True, **_OPTIONS)(function))
 
 
 @primitive

@@ -75,7 +75,9 @@ _PARAMETERS = """
 
 def _tile_angles(tiles: Tiles, tile: int) -> Array:
     patch = tiles.patch(tile)
-    return mean_angles(tiles.with_halo("points", tile), patch.simplices, tiles.with_halo("psi", tile), np.arange(patch.own))
+    return mean_angles(
+        tiles.with_halo("points", tile), patch.simplices, tiles.with_halo("psi", tile), np.arange(patch.own)
+    )
 
 
 class _Learner(BaseEstimator):
@@ -108,7 +110,9 @@ class _Learner(BaseEstimator):
 
     def _settings(self) -> Settings:
         parameters = self.get_params(deep=False)
-        return Settings(self._classify, **{k: v for k, v in parameters.items() if k not in ("store", "client")})
+        return Settings(
+            self._classify, **{k: v for k, v in parameters.items() if k not in ("store", "client")}
+        )
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Triangulate the rows of ``X`` and fit the values at its sites."""
@@ -146,7 +150,9 @@ class _Learner(BaseEstimator):
         return values[:, 0] if header["vector"] and header["fields"] == 1 else values
 
     def _at_vertices(self, read: Callable[..., Array]) -> Any:
-        return self._as_fields(self._surface.whole(read, "vertex", self._surface.header["fields"], np.float64))
+        return self._as_fields(
+            self._surface.whole(read, "vertex", self._surface.header["fields"], np.float64)
+        )
 
     @property
     def psi_(self) -> Any:
@@ -178,7 +184,9 @@ class _Learner(BaseEstimator):
     def gradient(self, Q: Any) -> Any:
         """(m, p) slopes in the user's units, or (m, k, p) for k fields. Outside the hull, 0 or NaN."""
         slopes = self._sample(Q, "gradient")
-        return self._as_fields(slopes.reshape(len(slopes), self._surface.header["fields"], self.n_features_in_))
+        return self._as_fields(
+            slopes.reshape(len(slopes), self._surface.header["fields"], self.n_features_in_)
+        )
 
     def contains(self, Q: Any) -> Any:
         """Whether each query is in the hull, which is closed to within a few roundings."""
@@ -201,7 +209,10 @@ class _Learner(BaseEstimator):
 
         surface, settings = self._surface, self._settings()
         gpu = bool(preflight.choose_device(surface.runner(self.client), settings.device))
-        return lazy_grid(Sampler(surface, "value", settings.outside, settings.max_edge, gpu), Grid.of(surface, spacing, bounds))
+        return lazy_grid(
+            Sampler(surface, "value", settings.outside, settings.max_edge, gpu),
+            Grid.of(surface, spacing, bounds),
+        )
 
     def __sklearn_clone__(self) -> Self:
         """A client is a connection: clones share it."""
@@ -259,12 +270,18 @@ class DTLClassifier(ClassifierMixin, _Learner):
         scores, convert = self._sample(X), partial(outputs.probabilities, header=self._surface.header)
         if not is_lazy(scores):
             return convert(scores)
-        return scores.map_blocks(convert, chunks=(scores.chunks[0], len(self.classes_)), meta=np.empty((0, 0)))
+        return scores.map_blocks(
+            convert, chunks=(scores.chunks[0], len(self.classes_)), meta=np.empty((0, 0))
+        )
 
     def predict(self, X: Any) -> Any:
         """The likeliest class. Where there is none (a NaN query, ``outside="nan"``), NaN or None."""
         scores, convert = self._sample(X), partial(outputs.labels, classes=self.classes_)
-        return scores.map_blocks(convert, drop_axis=1, meta=self.classes_[:0]) if is_lazy(scores) else convert(scores)
+        return (
+            scores.map_blocks(convert, drop_axis=1, meta=self.classes_[:0])
+            if is_lazy(scores)
+            else convert(scores)
+        )
 
 
 def load(path: PathLike) -> Any:

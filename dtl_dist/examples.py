@@ -34,7 +34,12 @@ def sample(options: Options, _client: Any) -> None:
     import pandas as pd
     from sklearn.datasets import make_circles, make_moons
 
-    name, rows, noise, seed = options["dataset"], options["rows"], options.get("noise", 0.0), options.get("seed", 0)
+    name, rows, noise, seed = (
+        options["dataset"],
+        options["rows"],
+        options.get("noise", 0.0),
+        options.get("seed", 0),
+    )
     output, rng = Location.of(options["output"]), np.random.default_rng(seed)
     refuse_existing(output, options.get("overwrite", False))
     if name == "moons":
@@ -66,7 +71,9 @@ def _peer(name: str, X: Array, y: Array, classify: bool) -> tuple[str, Any]:
         learner = (tree.DecisionTreeClassifier if classify else tree.DecisionTreeRegressor)(random_state=0)
         return "decision tree", GridSearchCV(learner, {"min_samples_leaf": [1, 3, 10, 30]}).fit(X, y)
     network = neural_network.MLPClassifier if classify else neural_network.MLPRegressor
-    return "neural network", make_pipeline(StandardScaler(), network((64, 64), max_iter=2000, random_state=0)).fit(X, y)
+    return "neural network", make_pipeline(
+        StandardScaler(), network((64, 64), max_iter=2000, random_state=0)
+    ).fit(X, y)
 
 
 def compare(options: Options, _client: Any) -> None:
@@ -82,7 +89,9 @@ def compare(options: Options, _client: Any) -> None:
     classify = header["kind"] == "classifier"
 
     def rows(path: str) -> tuple[Array, Array]:
-        source = training_source([path], ReadOptions(), header["features"], header["targets"], labels=classify)
+        source = training_source(
+            [path], ReadOptions(), header["features"], header["targets"], labels=classify
+        )
         batches = [batch for part in source.parts for batch in part]
         return np.concatenate([b.X for b in batches]), np.concatenate([b.y for b in batches]).ravel()
 
@@ -92,7 +101,16 @@ def compare(options: Options, _client: Any) -> None:
     panels: list[tuple[str, Callable[[Array], Array]]] = []
     for name, learner in learners:
         guess = learner.predict(queries)
-        score = f"accuracy {np.mean(guess == truth):.3f}" if classify else f"RMSE {np.sqrt(np.mean((guess - truth) ** 2)):.3g}"
+        score = (
+            f"accuracy {np.mean(guess == truth):.3f}"
+            if classify
+            else f"RMSE {np.sqrt(np.mean((guess - truth) ** 2)):.3g}"
+        )
         print(f"{name:<22} {score}")
-        panels.append((f"{name}\n{score}", (lambda Q, m=learner: m.predict_proba(Q)[:, -1]) if classify else learner.predict))
+        panels.append(
+            (
+                f"{name}\n{score}",
+                (lambda Q, m=learner: m.predict_proba(Q)[:, -1]) if classify else learner.predict,
+            )
+        )
     plot.save_comparison(panels, *train, header, output)

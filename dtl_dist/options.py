@@ -26,8 +26,12 @@ class Option:
             return self._one(name, value)
         values = value if isinstance(value, list) else [value]
         if not self.path:
-            is_text = [isinstance(v, str) and (self.kind is not str or not isinstance(value, list)) for v in values]
-            values = [x for v, text in zip(values, is_text, strict=True) for x in (v.split(",") if text else [v])]
+            is_text = [
+                isinstance(v, str) and (self.kind is not str or not isinstance(value, list)) for v in values
+            ]
+            values = [
+                x for v, text in zip(values, is_text, strict=True) for x in (v.split(",") if text else [v])
+            ]
         if not values:
             raise InputError(f"{name} is empty")
         return [self._one(name, item) for item in values]
@@ -70,7 +74,10 @@ _READING = {
     "encoding": Option(str, "the code page of a text file, such as cp1252"),
     "header": Option(bool, "whether a text file has a row of names"),
 }
-_BUILDING = _READING | {"store": _path("the Zarr store to write"), "crs": Option(str, "such as EPSG:32633, if the input has none")}
+_BUILDING = _READING | {
+    "store": _path("the Zarr store to write"),
+    "crs": Option(str, "such as EPSG:32633, if the input has none"),
+}
 _MODEL = {"model": _path("a model's store")}
 _WRITING = {"output": _path("the file or store to write")} | _settings("overwrite")
 _SAMPLING = _MODEL | _WRITING | _settings("outside", "max_edge", "device", "n_jobs")
@@ -89,11 +96,17 @@ COMMANDS: dict[str, tuple[dict[str, Option], tuple[str, ...]]] = {
         | _WRITING,
         ("dataset", "rows", "output"),
     ),
-    "mesh": (_BUILDING | _settings("rescale", "tile_size", "n_jobs", "overwrite", "resume"), ("input", "store")),
+    "mesh": (
+        _BUILDING | _settings("rescale", "tile_size", "n_jobs", "overwrite", "resume"),
+        ("input", "store"),
+    ),
     "fit": (
         _BUILDING
         | _TARGET
-        | {"weight": Option(str, "the column of sample weights"), "mesh": _path("a stored mesh or model of the same sites")}
+        | {
+            "weight": Option(str, "the column of sample weights"),
+            "mesh": _path("a stored mesh or model of the same sites"),
+        }
         | _SETTINGS,
         ("input", "store", "target"),
     ),
@@ -102,7 +115,10 @@ COMMANDS: dict[str, tuple[dict[str, Option], tuple[str, ...]]] = {
         _SAMPLING | {"spacing": Option(float, "the cell size, or one for each feature", many=True)} | _BOUNDS,
         ("model", "output", "spacing"),
     ),
-    "plot": (_MODEL | _WRITING | {"kind": Option(PLOT_KINDS, "one panel (default: all)")} | _BOUNDS, ("model", "output")),
+    "plot": (
+        _MODEL | _WRITING | {"kind": Option(PLOT_KINDS, "one panel (default: all)")} | _BOUNDS,
+        ("model", "output"),
+    ),
     "export": (_MODEL | _WRITING, ("model", "output")),
     "compare": (
         {

@@ -19,7 +19,7 @@ from dtl_dist.settings import NOT_IN_THE_MODEL, Settings
 from dtl_dist.stages.plan import Plan, choose_tile_size, tile_count
 from dtl_dist.stages.runner import Runner, logger
 from dtl_dist.store import stamps
-from dtl_dist.store.location import Location, checked_path, is_url
+from dtl_dist.store.location import Location, checked_path
 from dtl_dist.store.transaction import WORK
 
 STAGES = ("sample", "mesh", "fit", "predict", "grid", "plot", "export", "compare")
@@ -48,7 +48,11 @@ class Step:
     def to_run(self, resume: bool) -> dict[str, Any]:
         """The options, with ``resume`` only where there is something to resume."""
         options = dict(self.options)
-        if (options.pop("resume", False) or resume) and self.stage in ("mesh", "fit") and (self.output / WORK).exists():
+        if (
+            (options.pop("resume", False) or resume)
+            and self.stage in ("mesh", "fit")
+            and (self.output / WORK).exists()
+        ):
             options |= {"resume": True, "overwrite": False}
         return options
 
@@ -101,7 +105,9 @@ def _step(stage: str, section: Any, where: str, defaults: dict[str, Any], folder
             Settings.of(options | {"resume": False})
     except InputError as error:
         raise InputError(f"{where}: {error}") from None
-    return Step(stage, {key: _resolve(value, folder) if known[key].path else value for key, value in options.items()})
+    return Step(
+        stage, {key: _resolve(value, folder) if known[key].path else value for key, value in options.items()}
+    )
 
 
 @dataclass
@@ -124,7 +130,9 @@ class Pipeline:
         for stage in STAGES:
             sections = _sections(document, stage)
             for i, section in enumerate(sections):
-                steps.append(_step(stage, section, f"{path}: {stage}{f'.{i}' * (len(sections) > 1)}", defaults, folder))
+                steps.append(
+                    _step(stage, section, f"{path}: {stage}{f'.{i}' * (len(sections) > 1)}", defaults, folder)
+                )
                 if stage == "fit" and len(sections) == 1:
                     defaults["model"] = steps[-1].options["store"]
         outputs = [step.output for step in steps]
@@ -133,13 +141,17 @@ class Pipeline:
                 raise InputError(f"{path}: two stages write {output}")
         for stage in only.split(",") if only else ():
             if not document.get(stage) or stage not in STAGES:
-                raise InputError(f"--only: {path} has no stage {stage!r}; {suggestion(stage, [s.stage for s in steps])}")
+                raise InputError(
+                    f"--only: {path} has no stage {stage!r}; {suggestion(stage, [s.stage for s in steps])}"
+                )
         steps = [step for step in steps if not only or step.stage in only.split(",")]
         if not steps:
             raise InputError(f"{path} has no stages; choose from {', '.join(STAGES)}")
         for i, step in enumerate(steps):
             made = [earlier.output.url for earlier in steps[:i]]
-            find_files([name for name in step.inputs if not any(f"{name}/".startswith(f"{url}/") for url in made)])
+            find_files(
+                [name for name in step.inputs if not any(f"{name}/".startswith(f"{url}/") for url in made)]
+            )
         cluster = ClusterConfig.of(document["cluster"], folder) if document.get("cluster") else None
         return cls(steps, cluster, resume)
 
@@ -188,12 +200,20 @@ def _plan_of(step: Step, waiting: list[Step], connect: Any) -> str:
         if earlier.stage == "sample":
             rows, options = earlier.options["rows"], step.options
             size = options.get("tile_size") or choose_tile_size(rows, 2, Runner().memory()[0])
-            return str(Plan.of(rows, 2, tile_count(rows, size), 1, options.get("lam") != 0 and step.stage == "fit", False))
+            return str(
+                Plan.of(
+                    rows, 2, tile_count(rows, size), 1, options.get("lam") != 0 and step.stage == "fit", False
+                )
+            )
         if earlier.output.url in step.options["input"]:
             return f"its size is known once {earlier.output} is written"
     options = {key: value for key, value in step.options.items() if key not in ("mesh", "resume")}
     for earlier in waiting:
-        options = {key: value for key, value in earlier.options.items() if key in ("features", "tile_size", "rescale")} | options
+        options = {
+            key: value
+            for key, value in earlier.options.items()
+            if key in ("features", "tile_size", "rescale")
+        } | options
     return str(commands.prepare(options | {"overwrite": True}, connect()).plan)
 
 

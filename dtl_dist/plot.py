@@ -59,7 +59,9 @@ def _pixels(box: Array) -> Array:
 
 
 def _frame(ax: Any, features: list[str], box: Array, title: str) -> Any:
-    rest = ", ".join(f"{name} = {value:.4g}" for name, value in zip(features[2:], box.mean(axis=0)[2:], strict=True))
+    rest = ", ".join(
+        f"{name} = {value:.4g}" for name, value in zip(features[2:], box.mean(axis=0)[2:], strict=True)
+    )
     ax.set(title=_text(title + (f"\nat {rest}" if rest else "")), xlabel=_text(features[0]), xlim=box[:, 0])
     if len(features) > 1:
         comparable = 0.2 < np.ptp(box[:, 0]) / np.ptp(box[:, 1]) < 5
@@ -70,7 +72,9 @@ def _frame(ax: Any, features: list[str], box: Array, title: str) -> Any:
 
 def _image(ax: Any, box: Array, values: Array, **style: Any) -> Any:
     side = int(np.sqrt(len(values)))
-    return ax.imshow(values.reshape(side, side, *values.shape[1:]), origin="lower", extent=box[:, :2].T.ravel(), **style)
+    return ax.imshow(
+        values.reshape(side, side, *values.shape[1:]), origin="lower", extent=box[:, :2].T.ravel(), **style
+    )
 
 
 def _sampled(model: Any, bounds: Any) -> tuple[Surface, Array, Array, Array]:
@@ -82,12 +86,16 @@ def _sampled(model: Any, bounds: Any) -> tuple[Surface, Array, Array, Array]:
     return found, box, queries, Sampler(found, outside="nan", max_edge=max_edge)(queries, found.runner())
 
 
-def _relief(ax: Any, box: Array, values: Array, low: float, high: float, steepness: float | None = None) -> tuple[Any, float]:
+def _relief(
+    ax: Any, box: Array, values: Array, low: float, high: float, steepness: float | None = None
+) -> tuple[Any, float]:
     """Colour for height and shading for slope. Returns the image, and the slope that the shading is scaled to."""
     image = _image(ax, box, values, cmap="viridis", vmin=low, vmax=high)
     north, east = np.gradient(values.reshape(_PIXELS, _PIXELS))
     light = (east - north).ravel()
-    steepness = steepness or (float(np.nanpercentile(np.abs(light), 95)) if np.isfinite(light).any() else 0.0) or 1.0
+    steepness = (
+        steepness or (float(np.nanpercentile(np.abs(light), 95)) if np.isfinite(light).any() else 0.0) or 1.0
+    )
     light = np.nan_to_num(np.tanh(light / (2 * steepness)))
     _image(ax, box, np.column_stack([light > 0] * 3 + [0.55 * np.abs(light)]))
     return image, steepness
@@ -101,7 +109,9 @@ def surface(model: Any, ax: Any = None, bounds: Any = None, field: int = 0) -> A
         ax.plot(queries[:, 0], values[:, field])
     else:
         known = values[np.isfinite(values[:, field]), field]
-        image, _ = _relief(ax, box, values[:, field], *(np.percentile(known, [0.1, 99.9]) if len(known) else (0, 1)))
+        image, _ = _relief(
+            ax, box, values[:, field], *(np.percentile(known, [0.1, 99.9]) if len(known) else (0, 1))
+        )
         ax.figure.colorbar(image, ax=ax, shrink=0.8)
     return _frame(ax, found.header["features"], box, f"{name}, λ = {found.header['lam']:.3g}")
 
@@ -112,9 +122,14 @@ def probabilities(model: Any, ax: Any = None, bounds: Any = None) -> Any:
         raise InputError("only a classifier has probabilities")
     (found, box, queries, scores), ax = _sampled(model, bounds), _axes(ax)
     chances, labels = outputs.probabilities(scores, found.header), found.header["classes"]["values"]
-    colours = require("matplotlib", "plot").colormaps["tab10" if len(labels) <= 10 else "tab20"](np.arange(len(labels)) % 20)
+    colours = require("matplotlib", "plot").colormaps["tab10" if len(labels) <= 10 else "tab20"](
+        np.arange(len(labels)) % 20
+    )
     if found.layout.p == 1:
-        keys = [ax.plot(queries[:, 0], chance, color=colour)[0] for chance, colour in zip(chances.T, colours, strict=True)]
+        keys = [
+            ax.plot(queries[:, 0], chance, color=colour)[0]
+            for chance, colour in zip(chances.T, colours, strict=True)
+        ]
     else:
         _image(ax, box, np.clip(np.nan_to_num(chances @ colours), 0, 1))
         keys = [ax.plot([], [], "s", color=colour)[0] for colour in colours]
@@ -128,7 +143,9 @@ def _tiles_in(found: Surface, box: Array) -> list[int]:
 
 def _scatter(ax: Any, points: Array, values: Any = 0.0, **style: Any) -> Any:
     height = points[:, 1] if points.shape[1] > 1 else np.broadcast_to(values, len(points))
-    return ax.scatter(points[:, 0], height, np.clip(4e4 / len(height), 0.5, 12) if len(height) else 1, linewidths=0, **style)
+    return ax.scatter(
+        points[:, 0], height, np.clip(4e4 / len(height), 0.5, 12) if len(height) else 1, linewidths=0, **style
+    )
 
 
 def mesh(model: Any, ax: Any = None, bounds: Any = None) -> Any:
@@ -139,7 +156,9 @@ def mesh(model: Any, ax: Any = None, bounds: Any = None) -> Any:
     total = sum(layout.counts["vertex"][tile] for tile in tiles)
     for tile in tiles:
         points = found.tiles.read("points", tile)
-        sites.append(points[((points >= box[0]) & (points <= box[1])).all(axis=1)][:: max(1, total // 2_000_000)])
+        sites.append(
+            points[((points >= box[0]) & (points <= box[1])).all(axis=1)][:: max(1, total // 2_000_000)]
+        )
     shown = sum(map(len, sites))
     detailed = layout.p == 2 and 2 * shown * max(1, total // 2_000_000) < _MOST_TRIANGLES
     for tile, points in zip(tiles, sites, strict=True):
@@ -148,14 +167,24 @@ def mesh(model: Any, ax: Any = None, bounds: Any = None) -> Any:
             corners = (patch.points * layout.scale)[patch.simplices]
             seen = ((corners.max(axis=1) >= box[0]) & (corners.min(axis=1) <= box[1])).all(axis=1)
             if seen.any():
-                ax.triplot(*(patch.points * layout.scale).T, patch.simplices[seen], color=f"C{tile % 10}", linewidth=0.3)
+                ax.triplot(
+                    *(patch.points * layout.scale).T,
+                    patch.simplices[seen],
+                    color=f"C{tile % 10}",
+                    linewidth=0.3,
+                )
         else:
             _scatter(ax, points[:: 1 + shown // _MOST_TRIANGLES], color=f"C{tile % 10}", sizes=[1])
     for node, cell in layout.tiling.boxes(layout.p):
         if node < 0 and layout.p == 2:
             (left, bottom), (right, top) = np.clip(cell * layout.scale, box[0], box[1])
             ax.plot([left, right, right], [top, top, bottom], "k", linewidth=0.8)
-    _frame(ax, found.header["features"][:2], box[:, :2], f"{layout.total('simplex'):,} simplices, {len(layout.tiles):,} tiles")
+    _frame(
+        ax,
+        found.header["features"][:2],
+        box[:, :2],
+        f"{layout.total('simplex'):,} simplices, {len(layout.tiles):,} tiles",
+    )
     return ax
 
 
@@ -173,14 +202,18 @@ def curvature(model: Any, ax: Any = None, bounds: Any = None, field: int = 0) ->
         chosen = np.flatnonzero(((points >= box[0]) & (points <= box[1])).all(axis=1)[: patch.own])
         chosen = chosen[:: max(1, int(5 * work * len(chosen) / patch.own) // _MOST_CURVATURE_SIMPLICES)]
         places.append(points[chosen])
-        angles.append(mean_angles(points, patch.simplices, found.tiles.with_halo("psi", tile)[:, [field]], chosen)[:, 0])
+        angles.append(
+            mean_angles(points, patch.simplices, found.tiles.with_halo("psi", tile)[:, [field]], chosen)[:, 0]
+        )
     points, degrees = np.concatenate(places), np.degrees(np.concatenate(angles))
     style = {"cmap": "magma_r", "vmin": 0, "vmax": np.percentile(degrees, 98) if len(degrees) else 1}
     if len(points) < 20_000 or layout.p == 1:
         marks = _scatter(ax, points, degrees, c=degrees, **style)
     else:
         bins = {"bins": min(_PIXELS, int(np.sqrt(len(points) / 4))), "range": box[:, 1::-1].T}
-        counts, sums = (np.histogram2d(*points.T[1::-1], weights=w, **bins)[0].ravel() for w in (None, degrees))
+        counts, sums = (
+            np.histogram2d(*points.T[1::-1], weights=w, **bins)[0].ravel() for w in (None, degrees)
+        )
         marks = _image(ax, box, sums / np.where(counts, counts, np.nan), **style)
     ax.figure.colorbar(marks, ax=ax, shrink=0.8)
     return _frame(ax, found.header["features"][:2], box[:, :2], "curvature, degrees")
@@ -193,7 +226,9 @@ def convergence(model: Any, ax: Any = None) -> Any:
         raise InputError("there is no history to draw: with lam = 0, nothing is iterated")
     for sites in np.unique(history["sites"]):
         rows = history["sites"] == sites
-        ax.semilogy(history["iteration"][rows], np.maximum(history["step"][rows], 1e-16), ".-", label=f"{sites:,}")
+        ax.semilogy(
+            history["iteration"][rows], np.maximum(history["step"][rows], 1e-16), ".-", label=f"{sites:,}"
+        )
     ax.legend(title="sites", fontsize="small")
     ax.set(title="convergence", xlabel="Adam step", ylabel="RMS step, in noise scales")
     return ax
@@ -210,13 +245,21 @@ def validation_curve(model: Any, ax: Any = None) -> Any:
     if header["lam"]:
         ax.axvline(header["lam"], color="C1", label=f"chosen: {header['lam']:.3g}")
     ax.legend(fontsize="small")
-    ax.set(title="choice of λ", xlabel="λ", ylabel="held-out error", xscale="log", yscale="log" if min(curve["error"]) > 0 else "linear")
+    ax.set(
+        title="choice of λ",
+        xlabel="λ",
+        ylabel="held-out error",
+        xscale="log",
+        yscale="log" if min(curve["error"]) > 0 else "linear",
+    )
     return ax
 
 
 def _panels(count: int, columns: int, size: tuple[float, float]) -> tuple[Any, list[Any]]:
     rows = -(-count // columns)
-    figure = require("matplotlib.figure", "plot").Figure((size[0] * columns, size[1] * rows), layout="constrained")
+    figure = require("matplotlib.figure", "plot").Figure(
+        (size[0] * columns, size[1] * rows), layout="constrained"
+    )
     return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
 
 
@@ -247,7 +290,11 @@ def save_plot(found: Surface, kind: str | None, bounds: Any, output: Location, o
 
 
 def save_comparison(
-    panels: list[tuple[str, Callable[[Array], Array]]], X: Array, y: Array, header: dict[str, Any], output: Location
+    panels: list[tuple[str, Callable[[Array], Array]]],
+    X: Array,
+    y: Array,
+    header: dict[str, Any],
+    output: Location,
 ) -> None:
     """Predictions side by side, on one scale of colour and shading."""
     box, steepness = np.array([X.min(axis=0), X.max(axis=0)]), None

@@ -20,11 +20,17 @@ def _option(default: Any, kind: type | tuple[str, ...], text: str) -> Any:
 @dataclass(frozen=True)
 class Settings:
     classify: bool = _option(False, bool, "the target is a class label")
-    lam: float | str = _option("auto", float, "weight of the curvature penalty; 0 interpolates (default: auto)")
-    loss: str = _option(None, ("squared", "absolute", "exponential"), "default: squared; exponential to classify")
+    lam: float | str = _option(
+        "auto", float, "weight of the curvature penalty; 0 interpolates (default: auto)"
+    )
+    loss: str = _option(
+        None, ("squared", "absolute", "exponential"), "default: squared; exponential to classify"
+    )
     curvature: str = _option("weighted", ("weighted", "paper"), "the penalty (default: weighted)")
     rescale: bool = _option(False, bool, "divide each feature by its range first")
-    duplicates: str = _option("all", ("all", "first", "last", "min", "max", "error"), "rows kept at a repeated site")
+    duplicates: str = _option(
+        "all", ("all", "first", "last", "min", "max", "error"), "rows kept at a repeated site"
+    )
     outside: str = _option("nearest", ("nearest", "observed", "nan"), "the prediction outside the hull")
     max_edge: float | None = _option(None, float, "predict NaN in simplices with a longer edge")
     max_iter: int | None = _option(None, int, "most Adam steps on each level")
@@ -45,7 +51,9 @@ class Settings:
                 object.__setattr__(self, option.name, _checked(option.name, value, option.metadata["kind"]))
         if self.loss not in LOSSES[self.classify]:
             task = "classification" if self.classify else "regression"
-            raise InputError(f"loss={self.loss!r} is not for {task}; choose from {', '.join(LOSSES[self.classify])}")
+            raise InputError(
+                f"loss={self.loss!r} is not for {task}; choose from {', '.join(LOSSES[self.classify])}"
+            )
         if self.classify and self.duplicates in ("min", "max"):
             raise InputError(f"duplicates={self.duplicates!r} has no meaning for class labels")
         if self.overwrite and self.resume:
@@ -73,7 +81,11 @@ def _checked(name: str, value: Any, kind: type | tuple[str, ...]) -> Any:
     if name == "lam" and isinstance(value, str) and value == "auto":
         return value
     number: Any = value
-    if isinstance(value, Integral if kind is int else Real) and not isinstance(value, bool) and math.isfinite(number):
+    if (
+        isinstance(value, Integral if kind is int else Real)
+        and not isinstance(value, bool)
+        and math.isfinite(number)
+    ):
         if number > 0 or (number == 0 and name in ("lam", "tol")) or (number < 0 and name == "n_jobs"):
             return kind(number)
     wanted = {"lam": '"auto" or a number that is not negative', "tol": "a number that is not negative"}

@@ -17,54 +17,22 @@ from llvmlite import ir
 from numba import types
 
 from dtl_dist.compiled import primitive
+from dtl_dist.emit import Float
 
 _DOUBLE = ir.DoubleType()
 UNDERFLOW = 1e-280  # far above anything that gradual underflow can lose
 
 
-class _Float:
-    """A value in the code being emitted. Operators emit the instruction."""
-
-    instructions = ("fadd", "fsub", "fmul")
-
-    def __init__(self, builder: Any, value: Any) -> None:
-        self.builder, self.value = builder, value
-
-    def _emit(self, instruction: int, other: Any) -> Any:
-        operand = other.value if isinstance(other, _Float) else self.value.type(other)
-        emit = getattr(self.builder, self.instructions[instruction])
-        return type(self)(self.builder, emit(self.value, operand))
-
-    def __add__(self, other: Any) -> Any:
-        return self._emit(0, other)
-
-    def __sub__(self, other: Any) -> Any:
-        return self._emit(1, other)
-
-    def __mul__(self, other: Any) -> Any:
-        return self._emit(2, other)
-
-    def __neg__(self) -> Any:
-        return self * -1
-
-    def larger(self, other: _Float) -> _Float:
-        is_larger = self.builder.fcmp_ordered(">", self.value, other.value)
-        return _Float(self.builder, self.builder.select(is_larger, self.value, other.value))
-
-    def call(self, name: str) -> Any:
-        return self.builder.call(self.builder.module.declare_intrinsic(name, [_DOUBLE]), [self.value])
-
-
-class _Integer(_Float):
+class _Integer(Float):
     """Arithmetic modulo a power of two."""
 
-    instructions = ("add", "sub", "mul")
+    instructions = ("add", "sub", "mul", "sdiv")
 
 
-class _Magnitude(_Float):
+class _Magnitude(Float):
     """Every sign is plus, which turns a determinant into the permanent that bounds its rounding."""
 
-    instructions = ("fadd", "fadd", "fmul")
+    instructions = ("fadd", "fadd", "fmul", "fdiv")
 
     def __neg__(self) -> Any:
         return self
@@ -112,8 +80,8 @@ def _rounding(size: int) -> float:
     return 2 * (2 * size + 1 + size * (size + 1) // 2) * 2.0**-53
 
 
-def _unpack(builder: Any, point: Any) -> list[_Float]:
-    return [_Float(builder, builder.extract_value(point, j)) for j in range(point.type.count)]
+def _unpack(builder: Any, point: Any) -> list[Float]:
+    return [Float(builder, builder.extract_value(point, j)) for j in range(point.type.count)]
 
 
 def _differences(builder: Any, points: Any, origin: Any, convert: Any = lambda x: x) -> Matrix:
@@ -122,7 +90,7 @@ def _differences(builder: Any, points: Any, origin: Any, convert: Any = lambda x
     return [[convert(x) - b for x, b in zip(row, base, strict=True)] for row in rows]
 
 
-def _power(value: _Float, exponent: int) -> _Float:
+def _power(value: Float, exponent: int) -> Float:
     if exponent == 1:
         return value
     half = _power(value, exponent // 2)
@@ -134,13 +102,13 @@ def doubt_factor(p: int, lifted: bool) -> float:
     return float((_rounding(p + lifted) * p ** (p / 2) * (p + 1 if lifted else 1)) ** 2)
 
 
-def _squared_doubt(rows: Matrix, lifted: bool) -> _Float:
-    p, longest = len(rows[0]), reduce(_Float.larger, _squared_lengths(rows))
+def _squared_doubt(rows: Matrix, lifted: bool) -> Float:
+    p, longest = len(rows[0]), reduce(Float.larger, _squared_lengths(rows))
     return _power(longest, p + 2 * lifted) * doubt_factor(p, lifted) + UNDERFLOW
 
 
 def _pack(context: Any, builder: Any, kind: Any, value: Any) -> Any:
-    if isinstance(value, _Float):
+    if isinstance(value, Float):
         return value.value
     parts = [_pack(context, builder, *pair) for pair in zip(kind, value, strict=True)]
     return context.make_tuple(builder, kind, parts)
@@ -179,7 +147,7 @@ def bounded_determinant(_context: Any, points: Any, origin: Any) -> Any:
     """The determinant of ``points - origin`` (lifted if there are p + 1), and a tight bound on its error."""
 
     def evaluate(rows: Matrix) -> Any:
-        sizes = [[_Magnitude(x.builder, x.call("llvm.fabs")) for x in row] for row in rows]
+        sizes = [[_Magnitude(x.builder, x.value).call("fabs") for x in row] for row in rows]
         growth = _power(reduce(add, (x for row in sizes for x in row)) + 1.0, len(rows) + 1)
         return _determinant(rows), _determinant(sizes) * _rounding(len(rows)) + growth * UNDERFLOW
 
@@ -192,7 +160,7 @@ def cofactors(_context: Any, points: Any, origin: Any) -> Any:
 
     def evaluate(rows: Matrix) -> Any:
         if len(rows) == 1:
-            return [[_Float(rows[0][0].builder, _DOUBLE(1))]]
+            return [[Float(rows[0][0].builder, _DOUBLE(1))]]
         size = range(len(rows))
         minors = [_omitting_each([row[:j] + row[j + 1 :] for row in rows]) for j in size]
         return [[-minors[j][k] if (j + k) % 2 else minors[j][k] for j in size] for k in size]
@@ -206,16 +174,16 @@ def _to_float(builder: Any, integer: Any) -> Any:
         return builder.sitofp(integer, _DOUBLE)
     negative = builder.icmp_signed("<", integer, kind(0))
     size = builder.select(negative, builder.neg(integer), integer)
-    total = _Float(builder, _DOUBLE(0))
+    total = Float(builder, _DOUBLE(0))
     for shift in range(0, kind.width, 64):
         limb = builder.trunc(builder.lshr(size, kind(shift)), word)
-        total = total + _Float(builder, builder.uitofp(limb, _DOUBLE)) * 2.0**shift
+        total = total + Float(builder, builder.uitofp(limb, _DOUBLE)) * 2.0**shift
     return builder.select(negative, (-total).value, total.value)
 
 
 def _wrapped(points: Any, origin: Any, bits: int) -> Any:
     def build(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
-        def to_integer(x: _Float) -> _Integer:
+        def to_integer(x: Float) -> _Integer:
             return _Integer(builder, builder.fptosi(builder.fmul(x.value, args[2]), ir.IntType(64)))
 
         rows = _differences(builder, args[0], args[1], to_integer)

@@ -7,16 +7,17 @@ so kernels reach it through a symbol instead, which halves the time they take to
 import threading
 from typing import Any
 
-import numba
 import numpy as np
 from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
+from numba.core.ccallback import CFunc
 
 from dtl_dist.compiled import Array, Dim, Pointer, float_bits, power_of_two, primitive, stack
 from dtl_dist.geometry.bignum import big_determinant, split_float
 from dtl_dist.geometry.corners import corners_at, point_at
 from dtl_dist.geometry.determinants import bounded_determinant, narrow_determinant, wide_determinant
+from dtl_dist.kernel_cache import cached
 
 _SIGNATURE = types.float64(
     types.CPointer(types.float64), types.int64, types.float64, types.CPointer(types.int64)
@@ -62,7 +63,11 @@ def _compile(p: int) -> Any:
         value, exponent[0] = big_determinant(coordinates, size, np.int64(p), unit, top)
         return value
 
-    return numba.cfunc(_SIGNATURE, cache=True, error_model="numpy")(exact_determinant)
+    callback = cached(
+        CFunc(exact_determinant, (_SIGNATURE.args, _SIGNATURE.return_type), {}, {"error_model": "numpy"})
+    )
+    callback.compile()
+    return callback
 
 
 def dim_of(points: Array) -> Dim:

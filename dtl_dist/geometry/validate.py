@@ -59,7 +59,9 @@ def _count_holding(points: Array, simplices: Array, probe: Array, slots: Array, 
         volumes, doubt = quick_volumes(corners, anchors[0])
         holds = True
         for k in range(len(slots)):
-            holds = holds and (volumes[k] if volumes[k] ** 2 > doubt else perturbed_side(corners, k, anchors)) > 0
+            holds = (
+                holds and (volumes[k] if volumes[k] ** 2 > doubt else perturbed_side(corners, k, anchors)) > 0
+            )
         covered += holds
     return covered
 

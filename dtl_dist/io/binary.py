@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 from collections.abc import Iterator
 from typing import Any
 
@@ -53,7 +52,10 @@ class ParquetTable(Table):
         with fsspec.open(self.path, expand=False) as file:
             names = [self.names[i] for i in columns]
             for batch in pq.ParquetFile(file).iter_batches(CHUNK_ROWS, groups, names, use_threads=False):
-                arrays = [a.dictionary_decode() if pa.types.is_dictionary(a.type) else a for a in map(batch.column, names)]
+                arrays = [
+                    a.dictionary_decode() if pa.types.is_dictionary(a.type) else a
+                    for a in map(batch.column, names)
+                ]
                 yield Chunk(dict(zip(columns, arrays, strict=True)), self, first)
                 first += len(batch)
 
@@ -64,19 +66,27 @@ class NpyTable(Table):
     def __init__(self, path: str) -> None:
         with fsspec.open(path, expand=False) as file:
             first_version = np.lib.format.read_magic(file) == (1, 0)
-            read = np.lib.format.read_array_header_1_0 if first_version else np.lib.format.read_array_header_2_0
+            read = (
+                np.lib.format.read_array_header_1_0 if first_version else np.lib.format.read_array_header_2_0
+            )
             shape, self._by_column, self._dtype = read(file)
             self._offset = file.tell()
         if self._dtype.hasobject or len(shape) not in ((1,) if self._dtype.names else (1, 2)):
-            raise InputError(f"{path} holds {self._dtype} of shape {shape}; a table is (rows, columns) of numbers")
+            raise InputError(
+                f"{path} holds {self._dtype} of shape {shape}; a table is (rows, columns) of numbers"
+            )
         self._rows, self._width = shape[0], shape[1] if len(shape) == 2 else 1
-        super().__init__(path, list(self._dtype.names or map(str, range(self._width))), bool(self._dtype.names))
+        super().__init__(
+            path, list(self._dtype.names or map(str, range(self._width))), bool(self._dtype.names)
+        )
 
     def pieces(self, columns: list[int]) -> list[Any]:
         return row_pieces(self._rows)
 
     def _items(self, start: int, count: int) -> Array:
-        data = Location(self.path).read(self._offset + start * self._dtype.itemsize, count * self._dtype.itemsize)
+        data = Location(self.path).read(
+            self._offset + start * self._dtype.itemsize, count * self._dtype.itemsize
+        )
         if len(data) != count * self._dtype.itemsize:
             raise InputError(f"{self.path} is cut short")
         return np.frombuffer(data, self._dtype)
@@ -88,7 +98,11 @@ class NpyTable(Table):
         else:
             block = self._items(start * self._width, (stop - start) * self._width)
             arrays = [block[self.names[i]] if self.named else block[i :: self._width] for i in columns]
-        yield Chunk({i: to_arrow(a, self.names[i], self.path) for i, a in zip(columns, arrays, strict=True)}, self, start)
+        yield Chunk(
+            {i: to_arrow(a, self.names[i], self.path) for i, a in zip(columns, arrays, strict=True)},
+            self,
+            start,
+        )
 
 
 class LidarTable(Table):
@@ -97,7 +111,11 @@ class LidarTable(Table):
 
         with fsspec.open(path, expand=False) as file, laspy.open(file) as reader:
             header, self._classes = reader.header, options.classes
-            names = [d.name.lower() if d.name in "XYZ" else d.name for d in header.point_format.dimensions if d.num_elements == 1]
+            names = [
+                d.name.lower() if d.name in "XYZ" else d.name
+                for d in header.point_format.dimensions
+                if d.num_elements == 1
+            ]
             crs, self._rows = header.parse_crs(), header.point_count
         super().__init__(path, names, True, crs and crs.to_wkt())
 

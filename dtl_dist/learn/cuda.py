@@ -36,7 +36,9 @@ def device_memory() -> int:
         free = module.cuda.runtime.memGetInfo()[0]
     except Exception as error:
         if getattr(error, "status", None) == _NO_DEVICE:
-            raise DeviceError(f"the NVIDIA driver finds no GPU ({error}); check CUDA_VISIBLE_DEVICES") from None
+            raise DeviceError(
+                f"the NVIDIA driver finds no GPU ({error}); check CUDA_VISIBLE_DEVICES"
+            ) from None
         raise DeviceError(
             f"CuPy is installed, but there is no working NVIDIA driver ({error}); install one that is as new "
             "as the CUDA of the cupy-cuda12x or cupy-cuda13x package"
@@ -49,7 +51,9 @@ def naming_full_device() -> Iterator[None]:
     try:
         yield
     except cupy().cuda.memory.OutOfMemoryError as error:
-        raise DeviceError(f"the GPU is out of memory ({error}); add GPU workers, lower tile_size or use device='cpu'") from None
+        raise DeviceError(
+            f"the GPU is out of memory ({error}); add GPU workers, lower tile_size or use device='cpu'"
+        ) from None
 
 
 def source(name: str) -> str:

@@ -28,10 +28,17 @@ class CudaProblem(Problem):
         if host.corners.size >= 2**31:
             raise DeviceError("a tile has too many simplices for a GPU's 32-bit indices; lower tile_size")
         order, starts = group_by(host.corners.transpose(0, 2, 1).ravel(), len(host.coefficient))
-        slots = np.arange(host.corners.size, dtype=np.int32).reshape(host.corners.shape).transpose(0, 2, 1).ravel()
+        slots = (
+            np.arange(host.corners.size, dtype=np.int32)
+            .reshape(host.corners.shape)
+            .transpose(0, 2, 1)
+            .ravel()
+        )
         fields = vars(host) | {"slot_starts": starts.astype(np.int32), "slots": slots[order]}
         with naming_full_device():
-            fields = {name: cupy().asarray(x) if isinstance(x, np.ndarray) else x for name, x in fields.items()}
+            fields = {
+                name: cupy().asarray(x) if isinstance(x, np.ndarray) else x for name, x in fields.items()
+            }
             return cls(**fields | {"imports": [(places, cupy().asarray(to)) for places, to in host.imports]})
 
     start = naming_full_device()(Problem.start)
@@ -50,11 +57,24 @@ class CudaProblem(Problem):
         launch("fit", name, self.p, count, *arguments)
 
     def _sum_normals(self, psi: Any, tilt: np.float64, scaled: bool, per_corner: Any, sums: Any) -> None:
-        self._launch("simplex_normals", len(self.corners) * LANES, self.corners, self.slopes, psi, tilt, per_corner)
-        self._launch("vertex_sums", len(psi), self.slot_starts, self.slots, per_corner, self.coefficient, np.int32(scaled), sums)
+        self._launch(
+            "simplex_normals", len(self.corners) * LANES, self.corners, self.slopes, psi, tilt, per_corner
+        )
+        self._launch(
+            "vertex_sums",
+            len(psi),
+            self.slot_starts,
+            self.slots,
+            per_corner,
+            self.coefficient,
+            np.int32(scaled),
+            sums,
+        )
 
     def _scratch(self) -> tuple[Any, Any]:
-        return cupy().empty(self.corners.shape, np.float64), cupy().empty((self.p + 1, len(self.coefficient)), np.float64)
+        return cupy().empty(self.corners.shape, np.float64), cupy().empty(
+            (self.p + 1, len(self.coefficient)), np.float64
+        )
 
     def run(self, state: Any, column: int, steps: list[Step]) -> None:
         (per_corner, sums), psi = self._scratch(), state[0]
@@ -74,5 +94,14 @@ class CudaProblem(Problem):
     def evaluate(self, psi: Any, column: int) -> tuple[Any, Any]:
         (per_corner, sums), loss = self._scratch(), cupy().empty(len(psi), np.float64)
         self._sum_normals(psi, np.float64(self.tilt[column]), False, per_corner, sums)
-        self._launch("loss_values", len(psi), np.int32(self.loss), psi, self.target[column], self.starts, self.shares, loss)
+        self._launch(
+            "loss_values",
+            len(psi),
+            np.int32(self.loss),
+            psi,
+            self.target[column],
+            self.starts,
+            self.shares,
+            loss,
+        )
         return loss, sums.T

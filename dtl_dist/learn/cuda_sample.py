@@ -23,7 +23,16 @@ class DevicePatch:
         with naming_full_device():
             results = cupy().empty(count, np.int32), cupy().empty((fields, count), np.float64)
             inputs = cupy().asarray(queries.T.copy()), cupy().asarray(hints)
-            launch("sample", "locate_and_interpolate", p, count, np.int32(fields), *self._arrays, *inputs, *results)
+            launch(
+                "sample",
+                "locate_and_interpolate",
+                p,
+                count,
+                np.int32(fields),
+                *self._arrays,
+                *inputs,
+                *results,
+            )
             found, values = results[0].get(), results[1].get().T.copy()
         values[found == OUTSIDE] = np.nan
         rest = np.flatnonzero(found == UNDECIDED)

@@ -1,17 +1,25 @@
 """CPU kernels for the curvature penalty and its gradient: two linear passes over the simplices.
 
 With t = tilt * G, a simplex has the unit normal n = (t, 1) / |(t, 1)|. The paper's has -t, which gives the
-same angles. Each block is gathered, computed and scattered in separate loops, so the middle one vectorises.
+same angles. LLVM does not vectorise these loops by itself, so their bodies are emitted as vector code
+for a group of neighbouring lanes. Each lane rounds exactly as scalar code would.
 """
 
+from functools import reduce
+from operator import add
 from typing import Any
 
-import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 
-from dtl_dist.compiled import Array, Dim, Pointer, inlined, kernel, pointer, primitive, stack
+from dtl_dist.compiled import Array, Dim, kernel, pointer, primitive
+from dtl_dist.emit import Float
 from dtl_dist.learn.stencil import LANES
+
+_GROUP = 4
+_BLOCKS_AHEAD = 2  # that are prefetched
+_DOUBLE, _INT, _WORD = ir.DoubleType(), ir.IntType(32), ir.IntType(64)
 
 
 def row_width(p: int) -> int:
@@ -19,98 +27,161 @@ def row_width(p: int) -> int:
     return 2 if p == 1 else 4 if p <= 3 else 8
 
 
-_row_width = inlined(row_width)
+def _dot(left: list[Float], right: list[Float]) -> Float:
+    return reduce(add, (a * b for a, b in zip(left, right, strict=True)))
+
+
+class _Group:
+    """Emits the loads and stores of ``_GROUP`` simplices, and works out their tilts."""
+
+    def __init__(self, builder: Any, p: int, ids: Any, slopes: Any, psi: Any, tilt: Any) -> None:
+        self.builder, self.p = builder, p
+        self.corners = [[self._vertex(ids, k * LANES + lane) for lane in range(_GROUP)] for k in range(p + 1)]
+        fields = [self.load(builder.gep(slopes, [_WORD(i * LANES)]), _GROUP) for i in range(p * p + 1)]
+        self.slopes, self.weight = [fields[k * p : (k + 1) * p] for k in range(p)], fields[-1]
+        for start, count in ((slopes, p * p + 1), (ids, p + 1)):
+            for i in range(count):
+                self._prefetch(builder.gep(start, [_WORD((_BLOCKS_AHEAD * count + i) * LANES)]))
+        base, *values = (
+            self.pack([builder.load(builder.gep(psi, [v])) for v in row]) for row in self.corners
+        )
+        rises, self.tilt = [value - base for value in values], self.pack([tilt] * _GROUP)
+        self.t = [_dot(rises, [row[j] for row in self.slopes]) * self.tilt for j in range(p)]
+        one = base.constant(1.0)
+        self.inverse = one / reduce(add, (t * t for t in self.t), one).call("sqrt")
+
+    def _vertex(self, ids: Any, place: int) -> Any:
+        return self.builder.zext(self.builder.load(self.builder.gep(ids, [_WORD(place)])), _WORD)
+
+    def _prefetch(self, address: Any) -> None:
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT, _INT, _INT])
+        function = cgutils.get_or_insert_function(self.builder.module, kind, "llvm.prefetch.p0")
+        self.builder.call(
+            function, [self.builder.bitcast(address, cgutils.voidptr_t), _INT(0), _INT(3), _INT(1)]
+        )
+
+    def pack(self, scalars: list[Any]) -> Float:
+        vector = ir.VectorType(_DOUBLE, len(scalars))(ir.Undefined)
+        for i, scalar in enumerate(scalars):
+            vector = self.builder.insert_element(vector, scalar, _INT(i))
+        return Float(self.builder, vector)
+
+    def transpose(self, vectors: list[Float], count: int) -> list[Float]:
+        return [
+            self.pack([self.builder.extract_element(v.value, _INT(i)) for v in vectors]) for i in range(count)
+        ]
+
+    def _as_vector(self, address: Any, width: int) -> Any:
+        return self.builder.bitcast(address, ir.VectorType(_DOUBLE, width).as_pointer())
+
+    def load(self, address: Any, width: int) -> Float:
+        return Float(self.builder, self.builder.load(self._as_vector(address, width), align=8))
+
+    def row(self, table: Any, vertex: Any, width: int) -> Any:
+        return self.builder.gep(table, [self.builder.mul(vertex, _WORD(width))])
+
+    def add_to_row(self, table: Any, vertex: Any, values: Float) -> None:
+        width = values.value.type.count
+        address = self.row(table, vertex, width)
+        self.builder.store(
+            (self.load(address, width) + values).value, self._as_vector(address, width), align=8
+        )
 
 
 @primitive
-def _add_row(_context: Any, target: Any, target_row: Any, source: Any, source_row: Any, dim: Any) -> Any:
-    """``target[target_row] += source[source_row]`` as one vector operation."""
-    row = ir.VectorType(ir.DoubleType(), row_width(dim.count))
+def _field(_context: Any, blocks: Any, block: Any, lane: Any) -> Any:
+    """A pointer to ``blocks[block, 0, lane]``."""
 
-    def build(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
-        to, by = (builder.gep(builder.bitcast(args[i], row.as_pointer()), [args[i + 1]]) for i in (0, 2))
-        builder.store(builder.fadd(builder.load(to, align=8), builder.load(by, align=8)), to, align=8)
+    def build(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        array = context.make_array(blocks)(context, builder, args[0])
+        return cgutils.get_item_pointer(context, builder, blocks, array, [args[1], _WORD(0), args[2]])
 
-    return types.void(target, types.int64, source, types.int64, dim), build
+    return types.CPointer(blocks.dtype)(blocks, types.int64, types.int64), build
 
 
-@inlined
-def _tilts(ids: Pointer, slopes: Pointer, psi: Pointer, tilt: float, out: Pointer, dim: Dim) -> None:
-    """Rows 0..p-1 of ``out`` become the block's t, and row p becomes 1 / |(t, 1)|."""
-    p, rises = len(dim), stack(384, np.float64)
-    for lane in range(LANES):
-        base = psi[ids[lane]]
-        for k in range(p):
-            rises[k * LANES + lane] = psi[ids[(k + 1) * LANES + lane]] - base
-    for lane in range(LANES):
-        squared = 1.0
-        for j in range(p):
-            slope = rises[lane] * slopes[j * LANES + lane]
-            for k in range(1, p):
-                slope += rises[k * LANES + lane] * slopes[(k * p + j) * LANES + lane]
-            slope *= tilt
-            out[j * LANES + lane] = slope
-            squared += slope * slope
-        out[p * LANES + lane] = 1 / np.sqrt(squared)
+@primitive
+def _add_normals(_context: Any, ids: Any, slopes: Any, psi: Any, tilt: Any, sums: Any, dim: Any) -> Any:
+    def build(_context: Any, builder: Any, _signature: Any, args: Any) -> None:
+        group = _Group(builder, dim.count, *args[:4])
+        size = group.weight * group.inverse
+        padding = [size.constant(0.0)] * (row_width(group.p) - group.p - 1)
+        for lane, normal in enumerate(
+            group.transpose([*(size * t for t in group.t), size, *padding], _GROUP)
+        ):
+            for corner in group.corners:
+                group.add_to_row(args[4], corner[lane], normal)
+
+    return types.void(ids, slopes, psi, types.float64, sums, dim), build
+
+
+@primitive
+def _add_forces(
+    _context: Any,
+    ids: Any,
+    slopes: Any,
+    psi: Any,
+    tilt: Any,
+    sums: Any,
+    coefficient: Any,
+    gradient: Any,
+    dim: Any,
+) -> Any:
+    def build(_context: Any, builder: Any, _signature: Any, args: Any) -> None:
+        group, width = _Group(builder, dim.count, *args[:4]), row_width(dim.count)
+
+        def pull_of(vertex: Any) -> Float:
+            factor = group.pack([builder.load(builder.gep(args[5], [vertex]))] * width)
+            return group.load(group.row(args[4], vertex, width), width) * factor
+
+        around = [list(map(pull_of, lane)) for lane in zip(*group.corners, strict=True)]
+        *pull, upward = group.transpose([reduce(add, rows) for rows in around], group.p + 1)
+        # Only the part of the pull across the normal can turn it.
+        along = reduce(add, (a * t for a, t in zip(pull, group.t, strict=True)), upward) * (
+            group.inverse * group.inverse
+        )
+        size = group.tilt * -2.0 * group.weight * group.inverse
+        turn = [size * (a - along * t) for a, t in zip(pull, group.t, strict=True)]
+        forces = [_dot(turn, row) for row in group.slopes]
+        forces.insert(0, -reduce(add, forces))
+        for lane in range(_GROUP):
+            for corner, force in zip(group.corners, forces, strict=True):
+                address = builder.gep(args[6], [corner[lane]])
+                builder.store(
+                    builder.fadd(builder.load(address), builder.extract_element(force.value, _INT(lane))),
+                    address,
+                )
+
+    return types.void(ids, slopes, psi, types.float64, sums, coefficient, gradient, dim), build
 
 
 @kernel
 def sum_normals(corners: Array, slopes: Array, psi: Array, tilt: float, sums: Array, dim: Dim) -> None:
     """``sums`` (vertices, row_width) becomes the sum of w_s n_s around each vertex."""
-    p, width = len(dim), _row_width(len(dim))
-    tilts, normals, out = stack(448, np.float64), stack(512, np.float64), pointer(sums)
+    out = pointer(sums)
     for i in range(sums.size):
         out[i] = 0.0
     for block in range(len(corners)):
-        ids, rows = pointer(corners[block]), pointer(slopes[block])
-        _tilts(ids, rows, pointer(psi), tilt, tilts, dim)
-        for lane in range(LANES):
-            size = rows[p * p * LANES + lane] * tilts[p * LANES + lane]
-            for j in range(width):
-                normals[lane * width + j] = size * tilts[j * LANES + lane] if j < p else size if j == p else 0.0
-        for lane in range(LANES):
-            for k in range(p + 1):
-                _add_row(out, ids[k * LANES + lane], normals, lane, dim)
+        for lane in range(0, LANES, _GROUP):
+            ids, rows = _field(corners, block, lane), _field(slopes, block, lane)
+            _add_normals(ids, rows, pointer(psi), tilt, out, dim)
 
 
 @kernel
 def penalty_gradient(
-    corners: Array, slopes: Array, coefficient: Array, psi: Array, tilt: float, sums: Array, gradient: Array, dim: Dim
+    corners: Array,
+    slopes: Array,
+    coefficient: Array,
+    psi: Array,
+    tilt: float,
+    sums: Array,
+    gradient: Array,
+    dim: Dim,
 ) -> None:
-    """``gradient`` becomes dR/dΨ, given the ``sums`` of the same Ψ, which are used up."""
-    p, width = len(dim), _row_width(len(dim))
-    tilts, pulls, forces = stack(448, np.float64), stack(512, np.float64), stack(448, np.float64)
-    scaled, out = pointer(sums), pointer(gradient)
+    """``gradient`` becomes dR/dΨ, given the ``sums`` of the same Ψ."""
+    out = pointer(gradient)
     for vertex in range(len(psi)):
-        out[vertex], factor = 0.0, coefficient[vertex]
-        for j in range(width):
-            scaled[vertex * width + j] *= factor
+        out[vertex] = 0.0
     for block in range(len(corners)):
-        ids, rows = pointer(corners[block]), pointer(slopes[block])
-        _tilts(ids, rows, pointer(psi), tilt, tilts, dim)
-        for i in range(LANES * width):
-            pulls[i] = 0.0
-        for lane in range(LANES):
-            for k in range(p + 1):
-                _add_row(pulls, lane, scaled, ids[k * LANES + lane], dim)
-        for lane in range(LANES):
-            # Only the part of the pull across the normal can turn it.
-            inverse, along = tilts[p * LANES + lane], pulls[lane * width + p]
-            for j in range(p):
-                along += pulls[lane * width + j] * tilts[j * LANES + lane]
-            along *= inverse * inverse
-            size = -2 * tilt * rows[p * p * LANES + lane] * inverse
-            for j in range(p):
-                tilts[j * LANES + lane] = size * (pulls[lane * width + j] - along * tilts[j * LANES + lane])
-        for lane in range(LANES):
-            first = 0.0
-            for k in range(p):
-                force = tilts[lane] * rows[k * p * LANES + lane]
-                for j in range(1, p):
-                    force += tilts[j * LANES + lane] * rows[(k * p + j) * LANES + lane]
-                forces[(k + 1) * LANES + lane] = force
-                first -= force
-            forces[lane] = first
-        for lane in range(LANES):
-            for k in range(p + 1):
-                out[ids[k * LANES + lane]] += forces[k * LANES + lane]
+        for lane in range(0, LANES, _GROUP):
+            ids, rows = _field(corners, block, lane), _field(slopes, block, lane)
+            _add_forces(ids, rows, pointer(psi), tilt, pointer(sums), pointer(coefficient), out, dim)

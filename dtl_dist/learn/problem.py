@@ -81,7 +81,9 @@ class Problem(ABC):
             state[:, :, vertices] = self.to_device(halo[:, :, places])
         return state
 
-    def advance(self, state: Any, halos: tuple[Array, ...], steps: list[Step], watch: bool) -> tuple[Any, float]:
+    def advance(
+        self, state: Any, halos: tuple[Array, ...], steps: list[Step], watch: bool
+    ) -> tuple[Any, float]:
         """The state after these steps and, if ``watch``, the squared length of the last on own vertices."""
         state, moved = self.synchronised(state, halos), 0.0
         for column, values in enumerate(state):
@@ -126,10 +128,17 @@ class CpuProblem(Problem):
 
     def run(self, state: Array, column: int, steps: list[Step]) -> None:
         sums, gradient, dim = self._sums(), np.empty(state.shape[1]), (0,) * self.p
-        lam, tilt, target, weight = self.lam[column], self.tilt[column], self.target[column], self.weight_of(column)
+        lam, tilt, target, weight = (
+            self.lam[column],
+            self.tilt[column],
+            self.target[column],
+            self.weight_of(column),
+        )
         for step in steps:
             curvature.sum_normals(self.corners, self.slopes, state[0], tilt, sums, dim)
-            curvature.penalty_gradient(self.corners, self.slopes, self.coefficient, state[0], tilt, sums, gradient, dim)
+            curvature.penalty_gradient(
+                self.corners, self.slopes, self.coefficient, state[0], tilt, sums, gradient, dim
+            )
             adam.update(
                 self.loss, state, gradient, self.stiffness, target, weight, self.starts, self.shares,
                 self.width, lam, tilt, tuple(step),

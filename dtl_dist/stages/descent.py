@@ -23,7 +23,7 @@ from dtl_dist.learn.losses import LOSS_CODES
 from dtl_dist.learn.objective import Objective
 from dtl_dist.learn.observations import Observations
 from dtl_dist.learn.problem import CpuProblem, Problem
-from dtl_dist.stages.halo import Level, observations
+from dtl_dist.stages.halo import Level
 from dtl_dist.stages.job import Job
 from dtl_dist.stages.runner import Graph, Runner, progress, unique
 from dtl_dist.stages.starts import Saved, Start
@@ -87,7 +87,9 @@ def _export(problem: Problem, result: tuple[Any, float]) -> Array:
     return problem.export(result[0])
 
 
-def _advance(problem: Problem, result: tuple[Any, float], steps: list[Step], watch: bool, *halos: Array) -> Any:
+def _advance(
+    problem: Problem, result: tuple[Any, float], steps: list[Step], watch: bool, *halos: Array
+) -> Any:
     return problem.advance(result[0], halos, steps, watch)
 
 
@@ -118,16 +120,24 @@ class _Loop:
 
     def add(self, function: Callable[..., Any], arguments: Callable[[int], tuple[Any, ...]]) -> list[Any]:
         name = unique(function.__name__.strip("_"))
-        self.graph.update({(name, tile): Task((name, tile), function, *arguments(tile)) for tile in self.tiles})
+        self.graph.update(
+            {(name, tile): Task((name, tile), function, *arguments(tile)) for tile in self.tiles}
+        )
         return [TaskRef((name, tile)) for tile in self.tiles]
 
-    def on_states(self, function: Callable[..., Any], arguments: Callable[[int], tuple[Any, ...]]) -> list[Any]:
+    def on_states(
+        self, function: Callable[..., Any], arguments: Callable[[int], tuple[Any, ...]]
+    ) -> list[Any]:
         return self.add(function, lambda tile: (self.problems[tile], self.states[tile], *arguments(tile)))
 
-    def with_halos(self, function: Callable[..., Any], arguments: Callable[[int], tuple[Any, ...]]) -> list[Any]:
+    def with_halos(
+        self, function: Callable[..., Any], arguments: Callable[[int], tuple[Any, ...]]
+    ) -> list[Any]:
         exports = self.on_states(_export, lambda _: ()) if len(self.tiles) > 1 else []
         neighbours = self.level.neighbours
-        return self.on_states(function, lambda tile: (*arguments(tile), *(exports[i] for i in neighbours[tile])))
+        return self.on_states(
+            function, lambda tile: (*arguments(tile), *(exports[i] for i in neighbours[tile]))
+        )
 
     def run(self, *layers: list[Any]) -> list[list[Any]]:
         graph, self.graph, count = self.graph, {}, len(self.tiles)

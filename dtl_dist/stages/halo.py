@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from dtl_dist.compiled import Array, kernel
+from dtl_dist.compiled import Array
 from dtl_dist.geometry.ordering import global_order
 from dtl_dist.geometry.patch import Patch
 from dtl_dist.geometry.rows import find_rows, touching
@@ -60,7 +60,11 @@ def _publish_rind(tile: int, tiles: WorkTiles, rings: int) -> None:
     exports = np.flatnonzero(near[: patch.own])
     tiles.space.post(
         tiles.key("rind", tile),
-        {0: vars(stars.take(rows)), 1: observations(tiles, tile).take(exports).arrays(), 2: {"sites": exports}},
+        {
+            0: vars(stars.take(rows)),
+            1: observations(tiles, tile).take(exports).arrays(),
+            2: {"sites": exports},
+        },
     )
 
 
@@ -86,8 +90,13 @@ def _grow(tiles: WorkTiles, stars: Piece, patch: Patch, rings: int) -> Piece:
         frontier = np.setdiff1d(np.concatenate(found), reached)
         frontier = frontier[~is_own(frontier)]
         reached = np.concatenate([reached, frontier])
-    pieces = [rind.take(taken[other] & ~touching(rind.simplices, is_own(rind.keys))) for other, rind in rinds.items()]
-    first_ring = Piece(stars.keys[patch.own :], stars.points[patch.own :], stars.simplices[:0], stars.hull[:0])
+    pieces = [
+        rind.take(taken[other] & ~touching(rind.simplices, is_own(rind.keys)))
+        for other, rind in rinds.items()
+    ]
+    first_ring = Piece(
+        stars.keys[patch.own :], stars.points[patch.own :], stars.simplices[:0], stars.hull[:0]
+    )
     outer = Piece.merge([first_ring, *pieces])
     rows = np.sort(outer.simplices, axis=1)
     once = find_rows(rows, rows) == np.arange(len(rows))
@@ -124,11 +133,15 @@ def _prepare(tile: int, tiles: WorkTiles, rings: int, weighted: bool, ranges: Ar
     geometry = vars(stencil) | {"ceiling": np.array([stencil.ceiling[rank[:own]].sum()])}
     space.post(tiles.key("problem", tile), {0: geometry, 1: local.arrays(), 2: wiring, 3: {"points": points}})
     extent = float(np.ptp(layout.box, axis=0).max())
-    sizes = histogram(points, simplices, stencil.slopes, order < own, local.value, local.weight, extent, ranges)
+    sizes = histogram(
+        points, simplices, stencil.slopes, order < own, local.value, local.weight, extent, ranges
+    )
     return {"neighbours": neighbours, "histogram": sizes, "exports": len(exports)}
 
 
-def prepare_level(job: Job, tiles: WorkTiles, weighted: bool, ranges: Array, label: str | None = None) -> Level:
+def prepare_level(
+    job: Job, tiles: WorkTiles, weighted: bool, ranges: Array, label: str | None = None
+) -> Level:
     """Store each tile's stencil, observations and halo wiring. ``ranges`` are those of the fields to measure."""
     count = len(tiles.layout.tiles)
     steps = 1000 if count == 1 else {1: 20, 2: 5}.get(tiles.layout.p, 1)

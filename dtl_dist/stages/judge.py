@@ -43,7 +43,12 @@ def _locate_held_out(tile: int, tiles: WorkTiles, objective: Objective, fold: in
     points, seen = tiles.sites(tile), observations(tiles, tile)
     held = np.flatnonzero(objective.hold_out.fold_of(points) == fold)
     ids, shares = np.hsplit(sampler(points[held]), 2)
-    arrays = {"ids": ids.astype(np.int64), "shares": shares, "value": seen.value[held, 0], "weight": seen.weight[held, 0]}
+    arrays = {
+        "ids": ids.astype(np.int64),
+        "shares": shares,
+        "value": seen.value[held, 0],
+        "weight": seen.weight[held, 0],
+    }
     tiles.space.put(f"judge/{fold}/{tile}", **arrays)
 
 
@@ -57,7 +62,9 @@ def _prepare_fold(job: Job, tiles: WorkTiles, objective: Objective, fold: int, t
     shuffled = job.once(f"{name}/split", split)
     if shuffled is None:
         return False
-    training, _ = stitch(job, name, shuffled["senders"], Tiling(shuffled["splits"]), [1.0] * p, _ids_as_values, False)
+    training, _ = stitch(
+        job, name, shuffled["senders"], Tiling(shuffled["splits"]), [1.0] * p, _ids_as_values, False
+    )
     attach_values(job, training, 1)
     sampler = Sampler(Surface(training, {"fields": 1}), "terms")
     job.runner.each(None, _locate_held_out, count, tiles, objective, fold, sampler)
@@ -74,7 +81,9 @@ def _score(tile: int, tiles: WorkTiles, objective: Objective, folds: list[int], 
         for other, rows in groups(tiles.layout.owner(ids), len(tiles.layout.tiles)).items():
             sites = ids[rows] - tiles.layout.starts["vertex"][other]
             if result is None:
-                corners[rows] = objective.normalised(tiles.space.array(tiles.key("seen", other), "value")[sites, 0])
+                corners[rows] = objective.normalised(
+                    tiles.space.array(tiles.key("seen", other), "value")[sites, 0]
+                )
             else:
                 state = tiles.space.array(f"{result}/{other}", "state")
                 corners[rows] = state[(fold - 1) * fields : fold * fields, 0, sites].T

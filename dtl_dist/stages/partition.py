@@ -32,7 +32,13 @@ def by_tile(arrays: Bundle, points: Array, tiling: Tiling) -> dict[int, Bundle]:
 
 
 def _scatter(
-    index: int, part: Part, space: Workspace, name: str, tiling: Tiling, scale: list[float], classes: Array | None
+    index: int,
+    part: Part,
+    space: Workspace,
+    name: str,
+    tiling: Tiling,
+    scale: list[float],
+    classes: Array | None,
 ) -> tuple[int, dict[str, list[int]]]:
     receivers, rows = {}, 0
     for number, batch in enumerate(part):

@@ -6,7 +6,6 @@ The answers are posted back to the batch that they came from.
 
 from __future__ import annotations
 
-import json
 import warnings
 from dataclasses import dataclass, replace
 from typing import Any
@@ -14,7 +13,6 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from dtl_dist import __version__
 from dtl_dist.compiled import Array
 from dtl_dist.errors import DataWarning, InputError
 from dtl_dist.io import results
@@ -27,7 +25,6 @@ from dtl_dist.stages.runner import Runner
 from dtl_dist.stages.sample import Sampler
 from dtl_dist.store import arrays
 from dtl_dist.store.location import Location
-from dtl_dist.store.transaction import Transaction
 from dtl_dist.store.workspace import Workspace
 
 _QUERIES_PER_TASK = 2_000_000
@@ -40,11 +37,16 @@ def _route(index: int, part: Part, space: Workspace, sampler: Sampler) -> list[d
     records = []
     for number, batch in enumerate(part):
         key, routes = f"{index}-{number}", sampler.route(batch.X)
-        space.post(f"queries/{key}", {t: {"X": batch.X.take(r, axis=0), "rows": r.astype(np.int32)} for t, r in routes.items()})
+        space.post(
+            f"queries/{key}",
+            {t: {"X": batch.X.take(r, axis=0), "rows": r.astype(np.int32)} for t, r in routes.items()},
+        )
         columns = []
         if batch.table is not None:
             is_text = bool(batch.table.schema.metadata)
-            kinds = [results.narrowest_type(cells) if is_text else cells.type for cells in batch.table.columns]
+            kinds = [
+                results.narrowest_type(cells) if is_text else cells.type for cells in batch.table.columns
+            ]
             columns = list(zip(batch.table.column_names, kinds, batch.table.columns, strict=True))
             sink = pa.BufferOutputStream()
             with pa.ipc.new_stream(sink, batch.table.schema) as stream:
@@ -66,7 +68,9 @@ def _evaluate(index: int, work: tuple[int, list[tuple[int, str]]], space: Worksp
     values = sampler.in_tile(tile, np.concatenate([letter["X"] for letter in letters]))
     pieces = np.split(values, np.cumsum([len(letter["rows"]) for letter in letters[:-1]], dtype=int))
     answers = zip(batches, letters, pieces, strict=True)
-    space.post(f"answers/{index}", {batch: {"rows": x["rows"], "values": piece} for (batch, _), x, piece in answers})
+    space.post(
+        f"answers/{index}", {batch: {"rows": x["rows"], "values": piece} for (batch, _), x, piece in answers}
+    )
     return int(np.isnan(values[:, 0]).sum())
 
 
@@ -86,7 +90,9 @@ class _Answers:
         classes = pa.array(surface.classes.tolist())
         best = pa.array(outputs.likeliest(values), mask=np.isnan(values[:, 0]))
         chances = outputs.probabilities(values, header).T
-        return {"prediction": classes.take(best)} | dict(zip(outputs.class_names(header), map(pa.array, chances), strict=True))
+        return {"prediction": classes.take(best)} | dict(
+            zip(outputs.class_names(header), map(pa.array, chances), strict=True)
+        )
 
     def table(self, batch: tuple[int, str, int, list[str]] | None, typed: bool = True) -> Any:
         """A batch's rows with their predictions; for None, no rows."""
@@ -98,7 +104,11 @@ class _Answers:
         added = self.predictions(values)
         columns = [pa.array([], kind) for _, kind, _ in self.kept]
         if batch and self.kept:
-            columns = pa.ipc.open_stream(pa.py_buffer(self.space.array(f"tables/{key}", "stream"))).read_all().columns
+            columns = (
+                pa.ipc.open_stream(pa.py_buffer(self.space.array(f"tables/{key}", "stream")))
+                .read_all()
+                .columns
+            )
         names: list[str] = []
         for name, _, _ in self.kept:
             while name in added or name in names:
@@ -113,10 +123,16 @@ class _Answers:
         gaps = [gap for *_, gap in self.kept] + [self.has_gaps] * (table.num_columns - len(self.kept))
         found = {}
         for name, cells, gap in zip(table.column_names, table.columns, gaps, strict=True):
-            if pa.types.is_integer(cells.type) or pa.types.is_floating(cells.type) or pa.types.is_boolean(cells.type):
+            if (
+                pa.types.is_integer(cells.type)
+                or pa.types.is_floating(cells.type)
+                or pa.types.is_boolean(cells.type)
+            ):
                 values = (cells.cast(pa.float64()) if gap else cells).to_numpy()
             else:
-                values = np.array(["" if x is None else str(x) for x in cells.to_pylist()], np.dtypes.StringDType())
+                values = np.array(
+                    ["" if x is None else str(x) for x in cells.to_pylist()], np.dtypes.StringDType()
+                )
             found[outputs.safe_name(name, found)] = values
         header = self.sampler.surface.header
         if header["kind"] == "regressor" and header["fields"] > 1:
@@ -143,15 +159,21 @@ def _answer(runner: Runner, space: Workspace, source: Source, sampler: Sampler) 
     work.sort(key=lambda task: task[0])
     missing = replace(runner, gpu=sampler.gpu).map("predict", _evaluate, work, space, sampler)
     space.drop("queries")
-    senders = senders_of({f"answers/{i}": [n for n, _ in batches] for i, (_, batches) in enumerate(work)}, len(records))
+    senders = senders_of(
+        {f"answers/{i}": [n for n, _ in batches] for i, (_, batches) in enumerate(work)}, len(records)
+    )
     columns = zip(*(record["columns"] for record in records), strict=True)
-    kept = [(c[0][0], results.common_type([kind for _, kind, _ in c]), any(gap for *_, gap in c)) for c in columns]
+    kept = [
+        (c[0][0], results.common_type([kind for _, kind, _ in c]), any(gap for *_, gap in c)) for c in columns
+    ]
     unrouted = sum(record["rows"] - int(record["tiles"][:, 1].sum()) for record in records)
     batches = [(n, record["key"], record["rows"], senders[n]) for n, record in enumerate(records)]
     return _Answers(space, sampler, kept, unrouted + sum(missing) > 0), batches
 
 
-def _write_chunks(_index: int, work: tuple[int, int, int, list[Any]], answers: _Answers, target: Location) -> None:
+def _write_chunks(
+    _index: int, work: tuple[int, int, int, list[Any]], answers: _Answers, target: Location
+) -> None:
     start, stop, first, batches = work
     table = pa.concat_tables([answers.table(batch) for batch in batches]).slice(start - first, stop - start)
     for name, values in answers.arrays(table).items():
@@ -164,7 +186,9 @@ def _write_store(runner: Runner, answers: _Answers, batches: list[Any], target: 
     chunk = max(1, min(total, _CHUNK_ROWS // answers.sampler.width))
     for name, empty in answers.arrays(answers.table(None)).items():
         shape = (total, *empty.shape[1:])
-        arrays.create(target / name, shape, empty.dtype, ("row", "field")[: len(shape)], chunks=(chunk, *shape[1:]))
+        arrays.create(
+            target / name, shape, empty.dtype, ("row", "field")[: len(shape)], chunks=(chunk, *shape[1:])
+        )
     for start in range(0, total, chunk * _CHUNKS_PER_TASK):
         stop = min(start + chunk * _CHUNKS_PER_TASK, total)
         first, last = np.searchsorted(starts, start, "right") - 1, np.searchsorted(starts, stop)
@@ -198,7 +222,9 @@ def predict_to(runner: Runner, sampler: Sampler, source: Source, output: Locatio
             warnings.warn(message, DataWarning, stacklevel=2)
         return sum(rows for _, _, rows, _ in batches)
     if suffix_of(output) not in ("", ".zarr"):
-        raise InputError(f"cannot write predictions to {output}: name a .zarr store, or a .csv or .parquet file")
+        raise InputError(
+            f"cannot write predictions to {output}: name a .zarr store, or a .csv or .parquet file"
+        )
     with output_store(runner, output, overwrite) as transaction:
         total = _write_store(runner, *_answer(runner, transaction.space, source, sampler), transaction.target)
         transaction.commit({"kind": "predictions", "rows": total, "model": sampler.surface.header.get("id")})

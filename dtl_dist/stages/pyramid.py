@@ -6,18 +6,15 @@ Dense regions, where the penalty is stiffest, are thinned first.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from dtl_dist.compiled import Array
-from dtl_dist.errors import FlatInputError
 from dtl_dist.geometry.ordering import distinct_sites
 from dtl_dist.geometry.rows import find_rows, group_by
 from dtl_dist.geometry.tiling import Tiling
-from dtl_dist.io.source import Batch, Source
 from dtl_dist.learn.objective import Objective
 from dtl_dist.learn.observations import Observations, pool
 from dtl_dist.learn.scales import EDGE
@@ -26,7 +23,6 @@ from dtl_dist.stages.job import Job, senders_of
 from dtl_dist.stages.partition import by_tile, reshuffle
 from dtl_dist.stages.runner import progress
 from dtl_dist.stages.stitch import stitch
-from dtl_dist.stages.survey import survey
 from dtl_dist.store.tiles import WorkTiles
 from dtl_dist.store.workspace import Bundle, Workspace
 
@@ -49,7 +45,9 @@ class Lattice:
         return self.origin + (self.cells(points) + 0.5) * self.cell
 
 
-def _send_to_cells(tile: int, fine: WorkTiles, name: str, lattice: Lattice, objective: Objective) -> list[int]:
+def _send_to_cells(
+    tile: int, fine: WorkTiles, name: str, lattice: Lattice, objective: Objective
+) -> list[int]:
     points = fine.sites(tile)
     seen = objective.in_views(observations(fine, tile), points)
     arrays = Observations(seen.value, seen.weight, seen.members).arrays() | {"X": points}
@@ -127,9 +125,13 @@ def _coarsen(job: Job, fine: Level, name: str, objective: Objective, tile_size: 
     if thinned is None:
         return None
     layout = fine.tiles.layout
-    tiles, _ = stitch(job, name, thinned["senders"], Tiling(thinned["splits"]), [1.0] * layout.p, _already_pooled, False)
+    tiles, _ = stitch(
+        job, name, thinned["senders"], Tiling(thinned["splits"]), [1.0] * layout.p, _already_pooled, False
+    )
     lattice = Lattice(layout.box[0], np.array(thinned["cell"]))
-    job.once(f"{name}/link", lambda: job.runner.each(None, _link, len(layout.tiles), fine.tiles, tiles, lattice))
+    job.once(
+        f"{name}/link", lambda: job.runner.each(None, _link, len(layout.tiles), fine.tiles, tiles, lattice)
+    )
     return prepare_level(job, tiles, objective.weighted, np.empty(0))
 
 

@@ -65,7 +65,10 @@ class Sampler:
         # The queries go to the workers a little at a time, so the scheduler never holds many.
         runner, pending = replace(runner, gpu=self.gpu), pieces
         while pending:
-            count = max(1, int(np.searchsorted(np.cumsum([len(rows) for _, rows in pending]), 8e6 / queries[0].nbytes)))
+            count = max(
+                1,
+                int(np.searchsorted(np.cumsum([len(rows) for _, rows in pending]), 8e6 / queries[0].nbytes)),
+            )
             wave, pending = pending[:count], pending[count:]
             results = runner.map(None, _in_tile, [(tile, queries[rows]) for tile, rows in wave], self)
             for (_, rows), values in zip(wave, results, strict=True):
@@ -92,7 +95,9 @@ class Sampler:
         nudged = queries[missed] + layout.slack * (np.array(layout.anchors[0]) - queries[missed])
         close = np.flatnonzero(((nudged >= layout.box[0]) & (nudged <= layout.box[1])).all(axis=1))
         for other, rows in layout.tiling.rows_by_tile(nudged[close]).items():
-            values[missed[close[rows]]], inside[missed[close[rows]]] = self._inside(other, nudged[close[rows]])
+            values[missed[close[rows]]], inside[missed[close[rows]]] = self._inside(
+                other, nudged[close[rows]]
+            )
         if self.what == "contains":
             values = inside[:, None].astype(float)
         elif self.outside != "nan" and not inside.all():
@@ -105,7 +110,9 @@ class Sampler:
         tiles, counts = self.surface.tiles, self.surface.layout.counts
         size = 8 * (tiles.layout.p + 1) * (counts["simplex"][tile] + counts["halo_simplex"][tile])
         size += 8 * (tiles.layout.p + self.surface.header["fields"]) * counts["vertex"][tile]
-        return self.surface.cached("patch", tile, lambda: (tiles.patch(tile), tiles.with_halo("psi", tile)), size)
+        return self.surface.cached(
+            "patch", tile, lambda: (tiles.patch(tile), tiles.with_halo("psi", tile)), size
+        )
 
     def _inside(self, tile: int, queries: Array) -> tuple[Array, Array]:
         """The results inside the hull, and which queries are."""
@@ -125,7 +132,9 @@ class Sampler:
                 weights = weights_of(patch.points, patch.simplices, queries, found)
                 values = np.hstack([psi[patch.simplices[found], 0], weights])
             else:
-                values = (differentiate(patch.points, patch.simplices, psi, found) / layout.scale).reshape(len(found), -1)
+                values = (differentiate(patch.points, patch.simplices, psi, found) / layout.scale).reshape(
+                    len(found), -1
+                )
         if self.max_edge is not None:
             corners = patch.points[patch.simplices[found]].transpose(1, 0, 2)
             edges = [(((a - b) * layout.scale) ** 2).sum(axis=1) for a, b in combinations(corners, 2)]
@@ -166,7 +175,6 @@ class Sampler:
                 distances[rows], best[rows] = nearer, points
                 values[rows[taken >= 0]] = known[taken[taken >= 0]]
         return values
-
 
 
 def _squared_gaps(low: Array, high: Array, box: Array) -> Array:

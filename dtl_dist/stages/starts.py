@@ -75,7 +75,11 @@ class Refined:
         for other, rows in groups(owners, len(self.coarse.layout.tiles)).items():
             result = tiles.space.get(f"{self.name}/{other}")
             parents = link["ids"][rows] - self.coarse.layout.starts["vertex"][other]
-            values, slopes, offsets = result["state"][:, 0].T[parents], result["slopes"][parents], link["offsets"][rows]
+            values, slopes, offsets = (
+                result["state"][:, 0].T[parents],
+                result["slopes"][parents],
+                link["offsets"][rows],
+            )
             for j in range(offsets.shape[1]):
                 values += slopes[:, :, j] * offsets[:, [j]]
             psi[rows] = values

@@ -19,7 +19,7 @@ from dtl_dist.geometry.tiling import Tiling
 from dtl_dist.stages.job import Job, senders_of
 from dtl_dist.stages.partition import Reducer, settle_sites
 from dtl_dist.stages.runner import unique
-from dtl_dist.store.tiles import Layout, WorkTiles, scaled
+from dtl_dist.store.tiles import Layout, WorkTiles
 from dtl_dist.store.workspace import Workspace
 
 Result = tuple[Piece, dict[str, Any]]
@@ -45,9 +45,14 @@ def _leaf(
     return unsettled, record
 
 
-def _join(space: Workspace, key: str, lower: Piece, upper: Piece, box: Array, tiling: Tiling, most_cells: int) -> Result:
+def _join(
+    space: Workspace, key: str, lower: Piece, upper: Piece, box: Array, tiling: Tiling, most_cells: int
+) -> Result:
     final, unsettled = join(lower, upper, box, most_cells)
-    return unsettled, {"routes": _route(space, key, final, tiling), "points": len(lower.keys) + len(upper.keys)}
+    return unsettled, {
+        "routes": _route(space, key, final, tiling),
+        "points": len(lower.keys) + len(upper.keys),
+    }
 
 
 def _close(space: Workspace, key: str, rim: Piece, tiling: Tiling) -> dict[str, Any]:
@@ -85,10 +90,14 @@ def _reduce(
     return job.runner.compute(graph, [*((record, node) for node in nodes), close], label)
 
 
-def _assemble(tile: int, senders: list[str], space: Workspace, name: str, starts: Array, rescaled: bool) -> dict[str, Any]:
+def _assemble(
+    tile: int, senders: list[str], space: Workspace, name: str, starts: Array, rescaled: bool
+) -> dict[str, Any]:
     """Store a tile's simplices in global numbers. A seam belongs to the tile of its lowest vertex."""
     seams = Piece.merge([Piece(**space.fetch(key, tile)) for key in senders])
-    ids = (starts[seams.keys >> 32] + (seams.keys & 0xFFFFFFFF)).astype(np.int32 if starts[-1] < 2**31 else np.int64)
+    ids = (starts[seams.keys >> 32] + (seams.keys & 0xFFFFFFFF)).astype(
+        np.int32 if starts[-1] < 2**31 else np.int64
+    )
     foreign = seams.keys >> 32 != tile
     owned = ~foreign[seams.simplices.min(axis=1)]
     inner = space.array(f"{name}/inner/{tile}", "simplices")
@@ -124,12 +133,21 @@ def stitch(
     leaves, root = records[: len(tiling)], records[-1]
     sites = [leaf["sites"] for leaf in leaves]
     routes = {key: tiles for record in records[len(tiling) :] for key, tiles in record["routes"].items()}
-    arguments = _assemble, senders_of(routes, len(tiling)), job.space, name, np.cumsum([0, *sites]), set(scale) != {1}
+    arguments = (
+        _assemble,
+        senders_of(routes, len(tiling)),
+        job.space,
+        name,
+        np.cumsum([0, *sites]),
+        set(scale) != {1},
+    )
     sizes = job.once(f"{name}/assemble", lambda: job.runner.map("share seams" if show else None, *arguments))
     for folder in ("inner", "seams"):
         job.space.drop(f"{name}/{folder}")
     counts = {"vertex": sites} | {kind: [size[kind] for size in sizes] for kind in sizes[0]}
-    layout = Layout(scale, tiling.splits, counts, [leaf["bounds"] for leaf in leaves], root["anchors"], root["slack"])
+    layout = Layout(
+        scale, tiling.splits, counts, [leaf["bounds"] for leaf in leaves], root["anchors"], root["slack"]
+    )
     totals = {
         "weightless": sum(leaf["weightless"] for leaf in leaves),
         "root_join": records[len(tiling)].get("points", 0),

@@ -12,13 +12,11 @@ from typing import Any
 import numpy as np
 
 from dtl_dist.compiled import Array
-from dtl_dist.stages import preflight
 from dtl_dist.stages.publish import output_store, publish
 from dtl_dist.stages.runner import Runner, current_client
 from dtl_dist.store.location import Location
 from dtl_dist.store.model import StoredTiles
 from dtl_dist.store.tiles import MESH_ARRAYS, ROWS_OF, Layout, Tiles, WorkTiles
-from dtl_dist.store.transaction import Transaction
 from dtl_dist.store.workspace import MemorySpace
 
 _CACHE_BYTES = 600 << 20
@@ -54,7 +52,13 @@ def encode_classes(classes: Array | None) -> dict[str, Any] | None:
     if classes is None:
         return None
     kind = classes.dtype.kind
-    values = np.char.decode(classes, "latin-1") if kind == "S" else classes.view(np.int64) if kind in "mM" else classes
+    values = (
+        np.char.decode(classes, "latin-1")
+        if kind == "S"
+        else classes.view(np.int64)
+        if kind in "mM"
+        else classes
+    )
     plain = [value.item() if isinstance(value, np.generic) else value for value in values.tolist()]
     return {"dtype": classes.dtype.str, "values": plain}
 
@@ -69,7 +73,9 @@ class Surface:
     @classmethod
     def open(cls, location: Location) -> Surface:
         tiles = StoredTiles(location)
-        return cls(tiles, {key: value for key, value in tiles.header.items() if key not in ("layout", "arrays")})
+        return cls(
+            tiles, {key: value for key, value in tiles.header.items() if key not in ("layout", "arrays")}
+        )
 
     @property
     def layout(self) -> Layout:

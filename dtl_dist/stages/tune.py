@@ -41,7 +41,9 @@ class _Search:
     def score(self, place: int) -> None:
         fitter, name, finest = self.fitter, f"search/{place}", self.fitter.levels[0]
         views, power = list(range(1, fitter.objective.hold_out.folds + 1)), 4 / finest.tiles.layout.p
-        stiffness = [self.lam(place) / self.unit * (level.sites / finest.sites) ** power for level in fitter.levels]
+        stiffness = [
+            self.lam(place) / self.unit * (level.sites / finest.sites) ** power for level in fitter.levels
+        ]
         top = next((depth for depth, value in enumerate(stiffness) if value < _WARM), len(stiffness) - 1)
         top = top if self._tops else len(stiffness) - 1
         for depth in range(top, -1, -1):
@@ -49,13 +51,17 @@ class _Search:
             if depth == top < len(stiffness) - 1:
                 start = starts.Saved(self._earlier(place, depth))
             steps = 0 if stiffness[depth] > _STIFF else _STEPS if depth == 0 else 2 * _STEPS
-            fitter.run(name, depth, self.lam(place), views, start, fitter.schedule(steps), fitter.tolerance(depth))
+            fitter.run(
+                name, depth, self.lam(place), views, start, fitter.schedule(steps), fitter.tolerance(depth)
+            )
         self._tops[place] = top
         self.errors[place] = self.judge.error(f"{name}/0") or 0.0
 
     def _earlier(self, place: int, depth: int) -> str:
         """The nearest candidate that has a result on this level."""
-        nearest = min((other for other, top in self._tops.items() if top >= depth), key=lambda o: abs(o - place))
+        nearest = min(
+            (other for other, top in self._tops.items() if top >= depth), key=lambda o: abs(o - place)
+        )
         return f"search/{nearest}/{depth}"
 
     @property
@@ -77,7 +83,9 @@ def choose_lam(fitter: Fitter, mean_weight: float, may_interpolate: bool) -> tup
     """λ and its validation curve."""
     objective, finest = fitter.objective, fitter.levels[0]
     # At this λ the smoothing spans all the data, and the fit is a plane.
-    last = _STRIDE * math.ceil(math.log(finest.sites ** (4 / finest.tiles.layout.p) / _SUPPLEST, _RATIO) / _STRIDE + 0.3)
+    last = _STRIDE * math.ceil(
+        math.log(finest.sites ** (4 / finest.tiles.layout.p) / _SUPPLEST, _RATIO) / _STRIDE + 0.3
+    )
     with progress("choose lam", last // _STRIDE + 3) as advance:
         judge = Judge.prepare(fitter.job, finest.tiles, objective, fitter.tile_size)
         search = _Search(fitter, judge, float(f"{mean_weight:.3g}") * float(np.mean(objective.loss_unit)))
@@ -88,12 +96,19 @@ def choose_lam(fitter: Fitter, mean_weight: float, may_interpolate: bool) -> tup
             search.score(place)
             advance(1)
             least = search.errors[search.best]
-            if least < plain and search.errors[place] > 1.002 * least and search.lam(place) < _STIFF * search.unit:
+            if (
+                least < plain
+                and search.errors[place] > 1.002 * least
+                and search.lam(place) < _STIFF * search.unit
+            ):
                 break
         while untried := {search.best - 1, search.best + 1} & set(range(last + 1)) - search.errors.keys():
             search.score(max(untried))
             advance(1)
     fitter.job.space.drop("search")
     places = sorted(search.errors)
-    curve = {"lam": [0.0, *map(search.lam, places)], "error": [plain, *(search.errors[place] for place in places)]}
+    curve = {
+        "lam": [0.0, *map(search.lam, places)],
+        "error": [plain, *(search.errors[place] for place in places)],
+    }
     return 0.0 if may_interpolate and plain <= search.errors[search.best] else search.lowest_point(), curve

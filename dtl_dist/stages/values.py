@@ -19,7 +19,9 @@ def _copy_halo(tile: int, tiles: WorkTiles, fields: int) -> None:
     tiles.write(tile, {"halo_psi": tiles.at_halo("psi", tile, fields)})
 
 
-def attach_values(job: Job, tiles: WorkTiles, fields: int, objective: Objective | None = None, result: str = "") -> None:
+def attach_values(
+    job: Job, tiles: WorkTiles, fields: int, objective: Objective | None = None, result: str = ""
+) -> None:
     """Ψ is the stored ``result`` of fitting the objective or, without one, what was observed."""
 
     def stage() -> None:

@@ -93,7 +93,9 @@ def refuse_unless_writable(location: Location, overwrite: bool, resume: bool = F
 class Transaction:
     """Holds the lock on a store. Arrays go under ``target``; ``commit`` makes them the store."""
 
-    def __init__(self, location: Location, overwrite: bool, resume: bool = False, hidden: bool = False) -> None:
+    def __init__(
+        self, location: Location, overwrite: bool, resume: bool = False, hidden: bool = False
+    ) -> None:
         """If ``hidden``, no array is in its final place until all are complete."""
         refuse_unless_writable(location, overwrite, resume)
         self.location, self._existed, self._committing = location, location.exists(), False

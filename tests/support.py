@@ -1,0 +1,92 @@
+"""Data and comparisons that many tests share."""
+
+import socket
+import sys
+import time
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+from distributed import Client, LocalCluster
+
+ROOT = Path(__file__).resolve().parents[1]
+DATA = ROOT.parent / "shared" / "data"
+DTL = [sys.executable, "-m", "dtl_dist"]
+
+
+def uniform(n, p=2, seed=0):
+    return np.random.default_rng(seed).random((n, p))
+
+
+def wave(X):
+    return np.sin(5 * X[:, 0]) + X[:, -1] ** 2
+
+
+def noisy(n, p=2, seed=0):
+    X = uniform(n, p, seed)
+    return X, wave(X) + 0.1 * np.random.default_rng(seed + 1000).standard_normal(n)
+
+
+def lattice(*sides):
+    return np.stack(np.meshgrid(*(np.arange(float(side)) for side in sides), indexing="ij"), -1).reshape(
+        -1, len(sides)
+    )
+
+
+def shuffled(*arrays, seed=1):
+    order = np.random.default_rng(seed).permutation(len(arrays[0]))
+    return arrays[0][order] if len(arrays) == 1 else [array[order] for array in arrays]
+
+
+def rmse(a, b):
+    return np.sqrt(np.mean((a - b) ** 2))
+
+
+def canonical(points, simplices):
+    """The corners' coordinates, in an order that does not depend on any numbering."""
+    points, simplices = np.asarray(points), np.asarray(simplices)
+    order = np.lexsort(points.T)
+    rows = np.sort(np.argsort(order)[simplices], axis=1)
+    return points[order][rows[np.lexsort(rows.T)]]
+
+
+def same_mesh(a, b):
+    return np.array_equal(canonical(a.points, a.simplices), canonical(b.points, b.simplices))
+
+
+def by_site(model, name="psi_"):
+    return np.asarray(getattr(model, name))[np.lexsort(np.asarray(model.mesh_.points).T)]
+
+
+def write_table(path, X, y):
+    np.savetxt(path, np.column_stack([X, y]), "%.17g", ",", header="x,y,z", comments="")
+    return path
+
+
+@contextmanager
+def local_client(workers=2, **options):
+    loopback = {
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "worker_dashboard_address": "127.0.0.1:0",
+    }
+    with (
+        LocalCluster(
+            n_workers=workers, threads_per_worker=1, silence_logs=50, **loopback, **options
+        ) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def wait_until(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "timed out"
+        time.sleep(0.02)
