@@ -65,13 +65,9 @@ SYNTHETIC = {
 REAL = {
     "Autzen ground": lambda seed=0: held_out(lidar("autzen_trim.laz"), seed),
     "IGN ground": lambda seed=0: held_out(lidar("test_semis_2023_0292_6833_LA93_IGN69.laz"), seed),
-    "Lone Star intensity": lambda seed=0: held_out(
-        lidar("lone-star.copc.laz", "x y z intensity", False), seed
-    ),
+    "Lone Star intensity": lambda seed=0: held_out(lidar("lone-star.copc.laz", "x y z intensity", False), seed),
     "Baja": lambda seed=0: held_out(pd.read_csv(DATA / "baja-bathymetry.csv.xz"), seed),
     "Gravity": lambda seed=0: held_out(gravity(), seed),
     "Power plant": lambda seed=0: held_out(pd.read_csv(DATA / "Folds5x2_pp.csv"), seed, rescale=True),
-    "Airfoil": lambda seed=0: held_out(
-        pd.read_csv(DATA / "airfoil_self_noise.dat", sep="\t"), seed, rescale=True
-    ),
+    "Airfoil": lambda seed=0: held_out(pd.read_csv(DATA / "airfoil_self_noise.dat", sep="\t"), seed, rescale=True),
 }

@@ -36,9 +36,7 @@ def clustered(n, p, seed=0):
 
 
 def noisy_wave(X, seed=0):
-    return np.sin(9 * X[:, 0]) * np.cos(7 * X[:, -1]) + 0.1 * np.random.default_rng(seed).standard_normal(
-        len(X)
-    )
+    return np.sin(9 * X[:, 0]) * np.cos(7 * X[:, -1]) + 0.1 * np.random.default_rng(seed).standard_normal(len(X))
 
 
 def row(*cells):

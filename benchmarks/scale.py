@@ -22,9 +22,7 @@ BLOCK = 500_000
 
 
 def write_rows(path, n, p, draw, seed, values):
-    array = zarr.create_array(
-        path, shape=(n, p + values), chunks=(BLOCK, p + values), dtype="f8", compressors=None
-    )
+    array = zarr.create_array(path, shape=(n, p + values), chunks=(BLOCK, p + values), dtype="f8", compressors=None)
     for start in range(0, n, BLOCK):
         X = draw(min(BLOCK, n - start), p, seed + start)
         array[start : start + BLOCK] = np.column_stack([X, noisy_wave(X, start)]) if values else X

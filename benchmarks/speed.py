@@ -163,9 +163,7 @@ def prediction():
     theirs, expected = timed(lambda: scipy.interpolate.griddata(X, y, grid))
     against("`griddata`, 1M points to 1000 × 1000", seconds, "SciPy", theirs, same(values, expected))
     models = [dtl.DTLRegressor(lam=0, outside="nan", n_jobs=1).fit(X, y) for _ in range(3)]
-    seconds, values = timed(
-        lambda: models.pop().predict(queries), 3
-    )  # each a first call, which opens the tiles
+    seconds, values = timed(lambda: models.pop().predict(queries), 3)  # each a first call, which opens the tiles
     peer = scipy.interpolate.LinearNDInterpolator(X, y)
     theirs, expected = timed(lambda: peer(queries))
     against("Predict 1M unordered queries, one thread", seconds, "SciPy", theirs, same(values, expected))
@@ -208,9 +206,9 @@ def start_up():
         )[0]
         for case, arguments in (("`dtl fit` on 1,000 rows", fit), ("`dtl --help`", ["--help"])):
             command = [sys.executable, "-m", "dtl_dist", *arguments]
-            seconds = timed(
-                lambda command=command: subprocess.run(command, check=True, stdout=subprocess.DEVNULL), 4
-            )[0]
+            seconds = timed(lambda command=command: subprocess.run(command, check=True, stdout=subprocess.DEVNULL), 4)[
+                0
+            ]
             against(case, seconds, "importing SciPy and pandas", baseline, "")
 
 

@@ -21,7 +21,7 @@ def make_problem(n, p):
     )
     y, none = 10 * noisy_wave(points), np.empty(0, np.int64)
     problem = CpuProblem(
-        **vars(build_stencil(points, simplices, True)) | {"ceiling": float(n)},
+        **vars(build_stencil(points, simplices, True)) | {"ceiling": np.array([n])},
         own=np.arange(n), exports=none, imports=[], loss=SQUARED, target=y[None], weight=np.ones((1, n)),
         starts=none, shares=np.empty(0), width=1.0, lam=[10.0], tilt=[0.2 * n ** (-1 / p)],
     )  # fmt: skip
@@ -33,9 +33,7 @@ def numpy_step(problem, corners, slopes, weight, state, step):
     (psi, first, second), lam, tilt = state, problem.lam[0], problem.tilt[0]
 
     def scatter(values):
-        return sum(
-            np.bincount(corner, value, len(psi)) for corner, value in zip(corners, values, strict=True)
-        )
+        return sum(np.bincount(corner, value, len(psi)) for corner, value in zip(corners, values, strict=True))
 
     t = tilt * np.einsum("kjs,ks->js", slopes, psi[corners[1:]] - psi[corners[0]])
     inverse = 1 / np.sqrt(1 + (t * t).sum(axis=0))
@@ -44,9 +42,7 @@ def numpy_step(problem, corners, slopes, weight, state, step):
     pull = np.array([part[corners].sum(axis=0) for part in sums])
     turn = -2 * tilt * weight * inverse * (pull - (pull * normals).sum(axis=0) * normals)[:-1]
     forces = np.einsum("kjs,js->ks", slopes, turn)
-    gradient = 2 * problem.weight[0] * (psi - problem.target[0]) + lam * scatter(
-        [-forces.sum(axis=0), *forces]
-    )
+    gradient = 2 * problem.weight[0] * (psi - problem.target[0]) + lam * scatter([-forces.sum(axis=0), *forces])
     first, second = BETA1 * first + (1 - BETA1) * gradient, BETA2 * second + (1 - BETA2) * gradient**2
     floor = step.floor * (2 * problem.weight[0] + lam * tilt**2 * problem.stiffness)
     return psi - step.gain * first / (np.sqrt(second) * step.spread + step.epsilon + floor)
@@ -58,9 +54,7 @@ def compare_steps(n, p):
     step, after = Schedule(400, 1.0, 0.02, 25).at(10), state.copy()
     problem.run(after, 0, [step])
     corners, rows = (np.hstack(list(blocks)) for blocks in (problem.corners.astype(np.intp), problem.slopes))
-    plain, expected = timed(
-        lambda: numpy_step(problem, corners, rows[:-1].reshape(p, p, -1), rows[-1], state, step), 2
-    )
+    plain, expected = timed(lambda: numpy_step(problem, corners, rows[:-1].reshape(p, p, -1), rows[-1], state, step), 2)
     error = np.abs(after[0] - expected).max()
     seconds = timed(lambda: problem.run(after, 0, [step] * 10), 4)[0] / 10
     # Each byte once, read only: the stencil, the state, target, weight, coefficient, stiffness, gradient and sums.

@@ -13,7 +13,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from dtl_dist import __version__
-from dtl_dist.errors import InputError
+from dtl_dist.errors import DataWarning, InputError
 from dtl_dist.options import COMMANDS, Option
 from dtl_dist.settings import Settings
 
@@ -66,17 +66,13 @@ def _parser() -> argparse.ArgumentParser:
         )
         for name in positional:
             shown = "MODEL" if name == "store" else name.upper()
-            sub.add_argument(
-                name, nargs="+" if options[name].many else None, metavar=shown, help=options[name].help
-            )
+            sub.add_argument(name, nargs="+" if options[name].many else None, metavar=shown, help=options[name].help)
         for name, option in options.items():
             if name not in positional:
                 _add_flag(sub, name, option, name in required)
     run = commands.add_parser("run", help="run a pipeline file", description="run a pipeline file")
     run.add_argument("pipeline", metavar="PIPELINE.yaml")
-    run.add_argument(
-        "--set", action="append", default=[], metavar="KEY=VALUE", help="change a key, such as fit.lam=2"
-    )
+    run.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="change a key, such as fit.lam=2")
     run.add_argument("--only", metavar="STAGES", help="run just these stages, such as mesh,fit")
     run.add_argument("--overwrite", action="store_true", help="replace outputs that are out of date")
     run.add_argument("--resume", action="store_true", help="go on with an interrupted stage")
@@ -84,9 +80,7 @@ def _parser() -> argparse.ArgumentParser:
         if name in ("fit", "run"):
             sub.add_argument("--dry-run", action="store_true", help="print the plan and write nothing")
         if name in ("fit", "predict", "grid", "check", "run"):
-            sub.add_argument(
-                "--cluster", help="a scheduler's address or a cluster file (default: this machine)"
-            )
+            sub.add_argument("--cluster", help="a scheduler's address or a cluster file (default: this machine)")
         sub.add_argument("--quiet", action="store_true", help="show no progress")
         sub.add_argument("--traceback", action="store_true", help="show where an error came from")
     return parser
@@ -131,6 +125,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
+            warnings.simplefilter("always", DataWarning)
             _run(arguments)
     except KeyboardInterrupt:
         advice = "; use --resume to go on" if arguments.command in ("fit", "run") else ""

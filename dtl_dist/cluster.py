@@ -65,9 +65,7 @@ class ClusterConfig:
     def expected_workers(self) -> int:
         """How many workers the file asks for, or 0 if it does not say."""
         keys = self.keys
-        return int(
-            keys["jobs"] * keys.get("processes", 1) if self.kind == "slurm" else keys.get("workers", 0)
-        )
+        return int(keys["jobs"] * keys.get("processes", 1) if self.kind == "slurm" else keys.get("workers", 0))
 
 
 def _on_loopback(keys: dict[str, Any]) -> dict[str, Any]:
@@ -108,9 +106,7 @@ def _local_gpu(keys: dict[str, Any]) -> Any:
             from dask_cuda import LocalCUDACluster
         except ImportError:
             raise DeviceError("dask_cuda is true, but it is not installed: pip install dask-cuda") from None
-        return LocalCUDACluster(
-            CUDA_VISIBLE_DEVICES=",".join(devices), resources={"GPU": 1}, **_on_loopback(keys)
-        )
+        return LocalCUDACluster(CUDA_VISIBLE_DEVICES=",".join(devices), resources={"GPU": 1}, **_on_loopback(keys))
     common = {
         "host": _LOOPBACK,
         "dashboard_address": f"{_LOOPBACK}:0",
@@ -122,8 +118,7 @@ def _local_gpu(keys: dict[str, Any]) -> Any:
         "config": {"distributed": {"worker": {"memory": {"target": False}}}},
     }
     workers = {
-        i: {"cls": Nanny, "options": common | {"env": {"CUDA_VISIBLE_DEVICES": d}}}
-        for i, d in enumerate(devices)
+        i: {"cls": Nanny, "options": common | {"env": {"CUDA_VISIBLE_DEVICES": d}}} for i, d in enumerate(devices)
     }
     scheduler = {"cls": Scheduler, "options": _on_loopback(keys) | {"port": 0, "dashboard": True}}
     return SpecCluster(workers, scheduler, silence_logs=logging.ERROR)
@@ -146,10 +141,8 @@ def ssh_arguments(keys: dict[str, Any]) -> dict[str, Any]:
 
 def slurm_cluster(keys: dict[str, Any]) -> Any:
     """The cluster, before any job is submitted. A GPU job has one device and one worker."""
-    options = {
-        name: keys[name]
-        for name in ("cores", "memory", "queue", "account", "walltime", "python")
-        if name in keys
+    options: dict[str, Any] = {
+        name: keys[name] for name in ("cores", "memory", "queue", "account", "walltime", "python") if name in keys
     }
     options |= {"processes": keys.get("processes", 1), "job_script_prologue": keys.get("setup", [])}
     if keys.get("gpus"):
@@ -196,9 +189,7 @@ def _start(cluster: ClusterConfig) -> Any:
         return started
     if cluster.kind == "kubernetes":
         operator = require("dask_kubernetes.operator", "kubernetes")
-        return operator.KubeCluster(
-            custom_cluster_spec=kubernetes_spec(keys), namespace=keys.get("namespace")
-        )
+        return operator.KubeCluster(custom_cluster_spec=kubernetes_spec(keys), namespace=keys.get("namespace"))
     return (_local if cluster.kind == "local" else _local_gpu)(keys)
 
 
@@ -207,9 +198,7 @@ def _connect(cluster: ClusterConfig) -> Any:
 
     address, security = cluster.keys["address"], None
     if "tls" in cluster.keys:
-        paths = {
-            name: str(cluster.folder / os.path.expanduser(path)) for name, path in cluster.keys["tls"].items()
-        }
+        paths = {name: str(cluster.folder / os.path.expanduser(path)) for name, path in cluster.keys["tls"].items()}
         for path in paths.values():
             if not os.path.isfile(path):
                 raise InputError(f"the TLS file {path} does not exist")
@@ -217,14 +206,10 @@ def _connect(cluster: ClusterConfig) -> Any:
             True, tls_ca_file=paths["ca"], tls_client_cert=paths["cert"], tls_client_key=paths.get("key")
         )
     try:
-        return Client(
-            address, security=security, timeout=cluster.keys.get("timeout", 15), set_as_default=False
-        )
+        return Client(address, security=security, timeout=cluster.keys.get("timeout", 15), set_as_default=False)
     except (OSError, TypeError, RuntimeError) as error:
         hint = (
-            "; a tls:// scheduler needs a cluster file with tls"
-            if address.startswith("tls") and not security
-            else ""
+            "; a tls:// scheduler needs a cluster file with tls" if address.startswith("tls") and not security else ""
         )
         raise ClusterError(f"cannot reach the scheduler at {address}: {error}{hint}") from None
 

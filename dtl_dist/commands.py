@@ -26,8 +26,8 @@ Options = dict[str, Any]
 
 
 def read_options(options: Options) -> ReadOptions:
-    given = {field.name: options[field.name] for field in fields(ReadOptions) if field.name in options}
-    return ReadOptions(**given | ({"classes": tuple(given["classes"])} if "classes" in given else {}))
+    given: Options = {field.name: options[field.name] for field in fields(ReadOptions) if field.name in options}
+    return ReadOptions(**given)
 
 
 def _wkt(crs: str) -> str:

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils, event
@@ -24,20 +25,28 @@ Corners = tuple[Point, ...]
 Pointer = Any
 Decorator = Callable[[Callable[..., Any]], Any]
 
+_njit: Any = numba.njit
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 # Called from kernels only, and cached as part of them.
-helper: Decorator = numba.njit(_nrt=False, no_cpython_wrapper=True, **_OPTIONS)
-inlined: Decorator = numba.njit(_nrt=False, no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
+helper: Decorator = _njit(_nrt=False, no_cpython_wrapper=True, **_OPTIONS)
+inlined: Decorator = _njit(_nrt=False, no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
 primitive: Decorator = intrinsic
+# To 64 bits. On a constant, it also spares the callee a version for that literal.
+widened: Callable[[Any], Any] = np.int64
 
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Without Numba's runtime a kernel cannot allocate, and pays for no reference counts."""
-    return cached(numba.njit(_nrt=False, **_OPTIONS)(function))
+    return cached(_njit(_nrt=False, **_OPTIONS)(function))
 
 
 def allocating_kernel(function: Callable[..., Any]) -> Any:
-    return cached(numba.njit(_nrt=True, **_OPTIONS)(function))
+    return cached(_njit(_nrt=True, **_OPTIONS)(function))
+
+
+def for_kernel(values: Any, dtype: Any = None) -> Array:
+    """Contiguous and writable, copied only if need be: Numba would compile again for any other kind."""
+    return np.require(values, dtype, ["C", "W", "E"])
 
 
 @primitive

@@ -18,9 +18,7 @@ class Float:
 
     def constant(self, number: float) -> Any:
         kind = self.value.type
-        return type(self)(
-            self.builder, kind([number] * kind.count if isinstance(kind, ir.VectorType) else number)
-        )
+        return type(self)(self.builder, kind([number] * kind.count if isinstance(kind, ir.VectorType) else number))
 
     def _emit(self, instruction: int, other: Any) -> Any:
         operand = other if isinstance(other, Float) else self.constant(other)

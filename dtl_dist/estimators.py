@@ -110,9 +110,7 @@ class _Learner(BaseEstimator):
 
     def _settings(self) -> Settings:
         parameters = self.get_params(deep=False)
-        return Settings(
-            self._classify, **{k: v for k, v in parameters.items() if k not in ("store", "client")}
-        )
+        return Settings(self._classify, **{k: v for k, v in parameters.items() if k not in ("store", "client")})
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Triangulate the rows of ``X`` and fit the values at its sites."""
@@ -134,7 +132,7 @@ class _Learner(BaseEstimator):
         self.lam_, self.n_iter_, self.n_features_in_ = header["lam"], header["n_iter"], surface.layout.p
         self.history_ = {name: np.array(values) for name, values in header["history"].items()}
         self.validation_curve_ = curve and {name: np.array(values) for name, values in curve.items()}
-        vars(self).pop("feature_names_in_", None)
+        self.__dict__.pop("feature_names_in_", None)
         if header["named"]:
             self.feature_names_in_ = np.array(header["features"], object)
         if self._classify:
@@ -150,9 +148,7 @@ class _Learner(BaseEstimator):
         return values[:, 0] if header["vector"] and header["fields"] == 1 else values
 
     def _at_vertices(self, read: Callable[..., Array]) -> Any:
-        return self._as_fields(
-            self._surface.whole(read, "vertex", self._surface.header["fields"], np.float64)
-        )
+        return self._as_fields(self._surface.whole(read, "vertex", self._surface.header["fields"], np.float64))
 
     @property
     def psi_(self) -> Any:
@@ -184,9 +180,7 @@ class _Learner(BaseEstimator):
     def gradient(self, Q: Any) -> Any:
         """(m, p) slopes in the user's units, or (m, k, p) for k fields. Outside the hull, 0 or NaN."""
         slopes = self._sample(Q, "gradient")
-        return self._as_fields(
-            slopes.reshape(len(slopes), self._surface.header["fields"], self.n_features_in_)
-        )
+        return self._as_fields(slopes.reshape(len(slopes), self._surface.header["fields"], self.n_features_in_))
 
     def contains(self, Q: Any) -> Any:
         """Whether each query is in the hull, which is closed to within a few roundings."""
@@ -270,18 +264,12 @@ class DTLClassifier(ClassifierMixin, _Learner):
         scores, convert = self._sample(X), partial(outputs.probabilities, header=self._surface.header)
         if not is_lazy(scores):
             return convert(scores)
-        return scores.map_blocks(
-            convert, chunks=(scores.chunks[0], len(self.classes_)), meta=np.empty((0, 0))
-        )
+        return scores.map_blocks(convert, chunks=(scores.chunks[0], len(self.classes_)), meta=np.empty((0, 0)))
 
     def predict(self, X: Any) -> Any:
         """The likeliest class. Where there is none (a NaN query, ``outside="nan"``), NaN or None."""
         scores, convert = self._sample(X), partial(outputs.labels, classes=self.classes_)
-        return (
-            scores.map_blocks(convert, drop_axis=1, meta=self.classes_[:0])
-            if is_lazy(scores)
-            else convert(scores)
-        )
+        return scores.map_blocks(convert, drop_axis=1, meta=self.classes_[:0]) if is_lazy(scores) else convert(scores)
 
 
 def load(path: PathLike) -> Any:

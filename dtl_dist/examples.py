@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -71,9 +72,11 @@ def _peer(name: str, X: Array, y: Array, classify: bool) -> tuple[str, Any]:
         learner = (tree.DecisionTreeClassifier if classify else tree.DecisionTreeRegressor)(random_state=0)
         return "decision tree", GridSearchCV(learner, {"min_samples_leaf": [1, 3, 10, 30]}).fit(X, y)
     network = neural_network.MLPClassifier if classify else neural_network.MLPRegressor
-    return "neural network", make_pipeline(
-        StandardScaler(), network((64, 64), max_iter=2000, random_state=0)
-    ).fit(X, y)
+    return "neural network", make_pipeline(StandardScaler(), network((64, 64), max_iter=2000, random_state=0)).fit(X, y)
+
+
+def _last_probability(learner: Any, queries: Array) -> Array:
+    return learner.predict_proba(queries)[:, -1]
 
 
 def compare(options: Options, _client: Any) -> None:
@@ -89,9 +92,7 @@ def compare(options: Options, _client: Any) -> None:
     classify = header["kind"] == "classifier"
 
     def rows(path: str) -> tuple[Array, Array]:
-        source = training_source(
-            [path], ReadOptions(), header["features"], header["targets"], labels=classify
-        )
+        source = training_source([path], ReadOptions(), header["features"], header["targets"], labels=classify)
         batches = [batch for part in source.parts for batch in part]
         return np.concatenate([b.X for b in batches]), np.concatenate([b.y for b in batches]).ravel()
 
@@ -110,7 +111,7 @@ def compare(options: Options, _client: Any) -> None:
         panels.append(
             (
                 f"{name}\n{score}",
-                (lambda Q, m=learner: m.predict_proba(Q)[:, -1]) if classify else learner.predict,
+                partial(_last_probability, learner) if classify else learner.predict,
             )
         )
     plot.save_comparison(panels, *train, header, output)

@@ -25,9 +25,7 @@ def _coordinates(points: Any, p: int | None = None) -> Any:
         points = points[0]
     if isinstance(points, tuple):
         if not any(map(is_lazy, points)):
-            return np.stack(
-                np.broadcast_arrays(*(as_floats(axis, "a coordinate") for axis in points)), axis=-1
-            )
+            return np.stack(np.broadcast_arrays(*(as_floats(axis, "a coordinate") for axis in points)), axis=-1)
         import dask.array as da
 
         return da.stack(da.broadcast_arrays(*map(as_lazy, points)), axis=-1)
@@ -52,17 +50,13 @@ class _Values:
 
     def restore(self, columns: Any, shape: tuple[int, ...]) -> Any:
         half = columns.shape[1] // 2
-        return (columns[:, :half] + 1j * columns[:, half:] if self.is_complex else columns).reshape(
-            shape + self.shape
-        )
+        return (columns[:, :half] + 1j * columns[:, half:] if self.is_complex else columns).reshape(shape + self.shape)
 
 
 def _queries(xi: Any, p: int) -> tuple[Any, tuple[int, ...]]:
     xi = _coordinates(xi, p)
     if xi.shape[-1:] != (p,):
-        raise InputError(
-            f"number of dimensions in xi does not match x: xi has shape {xi.shape}, for {p}-D points"
-        )
+        raise InputError(f"number of dimensions in xi does not match x: xi has shape {xi.shape}, for {p}-D points")
     flat = xi.reshape(-1, p)
     return as_lazy(flat) if is_lazy(flat) else flat, xi.shape[:-1]
 
@@ -89,9 +83,7 @@ class LinearNDInterpolator:
         """The values at an array of points, or at coordinate arrays that broadcast. Lazy for Dask queries."""
         queries, shape = _queries(args[0] if len(args) == 1 else args, self._surface.layout.p)
         sampler = Sampler(self._surface, outside="nan")
-        columns = (
-            sample_lazily(sampler, queries) if is_lazy(queries) else sampler(queries, self._surface.runner())
-        )
+        columns = sample_lazily(sampler, queries) if is_lazy(queries) else sampler(queries, self._surface.runner())
         result = self._values.restore(columns, shape)
         return result if self.fill_value is np.nan else np.where(np.isnan(result), self.fill_value, result)
 
@@ -113,9 +105,7 @@ def _nearest(points: Array, columns: Array, rescale: bool) -> Callable[[Array], 
         queries, out = as_floats(queries, "xi") / scale, np.full((len(queries), known.shape[1]), np.nan)
         rows = np.flatnonzero(np.isfinite(queries).all(axis=1))
         rows = rows[curve_order(queries[rows])]
-        out[rows] = known[
-            tree.improve(queries[rows], np.full(len(rows), np.inf), np.full_like(queries[rows], np.inf))
-        ]
+        out[rows] = known[tree.improve(queries[rows], np.full(len(rows), np.inf), np.full_like(queries[rows], np.inf))]
         return out
 
     return lookup

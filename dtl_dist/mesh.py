@@ -37,9 +37,7 @@ class Mesh:
     def simplices(self) -> Any:
         """(simplices, p + 1): indices into ``points``, positively oriented."""
         surface, layout = self._surface, self._surface.layout
-        return surface.whole(
-            partial(surface.tiles.read, "simplices"), "simplex", layout.p + 1, index_type(layout)
-        )
+        return surface.whole(partial(surface.tiles.read, "simplices"), "simplex", layout.p + 1, index_type(layout))
 
     def validate(self) -> None:
         """Raise ``ValueError``, naming the defect, unless this is a Delaunay triangulation of its hull."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -19,6 +20,8 @@ class Option:
     help: str
     many: bool = False
     path: bool = False
+    suffixes: tuple[str, ...] = ()
+    positive: bool = False
 
     def convert(self, name: str, value: Any) -> Any:
         """The typed value of a flag's text or a pipeline's entry. Lists may be written with commas."""
@@ -26,12 +29,8 @@ class Option:
             return self._one(name, value)
         values = value if isinstance(value, list) else [value]
         if not self.path:
-            is_text = [
-                isinstance(v, str) and (self.kind is not str or not isinstance(value, list)) for v in values
-            ]
-            values = [
-                x for v, text in zip(values, is_text, strict=True) for x in (v.split(",") if text else [v])
-            ]
+            is_text = [isinstance(v, str) and (self.kind is not str or not isinstance(value, list)) for v in values]
+            values = [x for v, text in zip(values, is_text, strict=True) for x in (v.split(",") if text else [v])]
         if not values:
             raise InputError(f"{name} is empty")
         return [self._one(name, item) for item in values]
@@ -41,16 +40,19 @@ class Option:
             if value not in self.kind:
                 raise InputError(f"{name}={value!r} is not known; {suggestion(value, self.kind)}")
             return value
+        if self.suffixes and os.path.splitext(str(value).rstrip("/"))[1].lower() not in self.suffixes:
+            raise InputError(f"{name} must end in {' or '.join(filter(None, self.suffixes))}")
         if value == "auto" and name.endswith("lam"):
             return value
         if isinstance(value, str | int | float) and isinstance(value, bool) == (self.kind is bool):
             try:
                 number = float(value) if self.kind is int else None
-                if number is None or number == int(number):
+                if (number is None or number == int(number)) and not (self.positive and not float(value) > 0):
                     return self.kind(value if number is None else number)
             except (ValueError, OverflowError):
                 pass
         wanted = {bool: "true or false", int: "a whole number", float: "a number", str: "text"}[self.kind]
+        wanted = wanted.replace("a ", "a positive ", self.positive)
         raise InputError(f"{name} must be {wanted}{' or auto' * name.endswith('lam')}, not {value!r}")
 
 
@@ -65,6 +67,11 @@ def _settings(*names: str) -> dict[str, Option]:
     return {name: _SETTINGS[name] for name in names}
 
 
+def _writing(*suffixes: str) -> dict[str, Option]:
+    return {"output": Option(str, "where to write", path=True, suffixes=suffixes)} | _settings("overwrite")
+
+
+_PICTURE = _writing(".png", ".jpg", ".svg", ".pdf")
 _READING = {
     "input": _path("files, folders, globs or URLs", many=True),
     "features": Option(str, "the coordinate columns, by name or by number from 0, such as x,y", many=True),
@@ -79,8 +86,7 @@ _BUILDING = _READING | {
     "crs": Option(str, "such as EPSG:32633, if the input has none"),
 }
 _MODEL = {"model": _path("a model's store")}
-_WRITING = {"output": _path("the file or store to write")} | _settings("overwrite")
-_SAMPLING = _MODEL | _WRITING | _settings("outside", "max_edge", "device", "n_jobs")
+_SAMPLING = _MODEL | _settings("outside", "max_edge", "device", "n_jobs")
 _BOUNDS = {"bounds": Option(float, "all the minima, then all the maxima: xmin,ymin,xmax,ymax", many=True)}
 _TARGET = {"target": Option(str, "the column, or columns, to fit", many=True)}
 
@@ -89,11 +95,11 @@ COMMANDS: dict[str, tuple[dict[str, Option], tuple[str, ...]]] = {
     "sample": (
         {
             "dataset": Option(DATASETS, "which example"),
-            "rows": Option(int, "how many"),
+            "rows": Option(int, "how many", positive=True),
             "noise": Option(float, "its standard deviation"),
             "seed": Option(int, "of the random numbers"),
         }
-        | _WRITING,
+        | _writing(".parquet"),
         ("dataset", "rows", "output"),
     ),
     "mesh": (
@@ -110,16 +116,22 @@ COMMANDS: dict[str, tuple[dict[str, Option], tuple[str, ...]]] = {
         | _SETTINGS,
         ("input", "store", "target"),
     ),
-    "predict": (_SAMPLING | _READING, ("model", "input", "output")),
+    "predict": (
+        _SAMPLING | _READING | _writing("", ".zarr", ".csv", ".parquet"),
+        ("model", "input", "output"),
+    ),
     "grid": (
-        _SAMPLING | {"spacing": Option(float, "the cell size, or one for each feature", many=True)} | _BOUNDS,
+        _SAMPLING
+        | _writing("", ".zarr", ".nc", ".tif", ".tiff")
+        | {"spacing": Option(float, "the cell size, or one for each feature", many=True, positive=True)}
+        | _BOUNDS,
         ("model", "output", "spacing"),
     ),
     "plot": (
-        _MODEL | _WRITING | {"kind": Option(PLOT_KINDS, "one panel (default: all)")} | _BOUNDS,
+        _MODEL | _PICTURE | {"kind": Option(PLOT_KINDS, "one panel (default: all)")} | _BOUNDS,
         ("model", "output"),
     ),
-    "export": (_MODEL | _WRITING, ("model", "output")),
+    "export": (_MODEL | _writing(".vtu", ".ply"), ("model", "output")),
     "compare": (
         {
             "models": _path("the models to score", many=True),
@@ -127,7 +139,7 @@ COMMANDS: dict[str, tuple[dict[str, Option], tuple[str, ...]]] = {
             "test": _path("rows with the true target"),
             "peers": Option(PEERS, "other learners to fit and score", many=True),
         }
-        | _WRITING,
+        | _PICTURE,
         ("models", "train", "test", "output"),
     ),
     "info": (_MODEL | {"json": Option(bool, "print JSON")}, ("model",)),

@@ -48,11 +48,7 @@ class Step:
     def to_run(self, resume: bool) -> dict[str, Any]:
         """The options, with ``resume`` only where there is something to resume."""
         options = dict(self.options)
-        if (
-            (options.pop("resume", False) or resume)
-            and self.stage in ("mesh", "fit")
-            and (self.output / WORK).exists()
-        ):
+        if (options.pop("resume", False) or resume) and self.stage in ("mesh", "fit") and (self.output / WORK).exists():
             options |= {"resume": True, "overwrite": False}
         return options
 
@@ -105,9 +101,7 @@ def _step(stage: str, section: Any, where: str, defaults: dict[str, Any], folder
             Settings.of(options | {"resume": False})
     except InputError as error:
         raise InputError(f"{where}: {error}") from None
-    return Step(
-        stage, {key: _resolve(value, folder) if known[key].path else value for key, value in options.items()}
-    )
+    return Step(stage, {key: _resolve(value, folder) if known[key].path else value for key, value in options.items()})
 
 
 @dataclass
@@ -130,9 +124,7 @@ class Pipeline:
         for stage in STAGES:
             sections = _sections(document, stage)
             for i, section in enumerate(sections):
-                steps.append(
-                    _step(stage, section, f"{path}: {stage}{f'.{i}' * (len(sections) > 1)}", defaults, folder)
-                )
+                steps.append(_step(stage, section, f"{path}: {stage}{f'.{i}' * (len(sections) > 1)}", defaults, folder))
                 if stage == "fit" and len(sections) == 1:
                     defaults["model"] = steps[-1].options["store"]
         outputs = [step.output for step in steps]
@@ -149,9 +141,7 @@ class Pipeline:
             raise InputError(f"{path} has no stages; choose from {', '.join(STAGES)}")
         for i, step in enumerate(steps):
             made = [earlier.output.url for earlier in steps[:i]]
-            find_files(
-                [name for name in step.inputs if not any(f"{name}/".startswith(f"{url}/") for url in made)]
-            )
+            find_files([name for name in step.inputs if not any(f"{name}/".startswith(f"{url}/") for url in made)])
         cluster = ClusterConfig.of(document["cluster"], folder) if document.get("cluster") else None
         return cls(steps, cluster, resume)
 
@@ -201,18 +191,14 @@ def _plan_of(step: Step, waiting: list[Step], connect: Any) -> str:
             rows, options = earlier.options["rows"], step.options
             size = options.get("tile_size") or choose_tile_size(rows, 2, Runner().memory()[0])
             return str(
-                Plan.of(
-                    rows, 2, tile_count(rows, size), 1, options.get("lam") != 0 and step.stage == "fit", False
-                )
+                Plan.of(rows, 2, tile_count(rows, size), 1, options.get("lam") != 0 and step.stage == "fit", False)
             )
         if earlier.output.url in step.options["input"]:
             return f"its size is known once {earlier.output} is written"
     options = {key: value for key, value in step.options.items() if key not in ("mesh", "resume")}
     for earlier in waiting:
         options = {
-            key: value
-            for key, value in earlier.options.items()
-            if key in ("features", "tile_size", "rescale")
+            key: value for key, value in earlier.options.items() if key in ("features", "tile_size", "rescale")
         } | options
     return str(commands.prepare(options | {"overwrite": True}, connect()).plan)
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from dtl_dist.compiled import Array
 from dtl_dist.errors import InputError, require
-from dtl_dist.io.output import draft_of, refuse_existing, suffix_of
+from dtl_dist.io.output import draft_of, refuse_existing
 from dtl_dist.learn.angles import mean_angles
 from dtl_dist.stages import outputs
 from dtl_dist.stages.sample import Sampler
@@ -59,9 +59,7 @@ def _pixels(box: Array) -> Array:
 
 
 def _frame(ax: Any, features: list[str], box: Array, title: str) -> Any:
-    rest = ", ".join(
-        f"{name} = {value:.4g}" for name, value in zip(features[2:], box.mean(axis=0)[2:], strict=True)
-    )
+    rest = ", ".join(f"{name} = {value:.4g}" for name, value in zip(features[2:], box.mean(axis=0)[2:], strict=True))
     ax.set(title=_text(title + (f"\nat {rest}" if rest else "")), xlabel=_text(features[0]), xlim=box[:, 0])
     if len(features) > 1:
         comparable = 0.2 < np.ptp(box[:, 0]) / np.ptp(box[:, 1]) < 5
@@ -86,16 +84,12 @@ def _sampled(model: Any, bounds: Any) -> tuple[Surface, Array, Array, Array]:
     return found, box, queries, Sampler(found, outside="nan", max_edge=max_edge)(queries, found.runner())
 
 
-def _relief(
-    ax: Any, box: Array, values: Array, low: float, high: float, steepness: float | None = None
-) -> tuple[Any, float]:
+def _relief(ax: Any, box: Array, values: Array, limits: Any, steepness: float | None = None) -> tuple[Any, float]:
     """Colour for height and shading for slope. Returns the image, and the slope that the shading is scaled to."""
-    image = _image(ax, box, values, cmap="viridis", vmin=low, vmax=high)
+    image = _image(ax, box, values, cmap="viridis", vmin=limits[0], vmax=limits[1])
     north, east = np.gradient(values.reshape(_PIXELS, _PIXELS))
     light = (east - north).ravel()
-    steepness = (
-        steepness or (float(np.nanpercentile(np.abs(light), 95)) if np.isfinite(light).any() else 0.0) or 1.0
-    )
+    steepness = steepness or (float(np.nanpercentile(np.abs(light), 95)) if np.isfinite(light).any() else 0.0) or 1.0
     light = np.nan_to_num(np.tanh(light / (2 * steepness)))
     _image(ax, box, np.column_stack([light > 0] * 3 + [0.55 * np.abs(light)]))
     return image, steepness
@@ -109,9 +103,7 @@ def surface(model: Any, ax: Any = None, bounds: Any = None, field: int = 0) -> A
         ax.plot(queries[:, 0], values[:, field])
     else:
         known = values[np.isfinite(values[:, field]), field]
-        image, _ = _relief(
-            ax, box, values[:, field], *(np.percentile(known, [0.1, 99.9]) if len(known) else (0, 1))
-        )
+        image, _ = _relief(ax, box, values[:, field], np.percentile(known, [0.1, 99.9]) if len(known) else (0, 1))
         ax.figure.colorbar(image, ax=ax, shrink=0.8)
     return _frame(ax, found.header["features"], box, f"{name}, λ = {found.header['lam']:.3g}")
 
@@ -127,8 +119,7 @@ def probabilities(model: Any, ax: Any = None, bounds: Any = None) -> Any:
     )
     if found.layout.p == 1:
         keys = [
-            ax.plot(queries[:, 0], chance, color=colour)[0]
-            for chance, colour in zip(chances.T, colours, strict=True)
+            ax.plot(queries[:, 0], chance, color=colour)[0] for chance, colour in zip(chances.T, colours, strict=True)
         ]
     else:
         _image(ax, box, np.clip(np.nan_to_num(chances @ colours), 0, 1))
@@ -156,9 +147,7 @@ def mesh(model: Any, ax: Any = None, bounds: Any = None) -> Any:
     total = sum(layout.counts["vertex"][tile] for tile in tiles)
     for tile in tiles:
         points = found.tiles.read("points", tile)
-        sites.append(
-            points[((points >= box[0]) & (points <= box[1])).all(axis=1)][:: max(1, total // 2_000_000)]
-        )
+        sites.append(points[((points >= box[0]) & (points <= box[1])).all(axis=1)][:: max(1, total // 2_000_000)])
     shown = sum(map(len, sites))
     detailed = layout.p == 2 and 2 * shown * max(1, total // 2_000_000) < _MOST_TRIANGLES
     for tile, points in zip(tiles, sites, strict=True):
@@ -210,9 +199,9 @@ def curvature(model: Any, ax: Any = None, bounds: Any = None, field: int = 0) ->
     if len(points) < 20_000 or layout.p == 1:
         marks = _scatter(ax, points, degrees, c=degrees, **style)
     else:
-        bins = {"bins": min(_PIXELS, int(np.sqrt(len(points) / 4))), "range": box[:, 1::-1].T}
+        bins: dict[str, Any] = {"bins": min(_PIXELS, int(np.sqrt(len(points) / 4))), "range": box[:, 1::-1].T}
         counts, sums = (
-            np.histogram2d(*points.T[1::-1], weights=w, **bins)[0].ravel() for w in (None, degrees)
+            np.histogram2d(points[:, 1], points[:, 0], weights=w, **bins)[0].ravel() for w in (None, degrees)
         )
         marks = _image(ax, box, sums / np.where(counts, counts, np.nan), **style)
     ax.figure.colorbar(marks, ax=ax, shrink=0.8)
@@ -226,9 +215,7 @@ def convergence(model: Any, ax: Any = None) -> Any:
         raise InputError("there is no history to draw: with lam = 0, nothing is iterated")
     for sites in np.unique(history["sites"]):
         rows = history["sites"] == sites
-        ax.semilogy(
-            history["iteration"][rows], np.maximum(history["step"][rows], 1e-16), ".-", label=f"{sites:,}"
-        )
+        ax.semilogy(history["iteration"][rows], np.maximum(history["step"][rows], 1e-16), ".-", label=f"{sites:,}")
     ax.legend(title="sites", fontsize="small")
     ax.set(title="convergence", xlabel="Adam step", ylabel="RMS step, in noise scales")
     return ax
@@ -257,15 +244,11 @@ def validation_curve(model: Any, ax: Any = None) -> Any:
 
 def _panels(count: int, columns: int, size: tuple[float, float]) -> tuple[Any, list[Any]]:
     rows = -(-count // columns)
-    figure = require("matplotlib.figure", "plot").Figure(
-        (size[0] * columns, size[1] * rows), layout="constrained"
-    )
+    figure = require("matplotlib.figure", "plot").Figure((size[0] * columns, size[1] * rows), layout="constrained")
     return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
 
 
 def _save(figure: Any, output: Location) -> None:
-    if suffix_of(output)[1:] not in figure.canvas.get_supported_filetypes():
-        raise InputError(f"cannot draw to {output}: name a .png, .svg or .pdf file")
     with draft_of(output) as draft:
         figure.savefig(draft, dpi=90)
 
@@ -305,7 +288,7 @@ def save_comparison(
             image = _image(ax, box, values, cmap="coolwarm", vmin=0, vmax=1, alpha=0.7)
             _scatter(ax, X, c=np.where(y == header["classes"]["values"][-1], "darkred", "navy"), sizes=[4])
         else:
-            image, steepness = _relief(ax, box, values, *np.percentile(y, [0.5, 99.5]), steepness)
+            image, steepness = _relief(ax, box, values, np.percentile(y, [0.5, 99.5]), steepness)
         _frame(ax, header["features"], box, title)
     figure.colorbar(image, ax=axes, shrink=0.7)
     _save(figure, output)

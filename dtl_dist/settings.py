@@ -20,17 +20,11 @@ def _option(default: Any, kind: type | tuple[str, ...], text: str) -> Any:
 @dataclass(frozen=True)
 class Settings:
     classify: bool = _option(False, bool, "the target is a class label")
-    lam: float | str = _option(
-        "auto", float, "weight of the curvature penalty; 0 interpolates (default: auto)"
-    )
-    loss: str = _option(
-        None, ("squared", "absolute", "exponential"), "default: squared; exponential to classify"
-    )
+    lam: float | str = _option("auto", float, "weight of the curvature penalty; 0 interpolates (default: auto)")
+    loss: str = _option(None, ("squared", "absolute", "exponential"), "default: squared; exponential to classify")
     curvature: str = _option("weighted", ("weighted", "paper"), "the penalty (default: weighted)")
     rescale: bool = _option(False, bool, "divide each feature by its range first")
-    duplicates: str = _option(
-        "all", ("all", "first", "last", "min", "max", "error"), "rows kept at a repeated site"
-    )
+    duplicates: str = _option("all", ("all", "first", "last", "min", "max", "error"), "rows kept at a repeated site")
     outside: str = _option("nearest", ("nearest", "observed", "nan"), "the prediction outside the hull")
     max_edge: float | None = _option(None, float, "predict NaN in simplices with a longer edge")
     max_iter: int | None = _option(None, int, "most Adam steps on each level")
@@ -51,9 +45,7 @@ class Settings:
                 object.__setattr__(self, option.name, _checked(option.name, value, option.metadata["kind"]))
         if self.loss not in LOSSES[self.classify]:
             task = "classification" if self.classify else "regression"
-            raise InputError(
-                f"loss={self.loss!r} is not for {task}; choose from {', '.join(LOSSES[self.classify])}"
-            )
+            raise InputError(f"loss={self.loss!r} is not for {task}; choose from {', '.join(LOSSES[self.classify])}")
         if self.classify and self.duplicates in ("min", "max"):
             raise InputError(f"duplicates={self.duplicates!r} has no meaning for class labels")
         if self.overwrite and self.resume:
@@ -80,13 +72,10 @@ def _checked(name: str, value: Any, kind: type | tuple[str, ...]) -> Any:
         return bool(value)
     if name == "lam" and isinstance(value, str) and value == "auto":
         return value
-    number: Any = value
-    if (
-        isinstance(value, Integral if kind is int else Real)
-        and not isinstance(value, bool)
-        and math.isfinite(number)
-    ):
-        if number > 0 or (number == 0 and name in ("lam", "tol")) or (number < 0 and name == "n_jobs"):
-            return kind(number)
+    is_number = isinstance(value, Integral if kind is int else Real) and not isinstance(value, bool)
+    if is_number and math.isfinite(value):
+        allowed = value >= 0 if name in ("lam", "tol") else value != 0 if name == "n_jobs" else value > 0
+        if allowed:
+            return kind(value)
     wanted = {"lam": '"auto" or a number that is not negative', "tol": "a number that is not negative"}
     raise InputError(f"{name} must be {wanted.get(name, f'a positive {kind.__name__}')}, not {value!r}")

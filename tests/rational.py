@@ -16,9 +16,7 @@ def determinant(rows):
         if pivot != k:
             rows[k], rows[pivot], sign = rows[pivot], rows[k], -sign
         for i in range(k + 1, len(rows)):
-            rows[i] = [
-                (a * rows[k][k] - rows[i][k] * b) // previous for a, b in zip(rows[i], rows[k], strict=True)
-            ]
+            rows[i] = [(a * rows[k][k] - rows[i][k] * b) // previous for a, b in zip(rows[i], rows[k], strict=True)]
         previous = rows[k][k]
     return sign * rows[-1][-1]
 
@@ -43,9 +41,7 @@ def power(corners, query):
 def check(mesh, X):
     """Assert that the mesh is a Delaunay triangulation of the hull of X. Returns p! times its volume."""
     points, simplices = np.asarray(mesh.points), np.asarray(mesh.simplices).tolist()
-    assert len(points) == len(np.unique(X, axis=0)) and np.array_equal(
-        np.unique(points, axis=0), np.unique(X, axis=0)
-    )
+    assert len(points) == len(np.unique(X, axis=0)) and np.array_equal(np.unique(points, axis=0), np.unique(X, axis=0))
     assert {v for simplex in simplices for v in simplex} == set(range(len(points)))
     (exact, scale), facets, total = as_integers(points), defaultdict(list), 0
 

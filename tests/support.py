@@ -28,9 +28,7 @@ def noisy(n, p=2, seed=0):
 
 
 def lattice(*sides):
-    return np.stack(np.meshgrid(*(np.arange(float(side)) for side in sides), indexing="ij"), -1).reshape(
-        -1, len(sides)
-    )
+    return np.stack(np.meshgrid(*(np.arange(float(side)) for side in sides), indexing="ij"), -1).reshape(-1, len(sides))
 
 
 def shuffled(*arrays, seed=1):
@@ -71,9 +69,7 @@ def local_client(workers=2, **options):
         "worker_dashboard_address": "127.0.0.1:0",
     }
     with (
-        LocalCluster(
-            n_workers=workers, threads_per_worker=1, silence_logs=50, **loopback, **options
-        ) as cluster,
+        LocalCluster(n_workers=workers, threads_per_worker=1, silence_logs=50, **loopback, **options) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
         yield client
@@ -90,3 +86,8 @@ def wait_until(condition, seconds=120):
     while not condition():
         assert time.monotonic() < deadline, "timed out"
         time.sleep(0.02)
+
+
+def is_listening(port):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0

@@ -23,9 +23,7 @@ def test_probabilities_are_calibrated(loss):
     X, queries = uniform(20_000), uniform(500, seed=1)
     y = np.random.default_rng(5).random(20_000) < 0.1 + 0.8 * X[:, 0]
     assert (
-        np.abs(
-            DTLClassifier(loss=loss).fit(X, y).predict_proba(queries)[:, 1] - 0.1 - 0.8 * queries[:, 0]
-        ).mean()
+        np.abs(DTLClassifier(loss=loss).fit(X, y).predict_proba(queries)[:, 1] - 0.1 - 0.8 * queries[:, 0]).mean()
         < 0.02
     )
 

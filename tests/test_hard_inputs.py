@@ -87,9 +87,7 @@ def test_centimetre_lattice_far_from_the_origin(tiles):
     model, again = interpolator(X, y, tiles), dtl.DTLRegressor(lam=0).fit(*shuffled(X, y))
     model.mesh_.validate()
     assert np.array_equal(np.unique(model.mesh_.points, axis=0), np.unique(X, axis=0))
-    assert same_mesh(model.mesh_, again.mesh_) and np.array_equal(
-        model.predict(queries), again.predict(queries)
-    )
+    assert same_mesh(model.mesh_, again.mesh_) and np.array_equal(model.predict(queries), again.predict(queries))
 
 
 def test_shuffled_rim_predicts_the_same(tiles):
@@ -152,9 +150,7 @@ def test_walls_of_a_room(tiles):
 @pytest.mark.parametrize("lazy", [False, True])
 def test_bad_input_is_named_before_a_store_is_touched(X, message, lazy, tiles, tmp_path):
     with pytest.raises(ValueError, match=message):
-        interpolator(
-            da.from_array(X, chunks=7) if lazy else X, np.ones(len(X)), tiles, store=tmp_path / "a" / "model"
-        )
+        interpolator(da.from_array(X, chunks=7) if lazy else X, np.ones(len(X)), tiles, store=tmp_path / "a" / "model")
     assert not list(tmp_path.iterdir())
 
 
@@ -195,9 +191,7 @@ def test_the_hull_is_closed(offset, tiles):
     assert not model.contains([[offset - 1e-6, offset + 0.004]]).any()
 
 
-@pytest.mark.parametrize(
-    ("policy", "expected"), [("all", 4), ("first", 3), ("last", 2), ("min", 2), ("max", 7)]
-)
+@pytest.mark.parametrize(("policy", "expected"), [("all", 4), ("first", 3), ("last", 2), ("min", 2), ("max", 7)])
 def test_repeated_sites_in_different_chunks(policy, expected, tiles):
     X, y = noisy(300)
     X[[150, 299]], y[[0, 150, 299]] = X[0], [3, 7, 2]

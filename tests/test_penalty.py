@@ -38,9 +38,7 @@ def test_penalty_and_gradient_match_the_formula(p, n, weighted):
     np.testing.assert_allclose(gradient, differences, atol=1e-6 * np.abs(gradient).max())
 
 
-@pytest.mark.parametrize(
-    ("n", "p", "lam", "seed"), [(30, 2, 0.1, 0), (30, 2, 2, 1), (40, 2, 0.5, 2), (20, 3, 0.3, 3)]
-)
+@pytest.mark.parametrize(("n", "p", "lam", "seed"), [(30, 2, 0.1, 0), (30, 2, 2, 1), (40, 2, 0.5, 2), (20, 3, 0.3, 3)])
 def test_the_papers_objective_is_within_a_percent_of_lbfgs(n, p, lam, seed):
     X, y = noisy(n, p, seed)
     model, start = (
@@ -54,9 +52,7 @@ def test_the_papers_objective_is_within_a_percent_of_lbfgs(n, p, lam, seed):
         return ((psi - start) ** 2).sum() + lam * naive.paper_penalty(points, simplices, psi, table)
 
     assert objective(model.psi_) <= 1.01 * minimize(objective, start, method="L-BFGS-B").fun
-    assert model.history_["loss"][-1] + lam * model.history_["penalty"][-1] == pytest.approx(
-        objective(model.psi_)
-    )
+    assert model.history_["loss"][-1] + lam * model.history_["penalty"][-1] == pytest.approx(objective(model.psi_))
 
 
 def test_the_weighted_fit_is_a_minimum_of_its_objective():
@@ -70,9 +66,7 @@ def test_the_weighted_fit_is_a_minimum_of_its_objective():
         )
 
     least = objective(model.psi_)
-    assert all(
-        objective(model.psi_ + sign * step) > least for step in 1e-5 * np.eye(40)[::4] for sign in (1, -1)
-    )
+    assert all(objective(model.psi_ + sign * step) > least for step in 1e-5 * np.eye(40)[::4] for sign in (1, -1))
 
 
 @pytest.mark.parametrize("p", [2, 3])

@@ -40,15 +40,11 @@ def assert_exact(points):
 @given(data=st.data())
 def test_any_finite_coordinates(p, data):
     numbers = st.floats(allow_nan=False, allow_infinity=False) | st.integers(-3, 3).map(float)
-    assert_exact(
-        np.reshape(data.draw(st.lists(numbers, min_size=p * (p + 2), max_size=p * (p + 2))), (-1, p))
-    )
+    assert_exact(np.reshape(data.draw(st.lists(numbers, min_size=p * (p + 2), max_size=p * (p + 2))), (-1, p)))
 
 
 @pytest.mark.parametrize("p", [2, 3, 5])
-@pytest.mark.parametrize(
-    ("step", "offset"), [(1, 0), (2**20 + 1, 0), (0.1, 0), (0.01, 5e6), (1e-160, 0), (1e70, 1)]
-)
+@pytest.mark.parametrize(("step", "offset"), [(1, 0), (2**20 + 1, 0), (0.1, 0), (0.01, 5e6), (1e-160, 0), (1e70, 1)])
 def test_ties_and_near_ties(p, step, offset):
     rng = np.random.default_rng(p)
     for _ in range(60):
@@ -64,11 +60,7 @@ def test_the_curve_moves_one_cell_at_a_time(p):
     assert (np.abs(np.diff(cells[curve_order(cells)], axis=0)).sum(axis=1) == 1).all()
 
 
-@given(
-    st.lists(
-        st.tuples(*[st.sampled_from([0.0, 1e-300, 1e-20, 2e-20, 1.0, -1e300])] * 2), min_size=1, max_size=200
-    )
-)
+@given(st.lists(st.tuples(*[st.sampled_from([0.0, 1e-300, 1e-20, 2e-20, 1.0, -1e300])] * 2), min_size=1, max_size=200))
 def test_distinct_sites_group_rows_in_order(rows):
     points = np.array(rows)
     sites, order, starts = distinct_sites(points)

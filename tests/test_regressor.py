@@ -54,9 +54,7 @@ def test_the_same_bits_for_any_tiling_and_row_order(p, n, options):
 def test_the_same_bits_when_coarse_levels_are_tiled_too():
     X, y = noisy(25_000)
     X = np.round(X * 400)
-    assert np.array_equal(
-        *(by_site(DTLRegressor(lam=1e4, tile_size=size).fit(X, y)) for size in (None, 2500))
-    )
+    assert np.array_equal(*(by_site(DTLRegressor(lam=1e4, tile_size=size).fit(X, y)) for size in (None, 2500)))
 
 
 def test_the_same_bits_for_any_worker_count(client):
@@ -101,8 +99,7 @@ def test_absolute_loss_shrugs_off_outliers():
     (X, y), queries = noisy(4000), uniform(1000, seed=3)
     y[::20] += 10
     errors = [
-        rmse(DTLRegressor(loss=loss).fit(X, y).predict(queries), wave(queries))
-        for loss in ("absolute", "squared")
+        rmse(DTLRegressor(loss=loss).fit(X, y).predict(queries), wave(queries)) for loss in ("absolute", "squared")
     ]
     assert errors[0] < 0.03 and errors[1] > 0.3
 
@@ -152,9 +149,7 @@ def test_outside_policies():
     assert model.predict(far) == model.predict(X[nearest]) != y[nearest]
     assert (model.gradient(far) == 0).all()
     assert model.set_params(outside="observed").predict(far) == y[nearest]
-    assert (
-        np.isnan(model.set_params(outside="nan").predict(far)).all() and np.isnan(model.gradient(far)).all()
-    )
+    assert np.isnan(model.set_params(outside="nan").predict(far)).all() and np.isnan(model.gradient(far)).all()
 
 
 def test_rescale_is_scipys_and_keeps_the_users_units():
@@ -163,13 +158,9 @@ def test_rescale_is_scipys_and_keeps_the_users_units():
         DTLRegressor(lam=0, rescale=True, tile_size=50).fit(X * scale, y),
         (0.2 + 0.6 * uniform(99, seed=2)) * scale,
     )
-    np.testing.assert_allclose(
-        model.predict(queries), LinearNDInterpolator(X * scale, y, rescale=True)(queries)
-    )
+    np.testing.assert_allclose(model.predict(queries), LinearNDInterpolator(X * scale, y, rescale=True)(queries))
     assert np.array_equal(np.unique(model.mesh_.points, axis=0), np.unique(X * scale, axis=0))
-    np.testing.assert_allclose(
-        model.fit(X * scale, X @ [2, 3]).gradient(queries), np.tile([2, 3] / scale, (99, 1))
-    )
+    np.testing.assert_allclose(model.fit(X * scale, X @ [2, 3]).gradient(queries), np.tile([2, 3] / scale, (99, 1)))
 
 
 def test_history_and_the_warning_when_it_stops_early():
@@ -203,8 +194,7 @@ def test_dask_queries_stay_lazy():
     model, queries = DTLRegressor(lam=0, tile_size=100).fit(X, y), 1.1 * uniform(333, seed=1)
     with dask.config.set(scheduler=lambda *_, **__: pytest.fail("computed too soon")):
         lazy = {
-            name: getattr(model, name)(da.from_array(queries, (100, 1)))
-            for name in ("predict", "gradient", "contains")
+            name: getattr(model, name)(da.from_array(queries, (100, 1))) for name in ("predict", "gradient", "contains")
         }
     for name, result in lazy.items():
         assert np.array_equal(result.compute(), getattr(model, name)(queries))

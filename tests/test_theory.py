@@ -33,9 +33,7 @@ def test_rates_of_convergence(p, sizes):
 @pytest.mark.parametrize("p", [2, 3])
 def test_noise_does_not_vanish_without_the_penalty(p):
     model = dtl.DTLRegressor(lam=0).fit(uniform(30_000, p), np.random.default_rng(1).standard_normal(30_000))
-    assert rmse(model.predict(0.1 + 0.8 * uniform(30_000, p, 2)), 0) ** 2 == pytest.approx(
-        2 / (p + 2), rel=0.05
-    )
+    assert rmse(model.predict(0.1 + 0.8 * uniform(30_000, p, 2)), 0) ** 2 == pytest.approx(2 / (p + 2), rel=0.05)
 
 
 @pytest.mark.parametrize("bayes", [0.05, 0.2, 0.35])

@@ -86,9 +86,7 @@ def test_quadratic_growth_stops_at_the_limit():
 
 
 KITE = np.array([[0.0, 0], [2, -1], [4, 0], [2, 1]])
-STAR = np.vstack(
-    [[0, 0], np.column_stack([np.cos(np.arange(5) * 0.8 * np.pi), np.sin(np.arange(5) * 0.8 * np.pi)])]
-)
+STAR = np.vstack([[0, 0], np.column_stack([np.cos(np.arange(5) * 0.8 * np.pi), np.sin(np.arange(5) * 0.8 * np.pi)])])
 
 
 @pytest.mark.parametrize(

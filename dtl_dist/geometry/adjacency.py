@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dtl_dist.compiled import Array, Dim, inlined, kernel, pointer, stack
+from dtl_dist.compiled import Array, Dim, inlined, kernel, pointer, stack, widened
 from dtl_dist.geometry.cavity import same_facet
 
 HULL = -1  # nothing lies across this facet
@@ -11,7 +11,7 @@ CUT = -2  # whatever lies across is not among these simplices
 
 @inlined
 def _two_lowest(simplices: Array, row: int, dim: Dim) -> tuple[int, int]:
-    lowest = second = np.int64(2**31)
+    lowest = second = widened(2**31)
     for k in range(len(dim) + 1):
         second = min(second, max(lowest, simplices[row, k]))
         lowest = min(lowest, simplices[row, k])
@@ -27,9 +27,7 @@ def _count_facets(simplices: Array, starts: Array, dim: Dim) -> None:
 
 
 @kernel
-def _match_facets(
-    simplices: Array, starts: Array, facets: Array, table: Array, neighbours: Array, dim: Dim
-) -> int:
+def _match_facets(simplices: Array, starts: Array, facets: Array, table: Array, neighbours: Array, dim: Dim) -> int:
     """Bucket facets by their lowest vertex and pair them there. Returns a simplex on a crowded facet, or -1."""
     size, ids, across = len(dim) + 1, pointer(simplices), pointer(neighbours)
     hashes = stack(8, np.int64)
@@ -55,9 +53,7 @@ def _match_facets(
             while table[place] >= first:  # entries of earlier buckets count as empty
                 twin = facets[table[place]]
                 other, other_slot = (twin & 0xFFFFFFFF) >> 3, twin & 7
-                if twin >> 32 == facet >> 32 and same_facet(
-                    ids, row * size, slot, other * size, other_slot, dim
-                ):
+                if twin >> 32 == facet >> 32 and same_facet(ids, row * size, slot, other * size, other_slot, dim):
                     if across[other * size + other_slot] != CUT:
                         return row
                     across[row * size + slot], across[other * size + other_slot] = other, row
@@ -75,9 +71,7 @@ def match_facets(simplices: Array, vertex_count: int) -> tuple[Array, int]:
     _count_facets(simplices, starts, dim)
     table = np.full(4 * int(starts.max()) + 64, -1, np.int64)
     neighbours = np.full(simplices.shape, CUT, np.int32)
-    crowded = _match_facets(
-        simplices, starts.cumsum(), np.empty(simplices.size, np.int64), table, neighbours, dim
-    )
+    crowded = _match_facets(simplices, starts.cumsum(), np.empty(simplices.size, np.int64), table, neighbours, dim)
     return neighbours, crowded
 
 

@@ -81,15 +81,11 @@ def _interpolate(
 
 
 @kernel
-def _differentiate(
-    points: Array, simplices: Array, values: Array, found: Array, out: Array, dim: Dim
-) -> None:
+def _differentiate(points: Array, simplices: Array, values: Array, found: Array, out: Array, dim: Dim) -> None:
     ids, slopes, p = stack(8, np.int32), stack(36, np.float64), len(dim)
     for i in range(len(found)):
         if found[i] >= 0:
-            slopes_of(
-                _sorted_corners(pointer(points), pointer(simplices), found[i] * (p + 1), ids, dim), slopes
-            )
+            slopes_of(_sorted_corners(pointer(points), pointer(simplices), found[i] * (p + 1), ids, dim), slopes)
             for column in range(values.shape[1]):
                 for j in range(p):
                     total = 0.0

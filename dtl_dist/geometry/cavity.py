@@ -13,7 +13,7 @@ that corner. Each hull facet has a *ghost* cell whose last corner is the vertex 
 
 import numpy as np
 
-from dtl_dist.compiled import Dim, Point, Pointer, helper, inlined, stack
+from dtl_dist.compiled import Dim, Point, Pointer, helper, inlined, stack, widened
 from dtl_dist.geometry.corners import corners_at, point_at, precedes
 from dtl_dist.geometry.determinants import quick_volumes
 from dtl_dist.geometry.predicates import in_sphere, side
@@ -61,11 +61,9 @@ def walk(points: Pointer, vertices: Pointer, links: Pointer, cell: int, query: P
 
 
 @helper
-def _ghost_conflicts(
-    points: Pointer, vertices: Pointer, links: Pointer, cell: int, query: Point, dim: Dim
-) -> bool:
+def _ghost_conflicts(points: Pointer, vertices: Pointer, links: Pointer, cell: int, query: Point, dim: Dim) -> bool:
     finite = stack(8, np.int32)
-    slot = np.int64(0)
+    slot = widened(0)
     for k in range(len(dim) + 1):
         finite[k] = max(vertices[cell + k], 0)
         slot = k if vertices[cell + k] == INFINITE else slot
@@ -156,7 +154,7 @@ def find_cavity(
         if tail + stride > room:
             return -1, -1
         # Both outcomes are written and one is kept: the branch would be mispredicted half the time.
-        hit = 0 if p > 3 and mark == epoch else np.int64(conflicts(points, vertices, links, cell, query, dim))
+        hit = 0 if p > 3 and mark == epoch else widened(conflicts(points, vertices, links, cell, query, dim))
         marks[cell >> shift] = epoch + hit
         rim[facets], dead[deaths] = handle, cell
         for k in range(p):
@@ -215,9 +213,7 @@ def same_facet(vertices: Pointer, cell: int, slot: int, other: int, other_slot: 
 
 
 @helper
-def link_by_hash(
-    vertices: Pointer, links: Pointer, fan: Pointer, facets: int, table: Pointer, dim: Dim
-) -> None:
+def link_by_hash(vertices: Pointer, links: Pointer, fan: Pointer, facets: int, table: Pointer, dim: Dim) -> None:
     """Join new cells in any dimension. ``table`` has room for 8 * p * facets entries."""
     p, stride = len(dim), stride_of(dim)
     size = 16

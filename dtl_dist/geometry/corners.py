@@ -50,9 +50,7 @@ def replaced(_context: Any, items: Any, slot: Any, item: Any) -> Any:
 
     def build(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
         values = [
-            builder.select(
-                builder.icmp_signed("==", args[1], _WORD(k)), args[2], builder.extract_value(args[0], k)
-            )
+            builder.select(builder.icmp_signed("==", args[1], _WORD(k)), args[2], builder.extract_value(args[0], k))
             for k in range(items.count)
         ]
         return context.make_tuple(builder, items, values)

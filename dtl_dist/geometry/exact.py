@@ -13,15 +13,13 @@ from numba import types
 from numba.core import cgutils
 from numba.core.ccallback import CFunc
 
-from dtl_dist.compiled import Array, Dim, Pointer, float_bits, power_of_two, primitive, stack
+from dtl_dist.compiled import Array, Dim, Pointer, float_bits, power_of_two, primitive, stack, widened
 from dtl_dist.geometry.bignum import big_determinant, split_float
 from dtl_dist.geometry.corners import corners_at, point_at
 from dtl_dist.geometry.determinants import bounded_determinant, narrow_determinant, wide_determinant
 from dtl_dist.kernel_cache import cached
 
-_SIGNATURE = types.float64(
-    types.CPointer(types.float64), types.int64, types.float64, types.CPointer(types.int64)
-)
+_SIGNATURE = types.float64(types.CPointer(types.float64), types.int64, types.float64, types.CPointer(types.int64))
 _linked: dict[int, Any] = {}
 _linking = threading.Lock()
 
@@ -35,14 +33,12 @@ def _compile(p: int) -> Any:
             rows[k] = k
         corners, origin = corners_at(coordinates, rows, 0, dim), point_at(coordinates, size, dim)
         lifted = size > p
-        estimate, error = (
-            bounded_determinant(corners, origin) if lifted else bounded_determinant(corners[:-1], origin)
-        )
+        estimate, error = bounded_determinant(corners, origin) if lifted else bounded_determinant(corners[:-1], origin)
         exponent[0] = 0
         if error < abs(estimate) * tolerance < np.inf:
             return estimate
 
-        unit, largest = np.int64(2000), 0.0
+        unit, largest = widened(2000), 0.0
         for i in range((size + 1) * p):
             unit = min(unit, split_float(coordinates[i])[1])
             largest = max(largest, abs(coordinates[i]))
@@ -60,12 +56,10 @@ def _compile(p: int) -> Any:
                 if lifted:
                     return wide_determinant(corners, origin, scale)
                 return wide_determinant(corners[:-1], origin, scale)
-        value, exponent[0] = big_determinant(coordinates, size, np.int64(p), unit, top)
+        value, exponent[0] = big_determinant(coordinates, size, widened(p), unit, top)
         return value
 
-    callback = cached(
-        CFunc(exact_determinant, (_SIGNATURE.args, _SIGNATURE.return_type), {}, {"error_model": "numpy"})
-    )
+    callback = cached(CFunc(exact_determinant, (_SIGNATURE.args, _SIGNATURE.return_type), {}, {"error_model": "numpy"}))
     callback.compile()
     return callback
 
@@ -97,9 +91,7 @@ def determinant(_context: Any, points: Any, origin: Any, tolerance: Any) -> Any:
         for i, value in enumerate(values):
             builder.store(value, builder.gep(coordinates, [word(i)]))
         kind = ir.FunctionType(double, [coordinates.type, word, double, exponent.type])
-        function = cgutils.get_or_insert_function(
-            builder.module, kind, f"dtl_exact_determinant_{origin.count}"
-        )
+        function = cgutils.get_or_insert_function(builder.module, kind, f"dtl_exact_determinant_{origin.count}")
         mantissa = builder.call(function, [coordinates, word(points.count), args[2], exponent])
         return context.make_tuple(builder, result, [mantissa, builder.load(exponent)])
 

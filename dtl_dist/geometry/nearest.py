@@ -24,9 +24,7 @@ class SiteTree:
             box[width : width + len(starts)] = combine.reduceat(sites, starts)
             for level in reversed(range(width.bit_length() - 1)):
                 first = 1 << level
-                box[first : 2 * first] = combine(
-                    box[2 * first : 4 * first : 2], box[2 * first + 1 : 4 * first : 2]
-                )
+                box[first : 2 * first] = combine(box[2 * first : 4 * first : 2], box[2 * first + 1 : 4 * first : 2])
 
     def improve(self, queries: Array, distances: Array, best: Array) -> Array:
         """Update the squared ``distances`` and ``best`` points in place. Returns the site taken, or -1.

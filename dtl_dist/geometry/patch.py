@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dtl_dist.compiled import Array, kernel
+from dtl_dist.compiled import Array, for_kernel, kernel
 from dtl_dist.geometry.adjacency import neighbours_of
 
 
@@ -60,7 +60,7 @@ def to_local(blocks: list[Array], first: int, own: int, halo: Array) -> Array | 
     local = np.empty((sum(map(len, blocks)), blocks[0].shape[1]), np.int32)
     start = 0
     for block in blocks:
-        if not _fill_local(np.require(block, None, "CW").ravel(), first, own, halo, local[start:].ravel()):
+        if not _fill_local(for_kernel(block).ravel(), first, own, halo, local[start:].ravel()):
             return None
         start += len(block)
     return local

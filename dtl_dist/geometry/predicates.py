@@ -9,9 +9,7 @@
    Delaunay and Weighted Delaunay 3D Triangulations" (2011), ordered by the points' coordinates.
 """
 
-import numpy as np
-
-from dtl_dist.compiled import Corners, Point, helper, inlined
+from dtl_dist.compiled import Corners, Point, helper, inlined, widened
 from dtl_dist.geometry.corners import precedes, replaced
 from dtl_dist.geometry.determinants import quick_sphere
 from dtl_dist.geometry.exact import determinant
@@ -46,7 +44,7 @@ def _in_sphere_exactly(corners: Corners, query: Point) -> bool:
     # On a tie, lift each point a little, the lexicographically last one most. Lifting the query puts it
     # outside; lifting a corner decides by the query's barycentric coordinate there.
     while sign == 0:
-        last, slot = query, np.int64(-1)
+        last, slot = query, widened(-1)
         for k in range(len(corners)):
             if not (tried >> k) & 1 and precedes(last, corners[k]):
                 last, slot = corners[k], k

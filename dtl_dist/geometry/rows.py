@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dtl_dist.compiled import Array, inlined, kernel
+from dtl_dist.compiled import Array, for_kernel, inlined, kernel, widened
 
 
 @inlined
@@ -11,7 +11,7 @@ def scramble(value: int) -> int:
     bits = np.uint64(value) + np.uint64(0x9E3779B97F4A7C15)
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return np.int64((bits ^ (bits >> np.uint64(31))) >> np.uint64(1))  # type: ignore[return-value]
+    return widened((bits ^ (bits >> np.uint64(31))) >> np.uint64(1))
 
 
 @kernel
@@ -27,7 +27,7 @@ def hash_rows(rows: Array) -> Array:
     """A hash in [0, 2^63) of each row of integers, or of the bits of each row of floats."""
     words = np.ascontiguousarray(rows).view(np.int64) if rows.dtype == np.float64 else rows
     hashes = np.empty(len(rows), np.int64)
-    _fill_hashes(np.require(words, np.int64, "CW"), hashes)
+    _fill_hashes(for_kernel(words, np.int64), hashes)
     return hashes
 
 
@@ -50,7 +50,7 @@ def _probe(rows: Array, hashes: Array, known: Array, table: Array, insert: bool,
 
 def find_rows(rows: Array, known: Array) -> Array:
     """For each row of integers, the number of the first equal row in ``known``, or -1."""
-    rows, known = np.require(rows, np.int64, "CW"), np.require(known, np.int64, "CW")
+    rows, known = for_kernel(rows, np.int64), for_kernel(known, np.int64)
     table = np.full(2 << len(known).bit_length(), -1, np.int32)
     found = np.empty(len(rows), np.int64)
     _probe(known, hash_rows(known), known, table, True, np.empty(len(known), np.int64))
@@ -72,7 +72,7 @@ def _fill_groups(labels: Array, starts: Array, order: Array) -> None:
 def group_by(labels: Array, count: int) -> tuple[Array, Array]:
     """(order, starts): the rows labelled g are ``order[starts[g]:starts[g + 1]]``, ascending."""
     starts, order = np.zeros(count + 2, np.int64), np.empty(len(labels), np.int64)
-    _fill_groups(np.require(labels, np.int32, "CW"), starts, order)
+    _fill_groups(for_kernel(labels, np.int32), starts, order)
     return order, starts[:-1]
 
 

@@ -39,9 +39,7 @@ class Triangulation:
 
 
 @kernel
-def _extract(
-    vertices: Array, links: Array, chosen: Array, wanted: int, simplices: Array, hull: Array, dim: Dim
-) -> int:
+def _extract(vertices: Array, links: Array, chosen: Array, wanted: int, simplices: Array, hull: Array, dim: Dim) -> int:
     ids, stride, count = pointer(vertices), stride_of(dim), 0
     for i in range(len(vertices)):
         if chosen[i] == wanted and not is_ghost(ids, i * stride, dim):

@@ -7,7 +7,7 @@ which is covered exactly once, tile a convex hull. Empty spheres across each fac
 
 import numpy as np
 
-from dtl_dist.compiled import Array, Dim, inlined, kernel, pointer
+from dtl_dist.compiled import Array, Dim, for_kernel, inlined, kernel, pointer, widened
 from dtl_dist.errors import InvalidMeshError
 from dtl_dist.geometry.adjacency import hull_facets, match_facets
 from dtl_dist.geometry.corners import corners_at, point_at
@@ -26,10 +26,10 @@ _DEFECTS = {
 @inlined
 def _apex(simplices: Array, row: int, slot: int, neighbour: int) -> int:
     """The corner of the neighbour that is not on the shared facet."""
-    apex = np.int64(simplices[row, slot])
+    apex = widened(simplices[row, slot])
     for j in range(simplices.shape[1]):
         apex += simplices[neighbour, j] - simplices[row, j]
-    return apex  # type: ignore[return-value]
+    return apex
 
 
 @kernel
@@ -59,9 +59,7 @@ def _count_holding(points: Array, simplices: Array, probe: Array, slots: Array, 
         volumes, doubt = quick_volumes(corners, anchors[0])
         holds = True
         for k in range(len(slots)):
-            holds = (
-                holds and (volumes[k] if volumes[k] ** 2 > doubt else perturbed_side(corners, k, anchors)) > 0
-            )
+            holds = holds and (volumes[k] if volumes[k] ** 2 > doubt else perturbed_side(corners, k, anchors)) > 0
         covered += holds
     return covered
 
@@ -124,9 +122,7 @@ def check_hull(points: Array, simplices: Array, hull: Array, probe: Array, cover
     cones[np.arange(len(rows)), slots] = len(points)
     neighbours, bad = match_facets(cones, len(points) + 1)
     if bad < 0:
-        bad = _inspect_hull(
-            points, facets, slots.copy(), cones, neighbours, probe, np.arange(size), dim_of(points)
-        )
+        bad = _inspect_hull(points, facets, slots.copy(), cones, neighbours, probe, np.arange(size), dim_of(points))
     if bad >= 0:
         raise _fail(points, facets[bad], _DEFECTS[4])
     if covered != 1:
@@ -136,14 +132,12 @@ def check_hull(points: Array, simplices: Array, hull: Array, probe: Array, cover
 def validate(points: Array, simplices: Array) -> None:
     """Raise ``InvalidMeshError``, naming the defect, unless this is a Delaunay triangulation of its hull."""
     if simplices.ndim != 2 or simplices.shape[1] != points.shape[1] + 1 or not len(simplices):
-        raise InvalidMeshError(
-            f"simplices of shape {simplices.shape} do not fit points of shape {points.shape}"
-        )
+        raise InvalidMeshError(f"simplices of shape {simplices.shape} do not fit points of shape {points.shape}")
     if simplices.min() < 0 or simplices.max() >= len(points):
         raise InvalidMeshError("a simplex names a vertex that does not exist")
     if not np.isfinite(points).all():
         raise InvalidMeshError("a vertex is not finite")
-    points, simplices = np.require(points, np.float64, "CW"), np.require(simplices, np.int32, "CW")
+    points, simplices = for_kernel(points, np.float64), for_kernel(simplices, np.int32)
     probe = points[simplices[0]]
     boundary = check_simplices(points, simplices, len(points))
     check_hull(points, simplices, boundary, probe, count_holding(points, simplices, probe))

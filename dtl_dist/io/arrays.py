@@ -8,7 +8,7 @@ import numpy as np
 from dask.base import is_dask_collection
 from dask.task_spec import Task, TaskRef
 
-from dtl_dist.compiled import Array
+from dtl_dist.compiled import Array, for_kernel
 from dtl_dist.errors import InputError
 from dtl_dist.io.source import Batch, Source
 
@@ -31,17 +31,13 @@ def as_floats(values: Any, name: str) -> Array:
         if array.dtype == object and hasattr(values, "to_numpy"):
             array = values.to_numpy(na_value=np.nan)
         if array.dtype.kind in "cmM":
-            raise ValueError(
-                "Complex data not supported" if array.dtype.kind == "c" else "it holds dates or times"
-            )
-        floats = np.require(array, np.float64, "CWE")
+            raise ValueError("Complex data not supported" if array.dtype.kind == "c" else "it holds dates or times")
+        floats = for_kernel(array, np.float64)
     except ValueError as error:
         raise InputError(f"{name} must be an array of real numbers: {error}") from None
     wide = array.dtype.kind in "iu" and array.size and np.abs(floats).max() >= 2.0**53
     if wide and (floats.astype(object) != array.astype(object)).any():
-        raise InputError(
-            f"{name} holds integers beyond 2^53 that float64 would round; subtract an offset first"
-        )
+        raise InputError(f"{name} holds integers beyond 2^53 that float64 would round; subtract an offset first")
     return floats
 
 
@@ -67,7 +63,7 @@ def as_lazy(data: Any) -> Any:
     if np.isnan(data.shape).any():
         data = data.copy().compute_chunk_sizes()
     too_long = data.ndim and max(data.chunks[0]) > 4 * PART_ROWS
-    return data.rechunk({axis: -1 for axis in range(1, data.ndim)} | ({0: PART_ROWS} if too_long else {}))
+    return data.rechunk(dict.fromkeys(range(1, data.ndim), -1) | ({0: PART_ROWS} if too_long else {}))
 
 
 def check_matrix(X: Any, name: str = "X") -> None:
@@ -97,11 +93,7 @@ def array_source(X: Any, y: Any = None, weight: Any = None, labels: bool = False
     given = {"X": X, "y": y, "sample_weight": weight}
     lazy = any(is_lazy(data) for data in given.values())
     arrays = {
-        name: as_lazy(data)
-        if is_lazy(data)
-        else np.asarray(data)
-        if labels and name == "y"
-        else as_floats(data, name)
+        name: as_lazy(data) if is_lazy(data) else np.asarray(data) if labels and name == "y" else as_floats(data, name)
         for name, data in given.items()
         if data is not None
     }
@@ -109,12 +101,8 @@ def array_source(X: Any, y: Any = None, weight: Any = None, labels: bool = False
     check_matrix(X)
     if X.shape[1] == 0:
         raise InputError(f"X has 0 feature(s) (shape={X.shape}) while a minimum of 1 is required.")
-    if y is not None and (
-        y.ndim not in (1, 2) or 0 in y.shape[1:] or (labels and y.shape[1:] not in ((), (1,)))
-    ):
-        raise InputError(
-            f"y must have shape {'(rows,)' if labels else '(rows,) or (rows, fields)'}, not {y.shape}"
-        )
+    if y is not None and (y.ndim not in (1, 2) or 0 in y.shape[1:] or (labels and y.shape[1:] not in ((), (1,)))):
+        raise InputError(f"y must have shape {'(rows,)' if labels else '(rows,) or (rows, fields)'}, not {y.shape}")
     if weight is not None and weight.ndim != 1:
         raise InputError(f"sample_weight must have shape (rows,), not {weight.shape}")
     for name, data in arrays.items():
@@ -137,13 +125,11 @@ def array_source(X: Any, y: Any = None, weight: Any = None, labels: bool = False
                 _part(labels, *(None if a is None else a[start : start + rows] for a in (X, y, weight)))
             )
         return source
-    chunks = next(data for data in arrays.values() if is_lazy(data)).chunks[0]
+    chunks = as_lazy(next(filter(is_lazy, arrays.values()))).chunks[0]
     blocks = {name: as_lazy(data).rechunk({0: chunks}) for name, data in arrays.items()}
     for data in blocks.values():
         source.graph.update(data.__dask_graph__())
     for i in range(len(chunks)):
-        refs = [
-            TaskRef((blocks[n].name, i, *[0] * (blocks[n].ndim - 1))) if n in blocks else None for n in given
-        ]
+        refs = [TaskRef((blocks[n].name, i, *[0] * (blocks[n].ndim - 1))) if n in blocks else None for n in given]
         source.parts.append(Task(None, _part, labels, *refs))
     return source

@@ -53,8 +53,7 @@ class ParquetTable(Table):
             names = [self.names[i] for i in columns]
             for batch in pq.ParquetFile(file).iter_batches(CHUNK_ROWS, groups, names, use_threads=False):
                 arrays = [
-                    a.dictionary_decode() if pa.types.is_dictionary(a.type) else a
-                    for a in map(batch.column, names)
+                    a.dictionary_decode() if pa.types.is_dictionary(a.type) else a for a in map(batch.column, names)
                 ]
                 yield Chunk(dict(zip(columns, arrays, strict=True)), self, first)
                 first += len(batch)
@@ -66,27 +65,19 @@ class NpyTable(Table):
     def __init__(self, path: str) -> None:
         with fsspec.open(path, expand=False) as file:
             first_version = np.lib.format.read_magic(file) == (1, 0)
-            read = (
-                np.lib.format.read_array_header_1_0 if first_version else np.lib.format.read_array_header_2_0
-            )
+            read = np.lib.format.read_array_header_1_0 if first_version else np.lib.format.read_array_header_2_0
             shape, self._by_column, self._dtype = read(file)
             self._offset = file.tell()
         if self._dtype.hasobject or len(shape) not in ((1,) if self._dtype.names else (1, 2)):
-            raise InputError(
-                f"{path} holds {self._dtype} of shape {shape}; a table is (rows, columns) of numbers"
-            )
+            raise InputError(f"{path} holds {self._dtype} of shape {shape}; a table is (rows, columns) of numbers")
         self._rows, self._width = shape[0], shape[1] if len(shape) == 2 else 1
-        super().__init__(
-            path, list(self._dtype.names or map(str, range(self._width))), bool(self._dtype.names)
-        )
+        super().__init__(path, list(self._dtype.names or map(str, range(self._width))), bool(self._dtype.names))
 
     def pieces(self, columns: list[int]) -> list[Any]:
         return row_pieces(self._rows)
 
     def _items(self, start: int, count: int) -> Array:
-        data = Location(self.path).read(
-            self._offset + start * self._dtype.itemsize, count * self._dtype.itemsize
-        )
+        data = Location(self.path).read(self._offset + start * self._dtype.itemsize, count * self._dtype.itemsize)
         if len(data) != count * self._dtype.itemsize:
             raise InputError(f"{self.path} is cut short")
         return np.frombuffer(data, self._dtype)

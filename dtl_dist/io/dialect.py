@@ -13,9 +13,7 @@ from dtl_dist.io.table import ReadOptions, fold
 
 EMPTY = ("", "na", "n/a", "#n/a", "nan", "-nan", "null", "none", "<na>")
 COMMENT = r"[ \t]*(?:#(?!N/A|[A-Z/0]+[!?])|//|%|>)"  # but not a spreadsheet's error, such as #DIV/0!
-_NUMBER = re.compile(
-    r"[-+−]?(\d[\d.,]*\d|\d|\d*[.,]\d+|\d+\.)([eEdD][-+]?\d+)?|[-+]?inf(inity)?", re.IGNORECASE
-)
+_NUMBER = re.compile(r"[-+−]?(\d[\d.,]*\d|\d|\d*[.,]\d+|\d+\.)([eEdD][-+]?\d+)?|[-+]?inf(inity)?", re.IGNORECASE)
 _DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 _MARKS = {
     "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
@@ -45,9 +43,7 @@ def find_encoding(head: bytes, given: str | None, path: str) -> str:
         try:
             name = codecs.lookup(given).name
         except LookupError:
-            raise InputError(
-                f"--encoding {given!r} is not known; examples are utf-8, cp1252 and shift_jis"
-            ) from None
+            raise InputError(f"--encoding {given!r} is not known; examples are utf-8, cp1252 and shift_jis") from None
         return "utf-8-sig" if name == "utf-8" else name
     for name, marks in _MARKS.items():
         if head.startswith(marks):
@@ -61,20 +57,18 @@ def find_encoding(head: bytes, given: str | None, path: str) -> str:
 
 
 def split(line: str, delimiter: str) -> list[str]:
-    if delimiter == " ":
-        line = " ".join(line.split())
+    line = " ".join(line.split()) if delimiter == " " else line.replace("\n", " ")
     return [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])]
 
 
 def _records(text: str) -> list[tuple[int, str]]:
     """Lines that are not blank, with their numbers from 0. A quoted cell may join several."""
-    lines, records, number = text.split("\n"), [], 0
+    lines, number = text.split("\n"), 0
+    records: list[tuple[int, str]] = []
     while number < len(lines) and len(records) < 1000:
         stop = number + 1
         if lines[number].count('"') % 2 and re.search(r'(^|[,;\t|])"', lines[number]):
-            stop = next(
-                (i + 1 for i in range(stop, min(stop + 50, len(lines))) if lines[i].count('"') % 2), stop
-            )
+            stop = next((i + 1 for i in range(stop, min(stop + 50, len(lines))) if lines[i].count('"') % 2), stop)
         if lines[number].strip(" \x1a"):
             records.append((number, "\n".join(lines[number:stop])))
         number = stop
@@ -101,10 +95,10 @@ def _find_delimiter(lines: list[str]) -> str:
         scores[delimiter] = len(rows), width > 1, sum(map(_is_number, cells)) / max(len(cells), 1)
     most = max(rows for rows, *_ in scores.values())
     fair = [mark for mark, (rows, wide, _) in scores.items() if wide and rows >= 0.6 * most]
-    for mark in fair:  # these marks are never part of a number, so they are believed first
-        if mark in ";|" or (
-            mark == "\t" and scores[mark][2] >= scores[" "][2] - 0.2 or mark == "\t" and " " not in fair
-        ):
+    if "\t" in fair and (" " not in fair or scores["\t"][2] >= scores[" "][2] - 0.2):
+        return "\t"
+    for mark in ";|":  # these are never part of a number, so they are believed before commas and blanks
+        if mark in fair:
             return mark
     return max(fair, key=lambda mark: scores[mark][2], default=",")
 
@@ -126,6 +120,18 @@ def _find_decimal(cells: list[str], delimiter: str, path: str) -> tuple[str, boo
     return usual, False
 
 
+def _is_row(cells: list[str], numeric: list[bool], after_header: bool) -> bool:
+    """A row with a gap or a slip in it is data, to be counted or reported. A title or a count of rows is not."""
+    counted = [cell for cell, is_numeric in zip(cells, numeric, strict=False) if is_numeric and fold(cell) not in EMPTY]
+    numbers = sum(map(_is_number, counted))
+    words = len(counted) - numbers
+    if len(cells) != len(numeric):
+        return not words and numbers > (not after_header)
+    if not words:
+        return bool(numbers) or (any(cells) and after_header)
+    return numbers > 0 if after_header else numbers >= max(words, 2)
+
+
 def _find_header(
     records: list[tuple[int, str]], delimiter: str, numeric: list[bool], options: ReadOptions, path: str
 ) -> tuple[list[str] | None, int]:
@@ -141,32 +147,14 @@ def _find_header(
             cells = split(line, delimiter)
         while len(cells) > width and not cells[-1]:
             cells.pop()
-        counted = [cell for cell, is_numeric in zip(cells, numeric, strict=False) if is_numeric]
-        numbers, words = (
-            sum(map(_is_number, counted)),
-            sum(not _is_number(c) and fold(c) not in EMPTY for c in counted),
-        )
         named = bool(wanted) and wanted <= set(map(fold, cells))
         forced = options.header and not candidates and len(cells) == width and not comment
-        # A row with a slip in it is data, and is reported as such; a count or a title is not.
-        like_data = numbers >= max(words, 1) and (len(cells) == width or (not words and numbers > 1))
-        like_data = (
-            like_data
-            and (numbers > 1 or not words or bool(candidates))
-            and (numbers > 1 or width < 3 or bool(candidates))
-        )
-        blank_row = not numbers and not words and len(cells) == width and any(cells)
-        if (
-            (like_data or blank_row)
-            and not (named or forced)
-            and (not comment or (not numeric[0] and len(cells) == width))
-        ):
+        marked_row = not numeric[0] and len(cells) == width  # as in "#12,1.5,2.5"
+        if _is_row(cells, numeric, bool(candidates)) and not (named or forced) and (not comment or marked_row):
             start = number
             break
         filled = sum(map(bool, cells))
-        if (
-            len(cells) == width - 1 and named
-        ):  # R leaves out the name of its row names; others, a last empty cell
+        if len(cells) == width - 1 and named:  # R leaves out the name of its row names; others, a last empty cell
             cells = ["", *cells] if numeric[-1] else [*cells, ""]
         if len(cells) == width and (2 * filled > width or named):
             (commented if comment else candidates).append(cells)
@@ -199,23 +187,9 @@ def find_dialect(text: str, options: ReadOptions, path: str) -> Dialect:
     numeric = [2 * sum(map(_is_number, column)) > len(column) for column in columns]
     names, start = _find_header(records, delimiter, numeric, options, path)
 
-    cells = [
-        cell
-        for column, flag in zip(columns, numeric, strict=True)
-        if flag
-        for cell in column
-        if _is_number(cell)
-    ]
+    cells = [cell for column, flag in zip(columns, numeric, strict=True) if flag for cell in column if _is_number(cell)]
     counting = rows[0] in ([str(i + first) for i in range(width)] for first in (0, 1))
-    if (
-        names is None
-        and options.header is None
-        and counting
-        and width > 1
-        and not all(map(str.isdecimal, rows[-1]))
-    ):
-        raise InputError(
-            f"{path}: its first row, {rows[0]}, may be names or data; pass --header or --no-header"
-        )
+    if names is None and options.header is None and counting and width > 1 and not all(map(str.isdecimal, rows[-1])):
+        raise InputError(f"{path}: its first row, {rows[0]}, may be names or data; pass --header or --no-header")
     decimal, thousands = (options.decimal, True) if options.decimal else _find_decimal(cells, delimiter, path)
     return Dialect(delimiter, decimal, thousands, names, numeric, start, any("\n" in line for line in lines))

@@ -36,13 +36,9 @@ def find_files(patterns: Sequence[str]) -> list[str]:
         found = [pattern] if Location(pattern).exists() else []
         if not found and glob.has_magic(pattern):
             fs, path = file_system(pattern)
-            found = sorted(
-                (fs.unstrip_protocol(f) if is_url(pattern) else f for f in fs.glob(path)), key=_natural
-            )
+            found = sorted((fs.unstrip_protocol(f) if is_url(pattern) else f for f in fs.glob(path)), key=_natural)
         if not found:
-            raise InputError(
-                f"no file matches {pattern}" if glob.has_magic(pattern) else f"{pattern} does not exist"
-            )
+            raise InputError(f"no file matches {pattern}" if glob.has_magic(pattern) else f"{pattern} does not exist")
         for path in found:
             names = [] if Location(path).is_file() else Location(path).names()
             if WORK in names and "zarr.json" not in names:
@@ -50,9 +46,7 @@ def find_files(patterns: Sequence[str]) -> list[str]:
             if Location(path).is_file() or _ZARR_MARKS & set(names):
                 paths.append(path)
                 continue
-            inside = sorted(
-                (f"{path}/{name}" for name in names if not name.startswith((".", "_"))), key=_natural
-            )
+            inside = sorted((f"{path}/{name}" for name in names if not name.startswith((".", "_"))), key=_natural)
             if not inside:
                 raise InputError(f"the folder {path} is empty")
             paths += find_files(inside)
@@ -130,9 +124,8 @@ class _FilePart:
             bad = np.isinf(values) | (values < 0) if i in self.weight else np.isinf(values)
             if bad.any():
                 row = int(np.argmax(bad))
-                raise InputError(
-                    f"{chunk.place(row, i)}: {values[row]} is {'infinite' if np.isinf(values[row]) else 'a negative weight'}"
-                )
+                fault = "infinite" if np.isinf(values[row]) else "a negative weight"
+                raise InputError(f"{chunk.place(row, i)}: {values[row]} is {fault}")
             full &= ~np.isnan(values)
         y = None
         if self.labels:
@@ -156,9 +149,7 @@ def _source(tables: list[Table], parts: list[_FilePart], features: list[int], ta
 
         for crs, path in systems.items():
             if CRS(crs) != CRS(next(iter(systems))):
-                raise InputError(
-                    f"{path} and {next(iter(systems.values()))} have different coordinate systems"
-                )
+                raise InputError(f"{path} and {next(iter(systems.values()))} have different coordinate systems")
     horizontal = names[:2] == ["x", "y"] or not isinstance(first, LidarTable)
     return Source(
         parts,
@@ -190,9 +181,7 @@ def training_source(
         if not x:
             raise InputError(f"{table.path} has no column left to be a feature")
         if len(set(x + y)) < len(x + y):
-            raise InputError(
-                f"a column is chosen twice among the features {list(features)} and target {list(targets)}"
-            )
+            raise InputError(f"a column is chosen twice among the features {list(features)} and target {list(targets)}")
         parts += [_FilePart(table, piece, x, y, w, labels, None) for piece in table.pieces(x + y + w)]
         chosen.append((x, y))
     return _source(tables, parts, *chosen[0])
@@ -215,8 +204,6 @@ def query_source(
         kept = table.others(x)
         chosen.append((x, [table.names[i] for i in kept]))
         if list(map(fold, chosen[-1][1])) != list(map(fold, chosen[0][1])):
-            raise InputError(
-                f"{table.path} and {tables[0].path} have different columns; predict them separately"
-            )
+            raise InputError(f"{table.path} and {tables[0].path} have different columns; predict them separately")
         parts += [_FilePart(table, piece, x, [], [], False, kept) for piece in table.pieces(x)]
     return _source(tables, parts, chosen[0][0], [])

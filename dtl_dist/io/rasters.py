@@ -14,9 +14,7 @@ from dtl_dist.io.variables import NETCDF_LOCK
 Windows = Iterable[tuple[tuple[slice, ...], Array]]  # where, and the values (bands, *window)
 
 
-def write_geotiff(
-    path: str, dataset: Any, transform: tuple[float, ...], crs: str | None, windows: Windows
-) -> None:
+def write_geotiff(path: str, dataset: Any, transform: tuple[float, ...], crs: str | None, windows: Windows) -> None:
     rasterio = require("rasterio", "geotiff")
     names = list(dataset.data_vars)
     height, width = dataset[names[0]].shape
@@ -42,13 +40,9 @@ def write_netcdf(path: str, dataset: Any, windows: Windows) -> None:
             for name, band in dataset.data_vars.items():
                 chunks = band.data.chunksize
                 bands.append(
-                    file.createVariable(
-                        name, "f8", band.dims, "zlib", 1, chunksizes=chunks, fill_value=np.nan
-                    )
+                    file.createVariable(name, "f8", band.dims, "zlib", 1, chunksizes=chunks, fill_value=np.nan)
                 )
-                bands[-1].setncatts(
-                    band.attrs | ({"coordinates": "spatial_ref"} if "spatial_ref" in dataset else {})
-                )
+                bands[-1].setncatts(band.attrs | ({"coordinates": "spatial_ref"} if "spatial_ref" in dataset else {}))
             for where, values in windows:
                 for band, window in zip(bands, values, strict=True):
                     band[where] = window

@@ -30,16 +30,12 @@ def common_type(kinds: list[Any]) -> Any:
     known = {kind for kind in kinds if kind != pa.null()}
     if len(known) == 1:
         return known.pop()
-    return (
-        pa.float64() if all(pa.types.is_integer(k) or pa.types.is_floating(k) for k in known) else pa.string()
-    )
+    return pa.float64() if all(pa.types.is_integer(k) or pa.types.is_floating(k) for k in known) else pa.string()
 
 
 def _as_text(cells: Any) -> tuple[Any, int]:
     """An apostrophe keeps a spreadsheet from running a cell as a formula. Returns how many got one."""
-    risky = pc.and_(
-        pc.match_substring_regex(cells, _FORMULA), pc.invert(pc.match_substring_regex(cells, _NUMBER))
-    )
+    risky = pc.and_(pc.match_substring_regex(cells, _FORMULA), pc.invert(pc.match_substring_regex(cells, _NUMBER)))
     marked = pc.binary_join_element_wise("'", cells.cast(pa.string()), "")
     return pc.if_else(risky, marked, cells.cast(pa.string())), pc.sum(risky).as_py() or 0
 
@@ -66,9 +62,7 @@ def write_csv(path: str, tables: Iterable[Any]) -> int:
                     columns.append(cells.cast(pa.string()).fill_null(""))
                     continue
                 if pa.types.is_nested(cells.type):
-                    cells = pa.array(
-                        [None if cell is None else str(cell) for cell in cells.to_pylist()], pa.string()
-                    )
+                    cells = pa.array([None if cell is None else str(cell) for cell in cells.to_pylist()], pa.string())
                 cells, count = _as_text(cells.cast(pa.string()))
                 columns.append(_quoted(cells))
                 marked += count

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import unicodedata
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -25,7 +25,7 @@ class ReadOptions:
     decimal: str | None = None
     encoding: str | None = None
     header: bool | None = None
-    classes: tuple[int, ...] | None = None
+    classes: Sequence[int] | None = None
     wanted: tuple[str, ...] = ()  # the columns that will be asked for, which help to find a header
 
 
@@ -50,9 +50,7 @@ class Chunk:
         try:
             return np.asarray(values.cast(pa.float64()).to_numpy(zero_copy_only=False))
         except pa.ArrowNotImplementedError:
-            raise InputError(
-                f"{self.place(0, column)}: values of type {values.type} are not numbers"
-            ) from None
+            raise InputError(f"{self.place(0, column)}: values of type {values.type} are not numbers") from None
         except pa.ArrowInvalid:
             row = first_failure(values)
             raise InputError(
@@ -104,18 +102,14 @@ class Table(ABC):
         for same in (str, fold):
             matches = [i for i, name in enumerate(self.names) if same(name) == same(wanted)]
             if len(matches) > 1:
-                raise InputError(
-                    f"{self.path} has several columns named {wanted!r}; choose by number from {matches}"
-                )
+                raise InputError(f"{self.path} has several columns named {wanted!r}; choose by number from {matches}")
             if matches:
                 return matches[0]
         if wanted.strip().isdecimal() and int(wanted) < len(self.names):
             return int(wanted)
         if not self.named or wanted.strip().isdecimal():
             header = "" if self.named else "no column names; it has "
-            raise InputError(
-                f"{self.path} has {header}columns 0 to {len(self.names) - 1}, so {wanted!r} is not one"
-            )
+            raise InputError(f"{self.path} has {header}columns 0 to {len(self.names) - 1}, so {wanted!r} is not one")
         hint = ". Its header is not UTF-8: pass --encoding" if self.odd_header else ""
         raise InputError(f"{self.path} has no column {wanted!r}; {suggestion(wanted, self.names)}{hint}")
 

@@ -79,9 +79,7 @@ class TextChunk(Chunk):
             regular = pc.match_substring_regex(cells, rf"^{grouped(other)}([{dialect.decimal}]\d*)?$")
             cells = pc.if_else(regular, pc.replace_substring(cells, other, ""), cells)
         cells = pc.replace_substring(pc.replace_substring(cells, other, "?"), dialect.decimal, ".")
-        return pc.replace_substring_regex(
-            pc.replace_substring(cells, "−", "-"), r"(\d)[dD]([-+]?\d+)$", r"\1e\2"
-        )
+        return pc.replace_substring_regex(pc.replace_substring(cells, "−", "-"), r"(\d)[dD]([-+]?\d+)$", r"\1e\2")
 
     def numbers(self, column: int) -> Array:
         if self.table.dialect.decimal == ".":
@@ -93,11 +91,7 @@ class TextChunk(Chunk):
         except pa.ArrowInvalid:
             row = first_failure(cells)
             cell = self.columns[column][row].as_py().strip()
-            hint = (
-                "; if its marks are meant, pass --decimal"
-                if re.fullmatch(r"[-+]?\d*([.,]\d+)+", cell)
-                else ""
-            )
+            hint = "; if its marks are meant, pass --decimal" if re.fullmatch(r"[-+]?\d*([.,]\d+)+", cell) else ""
             raise InputError(f"{self.place(row, column)}: {cell!r} is not a number{hint}") from None
 
     def _decoded(self, column: int) -> None:
@@ -129,9 +123,7 @@ class TextTable(Table):
     def __init__(self, path: str, options: ReadOptions) -> None:
         super().__init__(path)
         magic = Location(path).read(0, 8)
-        self.compression = next(
-            (name for start, name in _COMPRESSIONS.items() if magic.startswith(start)), None
-        )
+        self.compression = next((name for start, name in _COMPRESSIONS.items() if magic.startswith(start)), None)
         with self._bytes() as file:
             head = file.read(_HEAD_BYTES)
         self.encoding = find_encoding(head, options.encoding, path)
@@ -139,15 +131,11 @@ class TextTable(Table):
         self._legacy = options.encoding is None and self.encoding == "utf-8-sig" and _UNDECODED in text
         if self._legacy:  # a guess that serves only to match column names
             text = io.TextIOWrapper(io.BytesIO(head), "cp1252", "replace").read()
-        self.dialect = find_dialect(
-            text if len(head) < _HEAD_BYTES else text.rpartition("\n")[0], options, path
-        )
+        self.dialect = find_dialect(text if len(head) < _HEAD_BYTES else text.rpartition("\n")[0], options, path)
         self.named = self.dialect.names is not None
         self.names = self.dialect.names or [str(i) for i in range(len(self.dialect.numeric))]
         self._splittable = (
-            not (self.compression or self.dialect.multiline)
-            and self.encoding == "utf-8-sig"
-            and b"\n" in head
+            not (self.compression or self.dialect.multiline) and self.encoding == "utf-8-sig" and b"\n" in head
         )
 
     @property
@@ -159,24 +147,16 @@ class TextTable(Table):
             raise InputError(
                 f"{self.path}: its header is not UTF-8; name its code page with --encoding, such as cp1252"
             )
-        return [
-            i
-            for i, name in enumerate(self.names)
-            if name or self.dialect.numeric[i] or i + 1 < len(self.names)
-        ]
+        return [i for i, name in enumerate(self.names) if name or self.dialect.numeric[i] or i + 1 < len(self.names)]
 
     @contextmanager
     def _bytes(self) -> Iterator[Any]:
         with fsspec.open(self.path, "rb", expand=False) as raw:
             if self.compression == "zip":
                 archive = zipfile.ZipFile(raw)
-                members = [
-                    name for name in archive.namelist() if not name.endswith("/") and "__MACOSX" not in name
-                ]
+                members = [name for name in archive.namelist() if not name.endswith("/") and "__MACOSX" not in name]
                 if len(members) != 1 or members[0].endswith(".npy"):
-                    raise InputError(
-                        f"{self.path} is an archive or a workbook, not one table; save the table as CSV"
-                    )
+                    raise InputError(f"{self.path} is an archive or a workbook, not one table; save the table as CSV")
                 yield archive.open(members[0])
             elif self.compression == "zstd":
                 yield pa.CompressedInputStream(raw, "zstd")
@@ -185,9 +165,7 @@ class TextTable(Table):
 
     def lines_before(self, byte: int) -> int:
         file = Location(self.path)
-        return sum(
-            file.read(at, min(BLOCK_BYTES, byte - at)).count(b"\n") for at in range(0, byte, BLOCK_BYTES)
-        )
+        return sum(file.read(at, min(BLOCK_BYTES, byte - at)).count(b"\n") for at in range(0, byte, BLOCK_BYTES))
 
     def pieces(self, columns: list[int]) -> list[Any]:
         fs, path = file_system(self.path)
@@ -228,9 +206,7 @@ class TextTable(Table):
             return text
 
         def blank(match: re.Match[str]) -> str:
-            is_row = not self.dialect.numeric[0] and len(split(match[0], self.dialect.delimiter)) == len(
-                self.names
-            )
+            is_row = not self.dialect.numeric[0] and len(split(match[0], self.dialect.delimiter)) == len(self.names)
             return match[0] if is_row else ""
 
         return re.sub(rf"(?m)^{COMMENT}.*$", blank, text)
@@ -250,22 +226,14 @@ class TextTable(Table):
                         include_columns=list(map(str, columns)),
                     ),
                 )
-                if (
-                    self.dialect.multiline
-                    or b'"' not in data
-                    or len(table) == len(re.findall(rb"[^\n]+", data))
-                ):
+                if self.dialect.multiline or b'"' not in data or len(table) == len(re.findall(rb"[^\n]+", data)):
                     return {i: table[str(i)].combine_chunks() for i in columns}
         rows = []
         for line, cells in chunk.records():
             if len(cells) < len(names) or any(cell.strip() for cell in cells[len(names) :]):
                 where = f"{self.path}, line {chunk.line(line)}"
-                raise InputError(
-                    f"{where}: found {len(cells)} cells where the table has {len(names)}: {cells[:8]}"
-                )
+                raise InputError(f"{where}: found {len(cells)} cells where the table has {len(names)}: {cells[:8]}")
             if any("\n" in cell and cell.count(delimiter) >= len(names) - 1 for cell in cells):
-                raise InputError(
-                    f"{self.path}, line {chunk.line(line)}: a quote that opens here swallows later rows"
-                )
+                raise InputError(f"{self.path}, line {chunk.line(line)}: a quote that opens here swallows later rows")
             rows.append(cells)
         return {i: pa.array([cells[i] for cells in rows], pa.string()) for i in columns}

@@ -21,25 +21,17 @@ NETCDF_LOCK = threading.RLock()  # the NetCDF library is not thread-safe
 
 def _decoded(values: Any, attributes: dict[str, Any]) -> Any:
     """Apply CF scale and fill attributes, for arrays that xarray cannot open because they name no dimensions."""
-    known = {
-        k: v
-        for k, v in attributes.items()
-        if k in ("scale_factor", "add_offset", "_FillValue", "missing_value")
-    }
+    known = {k: v for k, v in attributes.items() if k in ("scale_factor", "add_offset", "_FillValue", "missing_value")}
     if not known:
         return values
     import xarray as xr
 
-    return xr.decode_cf(xr.Dataset({"values": (("row", "column")[: values.ndim], values, known)}))[
-        "values"
-    ].values
+    return xr.decode_cf(xr.Dataset({"values": (("row", "column")[: values.ndim], values, known)}))["values"].values
 
 
 def _has_dimensions(array: Any) -> bool:
     return (
-        not array.ndim
-        or bool(getattr(array.metadata, "dimension_names", None))
-        or "_ARRAY_DIMENSIONS" in array.attrs
+        not array.ndim or bool(getattr(array.metadata, "dimension_names", None)) or "_ARRAY_DIMENSIONS" in array.attrs
     )
 
 
@@ -53,9 +45,7 @@ class ZarrTable(Table):
             self._shapes = [(array.shape[0], (array.shards or array.chunks)[0]) for array in arrays.values()]
             super().__init__(path, list(arrays))
             if not arrays:
-                raise InputError(
-                    f"{path} is a Zarr group with no 1-D arrays; to read a 2-D array, give its own path"
-                )
+                raise InputError(f"{path} is a Zarr group with no 1-D arrays; to read a 2-D array, give its own path")
         elif node.ndim in (1, 2):
             super().__init__(path, [str(i) for i in range(math.prod(node.shape[1:]))], False)
             self._shapes = [(node.shape[0], (node.shards or node.chunks)[0])] * len(self.names)
@@ -63,11 +53,7 @@ class ZarrTable(Table):
             raise InputError(f"{path} has shape {node.shape}; a table is (rows, columns)")
 
     def others(self, columns: list[int]) -> list[int]:
-        return [
-            i
-            for i, (rows, _) in enumerate(self._shapes)
-            if self._is_group and rows == self._shapes[columns[0]][0]
-        ]
+        return [i for i, (rows, _) in enumerate(self._shapes) if self._is_group and rows == self._shapes[columns[0]][0]]
 
     def pieces(self, columns: list[int]) -> list[Any]:
         lengths = {self.names[i]: self._shapes[i][0] for i in columns}
@@ -80,9 +66,7 @@ class ZarrTable(Table):
         node: Any = zarr.open(zarr_store(Location(self.path), read_only=True), mode="r")
         rows = slice(*piece)
         if self._is_group:
-            arrays = [
-                _decoded(array[rows], dict(array.attrs)) for array in (node[self.names[i]] for i in columns)
-            ]
+            arrays = [_decoded(array[rows], dict(array.attrs)) for array in (node[self.names[i]] for i in columns)]
         else:
             block = _decoded(node[rows], dict(node.attrs)).reshape(piece[1] - piece[0], -1)
             arrays = [block[:, i] for i in columns]
@@ -116,9 +100,7 @@ class DatasetTable(Table):
         }
         location = Location(self.path)
         if self._is_zarr:
-            yield xr.open_zarr(
-                zarr_store(location, read_only=True), chunks=None, consolidated=False, **options
-            )
+            yield xr.open_zarr(zarr_store(location, read_only=True), chunks=None, consolidated=False, **options)
             return
         require("netCDF4", "netcdf")
         with NETCDF_LOCK:
@@ -132,9 +114,7 @@ class DatasetTable(Table):
         grid = {name: size for each in sizes for name, size in each.items()}
         if len(grid) > len(sizes[0]) and not any(grid.keys() <= each.keys() for each in self._sizes):
             lengths = {self.names[i]: self._sizes[i] for i in columns}
-            raise InputError(
-                f"mismatched lengths in {self.path}: these columns share no dimensions: {lengths}"
-            )
+            raise InputError(f"mismatched lengths in {self.path}: these columns share no dimensions: {lengths}")
         return next(each for each in [*sizes, *self._sizes, grid] if each.keys() == grid.keys())
 
     def others(self, columns: list[int]) -> list[int]:
@@ -150,9 +130,7 @@ class DatasetTable(Table):
         block, arrays = grid | {first: piece[1] - piece[0]}, {}
         with self._open() as dataset:
             for i in columns:
-                variable = dataset.variables[self.names[i]].isel(
-                    {first: slice(*piece)}, missing_dims="ignore"
-                )
+                variable = dataset.variables[self.names[i]].isel({first: slice(*piece)}, missing_dims="ignore")
                 arrays[i] = to_arrow(variable.set_dims(block).values.ravel(), self.names[i], self.path)
         yield Chunk(arrays, self, piece[0] * math.prod(grid.values()) // grid[first])
 

@@ -26,14 +26,10 @@ def mean_angles(points: Array, simplices: Array, psi: Array, vertices: Array) ->
     """(vertices, k) angles in radians. All the simplices around those vertices must be present."""
     marked = np.zeros(len(points), bool)
     marked[vertices] = True
-    stars = Piece(np.arange(len(points)), points, simplices, simplices[:, 0]).take(
-        touching(simplices, marked)
-    )
+    stars = Piece(np.arange(len(points)), points, simplices, simplices[:, 0]).take(touching(simplices, marked))
     points, psi, vertices = stars.points, psi[stars.keys], np.searchsorted(stars.keys, vertices)
     order = np.lexsort(points.T)  # so that sums do not depend on the tiling
-    simplices = order.astype(np.int32)[
-        canonical_simplices(stars.simplices, np.argsort(order).astype(np.int32))
-    ]
+    simplices = order.astype(np.int32)[canonical_simplices(stars.simplices, np.argsort(order).astype(np.int32))]
     slots, starts = group_by(simplices.ravel(), len(points))
     everywhere, out = np.arange(len(simplices), dtype=np.int32), np.empty((psi.shape[1], len(vertices)))
     for field, angles in enumerate(out):

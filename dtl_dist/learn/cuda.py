@@ -36,9 +36,7 @@ def device_memory() -> int:
         free = module.cuda.runtime.memGetInfo()[0]
     except Exception as error:
         if getattr(error, "status", None) == _NO_DEVICE:
-            raise DeviceError(
-                f"the NVIDIA driver finds no GPU ({error}); check CUDA_VISIBLE_DEVICES"
-            ) from None
+            raise DeviceError(f"the NVIDIA driver finds no GPU ({error}); check CUDA_VISIBLE_DEVICES") from None
         raise DeviceError(
             f"CuPy is installed, but there is no working NVIDIA driver ({error}); install one that is as new "
             "as the CUDA of the cupy-cuda12x or cupy-cuda13x package"

@@ -28,18 +28,12 @@ class CudaProblem(Problem):
         if host.corners.size >= 2**31:
             raise DeviceError("a tile has too many simplices for a GPU's 32-bit indices; lower tile_size")
         order, starts = group_by(host.corners.transpose(0, 2, 1).ravel(), len(host.coefficient))
-        slots = (
-            np.arange(host.corners.size, dtype=np.int32)
-            .reshape(host.corners.shape)
-            .transpose(0, 2, 1)
-            .ravel()
-        )
-        fields = vars(host) | {"slot_starts": starts.astype(np.int32), "slots": slots[order]}
+        slots = np.arange(host.corners.size, dtype=np.int32).reshape(host.corners.shape).transpose(0, 2, 1).ravel()
+        fields: dict[str, Any] = vars(host) | {"slot_starts": starts.astype(np.int32), "slots": slots[order]}
         with naming_full_device():
-            fields = {
-                name: cupy().asarray(x) if isinstance(x, np.ndarray) else x for name, x in fields.items()
-            }
-            return cls(**fields | {"imports": [(places, cupy().asarray(to)) for places, to in host.imports]})
+            fields = {name: cupy().asarray(x) if isinstance(x, np.ndarray) else x for name, x in fields.items()}
+            fields["imports"] = [(places, cupy().asarray(to)) for places, to in host.imports]
+            return cls(**fields)
 
     start = naming_full_device()(Problem.start)
     advance = naming_full_device()(Problem.advance)
@@ -57,9 +51,7 @@ class CudaProblem(Problem):
         launch("fit", name, self.p, count, *arguments)
 
     def _sum_normals(self, psi: Any, tilt: np.float64, scaled: bool, per_corner: Any, sums: Any) -> None:
-        self._launch(
-            "simplex_normals", len(self.corners) * LANES, self.corners, self.slopes, psi, tilt, per_corner
-        )
+        self._launch("simplex_normals", len(self.corners) * LANES, self.corners, self.slopes, psi, tilt, per_corner)
         self._launch(
             "vertex_sums",
             len(psi),

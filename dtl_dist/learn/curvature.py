@@ -42,9 +42,7 @@ class _Group:
         for start, count in ((slopes, p * p + 1), (ids, p + 1)):
             for i in range(count):
                 self._prefetch(builder.gep(start, [_WORD((_BLOCKS_AHEAD * count + i) * LANES)]))
-        base, *values = (
-            self.pack([builder.load(builder.gep(psi, [v])) for v in row]) for row in self.corners
-        )
+        base, *values = (self.pack([builder.load(builder.gep(psi, [v])) for v in row]) for row in self.corners)
         rises, self.tilt = [value - base for value in values], self.pack([tilt] * _GROUP)
         self.t = [_dot(rises, [row[j] for row in self.slopes]) * self.tilt for j in range(p)]
         one = base.constant(1.0)
@@ -56,9 +54,7 @@ class _Group:
     def _prefetch(self, address: Any) -> None:
         kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT, _INT, _INT])
         function = cgutils.get_or_insert_function(self.builder.module, kind, "llvm.prefetch.p0")
-        self.builder.call(
-            function, [self.builder.bitcast(address, cgutils.voidptr_t), _INT(0), _INT(3), _INT(1)]
-        )
+        self.builder.call(function, [self.builder.bitcast(address, cgutils.voidptr_t), _INT(0), _INT(3), _INT(1)])
 
     def pack(self, scalars: list[Any]) -> Float:
         vector = ir.VectorType(_DOUBLE, len(scalars))(ir.Undefined)
@@ -67,9 +63,7 @@ class _Group:
         return Float(self.builder, vector)
 
     def transpose(self, vectors: list[Float], count: int) -> list[Float]:
-        return [
-            self.pack([self.builder.extract_element(v.value, _INT(i)) for v in vectors]) for i in range(count)
-        ]
+        return [self.pack([self.builder.extract_element(v.value, _INT(i)) for v in vectors]) for i in range(count)]
 
     def _as_vector(self, address: Any, width: int) -> Any:
         return self.builder.bitcast(address, ir.VectorType(_DOUBLE, width).as_pointer())
@@ -83,9 +77,7 @@ class _Group:
     def add_to_row(self, table: Any, vertex: Any, values: Float) -> None:
         width = values.value.type.count
         address = self.row(table, vertex, width)
-        self.builder.store(
-            (self.load(address, width) + values).value, self._as_vector(address, width), align=8
-        )
+        self.builder.store((self.load(address, width) + values).value, self._as_vector(address, width), align=8)
 
 
 @primitive
@@ -105,9 +97,7 @@ def _add_normals(_context: Any, ids: Any, slopes: Any, psi: Any, tilt: Any, sums
         group = _Group(builder, dim.count, *args[:4])
         size = group.weight * group.inverse
         padding = [size.constant(0.0)] * (row_width(group.p) - group.p - 1)
-        for lane, normal in enumerate(
-            group.transpose([*(size * t for t in group.t), size, *padding], _GROUP)
-        ):
+        for lane, normal in enumerate(group.transpose([*(size * t for t in group.t), size, *padding], _GROUP)):
             for corner in group.corners:
                 group.add_to_row(args[4], corner[lane], normal)
 

@@ -52,9 +52,7 @@ class Objective:
     @property
     def loss_unit(self) -> Array:
         """The paper's objective is in the data's units; the weighted one has none."""
-        return (
-            np.ones(len(self.noise)) if self.weighted else self.noise ** (1 if self.loss == "absolute" else 2)
-        )
+        return np.ones(len(self.noise)) if self.weighted else self.noise ** (1 if self.loss == "absolute" else 2)
 
     def normalised(self, values: Array) -> Array:
         return (values - self.centre) / self.noise

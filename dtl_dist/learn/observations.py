@@ -33,9 +33,7 @@ class Observations:
     def take(self, sites: Array) -> Observations:
         rows = sites if self.counts is None else spans(np.r_[0, np.cumsum(self.counts)], sites)
         arrays = self.arrays().items()
-        return Observations(
-            **{k: v.take(rows if k in ("rows", "shares") else sites, axis=0) for k, v in arrays}
-        )
+        return Observations(**{k: v.take(rows if k in ("rows", "shares") else sites, axis=0) for k, v in arrays})
 
     @classmethod
     def concatenate(cls, parts: list[Observations]) -> Observations:
@@ -56,9 +54,7 @@ def _shares(weight: Array, starts: Array) -> tuple[Array, Array]:
     """Each group's total, and each row's share of it. Rows of a weightless group share equally."""
     total, label = np.add.reduceat(weight, starts[:-1]), _labels(starts)
     weightless = total[label] == 0
-    return total, np.where(
-        weightless, 1 / np.diff(starts)[label], weight / np.where(weightless, 1, total[label])
-    )
+    return total, np.where(weightless, 1 / np.diff(starts)[label], weight / np.where(weightless, 1, total[label]))
 
 
 def _mean(values: Array, shares: Array, starts: Array) -> Array:
@@ -80,9 +76,7 @@ def _median(values: Array, shares: Array, starts: Array) -> Array:
     return np.stack(medians, axis=1)
 
 
-def observe(
-    y: Array, weight: Array | None, order: Array, starts: Array, policy: str, absolute: bool
-) -> Observations:
+def observe(y: Array, weight: Array | None, order: Array, starts: Array, policy: str, absolute: bool) -> Observations:
     """Reduce the rows ``order[starts[i]:starts[i + 1]]``, which are in input order, to site i."""
     counts = np.diff(starts)
     y, weight = y.take(order, axis=0), np.ones(len(order)) if weight is None else weight[order]

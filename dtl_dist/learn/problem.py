@@ -25,7 +25,7 @@ class Problem(ABC):
     slopes: Array
     coefficient: Array
     stiffness: Array
-    ceiling: float  # summed over own vertices
+    ceiling: Array  # (1,): summed over own vertices
     own: Array  # the tile's own vertices, in the order of its sites
     exports: Array  # own vertices that other tiles read
     imports: list[tuple[Array, Array]]  # for each neighbour: places in its export, and the vertices they fill
@@ -81,9 +81,7 @@ class Problem(ABC):
             state[:, :, vertices] = self.to_device(halo[:, :, places])
         return state
 
-    def advance(
-        self, state: Any, halos: tuple[Array, ...], steps: list[Step], watch: bool
-    ) -> tuple[Any, float]:
+    def advance(self, state: Any, halos: tuple[Array, ...], steps: list[Step], watch: bool) -> tuple[Any, float]:
         """The state after these steps and, if ``watch``, the squared length of the last on own vertices."""
         state, moved = self.synchronised(state, halos), 0.0
         for column, values in enumerate(state):
@@ -101,7 +99,7 @@ class Problem(ABC):
             loss, sums = self.evaluate(values[0], column)
             aligned = sum(sums[:, j] ** 2 for j in range(self.p + 1)) * self.coefficient
             loss = (loss * self.weight_of(column))[self.own]
-            totals.append((float(loss.sum()), max(self.ceiling - float(aligned[self.own].sum()), 0.0)))
+            totals.append((float(loss.sum()), max(float(self.ceiling[0] - aligned[self.own].sum()), 0.0)))
         return np.array(totals)
 
     def mean_gradients(self, state: Any) -> Array:
@@ -136,9 +134,7 @@ class CpuProblem(Problem):
         )
         for step in steps:
             curvature.sum_normals(self.corners, self.slopes, state[0], tilt, sums, dim)
-            curvature.penalty_gradient(
-                self.corners, self.slopes, self.coefficient, state[0], tilt, sums, gradient, dim
-            )
+            curvature.penalty_gradient(self.corners, self.slopes, self.coefficient, state[0], tilt, sums, gradient, dim)
             adam.update(
                 self.loss, state, gradient, self.stiffness, target, weight, self.starts, self.shares,
                 self.width, lam, tilt, tuple(step),

@@ -28,9 +28,7 @@ def _count(
         first = simplices[row, 0]
         if not mine[first]:
             continue
-        table[
-            HEIGHT, _bin(np.sqrt(squared_height(slopes, row // LANES, row % LANES, points.shape[1])) / extent)
-        ] += 1
+        table[HEIGHT, _bin(np.sqrt(squared_height(slopes, row // LANES, row % LANES, points.shape[1])) / extent)] += 1
         for k in range(1, simplices.shape[1]):
             other, squared = simplices[row, k], 0.0
             for j in range(points.shape[1]):

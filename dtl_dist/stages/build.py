@@ -65,27 +65,19 @@ class Build:
         for path in source.files[:1] + source.files[1:][-1:]:
             preflight.check_visible(runner, Location(path))
         gpus = preflight.choose_device(runner, settings.device) if source.targets else []
-        seen = survey(
-            runner, source, settings.rescale, settings.tile_size, store is not None, min(gpus, default=None)
-        )
+        seen = survey(runner, source, settings.rescale, settings.tile_size, store is not None, min(gpus, default=None))
         if seen.classes is not None and len(seen.classes) < 2:
-            raise InputError(
-                f"y holds only one class, {seen.classes.tolist()[0]!r}; a classifier needs two or more"
-            )
+            raise InputError(f"y holds only one class, {seen.classes.tolist()[0]!r}; a classifier needs two or more")
         if mesh is not None:
             if mesh.layout.scale != seen.scale:
-                raise InputError(
-                    f"the mesh in {mesh.location} was made from other features or with another rescale"
-                )
+                raise InputError(f"the mesh in {mesh.location} was made from other features or with another rescale")
             preflight.check_visible(runner, mesh.location)
             seen = replace(seen, tiling=mesh.layout.tiling)
         fields = len(source.targets) if seen.classes is None else len(seen.classes) - (len(seen.classes) == 2)
         in_memory, penalised = store is None and runner.client is None, bool(fields and settings.lam)
         needs = plan.Plan.of(seen.rows, p, len(seen.tiling), fields, penalised, in_memory)
         disk = np.inf if in_memory else (store or Location(_scratch_root())).free_bytes()
-        needs.check(
-            *runner.memory()[1:], np.inf if settings.resume else disk, spills=runner.client is not None
-        )
+        needs.check(*runner.memory()[1:], np.inf if settings.resume else disk, spills=runner.client is not None)
         if gpus and penalised:
             needs.check_devices(gpus)
         return cls(source, settings, runner, store, mesh, seen, fields, needs, bool(gpus))
@@ -94,11 +86,7 @@ class Build:
         """What a resumed run must share with the interrupted one."""
         columns = {"features": self.source.features, "targets": self.source.targets}
         mesh = self.mesh.header["id"] if self.mesh else None
-        return (
-            self.settings.record()
-            | columns
-            | {"data": self.seen.digest, "mesh": mesh, "version": __version__}
-        )
+        return self.settings.record() | columns | {"data": self.seen.digest, "mesh": mesh, "version": __version__}
 
     def _join_earlier_run(self, transaction: Transaction) -> None:
         earlier = transaction.space.recall("identity") if self.settings.resume else None
@@ -156,9 +144,7 @@ class Build:
 
     def _stages(self, space: Any, notes: dict[str, Any]) -> tuple[WorkTiles, dict[str, Any]]:
         source, settings, seen = self.source, self.settings, self.seen
-        job = Job(
-            self.runner, space, plan.most_cells(len(source.features), self.runner.memory()[1]), self.gpu
-        )
+        job = Job(self.runner, space, plan.most_cells(len(source.features), self.runner.memory()[1]), self.gpu)
         senders = shuffle(job, FINEST, source, seen, "partition")
         reducer = RowReducer(settings.duplicates, settings.loss == "absolute")
         if self.mesh is None:
@@ -183,9 +169,7 @@ class Build:
         }
         if self.fields:
             header |= {"targets": source.targets, "vector": source.vector, "fields": self.fields}
-            header |= {"classes": encode_classes(seen.classes)} | self._fit(
-                job, tiles, totals["weightless"] == 0
-            )
+            header |= {"classes": encode_classes(seen.classes)} | self._fit(job, tiles, totals["weightless"] == 0)
         for folder in ("seen", "problem", "parents"):
             if self.store is None:
                 space.drop(f"{FINEST}/{folder}")
@@ -224,12 +208,8 @@ _HISTORY = ("level", "sites", "iteration", "loss", "penalty", "step", "learning_
 def _require_same(earlier: dict[str, Any], now: dict[str, Any], store: Location) -> None:
     changed = [name for name in now if earlier.get(name) != now[name]]
     if changed:
-        details = [
-            name if name in ("data", "mesh") else f"{name} (was {earlier.get(name)!r})" for name in changed
-        ]
-        raise StoreError(
-            f"cannot resume {store}: these differ from its run: {', '.join(details)}. Use --overwrite"
-        )
+        details = [name if name in ("data", "mesh") else f"{name} (was {earlier.get(name)!r})" for name in changed]
+        raise StoreError(f"cannot resume {store}: these differ from its run: {', '.join(details)}. Use --overwrite")
 
 
 def _scratch_root() -> str:

@@ -28,9 +28,7 @@ def _check_tile(tile: int, tiles: Tiles, probe: Array, has_values: bool) -> Find
     for name in ("points", "psi") if has_values else ("points",):
         copies = tiles.read(f"halo_{name}", tile)
         if not np.array_equal(copies, tiles.at_halo(name, tile, copies.shape[1])):
-            raise DamagedStoreError(
-                f"the halo of tile {tile} differs from {name} in the tiles that it copies"
-            )
+            raise DamagedStoreError(f"the halo of tile {tile} differs from {name} in the tiles that it copies")
     if has_values and not np.isfinite(tiles.read("psi", tile)).all():
         raise DamagedStoreError(f"psi is not finite in tile {tile}")
 
@@ -41,14 +39,10 @@ def _check_tile(tile: int, tiles: Tiles, probe: Array, has_values: bool) -> Find
     complete = np.packbits(own_corners[:, None] > mine, axis=1, bitorder="little")[:, 0]
     for row in np.flatnonzero((boundary ^ patch.hull) & complete)[:1]:
         corners = patch.points[patch.simplices[row]].tolist()
-        raise InvalidMeshError(
-            f"the mesh has a hole, or a wrong hull mark, beside the simplex with corners {corners}"
-        )
+        raise InvalidMeshError(f"the mesh has a hole, or a wrong hull mark, beside the simplex with corners {corners}")
     # Over all tiles, each simplex must be seen once at each of its corners, and be owned once.
     hashes = hash_rows(np.column_stack([patch.ids[patch.simplices], patch.hull])).view(np.uint64)
-    balance = int((hashes * own_corners.astype(np.uint64)).sum()) - (layout.p + 1) * int(
-        hashes[: patch.owned].sum()
-    )
+    balance = int((hashes * own_corners.astype(np.uint64)).sum()) - (layout.p + 1) * int(hashes[: patch.owned].sum())
     whole = Piece(patch.ids, patch.points, patch.simplices, patch.hull)
     covered = count_holding(patch.points, patch.simplices[: patch.owned], probe)
     return whole.take(np.flatnonzero(patch.hull[: patch.owned])), covered, balance
@@ -69,10 +63,7 @@ def _first_simplex(tiles: Tiles) -> Array:
 def check_mesh(runner: Runner, tiles: Tiles, has_values: bool = False) -> None:
     """Raise, naming the defect, unless the tiles make up one Delaunay triangulation of their hull."""
     name, probe, whole = unique("check"), unique("probe"), unique("hull")
-    graph = {
-        (name, t): Task((name, t), _check_tile, t, tiles, TaskRef(probe), has_values)
-        for t in tiles.layout.tiles
-    }
+    graph = {(name, t): Task((name, t), _check_tile, t, tiles, TaskRef(probe), has_values) for t in tiles.layout.tiles}
     *findings, corners = runner.persist(
         {probe: Task(probe, _first_simplex, tiles), **graph}, [*graph, probe], "check mesh"
     )
@@ -106,9 +97,7 @@ def check_store(runner: Runner, tiles: StoredTiles) -> None:
         for name, array in tiles.header["arrays"].items()
         for rows in row_ranges(tiles.layout.total(rows_of(name)), array["chunk_rows"])
     ]
-    damage = list(
-        dict.fromkeys(text for found in runner.map("check chunks", _damage, pieces, tiles) for text in found)
-    )
+    damage = list(dict.fromkeys(text for found in runner.map("check chunks", _damage, pieces, tiles) for text in found))
     if damage:
         more = f"\n... and {len(damage) - 20} more" if len(damage) > 20 else ""
         raise DamagedStoreError("\n".join(damage[:20]) + more)

@@ -52,7 +52,8 @@ class Descent:
 
 def _place(descent: Descent, tile: int) -> Problem:
     space, key, objective = descent.tiles.space, descent.tiles.key("problem", tile), descent.objective
-    stencil, seen, wiring = space.fetch(key, 0), Observations(**space.fetch(key, 1)), space.fetch(key, 2)
+    stencil: dict[str, Any] = space.fetch(key, 0)
+    seen, wiring = Observations(**space.fetch(key, 1)), space.fetch(key, 2)
     if descent.views != [0]:
         seen = objective.in_views(seen, space.fetch(key, 3)["points"])
     if seen.rows is None:
@@ -63,7 +64,7 @@ def _place(descent: Descent, tile: int) -> Problem:
     places = [wiring[name] for name in wiring if name.startswith("places")]
     vertices = np.split(wiring["imported"], np.cumsum([len(array) for array in places[:-1]], dtype=int))
     problem = CpuProblem(
-        **stencil | {"ceiling": float(stencil["ceiling"][0])},
+        **stencil,
         own=wiring["own"],
         exports=wiring["exports"],
         imports=list(zip(places, vertices, strict=False)),
@@ -87,9 +88,7 @@ def _export(problem: Problem, result: tuple[Any, float]) -> Array:
     return problem.export(result[0])
 
 
-def _advance(
-    problem: Problem, result: tuple[Any, float], steps: list[Step], watch: bool, *halos: Array
-) -> Any:
+def _advance(problem: Problem, result: tuple[Any, float], steps: list[Step], watch: bool, *halos: Array) -> Any:
     return problem.advance(result[0], halos, steps, watch)
 
 
@@ -120,24 +119,16 @@ class _Loop:
 
     def add(self, function: Callable[..., Any], arguments: Callable[[int], tuple[Any, ...]]) -> list[Any]:
         name = unique(function.__name__.strip("_"))
-        self.graph.update(
-            {(name, tile): Task((name, tile), function, *arguments(tile)) for tile in self.tiles}
-        )
+        self.graph.update({(name, tile): Task((name, tile), function, *arguments(tile)) for tile in self.tiles})
         return [TaskRef((name, tile)) for tile in self.tiles]
 
-    def on_states(
-        self, function: Callable[..., Any], arguments: Callable[[int], tuple[Any, ...]]
-    ) -> list[Any]:
+    def on_states(self, function: Callable[..., Any], arguments: Callable[[int], tuple[Any, ...]]) -> list[Any]:
         return self.add(function, lambda tile: (self.problems[tile], self.states[tile], *arguments(tile)))
 
-    def with_halos(
-        self, function: Callable[..., Any], arguments: Callable[[int], tuple[Any, ...]]
-    ) -> list[Any]:
+    def with_halos(self, function: Callable[..., Any], arguments: Callable[[int], tuple[Any, ...]]) -> list[Any]:
         exports = self.on_states(_export, lambda _: ()) if len(self.tiles) > 1 else []
         neighbours = self.level.neighbours
-        return self.on_states(
-            function, lambda tile: (*arguments(tile), *(exports[i] for i in neighbours[tile]))
-        )
+        return self.on_states(function, lambda tile: (*arguments(tile), *(exports[i] for i in neighbours[tile])))
 
     def run(self, *layers: list[Any]) -> list[list[Any]]:
         graph, self.graph, count = self.graph, {}, len(self.tiles)

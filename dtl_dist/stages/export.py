@@ -15,9 +15,7 @@ def export_mesh(surface: Surface, output: Location, overwrite: bool) -> None:
     """A 2-D regressor of one field becomes a surface, with Ψ as its height."""
     layout, header, suffix = surface.layout, surface.header, suffix_of(output)
     if layout.p not in {".vtu": (1, 2, 3), ".ply": (2,)}.get(suffix, ()):
-        raise InputError(
-            f"cannot export a {layout.p}-D mesh to {output}: .vtu holds 1-D to 3-D, and .ply holds 2-D"
-        )
+        raise InputError(f"cannot export a {layout.p}-D mesh to {output}: .vtu holds 1-D to 3-D, and .ply holds 2-D")
     if 40 * (layout.p + 1) * layout.total("simplex") > Runner().memory()[2]:
         raise TooLargeError(
             f"{layout.total('simplex'):,} simplices do not fit in memory; read the store with Zarr instead"

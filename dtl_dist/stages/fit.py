@@ -37,9 +37,7 @@ class Fitter:
         settings = self.settings
         if steps is None:
             steps = settings.max_iter or (400 if self.objective.weighted else 3000)
-        if (
-            self.objective.weighted
-        ):  # the floor keeps steps stable, so the rate need only cross the data's range
+        if self.objective.weighted:  # the floor keeps steps stable, so the rate need only cross the data's range
             rate = max(1.0, 0.1 * float(self.objective.spread.max()))
             return Schedule(steps, settings.learning_rate or rate, 0.02, 25)
         # Slivers make the paper's penalty too rough for the floor to help: plain Adam, annealed further.
@@ -79,14 +77,9 @@ class Fitter:
 
         def reached(record: dict[str, Any]) -> float:
             last = record["history"][-1]
-            return float(
-                f"{last['loss'] + lam * last['penalty']:.6g}"
-            )  # the last digits depend on the tiling
+            return float(f"{last['loss'] + lam * last['penalty']:.6g}")  # the last digits depend on the tiling
 
-        records = [
-            solve("fit", depth, self.coarser_start("fit", depth))
-            for depth in reversed(range(len(self.levels)))
-        ]
+        records = [solve("fit", depth, self.coarser_start("fit", depth)) for depth in reversed(range(len(self.levels)))]
         if not self.objective.weighted:
             # The paper's objective has many local minima, and its own start, Ψ = y, sometimes finds a lower one.
             published = solve("published", 0, starts.data)
@@ -111,9 +104,7 @@ def prepare_fit(job: Job, tiles: WorkTiles, seen: Survey, settings: Settings, fi
     ranges = np.where(high > low, high - low, 1.0)
     weighted = settings.curvature == "weighted"
     finest = prepare_level(job, tiles, weighted, ranges, "halos")
-    noise: Array = (
-        np.ones(fields) if settings.classify else finest.medians[FIRST_JUMP:] * ranges / _MEDIAN_JUMP
-    )
+    noise: Array = np.ones(fields) if settings.classify else finest.medians[FIRST_JUMP:] * ranges / _MEDIAN_JUMP
     objective = Objective(
         settings.loss,
         settings.classify,
@@ -124,6 +115,4 @@ def prepare_fit(job: Job, tiles: WorkTiles, seen: Survey, settings: Settings, fi
         finest.medians[HEIGHT] * extent,
         _hold_out(finest, settings.lam == "auto"),
     )
-    return Fitter(
-        job, build_pyramid(job, finest, objective, seen.tile_size), objective, settings, seen.tile_size
-    )
+    return Fitter(job, build_pyramid(job, finest, objective, seen.tile_size), objective, settings, seen.tile_size)

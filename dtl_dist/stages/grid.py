@@ -50,9 +50,7 @@ class Grid:
         else:
             edges = np.asarray(bounds, float).ravel()
             if len(edges) != 2 * p or not np.isfinite(edges).all() or (edges[:p] >= edges[p:]).any():
-                raise InputError(
-                    f"bounds must be the {p} minima and then the {p} maxima, not {edges.tolist()}"
-                )
+                raise InputError(f"bounds must be the {p} minima and then the {p} maxima, not {edges.tolist()}")
             low, high = edges[:p], edges[p:]
         with np.errstate(over="ignore", invalid="ignore"):
             counts, limit = (
@@ -60,8 +58,9 @@ class Grid:
                 dask.config.get("dtl.most-grid-cells", MOST_CELLS),
             )
             if not (np.isfinite(low).all() and counts.prod() <= limit):
+                shape = " x ".join(f"{count:,.0f}" for count in counts)
                 raise TooLargeError(
-                    f"a spacing of {step.tolist()} gives {' x '.join(f'{n:,.0f}' for n in counts)} cells, over the limit "
+                    f"a spacing of {step.tolist()} gives {shape} cells, over the limit "
                     f"of {limit:,.0f}; check the spacing, narrow the bounds, or set DASK_DTL__MOST_GRID_CELLS"
                 )
         if p == 2:
@@ -82,16 +81,10 @@ class Grid:
         return tuple(map(float, (self.step[0], 0, self.corner[0], 0, self.step[1], self.corner[1])))
 
     def centres(self, feature: int, cells: slice = slice(None)) -> Array:
-        return (
-            self.corner[feature]
-            + (np.arange(*cells.indices(self.counts[feature])) + 0.5) * self.step[feature]
-        )
+        return self.corner[feature] + (np.arange(*cells.indices(self.counts[feature])) + 0.5) * self.step[feature]
 
     def edges(self) -> list[list[slice]]:
-        return [
-            [slice(i, min(i + c, n)) for i in range(0, n, c)]
-            for n, c in zip(self.shape, self.chunk, strict=True)
-        ]
+        return [[slice(i, min(i + c, n)) for i in range(0, n, c)] for n, c in zip(self.shape, self.chunk, strict=True)]
 
     def windows(self) -> list[Window]:
         return list(product(*self.edges()))
@@ -104,15 +97,11 @@ def _has_numeric_labels(surface: Surface) -> bool:
 def bands(_index: int, window: Window, sampler: Sampler, grid: Grid) -> Array:
     """(bands, *window): each field, or else the class and each class's probability."""
     p, header = len(window), sampler.surface.header
-    axes = np.meshgrid(
-        *(grid.centres(p - 1 - axis, cells) for axis, cells in enumerate(window)), indexing="ij"
-    )
+    axes = np.meshgrid(*(grid.centres(p - 1 - axis, cells) for axis, cells in enumerate(window)), indexing="ij")
     values = sampler(np.column_stack([axis.ravel() for axis in axes[::-1]]))
     if header["kind"] == "classifier":
         classes = sampler.surface.classes
-        codes = (
-            classes.astype(float) if _has_numeric_labels(sampler.surface) else np.arange(float(len(classes)))
-        )
+        codes = classes.astype(float) if _has_numeric_labels(sampler.surface) else np.arange(float(len(classes)))
         values = np.column_stack([outputs.labels(values, codes), outputs.probabilities(values, header)])
     return values.T.reshape(-1, *axes[0].shape)
 
@@ -131,9 +120,7 @@ def lazy_grid(sampler: Sampler, grid: Grid) -> Any:
         names.append(outputs.safe_name(word, names))
     features, names = names[: len(grid.counts)], names[len(grid.counts) :]
     graph: dict[Any, Any] = {f"{name}-model": DataNode(f"{name}-model", sampler)}
-    for index, window in zip(
-        product(*(range(len(axis)) for axis in grid.edges())), grid.windows(), strict=True
-    ):
+    for index, window in zip(product(*(range(len(axis)) for axis in grid.edges())), grid.windows(), strict=True):
         graph[name, 0, *index] = Task((name, 0, *index), bands, 0, window, TaskRef(f"{name}-model"), grid)
     chunks = ((len(names),), *(tuple(cells.stop - cells.start for cells in axis) for axis in grid.edges()))
     with dask.annotate(**({"resources": {"GPU": 1}} if sampler.gpu else {})):
@@ -149,9 +136,7 @@ def lazy_grid(sampler: Sampler, grid: Grid) -> Any:
         if len(features) == 2:
             mapping["GeoTransform"] = " ".join(repr(grid.transform[i]) for i in (2, 0, 1, 5, 3, 4))
         coordinates["spatial_ref"], attributes = ((), np.int32(0), mapping), {"grid_mapping": "spatial_ref"}
-    dataset = xr.Dataset(
-        {word: (features[::-1], values[i], attributes) for i, word in enumerate(names)}, coordinates
-    )
+    dataset = xr.Dataset({word: (features[::-1], values[i], attributes) for i, word in enumerate(names)}, coordinates)
     if classify and not _has_numeric_labels(sampler.surface):
         dataset[names[0]].attrs["classes"] = json.dumps(header["classes"]["values"])
     return dataset
@@ -177,9 +162,7 @@ def _write_store(runner: Runner, sampler: Sampler, grid: Grid, dataset: Any, tar
         )
         if not is_band:
             arrays.write(target / name, ..., variable.values)
-    runner.map(
-        "grid", _write_window, grid.windows(), sampler, grid, [target / name for name in dataset.data_vars]
-    )
+    runner.map("grid", _write_window, grid.windows(), sampler, grid, [target / name for name in dataset.data_vars])
 
 
 def _stream(runner: Runner, sampler: Sampler, grid: Grid) -> Iterator[tuple[Window, Array]]:
@@ -201,12 +184,8 @@ def grid_to(runner: Runner, sampler: Sampler, grid: Grid, output: Location, over
             _write_store(runner, sampler, grid, dataset, transaction.target)
             transaction.commit({"kind": "a grid", "model": sampler.surface.header.get("id")})
         return
-    if suffix not in (".tif", ".tiff", ".nc"):
-        raise InputError(f"cannot write a grid to {output}: name a .zarr store, or a .tif or .nc file")
     if suffix != ".nc" and len(grid.counts) != 2:
-        raise InputError(
-            f"a GeoTIFF is 2-D, and this model has {len(grid.counts)} features; write .zarr or .nc"
-        )
+        raise InputError(f"a GeoTIFF is 2-D, and this model has {len(grid.counts)} features; write .zarr or .nc")
     refuse_existing(output, overwrite)
     with draft_of(output) as draft:
         if suffix == ".nc":

@@ -90,13 +90,8 @@ def _grow(tiles: WorkTiles, stars: Piece, patch: Patch, rings: int) -> Piece:
         frontier = np.setdiff1d(np.concatenate(found), reached)
         frontier = frontier[~is_own(frontier)]
         reached = np.concatenate([reached, frontier])
-    pieces = [
-        rind.take(taken[other] & ~touching(rind.simplices, is_own(rind.keys)))
-        for other, rind in rinds.items()
-    ]
-    first_ring = Piece(
-        stars.keys[patch.own :], stars.points[patch.own :], stars.simplices[:0], stars.hull[:0]
-    )
+    pieces = [rind.take(taken[other] & ~touching(rind.simplices, is_own(rind.keys))) for other, rind in rinds.items()]
+    first_ring = Piece(stars.keys[patch.own :], stars.points[patch.own :], stars.simplices[:0], stars.hull[:0])
     outer = Piece.merge([first_ring, *pieces])
     rows = np.sort(outer.simplices, axis=1)
     once = find_rows(rows, rows) == np.arange(len(rows))
@@ -133,15 +128,11 @@ def _prepare(tile: int, tiles: WorkTiles, rings: int, weighted: bool, ranges: Ar
     geometry = vars(stencil) | {"ceiling": np.array([stencil.ceiling[rank[:own]].sum()])}
     space.post(tiles.key("problem", tile), {0: geometry, 1: local.arrays(), 2: wiring, 3: {"points": points}})
     extent = float(np.ptp(layout.box, axis=0).max())
-    sizes = histogram(
-        points, simplices, stencil.slopes, order < own, local.value, local.weight, extent, ranges
-    )
+    sizes = histogram(points, simplices, stencil.slopes, order < own, local.value, local.weight, extent, ranges)
     return {"neighbours": neighbours, "histogram": sizes, "exports": len(exports)}
 
 
-def prepare_level(
-    job: Job, tiles: WorkTiles, weighted: bool, ranges: Array, label: str | None = None
-) -> Level:
+def prepare_level(job: Job, tiles: WorkTiles, weighted: bool, ranges: Array, label: str | None = None) -> Level:
     """Store each tile's stencil, observations and halo wiring. ``ranges`` are those of the fields to measure."""
     count = len(tiles.layout.tiles)
     steps = 1000 if count == 1 else {1: 20, 2: 5}.get(tiles.layout.p, 1)

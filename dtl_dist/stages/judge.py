@@ -62,9 +62,7 @@ def _prepare_fold(job: Job, tiles: WorkTiles, objective: Objective, fold: int, t
     shuffled = job.once(f"{name}/split", split)
     if shuffled is None:
         return False
-    training, _ = stitch(
-        job, name, shuffled["senders"], Tiling(shuffled["splits"]), [1.0] * p, _ids_as_values, False
-    )
+    training, _ = stitch(job, name, shuffled["senders"], Tiling(shuffled["splits"]), [1.0] * p, _ids_as_values, False)
     attach_values(job, training, 1)
     sampler = Sampler(Surface(training, {"fields": 1}), "terms")
     job.runner.each(None, _locate_held_out, count, tiles, objective, fold, sampler)
@@ -81,9 +79,7 @@ def _score(tile: int, tiles: WorkTiles, objective: Objective, folds: list[int], 
         for other, rows in groups(tiles.layout.owner(ids), len(tiles.layout.tiles)).items():
             sites = ids[rows] - tiles.layout.starts["vertex"][other]
             if result is None:
-                corners[rows] = objective.normalised(
-                    tiles.space.array(tiles.key("seen", other), "value")[sites, 0]
-                )
+                corners[rows] = objective.normalised(tiles.space.array(tiles.key("seen", other), "value")[sites, 0])
             else:
                 state = tiles.space.array(f"{result}/{other}", "state")
                 corners[rows] = state[(fold - 1) * fields : fold * fields, 0, sites].T

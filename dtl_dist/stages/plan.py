@@ -34,9 +34,7 @@ def _stencil_bytes(p: int) -> int:
 
 def _task_bytes(points: float, p: int, columns: int, penalised: bool) -> int:
     per_simplex = max(_mesh_bytes(p), _stencil_bytes(p) + 20 * (p + 1) if penalised else 16 * (p + 1))
-    return int(
-        simplex_count(points, p) * per_simplex + points * (32 * p + 64 + (80 if penalised else 32) * columns)
-    )
+    return int(simplex_count(points, p) * per_simplex + points * (32 * p + 64 + (80 if penalised else 32) * columns))
 
 
 def choose_tile_size(rows: int, p: int, memory: int) -> int:
@@ -71,20 +69,14 @@ class Plan:
     def of(cls, rows: int, p: int, tiles: int, fields: int, penalised: bool, in_memory: bool) -> Plan:
         simplices = simplex_count(rows, p)
         root = 0 if tiles == 1 else min(rows, int(_ROOT_JOIN[p] * rows ** (1 - 1 / p)))
-        halo = (
-            1 + min(3.0, (8 if p == 2 else 3) * _ROOT_JOIN[p] * (rows / tiles) ** (-1 / p)) * (tiles > 1) / 2
-        )
-        task = max(
-            _task_bytes(halo * rows / tiles, p, fields, penalised), simplex_count(root, p) * _mesh_bytes(p)
-        )
+        halo = 1 + min(3.0, (8 if p == 2 else 3) * _ROOT_JOIN[p] * (rows / tiles) ** (-1 / p)) * (tiles > 1) / 2
+        task = max(_task_bytes(halo * rows / tiles, p, fields, penalised), simplex_count(root, p) * _mesh_bytes(p))
         store = int(rows * (8 * p * (1 + (p == 2)) + 16 * fields) + simplices * (4 * p + 5))
         fit = int(halo * (simplices * _stencil_bytes(p) + rows * (32 + 56 * fields))) * penalised
         work = int(1.5 * store + (1.4 * fit + rows * 48 * fields) * penalised)
         resident = work + fit // 4 if in_memory else fit
         device = fit + int(halo * (4 * (p + 1) * simplices + 8 * rows))
-        return cls(
-            rows, p, tiles, simplices, root, task, resident, device, *((0, 0) if in_memory else (store, work))
-        )
+        return cls(rows, p, tiles, simplices, root, task, resident, device, *((0, 0) if in_memory else (store, work)))
 
     def __str__(self) -> str:
         return (
@@ -127,6 +119,4 @@ class Plan:
                     f"is available: {remedy}.\n{self}"
                 )
         if simplex_count(self.root_join, self.p) > MOST_CELLS:
-            raise TooLargeError(
-                f"the last join would pass the limit of {MOST_CELLS:,} simplices in one task.\n{self}"
-            )
+            raise TooLargeError(f"the last join would pass the limit of {MOST_CELLS:,} simplices in one task.\n{self}")

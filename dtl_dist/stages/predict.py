@@ -14,7 +14,7 @@ import numpy as np
 import pyarrow as pa
 
 from dtl_dist.compiled import Array
-from dtl_dist.errors import DataWarning, InputError
+from dtl_dist.errors import DataWarning
 from dtl_dist.io import results
 from dtl_dist.io.output import draft_of, refuse_existing, suffix_of, work_beside
 from dtl_dist.io.source import Part, Source
@@ -30,7 +30,6 @@ from dtl_dist.store.workspace import Workspace
 _QUERIES_PER_TASK = 2_000_000
 _CHUNK_ROWS = 1 << 18
 _CHUNKS_PER_TASK = 8
-TABLE_SUFFIXES = (".csv", ".parquet", ".pq")
 
 
 def _route(index: int, part: Part, space: Workspace, sampler: Sampler) -> list[dict[str, Any]]:
@@ -44,9 +43,7 @@ def _route(index: int, part: Part, space: Workspace, sampler: Sampler) -> list[d
         columns = []
         if batch.table is not None:
             is_text = bool(batch.table.schema.metadata)
-            kinds = [
-                results.narrowest_type(cells) if is_text else cells.type for cells in batch.table.columns
-            ]
+            kinds = [results.narrowest_type(cells) if is_text else cells.type for cells in batch.table.columns]
             columns = list(zip(batch.table.column_names, kinds, batch.table.columns, strict=True))
             sink = pa.BufferOutputStream()
             with pa.ipc.new_stream(sink, batch.table.schema) as stream:
@@ -68,9 +65,7 @@ def _evaluate(index: int, work: tuple[int, list[tuple[int, str]]], space: Worksp
     values = sampler.in_tile(tile, np.concatenate([letter["X"] for letter in letters]))
     pieces = np.split(values, np.cumsum([len(letter["rows"]) for letter in letters[:-1]], dtype=int))
     answers = zip(batches, letters, pieces, strict=True)
-    space.post(
-        f"answers/{index}", {batch: {"rows": x["rows"], "values": piece} for (batch, _), x, piece in answers}
-    )
+    space.post(f"answers/{index}", {batch: {"rows": x["rows"], "values": piece} for (batch, _), x, piece in answers})
     return int(np.isnan(values[:, 0]).sum())
 
 
@@ -104,11 +99,7 @@ class _Answers:
         added = self.predictions(values)
         columns = [pa.array([], kind) for _, kind, _ in self.kept]
         if batch and self.kept:
-            columns = (
-                pa.ipc.open_stream(pa.py_buffer(self.space.array(f"tables/{key}", "stream")))
-                .read_all()
-                .columns
-            )
+            columns = pa.ipc.open_stream(pa.py_buffer(self.space.array(f"tables/{key}", "stream"))).read_all().columns
         names: list[str] = []
         for name, _, _ in self.kept:
             while name in added or name in names:
@@ -121,18 +112,12 @@ class _Answers:
     def arrays(self, table: Any) -> dict[str, Array]:
         """The table as Zarr holds it: no nulls, and several fields side by side."""
         gaps = [gap for *_, gap in self.kept] + [self.has_gaps] * (table.num_columns - len(self.kept))
-        found = {}
+        found: dict[str, Array] = {}
         for name, cells, gap in zip(table.column_names, table.columns, gaps, strict=True):
-            if (
-                pa.types.is_integer(cells.type)
-                or pa.types.is_floating(cells.type)
-                or pa.types.is_boolean(cells.type)
-            ):
+            if pa.types.is_integer(cells.type) or pa.types.is_floating(cells.type) or pa.types.is_boolean(cells.type):
                 values = (cells.cast(pa.float64()) if gap else cells).to_numpy()
             else:
-                values = np.array(
-                    ["" if x is None else str(x) for x in cells.to_pylist()], np.dtypes.StringDType()
-                )
+                values = np.array(["" if x is None else str(x) for x in cells.to_pylist()], np.dtypes.StringDType())
             found[outputs.safe_name(name, found)] = values
         header = self.sampler.surface.header
         if header["kind"] == "regressor" and header["fields"] > 1:
@@ -159,21 +144,15 @@ def _answer(runner: Runner, space: Workspace, source: Source, sampler: Sampler) 
     work.sort(key=lambda task: task[0])
     missing = replace(runner, gpu=sampler.gpu).map("predict", _evaluate, work, space, sampler)
     space.drop("queries")
-    senders = senders_of(
-        {f"answers/{i}": [n for n, _ in batches] for i, (_, batches) in enumerate(work)}, len(records)
-    )
+    senders = senders_of({f"answers/{i}": [n for n, _ in batches] for i, (_, batches) in enumerate(work)}, len(records))
     columns = zip(*(record["columns"] for record in records), strict=True)
-    kept = [
-        (c[0][0], results.common_type([kind for _, kind, _ in c]), any(gap for *_, gap in c)) for c in columns
-    ]
+    kept = [(c[0][0], results.common_type([kind for _, kind, _ in c]), any(gap for *_, gap in c)) for c in columns]
     unrouted = sum(record["rows"] - int(record["tiles"][:, 1].sum()) for record in records)
     batches = [(n, record["key"], record["rows"], senders[n]) for n, record in enumerate(records)]
     return _Answers(space, sampler, kept, unrouted + sum(missing) > 0), batches
 
 
-def _write_chunks(
-    _index: int, work: tuple[int, int, int, list[Any]], answers: _Answers, target: Location
-) -> None:
+def _write_chunks(_index: int, work: tuple[int, int, int, list[Any]], answers: _Answers, target: Location) -> None:
     start, stop, first, batches = work
     table = pa.concat_tables([answers.table(batch) for batch in batches]).slice(start - first, stop - start)
     for name, values in answers.arrays(table).items():
@@ -186,9 +165,7 @@ def _write_store(runner: Runner, answers: _Answers, batches: list[Any], target: 
     chunk = max(1, min(total, _CHUNK_ROWS // answers.sampler.width))
     for name, empty in answers.arrays(answers.table(None)).items():
         shape = (total, *empty.shape[1:])
-        arrays.create(
-            target / name, shape, empty.dtype, ("row", "field")[: len(shape)], chunks=(chunk, *shape[1:])
-        )
+        arrays.create(target / name, shape, empty.dtype, ("row", "field")[: len(shape)], chunks=(chunk, *shape[1:]))
     for start in range(0, total, chunk * _CHUNKS_PER_TASK):
         stop = min(start + chunk * _CHUNKS_PER_TASK, total)
         first, last = np.searchsorted(starts, start, "right") - 1, np.searchsorted(starts, stop)
@@ -211,7 +188,7 @@ def predict_to(runner: Runner, sampler: Sampler, source: Source, output: Locatio
     """Write a Zarr store, or the table that the output's suffix names. Returns the number of rows."""
     for path in source.files[:1] + source.files[1:][-1:]:
         preflight.check_visible(runner, Location(path))
-    if suffix_of(output) in TABLE_SUFFIXES:
+    if suffix_of(output) in (".csv", ".parquet"):
         refuse_existing(output, overwrite)
         with work_beside(output) as space:
             preflight.check_shared(runner, space.folder, output)
@@ -221,10 +198,6 @@ def predict_to(runner: Runner, sampler: Sampler, source: Source, output: Locatio
             message = f"{marked:,} cells of text begin like a formula; {output} has an apostrophe before each"
             warnings.warn(message, DataWarning, stacklevel=2)
         return sum(rows for _, _, rows, _ in batches)
-    if suffix_of(output) not in ("", ".zarr"):
-        raise InputError(
-            f"cannot write predictions to {output}: name a .zarr store, or a .csv or .parquet file"
-        )
     with output_store(runner, output, overwrite) as transaction:
         total = _write_store(runner, *_answer(runner, transaction.space, source, sampler), transaction.target)
         transaction.commit({"kind": "predictions", "rows": total, "model": sampler.surface.header.get("id")})

@@ -19,11 +19,7 @@ def on_workers(runner: Runner, function: Callable[..., Any], *arguments: Any) ->
     answers = runner.client.run(function, *arguments, workers=list(runner.workers()), on_error="return")
     alive = runner.workers()
     lost = ("CommClosedError", "ConnectionResetError", "ConnectionRefusedError")
-    return {
-        name: answer
-        for name, answer in answers.items()
-        if name in alive and type(answer).__name__ not in lost
-    }
+    return {name: answer for name, answer in answers.items() if name in alive and type(answer).__name__ not in lost}
 
 
 def check_workers(runner: Runner) -> None:
@@ -44,9 +40,7 @@ def check_workers(runner: Runner) -> None:
         except ImportError:
             return None
 
-    for name, found in (
-        on_workers(runner, version) | {"scheduler": runner.client.run_on_scheduler(version)}
-    ).items():
+    for name, found in (on_workers(runner, version) | {"scheduler": runner.client.run_on_scheduler(version)}).items():
         if found != __version__:
             who = "the scheduler" if name == "scheduler" else f"the worker {name}"
             has = "does not have dtl-dist installed" if found is None else f"has dtl-dist {found}"
@@ -104,7 +98,5 @@ def choose_device(runner: Runner, device: str) -> list[int]:
             raise
         logger.warning("device='auto' chose the CPU, because %s", error)
         return []
-    logger.log(
-        logging.WARNING if device == "auto" else logging.INFO, "device=%r chose %d GPU(s)", device, len(sizes)
-    )
+    logger.log(logging.WARNING if device == "auto" else logging.INFO, "device=%r chose %d GPU(s)", device, len(sizes))
     return sizes

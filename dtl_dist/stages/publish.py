@@ -21,9 +21,7 @@ _CHUNKS_PER_TASK = 16
 
 
 @contextmanager
-def output_store(
-    runner: Runner, location: Location, overwrite: bool, hidden: bool = True
-) -> Iterator[Transaction]:
+def output_store(runner: Runner, location: Location, overwrite: bool, hidden: bool = True) -> Iterator[Transaction]:
     """A store that is not worth resuming: a failure leaves the place as it was."""
     with Transaction(location, overwrite, hidden=hidden) as transaction:
         try:
@@ -50,11 +48,7 @@ def _write(_index: int, piece: tuple[str, int, int], tiles: Tiles, target: Locat
     name, start, stop = piece
 
     def read(tile: int) -> Array:
-        return (
-            tiles.read("points", tile)[:, NODE_COLUMNS[name]]
-            if name in NODE_COLUMNS
-            else tiles.read(name, tile)
-        )
+        return tiles.read("points", tile)[:, NODE_COLUMNS[name]] if name in NODE_COLUMNS else tiles.read(name, tile)
 
     rows = gather_rows(read, tiles.layout.starts[rows_of(name)], start, stop)
     arrays.write(target / path_of(name), slice(start, stop), rows)

@@ -45,9 +45,7 @@ class Lattice:
         return self.origin + (self.cells(points) + 0.5) * self.cell
 
 
-def _send_to_cells(
-    tile: int, fine: WorkTiles, name: str, lattice: Lattice, objective: Objective
-) -> list[int]:
+def _send_to_cells(tile: int, fine: WorkTiles, name: str, lattice: Lattice, objective: Objective) -> list[int]:
     points = fine.sites(tile)
     seen = objective.in_views(observations(fine, tile), points)
     arrays = Observations(seen.value, seen.weight, seen.members).arrays() | {"X": points}
@@ -129,9 +127,7 @@ def _coarsen(job: Job, fine: Level, name: str, objective: Objective, tile_size: 
         job, name, thinned["senders"], Tiling(thinned["splits"]), [1.0] * layout.p, _already_pooled, False
     )
     lattice = Lattice(layout.box[0], np.array(thinned["cell"]))
-    job.once(
-        f"{name}/link", lambda: job.runner.each(None, _link, len(layout.tiles), fine.tiles, tiles, lattice)
-    )
+    job.once(f"{name}/link", lambda: job.runner.each(None, _link, len(layout.tiles), fine.tiles, tiles, lattice))
     return prepare_level(job, tiles, objective.weighted, np.empty(0))
 
 

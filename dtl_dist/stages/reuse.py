@@ -11,9 +11,7 @@ from dtl_dist.store.model import StoredTiles
 from dtl_dist.store.tiles import FINEST, MESH_ARRAYS, WorkTiles
 
 
-def _adopt(
-    tile: int, senders: list[str], tiles: WorkTiles, mesh: StoredTiles, reducer: Reducer
-) -> dict[str, Any]:
+def _adopt(tile: int, senders: list[str], tiles: WorkTiles, mesh: StoredTiles, reducer: Reducer) -> dict[str, Any]:
     sites, record = settle_sites(tiles.space, FINEST, tile, senders, mesh.layout.scale, reducer)
     if not np.array_equal(sites, mesh.sites(tile)):
         raise InputError(
@@ -28,9 +26,7 @@ def adopt_mesh(
     job: Job, mesh: StoredTiles, senders: list[list[str]], reducer: Reducer
 ) -> tuple[WorkTiles, dict[str, int]]:
     tiles = WorkTiles(job.space, FINEST, mesh.layout)
-    records = job.once(
-        f"{FINEST}/adopt", lambda: job.runner.map("read mesh", _adopt, senders, tiles, mesh, reducer)
-    )
+    records = job.once(f"{FINEST}/adopt", lambda: job.runner.map("read mesh", _adopt, senders, tiles, mesh, reducer))
     job.space.drop(f"{FINEST}/shuffle")
     return tiles, {
         "weightless": sum(r["weightless"] for r in records),

@@ -62,9 +62,7 @@ def progress(label: str | None, total: int) -> Iterator[Callable[[int], Any]]:
 
     layout = "{desc:<22} {n_fmt:>5}/{total_fmt:<5} {bar:20} {elapsed}"
     pace = 0.1 if sys.stderr.isatty() else 30
-    with tqdm(
-        desc=label, total=total, bar_format=layout, mininterval=pace, maxinterval=60, delay=1e-9
-    ) as bar:
+    with tqdm(desc=label, total=total, bar_format=layout, mininterval=pace, maxinterval=60, delay=1e-9) as bar:
         yield bar.update
         bar.total, bar.last_print_t = bar.n, time.time()  # a fit that stops early is complete too
 
@@ -85,20 +83,14 @@ class Runner:
 
     def workers(self) -> dict[str, dict[str, Any]]:
         everyone = self.client.scheduler_info(n_workers=-1)["workers"]
-        return {
-            name: info
-            for name, info in everyone.items()
-            if not self.gpu or info["resources"].get("GPU", 0) >= 1
-        }
+        return {name: info for name, info in everyone.items() if not self.gpu or info["resources"].get("GPU", 0) >= 1}
 
     def memory(self) -> tuple[int, int, int]:
         """Bytes for one thread's task, in the smallest worker, and in all workers."""
         if self.client is None:
             total = _machine_memory()
             return total // self.threads, total, total
-        sizes = [
-            (info["memory_limit"] or _machine_memory(), info["nthreads"]) for info in self.workers().values()
-        ]
+        sizes = [(info["memory_limit"] or _machine_memory(), info["nthreads"]) for info in self.workers().values()]
         if not sizes:
             raise ClusterError("the cluster has no workers")
         return min(size // threads for size, threads in sizes), min(sizes)[0], sum(size for size, _ in sizes)

@@ -81,7 +81,7 @@ class Sampler:
         routes = layout.tiling.rows_by_tile(scaled(queries, layout.scale))
         if np.isfinite(queries).all():
             return routes
-        finite = np.isfinite(queries).all(axis=1)
+        finite = np.asarray(np.isfinite(queries).all(axis=1))
         return {tile: rows[finite[rows]] for tile, rows in routes.items() if finite[rows].any()}
 
     def in_tile(self, tile: int, queries: Array) -> Array:
@@ -95,9 +95,7 @@ class Sampler:
         nudged = queries[missed] + layout.slack * (np.array(layout.anchors[0]) - queries[missed])
         close = np.flatnonzero(((nudged >= layout.box[0]) & (nudged <= layout.box[1])).all(axis=1))
         for other, rows in layout.tiling.rows_by_tile(nudged[close]).items():
-            values[missed[close[rows]]], inside[missed[close[rows]]] = self._inside(
-                other, nudged[close[rows]]
-            )
+            values[missed[close[rows]]], inside[missed[close[rows]]] = self._inside(other, nudged[close[rows]])
         if self.what == "contains":
             values = inside[:, None].astype(float)
         elif self.outside != "nan" and not inside.all():
@@ -110,9 +108,7 @@ class Sampler:
         tiles, counts = self.surface.tiles, self.surface.layout.counts
         size = 8 * (tiles.layout.p + 1) * (counts["simplex"][tile] + counts["halo_simplex"][tile])
         size += 8 * (tiles.layout.p + self.surface.header["fields"]) * counts["vertex"][tile]
-        return self.surface.cached(
-            "patch", tile, lambda: (tiles.patch(tile), tiles.with_halo("psi", tile)), size
-        )
+        return self.surface.cached("patch", tile, lambda: (tiles.patch(tile), tiles.with_halo("psi", tile)), size)
 
     def _inside(self, tile: int, queries: Array) -> tuple[Array, Array]:
         """The results inside the hull, and which queries are."""

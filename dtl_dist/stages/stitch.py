@@ -95,9 +95,7 @@ def _assemble(
 ) -> dict[str, Any]:
     """Store a tile's simplices in global numbers. A seam belongs to the tile of its lowest vertex."""
     seams = Piece.merge([Piece(**space.fetch(key, tile)) for key in senders])
-    ids = (starts[seams.keys >> 32] + (seams.keys & 0xFFFFFFFF)).astype(
-        np.int32 if starts[-1] < 2**31 else np.int64
-    )
+    ids = (starts[seams.keys >> 32] + (seams.keys & 0xFFFFFFFF)).astype(np.int32 if starts[-1] < 2**31 else np.int64)
     foreign = seams.keys >> 32 != tile
     owned = ~foreign[seams.simplices.min(axis=1)]
     inner = space.array(f"{name}/inner/{tile}", "simplices")
@@ -145,9 +143,7 @@ def stitch(
     for folder in ("inner", "seams"):
         job.space.drop(f"{name}/{folder}")
     counts = {"vertex": sites} | {kind: [size[kind] for size in sizes] for kind in sizes[0]}
-    layout = Layout(
-        scale, tiling.splits, counts, [leaf["bounds"] for leaf in leaves], root["anchors"], root["slack"]
-    )
+    layout = Layout(scale, tiling.splits, counts, [leaf["bounds"] for leaf in leaves], root["anchors"], root["slack"])
     totals = {
         "weightless": sum(leaf["weightless"] for leaf in leaves),
         "root_join": records[len(tiling)].get("points", 0),

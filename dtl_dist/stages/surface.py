@@ -52,13 +52,7 @@ def encode_classes(classes: Array | None) -> dict[str, Any] | None:
     if classes is None:
         return None
     kind = classes.dtype.kind
-    values = (
-        np.char.decode(classes, "latin-1")
-        if kind == "S"
-        else classes.view(np.int64)
-        if kind in "mM"
-        else classes
-    )
+    values = np.char.decode(classes, "latin-1") if kind == "S" else classes.view(np.int64) if kind in "mM" else classes
     plain = [value.item() if isinstance(value, np.generic) else value for value in values.tolist()]
     return {"dtype": classes.dtype.str, "values": plain}
 
@@ -73,9 +67,7 @@ class Surface:
     @classmethod
     def open(cls, location: Location) -> Surface:
         tiles = StoredTiles(location)
-        return cls(
-            tiles, {key: value for key, value in tiles.header.items() if key not in ("layout", "arrays")}
-        )
+        return cls(tiles, {key: value for key, value in tiles.header.items() if key not in ("layout", "arrays")})
 
     @property
     def layout(self) -> Layout:

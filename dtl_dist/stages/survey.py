@@ -96,9 +96,7 @@ def _look(part: Part, rate: float, fingerprint: bool) -> list[_Sight]:
             values[2] = batch.y if batch.y.ndim == 2 else np.searchsorted(sight.targets, batch.y)
         if fingerprint:
             sight.checksums = [checksum(a.reshape(-1).view(np.uint8)) for a in values if a is not None]
-            sight.checksums.append(
-                checksum(repr(None if sight.targets is None else sight.targets.tolist()).encode())
-            )
+            sight.checksums.append(checksum(repr(None if sight.targets is None else sight.targets.tolist()).encode()))
     return sights
 
 
@@ -109,16 +107,14 @@ def _refuse_flat(witnesses: Array, box: Array, rows: int, features: list[str]) -
             f"too few points: {p} features need at least {p + 1} distinct sites, but there are only {sites} "
             f"(n_samples = {rows})"
         )
-    for j in np.flatnonzero(box[0] == box[1]):
+    for j in np.flatnonzero(box[0] == box[1]).tolist():
         raise FlatInputError(
             f"the input is flat: column {j} ({features[j]!r}) is constant at {box[0, j]}; leave it out"
         )
     spanned = len(spanning_points(witnesses, box, pad=False)) - 1
     if spanned < p:
         shape = {1: "a line", 2: "a plane"}.get(spanned, f"a {spanned}-dimensional plane")
-        ranks = (
-            len(spanning_points(witnesses[:, : j + 1], box[:, : j + 1], pad=False)) - 1 for j in range(p)
-        )
+        ranks = (len(spanning_points(witnesses[:, : j + 1], box[:, : j + 1], pad=False)) - 1 for j in range(p))
         j = next((j for j, rank in enumerate(ranks) if rank <= j), p - 1)
         raise FlatInputError(
             f"the input is flat: all points lie on {shape}, because column {j} ({features[j]!r}) is a linear "
@@ -126,9 +122,7 @@ def _refuse_flat(witnesses: Array, box: Array, rows: int, features: list[str]) -
         )
 
 
-def _combine(
-    features: list[str], rescale: bool, tile_size: int | None, memory: int, *parts: list[_Sight]
-) -> Survey:
+def _combine(features: list[str], rescale: bool, tile_size: int | None, memory: int, *parts: list[_Sight]) -> Survey:
     sights, rows = [sight for part in parts for sight in part], 0
     for sight in sights:
         if sight.problem:
@@ -171,13 +165,9 @@ def survey(
 ) -> Survey:  # fmt: skip
     p, memory = len(source.features), min(runner.memory()[0], device_memory or 2**62)
     if p > MAX_DIMENSION:
-        raise InputError(
-            f"too many dimensions: X has {p} features, and at most {MAX_DIMENSION} are supported"
-        )
+        raise InputError(f"too many dimensions: X has {p} features, and at most {MAX_DIMENSION} are supported")
     rate, name = _SAMPLES_PER_TILE / (tile_size or choose_tile_size(0, p, memory)), unique("survey")
-    looks = {
-        (name, i): Task((name, i), _look, part, rate, fingerprint) for i, part in enumerate(source.parts)
-    }
+    looks = {(name, i): Task((name, i), _look, part, rate, fingerprint) for i, part in enumerate(source.parts)}
     runner = runner.here() if source.in_memory else runner
     sights = runner.persist(source.graph | looks, list(looks), label) if looks else []
     combine = Task(name, _combine, source.features, rescale, tile_size, memory, *sights)

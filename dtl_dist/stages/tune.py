@@ -41,9 +41,7 @@ class _Search:
     def score(self, place: int) -> None:
         fitter, name, finest = self.fitter, f"search/{place}", self.fitter.levels[0]
         views, power = list(range(1, fitter.objective.hold_out.folds + 1)), 4 / finest.tiles.layout.p
-        stiffness = [
-            self.lam(place) / self.unit * (level.sites / finest.sites) ** power for level in fitter.levels
-        ]
+        stiffness = [self.lam(place) / self.unit * (level.sites / finest.sites) ** power for level in fitter.levels]
         top = next((depth for depth, value in enumerate(stiffness) if value < _WARM), len(stiffness) - 1)
         top = top if self._tops else len(stiffness) - 1
         for depth in range(top, -1, -1):
@@ -51,17 +49,13 @@ class _Search:
             if depth == top < len(stiffness) - 1:
                 start = starts.Saved(self._earlier(place, depth))
             steps = 0 if stiffness[depth] > _STIFF else _STEPS if depth == 0 else 2 * _STEPS
-            fitter.run(
-                name, depth, self.lam(place), views, start, fitter.schedule(steps), fitter.tolerance(depth)
-            )
+            fitter.run(name, depth, self.lam(place), views, start, fitter.schedule(steps), fitter.tolerance(depth))
         self._tops[place] = top
         self.errors[place] = self.judge.error(f"{name}/0") or 0.0
 
     def _earlier(self, place: int, depth: int) -> str:
         """The nearest candidate that has a result on this level."""
-        nearest = min(
-            (other for other, top in self._tops.items() if top >= depth), key=lambda o: abs(o - place)
-        )
+        nearest = min((other for other, top in self._tops.items() if top >= depth), key=lambda o: abs(o - place))
         return f"search/{nearest}/{depth}"
 
     @property
@@ -96,11 +90,7 @@ def choose_lam(fitter: Fitter, mean_weight: float, may_interpolate: bool) -> tup
             search.score(place)
             advance(1)
             least = search.errors[search.best]
-            if (
-                least < plain
-                and search.errors[place] > 1.002 * least
-                and search.lam(place) < _STIFF * search.unit
-            ):
+            if least < plain and search.errors[place] > 1.002 * least and search.lam(place) < _STIFF * search.unit:
                 break
         while untried := {search.best - 1, search.best + 1} & set(range(last + 1)) - search.errors.keys():
             search.score(max(untried))

@@ -8,7 +8,7 @@ import zarr
 from zarr.codecs import BloscCodec, Crc32cCodec
 from zarr.storage import FsspecStore, LocalStore, WrapperStore
 
-from dtl_dist.compiled import Array
+from dtl_dist.compiled import Array, for_kernel
 from dtl_dist.errors import DamagedStoreError
 from dtl_dist.store.location import Location, naming_full_disk
 
@@ -72,7 +72,7 @@ def open_checked(location: Location) -> Any:
 
 def read_rows(array: Any, location: Location, start: int, stop: int) -> Array:
     try:
-        return np.require(array[start:stop], None, "CW")
+        return for_kernel(array[start:stop])
     except (FileNotFoundError, ValueError, RuntimeError) as error:
         rows = array.chunks[0]
         if start // rows != (stop - 1) // rows:

@@ -140,9 +140,7 @@ class Location:
     def free_bytes(self) -> float:
         if not self.is_local:
             return float("inf")
-        return shutil.disk_usage(
-            next(p for p in (Path(self.url), *Path(self.url).parents) if p.exists())
-        ).free
+        return shutil.disk_usage(next(p for p in (Path(self.url), *Path(self.url).parents) if p.exists())).free
 
 
 def _link_or_copy(source: str, target: str) -> None:

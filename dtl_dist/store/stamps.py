@@ -36,6 +36,4 @@ def write_stamp(output: Location, recipe: Any) -> None:
 
 def is_current(output: Location, recipe: Any) -> bool:
     """Whether the output was made by this recipe and has not changed since."""
-    return (
-        _stamp_of(output).exists() and output.exists() and _stamp_of(output).read() == _text(output, recipe)
-    )
+    return _stamp_of(output).exists() and output.exists() and _stamp_of(output).read() == _text(output, recipe)

@@ -95,9 +95,7 @@ class Tiles(ABC):
         ids = self.read("halo_vertices", tile)
         owners, values = self.layout.owner(ids), np.empty((len(ids), width))
         for other in np.unique(owners).tolist():
-            values[owners == other] = self.read(name, other)[
-                ids[owners == other] - self.layout.starts["vertex"][other]
-            ]
+            values[owners == other] = self.read(name, other)[ids[owners == other] - self.layout.starts["vertex"][other]]
         return values
 
     def patch(self, tile: int) -> Patch:

@@ -45,9 +45,7 @@ def read_header(location: Location) -> tuple[Location, dict[str, Any]]:
     if attributes is None and (location / _NEXT / "zarr.json").exists():
         return read_header(location / _NEXT)
     if attributes is None and (location / WORK).exists():
-        raise StoreError(
-            f"{location} is unfinished: it is still being written, or was interrupted (use --resume)"
-        )
+        raise StoreError(f"{location} is unfinished: it is still being written, or was interrupted (use --resume)")
     if attributes is None and not location.exists():
         raise StoreError(f"{location} does not exist")
     if attributes is None or _KEY not in attributes:
@@ -76,26 +74,20 @@ def refuse_unless_writable(location: Location, overwrite: bool, resume: bool = F
         return
     attributes = _attributes(location)
     if not (_KEY in attributes if attributes is not None else WORK in names):
-        raise StoreError(
-            f"{location} exists and is not a dtl-dist store; it is never replaced, so choose another path"
-        )
+        raise StoreError(f"{location} exists and is not a dtl-dist store; it is never replaced, so choose another path")
     if attributes is None and not (overwrite or resume):
         raise StoreError(
             f"{location} is unfinished: it is being written or was interrupted. Use --resume to go on or "
             "--overwrite to start again (resume=True or overwrite=True in Python)"
         )
     if not (overwrite or resume):
-        raise StoreError(
-            f"{location} already exists; use --overwrite (overwrite=True in Python) to replace it"
-        )
+        raise StoreError(f"{location} already exists; use --overwrite (overwrite=True in Python) to replace it")
 
 
 class Transaction:
     """Holds the lock on a store. Arrays go under ``target``; ``commit`` makes them the store."""
 
-    def __init__(
-        self, location: Location, overwrite: bool, resume: bool = False, hidden: bool = False
-    ) -> None:
+    def __init__(self, location: Location, overwrite: bool, resume: bool = False, hidden: bool = False) -> None:
         """If ``hidden``, no array is in its final place until all are complete."""
         refuse_unless_writable(location, overwrite, resume)
         self.location, self._existed, self._committing = location, location.exists(), False

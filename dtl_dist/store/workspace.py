@@ -128,9 +128,9 @@ class FolderSpace(Workspace):
             letter = {}
             for name in names or header:
                 dtype, shape, offset, size, expected = header[name]
-                letter[name] = np.frombuffer(
-                    self._read(key, start + length + offset, size, expected), dtype
-                ).reshape(shape)
+                letter[name] = np.frombuffer(self._read(key, start + length + offset, size, expected), dtype).reshape(
+                    shape
+                )
         except FileNotFoundError:
             raise DamagedStoreError(
                 f"the work file {self.folder / key} is missing; start afresh with --overwrite"

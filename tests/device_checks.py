@@ -1,0 +1,109 @@
+"""Checks of the GPU backend against the CPU's. They run on whichever CuPy the process finds first."""
+
+import os
+import sys
+import tempfile
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support import lattice, noisy, uniform
+
+import dtl_dist as dtl
+from dtl_dist.cluster import ClusterConfig, open_cluster
+
+
+def assert_same_on_both(kind, X, y, client=None, **options):
+    gpu, cpu = kind(device="gpu", client=client, **options).fit(X, y), kind(**options).fit(X, y)
+    np.testing.assert_allclose(gpu.psi_, cpu.psi_, rtol=0, atol=1e-8)
+    np.testing.assert_allclose(gpu.history_["loss"], cpu.history_["loss"], rtol=1e-6, atol=1e-9)
+    # Sites and midpoints defeat the float filter; the far ones are outside.
+    queries = np.vstack([X[:50], 0.5 * (X[:50] + X[1:51]), X.max() * uniform(400, X.shape[1], 7), 3 * X[:20] - 1])
+    name = "predict" if kind is dtl.DTLRegressor else "predict_proba"
+    np.testing.assert_allclose(getattr(gpu, name)(queries), getattr(cpu, name)(queries), rtol=0, atol=1e-8)
+
+
+def losses_and_penalties():
+    X, y = noisy(400)
+    X[-20:], common = X[:20], {"tile_size": 150, "max_iter": 40, "tol": 0}
+    assert_same_on_both(dtl.DTLRegressor, X, np.column_stack([y, y**2]), lam=5, **common)
+    assert_same_on_both(dtl.DTLRegressor, X, y, lam=5, loss="absolute", **common)
+    assert_same_on_both(dtl.DTLRegressor, X, y, lam=0.1, curvature="paper", **common)
+    assert_same_on_both(dtl.DTLClassifier, X, np.digitize(y, [0, 1]), lam=5, **common)
+    assert_same_on_both(dtl.DTLRegressor, lattice(12, 12), y[:144], lam="auto")
+
+
+def dimensions():
+    for p in (1, 3, 4, 5, 6):
+        assert_same_on_both(dtl.DTLRegressor, *noisy(60, p), lam=2, tile_size=40, max_iter=8)
+
+
+def on_a_cluster():
+    from distributed import Nanny
+
+    with open_cluster(ClusterConfig.of({"type": "local-gpu", "devices": [0, 0]})) as client:
+        loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "nthreads": 1}
+        client.cluster.worker_spec["cpu"] = {
+            "cls": Nanny,
+            "options": loopback | {"env": {"HOST_CUDA_LARGEST": "0"}},
+        }
+        client.cluster.scale(3)
+        client.wait_for_workers(3)
+        assert_same_on_both(dtl.DTLRegressor, *noisy(3000), client, lam=20, tile_size=700)
+        visible = client.run(lambda: os.environ.get("CUDA_VISIBLE_DEVICES"))
+        assert list(visible.values()).count("0") >= 2
+
+
+def across_devices():
+    import dask.config
+
+    from dtl_dist.stages import descent
+
+    (X, y), block = noisy(500), descent._Loop.block
+    expected = dtl.DTLRegressor(lam=5, tile_size=200).fit(X, y).predict(X)
+
+    def interrupted(loop, first, last):
+        if loop.level.sites == 500 and first == 40:
+            raise KeyboardInterrupt
+        return block(loop, first, last)
+
+    for first, second in (("gpu", "cpu"), ("cpu", "gpu")):
+        with tempfile.TemporaryDirectory() as folder, dask.config.set({"dtl.checkpoint-seconds": 0}):
+            model = dtl.DTLRegressor(lam=5, tile_size=200, store=Path(folder, "model"), device=first)
+            with pytest.MonkeyPatch.context() as patch, pytest.raises(KeyboardInterrupt):
+                patch.setattr(descent._Loop, "block", interrupted)
+                model.fit(X, y)
+            assert list(Path(folder).rglob("checkpoints/fit/0/40/*"))
+            model.set_params(device=second, resume=True).fit(X, y)
+            np.testing.assert_allclose(dtl.load(model.store).set_params(device=first).predict(X), expected, atol=1e-8)
+
+
+def traffic():
+    """On the stand-in only: a further step moves halos, and far less than a tile's state."""
+    import cupy
+
+    def moved(steps):
+        before = dict(cupy.traffic)
+        dtl.DTLRegressor(lam=5, tile_size=20_000, max_iter=steps, tol=0, device="gpu", n_jobs=1).fit(*noisy(30_000))
+        return np.array([cupy.traffic[key] - before[key] for key in ("uploaded", "downloaded", "launches")])
+
+    uploaded, downloaded, launches = (moved(40) - moved(20)) / 20
+    assert launches >= 8 and 0 < uploaded + downloaded < 0.2 * 30_000 * 3 * 8
+
+
+def out_of_memory():
+    """On the stand-in only."""
+    model = dtl.DTLRegressor(lam=5, device="gpu")
+    os.environ["HOST_CUDA_MEMORY"] = "3000000"
+    assert len(model.fit(*noisy(6000))._surface.layout.tiles) > 1
+    with pytest.raises(ValueError, match="needs about .* of GPU memory"):
+        model.fit(*noisy(60_000))
+    os.environ["HOST_CUDA_LARGEST"] = "20000"
+    with pytest.raises(ValueError, match="GPU is out of memory"):
+        model.fit(*noisy(2000))
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    globals()[sys.argv[1]]()

@@ -1,0 +1,54 @@
+"""Runs the examples: Python blocks, and shell lines that start with ``dtl``, page by page in one folder."""
+
+import doctest
+import importlib
+import re
+import shlex
+import shutil
+
+import laspy
+import numpy as np
+import pytest
+from support import ROOT, noisy, write_table
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.mark.parametrize(
+    "page",
+    [page for page in PAGES if re.search(r"```python|^dtl ", page.read_text(), re.M)],
+    ids=lambda p: p.name,
+)
+def test_examples(page, tmp_path, monkeypatch, dtl_command, client):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    X, y = noisy(800)
+    write_table("survey.csv", 100 * X, y)
+    cloud = laspy.create(point_format=6)
+    cloud.x, cloud.y, cloud.z, cloud.classification = *(100 * X).T, y, np.full(len(y), 2)
+    cloud.write("survey.laz")
+    shutil.copytree(ROOT / "cluster_configs", "cluster_configs")
+    names, ran = {"client": client}, 0
+    for language, body in re.findall(r"^```(\w+)\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL):
+        if language == "python":
+            exec(body, names)
+            ran += 1
+        elif language == "yaml" and body.startswith("# job.yaml"):
+            (tmp_path / "job.yaml").write_text(body)
+        elif language == "sh":
+            for line in re.findall(r"^dtl (.*)", body, re.MULTILINE):
+                dtl_command(*shlex.split(line, comments=True))
+                ran += 1
+    assert ran
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links(page):
+    targets = re.findall(r"\]\((?!https:)([^)#]+)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+@pytest.mark.parametrize("module", ["estimators", "interpolate", "mesh"])
+def test_docstrings(module):
+    result = doctest.testmod(importlib.import_module(f"dtl_dist.{module}"))
+    assert result.attempted and not result.failed
