@@ -5,6 +5,7 @@ Times leave out starting the cluster. It needs 20 GB of temporary disk, and Linu
 """
 
 import contextlib
+import os
 import shutil
 import subprocess
 import sys
@@ -17,7 +18,13 @@ import psutil
 import zarr
 from measure import clustered, noisy_wave, row, uniform
 
-CASES = [("interpolate", 100_000_000, 2, 0), ("fit", 20_000_000, 2, 100), ("fit", 3_000_000, 3, 30)]
+from dtl_dist.cluster import WORKER_MEMORY
+
+CASES = [
+    ("interpolate", 100_000_000, 2, 0),
+    ("fit", 20_000_000, 2, 1e6),
+    ("fit", 3_000_000, 3, 1e4),
+]  # λ that suits such dense noise
 BLOCK = 500_000
 
 
@@ -35,7 +42,10 @@ def cluster(workers, folder):
     loopback = ["--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0", "--scheduler-file", file]
     commands = [[*dask, "scheduler", "--port", "0", *loopback]]
     commands += [[*dask, "worker", "--nthreads", "1", "--memory-limit", "3GB", *loopback]] * workers
-    processes = [psutil.Popen(command, stderr=subprocess.DEVNULL, cwd=folder) for command in commands]
+    variables = os.environ | {
+        f"DASK_DISTRIBUTED__WORKER__MEMORY__{k.upper()}": str(v) for k, v in WORKER_MEMORY.items()
+    }
+    processes = [psutil.Popen(command, stderr=subprocess.DEVNULL, cwd=folder, env=variables) for command in commands]
     try:
         from distributed import Client
 

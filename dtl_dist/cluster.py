@@ -31,7 +31,7 @@ _KEYS = {
     "kubernetes": (("image", "workers"), ("name", "namespace", "threads", "memory", "gpus", "env")),
 }
 # A fit holds its geometry for many steps, and spilling it is slow: start later than Dask would.
-_WORKER_MEMORY = {"target": 0.8, "spill": 0.85, "pause": 0.9}
+WORKER_MEMORY = {"target": 0.8, "spill": 0.85, "pause": 0.9}
 
 
 @dataclass(frozen=True)
@@ -97,6 +97,7 @@ def _visible_devices() -> list[str]:
 
 
 def _local_gpu(keys: dict[str, Any]) -> Any:
+    import dask.config
     from distributed import Nanny, Scheduler, SpecCluster
     from distributed.system import MEMORY_LIMIT
 
@@ -114,14 +115,14 @@ def _local_gpu(keys: dict[str, Any]) -> Any:
         "memory_limit": keys.get("memory", MEMORY_LIMIT // len(devices)),
         "resources": {"GPU": 1},
         "silence_logs": logging.ERROR,
-        # Dask counts device arrays against host memory, and would spill them for no reason.
-        "config": {"distributed": {"worker": {"memory": {"target": False}}}},
     }
     workers = {
         i: {"cls": Nanny, "options": common | {"env": {"CUDA_VISIBLE_DEVICES": d}}} for i, d in enumerate(devices)
     }
     scheduler = {"cls": Scheduler, "options": _on_loopback(keys) | {"port": 0, "dashboard": True}}
-    return SpecCluster(workers, scheduler, silence_logs=logging.ERROR)
+    # Dask counts device arrays against host memory, and would spill them for no reason.
+    with dask.config.set({"distributed.worker.memory.target": False}):
+        return SpecCluster(workers, scheduler, silence_logs=logging.ERROR)
 
 
 def ssh_arguments(keys: dict[str, Any]) -> dict[str, Any]:
@@ -228,7 +229,7 @@ def open_cluster(cluster: ClusterConfig | None) -> Iterator[Any]:
             client = stack.enter_context(_connect(cluster))
         else:
             stack.enter_context(
-                dask.config.set({f"distributed.worker.memory.{k}": v for k, v in _WORKER_MEMORY.items()})
+                dask.config.set({f"distributed.worker.memory.{k}": v for k, v in WORKER_MEMORY.items()})
             )
             client = stack.enter_context(Client(stack.enter_context(_start(cluster)), set_as_default=False))
         if cluster.kind in ("slurm", "kubernetes"):  # the plan counts the workers that are there

@@ -13,7 +13,7 @@ from dtl_dist.store.location import Location
 from dtl_dist.store.transaction import Transaction
 
 SECRET = "dummy-secret-that-must-not-leak"
-X, Y = noisy(600)
+X, Y = noisy(30)
 
 
 @pytest.fixture(scope="module")
@@ -57,7 +57,7 @@ def test_a_whole_job_on_s3(s3, dtl_command):
         )
     with local_client() as client:
         cluster = ["--cluster", client.scheduler.address]
-        fit = ["fit", "s3://bucket/rows/*.parquet", "s3://bucket/model", "--target", "z", "--tile-size", 400]
+        fit = ["fit", "s3://bucket/rows/*.parquet", "s3://bucket/model", "--target", "z", "--tile-size", 20]
         logs = dtl_command(*fit, "--lam", 1, "--tol", 0.3, *cluster).err
         logs += dtl_command("predict", "s3://bucket/model", "s3://bucket/rows", "s3://bucket/out.parquet", *cluster).err
         logs += dtl_command("check", "s3://bucket/model", *cluster).err + str(client.get_worker_logs())

@@ -205,11 +205,14 @@ def link_in_space(
 
 @inlined
 def same_facet(vertices: Pointer, cell: int, slot: int, other: int, other_slot: int, dim: Dim) -> bool:
-    shared = 0
+    # The facets have p distinct vertices each, so it is enough that one's are all in the other.
     for a in range(len(dim) + 1):
+        vertex, found = vertices[cell + a], False
         for b in range(len(dim) + 1):
-            shared += (vertices[cell + a] == vertices[other + b]) & (a != slot) & (b != other_slot)
-    return shared == len(dim)
+            found |= vertex == vertices[other + b]
+        if a != slot and (not found or vertex == vertices[other + other_slot]):
+            return False
+    return True
 
 
 @helper

@@ -11,14 +11,15 @@
 
 from dtl_dist.compiled import Corners, Point, helper, inlined, widened
 from dtl_dist.geometry.corners import precedes, replaced
-from dtl_dist.geometry.determinants import quick_sphere
+from dtl_dist.geometry.determinants import quick_sphere, quick_volumes
 from dtl_dist.geometry.exact import determinant
 
 
 @inlined
 def orientation(corners: Corners) -> float:
     """A number with the exact sign of det(v1 - v0, ..., vp - v0)."""
-    return determinant(corners[1:], corners[0], 1.0)[0]
+    volumes, doubt = quick_volumes(corners, corners[0])
+    return volumes[0] if volumes[0] ** 2 > doubt else determinant(corners[1:], corners[0], 1.0)[0]
 
 
 @helper

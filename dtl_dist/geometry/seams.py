@@ -27,11 +27,11 @@ class Piece:
 
     def take(self, rows: Array | slice) -> Piece:
         """These simplices, without the points that they do not use."""
-        simplices = self.simplices[rows]
-        used = np.zeros(len(self.keys), bool)
-        used[simplices] = True
-        renumber = np.cumsum(used, dtype=np.int32) - 1
-        return Piece(self.keys[used], self.points[used], renumber[simplices], self.hull[rows])
+        simplices, marks = self.simplices[rows], np.zeros(len(self.keys), bool)
+        marks[simplices] = True
+        used, renumber = np.flatnonzero(marks), np.empty(len(self.keys), np.int32)
+        renumber[used] = np.arange(len(used))
+        return Piece(self.keys[used], self.points.take(used, axis=0), renumber.take(simplices), self.hull[rows])
 
     @classmethod
     def merge(cls, pieces: list[Piece]) -> Piece:

@@ -45,9 +45,8 @@ def observations(tiles: WorkTiles, tile: int) -> Observations:
 def _stars(patch: Patch) -> Piece:
     """The simplices around the tile's own vertices, which stay first among its points."""
     whole = Piece(patch.ids, patch.points, patch.simplices, patch.hull)
-    if not len(patch.halo):
-        return whole
-    return whole.take(np.flatnonzero(touching(patch.simplices, np.arange(len(patch.points)) < patch.own)))
+    around = touching(patch.simplices, np.arange(len(patch.points)) < patch.own)
+    return whole if around.all() else whole.take(np.flatnonzero(around))
 
 
 def _publish_rind(tile: int, tiles: WorkTiles, rings: int) -> None:
@@ -85,8 +84,8 @@ def _grow(tiles: WorkTiles, stars: Piece, patch: Patch, rings: int) -> Piece:
                 taken[other] = np.zeros(len(rinds[other].simplices), bool)
             rind = rinds[other]
             rows = touching(rind.simplices, np.isin(rind.keys, frontier[owners == other]))
+            found.append(rind.keys[rind.simplices[rows & ~taken[other]]].ravel())
             taken[other] |= rows
-            found.append(rind.take(rows).keys)
         frontier = np.setdiff1d(np.concatenate(found), reached)
         frontier = frontier[~is_own(frontier)]
         reached = np.concatenate([reached, frontier])

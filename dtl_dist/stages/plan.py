@@ -39,12 +39,13 @@ def _task_bytes(points: float, p: int, columns: int, penalised: bool) -> int:
 
 def choose_tile_size(rows: int, p: int, memory: int) -> int:
     """Large inputs get larger tiles, to keep tasks few. The worker count plays no part."""
-    wanted = min(max(_TILE_SIZE[p], rows // 64), (3 if p <= 2 else 1) * _TILE_SIZE[p])
+    wanted = min(max(_TILE_SIZE[p], rows // 20), (2 if p <= 2 else 1) * _TILE_SIZE[p])
     return max(1000, min(wanted, int(0.25 * memory * wanted / _task_bytes(wanted, p, 1, True))))
 
 
 def tile_count(rows: int, tile_size: int) -> int:
-    return 1 if rows <= tile_size else math.ceil(rows / (_FILL * tile_size))
+    """An even number, which two workers can share."""
+    return 1 if rows <= tile_size else 2 * math.ceil(rows / (2 * _FILL * tile_size))
 
 
 def most_cells(p: int, memory: int) -> int:

@@ -96,7 +96,7 @@ class Runner:
         return min(size // threads for size, threads in sizes), min(sizes)[0], sum(size for size, _ in sizes)
 
     def persist(self, graph: Graph, keys: list[Any], label: str | None = None) -> list[Any]:
-        """Compute the keys and leave them where they are. The handles can be arguments of later tasks."""
+        """Compute the keys and leave them where they are, using up the graph. Later tasks can take the handles."""
         if self.client is None:
             wanted = set(keys)
             with progress(label, len(keys)) as advance:
@@ -107,6 +107,7 @@ class Runner:
                 with ThreadPoolExecutor(self.threads) as pool:
                     return list(dask.threaded.get(graph, keys, pool=pool, callbacks=hooks))
         futures = self.client.get(graph, keys, sync=False, resources={"GPU": 1} if self.gpu else None)
+        graph.clear()  # it may hold the last handles on earlier results, which can go as soon as they are used
         try:
             self._wait(futures, label)
         except BaseException:

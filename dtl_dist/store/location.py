@@ -91,7 +91,7 @@ class Location:
     def read(self, start: int = 0, size: int | None = None) -> bytearray:
         if not self.is_local:
             fs, path = file_system(self.url)
-            return bytearray(fs.cat_file(path, start, None if size is None else start + size))
+            return bytearray(fs.cat_file(path, start=start, end=None if size is None else start + size))
         with open(self.url, "rb") as file:
             left = max(os.fstat(file.fileno()).st_size - start, 0)
             data = bytearray(left if size is None else min(size, left))
