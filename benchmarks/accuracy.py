@@ -88,7 +88,7 @@ def main(words):
         if words and not any(word in name for word in words):
             continue
         X, y, queries, truth, options = case = load()
-        timed_fit(np.random.default_rng(0).random((60, X.shape[1])), y[:60], lam=1)  # loads the kernels
+        timed_fit(np.random.default_rng(0).random((60, X.shape[1])), y[:60])  # loads the kernels
         model, searching = timed_fit(X, y, **options)
         fixed = timed_fit(X, y, lam=model.lam_ or 1, **options)[1]
         errors = [rmse(model.predict(queries), truth), *peers(*case)]

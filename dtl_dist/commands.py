@@ -82,9 +82,8 @@ def open_model(options: Options, client: Any) -> tuple[Runner, Sampler]:
 
 def predict(options: Options, client: Any) -> None:
     runner, sampler = open_model(options, client)
-    source = query_source(
-        options["input"], read_options(options), options.get("features"), sampler.surface.header["features"]
-    )
+    fitted = sampler.surface.header["features"], sampler.surface.header["named"]
+    source = query_source(options["input"], read_options(options), options.get("features"), *fitted)
     output = Location.of(options["output"])
     if output in (Location.of(options["model"]), *map(Location, source.files)):
         raise InputError(f"the output {output} is also an input; choose another name")

@@ -172,7 +172,7 @@ def mesh(model: Any, ax: Any = None, bounds: Any = None) -> Any:
         ax,
         found.header["features"][:2],
         box[:, :2],
-        f"{layout.total('simplex'):,} simplices, {len(layout.tiles):,} tiles",
+        f"{layout.total('simplex'):,} simplices in {len(layout.tiles):,} tile(s)",
     )
     return ax
 
@@ -196,7 +196,7 @@ def curvature(model: Any, ax: Any = None, bounds: Any = None, field: int = 0) ->
         )
     points, degrees = np.concatenate(places), np.degrees(np.concatenate(angles))
     style = {"cmap": "magma_r", "vmin": 0, "vmax": np.percentile(degrees, 98) if len(degrees) else 1}
-    if len(points) < 20_000 or layout.p == 1:
+    if len(points) < 50_000 or layout.p == 1:
         marks = _scatter(ax, points, degrees, c=degrees, **style)
     else:
         bins: dict[str, Any] = {"bins": min(_PIXELS, int(np.sqrt(len(points) / 4))), "range": box[:, 1::-1].T}
@@ -250,7 +250,7 @@ def _panels(count: int, columns: int, size: tuple[float, float]) -> tuple[Any, l
 
 def _save(figure: Any, output: Location) -> None:
     with draft_of(output) as draft:
-        figure.savefig(draft, dpi=90)
+        figure.savefig(draft, dpi=90, bbox_inches="tight")
 
 
 def save_plot(found: Surface, kind: str | None, bounds: Any, output: Location, overwrite: bool) -> None:

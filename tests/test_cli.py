@@ -153,3 +153,13 @@ def test_a_missing_package_is_named(package, arguments, extra, dtl_command, monk
 def test_help_imports_nothing_heavy():
     code = "import sys, dtl_dist.cli as c; c._parser().format_help(); exit(bool({'numpy', 'dask'} & set(sys.modules)))"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+def test_query_columns_without_names(dtl_command):
+    np.save("rows.npy", np.column_stack([X, Y]))
+    np.save("queries.npy", X)
+    dtl_command("fit", "rows.npy", "swapped", "--features", "1,0", "--target", 2, "--lam", 0)
+    for model, expected in (("swapped", Y), ("model", dtl.load("model").predict(X))):
+        dtl_command("predict", model, "queries.npy", "out.zarr", "--overwrite")
+        assert np.array_equal(zarr.open_group("out.zarr", mode="r")["prediction"], expected)
+    assert "--features" in dtl_command("predict", "model", "rows.npy", "other.zarr", status=2).err

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 import numpy as np
 import pytest
 import yaml
+from distributed import Client
 from support import ROOT, free_port, local_client, noisy, wait_until, write_table
 
 import dtl_dist as dtl
@@ -129,20 +130,18 @@ def test_a_worker_that_cannot_see_the_store(client, tmp_path, monkeypatch):
 
 
 def test_the_current_client_is_used(client):
-    with client.as_current():
-        from distributed.client import _del_global_client, _set_global_client
+    def inside_a_task():
+        return dtl.DTLRegressor(lam=0).fit(X, Y).psi_
 
-        _set_global_client(client)
-        try:
-            model = dtl.DTLRegressor(lam=0).fit(X, Y)
-        finally:
-            _del_global_client(client)
+    with Client(client.scheduler.address) as current:
+        model = dtl.DTLRegressor(lam=0).fit(X, Y)
+        assert np.array_equal(current.submit(inside_a_task).result(), model.psi_)
     assert not isinstance(model.psi_, np.ndarray) and np.array_equal(model.predict(X), Y)
 
 
 @pytest.mark.parametrize("path", sorted(CONFIGS.glob("*.yaml")), ids=lambda path: path.stem)
 def test_every_shipped_file_is_valid(path):
-    assert path.stem.startswith(ClusterConfig.of(str(path)).kind) or path.stem == "local-gpu"
+    assert path.stem.startswith(ClusterConfig.of(str(path)).kind)
 
 
 def test_a_mistyped_key():

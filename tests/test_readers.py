@@ -140,6 +140,7 @@ def test_empty_values_are_counted(row, empty, saved):
         ("x\ty\tz\n1,234\t2,500\t7\n3,100\t4\t8\n", "decimals or thousands.*--decimal"),
         (lines(header=("x", "y", "depth")), "no column 'z'"),
         (NOTED.replace("Höhe", "x"), "several columns named 'x'"),
+        (NOTED + "1e7,-2e4,200,Total\n", "line 42: 'Total' marks a row of totals"),
         (lines(header=None), "no column names"),
         (lines(header="012"), "--header or --no-header"),
         ("x,y,z\n", "no rows"),

@@ -233,3 +233,13 @@ def test_a_job_that_cannot_fit_is_refused(tmp_path):
     with pytest.raises(ValueError, match=r"needs about [\d.]+ [GT]iB of"):
         dtl.DTLRegressor(store=tmp_path / "model").fit(*noisy(1_000_000, 6))
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(("memory", "words"), [(20e6, "passed the limit"), (50e6, "needs about")])
+def test_a_quadratic_mesh_is_stopped_while_meshing_or_before_the_fit(memory, words, tmp_path, monkeypatch):
+    monkeypatch.setattr("dtl_dist.stages.runner._machine_memory", lambda: int(memory))
+    t = np.linspace(-1, 1, 500)
+    skew_lines = np.vstack([np.column_stack([t, 0 * t, 0 * t]), np.column_stack([0 * t, t, 1 + 0 * t])])
+    with pytest.raises(ValueError, match=words):
+        dtl.DTLRegressor(lam=1, store=tmp_path / "model").fit(skew_lines, skew_lines[:, 0])
+    assert not list(tmp_path.iterdir())

@@ -188,19 +188,20 @@ def training_source(
 
 
 def query_source(
-    patterns: Sequence[str], options: ReadOptions, features: Sequence[str] | None, fitted: list[str]
+    patterns: Sequence[str], options: ReadOptions, features: Sequence[str] | None, fitted: list[str], named: bool
 ) -> Source:
-    """Without ``features``: the columns named as in the fit or, if there are just that many, all in order."""
+    """Without ``features``: the ``fitted`` columns or, if one side has no names and the count fits, all in order."""
     options = replace(options, wanted=tuple(features or fitted))
     tables, parts, chosen = [open_table(path, options) for path in find_files(patterns)], [], []
     if features is not None and len(features) != len(fitted):
         raise InputError(f"the model has {len(fitted)} features {fitted}, but {len(features)} were given")
     for table in tables:
-        by_position = features is None and not table.named and len(table.names) == len(fitted)
         try:
-            x = list(range(len(fitted))) if by_position else [table.find(name) for name in features or fitted]
+            x = [table.find(name) for name in features or fitted]
         except InputError as error:
-            raise InputError(f"{error}. Choose the columns for {fitted} with --features") from None
+            if features is not None or len(table.names) != len(fitted) or (named and table.named):
+                raise InputError(f"{error}. Choose the columns for {fitted} with --features") from None
+            x = list(range(len(fitted)))
         kept = table.others(x)
         chosen.append((x, [table.names[i] for i in kept]))
         if list(map(fold, chosen[-1][1])) != list(map(fold, chosen[0][1])):

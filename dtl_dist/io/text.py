@@ -33,6 +33,7 @@ _COMPRESSIONS = {
     b"PK\x03\x04": "zip",
     b"\x28\xb5\x2f\xfd": "zstd",
 }
+_TOTAL = re.compile(r"(grand )?(totals?|sum|average):?", re.IGNORECASE)
 _UNDECODED = "\ufffd"
 
 
@@ -196,9 +197,19 @@ class TextTable(Table):
                 chunk = TextChunk(
                     {}, self, lines, self._without_comments(text.lstrip("\ufeff").rstrip("\x1a")), first_byte
                 )
+                self._refuse_totals(chunk)
                 chunk.columns = self._cells(chunk, columns)
                 yield chunk
                 lines += text.count("\n")
+
+    def _refuse_totals(self, chunk: TextChunk) -> None:
+        """A spreadsheet's row of totals would pass for a far-off point."""
+        end = len(chunk.text.rstrip(f"\n \t{self.dialect.delimiter}"))
+        start = chunk.text.rfind("\n", 0, end) + 1
+        for cell in split(chunk.text[start:end], self.dialect.delimiter):
+            if _TOTAL.fullmatch(cell) and cell not in chunk.text[:start]:
+                line = chunk.line(chunk.text.count("\n", 0, start) + 1)
+                raise InputError(f"{self.path}, line {line}: {cell!r} marks a row of totals, not a point; remove it")
 
     def _without_comments(self, text: str) -> str:
         """Blank lines take their place, so that lines keep their numbers."""

@@ -31,12 +31,13 @@ from dtl_dist.stages.tune import choose_lam
 from dtl_dist.stages.values import attach_values
 from dtl_dist.store.location import Location
 from dtl_dist.store.model import StoredTiles
-from dtl_dist.store.tiles import FINEST, WorkTiles
+from dtl_dist.store.tiles import FINEST, Layout, WorkTiles
 from dtl_dist.store.transaction import Transaction, finished_header, refuse_unless_writable
-from dtl_dist.store.workspace import FolderSpace, MemorySpace
+from dtl_dist.store.workspace import FolderSpace, MemorySpace, Workspace
 
 NOT_CONVERGED = "the fit stopped at max_iter before its step fell below tol; raise either, or see its history"
 _UNEVEN_RANGES = 100
+_HISTORY = ("level", "sites", "iteration", "loss", "penalty", "step", "learning_rate")
 
 
 @dataclass
@@ -99,35 +100,34 @@ class Build:
         self.seen = replace(self.seen, tiling=Tiling(earlier["splits"]), tile_size=earlier["tile_size"])
         logger.info("resuming %s", transaction.location)
 
-    def run(self, **notes: Any) -> Surface:
-        """``notes`` are kept in the header."""
+    def run(self) -> Surface:
         self._warn_about_input()
         if self.store is None:
             space = MemorySpace() if self.runner.client is None else _scratch_space(self.runner)
-            return Surface(*self._stages(space, notes))
+            return Surface(*self._stages(space))
         done = finished_header(self.store) if self.settings.resume else None
         with Transaction(self.store, self.settings.overwrite, self.settings.resume) as transaction:
             if done is not None and not transaction.space.has("identity"):
                 transaction.discard_work()
                 _require_same(done.get("identity", {}), self._identity(), self.store)
             else:
-                self._write(transaction, notes)
+                self._write(transaction)
         return Surface.open(self.store)
 
-    def _write(self, transaction: Transaction, notes: dict[str, Any]) -> None:
+    def _write(self, transaction: Transaction) -> None:
         resumable = transaction.space.has("identity")
         try:
             preflight.check_shared(self.runner, transaction.space.folder, self.store)
             self._join_earlier_run(transaction)
             resumable = self.settings.resume
-            tiles, header = self._stages(transaction.space, notes | {"identity": self._identity()})
+            tiles, header = self._stages(transaction.space)
         except InputError as error:
             # The same input would fail again, whereas a cluster can be mended and the run resumed.
             mendable = isinstance(error, ClusterError | DeviceError) and transaction.space.has("identity")
             if not (resumable or mendable):
                 transaction.abandon()
             raise
-        publish(self.runner, tiles, header, transaction)
+        publish(self.runner, tiles, header | {"identity": self._identity()}, transaction)
 
     def _warn_about_input(self) -> None:
         seen, names = self.seen, self.source.features
@@ -142,7 +142,7 @@ class Build:
                 stacklevel=4,
             )
 
-    def _stages(self, space: Any, notes: dict[str, Any]) -> tuple[WorkTiles, dict[str, Any]]:
+    def _stages(self, space: Workspace) -> tuple[WorkTiles, dict[str, Any]]:
         source, settings, seen = self.source, self.settings, self.seen
         job = Job(self.runner, space, plan.most_cells(len(source.features), self.runner.memory()[1]), self.gpu)
         senders = shuffle(job, FINEST, source, seen, "partition")
@@ -151,12 +151,14 @@ class Build:
             tiles, totals = stitch(job, FINEST, senders, seen.tiling, seen.scale, reducer)
         else:
             tiles, totals = adopt_mesh(job, self.mesh, senders, reducer)
+        if self.fields and settings.lam:
+            self._check_real_size(tiles.layout)
         repeats = seen.rows - tiles.layout.total("vertex")
         if repeats:
             policy = f" (duplicates={settings.duplicates!r})" if self.fields else ""
             message = f"{repeats:,} rows repeat the site of another; each site is one vertex{policy}"
             warnings.warn(message, DataWarning, stacklevel=5)
-        header = notes | {
+        header: dict[str, Any] = {
             "kind": "mesh" if not self.fields else "classifier" if settings.classify else "regressor",
             "parameters": settings.record(),
             "features": source.features,
@@ -170,10 +172,13 @@ class Build:
         if self.fields:
             header |= {"targets": source.targets, "vector": source.vector, "fields": self.fields}
             header |= {"classes": encode_classes(seen.classes)} | self._fit(job, tiles, totals["weightless"] == 0)
-        for folder in ("seen", "problem", "parents"):
-            if self.store is None:
-                space.drop(f"{FINEST}/{folder}")
         return tiles, header
+
+    def _check_real_size(self, layout: Layout) -> None:
+        """The plan was for evenly spread points, and the mesh may have turned out far larger."""
+        largest = max(map(sum, zip(layout.counts["simplex"], layout.counts["halo_simplex"], strict=True)))
+        actual = self.plan.with_mesh(layout.total("simplex"), largest)
+        actual.check(*self.runner.memory()[1:], np.inf, spills=self.runner.client is not None)
 
     def _fit(self, job: Job, tiles: WorkTiles, may_interpolate: bool) -> dict[str, Any]:
         lam, curve, objective, result, levels = self.settings.lam, None, None, "", 0
@@ -187,8 +192,9 @@ class Build:
                 (result, records), objective = fitter.fit(lam), fitter.objective
             levels = len(fitter.levels)
         attach_values(job, tiles, self.fields, objective, result)
-        if self.store is None:
-            for folder in ("fit", "published", "judge", *(f"level{depth}" for depth in range(1, levels + 1))):
+        if self.store is None:  # the workspace lives on as the model
+            finest = [f"{FINEST}/{kind}" for kind in ("seen", "problem", "parents")]
+            for folder in ("fit", "published", "judge", *finest, *(f"level{depth}" for depth in range(1, levels))):
                 job.space.drop(folder)
         history = [{"level": r["level"], "sites": r["sites"]} | row for r in records for row in r["history"]]
         return {
@@ -200,9 +206,6 @@ class Build:
             "noise": None if objective is None else objective.noise.tolist(),
             "tilt": None if objective is None else (objective.tilt / objective.noise).tolist(),
         }
-
-
-_HISTORY = ("level", "sites", "iteration", "loss", "penalty", "step", "learning_rate")
 
 
 def _require_same(earlier: dict[str, Any], now: dict[str, Any], store: Location) -> None:

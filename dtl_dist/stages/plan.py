@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from dask.utils import format_bytes
 
@@ -32,8 +32,12 @@ def _stencil_bytes(p: int) -> int:
     return 4 * (p + 1) + 8 * (p * p + 1)
 
 
+def _preparing_bytes(p: int) -> int:
+    return _stencil_bytes(p) + 20 * (p + 1)
+
+
 def _task_bytes(points: float, p: int, columns: int, penalised: bool) -> int:
-    per_simplex = max(_mesh_bytes(p), _stencil_bytes(p) + 20 * (p + 1) if penalised else 16 * (p + 1))
+    per_simplex = max(_mesh_bytes(p), _preparing_bytes(p) if penalised else 16 * (p + 1))
     return int(simplex_count(points, p) * per_simplex + points * (32 * p + 64 + (80 if penalised else 32) * columns))
 
 
@@ -78,6 +82,12 @@ class Plan:
         resident = work + fit // 4 if in_memory else fit
         device = fit + int(halo * (4 * (p + 1) * simplices + 8 * rows))
         return cls(rows, p, tiles, simplices, root, task, resident, device, *((0, 0) if in_memory else (store, work)))
+
+    def with_mesh(self, simplices: int, largest_tile: int) -> Plan:
+        """The needs of the fit, now that the mesh is known."""
+        task = largest_tile * _preparing_bytes(self.p)
+        resident = int(self.resident_bytes * simplices / max(self.simplices, 1))
+        return replace(self, simplices=simplices, task_bytes=task, resident_bytes=resident)
 
     def __str__(self) -> str:
         return (

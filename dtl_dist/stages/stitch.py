@@ -11,7 +11,7 @@ import numpy as np
 from dask.task_spec import Task, TaskRef
 
 from dtl_dist.compiled import Array
-from dtl_dist.errors import FlatInputError
+from dtl_dist.errors import FlatInputError, TooLargeError
 from dtl_dist.geometry.adjacency import hull_facets
 from dtl_dist.geometry.locate import anchors_of
 from dtl_dist.geometry.seams import Piece, join, mesh_tile
@@ -25,12 +25,18 @@ from dtl_dist.store.workspace import Workspace
 Result = tuple[Piece, dict[str, Any]]
 
 
-def _route(space: Workspace, key: str, piece: Piece, tiling: Tiling) -> dict[str, list[int]]:
+def _route(space: Workspace, key: str, piece: Piece, tiling: Tiling, most_cells: int) -> dict[str, list[int]]:
     """Post simplices to every tile that their bounding box meets."""
     low = high = piece.points[piece.simplices[:, 0]]
     for corner in piece.simplices.T[1:]:
         low, high = np.minimum(low, piece.points[corner]), np.maximum(high, piece.points[corner])
-    letters = {tile: vars(piece.take(rows)) for tile, rows in tiling.boxes_by_tile(low, high).items()}
+    routes = tiling.boxes_by_tile(low, high)
+    if sum(map(len, routes.values())) > 4 * most_cells:
+        raise TooLargeError(
+            f"the simplices of one join span so many tiles that their copies pass the limit of {4 * most_cells:,}; "
+            "raise tile_size"
+        )
+    letters = {tile: vars(piece.take(rows)) for tile, rows in routes.items()}
     space.post(key, letters)
     return {key: list(letters)}
 
@@ -50,19 +56,19 @@ def _join(
 ) -> Result:
     final, unsettled = join(lower, upper, box, most_cells)
     return unsettled, {
-        "routes": _route(space, key, final, tiling),
+        "routes": _route(space, key, final, tiling, most_cells),
         "points": len(lower.keys) + len(upper.keys),
     }
 
 
-def _close(space: Workspace, key: str, rim: Piece, tiling: Tiling) -> dict[str, Any]:
+def _close(space: Workspace, key: str, rim: Piece, tiling: Tiling, most_cells: int) -> dict[str, Any]:
     """What is still open at the root is on the hull, and final."""
     if not len(rim.simplices):
         raise FlatInputError("the input is flat: its points span fewer dimensions than it has features")
     rows, slots = hull_facets(rim.hull, rim.simplices.shape[1])
     on_hull = np.unique(rim.simplices[rows][np.arange(rim.simplices.shape[1]) != slots[:, None]])
     anchors, slack = anchors_of(rim.points[on_hull])
-    return {"routes": _route(space, key, rim, tiling), "anchors": anchors.tolist(), "slack": slack}
+    return {"routes": _route(space, key, rim, tiling, most_cells), "anchors": anchors.tolist(), "slack": slack}
 
 
 def _pick(result: Result, index: int) -> Any:
@@ -85,7 +91,9 @@ def _reduce(
         graph[mesh, node] = Task((mesh, node), *call, job.most_cells)
         for index, word in enumerate((piece, record)):
             graph[word, node] = Task((word, node), _pick, TaskRef((mesh, node)), index)
-    graph[close] = Task(close, _close, job.space, f"{name}/seams/hull", TaskRef((piece, tiling.root)), tiling)
+    graph[close] = Task(
+        close, _close, job.space, f"{name}/seams/hull", TaskRef((piece, tiling.root)), tiling, job.most_cells
+    )
     nodes = [~tile for tile in range(len(tiling))] + list(range(len(tiling.splits)))
     return job.runner.compute(graph, [*((record, node) for node in nodes), close], label)
 
