@@ -16,7 +16,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 @pytest.mark.parametrize(
     "page",
-    [page for page in PAGES if re.search(r"```python|^dtl ", page.read_text(), re.M)],
+    [page for page in PAGES if re.search(r"```python|```sh\ndtl ", page.read_text())],
     ids=lambda p: p.name,
 )
 def test_examples(page, tmp_path, monkeypatch, dtl_command, client):
