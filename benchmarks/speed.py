@@ -169,6 +169,33 @@ def prediction():
     against("Predict 1M unordered queries, one thread", seconds, "SciPy", theirs, same(values, expected))
 
 
+def awkward_inputs():
+    """Each beside the same amount of our own work on easy input."""
+
+    def grid(X, bounds):
+        cells = dtl.DTLRegressor(lam=0).fit(X, X[:, 0]).grid((bounds[2] - bounds[0]) / 5000, bounds)
+        return timed(lambda: float(cells["prediction"].mean()))[0]
+
+    def predict(X):
+        model = dtl.DTLRegressor(lam=0, n_jobs=1).fit(X, X[:, 0])
+        return timed(lambda: model.predict(X[::-1] + 1e-9), 2)[0]
+
+    X, wall = uniform(MILLION, 2), np.linspace(-125, 125, MILLION // 4, endpoint=False)
+    disc = X[:100_000][np.linalg.norm(X[:100_000] - 0.5, axis=1) < 0.5]
+    against(
+        "25M cells, 99% outside the hull",
+        grid(disc, (-4, -4, 5, 5)),
+        "all inside",
+        grid(disc, (0.2, 0.2, 0.8, 0.8)),
+        "",
+    )
+    crowd = np.vstack([0.3 + 0.01 * X[10_000:], X[:10_000]])
+    against("Predict with 99% of 1M in 0.01% of the area", predict(crowd), "uniform", predict(X), "")
+    side = np.full(len(wall), 125.0)
+    room = np.vstack([np.column_stack(pair) for pair in ((wall, -side), (side, wall), (-wall, side), (-side, -wall))])
+    against("Triangulate 1M on the walls of a room", ours(room, repeats=1)[0], "uniform", ours(X)[0], "")
+
+
 def adam_step():
     from step import compare_steps
 
@@ -212,7 +239,7 @@ def start_up():
             against(case, seconds, "importing SciPy and pandas", baseline, "")
 
 
-SECTIONS = (uniform_meshes, hard_meshes, high_dimensions, prediction, adam_step, memory, start_up)
+SECTIONS = (uniform_meshes, hard_meshes, high_dimensions, prediction, awkward_inputs, adam_step, memory, start_up)
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", DataWarning)
