@@ -16,7 +16,7 @@ lint: .venv/lint.ready
 	$(BIN)/mypy
 
 bench: .venv/plot.ready
-	$(BIN)/pip install --quiet cgal shull triangle startinpy
+	$(BIN)/pip install --quiet --no-compile cgal shull triangle startinpy
 	$(BIN)/python benchmarks/speed.py
 
 clean:
@@ -27,5 +27,5 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/%.ready: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install --quiet --editable ".[$*]"
+	$(BIN)/pip install --quiet --no-compile --editable ".[$*]"
 	touch $@
