@@ -180,7 +180,11 @@ def awkward_inputs():
         model = dtl.DTLRegressor(lam=0, n_jobs=1).fit(X, X[:, 0])
         return timed(lambda: model.predict(X[::-1] + 1e-9), 2)[0]
 
-    X, wall = uniform(MILLION, 2), np.linspace(-125, 125, MILLION // 4, endpoint=False)
+    def room(count):
+        wall, side = np.linspace(-125, 125, count // 4, endpoint=False), np.full(count // 4, 125.0)
+        return np.vstack([np.column_stack(xy) for xy in ((wall, -side), (side, wall), (-wall, side), (-side, -wall))])
+
+    X = uniform(MILLION, 2)
     disc = X[:100_000][np.linalg.norm(X[:100_000] - 0.5, axis=1) < 0.5]
     against(
         "25M cells, 99% outside the hull",
@@ -191,9 +195,8 @@ def awkward_inputs():
     )
     crowd = np.vstack([0.3 + 0.01 * X[10_000:], X[:10_000]])
     against("Predict with 99% of 1M in 0.01% of the area", predict(crowd), "uniform", predict(X), "")
-    side = np.full(len(wall), 125.0)
-    room = np.vstack([np.column_stack(pair) for pair in ((wall, -side), (side, wall), (-wall, side), (-side, -wall))])
-    against("Triangulate 1M on the walls of a room", ours(room, repeats=1)[0], "uniform", ours(X)[0], "")
+    large, small = (ours(room(count), repeats=1)[0] for count in (MILLION, MILLION // 10))
+    against("Triangulate 1M on the walls of a room", large, "10 × the time of 100,000", 10 * small, "")
 
 
 def adam_step():
