@@ -18,7 +18,7 @@ from dtl_dist.emit import Float
 from dtl_dist.learn.stencil import LANES
 
 _GROUP = 4
-_BLOCKS_AHEAD = 2  # that are prefetched
+_BLOCKS_AHEAD = 6  # that are prefetched
 _DOUBLE, _INT, _WORD = ir.DoubleType(), ir.IntType(32), ir.IntType(64)
 
 
@@ -39,9 +39,6 @@ class _Group:
         self.corners = [[self._vertex(ids, k * LANES + lane) for lane in range(_GROUP)] for k in range(p + 1)]
         fields = [self.load(builder.gep(slopes, [_WORD(i * LANES)]), _GROUP) for i in range(p * p + 1)]
         self.slopes, self.weight = [fields[k * p : (k + 1) * p] for k in range(p)], fields[-1]
-        for start, count in ((slopes, p * p + 1), (ids, p + 1)):
-            for i in range(count):
-                self._prefetch(builder.gep(start, [_WORD((_BLOCKS_AHEAD * count + i) * LANES)]))
         base, *values = (self.pack([builder.load(builder.gep(psi, [v])) for v in row]) for row in self.corners)
         rises, self.tilt = [value - base for value in values], self.pack([tilt] * _GROUP)
         self.t = [_dot(rises, [row[j] for row in self.slopes]) * self.tilt for j in range(p)]
@@ -50,11 +47,6 @@ class _Group:
 
     def _vertex(self, ids: Any, place: int) -> Any:
         return self.builder.zext(self.builder.load(self.builder.gep(ids, [_WORD(place)])), _WORD)
-
-    def _prefetch(self, address: Any) -> None:
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT, _INT, _INT])
-        function = cgutils.get_or_insert_function(self.builder.module, kind, "llvm.prefetch.p0")
-        self.builder.call(function, [self.builder.bitcast(address, cgutils.voidptr_t), _INT(0), _INT(3), _INT(1)])
 
     def pack(self, scalars: list[Any]) -> Float:
         vector = ir.VectorType(_DOUBLE, len(scalars))(ir.Undefined)
@@ -89,6 +81,24 @@ def _field(_context: Any, blocks: Any, block: Any, lane: Any) -> Any:
         return cgutils.get_item_pointer(context, builder, blocks, array, [args[1], _WORD(0), args[2]])
 
     return types.CPointer(blocks.dtype)(blocks, types.int64, types.int64), build
+
+
+@primitive
+def _prefetch(_context: Any, blocks: Any, block: Any, lane: Any, dim: Any) -> Any:
+    """One group's share of a block, in memory order. The block may lie past the end."""
+    fields = dim.count**2 + 1 if blocks.dtype == types.float64 else dim.count + 1
+    lane_bytes = fields * blocks.dtype.bitwidth // 8
+
+    def build(context: Any, builder: Any, _signature: Any, args: Any) -> None:
+        data = builder.bitcast(context.make_array(blocks)(context, builder, args[0]).data, cgutils.voidptr_t)
+        start = builder.mul(builder.add(builder.mul(args[1], _WORD(LANES)), args[2]), _WORD(lane_bytes))
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT, _INT, _INT])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        for offset in range(0, _GROUP * lane_bytes, 64):
+            address = builder.gep(data, [builder.add(start, _WORD(offset))])
+            builder.call(function, [address, _INT(0), _INT(2), _INT(1)])  # to read, into the second level
+
+    return types.void(blocks, types.int64, types.int64, dim), build
 
 
 @primitive
@@ -152,6 +162,8 @@ def sum_normals(corners: Array, slopes: Array, psi: Array, tilt: float, sums: Ar
         out[i] = 0.0
     for block in range(len(corners)):
         for lane in range(0, LANES, _GROUP):
+            _prefetch(corners, block + _BLOCKS_AHEAD, lane, dim)
+            _prefetch(slopes, block + _BLOCKS_AHEAD, lane, dim)
             ids, rows = _field(corners, block, lane), _field(slopes, block, lane)
             _add_normals(ids, rows, pointer(psi), tilt, out, dim)
 
@@ -173,5 +185,7 @@ def penalty_gradient(
         out[vertex] = 0.0
     for block in range(len(corners)):
         for lane in range(0, LANES, _GROUP):
+            _prefetch(corners, block + _BLOCKS_AHEAD, lane, dim)
+            _prefetch(slopes, block + _BLOCKS_AHEAD, lane, dim)
             ids, rows = _field(corners, block, lane), _field(slopes, block, lane)
             _add_forces(ids, rows, pointer(psi), tilt, pointer(sums), pointer(coefficient), out, dim)
