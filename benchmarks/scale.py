@@ -87,12 +87,7 @@ def measure(folder, n, p, lam, draw):
         if not lam:
             results.append(run(client, "predict", folder / "model", folder / "queries.zarr", folder / "out"))
         workers = max(peak(child) for nanny in nannies for child in nanny.children())
-        figures = (
-            max(most for _, most in results),
-            peak(scheduler),
-            workers,
-            len(before - set(client.nthreads())),
-        )
+        figures = (max(most for _, most in results), peak(scheduler), workers, len(before - set(client.nthreads())))
     for name in ("rows.zarr", "queries.zarr", "model", "out"):
         shutil.rmtree(folder / name, ignore_errors=True)
     return [seconds for seconds, _ in results], figures

@@ -53,11 +53,7 @@ def cgal(X):
         start = time.perf_counter()
         mesh.insert(points)
         times.append(time.perf_counter() - start)
-    return (
-        min(times),
-        mesh.number_of_vertices(),
-        mesh.number_of_faces() if planar else mesh.number_of_finite_cells(),
-    )
+    return (min(times), mesh.number_of_vertices(), mesh.number_of_faces() if planar else mesh.number_of_finite_cells())
 
 
 def other_peers(X):
@@ -92,13 +88,7 @@ def verdict(same, what="same simplices"):
 
 def against_cgal(case, X, seconds, points, simplices):
     theirs, vertices, cells = cgal(X)
-    against(
-        case,
-        seconds,
-        "CGAL",
-        theirs,
-        verdict((vertices, cells) == (len(points), len(simplices)), "same counts"),
-    )
+    against(case, seconds, "CGAL", theirs, verdict((vertices, cells) == (len(points), len(simplices)), "same counts"))
 
 
 def uniform_meshes():
@@ -107,11 +97,7 @@ def uniform_meshes():
         seconds, mesh = ours(X, repeats=5 if p == 2 else 3)
         parallel, other = ours(X, 2, repeats=5 if p == 2 else 3)
         against(
-            f"{case}, two threads",
-            parallel,
-            "our one thread",
-            seconds,
-            verdict(signature(*mesh) == signature(*other)),
+            f"{case}, two threads", parallel, "our one thread", seconds, verdict(signature(*mesh) == signature(*other))
         )
         against_cgal(case, X, seconds, *mesh)
         for peer, call in other_peers(X).items():
@@ -143,13 +129,7 @@ def high_dimensions():
     for n, p in ((20_000, 4), (5_000, 5), (2_000, 6)):
         X = uniform(n, p)
         (seconds, mesh), (theirs, qhull) = ours(X, repeats=2), timed(lambda X=X: Delaunay(X - 0.5))
-        against(
-            f"{n:,} in {p}-D",
-            seconds,
-            "SciPy",
-            theirs,
-            verdict(signature(*mesh) == signature(X, qhull.simplices)),
-        )
+        against(f"{n:,} in {p}-D", seconds, "SciPy", theirs, verdict(signature(*mesh) == signature(X, qhull.simplices)))
 
 
 def prediction():
@@ -202,9 +182,9 @@ def awkward_inputs():
 def adam_step():
     from step import compare_steps
 
-    for p in (2, 3):
-        seconds, plain, streaming, simplices, error = compare_steps(MILLION, p)
-        case = f"One Adam step, 1M in {p}-D ({seconds / simplices * 1e9:.0f} ns a simplex)"
+    for n, p in ((MILLION, 2), (MILLION, 3), (300_000, 2)):  # the last is a default tile
+        seconds, plain, streaming, simplices, error = compare_steps(n, p)
+        case = f"One Adam step, {n:,} in {p}-D ({seconds / simplices * 1e9:.0f} ns a simplex)"
         against(case, seconds, "NumPy", plain, verdict(error < 1e-9, "same values"))
         against(case, seconds, "one streaming pass", streaming, "")
 
@@ -217,29 +197,16 @@ def memory():
 
 
 def start_up():
+    def python(*arguments):
+        return timed(lambda: subprocess.run([sys.executable, *arguments], check=True, stdout=subprocess.DEVNULL), 4)[0]
+
     with tempfile.TemporaryDirectory() as folder:
         X, table = uniform(1000, 2), Path(folder, "rows.csv")
         np.savetxt(table, np.column_stack([X, noisy_wave(X)]), delimiter=",", header="x,y,z", comments="")
-        fit = [
-            "fit",
-            table,
-            Path(folder, "model"),
-            "--features",
-            "x,y",
-            "--target",
-            "z",
-            "--overwrite",
-            "--quiet",
-        ]
-        baseline = timed(
-            lambda: subprocess.run([sys.executable, "-c", "import scipy.interpolate, pandas"], check=True), 3
-        )[0]
+        fit = ["fit", table, Path(folder, "model"), "--features", "x,y", "--target", "z", "--overwrite", "--quiet"]
+        baseline = python("-c", "import scipy.interpolate, pandas")
         for case, arguments in (("`dtl fit` on 1,000 rows", fit), ("`dtl --help`", ["--help"])):
-            command = [sys.executable, "-m", "dtl_dist", *arguments]
-            seconds = timed(lambda command=command: subprocess.run(command, check=True, stdout=subprocess.DEVNULL), 4)[
-                0
-            ]
-            against(case, seconds, "importing SciPy and pandas", baseline, "")
+            against(case, python("-m", "dtl_dist", *arguments), "importing SciPy and pandas", baseline, "")
 
 
 SECTIONS = (uniform_meshes, hard_meshes, high_dimensions, prediction, awkward_inputs, adam_step, memory, start_up)

@@ -15,10 +15,7 @@ from dtl_dist.learn.stencil import build_stencil, canonical_simplices
 def make_problem(n, p):
     mesh = dtl.triangulate(uniform(n, p))
     order = global_order(mesh.points, bounds(mesh.points))
-    points, simplices = (
-        mesh.points[order],
-        canonical_simplices(mesh.simplices, np.argsort(order).astype(np.int32)),
-    )
+    points, simplices = (mesh.points[order], canonical_simplices(mesh.simplices, np.argsort(order).astype(np.int32)))
     y, none = 10 * noisy_wave(points), np.empty(0, np.int64)
     problem = CpuProblem(
         **vars(build_stencil(points, simplices, True)) | {"ceiling": np.array([n])},
