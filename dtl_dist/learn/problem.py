@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any
@@ -11,6 +12,9 @@ import numpy as np
 from dtl_dist.compiled import Array
 from dtl_dist.learn import adam, curvature, losses
 from dtl_dist.learn.adam import Step
+
+_KEPT_BYTES = 64 << 20
+_thread = threading.local()
 
 
 @dataclass
@@ -64,7 +68,7 @@ class Problem(ABC):
 
     @abstractmethod
     def evaluate(self, psi: Any, column: int) -> tuple[Any, Any]:
-        """The loss per unit of weight (vertices,), and the sums of normals (vertices, p + 1)."""
+        """The loss per unit of weight (vertices,), and the sums of normals. The next call may reuse both."""
 
     def start(self, values: Array) -> Any:
         """The state from (columns, 1 or 3, own) values. The halo is filled by the first exchange."""
@@ -111,6 +115,17 @@ class Problem(ABC):
         return np.stack(gradients, axis=1)
 
 
+def _scratch(size: int) -> Array:
+    """Each thread keeps its scratch, as faulting in new pages for every task costs as much as a step."""
+    room = getattr(_thread, "room", np.empty(0))
+    if len(room) < size + 8:
+        room = np.empty(size + 8)
+        if room.nbytes <= _KEPT_BYTES:
+            _thread.room = room
+    skip = -room.ctypes.data % 64 // 8  # a row that straddles two cache lines costs double
+    return room[skip : skip + size]
+
+
 class CpuProblem(Problem):
     def to_device(self, array: Array) -> Array:
         return array
@@ -118,20 +133,15 @@ class CpuProblem(Problem):
     def to_host(self, array: Array) -> Array:
         return array
 
-    def _sums(self) -> Array:
+    def _buffers(self) -> tuple[Array, Array]:
+        """Room for the sums of normals and for one value a vertex, until this thread asks again."""
         width, count = curvature.row_width(self.p), len(self.coefficient)
-        room = np.empty(count * width + 8)
-        skip = -room.ctypes.data % 64 // 8  # a row that straddles two cache lines costs double
-        return room[skip : skip + count * width].reshape(count, width)
+        room = _scratch(count * (width + 1))
+        return room[:-count].reshape(count, width), room[-count:]
 
     def run(self, state: Array, column: int, steps: list[Step]) -> None:
-        sums, gradient, dim = self._sums(), np.empty(state.shape[1]), (0,) * self.p
-        lam, tilt, target, weight = (
-            self.lam[column],
-            self.tilt[column],
-            self.target[column],
-            self.weight_of(column),
-        )
+        (sums, gradient), dim = self._buffers(), (0,) * self.p
+        lam, tilt, target, weight = self.lam[column], self.tilt[column], self.target[column], self.weight_of(column)
         for step in steps:
             curvature.sum_normals(self.corners, self.slopes, state[0], tilt, sums, dim)
             curvature.penalty_gradient(self.corners, self.slopes, self.coefficient, state[0], tilt, sums, gradient, dim)
@@ -141,7 +151,7 @@ class CpuProblem(Problem):
             )  # fmt: skip
 
     def evaluate(self, psi: Array, column: int) -> tuple[Array, Array]:
-        sums, loss = self._sums(), np.empty(len(psi))
+        sums, loss = self._buffers()
         curvature.sum_normals(self.corners, self.slopes, psi, self.tilt[column], sums, (0,) * self.p)
         losses.loss_values(self.loss, psi, self.target[column], self.starts, self.shares, loss)
         return loss, sums
