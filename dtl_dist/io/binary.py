@@ -77,10 +77,10 @@ class NpyTable(Table):
         return row_pieces(self._rows)
 
     def _items(self, start: int, count: int) -> Array:
-        data = Location(self.path).read(self._offset + start * self._dtype.itemsize, count * self._dtype.itemsize)
+        data = Location(self.path).read_array(self._offset + start * self._dtype.itemsize, count * self._dtype.itemsize)
         if len(data) != count * self._dtype.itemsize:
             raise InputError(f"{self.path} is cut short")
-        return np.frombuffer(data, self._dtype)
+        return data.view(self._dtype)
 
     def read(self, piece: Any, columns: list[int]) -> Iterator[Chunk]:
         start, stop = piece

@@ -14,6 +14,8 @@ from pathlib import Path
 from typing import Any
 
 import fsspec
+import numpy as np
+from numpy.typing import NDArray
 
 from dtl_dist.errors import InputError, require
 
@@ -88,16 +90,20 @@ class Location:
         except FileNotFoundError:
             return []
 
-    def read(self, start: int = 0, size: int | None = None) -> bytearray:
+    def read(self, start: int = 0, size: int | None = None) -> bytes:
+        return self.read_array(start, size).tobytes()
+
+    def read_array(self, start: int = 0, size: int | None = None) -> NDArray[np.uint8]:
+        """Writable bytes. NumPy asks for huge pages, which are quicker to fill and to compute on."""
         if not self.is_local:
             fs, path = file_system(self.url)
-            return bytearray(fs.cat_file(path, start=start, end=None if size is None else start + size))
+            end = None if size is None else start + size
+            return np.frombuffer(fs.cat_file(path, start=start, end=end), np.uint8).copy()
         with open(self.url, "rb") as file:
             left = max(os.fstat(file.fileno()).st_size - start, 0)
-            data = bytearray(left if size is None else min(size, left))
+            data = np.empty(left if size is None else min(size, left), np.uint8)
             file.seek(start)
-            file.readinto(data)
-            return data
+            return data[: file.readinto(data.data)]
 
     def write(self, *blocks: Any, exclusive: bool = False) -> None:
         """Write all of it or nothing. If ``exclusive``, raise ``FileExistsError`` rather than replace."""

@@ -107,12 +107,12 @@ class FolderSpace(Workspace):
             start += len(head) + size
         (self.folder / key).write(_sealed(np.array(index, "<i8").tobytes()), *blocks)
 
-    def _read(self, key: str, start: int, size: int, expected: int | None = None) -> bytearray:
+    def _read(self, key: str, start: int, size: int, expected: int | None = None) -> Array:
         """Verified bytes, which end in their checksum unless it is given."""
-        data = (self.folder / key).read(start, size) if size else bytearray()
+        data = (self.folder / key).read_array(start, size) if size else np.empty(0, np.uint8)
         whole = len(data) == size
         if expected is None:
-            data, expected = data[:-4], int.from_bytes(data[-4:], "little")
+            data, expected = data[:-4], int.from_bytes(data[-4:].tobytes(), "little")
         if not whole or checksum(data) != expected:
             raise DamagedStoreError(
                 f"the work file {self.folder / key} fails its checksum; start afresh with --overwrite"
@@ -122,15 +122,13 @@ class FolderSpace(Workspace):
     def fetch(self, key: str, address: int, *names: str) -> Bundle:
         try:
             count = int.from_bytes((self.folder / key).read(0, 8), "little")
-            index = np.frombuffer(self._read(key, 0, 12 + 24 * count), "<i8")[1:].reshape(-1, 3)
+            index = self._read(key, 0, 12 + 24 * count).view("<i8")[1:].reshape(-1, 3)
             _, start, length = index[index[:, 0] == address][0].tolist()
-            header = json.loads(self._read(key, start, length))
+            header = json.loads(self._read(key, start, length).tobytes())
             letter = {}
             for name in names or header:
                 dtype, shape, offset, size, expected = header[name]
-                letter[name] = np.frombuffer(self._read(key, start + length + offset, size, expected), dtype).reshape(
-                    shape
-                )
+                letter[name] = self._read(key, start + length + offset, size, expected).view(dtype).reshape(shape)
         except FileNotFoundError:
             raise DamagedStoreError(
                 f"the work file {self.folder / key} is missing; start afresh with --overwrite"
