@@ -44,7 +44,7 @@ def cgal(X):
     planar = X.shape[1] == 2
     points = [(CGAL_Kernel.Point_2 if planar else CGAL_Kernel.Point_3)(*x) for x in X.tolist()]
     times = []
-    for _ in range(3 if planar else 1):
+    for _ in range(15 if planar else 2):
         mesh = (
             CGAL_Triangulation_2.Delaunay_triangulation_2()
             if planar
@@ -94,8 +94,7 @@ def against_cgal(case, X, seconds, points, simplices):
 def uniform_meshes():
     for p in (2, 3):
         X, case = uniform(MILLION, p), f"Triangulate 1M uniform {p}-D"
-        seconds, mesh = ours(X, repeats=5 if p == 2 else 3)
-        parallel, other = ours(X, 2, repeats=5 if p == 2 else 3)
+        (seconds, mesh), (parallel, other) = (ours(X, n_jobs, 15 if p == 2 else 5) for n_jobs in (1, 2))
         against(
             f"{case}, two threads", parallel, "our one thread", seconds, verdict(signature(*mesh) == signature(*other))
         )

@@ -1,7 +1,7 @@
 """A whole 2-D fit on one worker process and on two:  python benchmarks/workers.py [points]
 
-"Overhead" is the share of the finest level's loop in which workers are not stepping their own vertices:
-scheduling, waiting, exchanging and stepping halos, and measuring the objective.
+"Overhead" is the share of the finest level's loop that goes to scheduling, waiting, copying states, and exchanging
+and stepping halos. The rest is stepping and measuring the tiles' own vertices.
 """
 
 import sys
@@ -22,14 +22,15 @@ from dtl_dist.stages import descent
 def meter_steps():
     from dtl_dist.learn.problem import CpuProblem
 
-    run, CpuProblem.useful = CpuProblem.run, 0.0
+    def metered(function):
+        def call(problem, *arguments):
+            start, result = time.perf_counter(), function(problem, *arguments)
+            CpuProblem.useful += (time.perf_counter() - start) * len(problem.own) / len(problem.coefficient)
+            return result
 
-    def metered(problem, state, *arguments):
-        start = time.perf_counter()
-        run(problem, state, *arguments)
-        CpuProblem.useful += (time.perf_counter() - start) * len(problem.own) / state.shape[1]
+        return call
 
-    CpuProblem.run = metered
+    CpuProblem.useful, CpuProblem.run, CpuProblem.measure = 0.0, metered(CpuProblem.run), metered(CpuProblem.measure)
 
 
 def useful_seconds():
@@ -53,6 +54,8 @@ def fit(folder, n, workers):
         def metered(self, first, last):
             if self.level.sites != n:
                 return block(self, first, last)
+            if not first:
+                self.states = self.run(self.states)[0]  # the start from the coarser level is not part of the loop
             before, result = counters(), block(self, first, last)
             loop[:] += counters() - before + [0, 0, 0, 0, last - first]
             metered.level = self.level
