@@ -32,6 +32,8 @@ _KEYS = {
 }
 # A fit holds its geometry for many steps, and spilling it is slow: start later than Dask would.
 WORKER_MEMORY = {"target": 0.8, "spill": 0.85, "pause": 0.9}
+# Dask closes a worker for good if it is away 15 s after any of its deaths, even while its nanny restarts it.
+_AWAIT_RESTARTS = {"distributed.deploy.lost-worker-timeout": "365d"}
 
 
 @dataclass(frozen=True)
@@ -228,9 +230,9 @@ def open_cluster(cluster: ClusterConfig | None) -> Iterator[Any]:
         if cluster.kind == "existing":
             client = stack.enter_context(_connect(cluster))
         else:
-            stack.enter_context(
-                dask.config.set({f"distributed.worker.memory.{k}": v for k, v in WORKER_MEMORY.items()})
-            )
+            memory = {f"distributed.worker.memory.{k}": v for k, v in WORKER_MEMORY.items()}
+            restarts = _AWAIT_RESTARTS if cluster.kind in ("local", "local-gpu") else {}
+            stack.enter_context(dask.config.set(memory | restarts))
             client = stack.enter_context(Client(stack.enter_context(_start(cluster)), set_as_default=False))
         if cluster.kind in ("slurm", "kubernetes"):  # the plan counts the workers that are there
             logger.info("waiting for %d workers", cluster.expected_workers)

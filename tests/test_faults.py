@@ -16,10 +16,21 @@ from distributed.utils import key_split
 from support import DTL, ROOT, noisy, uniform, wait_until
 
 import dtl_dist as dtl
+from dtl_dist.cluster import ClusterConfig, open_cluster
 from dtl_dist.errors import StoreError
 
 (X, Y), QUERIES = noisy(6000), 1.1 * uniform(4000, seed=1)
 OPTIONS = ["--target", "2", "--lam", "5", "--tile-size", "1700"]
+
+
+@pytest.fixture(scope="module")
+def client():
+    """Our local cluster, which must keep a restarting worker however soon Dask would give it up."""
+    with (
+        dask.config.set({"distributed.deploy.lost-worker-timeout": "10ms"}),
+        open_cluster(ClusterConfig.of({"type": "local", "workers": 2})) as started,
+    ):
+        yield started
 
 
 @pytest.fixture(scope="module")
@@ -54,7 +65,7 @@ class Saboteur(WorkerPlugin):
 
 @pytest.mark.parametrize(("task", "nth"), [("scatter", 2), ("mesh", 3), ("advance", 25), ("evaluate", 2)])
 def test_a_killed_worker(task, nth, client, inputs, expected, tmp_path, dtl_command):
-    client.wait_for_workers(2)
+    client.wait_for_workers(2, timeout=60)
     client.register_plugin(Saboteur(task, nth, str(tmp_path / "killed")))
     cluster = ["--cluster", client.scheduler.address]
     with dask.config.set({"dtl.checkpoint-seconds": 0.5}):
@@ -68,13 +79,13 @@ def test_a_killed_worker(task, nth, client, inputs, expected, tmp_path, dtl_comm
 def test_a_worker_joins_and_another_retires(client, expected, monkeypatch):
     from dtl_dist.stages import descent
 
-    client.wait_for_workers(2)
+    client.wait_for_workers(2, timeout=60)
     block, first_workers, retiring = descent._Loop.block, set(client.nthreads()), []
 
     def disturbed(loop, first, last):
         if loop.level.sites == len(X) and first == 20:
             client.cluster.scale(3)
-            client.wait_for_workers(3)
+            client.wait_for_workers(3, timeout=60)
         if loop.level.sites == len(X) and first == 40:
             holder = next(w for w, keys in client.has_what().items() if keys and w in first_workers)
             retiring.append(threading.Thread(target=client.retire_workers, args=([holder],)))
