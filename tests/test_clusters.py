@@ -190,9 +190,13 @@ def test_the_kubernetes_spec():
 SSH_SERVER = """
 import asyncio, sys, asyncssh
 
+async def forward(source, sink):
+    while data := await source.read(4096):
+        sink.write(data)
+
 async def session(process):
     child = await asyncio.create_subprocess_shell(f"exec {process.command}", stdout=-1, stderr=-1)
-    await process.redirect(stdout=child.stdout, stderr=child.stderr, send_eof=False)
+    await asyncio.gather(forward(child.stdout, process.stdout), forward(child.stderr, process.stderr))
     process.exit(await child.wait())
 
 async def serve():
