@@ -102,9 +102,14 @@ def test_a_worker_joins_and_another_retires(client, expected, monkeypatch):
 
 def start(*arguments):
     variables = os.environ | {"DASK_DTL__CHECKPOINT_SECONDS": "0"}
-    return psutil.Popen(
-        [*DTL, *map(str, arguments)], env=variables, stderr=subprocess.PIPE, text=True, start_new_session=True
-    )
+    # A shell's background job ignores SIGINT, and so would its children.
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        return psutil.Popen(
+            [*DTL, *map(str, arguments)], env=variables, stderr=subprocess.PIPE, text=True, start_new_session=True
+        )
+    finally:
+        signal.signal(signal.SIGINT, previous)
 
 
 @pytest.mark.parametrize("how", ["SIGKILL", "Ctrl-C"])
