@@ -67,7 +67,7 @@ def _blaming(path: str) -> Iterator[None]:
 def open_table(path: str, options: ReadOptions) -> Table:
     """The format is told by the contents, whatever the name says."""
     with _blaming(path):
-        magic = bytes(Location(path).read(0, 8)) if Location(path).is_file() else None
+        magic = Location(path).read(0, 8) if Location(path).is_file() else None
         if magic is not None and magic.startswith(b"LASF"):
             return LidarTable(path, options)
         if options.classes is not None:

@@ -104,7 +104,7 @@ class DatasetTable(Table):
             return
         require("netCDF4", "netcdf")
         with NETCDF_LOCK:
-            source: Any = self.path if location.is_local else bytes(location.read())
+            source: Any = self.path if location.is_local else location.read()
             with xr.open_dataset(source, engine="netcdf4", **options) as dataset:
                 yield dataset
 

@@ -91,14 +91,17 @@ class Location:
             return []
 
     def read(self, start: int = 0, size: int | None = None) -> bytes:
-        return self.read_array(start, size).tobytes()
+        if not self.is_local:
+            fs, path = file_system(self.url)
+            return fs.cat_file(path, start=start, end=None if size is None else start + size)
+        with open(self.url, "rb") as file:
+            file.seek(start)
+            return file.read(size)
 
     def read_array(self, start: int = 0, size: int | None = None) -> NDArray[np.uint8]:
         """Writable bytes. NumPy asks for huge pages, which are quicker to fill and to compute on."""
         if not self.is_local:
-            fs, path = file_system(self.url)
-            end = None if size is None else start + size
-            return np.frombuffer(fs.cat_file(path, start=start, end=end), np.uint8).copy()
+            return np.frombuffer(self.read(start, size), np.uint8).copy()
         with open(self.url, "rb") as file:
             left = max(os.fstat(file.fileno()).st_size - start, 0)
             data = np.empty(left if size is None else min(size, left), np.uint8)
