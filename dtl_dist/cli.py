@@ -17,6 +17,7 @@ from dtl_dist.errors import DataWarning, InputError
 from dtl_dist.options import COMMANDS, Option
 from dtl_dist.settings import Settings
 
+_NUMBERS = re.compile(r"([-+]?(\d+(\.\d*)?|\.\d+)([eE][-+]?\d+)?(,|$))+")
 # For each command: what it does, and its positional arguments.
 _USAGE = {
     "fit": ("triangulate the input and fit a model", ("input", "store")),
@@ -50,9 +51,18 @@ def _add_flag(parser: argparse.ArgumentParser, name: str, option: Option, requir
         )
         return
     shown = "|".join(option.kind) if isinstance(option.kind, tuple) else None
-    parser.add_argument(
-        flag, nargs="+" if name == "bounds" else None, metavar=shown, required=required, help=option.help
-    )
+    parser.add_argument(flag, metavar=shown, required=required, help=option.help)
+
+
+def _joined_bounds(arguments: Sequence[str]) -> list[str]:
+    """``--bounds 0 0 1 1`` as ``--bounds 0,0,1,1``. argparse would take the paths after it for more bounds."""
+    joined: list[str] = []
+    for argument in arguments:
+        if joined[-2:-1] == ["--bounds"] and _NUMBERS.fullmatch(argument):
+            joined[-1] += f",{argument}"
+        else:
+            joined.append(argument)
+    return joined
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -117,7 +127,7 @@ def _show_warning(message: Any, *_: Any, **__: Any) -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    arguments = _parser().parse_args(argv)
+    arguments = _parser().parse_args(_joined_bounds(sys.argv[1:] if argv is None else argv))
     logger, handler = logging.getLogger("dtl_dist"), logging.StreamHandler()
     level, previous = logger.level, signal.signal(signal.SIGTERM, signal.default_int_handler)
     logger.addHandler(handler)
