@@ -8,7 +8,7 @@ from dataclasses import fields, replace
 from typing import Any
 
 from dtl_dist.errors import InputError, StoreError
-from dtl_dist.io.files import query_source, training_source
+from dtl_dist.io.files import Fitted, query_source, training_source
 from dtl_dist.io.table import ReadOptions
 from dtl_dist.settings import Settings
 from dtl_dist.stages import preflight
@@ -30,16 +30,6 @@ def read_options(options: Options) -> ReadOptions:
     return ReadOptions(**given)
 
 
-def _wkt(crs: str) -> str:
-    from pyproj import CRS
-    from pyproj.exceptions import CRSError
-
-    try:
-        return CRS(crs).to_wkt()
-    except CRSError:
-        raise InputError(f"crs {crs!r} is not known; an example is EPSG:32633") from None
-
-
 def prepare(options: Options, client: Any) -> Build:
     """Survey and plan a fit or, without a target, a mesh."""
     targets, store = options.get("target", []), Location.of(options["store"])
@@ -52,8 +42,6 @@ def prepare(options: Options, client: Any) -> Build:
     source = training_source(
         options["input"], read_options(options), features, targets, options.get("weight"), settings.classify
     )
-    if "crs" in options:
-        source.crs = _wkt(options["crs"])
     return Build.prepare(source, settings, store, client, mesh)
 
 
@@ -82,8 +70,16 @@ def open_model(options: Options, client: Any) -> tuple[Runner, Sampler]:
 
 def predict(options: Options, client: Any) -> None:
     runner, sampler = open_model(options, client)
-    fitted = sampler.surface.header["features"], sampler.surface.header["named"]
-    source = query_source(options["input"], read_options(options), options.get("features"), *fitted)
+    surface = sampler.surface
+    fitted = Fitted(
+        features=surface.header["features"],
+        named=surface.header["named"],
+        crs=surface.header["crs"],
+        axes=surface.map_axes,
+        middle=(surface.layout.box * surface.layout.scale).mean(axis=0),
+        crs_is_nominal="map_axes" not in surface.header,
+    )
+    source = query_source(options["input"], read_options(options), options.get("features"), fitted)
     output = Location.of(options["output"])
     if output in (Location.of(options["model"]), *map(Location, source.files)):
         raise InputError(f"the output {output} is also an input; choose another name")
@@ -134,7 +130,7 @@ def check(options: Options, client: Any) -> None:
 
 def describe(path: str) -> dict[str, Any]:
     tiles = StoredTiles(Location.of(path))
-    layout, hidden = tiles.layout, ("layout", "arrays", "identity", "named", "vector")
+    layout, hidden = tiles.layout, ("layout", "arrays", "identity", "named", "vector", "map_axes")
     facts = {
         "format_version": FORMAT_VERSION,
         "dimensions": layout.p,

@@ -114,4 +114,4 @@ def compare(options: Options, _client: Any) -> None:
                 partial(_last_probability, learner) if classify else learner.predict,
             )
         )
-    plot.save_comparison(panels, *train, header, output)
+    plot.save_comparison(panels, *train, plot.surface_of(models[0]), output)

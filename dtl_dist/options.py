@@ -80,14 +80,17 @@ _READING = {
     "decimal": Option(str, "the decimal mark of a text file"),
     "encoding": Option(str, "the code page of a text file, such as cp1252"),
     "header": Option(bool, "whether a text file has a row of names"),
+    "nodata": Option(float, "values that stand for missing data, such as -9999,1.70141e38", many=True),
+    "crs": Option(str, "the input's coordinate system, such as EPSG:32633, in place of what its files say"),
 }
-_BUILDING = _READING | {
-    "store": _path("the Zarr store to write"),
-    "crs": Option(str, "such as EPSG:32633, if the input has none"),
-}
+_BUILDING = _READING | {"store": _path("the Zarr store to write")}
 _MODEL = {"model": _path("a model's store")}
 _SAMPLING = _MODEL | _settings("outside", "max_edge", "device", "n_jobs")
-_BOUNDS = {"bounds": Option(float, "all the minima, then all the maxima: xmin,ymin,xmax,ymax", many=True)}
+_BOUNDS = {
+    "bounds": Option(
+        float, "all the minima, then all the maxima, in the order of the features: xmin,ymin,xmax,ymax", many=True
+    )
+}
 _TARGET = {"target": Option(str, "the column, or columns, to fit", many=True)}
 
 # For each command, its options, and those that it needs.

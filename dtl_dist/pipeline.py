@@ -13,7 +13,7 @@ from typing import Any
 from dtl_dist import commands, config, examples
 from dtl_dist.cluster import ClusterConfig, open_cluster
 from dtl_dist.errors import InputError, suggestion
-from dtl_dist.io.files import find_files
+from dtl_dist.io.paths import find_files
 from dtl_dist.options import COMMANDS
 from dtl_dist.settings import NOT_IN_THE_MODEL, Settings
 from dtl_dist.stages.plan import Plan, choose_tile_size, tile_count
@@ -43,7 +43,7 @@ class Step:
 
     def recipe(self) -> Any:
         options = {key: value for key, value in self.options.items() if key not in NOT_IN_THE_MODEL}
-        return self.stage, options, [stamps.fingerprint(Location(path)) for path in find_files(self.inputs)]
+        return self.stage, options, [stamps.fingerprint(Location(file.path)) for file in find_files(self.inputs)]
 
     def to_run(self, resume: bool) -> dict[str, Any]:
         """The options, with ``resume`` only where there is something to resume."""

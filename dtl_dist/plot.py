@@ -1,7 +1,8 @@
 """Pictures of a model. Each function takes a fitted estimator and optional Matplotlib axes, and returns the axes.
 
 Surfaces are sampled at the pixels, so the work does not grow with the mesh. With more than two features,
-the picture is the slice through the middle of the others. ``bounds`` is (xmin, ymin, xmax, ymax).
+the picture is the slice through the middle of the others. East runs across, whatever the order
+of the features. ``bounds`` is the minima and then the maxima of the first two features.
 """
 
 from __future__ import annotations
@@ -50,12 +51,16 @@ def _view(found: Surface, bounds: Any) -> Array:
     return box
 
 
-def _pixels(box: Array) -> Array:
-    shown = min(box.shape[1], 2)
-    centres = [box[0, j] + (np.arange(_PIXELS) + 0.5) / _PIXELS * np.ptp(box[:, j]) for j in range(shown)]
-    queries = np.tile(box.mean(axis=0), (_PIXELS**shown, 1))
-    queries[:, :shown] = np.stack(np.meshgrid(*centres), axis=-1).reshape(-1, shown)
+def _pixels(box: Array, order: list[int]) -> Array:
+    shown = order[:2]
+    centres = [box[0, j] + (np.arange(_PIXELS) + 0.5) / _PIXELS * np.ptp(box[:, j]) for j in shown]
+    queries = np.tile(box.mean(axis=0), (_PIXELS ** len(shown), 1))
+    queries[:, shown] = np.stack(np.meshgrid(*centres), axis=-1).reshape(-1, len(shown))
     return queries
+
+
+def _labels(found: Surface) -> list[str]:
+    return [found.header["features"][j] for j in found.drawing_order]
 
 
 def _frame(ax: Any, features: list[str], box: Array, title: str) -> Any:
@@ -76,12 +81,18 @@ def _image(ax: Any, box: Array, values: Array, **style: Any) -> Any:
 
 
 def _sampled(model: Any, bounds: Any) -> tuple[Surface, Array, Array, Array]:
+    """The model, its box in drawing order, and the queries and values at the pixels."""
     found = surface_of(model)
     if found.header["kind"] == "mesh":
         raise InputError("a mesh has no values to draw")
     box, max_edge = _view(found, bounds), getattr(model, "max_edge", found.header["parameters"]["max_edge"])
-    queries = _pixels(box)
-    return found, box, queries, Sampler(found, outside="nan", max_edge=max_edge)(queries, found.runner())
+    queries = _pixels(box, found.drawing_order)
+    return (
+        found,
+        box[:, found.drawing_order],
+        queries,
+        Sampler(found, outside="nan", max_edge=max_edge)(queries, found.runner()),
+    )
 
 
 def _relief(ax: Any, box: Array, values: Array, limits: Any, steepness: float | None = None) -> tuple[Any, float]:
@@ -105,7 +116,7 @@ def surface(model: Any, ax: Any = None, bounds: Any = None, field: int = 0) -> A
         known = values[np.isfinite(values[:, field]), field]
         image, _ = _relief(ax, box, values[:, field], np.percentile(known, [0.1, 99.9]) if len(known) else (0, 1))
         ax.figure.colorbar(image, ax=ax, shrink=0.8)
-    return _frame(ax, found.header["features"], box, f"{name}, λ = {found.header['lam']:.3g}")
+    return _frame(ax, _labels(found), box, f"{name}, λ = {found.header['lam']:.3g}")
 
 
 def probabilities(model: Any, ax: Any = None, bounds: Any = None) -> Any:
@@ -125,7 +136,7 @@ def probabilities(model: Any, ax: Any = None, bounds: Any = None) -> Any:
         _image(ax, box, np.clip(np.nan_to_num(chances @ colours), 0, 1))
         keys = [ax.plot([], [], "s", color=colour)[0] for colour in colours]
     ax.legend(keys[:20], [f" {_text(label)}" for label in labels[:20]], fontsize="small", loc="upper right")
-    return _frame(ax, found.header["features"], box, f"probability of {found.header['targets'][0]}")
+    return _frame(ax, _labels(found), box, f"probability of {found.header['targets'][0]}")
 
 
 def _tiles_in(found: Surface, box: Array) -> list[int]:
@@ -142,7 +153,7 @@ def _scatter(ax: Any, points: Array, values: Any = 0.0, **style: Any) -> Any:
 def mesh(model: Any, ax: Any = None, bounds: Any = None) -> Any:
     """The triangles, coloured by tile; or a sample of the sites, where triangles would be too small to see."""
     found, ax = surface_of(model), _axes(ax)
-    box, layout = _view(found, bounds), found.layout
+    box, layout, order = _view(found, bounds), found.layout, found.drawing_order
     tiles, sites = _tiles_in(found, box), []
     total = sum(layout.counts["vertex"][tile] for tile in tiles)
     for tile in tiles:
@@ -157,21 +168,21 @@ def mesh(model: Any, ax: Any = None, bounds: Any = None) -> Any:
             seen = ((corners.max(axis=1) >= box[0]) & (corners.min(axis=1) <= box[1])).all(axis=1)
             if seen.any():
                 ax.triplot(
-                    *(patch.points * layout.scale).T,
+                    *(patch.points * layout.scale).T[order],
                     patch.simplices[seen],
                     color=f"C{tile % 10}",
                     linewidth=0.3,
                 )
         else:
-            _scatter(ax, points[:: 1 + shown // _MOST_TRIANGLES], color=f"C{tile % 10}", sizes=[1])
+            _scatter(ax, points[:: 1 + shown // _MOST_TRIANGLES, order], color=f"C{tile % 10}", sizes=[1])
     for node, cell in layout.tiling.boxes(layout.p):
         if node < 0 and layout.p == 2:
-            (left, bottom), (right, top) = np.clip(cell * layout.scale, box[0], box[1])
+            (left, bottom), (right, top) = np.clip(cell * layout.scale, box[0], box[1])[:, order]
             ax.plot([left, right, right], [top, top, bottom], "k", linewidth=0.8)
     _frame(
         ax,
-        found.header["features"][:2],
-        box[:, :2],
+        _labels(found)[:2],
+        box[:, order[:2]],
         f"{layout.total('simplex'):,} simplices in {len(layout.tiles):,} tile(s)",
     )
     return ax
@@ -195,6 +206,8 @@ def curvature(model: Any, ax: Any = None, bounds: Any = None, field: int = 0) ->
             mean_angles(points, patch.simplices, found.tiles.with_halo("psi", tile)[:, [field]], chosen)[:, 0]
         )
     points, degrees = np.concatenate(places), np.degrees(np.concatenate(angles))
+    points = points[:, found.drawing_order]
+    box = box[:, found.drawing_order]
     style = {"cmap": "magma_r", "vmin": 0, "vmax": np.percentile(degrees, 98) if len(degrees) else 1}
     if len(points) < 50_000 or layout.p == 1:
         marks = _scatter(ax, points, degrees, c=degrees, **style)
@@ -205,7 +218,7 @@ def curvature(model: Any, ax: Any = None, bounds: Any = None, field: int = 0) ->
         )
         marks = _image(ax, box, sums / np.where(counts, counts, np.nan), **style)
     ax.figure.colorbar(marks, ax=ax, shrink=0.8)
-    return _frame(ax, found.header["features"][:2], box[:, :2], "curvature, degrees")
+    return _frame(ax, _labels(found)[:2], box[:, :2], "curvature, degrees")
 
 
 def convergence(model: Any, ax: Any = None) -> Any:
@@ -276,19 +289,22 @@ def save_comparison(
     panels: list[tuple[str, Callable[[Array], Array]]],
     X: Array,
     y: Array,
-    header: dict[str, Any],
+    found: Surface,
     output: Location,
 ) -> None:
     """Predictions side by side, on one scale of colour and shading."""
     box, steepness = np.array([X.min(axis=0), X.max(axis=0)]), None
     figure, axes = _panels(len(panels), len(panels), (4.0, 4.3) if len(panels) > 2 else (5.6, 5.2))
-    images = [predict(_pixels(box)) for _, predict in panels]
+    header = found.header
+    images = [predict(_pixels(box, found.drawing_order)) for _, predict in panels]
+    box = box[:, found.drawing_order]
+    X = X[:, found.drawing_order]
     for (title, _), values, ax in zip(panels, images, axes, strict=True):
         if header["kind"] == "classifier":
             image = _image(ax, box, values, cmap="coolwarm", vmin=0, vmax=1, alpha=0.7)
             _scatter(ax, X, c=np.where(y == header["classes"]["values"][-1], "darkred", "navy"), sizes=[4])
         else:
             image, steepness = _relief(ax, box, values, np.percentile(y, [0.5, 99.5]), steepness)
-        _frame(ax, header["features"], box, title)
+        _frame(ax, _labels(found), box, title)
     figure.colorbar(image, ax=axes, shrink=0.7)
     _save(figure, output)

@@ -1,4 +1,6 @@
+import json
 import os
+import shlex
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # test processes and workers already fill the cores
 
@@ -44,3 +46,24 @@ def dtl_command(capsys):
         return printed
 
     return run
+
+
+@pytest.fixture
+def saved(tmp_path):
+    def save(content):
+        (tmp_path / "table.dat").write_bytes(content.encode() if isinstance(content, str) else content)
+        return tmp_path / "table.dat"
+
+    return save
+
+
+@pytest.fixture
+def fitted(tmp_path, dtl_command):
+    """Interpolates a file into ``tmp_path / "model"``. Returns the facts of ``dtl info``, with what was warned."""
+
+    def fit(path, flags="--features x,y --target z"):
+        arguments = ["fit", path, tmp_path / "model", "--lam", 0, "--quiet", "--overwrite", *shlex.split(flags)]
+        warned = dtl_command(*arguments).err
+        return json.loads(dtl_command("info", tmp_path / "model", "--json").out) | {"warned": warned}
+
+    return fit

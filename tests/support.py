@@ -9,6 +9,9 @@ from pathlib import Path
 import numpy as np
 from distributed import Client, LocalCluster
 
+from dtl_dist.io.files import training_source
+from dtl_dist.io.table import ReadOptions
+
 ROOT = Path(__file__).resolve().parents[1]
 DATA = ROOT.parent / "shared" / "data"
 DTL = [sys.executable, "-m", "dtl_dist"]
@@ -91,3 +94,20 @@ def wait_until(condition, seconds=120):
 def is_listening(port):
     with socket.socket() as probe:
         return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+def read_rows(path, columns="x y z", **options):
+    """The rows that a fit would get from these files, and how many it would skip. The last column is the target."""
+    *features, target = columns.split() if isinstance(columns, str) else columns
+    source = training_source([str(path)], ReadOptions(**options), features, [target])
+    batches = [batch for part in source.parts for batch in part]
+    return np.vstack([np.hstack([batch.X, batch.y]) for batch in batches]), sum(b.tally.skipped for b in batches)
+
+
+def raster_centre(path):
+    """Longitude and latitude, by GDAL."""
+    import rasterio.warp
+
+    with rasterio.open(path) as raster:
+        left, bottom, right, top = raster.bounds
+        return np.ravel(rasterio.warp.transform(raster.crs, "EPSG:4326", [(left + right) / 2], [(bottom + top) / 2]))

@@ -12,12 +12,13 @@ import xarray as xr
 import zarr
 from hypothesis import given
 from hypothesis import strategies as st
+from support import read_rows as read
 from support import uniform
 
 from dtl_dist.errors import InputError
-from dtl_dist.io import text
 from dtl_dist.io.files import training_source
 from dtl_dist.io.table import ReadOptions
+from dtl_dist.io.text import file as text
 
 TABLE = uniform(40, 3) * [1000, -1000, 10] + [500_000, 0, 0]
 ROWS = [[repr(x) for x in row] for row in TABLE.tolist()]
@@ -25,25 +26,6 @@ ROWS = [[repr(x) for x in row] for row in TABLE.tolist()]
 
 def lines(delimiter=",", header=("x", "y", "z"), rows=ROWS):
     return "".join(delimiter.join(row) + "\n" for row in ([header] if header else []) + rows)
-
-
-def read(path, columns="x y z", **options):
-    *features, target = columns.split()
-    batches = [
-        batch
-        for part in training_source([str(path)], ReadOptions(**options), features, [target]).parts
-        for batch in part
-    ]
-    return np.vstack([np.hstack([batch.X, batch.y]) for batch in batches]), sum(batch.skipped for batch in batches)
-
-
-@pytest.fixture
-def saved(tmp_path):
-    def save(content):
-        (tmp_path / "table.dat").write_bytes(content.encode() if isinstance(content, str) else content)
-        return tmp_path / "table.dat"
-
-    return save
 
 
 def zipped(content):
@@ -221,13 +203,11 @@ def test_a_packed_grid_from_xarray(kind, tmp_path):
 
 @pytest.mark.parametrize("name", ["cloud.las", "cloud.laz"])
 def test_lidar_in_pieces_and_by_class(name, tmp_path, monkeypatch):
-    from dtl_dist.io import binary
-
     cloud = laspy.create(point_format=6)
     cloud.x, cloud.y, cloud.z = TABLE.T
     cloud.classification = np.arange(40) % 4
     cloud.write(tmp_path / name)
-    monkeypatch.setattr(binary.row_pieces, "__defaults__", (7,))
+    monkeypatch.setattr("dtl_dist.io.table.CHUNK_ROWS", 7)
     assert np.array_equal(read(tmp_path / name, classes=(1, 3))[0], cloud.xyz[1::2])
     (tmp_path / name).write_bytes((tmp_path / name).read_bytes()[:-150])
     with pytest.raises(InputError, match=name):
@@ -241,3 +221,68 @@ def test_files_are_taken_in_natural_order(tmp_path):
     assert np.array_equal(read(tmp_path)[0], TABLE) and np.array_equal(read(tmp_path / "part-*.csv")[0], TABLE)
     with pytest.raises(InputError, match="no file matches"):
         read(tmp_path / "*.laz")
+
+
+@pytest.mark.parametrize("name", BINARY)
+def test_binary_formats_in_many_pieces(name, tmp_path, monkeypatch):
+    monkeypatch.setattr("dtl_dist.io.table.CHUNK_ROWS", 6)
+    write, columns = BINARY[name]
+    write(tmp_path / name)
+    *features, target = columns.split()
+    assert len(training_source([str(tmp_path / name)], ReadOptions(), features, [target]).parts) >= 4
+    assert np.array_equal(read(tmp_path / name, columns)[0], TABLE)
+
+
+@pytest.mark.parametrize(
+    "first",
+    ["BM A {} {} {}", "BM {} {}", "BM {}m {}m {}m", "BM;{};{};{}", "BM {} {} n.d. at all"],
+)
+@pytest.mark.parametrize("above", ["", "Survey of 12 May 2024\n", "id x y z\n"])
+def test_a_spoilt_first_row_is_no_title(first, above, saved):
+    rows = lines(" ", None, [[f"P{i}", *row] for i, row in enumerate(ROWS)])
+    assert len(read(saved(above + rows), "1 2 3")[0]) == 40
+    with pytest.raises(InputError, match=f"line {1 + bool(above)}"):
+        read(saved(above + first.format(*ROWS[3]) + "\n" + rows), "1 2 3")
+
+
+def test_numbers_above_a_header_are_no_row(saved):
+    assert np.array_equal(read(saved(f"Origin at {ROWS[0][0]} {ROWS[0][1]}\n" + lines(" ")))[0], TABLE)
+
+
+def test_sidecars_are_passed_over(tmp_path):
+    (tmp_path / "a.csv").write_text(CLEAN)
+    for name in ("a.prj", "a.csv.aux.xml", "README.txt", "a.lax", "Thumbs.db", "index.shp", "report.PDF"):
+        (tmp_path / name).write_text("no table")
+    assert np.array_equal(read(tmp_path)[0], TABLE) and np.array_equal(read(tmp_path / "*")[0], TABLE)
+    (tmp_path / "b.txt").write_text("no table")
+    with pytest.raises(InputError, match="b.txt"):
+        read(tmp_path)
+
+
+INDEXED = {
+    "csv": lambda path: FRAME.to_csv(path),
+    "csv twice": lambda path: FRAME.rename_axis("Unnamed: 0").reset_index().to_csv(path),
+    "reset": lambda path: FRAME.reset_index().to_csv(path, index=False),
+    "parquet": lambda path: FRAME.to_parquet(path, index=True),
+    "named": lambda path: FRAME.rename_axis("station").to_parquet(path, index=True),
+    "dask": lambda path: __import__("dask.dataframe").dataframe.from_pandas(FRAME, 2).to_parquet(path),
+    "xarray": lambda path: FRAME.to_xarray().to_netcdf(path),
+}
+
+
+@pytest.mark.parametrize("name", INDEXED)
+def test_an_index_is_no_default_feature(name, tmp_path):
+    INDEXED[name](tmp_path / "rows")
+    assert training_source([str(tmp_path / "rows")], ReadOptions(), None, ["z"]).features == ["x", "y"]
+
+
+@pytest.mark.parametrize("pattern", ["", "/*/*/*.parquet"])
+def test_hive_partitions_are_columns(pattern, tmp_path, fitted, dtl_command):
+    frame = FRAME.assign(line=np.arange(40) % 3 + 9, ship=np.where(np.arange(40) < 25, "a/b c", "007"))
+    frame.to_parquet(tmp_path / "hive", partition_cols=["line", "ship"])
+    assert fitted(f"{tmp_path}/hive{pattern}", "--target z")["features"] == ["x", "y"]
+    dtl_command("predict", tmp_path / "model", f"{tmp_path}/hive{pattern}", tmp_path / "out.parquet")
+    found = pd.read_parquet(tmp_path / "out.parquet").sort_values("x")
+    assert found[list(frame)].values.tolist() == frame.sort_values("x").values.tolist()
+    rows = read(f"{tmp_path}/hive{pattern}", "x line z")[0]
+    assert sorted(rows.tolist()) == sorted(frame[["x", "line", "z"]].values.tolist())

@@ -10,6 +10,7 @@ from dask.task_spec import Task, TaskRef
 
 from dtl_dist.compiled import Array, for_kernel
 from dtl_dist.errors import InputError
+from dtl_dist.io.geo.axes import axes_by_name
 from dtl_dist.io.source import Batch, Source
 
 PART_ROWS = 1 << 20
@@ -117,6 +118,7 @@ def array_source(X: Any, y: Any = None, weight: Any = None, labels: bool = False
         named=features is not None,
         vector=y is None or y.ndim == 1 or labels,
         in_memory=not lazy,
+        axes=axes_by_name(features or []),
     )
     if not lazy:
         rows = PART_ROWS // 4

@@ -9,7 +9,7 @@ import numpy as np
 
 from dtl_dist.compiled import Array
 from dtl_dist.errors import require
-from dtl_dist.io.variables import NETCDF_LOCK
+from dtl_dist.io.formats.variables import NETCDF_LOCK
 
 Windows = Iterable[tuple[tuple[slice, ...], Array]]  # where, and the values (bands, *window)
 

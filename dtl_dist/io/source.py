@@ -3,10 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import astuple, dataclass, field
 from typing import Any
 
 from dtl_dist.compiled import Array
+from dtl_dist.io.geo.axes import MapAxes
+
+
+@dataclass(frozen=True)
+class Tally:
+    """Rows of a file that were left out, by cause, and rows that were kept but are in doubt."""
+
+    empty: int = 0
+    nodata: int = 0
+    withheld: int = 0
+    noise: int = 0  # kept
+
+    def __add__(self, other: Tally) -> Tally:
+        return Tally(*(mine + theirs for mine, theirs in zip(astuple(self), astuple(other), strict=True)))
+
+    @property
+    def skipped(self) -> int:
+        return self.empty + self.nodata + self.withheld
 
 
 @dataclass
@@ -14,7 +32,7 @@ class Batch:
     X: Array  # (rows, p) float64
     y: Array | None = None  # (rows, k) float64, or (rows,) class labels
     weight: Array | None = None
-    skipped: int = 0  # rows left out for an empty value
+    tally: Tally = Tally()
     table: Any = None  # the rows' own columns, for output that keeps them
 
 
@@ -32,3 +50,9 @@ class Source:
     graph: dict[Any, Any] = field(default_factory=dict)
     files: list[str] = field(default_factory=list)
     crs: str | None = None
+    axes: MapAxes | None = None
+
+    @property
+    def longitude(self) -> int | None:
+        """The feature that is one."""
+        return self.axes.east if self.axes is not None and self.axes.in_degrees else None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import unicodedata
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
@@ -13,8 +14,11 @@ import pyarrow as pa
 
 from dtl_dist.compiled import Array
 from dtl_dist.errors import InputError, suggestion
+from dtl_dist.io.geo.axes import Direction, Georeference, direction_of, map_axes
 
 CHUNK_ROWS = 1 << 20
+# What pandas, Dask and R call a column that only numbers the rows.
+_ROW_LABELS = re.compile(r"|Unnamed: \d+(\.\d+)?|__index_level_\d+__|__null_dask_index__")
 
 
 @dataclass(frozen=True)
@@ -26,11 +30,28 @@ class ReadOptions:
     encoding: str | None = None
     header: bool | None = None
     classes: Sequence[int] | None = None
+    nodata: Sequence[float] = ()
+    crs: str | None = None
     wanted: tuple[str, ...] = ()  # the columns that will be asked for, which help to find a header
+    fitting: bool = True  # False for queries, which keep every row
 
 
 def fold(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def row_pieces(rows: int, step: int | None = None) -> list[tuple[int, int]]:
+    """(start, stop) of each run of ``step`` rows, by default ``CHUNK_ROWS``."""
+    step = step or CHUNK_ROWS
+    return [(start, min(start + step, rows)) for start in range(0, rows, step)]
+
+
+def to_arrow(values: Array, name: str, path: str, missing: Array | None = None) -> pa.Array:
+    if values.dtype.kind == "c":
+        raise InputError(f"{path}, column {name!r}: complex values are not supported")
+    if values.dtype.kind in "TU":
+        return pa.array(values.tolist(), pa.string())
+    return pa.array(np.ascontiguousarray(values, values.dtype.newbyteorder("=")), mask=missing)
 
 
 @dataclass
@@ -40,6 +61,11 @@ class Chunk:
     columns: dict[int, Any]
     table: Table
     first_row: int = 0
+    withheld: int = 0  # lidar points that were left out for that flag
+    noise: int = 0  # lidar points of the noise classes that were kept
+
+    def __len__(self) -> int:
+        return len(next(iter(self.columns.values())))
 
     def place(self, row: int, column: int) -> str:
         return f"{self.table.path}, row {self.first_row + row}, column {self.table.names[column]!r}"
@@ -84,7 +110,9 @@ class Table(ABC):
     path: str
     names: list[str] = field(default_factory=list)
     named: bool = True  # False if the names are only the columns' numbers
-    crs: str | None = None
+    is_text: bool = False  # whether kept cells are text whose type is still to be found
+    # Whether a model that was fitted on columns by number knows them by number, though the file has names.
+    keeps_numbers: bool = False
 
     @abstractmethod
     def pieces(self, columns: list[int]) -> list[Any]:
@@ -96,6 +124,26 @@ class Table(ABC):
     def others(self, columns: list[int]) -> list[int]:
         """The columns that output keeps for rows made of these."""
         return list(range(len(self.names)))
+
+    def plain_columns(self) -> list[int]:
+        """The columns that may be features without being asked for."""
+        return [i for i, name in enumerate(self.names) if not _ROW_LABELS.fullmatch(name)]
+
+    def default_features(self, taken: list[int]) -> list[int]:
+        free = [i for i in self.plain_columns() if i not in taken]
+        # pandas names an index so when it makes a column of it. Alone, the name may well be a quantity's.
+        return [i for i in free if self.names[i] not in ("index", "level_0")] or free
+
+    def direction(self, column: int) -> Direction | None:
+        return direction_of(self.names[column])
+
+    def georeference(self, features: list[int], targets: list[int]) -> Georeference:
+        """The coordinate system of these columns, which need not be that of the file's others."""
+        return Georeference(axes=map_axes([self.direction(i) for i in features]))
+
+    def nominal_crs(self) -> str | None:
+        """The file's label, read without regard to units or columns. Models without ``map_axes`` hold that."""
+        return None
 
     def find(self, wanted: str) -> int:
         """A column by its name, by its name in any case and spacing, or by its number from 0."""

@@ -131,8 +131,9 @@ class Build:
 
     def _warn_about_input(self) -> None:
         seen, names = self.seen, self.source.features
-        if seen.skipped:
-            warnings.warn(f"skipped {seen.skipped:,} rows with an empty value", DataWarning, stacklevel=4)
+        findings = seen.findings
+        for message in findings.about_rows() + findings.about_values(self.source) + findings.about_degrees(self.source):
+            warnings.warn(message, DataWarning, stacklevel=4)
         half = 0.5 * seen.box[1] - 0.5 * seen.box[0]
         if not self.settings.rescale and half.max() > _UNEVEN_RANGES * half.min():
             warnings.warn(
@@ -164,8 +165,9 @@ class Build:
             "features": source.features,
             "named": source.named,
             "crs": source.crs,
+            "map_axes": None if source.axes is None else [source.axes.east, source.axes.north],
             "rows": seen.rows,
-            "skipped_rows": seen.skipped,
+            "skipped_rows": seen.findings.tally.skipped,
             "repeated_rows": repeats,
             "root_join_points": totals["root_join"],
         }

@@ -31,11 +31,12 @@ Window = tuple[slice, ...]
 
 @dataclass(frozen=True)
 class Grid:
-    """Arrays have the last feature first, and a 2-D grid has its rows from the top down, as rasters do."""
+    """Arrays have the last axis first, and a 2-D grid has its rows from the top down, as rasters do."""
 
-    corner: Array  # the outer corner of the first cell, by feature
+    corner: Array  # the outer corner of the first cell, by axis
     step: Array
     counts: list[int]
+    features: list[int]  # the feature along each axis
 
     @classmethod
     def of(cls, surface: Surface, spacing: Any, bounds: Any = None) -> Grid:
@@ -63,9 +64,13 @@ class Grid:
                     f"a spacing of {step.tolist()} gives {shape} cells, over the limit "
                     f"of {limit:,.0f}; check the spacing, narrow the bounds, or set DASK_DTL__MOST_GRID_CELLS"
                 )
+        order = surface.drawing_order
+        low = low[order]
+        step = step[order]
+        counts = counts[order]
         if p == 2:
             low, step = low + [0, counts[1] * step[1]], step * [1, -1]
-        return cls(low, step, counts.astype(int).tolist())
+        return cls(low, step, counts.astype(int).tolist(), order)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -80,8 +85,8 @@ class Grid:
         """The affine coefficients of a 2-D grid, in rasterio's order."""
         return tuple(map(float, (self.step[0], 0, self.corner[0], 0, self.step[1], self.corner[1])))
 
-    def centres(self, feature: int, cells: slice = slice(None)) -> Array:
-        return self.corner[feature] + (np.arange(*cells.indices(self.counts[feature])) + 0.5) * self.step[feature]
+    def centres(self, axis: int, cells: slice = slice(None)) -> Array:
+        return self.corner[axis] + (np.arange(*cells.indices(self.counts[axis])) + 0.5) * self.step[axis]
 
     def edges(self) -> list[list[slice]]:
         return [[slice(i, min(i + c, n)) for i in range(0, n, c)] for n, c in zip(self.shape, self.chunk, strict=True)]
@@ -98,7 +103,7 @@ def bands(_index: int, window: Window, sampler: Sampler, grid: Grid) -> Array:
     """(bands, *window): each field, or else the class and each class's probability."""
     p, header = len(window), sampler.surface.header
     axes = np.meshgrid(*(grid.centres(p - 1 - axis, cells) for axis, cells in enumerate(window)), indexing="ij")
-    values = sampler(np.column_stack([axis.ravel() for axis in axes[::-1]]))
+    values = sampler(np.column_stack([axes[p - 1 - grid.features.index(j)].ravel() for j in range(p)]))
     if header["kind"] == "classifier":
         classes = sampler.surface.classes
         codes = classes.astype(float) if _has_numeric_labels(sampler.surface) else np.arange(float(len(classes)))
@@ -118,7 +123,8 @@ def lazy_grid(sampler: Sampler, grid: Grid) -> Any:
         ["prediction", *outputs.class_names(header)] if classify else outputs.field_names(header)
     ):
         names.append(outputs.safe_name(word, names))
-    features, names = names[: len(grid.counts)], names[len(grid.counts) :]
+    features = [names[j] for j in grid.features]
+    names = names[len(features) :]
     graph: dict[Any, Any] = {f"{name}-model": DataNode(f"{name}-model", sampler)}
     for index, window in zip(product(*(range(len(axis)) for axis in grid.edges())), grid.windows(), strict=True):
         graph[name, 0, *index] = Task((name, 0, *index), bands, 0, window, TaskRef(f"{name}-model"), grid)

@@ -43,7 +43,10 @@ def _route(index: int, part: Part, space: Workspace, sampler: Sampler) -> list[d
         columns = []
         if batch.table is not None:
             is_text = bool(batch.table.schema.metadata)
-            kinds = [results.narrowest_type(cells) if is_text else cells.type for cells in batch.table.columns]
+            kinds = [
+                results.narrowest_type(cells) if is_text and cells.type == pa.string() else cells.type
+                for cells in batch.table.columns
+            ]
             columns = list(zip(batch.table.column_names, kinds, batch.table.columns, strict=True))
             sink = pa.BufferOutputStream()
             with pa.ipc.new_stream(sink, batch.table.schema) as stream:

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from dtl_dist.compiled import Array
+from dtl_dist.io.geo.axes import MapAxes, axes_by_name
 from dtl_dist.stages.publish import output_store, publish
 from dtl_dist.stages.runner import Runner, current_client
 from dtl_dist.store.location import Location
@@ -83,6 +84,18 @@ class Surface:
         if dtype.kind in "mM":
             return np.array(values, np.int64).view(dtype)
         return np.array([value.encode("latin-1") for value in values] if dtype.kind == "S" else values, dtype)
+
+    @property
+    def map_axes(self) -> MapAxes | None:
+        if "map_axes" not in self.header:
+            return axes_by_name(self.header["features"])
+        return MapAxes(*self.header["map_axes"]) if self.header["map_axes"] else None
+
+    @property
+    def drawing_order(self) -> list[int]:
+        """The features as grids and pictures lay them out: across, up, and then the rest."""
+        order = list(range(self.layout.p))
+        return [1, 0, *order[2:]] if self.map_axes == MapAxes(east=1, north=0) else order
 
     def cached(self, what: str, tile: int, load: Callable[[], Any], size: int) -> Any:
         return (self._cache if self.in_memory else _FROM_DISK).get((self.token, what, tile), load, size)

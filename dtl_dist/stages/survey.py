@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import hashlib
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +18,7 @@ from dtl_dist.geometry.ordering import bounds
 from dtl_dist.geometry.rows import hash_rows
 from dtl_dist.geometry.tiling import Tiling
 from dtl_dist.geometry.triangulate import MAX_DIMENSION
+from dtl_dist.io.findings import Findings
 from dtl_dist.io.source import Batch, Part, Source
 from dtl_dist.stages.plan import choose_tile_size, tile_count
 from dtl_dist.stages.runner import Runner, unique
@@ -30,7 +33,7 @@ class _Sight:
     """What one batch showed."""
 
     rows: int
-    skipped: int
+    findings: Findings
     problem: tuple[int, str] | None = None
     box: Array | None = None
     witnesses: Array | None = None
@@ -43,7 +46,7 @@ class _Sight:
 @dataclass
 class Survey:
     rows: int
-    skipped: int
+    findings: Findings
     box: Array
     scale: list[float]
     target_range: Array | None  # (2, k)
@@ -79,10 +82,10 @@ def _labels(y: Array) -> Array:
         raise InputError("Unknown label type: the labels mix types that cannot be sorted together") from None
 
 
-def _look(part: Part, rate: float, fingerprint: bool) -> list[_Sight]:
+def _look(part: Part, rate: float, fingerprint: bool, inspect: Callable[[Batch], Findings] | None) -> list[_Sight]:
     sights = []
     for batch in part:
-        sight = _Sight(len(batch.X), batch.skipped, _first_problem(batch))
+        sight = _Sight(len(batch.X), inspect(batch) if inspect else Findings(), _first_problem(batch))
         sights.append(sight)
         if sight.problem or not sight.rows:
             continue
@@ -128,9 +131,11 @@ def _combine(features: list[str], rescale: bool, tile_size: int | None, memory: 
         if sight.problem:
             raise InputError(f"{sight.problem[1]} in row {rows + sight.problem[0]}")
         rows += sight.rows
-    skipped = sum(sight.skipped for sight in sights)
+    findings = Findings()
+    for sight in sights:
+        findings.add(sight.findings)
     if not rows:
-        reason = f": all {skipped:,} have an empty value" if skipped else ""
+        reason = "".join(f"; {message}" for message in findings.about_rows())
         raise FlatInputError(f"too few points: there are no rows to fit (0 samples){reason}")
 
     def joined(name: str) -> Any:
@@ -147,7 +152,7 @@ def _combine(features: list[str], rescale: bool, tile_size: int | None, memory: 
     sample = joined("sample") if len(joined("sample")) else joined("witnesses")
     return Survey(
         rows,
-        skipped,
+        findings,
         box,
         scale,
         bounds(targets) if targets is not None and targets.ndim == 2 else None,
@@ -167,7 +172,8 @@ def survey(
     if p > MAX_DIMENSION:
         raise InputError(f"too many dimensions: X has {p} features, and at most {MAX_DIMENSION} are supported")
     rate, name = _SAMPLES_PER_TILE / (tile_size or choose_tile_size(0, p, memory)), unique("survey")
-    looks = {(name, i): Task((name, i), _look, part, rate, fingerprint) for i, part in enumerate(source.parts)}
+    inspect = partial(Findings.of, longitude=source.longitude) if source.files else None
+    looks = {(name, i): Task((name, i), _look, part, rate, fingerprint, inspect) for i, part in enumerate(source.parts)}
     runner = runner.here() if source.in_memory else runner
     sights = runner.persist(source.graph | looks, list(looks), label) if looks else []
     combine = Task(name, _combine, source.features, rescale, tile_size, memory, *sights)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,22 +12,22 @@ from typing import Any
 import zarr
 
 from dtl_dist.errors import InputError, require
-from dtl_dist.io.binary import row_pieces, to_arrow
-from dtl_dist.io.table import CHUNK_ROWS, Chunk, Table
+from dtl_dist.io import table
+from dtl_dist.io.formats.packing import unpack
+from dtl_dist.io.geo.axes import Direction, Georeference, MapAxes, direction_of, map_axes
+from dtl_dist.io.table import Chunk, Table, row_pieces, to_arrow
 from dtl_dist.store.arrays import zarr_store
 from dtl_dist.store.location import Location
 
 NETCDF_LOCK = threading.RLock()  # the NetCDF library is not thread-safe
-
-
-def _decoded(values: Any, attributes: dict[str, Any]) -> Any:
-    """Apply CF scale and fill attributes, for arrays that xarray cannot open because they name no dimensions."""
-    known = {k: v for k, v in attributes.items() if k in ("scale_factor", "add_offset", "_FillValue", "missing_value")}
-    if not known:
-        return values
-    import xarray as xr
-
-    return xr.decode_cf(xr.Dataset({"values": (("row", "column")[: values.ndim], values, known)}))["values"].values
+_STANDARD_NAMES = {
+    "longitude": Direction.LONGITUDE,
+    "latitude": Direction.LATITUDE,
+    "projection_x_coordinate": Direction.EASTING,
+    "projection_y_coordinate": Direction.NORTHING,
+    "grid_longitude": Direction.EASTING,  # of a rotated pole
+    "grid_latitude": Direction.NORTHING,
+}
 
 
 def _has_dimensions(array: Any) -> bool:
@@ -60,21 +61,20 @@ class ZarrTable(Table):
         if len(set(lengths.values())) > 1:
             raise InputError(f"mismatched lengths in {self.path}: {lengths}")
         rows, chunk = self._shapes[columns[0]]
-        return row_pieces(rows, CHUNK_ROWS if chunk > 4 * CHUNK_ROWS else chunk * max(1, CHUNK_ROWS // chunk))
+        return row_pieces(
+            rows, table.CHUNK_ROWS if chunk > 4 * table.CHUNK_ROWS else chunk * max(1, table.CHUNK_ROWS // chunk)
+        )
 
     def read(self, piece: Any, columns: list[int]) -> Iterator[Chunk]:
         node: Any = zarr.open(zarr_store(Location(self.path), read_only=True), mode="r")
         rows = slice(*piece)
         if self._is_group:
-            arrays = [_decoded(array[rows], dict(array.attrs)) for array in (node[self.names[i]] for i in columns)]
+            cells = {i: unpack(node[self.names[i]][rows], dict(node[self.names[i]].attrs)) for i in columns}
         else:
-            block = _decoded(node[rows], dict(node.attrs)).reshape(piece[1] - piece[0], -1)
-            arrays = [block[:, i] for i in columns]
-        yield Chunk(
-            {i: to_arrow(a, self.names[i], self.path) for i, a in zip(columns, arrays, strict=True)},
-            self,
-            piece[0],
-        )
+            block = node[rows].reshape(piece[1] - piece[0], -1)
+            cells = {i: unpack(block[:, i], dict(node.attrs)) for i in columns}
+        arrays = {i: to_arrow(values, self.names[i], self.path, missing) for i, (values, missing) in cells.items()}
+        yield Chunk(arrays, self, piece[0])
 
 
 class DatasetTable(Table):
@@ -85,15 +85,57 @@ class DatasetTable(Table):
         self._is_zarr = is_zarr
         with self._open() as dataset:
             variables = {str(name): variable for name, variable in dataset.variables.items() if variable.ndim}
-            attributes = [variable.attrs for variable in dataset.variables.values()] + [dataset.attrs]
-        self.names, self._sizes = list(variables), [dict(variable.sizes) for variable in variables.values()]
-        self.crs = next((a[key] for a in attributes for key in ("crs_wkt", "spatial_ref") if key in a), None)
+            self._attributes = {str(name): dict(variable.attrs) for name, variable in dataset.variables.items()}
+            self._global_attributes = {k: v for k, v in dataset.attrs.items() if k in ("crs_wkt", "spatial_ref")}
+        self.names = list(variables)
+        self._sizes = [dict(variable.sizes) for variable in variables.values()]
+
+    def direction(self, column: int) -> Direction | None:
+        attributes = self._attributes[self.names[column]]
+        if str(attributes.get("standard_name")) in _STANDARD_NAMES:
+            return _STANDARD_NAMES[attributes["standard_name"]]
+        if degrees := re.fullmatch(r"degrees?_?(e|east|n|north)", str(attributes.get("units")).lower()):
+            return Direction.LONGITUDE if degrees[1][0] == "e" else Direction.LATITUDE
+        by_axis = {"X": Direction.EASTING, "Y": Direction.NORTHING}.get(str(attributes.get("axis")))
+        return direction_of(self.names[column]) or by_axis
+
+    def _grid_mapping(self, features: list[int], targets: list[int]) -> dict[str, Any] | None:
+        """The attributes of the mapping that the targets name, or else another variable on the same rows."""
+        from dtl_dist.io.geo import cf
+
+        dimensions = {name for i in features for name in self._sizes[i]}
+        beside = [i for i, sizes in enumerate(self._sizes) if dimensions <= sizes.keys()]
+        for i in targets + beside:
+            reference = str(self._attributes[self.names[i]].get("grid_mapping", ""))
+            name = cf.mapping_name(reference, [self.names[j] for j in features])
+            if name in self._attributes:
+                return self._attributes[name]
+        everything = [*self._attributes.values(), self._global_attributes]
+        return next((each for each in everything if cf.stated_wkt(each) or "grid_mapping_name" in each), None)
+
+    def georeference(self, features: list[int], targets: list[int]) -> Georeference:
+        from dtl_dist.io.geo import cf
+
+        axes = map_axes([self.direction(i) for i in features])
+        mapping = self._grid_mapping(features, targets)
+        has_no_clue = not any(self.direction(i) for i in range(len(self.names)))
+        if mapping is not None and has_no_clue and len(features) > 1:
+            axes = MapAxes()
+        if mapping is None or axes is None:
+            return Georeference(axes=axes)
+        return cf.of_mapping(mapping, axes, self._attributes[self.names[features[axes.east]]])
+
+    def nominal_crs(self) -> str | None:
+        from dtl_dist.io.geo import cf
+
+        return next(filter(None, map(cf.stated_wkt, [*self._attributes.values(), self._global_attributes])), None)
 
     @contextmanager
     def _open(self) -> Iterator[Any]:
         import xarray as xr
 
         options: dict[str, Any] = {
+            "mask_and_scale": False,
             "decode_times": False,
             "decode_timedelta": False,
             "create_default_indexes": False,
@@ -122,7 +164,7 @@ class DatasetTable(Table):
 
     def pieces(self, columns: list[int]) -> list[Any]:
         first, *rest = self._grid(columns).values()
-        return row_pieces(first, max(1, CHUNK_ROWS // max(1, math.prod(rest))))
+        return row_pieces(first, max(1, table.CHUNK_ROWS // max(1, math.prod(rest))))
 
     def read(self, piece: Any, columns: list[int]) -> Iterator[Chunk]:
         grid = self._grid(columns)
@@ -131,7 +173,9 @@ class DatasetTable(Table):
         with self._open() as dataset:
             for i in columns:
                 variable = dataset.variables[self.names[i]].isel({first: slice(*piece)}, missing_dims="ignore")
-                arrays[i] = to_arrow(variable.set_dims(block).values.ravel(), self.names[i], self.path)
+                stored = variable.set_dims(block).values.ravel()
+                values, missing = unpack(stored, variable.attrs, default_fill=not self._is_zarr)
+                arrays[i] = to_arrow(values, self.names[i], self.path, missing)
         yield Chunk(arrays, self, piece[0] * math.prod(grid.values()) // grid[first])
 
 

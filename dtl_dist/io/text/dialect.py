@@ -2,28 +2,20 @@
 
 from __future__ import annotations
 
-import codecs
-import csv
 import re
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from dtl_dist.errors import InputError
+from dtl_dist.errors import InputError, TooLargeError
+from dtl_dist.io.geo.axes import Direction
 from dtl_dist.io.table import ReadOptions, fold
+from dtl_dist.io.text.angles import HEMISPHERES, direction_of_angles, is_angle
+from dtl_dist.io.text.header import find_header
+from dtl_dist.io.text.words import COMMENT, EMPTY, grouped, is_number, is_value, split
 
-EMPTY = ("", "na", "n/a", "#n/a", "nan", "-nan", "null", "none", "<na>")
-COMMENT = r"[ \t]*(?:#(?!N/A|[A-Z/0]+[!?])|//|%|>)"  # but not a spreadsheet's error, such as #DIV/0!
-_NUMBER = re.compile(r"[-+−]?(\d[\d.,]*\d|\d|\d*[.,]\d+|\d+\.)([eEdD][-+]?\d+)?|[-+]?inf(inity)?", re.IGNORECASE)
-_DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
-_MARKS = {
-    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
-    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
-}
-
-
-def grouped(mark: str) -> str:
-    """The pattern of a whole number with ``mark`` between its thousands."""
-    return rf"[-+]?[1-9]\d{{0,2}}(?:[{mark}]\d{{3}})+"
+MOST_COLUMNS = 50_000
+DELIMITERS = "\t;|, "
+_NAMED_DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
 
 @dataclass(frozen=True)
@@ -35,30 +27,9 @@ class Dialect:
     numeric: list[bool]  # of each column
     skipped_lines: int
     multiline: bool  # whether a quoted cell holds a line break
-
-
-def find_encoding(head: bytes, given: str | None, path: str) -> str:
-    """Without a mark, UTF-8: digits are the same in every legacy code page, and other text is checked later."""
-    if given is not None:
-        try:
-            name = codecs.lookup(given).name
-        except LookupError:
-            raise InputError(f"--encoding {given!r} is not known; examples are utf-8, cp1252 and shift_jis") from None
-        return "utf-8-sig" if name == "utf-8" else name
-    for name, marks in _MARKS.items():
-        if head.startswith(marks):
-            return name
-    for name, start in (("utf-16-le", 1), ("utf-16-be", 0)):
-        if head[start::2].count(0) > len(head) / 4 > 2 * head[1 - start :: 2].count(0):
-            return name
-    if b"\0" in head:
-        raise InputError(f"{path} is not a text table, nor Parquet, .npy, NetCDF, Zarr or LAS/LAZ")
-    return "utf-8-sig"
-
-
-def split(line: str, delimiter: str) -> list[str]:
-    line = " ".join(line.split()) if delimiter == " " else line.replace("\n", " ")
-    return [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])]
+    angles: dict[int, Direction | None]  # the columns of degrees, minutes and seconds
+    loose_hemispheres: set[int]  # those of them whose N, S, E or W is a cell of its own
+    has_fractions: bool  # whether the first row has a number that is not whole
 
 
 def _records(text: str) -> list[tuple[int, str]]:
@@ -75,13 +46,9 @@ def _records(text: str) -> list[tuple[int, str]]:
     return records
 
 
-def _is_number(cell: str) -> bool:
-    return _NUMBER.fullmatch(cell) is not None
-
-
 def _numeric_rows(lines: list[str], delimiter: str) -> tuple[int, list[list[str]]]:
     """The usual number of cells among lines that hold a number, and those lines."""
-    rows = [row for row in (split(line, delimiter) for line in lines) if any(map(_is_number, row))]
+    rows = [row for row in (split(line, delimiter) for line in lines) if any(map(is_value, row))]
     widths = Counter(map(len, reversed(rows)))
     width = widths.most_common(1)[0][0] if rows else 0
     return width, [row for row in rows if len(row) == width]
@@ -89,10 +56,10 @@ def _numeric_rows(lines: list[str], delimiter: str) -> tuple[int, list[list[str]
 
 def _find_delimiter(lines: list[str]) -> str:
     scores = {}
-    for delimiter in "\t;|, ":
+    for delimiter in DELIMITERS:
         width, rows = _numeric_rows(lines[-200:], delimiter)
         cells = [cell for row in rows for cell in row if cell]
-        scores[delimiter] = len(rows), width > 1, sum(map(_is_number, cells)) / max(len(cells), 1)
+        scores[delimiter] = len(rows), width > 1, sum(map(is_value, cells)) / max(len(cells), 1)
     most = max(rows for rows, *_ in scores.values())
     fair = [mark for mark, (rows, wide, _) in scores.items() if wide and rows >= 0.6 * most]
     if "\t" in fair and (" " not in fair or scores["\t"][2] >= scores[" "][2] - 0.2):
@@ -120,76 +87,71 @@ def _find_decimal(cells: list[str], delimiter: str, path: str) -> tuple[str, boo
     return usual, False
 
 
-def _is_row(cells: list[str], numeric: list[bool], after_header: bool) -> bool:
-    """A row with a gap or a slip in it is data, to be counted or reported. A title or a count of rows is not."""
-    counted = [cell for cell, is_numeric in zip(cells, numeric, strict=False) if is_numeric and fold(cell) not in EMPTY]
-    numbers = sum(map(_is_number, counted))
-    words = len(counted) - numbers
-    if len(cells) != len(numeric):
-        return not words and numbers > (not after_header)
-    if not words:
-        return bool(numbers) or (any(cells) and after_header)
-    return numbers > 0 if after_header else numbers >= max(words, 2)
+def given_delimiter(options: ReadOptions) -> str | None:
+    delimiter = _NAMED_DELIMITERS.get(options.delimiter or "", options.delimiter) or None
+    if (delimiter and len(delimiter) != 1) or options.decimal not in (None, ".", ","):
+        raise InputError("--delimiter takes one character, 'tab' or 'space'; --decimal takes '.' or ','")
+    return delimiter
 
 
-def _find_header(
-    records: list[tuple[int, str]], delimiter: str, numeric: list[bool], options: ReadOptions, path: str
-) -> tuple[list[str] | None, int]:
-    """The column names, and the number of lines before the data."""
-    width, wanted = len(numeric), {fold(name) for name in options.wanted if not name.strip().isdecimal()}
-    candidates: list[list[str]] = []
-    commented: list[list[str]] = []
-    start, misfit = records[-1][0] + 1, None
+def _refuse_too_wide(records: list[tuple[int, str]], path: str) -> None:
     for number, line in records:
-        comment = re.match(COMMENT, line)
-        cells = split(line[comment.end() :] if comment else line, delimiter)
-        if comment and len(cells) != width and len(split(line, delimiter)) == width:
-            cells = split(line, delimiter)
-        while len(cells) > width and not cells[-1]:
-            cells.pop()
-        named = bool(wanted) and wanted <= set(map(fold, cells))
-        forced = options.header and not candidates and len(cells) == width and not comment
-        marked_row = not numeric[0] and len(cells) == width  # as in "#12,1.5,2.5"
-        if _is_row(cells, numeric, bool(candidates)) and not (named or forced) and (not comment or marked_row):
-            start = number
-            break
-        filled = sum(map(bool, cells))
-        if len(cells) == width - 1 and named:  # R leaves out the name of its row names; others, a last empty cell
-            cells = ["", *cells] if numeric[-1] else [*cells, ""]
-        if len(cells) == width and (2 * filled > width or named):
-            (commented if comment else candidates).append(cells)
-        elif not comment:
-            misfit = (number, len(cells)) if filled == len(cells) > 1 and delimiter != " " else None
-    if options.header is False:
-        return None, start
-    if not candidates and misfit and not wanted:
-        raise InputError(
-            f"{path}, line {misfit[0] + 1}: this looks like a header of {misfit[1]} columns, but the rows have "
-            f"{width}; pass --delimiter, or --no-header if it is a title"
-        )
-    best = [cells for cells in candidates + commented if wanted and wanted <= set(map(fold, cells))]
-    distinct = [cells for cells in candidates if len(set(cells)) == width]
-    return next(iter(best or distinct[::-1] or candidates or commented[::-1]), None), start
+        if len(line) > MOST_COLUMNS:
+            columns = max(len(line.split()), *(line.count(mark) + 1 for mark in DELIMITERS.strip(" ")))
+            if columns > MOST_COLUMNS:
+                raise TooLargeError(
+                    f"{path}, line {number + 1} has {columns:,} columns, over the limit of {MOST_COLUMNS:,}; "
+                    "a table has a row for each point"
+                )
+
+
+def _loose_hemispheres(angles: dict[int, Direction | None], columns: list[list[str]]) -> set[int]:
+    letters = {i for i, column in enumerate(columns) if column and {c.upper() for c in column} <= HEMISPHERES.keys()}
+    return {i for i, direction in angles.items() if direction is None and letters & {i - 1, i + 1}}
 
 
 def find_dialect(text: str, options: ReadOptions, path: str) -> Dialect:
     records = _records(text)
+    _refuse_too_wide(records, path)
     lines = [line for _, line in records if not re.match(COMMENT, line)]
     if len(lines) < 2:  # rows may start with such a mark, as in "#12,1.5,2.5"
         lines = [line for _, line in records]
-    delimiter = _DELIMITERS.get(options.delimiter or "", options.delimiter) or _find_delimiter(lines)
-    if len(delimiter) != 1 or options.decimal not in (None, ".", ","):
-        raise InputError("--delimiter takes one character, 'tab' or 'space'; --decimal takes '.' or ','")
+    delimiter = given_delimiter(options) or _find_delimiter(lines)
     width, rows = _numeric_rows(lines, delimiter)
     if not rows:
         raise InputError(f"{path} has no rows of numbers; if its cells are separated oddly, pass --delimiter")
     columns = [[cell for cell in column if fold(cell) not in EMPTY] for column in zip(*rows, strict=True)]
-    numeric = [2 * sum(map(_is_number, column)) > len(column) for column in columns]
-    names, start = _find_header(records, delimiter, numeric, options, path)
+    numeric = [2 * sum(map(is_value, column)) > len(column) for column in columns]
+    names, start = find_header(records, delimiter, columns, numeric, options, path)
 
-    cells = [cell for column, flag in zip(columns, numeric, strict=True) if flag for cell in column if _is_number(cell)]
+    cells = [cell for column, flag in zip(columns, numeric, strict=True) if flag for cell in column if is_number(cell)]
     counting = rows[0] in ([str(i + first) for i in range(width)] for first in (0, 1))
     if names is None and options.header is None and counting and width > 1 and not all(map(str.isdecimal, rows[-1])):
         raise InputError(f"{path}: its first row, {rows[0]}, may be names or data; pass --header or --no-header")
     decimal, thousands = (options.decimal, True) if options.decimal else _find_decimal(cells, delimiter, path)
-    return Dialect(delimiter, decimal, thousands, names, numeric, start, any("\n" in line for line in lines))
+    angles = {
+        i: direction_of_angles(column)
+        for i, column in enumerate(columns)
+        if 2 * sum(map(is_angle, column)) > len(column)
+    }
+    return Dialect(
+        delimiter=delimiter,
+        decimal=decimal,
+        thousands=thousands,
+        names=names,
+        numeric=numeric,
+        skipped_lines=start,
+        multiline=any("\n" in line for line in lines),
+        angles=angles,
+        loose_hemispheres=_loose_hemispheres(angles, columns),
+        has_fractions=any(decimal in cell for cell in rows[0]),
+    )
+
+
+def dialect_under(names: list[str], lines: list[str], start: int, options: ReadOptions, path: str) -> Dialect:
+    """Of the rows from line ``start`` on, in a format whose own header gives their ``names``."""
+    rows = "\n" * start + "\n".join(lines[start:])
+    dialect = find_dialect(rows, replace(options, header=False, wanted=()), path)
+    if len(dialect.numeric) != len(names):
+        raise InputError(f"{path}: its header names {len(names)} columns, but its rows have {len(dialect.numeric)}")
+    return replace(dialect, names=names, skipped_lines=start)

@@ -1,0 +1,107 @@
+"""From a piece of a file to batches of rows: those to fit, or queries."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from dtl_dist.compiled import Array
+from dtl_dist.errors import InputError
+from dtl_dist.io.findings import is_nodata
+from dtl_dist.io.formats.detect import blaming
+from dtl_dist.io.source import Batch, Tally
+from dtl_dist.io.table import Chunk, Table
+
+
+def _label_array(labels: pa.Array) -> tuple[Array, Array]:
+    """Which cells hold a label, and those labels. Whole numbers become integers."""
+    present = np.asarray(labels.is_valid().to_numpy(zero_copy_only=False))
+    if pa.types.is_floating(labels.type):
+        present = present & ~np.isnan(labels.to_numpy(zero_copy_only=False))
+    values = labels.filter(pa.array(present)).to_numpy(zero_copy_only=False)
+    if values.dtype.kind == "f" and (np.abs(values) < 2**53).all() and (values == np.round(values)).all():
+        values = values.astype(np.int64)
+    return present, values.astype(str) if values.dtype == object else values
+
+
+@dataclass(frozen=True)
+class TrainingPart:
+    table: Table
+    piece: object
+    features: list[int]
+    targets: list[int]
+    weight: list[int]  # one column or none
+    labels: bool
+    nodata: Sequence[float]
+
+    def __iter__(self) -> Iterator[Batch]:
+        with blaming(self.table.path):
+            for chunk in self.table.read(self.piece, sorted({*self.features, *self.targets, *self.weight})):
+                yield self._batch(chunk)
+
+    def _refuse_impossible(self, chunk: Chunk, column: int, values: Array, marked: Array) -> None:
+        bad = np.isinf(values) | (values < 0) if column in self.weight else np.isinf(values)
+        bad &= ~marked
+        if bad.any():
+            row = int(np.argmax(bad))
+            fault = "infinite" if np.isinf(values[row]) else "a negative weight"
+            raise InputError(f"{chunk.place(row, column)}: {values[row]} is {fault}")
+
+    def _batch(self, chunk: Chunk) -> Batch:
+        numbers = {i: chunk.numbers(i) for i in self.features + self.weight + ([] if self.labels else self.targets)}
+        empty = np.zeros(len(chunk), bool)
+        marked = np.zeros(len(chunk), bool)
+        for values in numbers.values():
+            empty |= np.isnan(values)
+            marked |= is_nodata(values, self.nodata)
+        for i, values in numbers.items():
+            self._refuse_impossible(chunk, i, values, marked)
+        y = None
+        if self.labels:
+            present, y = _label_array(chunk.labels(self.targets[0]))
+            empty |= ~present
+            if y.dtype.kind in "iuf":
+                marked[present] |= is_nodata(y.astype(float), self.nodata)
+            y = y[~(empty | marked)[present]]
+        full = ~(empty | marked)
+        rows = slice(None) if full.all() else full
+
+        def matrix(chosen: list[int]) -> Array:
+            return np.column_stack([numbers[i][rows] for i in chosen])
+
+        if self.targets and not self.labels:
+            y = matrix(self.targets)
+        weight = matrix(self.weight)[:, 0] if self.weight else None
+        tally = Tally(int((empty & ~marked).sum()), int(marked.sum()), chunk.withheld, chunk.noise)
+        return Batch(matrix(self.features), y, weight, tally)
+
+
+@dataclass(frozen=True)
+class QueryPart:
+    """Every row is kept, with the columns that the output repeats."""
+
+    table: Table
+    piece: object
+    features: list[int]
+    kept: list[int]
+    nodata: Sequence[float]
+    reproject: Callable[[Array], Array] | None
+
+    def __iter__(self) -> Iterator[Batch]:
+        with blaming(self.table.path):
+            for chunk in self.table.read(self.piece, sorted({*self.features, *self.kept})):
+                yield self._batch(chunk)
+
+    def _batch(self, chunk: Chunk) -> Batch:
+        queries = np.column_stack([chunk.numbers(i) for i in self.features])
+        for values in queries.T if self.nodata else ():
+            values[is_nodata(values, self.nodata)] = np.nan
+        if self.reproject is not None:
+            queries = self.reproject(queries)
+        if not self.kept:
+            return Batch(queries)
+        table = pa.table([chunk.kept(i) for i in self.kept], [self.table.names[i] for i in self.kept])
+        return Batch(queries, table=table.replace_schema_metadata({"text": "yes"}) if self.table.is_text else table)

@@ -1,0 +1,151 @@
+"""What deserves a warning in the rows of a file: rows left out, values that stand for "no data", a cut at 180°."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from dtl_dist.compiled import Array
+from dtl_dist.io.source import Batch, Source, Tally
+
+_HUGE = 1e30
+# In a target these are hardly ever readings.
+_NOTORIOUS = (-9999.0, -99999.0, -999999.0, -9999999.0, -999.25)
+# These may be, so they count only when they lie apart from the rest of their column.
+_POSSIBLE = (-99.0, -99.9, -99.99, -999.0, -999.9, -999.99, -9999.9, -9999.99, -32767.0, -32768.0, -2147483648.0,
+             999.0, 999.9, 9999.0, 99999.0, 999999.0, 9999999.0, 32767.0, -1e10, 1e10, -1e20, 1e20, -1e21)  # fmt: skip
+_APART = 0.25  # of the range of the rest
+_MOST_NAMED = 4
+
+
+def is_nodata(values: Array, nodata: Sequence[float]) -> Array:
+    """A file may hold the value in single precision, and programs print huge ones to six digits."""
+    found = np.zeros(len(values), bool)
+    for value in nodata:
+        if _HUGE <= abs(value) < np.inf:
+            found |= np.abs(values / value - 1) < 1e-5
+        else:
+            found |= (values == value) | (values == float(np.float32(value)))
+    return found
+
+
+@dataclass
+class _Column:
+    suspects: Counter[float] = field(default_factory=Counter)
+    low: float = np.inf  # of the other values
+    high: float = -np.inf
+
+    def add(self, other: _Column) -> None:
+        self.suspects.update(other.suspects)
+        self.low = min(self.low, other.low)
+        self.high = max(self.high, other.high)
+
+    def lies_apart(self, value: float) -> bool:
+        margin = _APART * (self.high - self.low)
+        return self.low <= self.high and not self.low - margin <= value <= self.high + margin
+
+
+def _inspect(values: Array) -> _Column:
+    values = np.ascontiguousarray(values)
+    column = _Column()
+    ordinary = np.abs(values) < float(np.float32(_HUGE)) * (1 - 1e-6)
+    huge = values[~ordinary & np.isfinite(values)]
+    for value in {huge.min(), huge.max()} if len(huge) else ():
+        column.suspects[float(f"{value:.6g}")] += int((huge == value).sum())
+    low = np.fmin.reduce(values)
+    high = np.fmax.reduce(values)
+    for value in _NOTORIOUS + _POSSIBLE:
+        if low - 1 <= value <= high + 1:
+            found = is_nodata(values, [value])
+            if found.any():
+                column.suspects[value] = int(found.sum())
+                ordinary &= ~found
+    column.low = values.min(where=ordinary, initial=np.inf)
+    column.high = values.max(where=ordinary, initial=-np.inf)
+    return column
+
+
+@dataclass
+class Findings:
+    """Of some batches. The sum does not depend on how the rows are cut into batches."""
+
+    tally: Tally = field(default_factory=Tally)
+    columns: list[_Column] = field(default_factory=list)  # the features, then the targets that are numbers
+    whole_rows: Counter[float] = field(default_factory=Counter)  # rows that hold one suspect value throughout
+    longitudes: set[int] = field(default_factory=set)  # the whole degrees that have a row
+
+    @classmethod
+    def of(cls, batch: Batch, longitude: int | None) -> Findings:
+        findings = cls(batch.tally)
+        if not len(batch.X):
+            return findings
+        columns = list(batch.X.T)
+        if batch.y is not None and batch.y.ndim == 2:
+            columns += list(batch.y.T)
+        findings.columns = [_inspect(values) for values in columns]
+        for value in findings.columns[0].suspects if len(columns) > 2 else ():
+            findings.whole_rows[value] = int(np.all([values == value for values in columns], axis=0).sum())
+        if longitude is not None:
+            degrees = batch.X[:, longitude]
+            degrees = np.floor(degrees[np.abs(degrees) <= 360]).astype(int)
+            findings.longitudes = set((np.flatnonzero(np.bincount(degrees + 360)) - 360).tolist())
+        return findings
+
+    def add(self, other: Findings) -> None:
+        self.tally += other.tally
+        self.whole_rows.update(other.whole_rows)
+        self.longitudes |= other.longitudes
+        if not self.columns:
+            self.columns = [_Column() for _ in other.columns]
+        for mine, theirs in zip(self.columns, other.columns, strict=False):
+            mine.add(theirs)
+
+    def about_rows(self) -> list[str]:
+        tally = self.tally
+        messages = {
+            f"skipped {tally.empty:,} rows with an empty value": tally.empty,
+            f"skipped {tally.nodata:,} rows with a --nodata value": tally.nodata,
+            f"skipped {tally.withheld:,} lidar point(s) flagged as withheld": tally.withheld,
+            f"{tally.noise:,} lidar point(s) of the noise classes 7 and 18 are fitted; "
+            "to leave them out, list the classes to keep with --classes": tally.noise,
+        }
+        return [message for message, count in messages.items() if count]
+
+    def about_values(self, source: Source) -> list[str]:
+        places: dict[float, list[str]] = {}
+        for j, (name, column) in enumerate(zip(source.features + source.targets, self.columns, strict=False)):
+            for value, count in sorted(column.suspects.items()):
+                is_notorious = abs(value) >= _HUGE or (value in _NOTORIOUS and j >= len(source.features))
+                if is_notorious or column.lies_apart(value) or self.whole_rows[value]:
+                    places.setdefault(value, []).append(f"{count:,} row(s) of column {name!r}")
+        return [
+            f"{value:.10g} in {' and '.join(where[:_MOST_NAMED])} looks like a mark for missing data, but is used "
+            f"as a number; if it is such a mark, pass --nodata {value:.10g}"
+            for value, where in list(places.items())[:_MOST_NAMED]
+        ]
+
+    def about_degrees(self, source: Source) -> list[str]:
+        if source.longitude is None or source.axes is None or not self.columns:
+            return []
+        east = self.columns[source.axes.east]
+        north = self.columns[source.axes.north]
+        if max(-east.low, east.high) > 720 or max(-north.low, north.high) > 100:  # a right angle is 100 grads
+            names = source.features[source.axes.east], source.features[source.axes.north]
+            message = (
+                f"the coordinate system is in degrees, but {names[0]!r} and {names[1]!r} are not a longitude and a "
+                "latitude; check the order of --features, or name the right system with --crs"
+            )
+            return [message] if source.crs else []
+        # The data crosses the cut if the gap there is no wider than one within.
+        degrees = sorted(self.longitudes)
+        if len(degrees) < 2 or degrees[0] + 360 - degrees[-1] > np.diff(degrees).max():
+            return []
+        cut = "180°" if degrees[0] < -90 else "0°"
+        mend = "from 0 to 360" if cut == "180°" else "from -180 to 180"
+        return [
+            f"the longitudes cross {cut}, where the surface is cut in two: its sides are not joined there. "
+            f"Give them {mend}, or project them"
+        ]

@@ -1,0 +1,74 @@
+"""Tell a file's format from its contents, whatever its name says."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from dtl_dist.errors import InputError
+from dtl_dist.io.formats.npy import open_npy
+from dtl_dist.io.table import ReadOptions, Table
+from dtl_dist.io.text.dialect import find_dialect
+from dtl_dist.io.text.file import read_head
+from dtl_dist.io.text.table import TextTable
+from dtl_dist.io.trade import comsol, esri, geosoft, gslib, meshes, ply, pnezd, pts, tecplot
+from dtl_dist.store.location import Location
+
+# Each gives None for a file that is not its own. Those with the surest signature come first.
+_TRADE_FORMATS = (
+    ply.open_ascii,
+    meshes.open_mesh,
+    esri.open_grid,
+    tecplot.open_zones,
+    comsol.open_export,
+    gslib.open_table,
+    geosoft.open_lines,
+    pts.open_scans,
+    pnezd.open_points,
+)
+
+
+@contextmanager
+def blaming(path: str) -> Iterator[None]:
+    """Each library has its own errors for a broken file."""
+    try:
+        yield
+    except (InputError, MemoryError, ConnectionError, TimeoutError):
+        raise
+    except BaseException as error:
+        # A panic in Rust arrives as a class that cannot be imported and is no Exception.
+        if not isinstance(error, Exception) and type(error).__name__ != "PanicException":
+            raise
+        raise InputError(f"cannot read {path}: {type(error).__name__}: {error}") from error
+
+
+def _open_text(path: str, options: ReadOptions) -> Table:
+    head = read_head(path, options)
+    for open_format in _TRADE_FORMATS:
+        table = open_format(head)
+        if table is not None:
+            return table
+    return TextTable(head.file, find_dialect(head.text, options, path))
+
+
+def open_table(path: str, options: ReadOptions) -> Table:
+    """Readers with a heavy library are imported when a file needs them."""
+    with blaming(path):
+        magic = Location(path).read(0, 32) if Location(path).is_file() else None
+        if magic is not None and magic.startswith(b"LASF"):
+            from dtl_dist.io.formats.lidar import LidarTable
+
+            return LidarTable(path, options)
+        if options.classes is not None:
+            raise InputError(f"--classes picks lidar points, but {path} is not a LAS or LAZ file")
+        if magic is None or magic.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")):
+            from dtl_dist.io.formats.variables import DatasetTable, open_zarr
+
+            return open_zarr(path) if magic is None else DatasetTable(path, False)
+        if magic.startswith(b"PAR1"):
+            from dtl_dist.io.formats.parquet import ParquetTable
+
+            return ParquetTable(path)
+        if magic.startswith(b"\x93NUMPY"):
+            return open_npy(path)
+        return ply.open_binary(path, magic) or _open_text(path, options)

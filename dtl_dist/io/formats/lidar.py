@@ -1,0 +1,171 @@
+"""LAS, LAZ and COPC files.
+
+Pieces of LAZ are cut on its chunk table. laspy's ``seek`` lands in the wrong place when the chunks differ in size.
+"""
+
+from __future__ import annotations
+
+import struct
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+
+import fsspec
+import laspy
+import lazrs
+import numpy as np
+import pyarrow as pa
+
+from dtl_dist.errors import InputError
+from dtl_dist.io import table
+from dtl_dist.io.geo import geokeys
+from dtl_dist.io.geo.axes import Direction, Georeference
+from dtl_dist.io.geo.prj import of_prj
+from dtl_dist.io.table import Chunk, ReadOptions, Table, row_pieces
+from dtl_dist.store.location import Location
+
+NOISE_CLASSES = (7, 18)
+_UNCHUNKED = 1  # LASzip's code for the compressor of its version 1
+_XYZ_AND_FLAGS = (
+    lazrs.SELECTIVE_DECOMPRESS_XY_RETURNS_CHANNEL
+    | lazrs.SELECTIVE_DECOMPRESS_Z
+    | lazrs.SELECTIVE_DECOMPRESS_CLASSIFICATION
+    | lazrs.SELECTIVE_DECOMPRESS_FLAGS
+)
+
+
+@dataclass
+class Points:
+    """Consecutive points, and the bytes that hold them."""
+
+    first: int
+    count: int = 0
+    offset: int = 0
+    size: int = 0
+    chunks: list[tuple[int, int]] = field(default_factory=list)  # of LAZ: the points and the bytes of each
+
+
+class LidarTable(Table):
+    def __init__(self, path: str, options: ReadOptions) -> None:
+        self._options = options
+        header = self._header(path)
+        self._format = header.point_format
+        self._scales = header.scales
+        self._offsets = header.offsets
+        self._rows = header.point_count
+        self._start = header.offset_to_point_data
+        records = [*header.vlrs, *(header.evlrs or [])]
+        projection = {r.record_id: r.record_data_bytes() for r in records if r.user_id == "LASF_Projection"}
+        tags = (geokeys.WKT, geokeys.DIRECTORY, geokeys.DOUBLES, geokeys.STRINGS)
+        self._projection = geokeys.ProjectionRecords(*map(projection.get, tags))
+        self._laszip = b""
+        if header.are_points_compressed:
+            self._laszip = header.vlrs[header.vlrs.index("LasZipVlr")].record_data
+            if struct.unpack_from("<H", self._laszip)[0] == _UNCHUNKED:
+                raise InputError(f"{path} was compressed by LASzip 1.x; write it again with a current laszip or PDAL")
+        dimensions = [dimension.name for dimension in self._format.dimensions if dimension.num_elements == 1]
+        super().__init__(path, [name.lower() if name in ("X", "Y", "Z") else name for name in dimensions])
+
+    @staticmethod
+    def _header(path: str) -> laspy.LasHeader:
+        with fsspec.open(path, expand=False) as file:
+            return laspy.LasHeader.read_from(file, read_evlrs=True)
+
+    def default_features(self, taken: list[int]) -> list[int]:
+        return [self.find("x"), self.find("y")]
+
+    def direction(self, column: int) -> Direction | None:
+        return {"x": Direction.EASTING, "y": Direction.NORTHING}.get(self.names[column])
+
+    def georeference(self, features: list[int], targets: list[int]) -> Georeference:
+        axes = super().georeference(features, targets).axes
+        if axes is None:
+            return Georeference()
+        stated = geokeys.of_records(self._projection)
+        if stated.crs is None:
+            beside = of_prj(self.path)
+            stated = beside if beside.crs or not stated.problem else stated
+        return replace(stated, axes=axes)
+
+    def nominal_crs(self) -> str | None:
+        from pyproj.exceptions import CRSError
+
+        try:
+            crs = self._header(self.path).parse_crs()
+        except CRSError:
+            return None
+        return crs.to_wkt() if crs else None
+
+    def _chunk_table(self) -> list[tuple[int, int]] | None:
+        """The points and the bytes of each chunk, or None if a chunk is too large to decode at once."""
+        laszip = lazrs.LazVlr(self._laszip)
+        with fsspec.open(self.path, expand=False) as file:
+            file.seek(self._start)
+            try:
+                chunks = lazrs.read_chunk_table(file, laszip)
+            except lazrs.LazrsError:
+                raise InputError(f"{self.path} is cut short or damaged: it has lost its chunk table") from None
+        if not laszip.uses_variable_size_chunks():  # then the table does not say that the last one is short
+            counts = [stop - start for start, stop in row_pieces(self._rows, laszip.chunk_size())]
+            chunks = [(count, size) for count, (_, size) in zip(counts, chunks, strict=False)]
+        held = sum(count for count, _ in chunks)
+        if held != self._rows:
+            raise InputError(f"{self.path} is damaged: its header has {self._rows:,} points, its chunks {held:,}")
+        return chunks if max(count for count, _ in chunks) <= 8 * table.CHUNK_ROWS else None
+
+    def pieces(self, columns: list[int]) -> list[Points | None]:
+        if not self._laszip or not self._rows:
+            size = self._format.size
+            return [Points(a, b - a, self._start + a * size, (b - a) * size) for a, b in row_pieces(self._rows)]
+        chunks = self._chunk_table()
+        if chunks is None:
+            return [None]
+        pieces = [Points(0, offset=self._start + 8)]  # after the pointer to the table
+        for count, size in chunks:
+            last = pieces[-1]
+            if last.count and (last.count + count > table.CHUNK_ROWS or not count):
+                last = Points(last.first + last.count, offset=last.offset + last.size)
+                pieces.append(last)
+            if count:
+                last.count += count
+                last.size += size
+                last.chunks.append((count, size))
+            else:
+                last.offset += size
+        return [piece for piece in pieces if piece.count]
+
+    def _decode(self, piece: Points, columns: list[int]) -> laspy.ScaleAwarePointRecord:
+        data: bytes | bytearray = Location(self.path).read(piece.offset, piece.size)
+        if len(data) != piece.size:
+            raise InputError(f"{self.path} is cut short: its header promises {self._rows:,} points")
+        if self._laszip:
+            only_xyz = all(self.names[i] in ("x", "y", "z") for i in columns)
+            layers = lazrs.DecompressionSelection(_XYZ_AND_FLAGS if only_xyz else lazrs.SELECTIVE_DECOMPRESS_ALL)
+            records = bytearray(piece.count * self._format.size)
+            lazrs.decompress_points_with_chunk_table(data, self._laszip, records, piece.chunks, layers)
+            data = records
+        array = np.frombuffer(data, self._format.dtype())
+        return laspy.ScaleAwarePointRecord(array, self._format, self._scales, self._offsets)
+
+    def read(self, piece: Points | None, columns: list[int]) -> Iterator[Chunk]:
+        if piece is not None:
+            yield self._chunk(self._decode(piece, columns), piece.first, columns)
+            return
+        with (
+            fsspec.open(self.path, expand=False) as file,
+            laspy.open(file, laz_backend=laspy.LazBackend.Lazrs) as reader,
+        ):
+            for start, stop in row_pieces(self._rows):
+                yield self._chunk(reader.read_points(stop - start), start, columns)
+
+    def _chunk(self, points: laspy.ScaleAwarePointRecord, first: int, columns: list[int]) -> Chunk:
+        classes = np.asarray(points.classification)
+        kept = np.ones(len(points), bool) if self._options.classes is None else np.isin(classes, self._options.classes)
+        chunk = Chunk({}, self, first)
+        if self._options.fitting:
+            withheld = kept & np.asarray(points.withheld, bool)
+            kept &= ~withheld
+            chunk.withheld = int(withheld.sum())
+            chunk.noise = sum(int((kept & (classes == noise)).sum()) for noise in NOISE_CLASSES)
+        rows = slice(None) if kept.all() else kept
+        chunk.columns = {i: pa.array(np.asarray(points[self.names[i]])[rows]) for i in columns}
+        return chunk

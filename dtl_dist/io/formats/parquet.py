@@ -1,0 +1,120 @@
+"""Parquet files, with what pandas and GeoParquet say about their columns."""
+
+from __future__ import annotations
+
+import json
+import math
+import struct
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import fsspec
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from dtl_dist.io import table
+from dtl_dist.io.geo.axes import Georeference, MapAxes
+from dtl_dist.io.table import Chunk, Table
+
+_ROWS_COMPARED = 64
+
+
+@dataclass(frozen=True)
+class RowGroups:
+    first_row: int
+    groups: list[int]
+
+
+def _point_of(geometry: object) -> tuple[float, float] | None:
+    """x and y of a point in WKB or in GeoArrow's layout. None for any other geometry."""
+    if isinstance(geometry, dict) and "x" in geometry:
+        return geometry["x"], geometry["y"]
+    if not isinstance(geometry, bytes) or len(geometry) < 21:
+        return None
+    kind, x, y = struct.unpack_from("<Idd" if geometry[0] else ">Idd", geometry, 1)
+    return (x, y) if kind % 1000 == 1 and math.isfinite(x) else None
+
+
+class ParquetTable(Table):
+    def __init__(self, path: str) -> None:
+        with fsspec.open(path, expand=False) as file:
+            parquet = pq.ParquetFile(file)
+            self._sizes = [parquet.metadata.row_group(i).num_rows for i in range(parquet.num_row_groups)]
+            schema = parquet.schema_arrow
+            metadata = parquet.metadata.metadata or {}
+        super().__init__(path, schema.names)
+        self._index = json.loads(metadata.get(b"pandas", "{}")).get("index_columns", [])
+        geo = json.loads(metadata.get(b"geo", "{}"))
+        self._geometries = geo.get("columns", {})
+        self._primary_geometry = geo.get("primary_column")
+
+    def plain_columns(self) -> list[int]:
+        special = [*self._index, *self._geometries]
+        special += [each["covering"]["bbox"]["xmin"][0] for each in self._geometries.values() if "covering" in each]
+        return [i for i in super().plain_columns() if self.names[i] not in special]
+
+    def _repeat_the_geometry(self, features: list[int]) -> MapAxes | bool:
+        """The features that hold the x and y of the first points. Else, whether there are points to compare with."""
+        names = [self.names[i] for i in features]
+        with fsspec.open(self.path, expand=False) as file:
+            batches = pq.ParquetFile(file).iter_batches(_ROWS_COMPARED, columns=[*names, self._primary_geometry])
+            rows: list[dict[str, object]] = next((batch.to_pylist() for batch in batches), [])
+        points = [(_point_of(row[self._primary_geometry]), row) for row in rows]
+        matches = []
+        for axis in (0, 1):
+            for j, name in enumerate(names):
+                cells = [(point[axis], row[name]) for point, row in points if point]
+                pairs = [(a, b) for a, b in cells if isinstance(b, int | float) and not math.isnan(b)]
+                if pairs and j not in matches and all(math.isclose(a, b, rel_tol=1e-5, abs_tol=1e-3) for a, b in pairs):
+                    matches.append(j)
+                    break
+        return MapAxes(matches[0], matches[1]) if len(matches) == 2 else any(point for point, _ in points)
+
+    def georeference(self, features: list[int], targets: list[int]) -> Georeference:
+        """The geometry's system, if the features are in it: a table often keeps columns from before it was moved."""
+        by_name = super().georeference(features, targets)
+        if self._primary_geometry not in self.names or len(features) < 2:
+            return by_name
+        stated = self._geometries[self._primary_geometry].get("crs", "OGC:CRS84")
+        if stated is None:
+            return by_name
+        from pyproj import CRS
+
+        from dtl_dist.io.geo.crs import geographic
+        from dtl_dist.io.geo.geokeys import of_wkt
+
+        reference = of_wkt(stated if isinstance(stated, str) else json.dumps(stated), "the CRS of its geometry")
+        if reference.crs is None:
+            return Georeference(None, by_name.axes, reference.problem)
+        found = self._repeat_the_geometry(features)
+        if isinstance(found, MapAxes):
+            return Georeference(reference.crs, found)
+        if by_name.axes is None:
+            return by_name
+        if by_name.axes.in_degrees:
+            degrees = geographic(CRS(reference.crs))
+            return Georeference(degrees.to_wkt() if degrees else None, by_name.axes)
+        if found:
+            return Georeference(None, by_name.axes, "the features are not the coordinates of its geometry")
+        return Georeference(reference.crs, by_name.axes)
+
+    def pieces(self, columns: list[int]) -> list[RowGroups]:
+        """Small groups are put together."""
+        pieces: list[RowGroups] = []
+        first = 0
+        for group, size in enumerate(self._sizes):
+            if not pieces or first - pieces[-1].first_row >= table.CHUNK_ROWS // 2:
+                pieces.append(RowGroups(first, []))
+            pieces[-1].groups.append(group)
+            first += size
+        return pieces
+
+    def read(self, piece: RowGroups, columns: list[int]) -> Iterator[Chunk]:
+        first = piece.first_row
+        names = [self.names[i] for i in columns]
+        with fsspec.open(self.path, expand=False) as file:
+            for batch in pq.ParquetFile(file).iter_batches(table.CHUNK_ROWS, piece.groups, names, use_threads=False):
+                arrays = [batch.column(name) for name in names]
+                arrays = [a.dictionary_decode() if pa.types.is_dictionary(a.type) else a for a in arrays]
+                yield Chunk(dict(zip(columns, arrays, strict=True)), self, first)
+                first += len(batch)

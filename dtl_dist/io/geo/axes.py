@@ -1,0 +1,76 @@
+"""Which columns run east and which north, going by their names."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import Enum
+
+
+class Direction(Enum):
+    EASTING = "easting"
+    NORTHING = "northing"
+    LONGITUDE = "longitude"
+    LATITUDE = "latitude"
+
+
+# Degrees come first, so that "lon_x" is a longitude.
+_WORDS = {
+    Direction.LONGITUDE: {"lon", "lons", "long", "longitude", "lng", "xlon", "xlong", "glon", "dlon"},
+    Direction.LATITUDE: {"lat", "lats", "latitude", "xlat", "glat", "dlat"},
+    Direction.EASTING: {"x", "xc", "east", "easting", "eastings", "utme", "utmx", "xutm", "xcoord", "rechtswert"},
+    Direction.NORTHING: {"y", "yc", "north", "northing", "northings", "utmn", "utmy", "yutm", "ycoord", "hochwert"},
+}
+_INITIALS = {"e": Direction.EASTING, "n": Direction.NORTHING}
+_HEIGHTS = {"z", "elevation", "elev", "height", "altitude", "alt"}
+
+
+@dataclass(frozen=True)
+class MapAxes:
+    """The positions, among the features, of the two that place a row on a map."""
+
+    east: int = 0
+    north: int = 1
+    in_degrees: bool = False  # whether the columns say that they are longitude and latitude
+
+
+@dataclass(frozen=True)
+class Georeference:
+    """What a file says about where some of its columns are."""
+
+    crs: str | None = None  # as WKT
+    axes: MapAxes | None = None
+    problem: str | None = None  # why a system that the file states is not understood, in whole or in part
+
+
+def _words(name: str) -> list[str]:
+    """The words of a name such as "UTM_x (m)" or "decimalLatitude", without its unit."""
+    name = re.sub(r"[(\[].*", "", name)
+    name = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)
+    return re.findall(r"[a-z]+", name.lower())
+
+
+def direction_of(name: str) -> Direction | None:
+    words = _words(name)
+    for direction, known in _WORDS.items():
+        if known.intersection(words):
+            return direction
+    rest = [word for word in words if word not in ("utm", "m", "ft")]
+    return _INITIALS.get(rest[0]) if len(rest) == 1 else None
+
+
+def is_height(name: str) -> bool:
+    return bool(_HEIGHTS.intersection(_words(name)))
+
+
+def map_axes(directions: Sequence[Direction | None]) -> MapAxes | None:
+    """The one pair of east and north among the features, if there is just one."""
+    for east, north in ((Direction.EASTING, Direction.NORTHING), (Direction.LONGITUDE, Direction.LATITUDE)):
+        if directions.count(east) == directions.count(north) == 1:
+            return MapAxes(directions.index(east), directions.index(north), east is Direction.LONGITUDE)
+    return None
+
+
+def axes_by_name(names: Sequence[str]) -> MapAxes | None:
+    return map_axes([direction_of(name) for name in names])

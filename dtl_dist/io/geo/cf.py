@@ -1,0 +1,71 @@
+"""The coordinate system that the CF conventions give to the variables of a NetCDF file or Zarr store."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+
+from pyproj import CRS
+from pyproj.exceptions import ProjError
+
+from dtl_dist.io.geo.axes import Georeference, MapAxes
+from dtl_dist.io.geo.crs import Unit, geographic, horizontal, identified, with_unit
+
+Attributes = Mapping[str, object]
+_METRE = Unit("metre", 1.0)
+_KILOMETRE = Unit("kilometre", 1000.0)
+_UNITS = {
+    r"m|met(er|re)s?": _METRE,
+    r"km|kilomet(er|re)s?": _KILOMETRE,
+    r"ft|feet|foot|international_(foot|feet)": Unit("foot", 0.3048),
+    r"us[ _]survey[ _](foot|feet)|us-ft|ftus": Unit("US survey foot", 1200 / 3937),
+}
+
+
+def stated_wkt(attributes: Attributes) -> str | None:
+    return next((str(attributes[key]) for key in ("crs_wkt", "spatial_ref") if key in attributes), None)
+
+
+def mapping_name(reference: str, features: list[str]) -> str | None:
+    """From a ``grid_mapping`` attribute, which may list several as "osgb: x y wgs84: lat lon"."""
+    if ":" not in reference:
+        return reference.strip()
+    listed = re.findall(r"(\S+):\s*((?:[^\s:]+(?:\s+|$))*)", reference)
+    return next((name for name, coordinates in listed if len(set(coordinates.split()) & set(features)) > 1), None)
+
+
+def _unit_of(axis: Attributes) -> Unit | None:
+    name = str(axis.get("units", "m")).strip()
+    return next((unit for pattern, unit in _UNITS.items() if re.fullmatch(pattern, name, re.IGNORECASE)), None)
+
+
+def _of_parameters(mapping: Attributes, unit: Unit) -> CRS:
+    parameters = dict(mapping)
+    # CF gives the false origin in the unit of the axes, and pyproj takes metres.
+    for key in ("false_easting", "false_northing"):
+        if key in parameters:
+            parameters[key] = float(str(parameters[key])) * unit.metres
+    return identified(CRS(CRS.from_cf(parameters).to_wkt()))  # methods fail on the subclass that from_cf returns
+
+
+def of_mapping(mapping: Attributes, axes: MapAxes, east: Attributes) -> Georeference:
+    """The system of the chosen axes. ``east`` has the attributes of the one that runs east."""
+    wkt = stated_wkt(mapping)
+    unit = _unit_of(east)
+    try:
+        crs = CRS(wkt) if wkt is not None else _of_parameters(mapping, unit or _METRE)
+    except (ProjError, KeyError, ValueError, TypeError) as error:
+        return Georeference(None, axes, f"its grid mapping is not understood ({type(error).__name__}: {error})")
+    plane = horizontal(crs)
+    if axes.in_degrees:
+        degrees = geographic(crs) if plane.is_projected or plane.is_derived else crs
+        return Georeference(degrees.to_wkt() if degrees else None, axes)
+    if not plane.is_projected:
+        if "units" in east and unit is not None and plane.is_geographic:
+            return Georeference(None, axes, f"its grid mapping is in degrees, but its axes are in {east['units']}")
+        return Georeference(crs.to_wkt(), axes)
+    if wkt is not None:  # WKT has a unit, but writers leave it at metres over axes in kilometres
+        return Georeference((with_unit(crs, unit) if unit == _KILOMETRE else crs).to_wkt(), axes)
+    if unit is None:
+        return Georeference(None, axes, f"the unit of its axes, {east['units']!r}, is not understood")
+    return Georeference(with_unit(crs, unit).to_wkt(), axes)

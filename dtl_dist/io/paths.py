@@ -1,0 +1,88 @@
+"""The files that paths, folders, globs and URLs stand for."""
+
+from __future__ import annotations
+
+import glob
+import logging
+import os
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from dtl_dist.errors import InputError
+from dtl_dist.store.location import Location, checked_path, file_system, is_url
+from dtl_dist.store.transaction import WORK, read_header
+
+logger = logging.getLogger("dtl_dist")
+_ZARR_MARKS = {"zarr.json", ".zarray", ".zgroup"}
+_SIDECAR = re.compile(
+    r".*\.(prj|qpj|wkt|cpg|xml|aux|ovr|tfw|lax|lasx|lasd|vpc|qml|json|geojson|ya?ml|ini|log|crc|md5|sha\d*(sum)?"
+    r"|md|rst|html?|pdf|docx?|png|jpe?g|kml|kmz|shp|shx|dbf|sbn|sbx|qix)"
+    r"|(readme|licen[cs]e|copying|metadata|checksums?|(md5|sha\d*)sums?)(\.txt)?|thumbs\.db",
+    re.IGNORECASE,
+)
+
+
+@dataclass(frozen=True)
+class InputFile:
+    path: str
+    folders: tuple[str, ...] = ()  # those between what the user named and the file
+
+
+def _natural(path: str) -> list[int | str]:
+    return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d+)", path))]
+
+
+def _without_sidecars(paths: list[str], report: bool) -> list[str]:
+    """Leave out what describes the data: projections, indexes, reports. If nothing else is there, that is the data."""
+    lidar = {os.path.splitext(path)[0] for path in paths if path.lower().endswith((".las", ".laz"))}
+    sidecars = {
+        path
+        for path in paths
+        if (_SIDECAR.fullmatch(os.path.basename(path)) or (path.endswith(".txt") and path[:-4] in lidar))
+        and Location(path).is_file()
+    }
+    if len(sidecars) in (0, len(paths)):
+        return paths
+    if report:
+        names = ", ".join(os.path.basename(path) for path in sorted(sidecars)[:5])
+        logger.info("skipped %d sidecar file(s): %s%s", len(sidecars), names, ", ..." if len(sidecars) > 5 else "")
+    return [path for path in paths if path not in sidecars]
+
+
+def _files_in(path: str, folders: tuple[str, ...], report: bool) -> list[InputFile]:
+    """A file or a Zarr store stands for itself, and a plain folder for all that is in it."""
+    location = Location(path)
+    if location.is_file():
+        return [InputFile(path, folders[:-1])]
+    if not location.exists():
+        raise InputError(f"{path} does not exist")
+    names = location.names()
+    if WORK in names and "zarr.json" not in names:
+        read_header(location)  # says that the store is unfinished
+    if _ZARR_MARKS & set(names):
+        return [InputFile(path, folders[:-1])]
+    inside = [f"{path}/{name}" for name in sorted(names, key=_natural) if not name.startswith((".", "_"))]
+    if not inside:
+        raise InputError(f"the folder {path} is empty")
+    files = []
+    for entry in _without_sidecars(inside, report):
+        files += _files_in(entry, (*folders, entry[len(path) + 1 :]), report)
+    return files
+
+
+def find_files(patterns: Sequence[str], report: bool = False) -> list[InputFile]:
+    """The matches of each pattern, with part-2 before part-10. ``report`` logs the files that are passed over."""
+    files = []
+    for pattern in map(checked_path, patterns):
+        if not glob.has_magic(pattern) or Location(pattern).exists():
+            files += _files_in(pattern, (), report)
+            continue
+        fs, path = file_system(pattern)
+        matches = [fs.unstrip_protocol(match) if is_url(pattern) else match for match in fs.glob(path)]
+        if not matches:
+            raise InputError(f"no file matches {pattern}")
+        fixed = next(i for i, part in enumerate(re.split(r"[/\\]", pattern)) if glob.has_magic(part))
+        for match in _without_sidecars(sorted(matches, key=_natural), report):
+            files += _files_in(match, tuple(match.split("/")[fixed:]), report)
+    return files

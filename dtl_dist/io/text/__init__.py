@@ -1,0 +1,1 @@
+"""Delimited text: how a file was saved, and its cells."""

@@ -1,0 +1,120 @@
+"""The cells of a block of text, as numbers, as labels, or as output repeats them."""
+
+from __future__ import annotations
+
+import csv
+import io
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from itertools import islice
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from dtl_dist.compiled import Array
+from dtl_dist.errors import InputError
+from dtl_dist.io.table import Chunk, Table, first_failure
+from dtl_dist.io.text.angles import decimal_degrees
+from dtl_dist.io.text.dialect import Dialect
+from dtl_dist.io.text.file import UNDECODED, Block, TextFile
+from dtl_dist.io.text.words import EMPTY, grouped
+
+
+def single_spaces(data: bytes) -> bytes:
+    """Each run of blanks as one space, and none at the ends of lines."""
+    text = np.frombuffer(data.replace(b"\t", b" ") + b"\n", np.uint8)
+    text = text[(text != 32) | np.r_[False, (text[:-1] != 32) & (text[:-1] != 10)]]
+    return text[(text != 32) | np.r_[text[1:] != 10, False]].tobytes()
+
+
+class TextChunk(Chunk):
+    def __init__(self, table: Table, file: TextFile, dialect: Dialect, block: Block) -> None:
+        super().__init__({}, table)
+        self.file = file
+        self.dialect = dialect
+        self.block = block
+
+    def records(self) -> Iterator[tuple[int, list[str]]]:
+        """The slow way through the block: each row's line within it, from 0, and its cells."""
+        text = self.block.text
+        if self.dialect.delimiter == " ":
+            text = single_spaces(text.encode()).decode()
+        reader = csv.reader(io.StringIO(text), delimiter=self.dialect.delimiter, skipinitialspace=True)
+        line = 0
+        for cells in reader:
+            if len(cells) > 1 or (cells and cells[0].strip()) or (cells and len(self.table.names) == 1):
+                yield line, cells
+            line = reader.line_num
+
+    def place_of_line(self, line: int) -> str:
+        return self.file.place(self.block, line)
+
+    def place(self, row: int, column: int) -> str:
+        line, _ = next(islice(self.records(), row, None))
+        return f"{self.place_of_line(line)}, column {self.table.names[column]!r}"
+
+    def _trimmed(self, column: int) -> pa.Array:
+        cells = pc.utf8_trim_whitespace(self.columns[column])
+        return pc.if_else(pc.is_in(pc.utf8_lower(cells), pa.array(EMPTY)), None, cells)
+
+    def _plain_numbers(self, column: int) -> pa.Array:
+        """The cells with a decimal point and no grouping. Those with a stray mark are spoilt on purpose."""
+        cells, dialect = self._trimmed(column), self.dialect
+        other = "." if dialect.decimal == "," else ","
+        if dialect.thousands:
+            regular = pc.match_substring_regex(cells, rf"^{grouped(other)}([{dialect.decimal}]\d*)?$")
+            cells = pc.if_else(regular, pc.replace_substring(cells, other, ""), cells)
+        cells = pc.replace_substring(pc.replace_substring(cells, other, "?"), dialect.decimal, ".")
+        return pc.replace_substring_regex(pc.replace_substring(cells, "−", "-"), r"(\d)[dD]([-+]?\d+)$", r"\1e\2")
+
+    def _angles(self, column: int) -> Array:
+        if column in self.dialect.loose_hemispheres:
+            raise InputError(f"{self.place(0, column)}: its hemisphere is a cell of its own; join it to the angle")
+        cells = self._trimmed(column)
+        degrees = decimal_degrees(cells)
+        unread = np.isnan(degrees) & cells.is_valid().to_numpy(zero_copy_only=False)
+        if unread.any():
+            row = int(np.argmax(unread))
+            raise InputError(f"{self.place(row, column)}: {cells[row].as_py()!r} is not an angle")
+        return degrees
+
+    def numbers(self, column: int) -> Array:
+        if column in self.dialect.angles:
+            return self._angles(column)
+        if self.dialect.decimal == ".":
+            with suppress(pa.ArrowInvalid):
+                return np.asarray(self.columns[column].cast(pa.float64()).to_numpy(zero_copy_only=False))
+        cells = self._plain_numbers(column)
+        try:
+            return np.asarray(cells.cast(pa.float64()).to_numpy(zero_copy_only=False))
+        except pa.ArrowInvalid:
+            row = first_failure(cells)
+            cell = self.columns[column][row].as_py().strip()
+            hint = "; if its marks are meant, pass --decimal" if re.fullmatch(r"[-+]?\d*([.,]\d+)+", cell) else ""
+            raise InputError(f"{self.place(row, column)}: {cell!r} is not a number{hint}") from None
+
+    def _decoded(self, column: int) -> None:
+        row = pc.index(pc.match_substring(self.columns[column], UNDECODED), True).as_py()
+        if row >= 0:
+            raise InputError(
+                f"{self.place(row, column)}: this text is not {self.file.encoding.removesuffix('-sig')}; "
+                "name the file's code page with --encoding, such as cp1252"
+            )
+
+    def labels(self, column: int) -> pa.Array:
+        if self.dialect.numeric[column] and column not in self.dialect.angles:
+            return pa.array(self.numbers(column), from_pandas=True)
+        self._decoded(column)
+        cells = pc.utf8_trim_whitespace(self.columns[column])  # "none" and "NA" are fair names for a class
+        return pc.if_else(pc.equal(cells, ""), None, cells)
+
+    def kept(self, column: int) -> pa.Array:
+        self._decoded(column)
+        if self.dialect.numeric[column]:
+            cells = self._plain_numbers(column)
+            with suppress(pa.ArrowInvalid):
+                cells.cast(pa.float64())
+                return cells
+        return self.columns[column]

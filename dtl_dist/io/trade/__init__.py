@@ -1,0 +1,1 @@
+"""Readers of the text formats of surveying, geophysics and simulation, one a module."""
