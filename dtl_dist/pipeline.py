@@ -140,8 +140,8 @@ class Pipeline:
         if not steps:
             raise InputError(f"{path} has no stages; choose from {', '.join(STAGES)}")
         for i, step in enumerate(steps):
-            made = [earlier.output.url for earlier in steps[:i]]
-            find_files([name for name in step.inputs if not any(f"{name}/".startswith(f"{url}/") for url in made)])
+            made = [earlier.output for earlier in steps[:i]]
+            find_files([name for name in step.inputs if not any(output.holds(Location(name)) for output in made)])
         cluster = ClusterConfig.of(document["cluster"], folder) if document.get("cluster") else None
         return cls(steps, cluster, resume)
 

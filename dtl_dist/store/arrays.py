@@ -19,10 +19,18 @@ class _NoGaps(WrapperStore[Any]):
     """Zarr reads a missing chunk as fill values. This store raises instead."""
 
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
-        value = await super().get(key, prototype, byte_range)
-        if value is None and "/c/" in f"/{key}":
-            raise FileNotFoundError(key)
-        return value
+        return _present(key, await super().get(key, prototype, byte_range))
+
+    if hasattr(WrapperStore, "get_sync"):  # what the fused codec pipeline of Zarr 3.4 reads through
+
+        def get_sync(self, key: str, **options: Any) -> Any:
+            return _present(key, self._store.get_sync(key, **options))
+
+
+def _present(key: str, value: Any) -> Any:
+    if value is None and "/c/" in f"/{key}":
+        raise FileNotFoundError(key)
+    return value
 
 
 def zarr_store(location: Location, read_only: bool = False) -> Any:
@@ -41,6 +49,7 @@ def create(
     if chunks is None and shape:
         row_bytes = np.dtype(dtype).itemsize * int(np.prod(shape[1:]))
         chunks = (max(1, min(shape[0], _CHUNK_BYTES // row_bytes)), *shape[1:])
+    location.remove()  # Zarr's own overwrite takes a remote path for a glob
     with naming_full_disk(location):
         return zarr.create_array(
             zarr_store(location),
@@ -52,7 +61,6 @@ def create(
             dimension_names=dimensions,
             attributes=attributes,
             zarr_format=3,
-            overwrite=True,
         )
 
 

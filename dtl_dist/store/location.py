@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import errno
+import glob
+import io
 import os
+import posixpath
 import re
 import shutil
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import fsspec
 import numpy as np
@@ -74,6 +77,21 @@ class Location:
     def is_local(self) -> bool:
         return not is_url(self.url)
 
+    def beside(self, name: Callable[[str], str]) -> Location:
+        """Another entry of the same folder, named after this one."""
+        paths = os.path if self.is_local else posixpath
+        folder, own = paths.split(self.url)
+        return Location(paths.join(folder, name(own)))
+
+    def is_same(self, other: Location) -> bool:
+        both_local = self.is_local and other.is_local
+        return os.path.realpath(self.url) == os.path.realpath(other.url) if both_local else self == other
+
+    def holds(self, other: Location) -> bool:
+        """Whether the other is this, or inside it."""
+        separators = ("/", os.sep) if self.is_local else ("/",)
+        return other == self or other.url.startswith(tuple(self.url + separator for separator in separators))
+
     def exists(self) -> bool:
         fs, path = file_system(self.url)
         return bool(fs.exists(path))
@@ -86,14 +104,30 @@ class Location:
         """What the folder holds, or nothing if it is absent."""
         fs, path = file_system(self.url)
         try:
-            return sorted(entry.rstrip("/").rpartition("/")[2] for entry in fs.ls(path, detail=False))
+            entries = {entry.rstrip("/") for entry in fs.ls(path, detail=False)}
         except FileNotFoundError:
             return []
+        # Consoles mark a folder in an object store with an empty key of its own name.
+        return sorted(entry.rpartition("/")[2] for entry in entries - {path.rstrip("/")})
+
+    def size(self) -> int:
+        fs, path = file_system(self.url)
+        return int(fs.size(path))
+
+    def open(self, ahead: int = 1 << 14) -> IO[bytes]:
+        """For reading. A remote file is fetched ``ahead`` bytes at a time or more; fsspec would take 50 MB."""
+        if self.is_local:
+            return open(self.url, "rb")
+        fs, path = file_system(self.url)
+        return io.BufferedReader(fs.open(path, "rb", cache_type="none"), ahead)
 
     def read(self, start: int = 0, size: int | None = None) -> bytes:
         if not self.is_local:
             fs, path = file_system(self.url)
-            return fs.cat_file(path, start=start, end=None if size is None else start + size)
+            if size is None:
+                return fs.cat_file(path, start=start or None)
+            data = fs.cat_file(path, start=start, end=start + size)
+            return data if len(data) <= size else data[start : start + size]  # a web server may ignore the range
         with open(self.url, "rb") as file:
             file.seek(start)
             return file.read(size)
@@ -129,12 +163,21 @@ class Location:
     def remove(self) -> None:
         with suppress(FileNotFoundError):
             if not self.is_local:
-                fs, path = file_system(self.url)
-                fs.rm(path, recursive=True)
+                self._remove_keys()
             elif os.path.isdir(self.url) and not os.path.islink(self.url):
                 shutil.rmtree(self.url)
             else:
                 os.unlink(self.url)
+
+    def _remove_keys(self) -> None:
+        """fsspec's ``rm`` takes every path for a glob: given "run[1].zarr", it would remove "run1.zarr"."""
+        fs, path = file_system(self.url)
+        keys = fs.find(path)
+        plain = [key for key in keys if not glob.has_magic(key)]
+        if plain:
+            fs.rm(plain)
+        for key in filter(glob.has_magic, keys):
+            fs.rm_file(key)
 
     def copy_to(self, target: Location) -> None:
         """Copy a folder within one file system, by hard links where that works."""
@@ -143,7 +186,7 @@ class Location:
                 shutil.copytree(self.url, target.url, copy_function=_link_or_copy)
         else:
             fs, path = file_system(self.url)
-            files = fs.find(path)
+            files = [name for name in fs.find(path) if not name.endswith("/")]
             fs.copy(files, [file_system(target.url)[1] + name[len(path) :] for name in files])
 
     def free_bytes(self) -> float:

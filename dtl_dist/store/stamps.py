@@ -21,8 +21,7 @@ def fingerprint(location: Location) -> str:
 
 
 def _stamp_of(output: Location) -> Location:
-    folder, _, name = output.url.rpartition("/")
-    return Location(folder) / f".{name}.dtl-stamp"
+    return output.beside(lambda name: f".{name}.dtl-stamp")
 
 
 def _text(output: Location, recipe: Any) -> bytes:
