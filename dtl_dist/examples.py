@@ -7,11 +7,13 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from dtl_dist.compiled import Array
 from dtl_dist.errors import InputError, require
 from dtl_dist.io.files import training_source
 from dtl_dist.io.output import draft_of, refuse_existing
+from dtl_dist.io.results import write_parquet
 from dtl_dist.io.table import ReadOptions
 from dtl_dist.store.location import Location
 
@@ -32,7 +34,6 @@ def _terrain(rng: np.random.Generator, rows: int) -> tuple[Array, Array]:
 
 def sample(options: Options, _client: Any) -> None:
     """Write a Parquet file with the columns x, y and z."""
-    import pandas as pd
     from sklearn.datasets import make_circles, make_moons
 
     name, rows, noise, seed = (
@@ -55,7 +56,7 @@ def sample(options: Options, _client: Any) -> None:
             values = np.arctan(points.sum(axis=1)) if name == "arctan" else points.sum(axis=1)
         values = values + noise * rng.standard_normal(rows)
     with draft_of(output) as draft:
-        pd.DataFrame({"x": points[:, 0], "y": points[:, 1], "z": values}).to_parquet(draft, index=False)
+        write_parquet(draft, [pa.table({"x": points[:, 0], "y": points[:, 1], "z": values})])
 
 
 def _peer(name: str, X: Array, y: Array, classify: bool) -> tuple[str, Any]:

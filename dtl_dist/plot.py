@@ -7,14 +7,16 @@ of the features. ``bounds`` is the minima and then the maxima of the first two f
 
 from __future__ import annotations
 
+import io
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from dtl_dist.compiled import Array
 from dtl_dist.errors import InputError, require
-from dtl_dist.io.output import draft_of, refuse_existing
+from dtl_dist.io.output import draft_of, refuse_existing, suffix_of
 from dtl_dist.learn.angles import mean_angles
 from dtl_dist.stages import outputs
 from dtl_dist.stages.sample import Sampler
@@ -263,7 +265,10 @@ def _panels(count: int, columns: int, size: tuple[float, float]) -> tuple[Any, l
 
 def _save(figure: Any, output: Location) -> None:
     with draft_of(output) as draft:
-        figure.savefig(draft, dpi=90, bbox_inches="tight")
+        picture = io.BytesIO()
+        figure.savefig(picture, format=suffix_of(output)[1:], dpi=90, bbox_inches="tight")
+        Path(draft.path).write_bytes(picture.getvalue())
+        draft.is_whole = lambda: Path(draft.path).read_bytes() == picture.getvalue()
 
 
 def save_plot(found: Surface, kind: str | None, bounds: Any, output: Location, overwrite: bool) -> None:

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import os
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 
 from dtl_dist.errors import InputError
-from dtl_dist.store.lease import Lease
+from dtl_dist.store.lease import Claim, Lease
 from dtl_dist.store.location import Location, file_system, naming_full_disk
 from dtl_dist.store.transaction import WORK
 from dtl_dist.store.workspace import FolderSpace
@@ -26,31 +27,61 @@ def refuse_existing(output: Location, overwrite: bool) -> None:
 
 
 @contextmanager
-def work_beside(output: Location) -> Iterator[FolderSpace]:
+def work_beside(output: Location) -> Iterator[tuple[FolderSpace, Claim]]:
     """A locked workspace next to the output. What a killed run left there is cleared."""
     folder = Location(output.url + WORK)
-    lease, space = Lease(folder / "lock", output), FolderSpace(folder / "space")
+    lease = Lease(folder / "lock", output)
+    space = FolderSpace(folder / "space")
     try:
         space.folder.remove()
-        yield space
+        yield space, lease.claim
     finally:
-        lease.release()
-        with suppress(OSError):
-            folder.remove()
+        try:
+            is_ours = lease.claim.is_held()
+        finally:
+            lease.release()
+        if is_ours:
+            with suppress(OSError):
+                folder.remove()
+
+
+@dataclass
+class Draft:
+    """A local file to write. Some libraries say nothing when the disk fills, so its writer must say how to check it."""
+
+    path: str
+    is_whole: Callable[[], bool] | None = None
+
+
+def _verify(draft: Draft, output: Location) -> None:
+    if draft.is_whole is None:
+        raise RuntimeError(f"the writer of {output} gave no way to verify it")
+    with open(draft.path, "r+b") as file:
+        os.fsync(file.fileno())  # some file systems report a full disk only now
+    message = f"{output} was not written whole, and is not published; see whether the disk is full"
+    try:
+        is_whole = draft.is_whole()
+    except Exception as error:  # each library has its own for a broken file
+        raise OSError(message) from error
+    if not is_whole:
+        raise OSError(message)
 
 
 @contextmanager
-def draft_of(output: Location) -> Iterator[str]:
-    """A local path to write. It takes the output's place if the block ends well."""
+def draft_of(output: Location, claim: Claim | None = None) -> Iterator[Draft]:
+    """The draft takes the output's place if the block ends well, it is whole, and the ``claim`` still holds."""
     parent = os.path.dirname(output.url) if output.is_local else None
     with naming_full_disk(output):
         if parent:
             os.makedirs(parent, exist_ok=True)
         with tempfile.TemporaryDirectory(prefix=".dtl-draft-", dir=parent) as folder:
-            draft = os.path.join(folder, f"draft{suffix_of(output)}")
+            draft = Draft(os.path.join(folder, f"draft{suffix_of(output)}"))
             yield draft
+            _verify(draft, output)
+            if claim is not None:
+                claim.confirm()
             if output.is_local:
-                os.replace(draft, output.url)
+                os.replace(draft.path, output.url)
             else:
                 fs, path = file_system(output.url)
-                fs.put_file(draft, path)
+                fs.put_file(draft.path, path)

@@ -18,7 +18,7 @@ _ZARR_MARKS = {"zarr.json", ".zarray", ".zgroup"}
 _SIDECAR = re.compile(
     r".*\.(prj|qpj|wkt|cpg|xml|aux|ovr|tfw|lax|lasx|lasd|vpc|qml|json|geojson|ya?ml|ini|log|crc|md5|sha\d*(sum)?"
     r"|md|rst|html?|pdf|docx?|png|jpe?g|kml|kmz|shp|shx|dbf|sbn|sbx|qix)"
-    r"|(readme|licen[cs]e|copying|metadata|checksums?|(md5|sha\d*)sums?)(\.txt)?|thumbs\.db",
+    r"|(readme|licen[cs]e|copying|metadata|checksums?|(md5|sha\d*)sums?)(\.txt)?|thumbs\.db|.*_\$folder\$",
     re.IGNORECASE,
 )
 
@@ -31,6 +31,14 @@ class InputFile:
 
 def _natural(path: str) -> list[int | str]:
     return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d+)", path))]
+
+
+def is_zarr_on_the_web(location: Location) -> bool:
+    """A web server answers for a folder with a page, which passes for a file, or not at all."""
+    if not location.url.startswith(("http://", "https://")):
+        return False
+    marks = (location / name for name in sorted(_ZARR_MARKS, reverse=True))
+    return any(mark.is_file() and mark.read(0, 64).lstrip().startswith(b"{") for mark in marks)
 
 
 def _without_sidecars(paths: list[str], report: bool) -> list[str]:
@@ -53,7 +61,7 @@ def _without_sidecars(paths: list[str], report: bool) -> list[str]:
 def _files_in(path: str, folders: tuple[str, ...], report: bool) -> list[InputFile]:
     """A file or a Zarr store stands for itself, and a plain folder for all that is in it."""
     location = Location(path)
-    if location.is_file():
+    if is_zarr_on_the_web(location) or location.is_file():
         return [InputFile(path, folders[:-1])]
     if not location.exists():
         raise InputError(f"{path} does not exist")
@@ -80,6 +88,7 @@ def find_files(patterns: Sequence[str], report: bool = False) -> list[InputFile]
             continue
         fs, path = file_system(pattern)
         matches = [fs.unstrip_protocol(match) if is_url(pattern) else match for match in fs.glob(path)]
+        matches = [match for match in matches if not match.endswith("/")]  # the markers of folders
         if not matches:
             raise InputError(f"no file matches {pattern}")
         fixed = next(i for i, part in enumerate(re.split(r"[/\\]", pattern)) if glob.has_magic(part))

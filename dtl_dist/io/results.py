@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Iterable
 from contextlib import ExitStack, suppress
 from typing import Any
 
 import pyarrow as pa
 import pyarrow.compute as pc
+
+from dtl_dist.io.output import Draft
 
 _FORMULA = r"^[\s]*[=+\-@]|^[\t\r]"
 _NUMBER = r"^\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*$"
@@ -45,10 +48,10 @@ def _quoted(cells: Any) -> Any:
     return pc.if_else(pc.match_substring_regex(cells, r'[",;\t\r\n]'), wrapped, cells).fill_null("")
 
 
-def write_csv(path: str, tables: Iterable[Any]) -> int:
+def write_csv(draft: Draft, tables: Iterable[Any]) -> int:
     """UTF-8, with an empty cell for NaN. Returns the number of cells that were marked as text."""
     marked, first = 0, True
-    with open(path, "w", encoding="utf-8", newline="") as file:
+    with open(draft.path, "w", encoding="utf-8", newline="") as file:
         for table in tables:
             if first:
                 names, marked = _as_text(pa.array(table.column_names))
@@ -68,14 +71,19 @@ def write_csv(path: str, tables: Iterable[Any]) -> int:
                 marked += count
             lines = pc.binary_join_element_wise(*columns, ",").to_pylist()
             file.writelines((line or '""') + "\n" for line in lines)  # a blank line would not count as a row
+        size = file.tell()
+    draft.is_whole = lambda: os.path.getsize(draft.path) == size
     return marked
 
 
-def write_parquet(path: str, tables: Iterable[Any]) -> None:
+def write_parquet(draft: Draft, tables: Iterable[Any]) -> None:
     import pyarrow.parquet as pq
 
+    rows = 0
     with ExitStack() as stack:
         writer = None
         for table in tables:
-            writer = writer or stack.enter_context(pq.ParquetWriter(path, table.schema))
+            writer = writer or stack.enter_context(pq.ParquetWriter(draft.path, table.schema))
             writer.write_table(table)
+            rows += len(table)
+    draft.is_whole = lambda: pq.read_metadata(draft.path).num_rows == rows

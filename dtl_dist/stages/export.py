@@ -32,5 +32,13 @@ def export_mesh(surface: Surface, output: Location, overwrite: bool) -> None:
         fields = {"psi" if psi.shape[1] == 1 else f"psi_{i}": column.copy() for i, column in enumerate(psi.T)}
         if header["kind"] == "regressor" and psi.shape[1] == 1 and layout.p < 3:
             points[:, layout.p] = psi[:, 0]
+    simplices = whole("simplices")
+
+    def is_whole() -> bool:
+        # meshio.read would exit the process on a broken file.
+        found = getattr(meshio, suffix[1:]).read(draft.path)
+        return np.array_equal(found.points, points) and np.array_equal(found.cells[0].data, simplices)
+
     with draft_of(output) as draft:
-        meshio.Mesh(points, [(_CELLS[layout.p], whole("simplices"))], fields).write(draft)
+        meshio.Mesh(points, [(_CELLS[layout.p], simplices)], fields).write(draft.path)
+        draft.is_whole = is_whole

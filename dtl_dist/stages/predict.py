@@ -24,6 +24,7 @@ from dtl_dist.stages.publish import output_store
 from dtl_dist.stages.runner import Runner
 from dtl_dist.stages.sample import Sampler
 from dtl_dist.store import arrays
+from dtl_dist.store.lease import Claim
 from dtl_dist.store.location import Location
 from dtl_dist.store.workspace import Workspace
 
@@ -177,10 +178,10 @@ def _write_store(runner: Runner, answers: _Answers, batches: list[Any], target: 
     return total
 
 
-def _write_table(_index: int, batches: list[Any], answers: _Answers, output: Location) -> int:
+def _write_table(_index: int, batches: list[Any], answers: _Answers, output: Location, claim: Claim) -> int:
     is_csv = suffix_of(output) == ".csv"
     tables = (answers.table(batch, typed=not is_csv) for batch in batches or [None])
-    with draft_of(output) as draft:
+    with draft_of(output, claim) as draft:
         if is_csv:
             return results.write_csv(draft, tables)
         results.write_parquet(draft, tables)
@@ -193,10 +194,10 @@ def predict_to(runner: Runner, sampler: Sampler, source: Source, output: Locatio
         preflight.check_visible(runner, Location(path))
     if suffix_of(output) in (".csv", ".parquet"):
         refuse_existing(output, overwrite)
-        with work_beside(output) as space:
+        with work_beside(output) as (space, claim):
             preflight.check_shared(runner, space.folder, output)
             answers, batches = _answer(runner, space, source, sampler)
-            (marked,) = runner.map("write", _write_table, [batches], answers, output)
+            (marked,) = runner.map("write", _write_table, [batches], answers, output, claim)
         if marked:
             message = f"{marked:,} cells of text begin like a formula; {output} has an apostrophe before each"
             warnings.warn(message, DataWarning, stacklevel=2)

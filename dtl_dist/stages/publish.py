@@ -56,6 +56,7 @@ def _write(_index: int, piece: tuple[str, int, int], tiles: Tiles, target: Locat
 
 def publish(runner: Runner, tiles: Tiles, header: dict[str, Any], transaction: Transaction) -> None:
     layout = tiles.layout
+    transaction.lease.claim.confirm()
     created = create_arrays(transaction.target, layout, header.get("fields", 0))
     pieces = [
         (name, *rows)

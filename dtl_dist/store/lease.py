@@ -1,16 +1,21 @@
 """One writer at a time, on local disks and in object storage alike.
 
 A writer creates the next numbered file in the lock folder, which only one can do, and keeps touching it.
-A lease is over when its process is gone or it has not been touched for a while.
+A lease is over when its process is gone or it has not been touched for a while. Whoever takes over removes the
+earlier file, so a writer that was only stalled finds that it has lost the lock.
 """
+
+from __future__ import annotations
 
 import json
 import os
 import socket
 import threading
 import time
+import uuid
 from contextlib import suppress
-from typing import Any
+from dataclasses import asdict, dataclass, fields
+from pathlib import Path
 
 import psutil
 
@@ -21,60 +26,115 @@ _TOUCH_SECONDS = 10
 _EXPIRY_SECONDS = 120
 
 
-def _is_alive(holder: dict[str, Any]) -> bool:
-    if holder["host"] != socket.gethostname():
-        return bool(time.time() - holder["touched"] < _EXPIRY_SECONDS)
+class LostLockError(StoreError):
+    """Another writer has taken over, and what is in the store is now its own."""
+
+
+def _process_table() -> str:
+    """Names the set of processes that this one can see. Containers may share a host name, but not that."""
     try:
-        process = psutil.Process(holder["pid"])
-        return abs(process.create_time() - holder["born"]) < 2 and process.status() != psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return False
+        return Path("/proc/sys/kernel/random/boot_id").read_text().strip() + os.readlink("/proc/self/ns/pid")
+    except OSError:
+        return socket.gethostname()
 
 
-class Lease:
-    def __init__(self, folder: Location, store: Location) -> None:
-        latest = max((int(name) for name in folder.names() if name.isdigit()), default=0)
-        holder = self._holder(folder / str(latest)) if latest else None
-        if holder and _is_alive(holder):
-            raise StoreError(
-                f"{store} is being written by process {holder['pid']} on {holder['host']}; if that has died, "
-                f"its lock expires within {_EXPIRY_SECONDS} s"
-            )
-        self._file, self._next, self._store = folder / str(latest + 1), folder / str(latest + 2), store
-        try:
-            self._touch(exclusive=True)
-        except FileExistsError:
-            raise StoreError(f"{store} is being written by another process") from None
-        self._released = threading.Event()
-        self._thread = threading.Thread(target=self._keep, daemon=True)
-        self._thread.start()
+@dataclass(frozen=True)
+class _Holder:
+    """What a lock file says."""
 
-    @staticmethod
-    def _holder(file: Location) -> dict[str, Any] | None:
+    host: str
+    pid: int
+    born: float
+    touched: float
+    process_table: str = ""
+    token: str = ""
+
+    @classmethod
+    def read(cls, file: Location) -> _Holder | None:
         for _ in range(5):  # it may have been created an instant ago and still be empty
             try:
-                return dict(json.loads(file.read()))
+                record = json.loads(file.read())
+                return cls(**{field.name: record[field.name] for field in fields(cls) if field.name in record})
             except FileNotFoundError:
                 return None
             except ValueError:
                 time.sleep(0.1)
         return None
 
+    def is_alive(self) -> bool:
+        if self.process_table != _process_table() or self.host != socket.gethostname():
+            return time.time() - self.touched < _EXPIRY_SECONDS
+        try:
+            process = psutil.Process(self.pid)
+            return abs(process.create_time() - self.born) < 2 and process.status() != psutil.STATUS_ZOMBIE
+        except psutil.NoSuchProcess:
+            return False
+
+
+@dataclass(frozen=True)
+class Claim:
+    """Proof of a lease, which a task on any worker can check."""
+
+    folder: Location
+    number: int
+    token: str
+    store: Location
+
+    @property
+    def file(self) -> Location:
+        return self.folder / str(self.number)
+
+    def is_held(self) -> bool:
+        holder = _Holder.read(self.file)
+        return holder is not None and holder.token == self.token and not (self.folder / str(self.number + 1)).exists()
+
+    def confirm(self) -> None:
+        if not self.is_held():
+            raise LostLockError(f"another process took over {self.store} while this one was stalled or cut off")
+
+
+class Lease:
+    def __init__(self, folder: Location, store: Location) -> None:
+        numbers = [int(name) for name in folder.names() if name.isdigit()]
+        holder = _Holder.read(folder / str(max(numbers))) if numbers else None
+        if holder and holder.is_alive():
+            raise StoreError(
+                f"{store} is being written by process {holder.pid} on {holder.host}; if that has died, "
+                f"its lock expires within {_EXPIRY_SECONDS} s"
+            )
+        self.claim = Claim(folder, max(numbers, default=0) + 1, uuid.uuid4().hex, store)
+        try:
+            self._touch(exclusive=True)
+        except FileExistsError:
+            raise StoreError(f"{store} is being written by another process") from None
+        for number in numbers:
+            (folder / str(number)).remove()
+        self._released = threading.Event()
+        self._thread = threading.Thread(target=self._keep, daemon=True)
+        self._thread.start()
+
     def _touch(self, exclusive: bool = False) -> None:
         born = psutil.Process().create_time()
-        holder = {"host": socket.gethostname(), "pid": os.getpid(), "born": born, "touched": time.time()}
-        self._file.write(json.dumps(holder).encode(), exclusive=exclusive)
+        holder = _Holder(socket.gethostname(), os.getpid(), born, time.time(), _process_table(), self.claim.token)
+        self.claim.file.write(json.dumps(asdict(holder)).encode(), exclusive=exclusive)
+        self._touched = holder.touched
 
     def _keep(self) -> None:
         while not self._released.wait(_TOUCH_SECONDS):
-            with suppress(OSError):
-                self._touch()
+            with suppress(Exception):  # an outage ends, and each file system has errors of its own for it
+                if self.claim.is_held():
+                    self._touch()
 
-    def confirm(self) -> None:
-        if self._next.exists():
-            raise StoreError(f"another process took over {self._store} while this one was stalled")
+    def confirm_if_stale(self) -> None:
+        """Costs nothing while the heartbeat is steady, as nobody can take over then."""
+        if time.time() - self._touched > _EXPIRY_SECONDS / 2:
+            self.claim.confirm()
 
     def release(self) -> None:
+        if self._released.is_set():
+            return
         self._released.set()
         self._thread.join()
-        self._file.remove()
+        holder = _Holder.read(self.claim.file)
+        if holder is not None and holder.token == self.claim.token:
+            self.claim.file.remove()

@@ -91,13 +91,13 @@ class Transaction:
         """If ``hidden``, no array is in its final place until all are complete."""
         refuse_unless_writable(location, overwrite, resume)
         self.location, self._existed, self._committing = location, location.exists(), False
-        self._lease = Lease(location / WORK / "lock", location)
+        self.lease = Lease(location / WORK / "lock", location)
         self.space = FolderSpace(location / WORK / "space")
         try:
             if (location / _NEXT / "zarr.json").exists():
                 self._promote()
         except BaseException:
-            self._lease.release()
+            self.lease.release()
             raise
         self._staged = hidden or (location / "zarr.json").exists()
         self.target = location / _NEXT if self._staged else location
@@ -106,7 +106,7 @@ class Transaction:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._lease.release()
+        self.lease.release()
 
     def start_afresh(self) -> None:
         self.space.folder.remove()
@@ -119,7 +119,7 @@ class Transaction:
                 (folder / name).remove()
 
     def commit(self, header: dict[str, Any], **attributes: Any) -> None:
-        self._lease.confirm()
+        self.lease.claim.confirm()
         sealed = {"format_version": FORMAT_VERSION, _KEY: header, "checksum": digest(header)}
         write_group(self.target, attributes | sealed)
         self._committing = True
@@ -143,12 +143,14 @@ class Transaction:
 
     def discard_work(self) -> None:
         self.space.folder.remove()
-        self._lease.release()
+        self.lease.release()
         (self.location / WORK).remove()
 
     def abandon(self) -> None:
         """Leave the place as it was found."""
         if self._committing:  # the next store is whole, and may be the only whole one
+            return
+        if not self.lease.claim.is_held():  # what is there is another writer's
             return
         with suppress(OSError):  # tasks that are still running may be writing there
             self._clear(self.target)

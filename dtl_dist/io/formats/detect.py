@@ -7,6 +7,7 @@ from contextlib import contextmanager
 
 from dtl_dist.errors import InputError
 from dtl_dist.io.formats.npy import open_npy
+from dtl_dist.io.paths import is_zarr_on_the_web
 from dtl_dist.io.table import ReadOptions, Table
 from dtl_dist.io.text.dialect import find_dialect
 from dtl_dist.io.text.file import read_head
@@ -54,7 +55,9 @@ def _open_text(path: str, options: ReadOptions) -> Table:
 def open_table(path: str, options: ReadOptions) -> Table:
     """Readers with a heavy library are imported when a file needs them."""
     with blaming(path):
-        magic = Location(path).read(0, 32) if Location(path).is_file() else None
+        magic = (
+            Location(path).read(0, 32) if not is_zarr_on_the_web(Location(path)) and Location(path).is_file() else None
+        )
         if magic is not None and magic.startswith(b"LASF"):
             from dtl_dist.io.formats.lidar import LidarTable
 
@@ -64,7 +67,7 @@ def open_table(path: str, options: ReadOptions) -> Table:
         if magic is None or magic.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")):
             from dtl_dist.io.formats.variables import DatasetTable, open_zarr
 
-            return open_zarr(path) if magic is None else DatasetTable(path, False)
+            return open_zarr(path) if magic is None else DatasetTable(path, magic)
         if magic.startswith(b"PAR1"):
             from dtl_dist.io.formats.parquet import ParquetTable
 

@@ -9,7 +9,6 @@ import struct
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
-import fsspec
 import laspy
 import lazrs
 import numpy as np
@@ -67,7 +66,7 @@ class LidarTable(Table):
 
     @staticmethod
     def _header(path: str) -> laspy.LasHeader:
-        with fsspec.open(path, expand=False) as file:
+        with Location(path).open() as file:
             return laspy.LasHeader.read_from(file, read_evlrs=True)
 
     def default_features(self, taken: list[int]) -> list[int]:
@@ -98,7 +97,7 @@ class LidarTable(Table):
     def _chunk_table(self) -> list[tuple[int, int]] | None:
         """The points and the bytes of each chunk, or None if a chunk is too large to decode at once."""
         laszip = lazrs.LazVlr(self._laszip)
-        with fsspec.open(self.path, expand=False) as file:
+        with Location(self.path).open() as file:
             file.seek(self._start)
             try:
                 chunks = lazrs.read_chunk_table(file, laszip)
@@ -151,7 +150,7 @@ class LidarTable(Table):
             yield self._chunk(self._decode(piece, columns), piece.first, columns)
             return
         with (
-            fsspec.open(self.path, expand=False) as file,
+            Location(self.path).open(ahead=1 << 23) as file,
             laspy.open(file, laz_backend=laspy.LazBackend.Lazrs) as reader,
         ):
             for start, stop in row_pieces(self._rows):

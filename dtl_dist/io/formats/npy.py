@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-import fsspec
 import numpy as np
 
 from dtl_dist.compiled import Array
@@ -48,7 +47,7 @@ class PackedTable(Table):
 
 
 def open_npy(path: str) -> Table:
-    with fsspec.open(path, expand=False) as file:
+    with Location(path).open() as file:
         first_version = np.lib.format.read_magic(file) == (1, 0)
         read = np.lib.format.read_array_header_1_0 if first_version else np.lib.format.read_array_header_2_0
         shape, by_column, dtype = read(file)

@@ -8,13 +8,13 @@ import struct
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-import fsspec
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from dtl_dist.io import table
 from dtl_dist.io.geo.axes import Georeference, MapAxes
 from dtl_dist.io.table import Chunk, Table
+from dtl_dist.store.location import Location
 
 _ROWS_COMPARED = 64
 
@@ -37,7 +37,7 @@ def _point_of(geometry: object) -> tuple[float, float] | None:
 
 class ParquetTable(Table):
     def __init__(self, path: str) -> None:
-        with fsspec.open(path, expand=False) as file:
+        with Location(path).open() as file:
             parquet = pq.ParquetFile(file)
             self._sizes = [parquet.metadata.row_group(i).num_rows for i in range(parquet.num_row_groups)]
             schema = parquet.schema_arrow
@@ -56,7 +56,7 @@ class ParquetTable(Table):
     def _repeat_the_geometry(self, features: list[int]) -> MapAxes | bool:
         """The features that hold the x and y of the first points. Else, whether there are points to compare with."""
         names = [self.names[i] for i in features]
-        with fsspec.open(self.path, expand=False) as file:
+        with Location(self.path).open() as file:
             batches = pq.ParquetFile(file).iter_batches(_ROWS_COMPARED, columns=[*names, self._primary_geometry])
             rows: list[dict[str, object]] = next((batch.to_pylist() for batch in batches), [])
         points = [(_point_of(row[self._primary_geometry]), row) for row in rows]
@@ -112,7 +112,7 @@ class ParquetTable(Table):
     def read(self, piece: RowGroups, columns: list[int]) -> Iterator[Chunk]:
         first = piece.first_row
         names = [self.names[i] for i in columns]
-        with fsspec.open(self.path, expand=False) as file:
+        with Location(self.path).open() as file:
             for batch in pq.ParquetFile(file).iter_batches(table.CHUNK_ROWS, piece.groups, names, use_threads=False):
                 arrays = [batch.column(name) for name in names]
                 arrays = [a.dictionary_decode() if pa.types.is_dictionary(a.type) else a for a in arrays]

@@ -4,22 +4,22 @@ from __future__ import annotations
 
 import math
 import re
-import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import zarr
 
-from dtl_dist.errors import InputError, require
+from dtl_dist.errors import InputError
 from dtl_dist.io import table
+from dtl_dist.io.formats.classic import Slab
+from dtl_dist.io.formats.datasets import open_dataset
 from dtl_dist.io.formats.packing import unpack
 from dtl_dist.io.geo.axes import Direction, Georeference, MapAxes, direction_of, map_axes
 from dtl_dist.io.table import Chunk, Table, row_pieces, to_arrow
 from dtl_dist.store.arrays import zarr_store
 from dtl_dist.store.location import Location
 
-NETCDF_LOCK = threading.RLock()  # the NetCDF library is not thread-safe
+_LARGEST_PIECE = 32  # in CHUNK_ROWS
 _STANDARD_NAMES = {
     "longitude": Direction.LONGITUDE,
     "latitude": Direction.LATITUDE,
@@ -46,7 +46,8 @@ class ZarrTable(Table):
             self._shapes = [(array.shape[0], (array.shards or array.chunks)[0]) for array in arrays.values()]
             super().__init__(path, list(arrays))
             if not arrays:
-                raise InputError(f"{path} is a Zarr group with no 1-D arrays; to read a 2-D array, give its own path")
+                hint = ", or consolidate its metadata if the server lists no folders" if path.startswith("http") else ""
+                raise InputError(f"{path} is a Zarr group with no 1-D arrays; give a 2-D array's own path{hint}")
         elif node.ndim in (1, 2):
             super().__init__(path, [str(i) for i in range(math.prod(node.shape[1:]))], False)
             self._shapes = [(node.shape[0], (node.shards or node.chunks)[0])] * len(self.names)
@@ -80,14 +81,16 @@ class ZarrTable(Table):
 class DatasetTable(Table):
     """Whatever xarray opens."""
 
-    def __init__(self, path: str, is_zarr: bool) -> None:
+    def __init__(self, path: str, magic: bytes | None) -> None:
+        """``magic`` is the first bytes of a NetCDF file, or None for a Zarr store."""
         super().__init__(path)
-        self._is_zarr = is_zarr
-        with self._open() as dataset:
+        self._magic = magic
+        with open_dataset(Location(path), magic) as dataset:
             variables = {str(name): variable for name, variable in dataset.variables.items() if variable.ndim}
             self._attributes = {str(name): dict(variable.attrs) for name, variable in dataset.variables.items()}
             self._global_attributes = {k: v for k, v in dataset.attrs.items() if k in ("crs_wkt", "spatial_ref")}
         self.names = list(variables)
+        self._chunks = [variable.encoding.get("preferred_chunks", {}) for variable in variables.values()]
         self._sizes = [dict(variable.sizes) for variable in variables.values()]
 
     def direction(self, column: int) -> Direction | None:
@@ -130,26 +133,6 @@ class DatasetTable(Table):
 
         return next(filter(None, map(cf.stated_wkt, [*self._attributes.values(), self._global_attributes])), None)
 
-    @contextmanager
-    def _open(self) -> Iterator[Any]:
-        import xarray as xr
-
-        options: dict[str, Any] = {
-            "mask_and_scale": False,
-            "decode_times": False,
-            "decode_timedelta": False,
-            "create_default_indexes": False,
-        }
-        location = Location(self.path)
-        if self._is_zarr:
-            yield xr.open_zarr(zarr_store(location, read_only=True), chunks=None, consolidated=False, **options)
-            return
-        require("netCDF4", "netcdf")
-        with NETCDF_LOCK:
-            source: Any = self.path if location.is_local else location.read()
-            with xr.open_dataset(source, engine="netcdf4", **options) as dataset:
-                yield dataset
-
     def _grid(self, columns: list[int]) -> dict[Any, int]:
         """The dimensions of the rows: those of the widest column, or the product of separate axes."""
         sizes = sorted((self._sizes[i] for i in columns), key=len, reverse=True)
@@ -162,24 +145,42 @@ class DatasetTable(Table):
     def others(self, columns: list[int]) -> list[int]:
         return [i for i, sizes in enumerate(self._sizes) if sizes.keys() <= self._grid(columns).keys()]
 
+    @staticmethod
+    def _step(grid: dict[Any, int]) -> int:
+        """How far along the first dimension a batch of rows reaches."""
+        _, *rest = grid.values()
+        return max(1, table.CHUNK_ROWS // max(1, math.prod(rest)))
+
     def pieces(self, columns: list[int]) -> list[Any]:
-        first, *rest = self._grid(columns).values()
-        return row_pieces(first, max(1, table.CHUNK_ROWS // max(1, math.prod(rest))))
+        """Pieces end where the stored chunks do, so that none is fetched and unpacked twice."""
+        grid = self._grid(columns)
+        first = next(iter(grid))
+        step = self._step(grid)
+        lengths = [self._chunks[i].get(first, 1) for i in columns]
+        units = [unit for unit in (math.lcm(*lengths), max(lengths)) if unit <= _LARGEST_PIECE * step]
+        unit = units[0] if units else _LARGEST_PIECE * step
+        return row_pieces(grid[first], unit * max(1, step // unit))
 
     def read(self, piece: Any, columns: list[int]) -> Iterator[Chunk]:
         grid = self._grid(columns)
         first = next(iter(grid))
-        block, arrays = grid | {first: piece[1] - piece[0]}, {}
-        with self._open() as dataset:
-            for i in columns:
-                variable = dataset.variables[self.names[i]].isel({first: slice(*piece)}, missing_dims="ignore")
-                stored = variable.set_dims(block).values.ravel()
-                values, missing = unpack(stored, variable.attrs, default_fill=not self._is_zarr)
+        slab = Slab([self.names[i] for i in columns], first, *piece)
+        with open_dataset(Location(self.path), self._magic, slab) as dataset:
+            variables = {
+                i: dataset.variables[self.names[i]].isel({first: slice(*piece)}, missing_dims="ignore").load()
+                for i in columns
+            }
+        for start, stop in row_pieces(slab.stop - slab.start, self._step(grid)):
+            arrays = {}
+            for i, variable in variables.items():
+                part = variable.isel({first: slice(start, stop)}, missing_dims="ignore")
+                stored = part.set_dims(grid | {first: stop - start}).values.ravel()
+                values, missing = unpack(stored, variable.attrs, default_fill=self._magic is not None)
                 arrays[i] = to_arrow(values, self.names[i], self.path, missing)
-        yield Chunk(arrays, self, piece[0] * math.prod(grid.values()) // grid[first])
+            yield Chunk(arrays, self, (slab.start + start) * math.prod(grid.values()) // grid[first])
 
 
 def open_zarr(path: str) -> Table:
     node = zarr.open(zarr_store(Location(path), read_only=True), mode="r")
     arrays = [array for _, array in node.arrays()] if isinstance(node, zarr.Group) else []
-    return DatasetTable(path, True) if arrays and all(map(_has_dimensions, arrays)) else ZarrTable(path, node)
+    return DatasetTable(path, None) if arrays and all(map(_has_dimensions, arrays)) else ZarrTable(path, node)

@@ -11,12 +11,12 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import IO
 
-import fsspec
+import fsspec.compression
 import pyarrow as pa
 
 from dtl_dist.errors import InputError, TooLargeError
 from dtl_dist.io.table import ReadOptions
-from dtl_dist.store.location import Location, file_system
+from dtl_dist.store.location import Location
 
 BLOCK_BYTES = 1 << 24
 LONGEST_LINE = 1 << 24
@@ -79,8 +79,8 @@ class TextFile:
     can_split: bool = False
 
     @contextmanager
-    def open(self) -> Iterator[IO[bytes]]:
-        with fsspec.open(self.path, "rb", expand=False) as raw:
+    def open(self, ahead: int = 1 << 14) -> Iterator[IO[bytes]]:
+        with Location(self.path).open(ahead) as raw:
             if self.compression == "zip":
                 archive = zipfile.ZipFile(raw)
                 members = [name for name in archive.namelist() if not name.endswith("/") and "__MACOSX" not in name]
@@ -101,8 +101,7 @@ class TextFile:
 
     def spans(self) -> list[Span | None]:
         """Parts that can be read independently. None is the whole file."""
-        fs, path = file_system(self.path)
-        size = fs.size(path) if self.can_split else 0
+        size = Location(self.path).size() if self.can_split else 0
         step = 2 * BLOCK_BYTES
         return [None] if size <= step else [(at, at + step) for at in range(0, size, step)]
 
@@ -123,7 +122,7 @@ class TextFile:
 
     def blocks(self, span: Span | None, skipped_lines: int = 0, multiline: bool = False) -> Iterator[Block]:
         """``multiline`` keeps a quoted cell with line breaks in one block."""
-        with self.open() as file:
+        with self.open(ahead=BLOCK_BYTES if span is None else 1 << 14) as file:
             first_byte, lines = (0, file) if span is None else self._lines_of(file, span)
             stream = io.TextIOWrapper(lines, self.encoding, "replace")
             first_line = 0
