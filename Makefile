@@ -3,7 +3,7 @@ BIN := .venv/bin
 # Installs skip byte-compiling, so imports must be free to cache it: every worker process would pay otherwise.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint bench clean
+.PHONY: demo test test-oldest test-newest test-slurm lint bench clean
 
 demo: .venv/plot.ready
 	$(BIN)/dtl run pipelines/terrain.yaml
@@ -11,6 +11,20 @@ demo: .venv/plot.ready
 test: .venv/test.ready
 	$(BIN)/python tests/warm_up.py
 	$(BIN)/python -m pytest -n 2 --dist loadfile
+
+# The lowest version of each direct dependency; and the highest of all, on the newest Python that is installed.
+test-oldest: RESOLUTION := --resolution lowest-direct
+test-oldest: INTERPRETER ?= $(PYTHON)
+test-newest: INTERPRETER ?= $(shell $(PYTHON) tests/newest_python.py)
+test-oldest test-newest:
+	$(INTERPRETER) -m venv --clear .venv-$@
+	.venv-$@/bin/pip install --quiet uv
+	.venv-$@/bin/uv pip install --quiet --python .venv-$@/bin/python $(RESOLUTION) --editable ".[test]"
+	.venv-$@/bin/python tests/warm_up.py
+	.venv-$@/bin/python -m pytest -n 2 --dist loadfile $(TESTS)
+
+test-slurm: .venv/test.ready
+	tests/slurm.sh
 
 lint: .venv/lint.ready
 	$(BIN)/ruff check .
@@ -22,7 +36,7 @@ bench: .venv/plot.ready
 	$(BIN)/python benchmarks/speed.py
 
 clean:
-	rm -rf .venv output
+	rm -rf .venv .venv-* output
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "dtl-dist needs Python 3.11 or later: make PYTHON=python3.11")'

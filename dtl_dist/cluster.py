@@ -18,6 +18,7 @@ from dtl_dist.errors import ClusterError, DeviceError, InputError, require, sugg
 logger = logging.getLogger("dtl_dist")
 _LOOPBACK = "127.0.0.1"
 _QUEUE_SECONDS = 3600
+_CLAIM_A_GPU = "dtl_dist.gpu_worker"
 # For each type: its required keys, then the others.
 _KEYS = {
     "local": ((), ("workers", "threads", "memory", "dashboard_port")),
@@ -59,6 +60,8 @@ class ClusterConfig:
         for key in ("workers", "threads", "jobs", "cores", "processes", "gpus"):
             if key in keys and (not isinstance(keys[key], int) or keys[key] < (key != "gpus")):
                 raise InputError(f"{where}: {key} must be a positive whole number, not {keys[key]!r}")
+        if kind == "kubernetes" and "memory" in keys:
+            _bytes_of(keys["memory"], where)
         if "tls" in keys:
             config.check_keys(keys["tls"], f"{where}: tls", ("ca", "cert", "key"), ("ca", "cert"))
         return cls(kind, keys, folder)
@@ -67,7 +70,18 @@ class ClusterConfig:
     def expected_workers(self) -> int:
         """How many workers the file asks for, or 0 if it does not say."""
         keys = self.keys
-        return int(keys["jobs"] * keys.get("processes", 1) if self.kind == "slurm" else keys.get("workers", 0))
+        if self.kind == "slurm":
+            return int(keys["jobs"] * keys.get("processes", 1))
+        return int(keys.get("workers", 0) * (keys.get("gpus") or 1))
+
+
+def _bytes_of(memory: object, where: str = "cluster") -> int:
+    from dask.utils import parse_bytes
+
+    try:
+        return parse_bytes(str(memory))
+    except ValueError:
+        raise InputError(f"{where}: memory must be a size, such as 8GB or 8Gi, not {memory!r}") from None
 
 
 def _on_loopback(keys: dict[str, Any]) -> dict[str, Any]:
@@ -109,7 +123,14 @@ def _local_gpu(keys: dict[str, Any]) -> Any:
             from dask_cuda import LocalCUDACluster
         except ImportError:
             raise DeviceError("dask_cuda is true, but it is not installed: pip install dask-cuda") from None
-        return LocalCUDACluster(CUDA_VISIBLE_DEVICES=",".join(devices), resources={"GPU": 1}, **_on_loopback(keys))
+        return LocalCUDACluster(
+            CUDA_VISIBLE_DEVICES=",".join(devices),
+            threads_per_worker=keys.get("threads", 1),
+            memory_limit=keys.get("memory", "auto"),
+            resources={"GPU": 1},
+            worker_dashboard_address=f"{_LOOPBACK}:0",
+            **_on_loopback(keys),
+        )
     common = {
         "host": _LOOPBACK,
         "dashboard_address": f"{_LOOPBACK}:0",
@@ -128,16 +149,18 @@ def _local_gpu(keys: dict[str, Any]) -> Any:
 
 
 def ssh_arguments(keys: dict[str, Any]) -> dict[str, Any]:
-    """The first host runs the scheduler, and each later one a worker."""
+    """The first host runs the scheduler, and each later one a worker, or one for each of its GPUs."""
     worker = {"nthreads": keys.get("threads"), "memory_limit": keys.get("memory", "auto")}
+    if keys.get("gpus"):
+        worker["resources"] = {"GPU": 1}
+    if keys.get("gpus", 0) > 1:
+        worker |= {"n_workers": keys["gpus"], "preload": [_CLAIM_A_GPU]}
     on_loopback = set(keys["hosts"]) <= {_LOOPBACK, "localhost"}
     return {
         "hosts": keys["hosts"],
         "connect_options": keys.get("connect_options", {}),
         "remote_python": keys.get("python"),
-        "worker_options": worker
-        | ({"resources": {"GPU": 1}} if keys.get("gpus") else {})
-        | (_on_loopback({}) if on_loopback else {}),
+        "worker_options": worker | (_on_loopback({}) if on_loopback else {}),
         "scheduler_options": {"port": 0} | (_on_loopback({}) if on_loopback else {}),
     }
 
@@ -158,21 +181,32 @@ def slurm_cluster(keys: dict[str, Any]) -> Any:
 
 
 def kubernetes_spec(keys: dict[str, Any]) -> dict[str, Any]:
-    threads, memory = keys.get("threads", 1), keys.get("memory", "4Gi")
-    limits = {"cpu": str(threads), "memory": memory}
-    command = ["dask", "worker", "--nthreads", str(threads), "--memory-limit", memory]
+    """A pod has one worker, or one for each of its GPUs."""
+    threads = keys.get("threads", 1)
+    memory = _bytes_of(keys.get("memory", "4Gi"))
+    gpus = keys.get("gpus", 0)
+    workers = max(gpus, 1)
+    command = ["dask", "worker", "--nthreads", str(threads), "--memory-limit", str(memory)]
+    if gpus:
+        command += ["--resources", "GPU=1"]
+    if gpus > 1:
+        command += ["--nworkers", str(gpus), "--preload", _CLAIM_A_GPU]
+    variables = keys.get("env") or {}
     spec = require("dask_kubernetes.operator", "kubernetes").make_cluster_spec(
         name=keys.get("name", "dtl"),
         image=keys["image"],
         n_workers=keys["workers"],
-        env=keys.get("env"),
-        worker_command=command + (["--resources", "GPU=1"] if keys.get("gpus") else []),
+        resources={},
+        env={name: str(value) for name, value in variables.items()} if isinstance(variables, dict) else variables,
+        worker_command=command,
     )
-    worker = spec["spec"]["worker"]["spec"]["containers"][0]
-    worker["resources"] = {
-        "requests": limits,
-        "limits": limits | ({"nvidia.com/gpu": "1"} if keys.get("gpus") else {}),
-    }
+    # Kubernetes has no "GB", so memory is given in bytes.
+    requests = {"cpu": str(workers * threads), "memory": str(workers * memory)}
+    limits = requests | ({"nvidia.com/gpu": str(gpus)} if gpus else {})
+    spec["spec"]["worker"]["spec"]["containers"][0]["resources"] = {"requests": requests, "limits": limits}
+    scheduler = spec["spec"]["scheduler"]["spec"]["containers"][0]
+    if scheduler["args"][0] == "dask-scheduler":  # a program that distributed no longer has
+        scheduler["args"][:1] = ["dask", "scheduler"]
     return dict(spec)
 
 

@@ -190,8 +190,9 @@ class _Learner(BaseEstimator):
         """Write a Zarr store that ``dtl_dist.load`` opens."""
         surface, settings = self._surface, self._settings()
         current = surface.header["parameters"] | {"outside": settings.outside, "max_edge": settings.max_edge}
-        saved = Surface(surface.tiles, surface.header | {"parameters": current})
-        saved.save(Location.of(path), overwrite, surface.runner(self.client, settings.n_jobs))
+        runner = surface.runner(self.client, settings.n_jobs)
+        surface.save(Location.of(path), overwrite, runner, surface.header | {"parameters": current})
+        self.mesh_ = Mesh(surface)
 
     def grid(self, spacing: Any, bounds: Any = None) -> Any:
         """The prediction at the centres of a grid's cells, as a lazy ``xarray.Dataset``.
@@ -268,7 +269,7 @@ class DTLClassifier(ClassifierMixin, _Learner):
 
     def predict(self, X: Any) -> Any:
         """The likeliest class. Where there is none (a NaN query, ``outside="nan"``), NaN or None."""
-        scores, convert = self._sample(X), partial(outputs.labels, classes=self.classes_)
+        scores, convert = self._sample(X), partial(outputs.labels, classes=self._surface.classes)
         return scores.map_blocks(convert, drop_axis=1, meta=self.classes_[:0]) if is_lazy(scores) else convert(scores)
 
 

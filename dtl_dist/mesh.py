@@ -49,8 +49,10 @@ class Mesh:
     def save(self, path: PathLike, overwrite: bool = False) -> None:
         """Write a Zarr store that ``dtl_dist.load`` opens."""
         header = {key: value for key, value in self._surface.header.items() if key != "identity"}
-        mesh = Surface(self._surface.tiles, header | {"kind": "mesh", "fields": 0})
-        mesh.save(Location.of(path), overwrite, mesh.runner())
+        self._surface.save(Location.of(path), overwrite, self._surface.runner(), header | {"kind": "mesh", "fields": 0})
+        if not self._surface.in_memory:  # lazy arrays would read a store that may have been replaced
+            vars(self).pop("points", None)
+            vars(self).pop("simplices", None)
 
     def export(self, path: PathLike, overwrite: bool = False) -> None:
         """Write a ``.vtu`` or ``.ply`` file, with Ψ if this is the mesh of a model."""

@@ -39,6 +39,23 @@ def dimensions():
         assert_same_on_both(dtl.DTLRegressor, *noisy(60, p), lam=2, tile_size=40, max_iter=8)
 
 
+def lazily_on_a_cluster(client):
+    """On the stand-in, the worker without a GPU fails at its first device array."""
+    import dask.array as da
+
+    model = dtl.DTLRegressor(lam=0, device="gpu", client=client).fit(*noisy(300))
+    queries = da.random.default_rng(0).random((600, 2), chunks=(50, 2))
+    lazy = (model.predict(queries * 0.9)[5:] + 1, model.grid(0.1)["prediction"].data[1:] + 1)
+    on_cpu = next(name for name, info in client.scheduler_info()["workers"].items() if not info["resources"])
+    model.set_params(device="cpu")
+    expected = (model.predict(queries.compute() * 0.9)[5:] + 1, model.grid(0.1)["prediction"].values[1:] + 1)
+    for array, values in zip(lazy, expected, strict=True):
+        np.testing.assert_allclose(array.compute(scheduler=client), values, atol=1e-8)
+        # With no resources asked for, as after fusing.
+        bare = da.Array(dict(array.dask), array.name, array.chunks, meta=array._meta)
+        np.testing.assert_allclose(client.compute(bare, workers=[on_cpu]).result(), values, atol=1e-8)
+
+
 def on_a_cluster():
     from distributed import Nanny
 
@@ -51,6 +68,7 @@ def on_a_cluster():
         client.cluster.scale(3)
         client.wait_for_workers(3)
         assert_same_on_both(dtl.DTLRegressor, *noisy(3000), client, lam=20, tile_size=700)
+        lazily_on_a_cluster(client)
         visible = client.run(lambda: os.environ.get("CUDA_VISIBLE_DEVICES"))
         assert list(visible.values()).count("0") >= 2
 
@@ -102,6 +120,14 @@ def out_of_memory():
     os.environ["HOST_CUDA_LARGEST"] = "20000"
     with pytest.raises(ValueError, match="GPU is out of memory"):
         model.fit(*noisy(2000))
+
+
+def no_compiler():
+    """On the stand-in only: the driver works, but nothing compiles."""
+    os.environ["HOST_CUDA_FLAGS"] = "-include no_such_header.h"
+    with pytest.raises(ValueError, match="cannot run a kernel"):
+        dtl.DTLRegressor(lam=0, device="gpu").fit(*noisy(50))
+    assert dtl.DTLRegressor(lam=1, device="auto").fit(*noisy(50)).n_iter_
 
 
 if __name__ == "__main__":

@@ -1,9 +1,13 @@
 import datetime
+import gc
 import ipaddress
 import os
 import subprocess
 import sys
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from importlib.resources import files
+from importlib.util import find_spec
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -184,7 +188,70 @@ def test_the_kubernetes_spec():
     worker, scheduler = (spec["spec"][role]["spec"]["containers"][0] for role in ("worker", "scheduler"))
     assert spec["kind"] == "DaskCluster" and spec["spec"]["worker"]["replicas"] == 8
     assert worker["image"] == scheduler["image"] == keys["image"] and "GPU=1" in worker["args"]
-    assert worker["resources"]["limits"] == {"cpu": "2", "memory": "8Gi", "nvidia.com/gpu": "1"}
+    assert worker["resources"]["limits"] == {"cpu": "2", "memory": str(8 << 30), "nvidia.com/gpu": "1"}
+
+
+@pytest.mark.parametrize("keys", [{}, {"memory": "8GB", "gpus": 4, "env": {"OMP_NUM_THREADS": 1}}, {"memory": 2e9}])
+def test_the_operators_schema_takes_the_spec(keys):
+    import jsonschema
+
+    crd = files("dask_kubernetes") / "operator/deployment/helm/dask-kubernetes-operator/crds/daskcluster.yaml"
+    schema = yaml.safe_load(crd.read_text())["spec"]["versions"][0]["schema"]["openAPIV3Schema"]
+    spec = cluster.kubernetes_spec({"image": "dtl", "workers": 2} | keys)
+    jsonschema.Draft4Validator(schema).validate(spec)
+    limits = spec["spec"]["worker"]["spec"]["containers"][0]["resources"]["limits"]
+    assert limits["memory"].isdecimal() and int(limits.get("nvidia.com/gpu", 0)) == keys.get("gpus", 0)
+
+
+def test_the_pods_commands_run(tmp_path):
+    """With loopback for their addresses, and with the variables that the operator sets."""
+    spec = cluster.kubernetes_spec({"image": "dtl", "workers": 1, "memory": "2GB", "gpus": 2})["spec"]
+    address = f"tcp://127.0.0.1:{free_port()}"
+    changes = {"0.0.0.0": address, "8788": "127.0.0.1:0", "$(DASK_WORKER_NAME)": "pod"}
+    added = {"scheduler": ["--dashboard-address", "127.0.0.1:0"], "worker": ["--host", "127.0.0.1"]}
+    variables = os.environ | {"DASK_SCHEDULER_ADDRESS": address, "PATH": os.path.dirname(sys.executable)}
+    variables.pop("CUDA_VISIBLE_DEVICES", None)
+    with ExitStack() as stack:
+        for role, more in added.items():
+            command = [changes.get(word, word) for word in spec[role]["spec"]["containers"][0]["args"]] + more
+            pod = subprocess.Popen(command, env=variables, cwd=tmp_path, start_new_session=True)
+            stack.callback(pod.wait)
+            stack.callback(os.killpg, pod.pid, 9)
+        client = stack.enter_context(Client(address, timeout=60, set_as_default=False))
+        client.wait_for_workers(2, timeout=60)
+        assert sorted(client.run(lambda: os.environ["CUDA_VISIBLE_DEVICES"]).values()) == ["0", "1"]
+        for worker in client.scheduler_info()["workers"].values():
+            assert (worker["memory_limit"], worker["resources"]) == (2e9, {"GPU": 1})
+        assert np.array_equal(dtl.DTLRegressor(lam=0, client=client).fit(X, Y).predict(X), Y)
+
+
+def test_each_gpu_of_an_ssh_host_gets_a_worker():
+    options = cluster.ssh_arguments({"hosts": ["a", "b"], "gpus": 4})["worker_options"]
+    assert (options["n_workers"], options["resources"]) == (4, {"GPU": 1}) and find_spec(*options["preload"])
+
+
+def test_dask_cuda_is_given_threads_and_memory(monkeypatch):
+    monkeypatch.setitem(sys.modules, "dask_cuda", SimpleNamespace(LocalCUDACluster=dict))
+    given = cluster._local_gpu({"dask_cuda": True, "devices": [0], "threads": 3, "memory": "5GB"})
+    assert (given["threads_per_worker"], given["memory_limit"]) == (3, "5GB")
+
+
+def test_an_adaptive_cluster_starts_from_no_workers():
+    with local_client(0) as client:
+        client.cluster.adapt(minimum=0, maximum=1, interval="200ms", wait_count=50)
+        assert np.array_equal(dtl.DTLRegressor(lam=0, client=client).fit(X, Y).predict(X), Y)
+
+
+def test_a_job_leaves_no_task_behind(client, tmp_path):
+    gc.collect()
+    gc.disable()
+    try:
+        model = dtl.DTLRegressor(lam=1, max_iter=40, tile_size=500, client=client, store=tmp_path / "model").fit(X, Y)
+        model.mesh_.validate()
+        model.predict(X)
+        wait_until(lambda: not client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks)), 10)
+    finally:
+        gc.enable()
 
 
 SSH_SERVER = """

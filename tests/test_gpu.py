@@ -6,12 +6,16 @@ import subprocess
 import sys
 
 import device_checks
+import numpy as np
 import pytest
+from dask.sizeof import sizeof
+from distributed.protocol import serialize
 from support import ROOT, noisy
 
 import dtl_dist as dtl
 from dtl_dist.errors import DeviceError
 from dtl_dist.learn import cuda
+from dtl_dist.stages import descent
 
 CHECKS = ["losses_and_penalties", "dimensions", "on_a_cluster", "across_devices"]
 
@@ -47,7 +51,7 @@ def on_the_cpu(tmp_path_factory):
     return run
 
 
-@pytest.mark.parametrize("check", [*CHECKS[1:], "traffic", "out_of_memory"])
+@pytest.mark.parametrize("check", [*CHECKS[1:], "traffic", "out_of_memory", "no_compiler"])
 def test_the_shipped_source_on_the_cpu(on_the_cpu, check):
     on_the_cpu(check)
 
@@ -67,24 +71,42 @@ def test_the_shipped_source_under_address_sanitizer(on_the_cpu):
     )
 
 
-@pytest.mark.parametrize("architecture", ["sm_75", "sm_80", "sm_90"])
-@pytest.mark.parametrize("p", range(1, 7))
-def test_nvrtc_compiles_every_variant(architecture, p):
+COMPILE = """
+import io, re, sys
+from cupy._core.core import assemble_cupy_compiler_options
+from cupy.cuda import compiler
+from dtl_dist.learn import cuda
+
+def compiled(source, options, architecture):
+    options = assemble_cupy_compiler_options(options) + ("-ftz=true", "--ptxas-options=-v")
+    folders = [option[2:] for option in options if option.startswith("-I")]
+    assert all(folder.startswith(sys.prefix) for folder in folders), folders
+    log = io.StringIO()
+    binary, _ = compiler._compile_using_nvrtc_no_warning(source, options, architecture, log_stream=log)
+    return binary, log.getvalue()
+
+architecture = sys.argv[1]
+compiler._get_arch_for_options_for_nvrtc = lambda arch: (f"-arch=sm_{arch}", "cubin")  # its own asks the driver
+compiled("#include <cupy/carray.cuh>\\n#include <cuda_fp16.h>\\n", ("--std=c++17",), architecture)
+for p in range(1, 7):
+    for file in ("fit", "sample"):
+        binary, log = compiled(cuda.source(file), cuda.options(p), architecture)
+        names = re.findall(r"__global__ void (\\w+)", cuda.source(file))
+        spills = re.findall(r"(\\d+) bytes spill", log)
+        assert all(name.encode() in binary for name in names) and "warning" not in log, log
+        assert len(spills) >= 2 * len(names) and (p > 3 or set(spills) == {"0"}), log
+"""
+
+
+@pytest.mark.parametrize("architecture", ["75", "80", "90"])
+def test_cupy_compiles_every_variant_with_the_extra_alone(architecture):
+    """Every folder of headers must come from this environment, and none from a CUDA of the system's."""
     if not os.environ.get("CI"):
         pytest.importorskip("cupy", reason="compiling for a GPU needs the cuda12 or cuda13 extra")
-    from cupy.cuda import nvrtc
-
-    for file in ("fit", "sample"):
-        program = nvrtc.createProgram(cuda.source(file), f"{file}.cu", [], [])
-        # CuPy adds -ftz itself.
-        nvrtc.compileProgram(program, [*cuda.options(p), "-ftz=true", f"-arch={architecture}", "--ptxas-options=-v"])
-        log, binary = nvrtc.getProgramLog(program), nvrtc.getCUBIN(program)
-        names, spills = (
-            re.findall(r"__global__ void (\w+)", cuda.source(file)),
-            re.findall(r"(\d+) bytes spill", log),
-        )
-        assert all(name.encode() in binary for name in names) and "warning" not in log
-        assert len(spills) >= 2 * len(names) and (p > 3 or set(spills) == {"0"})
+    hidden = {name: value for name, value in os.environ.items() if not re.match("CUDA|CONDA|LD_|PATH|CPATH", name)}
+    command = [sys.executable, "-c", COMPILE, architecture]
+    done = subprocess.run(command, env=hidden | {"PATH": ""}, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr[-3000:]
 
 
 def test_no_cupy_is_named(monkeypatch, tmp_path):
@@ -108,3 +130,9 @@ def test_no_gpu_worker_is_named_and_auto_says_what_it_chose(client, caplog):
     with caplog.at_level(logging.WARNING, "dtl_dist"):
         dtl.DTLRegressor(lam=0, device="auto", client=client).fit(*noisy(50))
     assert "chose the CPU, because there is no GPU worker" in caplog.text
+
+
+def test_dask_moves_a_state_by_pickling():
+    """Its own serialiser for device arrays restores them through numba.cuda."""
+    state = descent._TileState(np.zeros((1, 3, 1000)))
+    assert serialize(state)[0]["serializer"] == "pickle" and sizeof(state) >= 24_000

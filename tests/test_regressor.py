@@ -220,3 +220,30 @@ def test_a_bad_parameter_is_named(options):
 
 def test_the_public_names():
     assert all(getattr(dtl, name) is not None for name in dtl.__all__)
+
+
+@pytest.mark.parametrize("duplicates", ["all", "first", "max"])
+def test_rows_of_weight_zero_do_not_count(duplicates):
+    X, y = noisy(300)
+    extra = np.vstack([uniform(20, seed=8), X[:5]])
+    rows = np.vstack([extra, X]), np.r_[np.full(25, 50), y], np.r_[np.zeros(25), np.ones(300)]
+    model = dtl.DTLRegressor(lam=0, duplicates=duplicates, tile_size=100)
+    with pytest.warns(UserWarning, match="25 rows of weight 0"):
+        model.fit(*rows)
+    assert np.array_equal(model.predict(extra), dtl.DTLRegressor(lam=0).fit(X, y).predict(extra))
+    model.set_params(lam=1, outside="observed").fit(*rows)
+    assert np.abs(model.predict(np.vstack([extra, 3 * extra - 1]))).max() < 3
+
+
+@pytest.mark.parametrize("kind", [dtl.DTLRegressor, dtl.DTLClassifier])
+@pytest.mark.parametrize("lam", [0, 1])
+def test_changing_an_attribute_changes_no_prediction(kind, lam):
+    X, y = noisy(100)
+    y = np.round(y)
+    queries = 1.2 * uniform(200, seed=3)
+    model = kind(lam=lam).fit(X, y)
+    before = model.predict(queries)
+    arrays = [X, y, model.psi_, model.curvature_, model.mesh_.points, model.mesh_.simplices]
+    for array in [*arrays, getattr(model, "classes_", y)]:
+        array[...] = 0
+    assert np.array_equal(model.predict(queries), before)

@@ -1,7 +1,9 @@
 import json
+import ntpath
 import os
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -12,7 +14,7 @@ from support import DTL, ROOT, noisy, same_mesh, uniform, write_table
 import dtl_dist as dtl
 from dtl_dist.errors import DamagedStoreError, StoreError
 from dtl_dist.stages import build, descent
-from dtl_dist.store import arrays
+from dtl_dist.store import arrays, stamps
 from dtl_dist.store.location import Location
 from dtl_dist.store.model import StoredTiles
 from dtl_dist.store.transaction import Transaction
@@ -243,3 +245,38 @@ def test_a_quadratic_mesh_is_stopped_while_meshing_or_before_the_fit(memory, wor
     with pytest.raises(ValueError, match=words):
         dtl.DTLRegressor(lam=1, store=tmp_path / "model").fit(skew_lines, skew_lines[:, 0])
     assert not list(tmp_path.iterdir())
+
+
+def test_a_model_goes_on_after_saving_over_its_own_store(model, store, tmp_path):
+    loaded = dtl.load(store)
+    loaded.mesh_.points.compute()
+    loaded.save(store, overwrite=True)
+    assert np.array_equal(loaded.predict(QUERIES), model.predict(QUERIES)) and same_mesh(loaded.mesh_, model.mesh_)
+    mesh = dtl.triangulate(X, store=tmp_path / "mesh")
+    mesh.save(tmp_path / "mesh", overwrite=True)
+    assert same_mesh(mesh, model.mesh_)
+
+
+def test_a_missing_chunk_under_the_fused_pipeline(store):
+    if not hasattr(zarr.core.codec_pipeline, "FusedCodecPipeline"):
+        pytest.skip("this Zarr has no fused codec pipeline")
+    os.remove(store / "psi/c/0/0")
+    with (
+        zarr.config.set({"codec_pipeline.path": "zarr.core.codec_pipeline.FusedCodecPipeline"}),
+        pytest.raises(DamagedStoreError, match="psi/c/0/0 is missing"),
+    ):
+        dtl.load(store).predict(QUERIES)
+
+
+def test_rows_that_leave_a_tile_of_the_mesh_empty(store, tmp_path, dtl_command):
+    rows = write_table(tmp_path / "rows.csv", X[X[:, 0] < 0.2], Y[X[:, 0] < 0.2])
+    arguments = ["fit", rows, tmp_path / "new", "--mesh", store, "--features", "x,y", "--target", "z"]
+    assert "do not have the sites of the mesh" in dtl_command(*arguments, status=2).err
+
+
+def test_stamps_on_windows_paths(monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr("dtl_dist.store.location.os", SimpleNamespace(path=ntpath, sep="\\"))
+        assert stamps._stamp_of(Location("C:\\maps\\a.tif")).url == "C:\\maps\\.a.tif.dtl-stamp"
+        assert Location("C:\\maps").holds(Location("C:\\maps\\a.tif"))
+    assert stamps._stamp_of(Location("s3://bucket/a.tif")).url == "s3://bucket/.a.tif.dtl-stamp"

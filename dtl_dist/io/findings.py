@@ -109,6 +109,7 @@ class Findings:
             f"skipped {tally.empty:,} rows with an empty value": tally.empty,
             f"skipped {tally.nodata:,} rows with a --nodata value": tally.nodata,
             f"skipped {tally.withheld:,} lidar point(s) flagged as withheld": tally.withheld,
+            f"skipped {tally.weightless:,} rows of weight 0, as lam is 0": tally.weightless,
             f"{tally.noise:,} lidar point(s) of the noise classes 7 and 18 are fitted; "
             "to leave them out, list the classes to keep with --classes": tally.noise,
         }

@@ -18,13 +18,14 @@ class Tally:
     nodata: int = 0
     withheld: int = 0
     noise: int = 0  # kept
+    weightless: int = 0
 
     def __add__(self, other: Tally) -> Tally:
         return Tally(*(mine + theirs for mine, theirs in zip(astuple(self), astuple(other), strict=True)))
 
     @property
     def skipped(self) -> int:
-        return self.empty + self.nodata + self.withheld
+        return self.empty + self.nodata + self.withheld + self.weightless
 
 
 @dataclass
@@ -34,6 +35,13 @@ class Batch:
     weight: Array | None = None
     tally: Tally = Tally()
     table: Any = None  # the rows' own columns, for output that keeps them
+
+    def without_weightless(self) -> Batch:
+        if self.weight is None or self.weight.all():
+            return self
+        kept = self.weight != 0
+        tally = self.tally + Tally(weightless=int((~kept).sum()))
+        return Batch(self.X[kept], None if self.y is None else self.y[kept], self.weight[kept], tally)
 
 
 Part = Iterable[Batch]
@@ -51,6 +59,7 @@ class Source:
     files: list[str] = field(default_factory=list)
     crs: str | None = None
     axes: MapAxes | None = None
+    drops_weightless: bool = False  # with no penalty, nothing could give their sites a value
 
     @property
     def longitude(self) -> int | None:

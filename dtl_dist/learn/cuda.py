@@ -44,6 +44,26 @@ def device_memory() -> int:
     return int(free + module.get_default_memory_pool().free_bytes())
 
 
+def check_device() -> int:
+    """As ``device_memory``, once one of our kernels and one of CuPy's have compiled, run and given the right sum."""
+    free = device_memory()
+    try:
+        psi = cupy().asarray(np.array([3.0, 5.0]))
+        target = cupy().asarray(np.array([1.0, 2.0]))
+        rows = cupy().asarray(np.zeros(3, np.int64))
+        squares = cupy().empty(2, np.float64)
+        launch("fit", "loss_values", 2, 2, np.int32(losses.SQUARED), psi, target, rows, target, squares)
+        total = float(squares.sum())
+    except Exception as error:  # of the compiler, the loader or the driver
+        raise DeviceError(
+            f"the GPU cannot run a kernel ({type(error).__name__}: {error}); the extra cuda12 or cuda13, "
+            "to match the driver, installs the compiler and the headers that CuPy needs"
+        ) from None
+    if total != 13:
+        raise DeviceError(f"the GPU ran a test kernel, but gave {total} for 13")
+    return free
+
+
 @contextmanager
 def naming_full_device() -> Iterator[None]:
     try:

@@ -76,8 +76,17 @@ def _median(values: Array, shares: Array, starts: Array) -> Array:
     return np.stack(medians, axis=1)
 
 
+def _without_weightless(weight: Array, order: Array, starts: Array) -> tuple[Array, Array]:
+    """A row of weight 0 must not be chosen over one that has weight."""
+    counts = weight[order] > 0
+    kept = counts | ~np.logical_or.reduceat(counts, starts[:-1])[_labels(starts)]
+    return order[kept], np.r_[0, np.cumsum(kept)][starts]
+
+
 def observe(y: Array, weight: Array | None, order: Array, starts: Array, policy: str, absolute: bool) -> Observations:
     """Reduce the rows ``order[starts[i]:starts[i + 1]]``, which are in input order, to site i."""
+    if weight is not None and policy != "all":
+        order, starts = _without_weightless(weight, order, starts)
     counts = np.diff(starts)
     y, weight = y.take(order, axis=0), np.ones(len(order)) if weight is None else weight[order]
     chosen = starts[1:] - 1 if policy == "last" else starts[:-1]

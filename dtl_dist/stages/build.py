@@ -29,6 +29,7 @@ from dtl_dist.stages.surface import Surface, encode_classes
 from dtl_dist.stages.survey import Survey, survey
 from dtl_dist.stages.tune import choose_lam
 from dtl_dist.stages.values import attach_values
+from dtl_dist.store.lease import Lease
 from dtl_dist.store.location import Location
 from dtl_dist.store.model import StoredTiles
 from dtl_dist.store.tiles import FINEST, Layout, WorkTiles
@@ -60,6 +61,7 @@ class Build:
         mesh: StoredTiles | None = None,
     ) -> Build:  # fmt: skip
         runner, p = Runner(current_client(client), settings.n_jobs), len(source.features)
+        source = replace(source, drops_weightless=settings.lam == 0)
         if store is not None:
             refuse_unless_writable(store, settings.overwrite, settings.resume)
         preflight.check_workers(runner)
@@ -120,7 +122,7 @@ class Build:
             preflight.check_shared(self.runner, transaction.space.folder, self.store)
             self._join_earlier_run(transaction)
             resumable = self.settings.resume
-            tiles, header = self._stages(transaction.space)
+            tiles, header = self._stages(transaction.space, transaction.lease)
         except InputError as error:
             # The same input would fail again, whereas a cluster can be mended and the run resumed.
             mendable = isinstance(error, ClusterError | DeviceError) and transaction.space.has("identity")
@@ -143,9 +145,9 @@ class Build:
                 stacklevel=4,
             )
 
-    def _stages(self, space: Workspace) -> tuple[WorkTiles, dict[str, Any]]:
+    def _stages(self, space: Workspace, lease: Lease | None = None) -> tuple[WorkTiles, dict[str, Any]]:
         source, settings, seen = self.source, self.settings, self.seen
-        job = Job(self.runner, space, plan.most_cells(len(source.features), self.runner.memory()[1]), self.gpu)
+        job = Job(self.runner, space, plan.most_cells(len(source.features), self.runner.memory()[1]), self.gpu, lease)
         senders = shuffle(job, FINEST, source, seen, "partition")
         reducer = RowReducer(settings.duplicates, settings.loss == "absolute")
         if self.mesh is None:

@@ -67,7 +67,10 @@ def check_mesh(runner: Runner, tiles: Tiles, has_values: bool = False) -> None:
     *findings, corners = runner.persist(
         {probe: Task(probe, _first_simplex, tiles), **graph}, [*graph, probe], "check mesh"
     )
-    runner.compute({whole: Task(whole, _check_whole, corners, *findings)}, [whole])
+    try:
+        runner.compute({whole: Task(whole, _check_whole, corners, *findings)}, [whole])
+    finally:
+        runner.release([corners, *findings])
 
 
 def _damage(_index: int, piece: tuple[str, int, int], tiles: StoredTiles) -> list[str]:

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable
+from contextlib import closing
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -80,30 +81,41 @@ def _place(descent: Descent, tile: int) -> Problem:
     return CudaProblem.of(problem) if descent.gpu else problem
 
 
-def _begin(problem: Problem, descent: Descent, tile: int, start: Start) -> tuple[Any, float]:
-    return problem.start(start(descent.tiles, tile, descent.objective, descent.views)), 0.0
+@dataclass
+class _TileState:
+    """As a class, this is pickled, and CuPy restores its own array. In a tuple, Dask would do that by numba.cuda."""
+
+    values: Any  # see Problem
+    moved: float = 0.0  # the squared length of the last step, if it was watched
+
+    def __sizeof__(self) -> int:
+        return int(self.values.nbytes)
 
 
-def _export(problem: Problem, result: tuple[Any, float]) -> Array:
-    return problem.export(result[0])
+def _begin(problem: Problem, descent: Descent, tile: int, start: Start) -> _TileState:
+    return _TileState(problem.start(start(descent.tiles, tile, descent.objective, descent.views)))
 
 
-def _advance(problem: Problem, result: tuple[Any, float], steps: list[Step], watch: bool, *halos: Array) -> Any:
-    return problem.advance(result[0], halos, steps, watch)
+def _export(problem: Problem, state: _TileState) -> Array:
+    return problem.export(state.values)
 
 
-def _report(problem: Problem, result: tuple[Any, float], measure: bool, *halos: Array) -> tuple[float, Any]:
-    return result[1], problem.measure(problem.synchronised(result[0], halos)) if measure else 0.0
+def _advance(problem: Problem, state: _TileState, steps: list[Step], watch: bool, *halos: Array) -> _TileState:
+    return _TileState(*problem.advance(state.values, halos, steps, watch))
 
 
-def _checkpoint(problem: Problem, result: tuple[Any, float], descent: Descent, key: str) -> None:
-    descent.tiles.space.put(key, state=problem.to_host(result[0][:, :, problem.own]))
+def _report(problem: Problem, state: _TileState, measure: bool, *halos: Array) -> tuple[float, Any]:
+    return state.moved, problem.measure(problem.synchronised(state.values, halos)) if measure else 0.0
 
 
-def _finish(problem: Problem, result: tuple[Any, float], descent: Descent, tile: int, *halos: Array) -> None:
-    arrays = {"state": problem.to_host(result[0][:, :1, problem.own])}
+def _checkpoint(problem: Problem, state: _TileState, descent: Descent, key: str) -> None:
+    descent.tiles.space.put(key, state=problem.to_host(state.values[:, :, problem.own]))
+
+
+def _finish(problem: Problem, state: _TileState, descent: Descent, tile: int, *halos: Array) -> None:
+    arrays = {"state": problem.to_host(state.values[:, :1, problem.own])}
     if descent.tiles.name != FINEST:
-        arrays["slopes"] = problem.mean_gradients(problem.synchronised(result[0], halos))
+        arrays["slopes"] = problem.mean_gradients(problem.synchronised(state.values, halos))
     descent.tiles.space.put(f"{descent.name}/{tile}", **arrays)
 
 
@@ -114,8 +126,10 @@ class _Loop:
         self.runner, self.level, self.descent = replace(job.runner, gpu=descent.gpu), level, descent
         self.tiles = level.tiles.layout.tiles
         self.graph: Graph = {}
-        self.problems = self.run(self.add(_place, lambda tile: (descent, tile)))[0]
         self.states: list[Any] = []
+        self.held: list[Any] = []  # the handles of the latest states, and of what was made from them
+        self.problems = self.run(self.add(_place, lambda tile: (descent, tile)))[0]
+        self.held = []
 
     def add(self, function: Callable[..., Any], arguments: Callable[[int], tuple[Any, ...]]) -> list[Any]:
         name = unique(function.__name__.strip("_"))
@@ -133,6 +147,10 @@ class _Loop:
     def run(self, *layers: list[Any]) -> list[list[Any]]:
         graph, self.graph, count = self.graph, {}, len(self.tiles)
         handles = self.runner.persist(graph, [ref.key for layer in layers for ref in layer])
+        if any(layer is self.states for layer in layers):
+            self.runner.release(self.held)
+            self.held = []
+        self.held += handles
         return [handles[start : start + count] for start in range(0, len(handles), count)]
 
     def begin(self, start: Start) -> None:
@@ -149,6 +167,9 @@ class _Loop:
         moved, terms = zip(*self.runner.gather(reports), strict=True)
         return sum(moved), sum(terms)
 
+    def close(self) -> None:
+        self.runner.release(self.held + self.problems)
+
     def save(self, name: str) -> None:
         self.run(self.on_states(_checkpoint, lambda tile: (self.descent, f"{name}/{tile}")))
 
@@ -157,7 +178,12 @@ class _Loop:
 
 
 def _descend(job: Job, level: Level, descent: Descent, label: str | None) -> dict[str, Any]:
-    loop, objective, budget = _Loop(job, level, descent), descent.objective, descent.schedule.steps
+    with closing(_Loop(job, level, descent)) as loop:
+        return _iterate(loop, job, level, descent, label)
+
+
+def _iterate(loop: _Loop, job: Job, level: Level, descent: Descent, label: str | None) -> dict[str, Any]:
+    objective, budget = descent.objective, descent.schedule.steps
     folder = f"checkpoints/{descent.name}"
     history: list[dict[str, float]] = (job.space.recall(f"{folder}/history") if job.durable else None) or []
     done = saved = int(history[-1]["iteration"]) if history else 0

@@ -103,7 +103,7 @@ def bands(_index: int, window: Window, sampler: Sampler, grid: Grid) -> Array:
     """(bands, *window): each field, or else the class and each class's probability."""
     p, header = len(window), sampler.surface.header
     axes = np.meshgrid(*(grid.centres(p - 1 - axis, cells) for axis, cells in enumerate(window)), indexing="ij")
-    values = sampler(np.column_stack([axes[p - 1 - grid.features.index(j)].ravel() for j in range(p)]))
+    values = sampler.in_lazy_task(np.column_stack([axes[p - 1 - grid.features.index(j)].ravel() for j in range(p)]))
     if header["kind"] == "classifier":
         classes = sampler.surface.classes
         codes = classes.astype(float) if _has_numeric_labels(sampler.surface) else np.arange(float(len(classes)))

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from dtl_dist.stages.runner import Runner
+from dtl_dist.store.lease import Lease
 from dtl_dist.store.workspace import MemorySpace, Workspace
 
 Record = TypeVar("Record")
@@ -16,6 +17,7 @@ class Job:
     space: Workspace
     most_cells: int = 0  # of one task's triangulation
     gpu: bool = False
+    lease: Lease | None = None  # on the store that holds the workspace
 
     @property
     def durable(self) -> bool:
@@ -25,6 +27,8 @@ class Job:
         """Run a stage, unless an earlier run finished it. Its record is small, JSON, and written last."""
         if not self.durable:
             return stage()
+        if self.lease is not None:
+            self.lease.confirm_if_stale()
         done: Any = self.space.recall(f"done/{name}")
         if done is None:
             done = [stage()]

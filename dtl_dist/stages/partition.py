@@ -20,6 +20,7 @@ from dtl_dist.store.tiles import scaled
 from dtl_dist.store.workspace import Bundle, Workspace
 
 _SMALLEST_TILE = 2000  # of the meshes that the fit makes for itself, where less would be all overhead
+_CHANGED = "the input changed between two readings; it must stay the same during a job"
 Reducer = Callable[[Bundle, Array, Array], Observations | None]
 
 
@@ -39,9 +40,12 @@ def _scatter(
     tiling: Tiling,
     scale: list[float],
     classes: Array | None,
+    drops_weightless: bool,
 ) -> tuple[int, dict[str, list[int]]]:
     receivers, rows = {}, 0
     for number, batch in enumerate(part):
+        if drops_weightless:
+            batch = batch.without_weightless()
         y = batch.y
         if classes is not None and y is not None:  # +1 for the class and -1 for the rest; one column for two
             columns = np.arange(len(classes) == 2, len(classes))
@@ -59,11 +63,11 @@ def shuffle(job: Job, name: str, source: Source, seen: Survey, label: str | None
 
     def stage() -> list[list[str]]:
         runner = job.runner.here() if source.in_memory else job.runner
-        shared = job.space, name, seen.tiling, seen.scale, seen.classes
+        shared = job.space, name, seen.tiling, seen.scale, seen.classes, source.drops_weightless
         sent = runner.map(label, _scatter, source.parts, *shared, graph=source.graph)
         senders = senders_of({k: v for _, receivers in sent for k, v in receivers.items()}, len(seen.tiling))
-        if sum(rows for rows, _ in sent) != seen.rows or not all(senders):
-            raise InputError("the input changed between two readings; it must stay the same during a job")
+        if sum(rows for rows, _ in sent) != seen.rows:
+            raise InputError(_CHANGED)
         return senders
 
     return job.once(f"{name}/shuffle", stage)
@@ -120,6 +124,8 @@ def settle_sites(
     space: Workspace, name: str, tile: int, senders: list[str], scale: list[float], reducer: Reducer
 ) -> tuple[Array, dict[str, Any]]:
     """Store a tile's distinct sites and what was seen there. Returns them scaled, and the tile's record."""
+    if not senders:  # each tile was cut around some rows of the first reading
+        raise InputError(_CHANGED)
     rows = space.collect(senders, tile)
     points = scaled(rows["X"], scale)
     sites, order, starts = distinct_sites(points)

@@ -1,16 +1,14 @@
 """Checks that the workers can run a job, made before it starts."""
 
 import logging
-import time
 import uuid
 from collections.abc import Callable
 from typing import Any
 
 from dtl_dist import __version__
 from dtl_dist.errors import ClusterError, DeviceError
-from dtl_dist.learn.cuda import device_memory
-from dtl_dist.stages import runner as running
-from dtl_dist.stages.runner import Runner, logger
+from dtl_dist.learn.cuda import check_device
+from dtl_dist.stages.runner import NO_GPU_WORKER, Runner, logger
 from dtl_dist.store.location import Location
 
 
@@ -26,13 +24,7 @@ def check_workers(runner: Runner) -> None:
     """Wait for a first worker, and require this version of the package on all."""
     if runner.client is None:
         return
-    if not runner.workers():
-        logger.info("waiting for a worker")
-    deadline = time.monotonic() + running.WORKER_PATIENCE
-    while not runner.workers():
-        if time.monotonic() > deadline:
-            raise ClusterError(f"no worker joined the cluster within {running.WORKER_PATIENCE} s")
-        time.sleep(0.2)
+    runner.staffed()
 
     def version() -> str | None:  # local, so that it is sent by value and runs without the package
         try:
@@ -76,11 +68,11 @@ def check_shared(runner: Runner, folder: Location, what: object) -> None:
 
 def _gpu_memory(runner: Runner) -> list[int]:
     if runner.client is None:
-        return [device_memory()]
+        return [check_device()]
     runner = Runner(runner.client, gpu=True)
-    answers = on_workers(runner, device_memory) if runner.workers() else {}
+    answers = on_workers(runner, check_device) if runner.workers() else {}
     if not answers:
-        raise DeviceError('there is no GPU worker: start workers that have CuPy with --resources "GPU=1"')
+        raise DeviceError(NO_GPU_WORKER)
     for name, answer in answers.items():
         if isinstance(answer, Exception):
             raise DeviceError(f"on the GPU worker {name}: {answer}")

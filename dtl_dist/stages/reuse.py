@@ -12,12 +12,15 @@ from dtl_dist.store.tiles import FINEST, MESH_ARRAYS, WorkTiles
 
 
 def _adopt(tile: int, senders: list[str], tiles: WorkTiles, mesh: StoredTiles, reducer: Reducer) -> dict[str, Any]:
+    mismatch = InputError(
+        f"the rows to fit do not have the sites of the mesh in {mesh.location}: "
+        "the input differs, or rows were skipped for a missing target or, with lam 0, for a weight of 0"
+    )
+    if not senders:
+        raise mismatch
     sites, record = settle_sites(tiles.space, FINEST, tile, senders, mesh.layout.scale, reducer)
     if not np.array_equal(sites, mesh.sites(tile)):
-        raise InputError(
-            f"the rows to fit do not have the sites of the mesh in {mesh.location}: "
-            "the input differs, or rows with an empty target were skipped"
-        )
+        raise mismatch
     tiles.write(tile, {name: mesh.read(name, tile) for name in MESH_ARRAYS})
     return record
 

@@ -19,10 +19,11 @@ import psutil
 from dask.system import CPU_COUNT
 from dask.task_spec import Task
 
-from dtl_dist.errors import ClusterError
+from dtl_dist.errors import ClusterError, DeviceError
 
 logger = logging.getLogger("dtl_dist")
 Graph = dict[Any, Any]
+NO_GPU_WORKER = 'there is no GPU worker: start workers that have CuPy with --resources "GPU=1"'
 WORKER_PATIENCE = 600  # seconds that a job waits while the cluster has no worker for it
 
 
@@ -42,6 +43,23 @@ def current_client(client: Any) -> Any:
             with suppress(ValueError):
                 return default_client()
     return client
+
+
+def on_gpu_worker(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call this here or, from a worker without a GPU, on one that has one.
+
+    Dask drops a task's resources when it fuses the task with its neighbours, so a lazy array cannot rely on them.
+    """
+    if "distributed" in sys.modules:
+        from distributed import get_worker, worker_client
+        from distributed.worker import thread_state
+
+        if hasattr(thread_state, "execution_state") and not get_worker().state.total_resources.get("GPU"):
+            with worker_client() as client:
+                if not Runner(client, gpu=True).workers():
+                    raise DeviceError(NO_GPU_WORKER)
+                return client.submit(function, *arguments, key=unique("gpu"), resources={"GPU": 1}).result()
+    return function(*arguments)
 
 
 def _machine_memory() -> int:
@@ -85,14 +103,28 @@ class Runner:
         everyone = self.client.scheduler_info(n_workers=-1)["workers"]
         return {name: info for name, info in everyone.items() if not self.gpu or info["resources"].get("GPU", 0) >= 1}
 
+    def staffed(self) -> dict[str, dict[str, Any]]:
+        """The workers, once there is one. An adaptive cluster starts none until a task waits."""
+        if workers := self.workers():
+            return workers
+        logger.info("waiting for a worker")
+        deadline = time.monotonic() + WORKER_PATIENCE
+        bait = self.client.submit(int, key=unique("wait"), resources={"GPU": 1} if self.gpu else None)
+        try:
+            while not (workers := self.workers()):
+                if time.monotonic() > deadline:
+                    raise ClusterError(f"no worker joined the cluster within {WORKER_PATIENCE} s")
+                time.sleep(0.1)
+        finally:
+            bait.release()
+        return workers
+
     def memory(self) -> tuple[int, int, int]:
         """Bytes for one thread's task, in the smallest worker, and in all workers."""
         if self.client is None:
             total = _machine_memory()
             return total // self.threads, total, total
-        sizes = [(info["memory_limit"] or _machine_memory(), info["nthreads"]) for info in self.workers().values()]
-        if not sizes:
-            raise ClusterError("the cluster has no workers")
+        sizes = [(info["memory_limit"] or _machine_memory(), info["nthreads"]) for info in self.staffed().values()]
         return min(size // threads for size, threads in sizes), min(sizes)[0], sum(size for size, _ in sizes)
 
     def persist(self, graph: Graph, keys: list[Any], label: str | None = None) -> list[Any]:
@@ -113,6 +145,7 @@ class Runner:
         except BaseException:
             with suppress(Exception):
                 self.client.cancel(futures)
+                self.release(futures)
             raise
         return list(futures)
 
@@ -147,7 +180,17 @@ class Runner:
         return handles if self.client is None else list(self.client.gather(handles))
 
     def compute(self, graph: Graph, keys: list[Any], label: str | None = None) -> list[Any]:
-        return self.gather(self.persist(graph, keys, label))
+        handles = self.persist(graph, keys, label)
+        try:
+            return self.gather(handles)
+        finally:
+            self.release(handles)
+
+    def release(self, handles: list[Any]) -> None:
+        """Let the cluster forget these now. Reference cycles would keep them until a garbage collection."""
+        if self.client is not None:
+            for future in handles:
+                future.release()
 
     def map(
         self, label: str | None, function: Callable[..., Any], items: Iterable[Any], *shared: Any,

@@ -18,7 +18,7 @@ from dtl_dist.geometry.ordering import bounds, curve_order
 from dtl_dist.geometry.patch import Patch
 from dtl_dist.io.arrays import as_floats
 from dtl_dist.learn.cuda_sample import DevicePatch
-from dtl_dist.stages.runner import Runner
+from dtl_dist.stages.runner import Runner, on_gpu_worker
 from dtl_dist.stages.surface import Surface
 from dtl_dist.store.tiles import scaled
 
@@ -74,6 +74,9 @@ class Sampler:
             for (_, rows), values in zip(wave, results, strict=True):
                 out[rows] = values
         return out
+
+    def in_lazy_task(self, queries: Array) -> Array:
+        return on_gpu_worker(self, queries) if self.gpu else self(queries)
 
     def route(self, queries: Array) -> dict[int, Array]:
         """The finite rows of each tile."""
@@ -187,7 +190,7 @@ def sample_lazily(sampler: Sampler, queries: Any) -> Any:
     import dask.array as da
 
     def block(rows: Array, sampler: Sampler) -> Array:
-        return sampler(as_floats(rows, "Q"))
+        return sampler.in_lazy_task(as_floats(rows, "Q"))
 
     shared = dask.delayed(sampler, name=f"model-{uuid.uuid4().hex}", traverse=False)
     with dask.annotate(**({"resources": {"GPU": 1}} if sampler.gpu else {})):

@@ -108,7 +108,7 @@ class Surface:
         """Every tile's rows as one array: NumPy if the tiles are in memory, else lazy."""
         counts = self.layout.counts[rows]
         if self.in_memory:
-            return read(0) if len(counts) == 1 else np.concatenate([read(tile) for tile in self.layout.tiles])
+            return np.concatenate([read(tile) for tile in self.layout.tiles])  # a copy, also of one tile
         import dask.array as da
 
         name = f"{rows}-{uuid.uuid4().hex}"
@@ -125,6 +125,12 @@ class Surface:
             copy.write(tile, {name: self.tiles.read(name, tile) for name in names})
         return Surface(copy, self.header)
 
-    def save(self, location: Location, overwrite: bool, runner: Runner) -> None:
+    def save(self, location: Location, overwrite: bool, runner: Runner, header: dict[str, Any]) -> None:
+        """Write the tiles under this header. If that replaces their own store, they are read from the new one."""
+        is_own = isinstance(self.tiles, StoredTiles) and self.tiles.location.is_same(location)
         with output_store(runner, location, overwrite, hidden=False) as transaction:
-            publish(runner, self.tiles, self.header, transaction)
+            publish(runner, self.tiles, header, transaction)
+        if is_own and header["kind"] == self.header["kind"]:
+            reopened = Surface.open(location)
+            self.tiles = reopened.tiles
+            self.header = reopened.header

@@ -26,6 +26,7 @@ from dtl_dist.store.tiles import scaled
 from dtl_dist.store.workspace import checksum
 
 _SAMPLES_PER_TILE = 1024
+_NO_WEIGHT = "every sample_weight is zero; at least one must be positive"
 
 
 @dataclass
@@ -82,10 +83,15 @@ def _labels(y: Array) -> Array:
         raise InputError("Unknown label type: the labels mix types that cannot be sorted together") from None
 
 
-def _look(part: Part, rate: float, fingerprint: bool, inspect: Callable[[Batch], Findings] | None) -> list[_Sight]:
+def _look(
+    part: Part, rate: float, fingerprint: bool, inspect: Callable[[Batch], Findings] | None, drops_weightless: bool
+) -> list[_Sight]:
     sights = []
     for batch in part:
-        sight = _Sight(len(batch.X), inspect(batch) if inspect else Findings(), _first_problem(batch))
+        problem = _first_problem(batch)
+        if drops_weightless:
+            batch = batch.without_weightless()
+        sight = _Sight(len(batch.X), inspect(batch) if inspect else Findings(batch.tally), problem)
         sights.append(sight)
         if sight.problem or not sight.rows:
             continue
@@ -127,13 +133,14 @@ def _refuse_flat(witnesses: Array, box: Array, rows: int, features: list[str]) -
 
 def _combine(features: list[str], rescale: bool, tile_size: int | None, memory: int, *parts: list[_Sight]) -> Survey:
     sights, rows = [sight for part in parts for sight in part], 0
-    for sight in sights:
-        if sight.problem:
-            raise InputError(f"{sight.problem[1]} in row {rows + sight.problem[0]}")
-        rows += sight.rows
     findings = Findings()
     for sight in sights:
+        if sight.problem:
+            raise InputError(f"{sight.problem[1]} in row {rows + findings.tally.weightless + sight.problem[0]}")
+        rows += sight.rows
         findings.add(sight.findings)
+    if not rows and findings.tally.weightless:
+        raise InputError(_NO_WEIGHT)
     if not rows:
         reason = "".join(f"; {message}" for message in findings.about_rows())
         raise FlatInputError(f"too few points: there are no rows to fit (0 samples){reason}")
@@ -146,7 +153,7 @@ def _combine(features: list[str], rescale: bool, tile_size: int | None, memory: 
     _refuse_flat(joined("witnesses"), box, rows, features)
     weight = sum(sight.weight for sight in sights)
     if weight == 0:
-        raise InputError("every sample_weight is zero; at least one must be positive")
+        raise InputError(_NO_WEIGHT)
     scale = (box[1] - box[0]).tolist() if rescale else [1.0] * len(features)
     tile_size = tile_size or choose_tile_size(rows, len(features), memory)
     sample = joined("sample") if len(joined("sample")) else joined("witnesses")
@@ -173,8 +180,14 @@ def survey(
         raise InputError(f"too many dimensions: X has {p} features, and at most {MAX_DIMENSION} are supported")
     rate, name = _SAMPLES_PER_TILE / (tile_size or choose_tile_size(0, p, memory)), unique("survey")
     inspect = partial(Findings.of, longitude=source.longitude) if source.files else None
-    looks = {(name, i): Task((name, i), _look, part, rate, fingerprint, inspect) for i, part in enumerate(source.parts)}
+    looks = {
+        (name, i): Task((name, i), _look, part, rate, fingerprint, inspect, source.drops_weightless)
+        for i, part in enumerate(source.parts)
+    }
     runner = runner.here() if source.in_memory else runner
     sights = runner.persist(source.graph | looks, list(looks), label) if looks else []
     combine = Task(name, _combine, source.features, rescale, tile_size, memory, *sights)
-    return runner.compute({name: combine}, [name])[0]
+    try:
+        return runner.compute({name: combine}, [name])[0]
+    finally:
+        runner.release(sights)

@@ -12,6 +12,7 @@ def _store_values(tile: int, tiles: WorkTiles, objective: Objective | None, resu
     if objective is not None:
         fitted = tiles.space.array(f"{result}/{tile}", "state")[:, 0].T
         psi = np.ascontiguousarray(objective.centre + objective.noise * fitted)
+        observed = np.where(tiles.space.array(tiles.key("seen", tile), "weight")[:, :1] > 0, observed, psi)
     tiles.write(tile, {"psi": psi, "observed": observed})
 
 
