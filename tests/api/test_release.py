@@ -1,0 +1,175 @@
+"""Programs and pickles of the first release keep working. Add to this file; never change what it asks."""
+
+import inspect
+import json
+import pickle
+import pickletools
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import yaml
+from lidar_files import cloud_of
+from matplotlib.figure import Figure
+from support import ROOT, noisy
+
+import dtl_dist as dtl
+
+FIXTURES = ROOT / "tests" / "fixtures"
+X, Y = noisy(150)
+PARAMETERS = (
+    "lam loss curvature rescale duplicates outside max_edge max_iter tol learning_rate tile_size store client device "
+    "n_jobs overwrite resume"
+)
+SIGNATURES = {
+    "DTLRegressor": PARAMETERS,
+    "DTLClassifier": PARAMETERS,
+    "DTLRegressor.fit": "self X y sample_weight",
+    "DTLRegressor.predict": "self X",
+    "DTLRegressor.gradient": "self Q",
+    "DTLRegressor.contains": "self Q",
+    "DTLRegressor.save": "self path overwrite",
+    "DTLRegressor.grid": "self spacing bounds",
+    "DTLClassifier.predict": "self X",
+    "DTLClassifier.predict_proba": "self X",
+    "DTLClassifier.decision_function": "self X",
+    "LinearNDInterpolator": "points values fill_value rescale",
+    "griddata": "points values xi method fill_value rescale",
+    "triangulate": "X tile_size store client n_jobs overwrite",
+    "load": "path",
+    "run_pipeline": "path client",
+    "Mesh.save": "self path overwrite",
+    "Mesh.export": "self path overwrite",
+    "plot.surface": "model ax bounds field",
+    "plot.curvature": "model ax bounds field",
+    "plot.mesh": "model ax bounds",
+    "plot.probabilities": "model ax bounds",
+    "plot.convergence": "model ax",
+    "plot.validation_curve": "model ax",
+}
+
+
+@pytest.mark.parametrize("name", SIGNATURES)
+def test_arguments_keep_their_order_and_new_ones_are_optional(name):
+    function = dtl
+    for word in name.split("."):
+        function = getattr(function, word)
+    parameters = list(inspect.signature(function).parameters.values())
+    released = SIGNATURES[name].split()
+    assert [each.name for each in parameters[: len(released)]] == released
+    assert all(each.default is not each.empty for each in parameters[len(released) :])
+
+
+def test_a_python_program(tmp_path):
+    arguments = "auto", "squared", "weighted", False, "all", "nearest", None, 200, 1e-3, 1.0, 80, tmp_path / "model"
+    model = dtl.DTLRegressor(*arguments, None, "cpu", 1, False, False).fit(X, Y, np.ones(150))
+    assert np.array_equal(dtl.load(tmp_path / "model").predict(model.mesh_.points.compute()), model.psi_)
+    assert model.gradient(X).shape == (150, 2) and model.contains(X).all() and model.curvature_.shape == (150,)
+    assert model.lam_ > 0 and model.n_iter_ > 0 and model.n_features_in_ == 2
+    assert set(model.validation_curve_) >= {"lam", "error"}
+    assert set(model.history_) >= {"level", "sites", "iteration", "loss", "penalty", "step", "learning_rate"}
+    assert model.grid(0.25, (0, 0, 1, 1))["prediction"].shape == (4, 4)
+    classifier = dtl.DTLClassifier(1, "squared").fit(X, Y > 0.5)
+    assert np.array_equal(classifier.predict(X), classifier.classes_[classifier.predict_proba(X).argmax(axis=1)])
+    assert np.array_equal(classifier.predict(X), classifier.decision_function(X) > 0)
+    for name in ("surface", "mesh", "curvature", "convergence", "validation_curve", "probabilities"):
+        ax = Figure().subplots()
+        assert getattr(dtl.plot, name)(classifier if name == "probabilities" else model, ax) is ax and ax.has_data()
+    mesh = dtl.triangulate(X, 80, None, None, 1)
+    mesh.validate()
+    mesh.save(tmp_path / "mesh", False)
+    mesh.export(tmp_path / "mesh.vtu", False)
+    assert np.array_equal(dtl.load(tmp_path / "mesh").simplices, mesh.simplices)
+    assert np.array_equal(dtl.LinearNDInterpolator(X, Y, 0, False)(X), dtl.griddata(X, Y, X, "linear", 0, False))
+
+
+READING = {"features": ["x", "y"], "delimiter": ";", "decimal": ",", "encoding": "cp1252", "header": True}
+RUNNING = {"n_jobs": 1, "overwrite": True}
+SAMPLING = {"model": "model", "outside": "nan", "max_edge": 0.9, "device": "cpu"} | RUNNING
+BUILDING = {"input": "rows.csv", "crs": "EPSG:32633", "rescale": True, "tile_size": 80, "resume": False}
+STAGES = {
+    "sample": {"dataset": "plane", "rows": 50, "noise": 0.1, "seed": 1, "output": "plane.parquet", "overwrite": True},
+    "mesh": READING | BUILDING | RUNNING | {"store": "mesh"},
+    "fit": READING | BUILDING | RUNNING | {
+        "store": "model", "target": "z", "weight": "w", "mesh": "mesh", "classify": False, "lam": 1, "loss": "absolute",
+        "curvature": "weighted", "duplicates": "first", "outside": "observed", "max_edge": 2, "max_iter": 40,
+        "tol": 0.5, "learning_rate": 1, "device": "cpu",
+    },
+    "predict": READING | SAMPLING | {"input": "rows.csv", "output": "out.csv"},
+    "grid": SAMPLING | {"spacing": [0.25, 0.5], "bounds": [0, 0, 1, 1], "output": "out.nc"},
+    "plot": {"model": "model", "kind": "mesh", "bounds": [0, 0, 1, 1], "output": "out.png", "overwrite": True},
+    "export": {"model": "model", "output": "out.ply", "overwrite": True},
+    "compare": {
+        "models": ["model"], "train": "plane.parquet", "test": "plane.parquet", "peers": ["linear"],
+        "output": "peers.png", "overwrite": True,
+    },
+}  # fmt: skip
+POSITIONAL = {"fit": "input store", "predict": "model input output"} | dict.fromkeys(
+    ("grid", "plot", "export"), "model output"
+)
+INFO = (
+    "kind format_version dimensions vertices simplices tiles bounds parameters features crs rows skipped_rows "
+    "repeated_rows root_join_points targets fields classes lam validation_curve history n_iter converged noise tilt "
+    "id written_by"
+)
+
+
+def flags_of(stage):
+    keys = dict(STAGES[stage])
+    words = [keys.pop(name) for name in POSITIONAL[stage].split()]
+    for name, value in keys.items():
+        flag = f"--{name.replace('_', '-')}"
+        if isinstance(value, list):
+            words += [flag, ",".join(map(str, value))]
+        elif value is not False:
+            words += [flag] if value is True else [flag, value]
+    return words
+
+
+def test_every_pipeline_key_and_flag(tmp_path, monkeypatch, dtl_command):
+    monkeypatch.chdir(tmp_path)
+    pd.DataFrame({"x": X[:, 0], "y": X[:, 1], "z": Y, "w": 2.0}).to_csv("rows.csv", sep=";", decimal=",", index=False)
+    Path("job.yaml").write_text(yaml.safe_dump(STAGES | {"cluster": None, "overwrite": True, "resume": False}))
+    assert "would write" in dtl_command("run", "job.yaml", "--dry-run", "--set", "fit.lam=2", "--only", "mesh").out
+    dtl.run_pipeline("job.yaml", None)
+    from_pipeline = Path("out.csv").read_text()
+    assert "up to date" in dtl_command("run", "job.yaml", "--only", "fit", "--overwrite", "--resume").err
+    for stage in POSITIONAL:
+        dtl_command(stage, *flags_of(stage), "--quiet", "--traceback")
+    assert Path("out.csv").read_text() == from_pipeline
+    assert set(json.loads(dtl_command("info", "model", "--json").out)) >= set(INFO.split())
+    assert dtl_command("check", "model", "--n-jobs", 1).out.startswith("ok")
+    cloud_of(np.c_[X, Y > 0.5], classification=np.full(150, 2)).write("a.las")
+    lidar = ["fit", "a.las", "classes", "--target", "z", "--classify", "--classes", "2,9", "--lam", 0, "--no-header"]
+    assert "150 rows" in dtl_command(*lidar, "--dry-run").out
+    dtl_command(*lidar, "--resume")
+    assert dtl.load("classes").classes_.tolist() == [0, 1]
+
+
+@pytest.mark.filterwarnings("ignore:Trying to unpickle estimator")
+@pytest.mark.parametrize("path", sorted(FIXTURES.glob("pickles_*.pickle")), ids=lambda path: path.stem)
+def test_pickles(path, monkeypatch, tmp_path):
+    monkeypatch.chdir(FIXTURES)  # one holds the relative path of a store
+    expected = json.loads(path.with_suffix(".json").read_text())
+    queries = np.array(expected.pop("queries"))
+    released = pickle.loads(path.read_bytes())
+    for objects in (released, pickle.loads(pickle.dumps(released))):
+        found = {
+            "regressor": objects["regressor"].predict(queries),
+            "classifier": objects["classifier"].predict_proba(queries),
+            "interpolator": objects["interpolator"](queries).view(float),
+            "mesh": objects["mesh"].points[objects["mesh"].simplices],
+            "stored": objects["stored"].predict(queries),
+        }
+        for name, values in expected.items():
+            np.testing.assert_allclose(found[name], values, rtol=1e-12, atol=1e-15)
+    released["regressor"].save(tmp_path / "model")
+    np.testing.assert_allclose(dtl.load(tmp_path / "model").predict(queries), expected["regressor"], rtol=1e-12)
+    assert released["regressor"].fit(X, Y).score(X, Y) > 0.9
+
+
+def test_new_pickles_name_only_public_modules():
+    objects = dtl.DTLRegressor(tile_size=80).fit(X, Y), dtl.LinearNDInterpolator(X, Y), dtl.triangulate(X)
+    words = {word for _, word, _ in pickletools.genops(pickle.dumps(objects)) if str(word).startswith("dtl_dist")}
+    assert words == {"dtl_dist.estimators", "dtl_dist.interpolate", "dtl_dist.mesh"}
