@@ -3,14 +3,18 @@ BIN := .venv/bin
 # Installs skip byte-compiling, so imports must be free to cache it: every worker process would pay otherwise.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-oldest test-newest test-slurm lint bench clean
+.PHONY: demo test test-all test-oldest test-newest test-slurm lint docs bench clean
 
 demo: .venv/plot.ready
 	$(BIN)/dtl run pipelines/terrain.yaml
 
 test: .venv/test.ready
-	$(BIN)/python tests/warm_up.py
-	$(BIN)/python -m pytest -n 2 --dist loadfile
+	$(BIN)/python tests/warm_up.py 3 2 1
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow"
+
+test-all: test
+	$(BIN)/python tests/warm_up.py 6 5 4
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m slow
 
 # The lowest version of each direct dependency; and the highest of all, on the newest Python that is installed.
 test-oldest: RESOLUTION := --resolution lowest-direct
@@ -20,7 +24,7 @@ test-oldest test-newest:
 	$(INTERPRETER) -m venv --clear .venv-$@
 	.venv-$@/bin/pip install --quiet uv
 	.venv-$@/bin/uv pip install --quiet --python .venv-$@/bin/python $(RESOLUTION) --editable ".[test]"
-	.venv-$@/bin/python tests/warm_up.py
+	.venv-$@/bin/python tests/warm_up.py 3 2 1
 	.venv-$@/bin/python -m pytest -n 2 --dist loadfile $(TESTS)
 
 test-slurm: .venv/test.ready
@@ -30,6 +34,10 @@ lint: .venv/lint.ready
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+docs: .venv/docs.ready .venv/plot.ready
+	$(BIN)/pdoc --docformat numpy --output-directory output/api dtl_dist dtl_dist.plot dtl_dist.errors
 
 bench: .venv/plot.ready
 	$(BIN)/pip install --quiet --no-compile cgal shull triangle startinpy

@@ -12,16 +12,16 @@ from step import make_problem
 
 import dtl_dist as dtl
 from dtl_dist.errors import DeviceError
-from dtl_dist.learn import cuda
+from dtl_dist.gpu import device
+from dtl_dist.gpu.problem import CudaProblem
 from dtl_dist.learn.adam import Schedule
-from dtl_dist.learn.cuda_problem import CudaProblem
 
 
 def registers(p):
     found = {}
     for file in ("fit", "sample"):
-        program = nvrtc.createProgram(cuda.source(file), f"{file}.cu", [], [])
-        nvrtc.compileProgram(program, [*cuda.options(p), "-ftz=true", "-arch=sm_80", "--ptxas-options=-v"])
+        program = nvrtc.createProgram(device.source(file), f"{file}.cu", [], [])
+        nvrtc.compileProgram(program, [*device.options(p), "-ftz=true", "-arch=sm_80", "--ptxas-options=-v"])
         pattern = r"entry function '(\w+)'.*?(\d+) bytes spill stores.*?Used (\d+) registers"
         for name, spilled, used in re.findall(pattern, nvrtc.getProgramLog(program), re.DOTALL):
             found[name] = used if spilled == "0" else f"{used}, spills {spilled} B"
@@ -32,9 +32,9 @@ def compare(p, n=1_000_000):
     host, state, _ = make_problem(n, p)
     steps, X, queries = [Schedule(400, 1.0, 0.02, 25).at(i + 1) for i in range(50)], uniform(n, p), uniform(n, p, 1)
     results = {}
-    for device, problem in (("cpu", host), ("gpu", CudaProblem.of(host))):
-        placed, model = problem.to_device(state[None]), dtl.DTLRegressor(lam=1000, device=device)
-        results[device] = [
+    for name, problem in (("cpu", host), ("gpu", CudaProblem.of(host))):
+        placed, model = problem.to_device(state[None]), dtl.DTLRegressor(lam=1000, device=name)
+        results[name] = [
             timed(lambda: problem.advance(placed, (), steps, True)[1], 2),  # noqa: B023
             timed(lambda: model.fit(X, noisy_wave(X)).psi_),  # noqa: B023
             timed(lambda: model.predict(queries), 2),  # noqa: B023
@@ -56,7 +56,7 @@ if __name__ == "__main__":
     for name in table[0]:
         row(f"`{name}`", *(column[name] for column in table))
     try:
-        cuda.device_memory()
+        device.device_memory()
     except DeviceError as error:
         raise SystemExit(f"no timings: {error}") from None
     row("Case", "CPU", "GPU", "CPU / GPU", "Largest difference")

@@ -18,7 +18,7 @@ import psutil
 import zarr
 from measure import clustered, noisy_wave, row, uniform
 
-from dtl_dist.cluster import WORKER_MEMORY
+from dtl_dist.runtime.cluster import WORKER_MEMORY
 
 CASES = [
     ("interpolate", 100_000_000, 2, 0),

@@ -15,8 +15,8 @@ from measure import row, timed, uniform
 from scale import write_rows
 
 import dtl_dist as dtl
-from dtl_dist.cluster import ClusterConfig, open_cluster
-from dtl_dist.stages import descent
+from dtl_dist.fitting import descent
+from dtl_dist.runtime.cluster import ClusterConfig, open_cluster
 
 
 def meter_steps():
@@ -79,7 +79,7 @@ def fit(folder, n, workers):
         f"{1 - useful / (workers * wall):.0%}",
         f"{tasks:.0f}, at {scheduling / tasks * 1000:.1f} ms",
         f"{24 * metered.level.halo_values / 1e6:.1f} MB from {len(metered.level.neighbours)} tiles",
-        f"{model._surface.header['root_join_points']:,}",
+        f"{model._model.header.root_join_points:,}",
     )
     return seconds, np.asarray(model.psi_)
 

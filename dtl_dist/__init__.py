@@ -1,24 +1,22 @@
 """The Delaunay Triangulation Learner on Dask. Names outside ``__all__`` are private."""
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from dtl_dist import errors, plot
+    from dtl_dist.cli.pipeline import run_pipeline
+    from dtl_dist.estimators import DTLClassifier, DTLRegressor, load
+    from dtl_dist.interpolate import LinearNDInterpolator, griddata
+    from dtl_dist.mesh import Mesh, triangulate
 
 __version__ = "0.1.0"
-
-# Imported on first use: `dtl --help` and Dask workers should not pay for scikit-learn.
-_HOMES = {
-    "DTLClassifier": "estimators",
-    "DTLRegressor": "estimators",
-    "LinearNDInterpolator": "interpolate",
-    "griddata": "interpolate",
-    "load": "estimators",
-    "run_pipeline": "pipeline",
-    "triangulate": "mesh",
-}
 __all__ = [
     "DTLClassifier",
     "DTLRegressor",
     "LinearNDInterpolator",
+    "Mesh",
+    "errors",
     "griddata",
     "load",
     "plot",
@@ -26,13 +24,27 @@ __all__ = [
     "triangulate",
 ]
 
+# Imported on first use: `dtl --help` and Dask workers should not pay for scikit-learn.
+_SUBMODULES = ("errors", "plot")
+_HOMES = {
+    "DTLClassifier": "estimators",
+    "DTLRegressor": "estimators",
+    "LinearNDInterpolator": "interpolate",
+    "Mesh": "mesh",
+    "griddata": "interpolate",
+    "load": "estimators",
+    "run_pipeline": "cli.pipeline",
+    "triangulate": "mesh",
+}
 
-def __getattr__(name: str) -> Any:
-    if name == "plot":
-        return import_module(f"{__name__}.plot")
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+if not TYPE_CHECKING:  # a checker would take this to mean that any name exists
+
+    def __getattr__(name: str) -> object:
+        if name in _SUBMODULES:
+            return import_module(f"{__name__}.{name}")
+        if name not in _HOMES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from difflib import get_close_matches
 from importlib import import_module
-from typing import Any
+from types import ModuleType
 
 
 class InputError(ValueError):
@@ -46,7 +46,7 @@ class DataWarning(UserWarning):
     """Something about the data deserves a look: skipped rows, repeated sites, odd ranges."""
 
 
-def require(module: str, extra: str) -> Any:
+def require(module: str, extra: str) -> ModuleType:
     """Import an optional package, or say how to install it."""
     try:
         return import_module(module)

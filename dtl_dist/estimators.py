@@ -5,26 +5,36 @@ from __future__ import annotations
 import copy
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
-from typing import Any, Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, ClassifierMixin, MultiOutputMixin, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning, DataConversionWarning
 from sklearn.utils.validation import check_is_fitted
 
-from dtl_dist.compiled import Array
+from dtl_dist.build import NOT_CONVERGED, build
 from dtl_dist.errors import InputError
-from dtl_dist.io.arrays import array_source, as_floats, as_lazy, check_matrix, column_names, is_lazy
+from dtl_dist.io.arrays import Data, MaybeLazy, array_source, as_floats, as_lazy, check_matrix, column_names, is_lazy
+from dtl_dist.jit.compiled import Array
 from dtl_dist.learn.angles import mean_angles
 from dtl_dist.mesh import Mesh, PathLike
+from dtl_dist.meshing.prepare import prepare
+from dtl_dist.model.header import History, ValidationCurve
+from dtl_dist.model.tiled import TiledModel
+from dtl_dist.prediction import outputs
+from dtl_dist.prediction.quantities import Containment, Gradients, Quantity, Values
+from dtl_dist.prediction.sample import Sampler, sample_lazily
+from dtl_dist.runtime import preflight
 from dtl_dist.settings import Settings
-from dtl_dist.stages import outputs, preflight
-from dtl_dist.stages.build import NOT_CONVERGED, Build
-from dtl_dist.stages.sample import Sampler, sample_lazily
-from dtl_dist.stages.surface import Surface
 from dtl_dist.store.location import Location
 from dtl_dist.store.tiles import Tiles
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from distributed import Client
 
 _PARAMETERS = """
     Parameters
@@ -80,6 +90,10 @@ def _tile_angles(tiles: Tiles, tile: int) -> Array:
     )
 
 
+def _as_arrays(record: History | ValidationCurve) -> dict[str, Array]:
+    return {name: np.array(values) for name, values in vars(record).items()}
+
+
 class _Learner(BaseEstimator):
     _classify = False
 
@@ -87,7 +101,7 @@ class _Learner(BaseEstimator):
         self, lam: float | str = "auto", loss: str = "squared", curvature: str = "weighted", rescale: bool = False,
         duplicates: str = "all", outside: str = "nearest", max_edge: float | None = None,
         max_iter: int | None = None, tol: float | None = None, learning_rate: float | None = None,
-        tile_size: int | None = None, store: PathLike | None = None, client: Any = None, device: str = "cpu",
+        tile_size: int | None = None, store: PathLike | None = None, client: Client | None = None, device: str = "cpu",
         n_jobs: int | None = None, overwrite: bool = False, resume: bool = False,
     ) -> None:  # fmt: skip
         self.lam = lam
@@ -112,58 +126,84 @@ class _Learner(BaseEstimator):
         parameters = self.get_params(deep=False)
         return Settings(self._classify, **{k: v for k, v in parameters.items() if k not in ("store", "client")})
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Triangulate the rows of ``X`` and fit the values at its sites."""
+    def fit(self, X: Data, y: Data, sample_weight: Data = None) -> Self:
+        """Triangulate the rows of ``X`` and fit the values at its sites.
+
+        Parameters
+        ----------
+        X : array or frame of shape (n, p)
+            NumPy, pandas, Dask or Zarr, with p from 1 to 6.
+        y : array of shape (n,) or (n, k)
+            The values, of k fields on one mesh; or the class labels.
+        sample_weight : array of shape (n,), optional
+            A weight of 2 counts as the row twice.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+
+        Examples
+        --------
+        >>> model = DTLRegressor(lam=0).fit([[0, 0], [1, 0], [0, 1]], [0, 2, 4])
+        >>> sorted(model.psi_.tolist())
+        [0.0, 2.0, 4.0]
+        """
         if y is None:
             raise InputError(f"{type(self).__name__} requires y to be passed, but the target y is None")
         if self._classify and not is_lazy(y) and np.asarray(y).shape[1:] == (1,):
             message = "A column-vector y was passed when a 1d array was expected; its one column is used"
             warnings.warn(message, DataConversionWarning, stacklevel=2)
-        settings, store = self._settings(), None if self.store is None else Location.of(self.store)
+        settings = self._settings()
+        store = None if self.store is None else Location.of(self.store)
         source = array_source(X, y, sample_weight, self._classify)
-        self._adopt(Build.prepare(source, settings, store, self.client).run())
-        if not self._surface.header["converged"]:
+        self._adopt(build(prepare(source, settings, store, self.client)))
+        if not self._model.header.fit.converged:
             warnings.warn(NOT_CONVERGED, ConvergenceWarning, stacklevel=2)
         return self
 
-    def _adopt(self, surface: Surface) -> None:
-        header, curve = surface.header, surface.header["validation_curve"]
-        self.mesh_ = Mesh(surface)
-        self.lam_, self.n_iter_, self.n_features_in_ = header["lam"], header["n_iter"], surface.layout.p
-        self.history_ = {name: np.array(values) for name, values in header["history"].items()}
-        self.validation_curve_ = curve and {name: np.array(values) for name, values in curve.items()}
+    def _adopt(self, model: TiledModel) -> None:
+        header = model.header
+        self.mesh_ = Mesh(model)
+        self.lam_ = header.fit.lam
+        self.n_iter_ = header.fit.n_iter
+        self.n_features_in_ = model.layout.p
+        self.history_ = _as_arrays(header.fit.history)
+        self.validation_curve_ = header.fit.validation_curve and _as_arrays(header.fit.validation_curve)
         self.__dict__.pop("feature_names_in_", None)
-        if header["named"]:
-            self.feature_names_in_ = np.array(header["features"], object)
+        if header.named:
+            self.feature_names_in_ = np.array(header.features, object)
         if self._classify:
-            self.classes_ = surface.classes
+            self.classes_ = outputs.class_labels(header)
 
     @property
-    def _surface(self) -> Surface:
+    def _model(self) -> TiledModel:
         check_is_fitted(self, "mesh_")
-        return self.mesh_._surface
+        return self.mesh_._model
 
-    def _as_fields(self, values: Any) -> Any:
-        header = self._surface.header
-        return values[:, 0] if header["vector"] and header["fields"] == 1 else values
+    def _as_fields(self, values: MaybeLazy) -> MaybeLazy:
+        header = self._model.header
+        return values[:, 0] if header.fit.vector and header.fit.fields == 1 else values
 
-    def _at_vertices(self, read: Callable[..., Array]) -> Any:
-        return self._as_fields(self._surface.whole(read, "vertex", self._surface.header["fields"], np.float64))
-
-    @property
-    def psi_(self) -> Any:
-        return self._at_vertices(partial(self._surface.tiles.read, "psi"))
+    def _at_vertices(self, read: Callable[..., Array]) -> MaybeLazy:
+        return self._as_fields(self._model.whole(read, "vertex", self._model.header.fit.fields, np.float64))
 
     @property
-    def curvature_(self) -> Any:
-        return self._at_vertices(partial(_tile_angles, self._surface.tiles))
+    def psi_(self) -> MaybeLazy:
+        return self._at_vertices(partial(self._model.tiles.read, "psi"))
 
-    def _sample(self, Q: Any, what: str = "value") -> Any:
-        surface, settings, names = self._surface, self._settings(), column_names(Q)
-        if names and surface.header["named"] and names != surface.header["features"]:
+    @property
+    def curvature_(self) -> MaybeLazy:
+        return self._at_vertices(partial(_tile_angles, self._model.tiles))
+
+    def _sample(self, Q: Data, quantity: Quantity) -> MaybeLazy:
+        model = self._model
+        settings = self._settings()
+        names = column_names(Q)
+        if names and model.header.named and names != model.header.features:
             raise InputError(
                 "The feature names should match those that were passed during fit, in the same order: "
-                f"expected {surface.header['features']}, got {names}"
+                f"expected {model.header.features}, got {names}"
             )
         queries = as_lazy(Q) if is_lazy(Q) else as_floats(Q, "Q")
         check_matrix(queries, "Q")
@@ -172,49 +212,117 @@ class _Learner(BaseEstimator):
                 f"X has {queries.shape[1]} features, but {type(self).__name__} is expecting "
                 f"{self.n_features_in_} features as input"
             )
-        runner = surface.runner(self.client, settings.n_jobs)
-        gpu = what == "value" and bool(preflight.choose_device(runner, settings.device))
-        sampler = Sampler(surface, what, settings.outside, settings.max_edge, gpu)
-        return sample_lazily(sampler, queries) if is_lazy(Q) else sampler(queries, runner)
+        max_edge = None if isinstance(quantity, Containment) else settings.max_edge
+        sampler = Sampler(model, quantity, settings.outside, max_edge)
+        if not isinstance(queries, np.ndarray):
+            return sample_lazily(sampler, queries)
+        return sampler(queries, model.runner(self.client, settings.n_jobs))
 
-    def gradient(self, Q: Any) -> Any:
-        """(m, p) slopes in the user's units, or (m, k, p) for k fields. Outside the hull, 0 or NaN."""
-        slopes = self._sample(Q, "gradient")
-        return self._as_fields(slopes.reshape(len(slopes), self._surface.header["fields"], self.n_features_in_))
+    def _values(self) -> Values:
+        gpus = preflight.choose_device(self._model.runner(self.client), self._settings().device)
+        return Values(gpu=bool(gpus))
 
-    def contains(self, Q: Any) -> Any:
-        """Whether each query is in the hull, which is closed to within a few roundings."""
-        return self._sample(Q, "contains")[:, 0] == 1
+    def gradient(self, Q: Data) -> MaybeLazy:
+        """The slopes of the surface, in the features' own units.
+
+        Parameters
+        ----------
+        Q : array or frame of shape (m, p)
+            The queries. The result is NumPy for NumPy and pandas, and lazy for Dask and Zarr.
+
+        Returns
+        -------
+        array of shape (m, p), or (m, k, p) for k fields
+            Outside the hull, 0; or NaN with ``outside="nan"``.
+
+        Examples
+        --------
+        >>> model = DTLRegressor(lam=0).fit([[0, 0], [1, 0], [0, 1]], [0, 2, 4])
+        >>> model.gradient([[0.25, 0.25]])
+        array([[2., 4.]])
+        """
+        slopes = self._sample(Q, Gradients())
+        return self._as_fields(slopes.reshape(len(slopes), self._model.header.fit.fields, self.n_features_in_))
+
+    def contains(self, Q: Data) -> MaybeLazy:
+        """Whether each query is in the hull, which is closed to within a few roundings.
+
+        Parameters
+        ----------
+        Q : array or frame of shape (m, p)
+            The queries. The result is NumPy for NumPy and pandas, and lazy for Dask and Zarr.
+
+        Returns
+        -------
+        array of shape (m,)
+            Booleans.
+
+        Examples
+        --------
+        >>> model = DTLRegressor(lam=0).fit([[0, 0], [1, 0], [0, 1]], [0, 2, 4])
+        >>> model.contains([[0.5, 0.5], [1, 1]]).tolist()
+        [True, False]
+        """
+        return self._sample(Q, Containment())[:, 0] == 1
 
     def save(self, path: PathLike, overwrite: bool = False) -> None:
-        """Write a Zarr store that ``dtl_dist.load`` opens."""
-        surface, settings = self._surface, self._settings()
-        current = surface.header["parameters"] | {"outside": settings.outside, "max_edge": settings.max_edge}
-        runner = surface.runner(self.client, settings.n_jobs)
-        surface.save(Location.of(path), overwrite, runner, surface.header | {"parameters": current})
-        self.mesh_ = Mesh(surface)
+        """Write a Zarr store that ``load`` opens.
 
-    def grid(self, spacing: Any, bounds: Any = None) -> Any:
-        """The prediction at the centres of a grid's cells, as a lazy ``xarray.Dataset``.
+        Parameters
+        ----------
+        path : path or URL
+            Where to write.
+        overwrite : bool
+            Whether to replace what is there.
 
-        ``spacing`` is one cell size or one for each feature. ``bounds`` are the outer edges, all the minima
-        and then all the maxima; by default the data's, widened to multiples of the spacing.
+        Examples
+        --------
+        >>> model = DTLRegressor(lam=0).fit([[0, 0], [1, 0], [0, 1]], [0, 2, 4])
+        >>> model.save("saved.zarr")
+        >>> load("saved.zarr").lam_
+        0.0
         """
-        from dtl_dist.stages.grid import Grid, lazy_grid
+        model = self._model
+        settings = self._settings()
+        current = model.header.parameters | {"outside": settings.outside, "max_edge": settings.max_edge}
+        runner = model.runner(self.client, settings.n_jobs)
+        model.save(Location.of(path), overwrite, runner, replace(model.header, parameters=current))
+        self.mesh_ = Mesh(model)
 
-        surface, settings = self._surface, self._settings()
-        gpu = bool(preflight.choose_device(surface.runner(self.client), settings.device))
-        return lazy_grid(
-            Sampler(surface, "value", settings.outside, settings.max_edge, gpu),
-            Grid.of(surface, spacing, bounds),
-        )
+    def grid(self, spacing: ArrayLike, bounds: ArrayLike | None = None) -> xr.Dataset:
+        """The prediction at the centres of a grid's cells.
+
+        Parameters
+        ----------
+        spacing : float, or one for each feature
+            The size of a cell.
+        bounds : sequence of floats, optional
+            The outer edges: all the minima and then all the maxima, in the order of the features. By default
+            the data's, widened to multiples of the spacing.
+
+        Returns
+        -------
+        xarray.Dataset
+            Lazy. In 2-D its rows run from the top down, as in a raster.
+
+        Examples
+        --------
+        >>> model = DTLRegressor(lam=0).fit([[0, 0], [1, 0], [0, 1]], [0, 2, 4])
+        >>> model.grid(0.25, bounds=(0, 0, 0.5, 0.25))["prediction"].values
+        array([[0.75, 1.25]])
+        """
+        from dtl_dist.prediction.grid import Grid, lazy_grid
+
+        settings = self._settings()
+        sampler = Sampler(self._model, self._values(), settings.outside, settings.max_edge)
+        return lazy_grid(sampler, Grid.of(self._model, spacing, bounds))
 
     def __sklearn_clone__(self) -> Self:
         """A client is a connection: clones share it."""
         parameters = self.get_params(deep=False)
         return type(self)(**{k: v if k == "client" else copy.deepcopy(v) for k, v in parameters.items()})
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {**super().__getstate__(), "client": None}
 
 
@@ -228,9 +336,26 @@ class DTLRegressor(MultiOutputMixin, RegressorMixin, _Learner):
     array([1.5])
     """
 
-    def predict(self, X: Any) -> Any:
-        """One row for each query, in order: NumPy for NumPy and pandas, lazy for Dask and Zarr."""
-        return self._as_fields(self._sample(X))
+    def predict(self, X: Data) -> MaybeLazy:
+        """The surface at the queries, in their order.
+
+        Parameters
+        ----------
+        X : array or frame of shape (m, p)
+            The queries. The result is NumPy for NumPy and pandas, and lazy for Dask and Zarr.
+
+        Returns
+        -------
+        array of shape (m,), or (m, k) for k fields
+            NaN for a query that is not finite.
+
+        Examples
+        --------
+        >>> model = DTLRegressor(lam=0).fit([[0, 0], [1, 0], [0, 1]], [0, 2, 4])
+        >>> model.predict([[0.25, 0.25], [3, 0]])
+        array([1.5, 2. ])
+        """
+        return self._as_fields(self._sample(X, self._values()))
 
 
 class DTLClassifier(ClassifierMixin, _Learner):
@@ -248,7 +373,7 @@ class DTLClassifier(ClassifierMixin, _Learner):
         self, lam: float | str = "auto", loss: str = "exponential", curvature: str = "weighted",
         rescale: bool = False, duplicates: str = "all", outside: str = "nearest", max_edge: float | None = None,
         max_iter: int | None = None, tol: float | None = None, learning_rate: float | None = None,
-        tile_size: int | None = None, store: PathLike | None = None, client: Any = None, device: str = "cpu",
+        tile_size: int | None = None, store: PathLike | None = None, client: Client | None = None, device: str = "cpu",
         n_jobs: int | None = None, overwrite: bool = False, resume: bool = False,
     ) -> None:  # fmt: skip
         super().__init__(
@@ -256,29 +381,102 @@ class DTLClassifier(ClassifierMixin, _Learner):
             tile_size, store, client, device, n_jobs, overwrite, resume,
         )  # fmt: skip
 
-    def decision_function(self, X: Any) -> Any:
-        """Ψ at the queries: (m,) for two classes, positive for the second; else (m, classes)."""
-        return self._as_fields(self._sample(X))
+    def decision_function(self, X: Data) -> MaybeLazy:
+        """Ψ at the queries.
 
-    def predict_proba(self, X: Any) -> Any:
-        """(m, classes), in the order of ``classes_``. Each row sums to 1."""
-        scores, convert = self._sample(X), partial(outputs.probabilities, header=self._surface.header)
-        if not is_lazy(scores):
+        Parameters
+        ----------
+        X : array or frame of shape (m, p)
+            The queries. The result is NumPy for NumPy and pandas, and lazy for Dask and Zarr.
+
+        Returns
+        -------
+        array of shape (m, classes), or (m,) for two classes
+            For two, it is positive where the second is likelier.
+
+        Examples
+        --------
+        >>> model = DTLClassifier(lam=0).fit([[0, 0], [1, 0], [0, 1]], ["sand", "rock", "rock"])
+        >>> model.decision_function([[0.125, 0.125]])
+        array([0.5])
+        """
+        return self._as_fields(self._sample(X, self._values()))
+
+    def predict_proba(self, X: Data) -> MaybeLazy:
+        """The probability of each class.
+
+        Parameters
+        ----------
+        X : array or frame of shape (m, p)
+            The queries. The result is NumPy for NumPy and pandas, and lazy for Dask and Zarr.
+
+        Returns
+        -------
+        array of shape (m, classes)
+            In the order of ``classes_``. Each row sums to 1.
+
+        Examples
+        --------
+        >>> model = DTLClassifier(lam=0).fit([[0, 0], [1, 0], [0, 1]], ["sand", "rock", "rock"])
+        >>> model.predict_proba([[0.125, 0.125]])
+        array([[0.25, 0.75]])
+        """
+        scores = self._sample(X, self._values())
+        convert = partial(outputs.probabilities, header=self._model.header)
+        if isinstance(scores, np.ndarray):
             return convert(scores)
         return scores.map_blocks(convert, chunks=(scores.chunks[0], len(self.classes_)), meta=np.empty((0, 0)))
 
-    def predict(self, X: Any) -> Any:
-        """The likeliest class. Where there is none (a NaN query, ``outside="nan"``), NaN or None."""
-        scores, convert = self._sample(X), partial(outputs.labels, classes=self._surface.classes)
-        return scores.map_blocks(convert, drop_axis=1, meta=self.classes_[:0]) if is_lazy(scores) else convert(scores)
+    def predict(self, X: Data) -> MaybeLazy:
+        """The likeliest class.
+
+        Parameters
+        ----------
+        X : array or frame of shape (m, p)
+            The queries. The result is NumPy for NumPy and pandas, and lazy for Dask and Zarr.
+
+        Returns
+        -------
+        array of shape (m,)
+            Where there is no answer, NaN for numeric labels and None for others.
+
+        Examples
+        --------
+        >>> model = DTLClassifier(lam=0).fit([[0, 0], [1, 0], [0, 1]], ["sand", "rock", "rock"])
+        >>> model.predict([[0.1, 0.1], [0.9, 0]]).tolist()
+        ['sand', 'rock']
+        """
+        scores = self._sample(X, self._values())
+        convert = partial(outputs.labels, classes=outputs.class_labels(self._model.header))
+        if isinstance(scores, np.ndarray):
+            return convert(scores)
+        return scores.map_blocks(convert, drop_axis=1, meta=self.classes_[:0])
 
 
-def load(path: PathLike) -> Any:
-    """Open the regressor, classifier or mesh in a store. Tiles are read when they are needed."""
-    surface = Surface.open(Location.of(path))
-    if surface.header["kind"] == "mesh":
-        return Mesh(surface)
-    parameters = dict(surface.header["parameters"])
-    model = (DTLClassifier if parameters.pop("classify") else DTLRegressor)(**parameters)
-    model._adopt(surface)
-    return model
+def load(path: PathLike) -> DTLRegressor | DTLClassifier | Mesh:
+    """Open a store. Its tiles are read when they are needed.
+
+    Parameters
+    ----------
+    path : path or URL
+        Written by ``save``, by ``store=`` or by ``dtl fit``.
+
+    Returns
+    -------
+    DTLRegressor, DTLClassifier or Mesh
+        Whichever the store holds.
+
+    Examples
+    --------
+    >>> model = DTLRegressor(lam=0).fit([[0, 0], [1, 0], [0, 1]], [0, 2, 4])
+    >>> model.save("model.zarr")
+    >>> load("model.zarr").predict([[0.25, 0.25]])
+    array([1.5])
+    """
+    model = TiledModel.open(Location.of(path))
+    if model.header.kind == "mesh":
+        return Mesh(model)
+    parameters = dict(model.header.parameters)
+    estimator = (DTLClassifier if parameters.pop("classify") else DTLRegressor)(**parameters)
+    estimator._adopt(model)
+    return estimator

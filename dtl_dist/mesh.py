@@ -3,68 +3,130 @@
 from __future__ import annotations
 
 import os
+from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from dtl_dist.build import build
 from dtl_dist.geometry.validate import validate
-from dtl_dist.io.arrays import array_source
+from dtl_dist.io.arrays import Data, MaybeLazy, array_source
+from dtl_dist.meshing.check import check_mesh
+from dtl_dist.meshing.prepare import prepare
+from dtl_dist.model.header import Fit
+from dtl_dist.model.pickles import Pickled, from_plain, to_plain
+from dtl_dist.model.tiled import TiledModel
 from dtl_dist.settings import Settings
-from dtl_dist.stages.build import Build
-from dtl_dist.stages.check import check_mesh
-from dtl_dist.stages.surface import Surface
 from dtl_dist.store.location import Location
 from dtl_dist.store.model import index_type
 from dtl_dist.store.tiles import scaled
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 PathLike = str | os.PathLike[str]
 
 
 class Mesh:
-    """A Delaunay triangulation. Its arrays are NumPy if it is in memory, and lazy if it is in a store."""
+    """A Delaunay triangulation, from ``triangulate``, ``load`` or a model's ``mesh_``.
 
-    def __init__(self, surface: Surface) -> None:
-        self._surface = surface
+    Its arrays are NumPy if it is in memory, and lazy if it is in a store.
+
+    Examples
+    --------
+    >>> mesh = triangulate([[0, 0], [1, 0], [0, 1], [1, 1], [0.5, 0.5]])
+    >>> mesh
+    <Mesh of 5 points in 2-D: 4 simplices, 1 tiles>
+    """
+
+    def __init__(self, model: TiledModel) -> None:
+        self._model = model
 
     @cached_property
-    def points(self) -> Any:
+    def points(self) -> MaybeLazy:
         """(vertices, p): the distinct sites, bit for bit as given."""
-        surface = self._surface
-        return surface.whole(partial(surface.tiles.read, "points"), "vertex", surface.layout.p, np.float64)
+        model = self._model
+        return model.whole(partial(model.tiles.read, "points"), "vertex", model.layout.p, np.float64)
 
     @cached_property
-    def simplices(self) -> Any:
+    def simplices(self) -> MaybeLazy:
         """(simplices, p + 1): indices into ``points``, positively oriented."""
-        surface, layout = self._surface, self._surface.layout
-        return surface.whole(partial(surface.tiles.read, "simplices"), "simplex", layout.p + 1, index_type(layout))
+        model = self._model
+        layout = self._model.layout
+        return model.whole(partial(model.tiles.read, "simplices"), "simplex", layout.p + 1, index_type(layout))
 
     def validate(self) -> None:
-        """Raise ``ValueError``, naming the defect, unless this is a Delaunay triangulation of its hull."""
+        """Check in exact arithmetic that this is a Delaunay triangulation of its hull.
+
+        Raises
+        ------
+        dtl_dist.errors.InvalidMeshError
+            A ``ValueError`` that names the defect.
+
+        Examples
+        --------
+        >>> mesh = triangulate([[0, 0], [1, 0], [0, 1], [1, 1], [0.5, 0.5]])
+        >>> mesh.validate()
+        """
         if isinstance(self.simplices, np.ndarray):
-            validate(scaled(np.asarray(self.points), self._surface.layout.scale), self.simplices)
+            validate(scaled(np.asarray(self.points), self._model.layout.scale), self.simplices)
         else:
-            check_mesh(self._surface.runner(), self._surface.tiles)
+            check_mesh(self._model.runner(), self._model.tiles)
 
     def save(self, path: PathLike, overwrite: bool = False) -> None:
-        """Write a Zarr store that ``dtl_dist.load`` opens."""
-        header = {key: value for key, value in self._surface.header.items() if key != "identity"}
-        self._surface.save(Location.of(path), overwrite, self._surface.runner(), header | {"kind": "mesh", "fields": 0})
-        if not self._surface.in_memory:  # lazy arrays would read a store that may have been replaced
+        """Write a Zarr store of the mesh alone, which ``load`` opens.
+
+        Parameters
+        ----------
+        path : path or URL
+            Where to write.
+        overwrite : bool
+            Whether to replace what is there.
+
+        Examples
+        --------
+        >>> from dtl_dist import load
+        >>> mesh = triangulate([[0, 0], [1, 0], [0, 1], [1, 1], [0.5, 0.5]])
+        >>> mesh.save("mesh.zarr")
+        >>> load("mesh.zarr").simplices.shape
+        (4, 3)
+        """
+        header = replace(self._model.header, kind="mesh", fit=Fit(), identity=None)
+        self._model.save(Location.of(path), overwrite, self._model.runner(), header)
+        if not self._model.in_memory:  # lazy arrays would read a store that may have been replaced
             vars(self).pop("points", None)
             vars(self).pop("simplices", None)
 
     def export(self, path: PathLike, overwrite: bool = False) -> None:
-        """Write a ``.vtu`` or ``.ply`` file, with Ψ if this is the mesh of a model."""
-        from dtl_dist.stages.export import export_mesh
+        """Write a mesh file, with Ψ if this is the mesh of a model. Needs the ``mesh`` extra.
 
-        export_mesh(self._surface, Location.of(path), overwrite)
+        Parameters
+        ----------
+        path : path or URL
+            Ends in ``.vtu`` (1-D to 3-D) or ``.ply`` (2-D).
+        overwrite : bool
+            Whether to replace what is there.
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {"_surface": self._surface.portable()}
+        Examples
+        --------
+        >>> mesh = triangulate([[0, 0], [1, 0], [0, 1], [1, 1], [0.5, 0.5]])
+        >>> mesh.export("mesh.ply")
+        >>> os.path.exists("mesh.ply")
+        True
+        """
+        from dtl_dist.prediction.export import export_mesh
+
+        export_mesh(self._model, Location.of(path), overwrite)
+
+    def __getstate__(self) -> Pickled:
+        return to_plain(self._model)
+
+    def __setstate__(self, state: Any) -> None:
+        self._model = from_plain(state["_surface"].to_plain() if "_surface" in state else state)
 
     def __repr__(self) -> str:
-        layout = self._surface.layout
+        layout = self._model.layout
         return (
             f"<Mesh of {layout.total('vertex'):,} points in {layout.p}-D: "
             f"{layout.total('simplex'):,} simplices, {len(layout.tiles):,} tiles>"
@@ -72,7 +134,7 @@ class Mesh:
 
 
 def triangulate(
-    X: Any, tile_size: int | None = None, store: PathLike | None = None, client: Any = None,
+    X: Data, tile_size: int | None = None, store: PathLike | None = None, client: Client | None = None,
     n_jobs: int | None = None, *, overwrite: bool = False,
 ) -> Mesh:  # fmt: skip
     """The exact Delaunay triangulation of the distinct rows of ``X``.
@@ -92,6 +154,10 @@ def triangulate(
     overwrite : bool
         Whether to replace an existing store.
 
+    Returns
+    -------
+    Mesh
+
     Examples
     --------
     >>> triangulate([[0, 0], [1, 0], [0, 1], [1, 1], [0.5, 0.5]]).simplices.shape
@@ -99,4 +165,4 @@ def triangulate(
     """
     settings = Settings(lam=0, tile_size=tile_size, n_jobs=n_jobs, overwrite=overwrite)
     location = None if store is None else Location.of(store)
-    return Mesh(Build.prepare(array_source(X), settings, location, client).run())
+    return Mesh(build(prepare(array_source(X), settings, location, client)))

@@ -10,18 +10,31 @@ from __future__ import annotations
 import io
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from dtl_dist.compiled import Array
 from dtl_dist.errors import InputError, require
 from dtl_dist.io.output import draft_of, refuse_existing, suffix_of
+from dtl_dist.jit.compiled import Array
 from dtl_dist.learn.angles import mean_angles
-from dtl_dist.stages import outputs
-from dtl_dist.stages.sample import Sampler
-from dtl_dist.stages.surface import Surface
+from dtl_dist.model.tiled import TiledModel
+from dtl_dist.prediction import outputs
+from dtl_dist.prediction.quantities import Values
+from dtl_dist.prediction.sample import Sampler
 from dtl_dist.store.location import Location
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.collections import PathCollection
+    from matplotlib.figure import Figure
+    from matplotlib.image import AxesImage
+
+    from dtl_dist.estimators import DTLClassifier, DTLRegressor
+    from dtl_dist.mesh import Mesh
+
+    Drawable = DTLRegressor | DTLClassifier | Mesh | TiledModel
 
 __all__ = ["convergence", "curvature", "mesh", "probabilities", "surface", "validation_curve"]
 
@@ -30,8 +43,8 @@ _MOST_TRIANGLES = 60_000
 _MOST_CURVATURE_SIMPLICES = 3_000_000
 
 
-def surface_of(model: Any) -> Surface:
-    return model if isinstance(model, Surface) else model._surface
+def tiled_model_of(model: Drawable) -> TiledModel:
+    return model if isinstance(model, TiledModel) else model._model
 
 
 def _text(words: object) -> str:
@@ -39,13 +52,14 @@ def _text(words: object) -> str:
     return str(words).replace("$", r"\$")
 
 
-def _axes(ax: Any) -> Any:
+def _axes(ax: Axes | None) -> Axes:
     return ax or require("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
 
 
-def _view(found: Surface, bounds: Any) -> Array:
+def _view(found: TiledModel, bounds: ArrayLike | None) -> Array:
     """(2, p): the box to draw."""
-    box, shown = found.layout.box * found.layout.scale, min(found.layout.p, 2)
+    box = found.box
+    shown = min(found.layout.p, 2)
     if bounds is not None:
         if np.size(bounds) != 2 * shown or not (np.diff(np.reshape(bounds, (2, shown)), axis=0) > 0).all():
             raise InputError(f"bounds must be {shown} minima and then {shown} maxima, not {bounds!r}")
@@ -61,11 +75,11 @@ def _pixels(box: Array, order: list[int]) -> Array:
     return queries
 
 
-def _labels(found: Surface) -> list[str]:
-    return [found.header["features"][j] for j in found.drawing_order]
+def _labels(found: TiledModel) -> list[str]:
+    return [found.header.features[j] for j in found.drawing_order]
 
 
-def _frame(ax: Any, features: list[str], box: Array, title: str) -> Any:
+def _frame(ax: Axes, features: list[str], box: Array, title: str) -> Axes:
     rest = ", ".join(f"{name} = {value:.4g}" for name, value in zip(features[2:], box.mean(axis=0)[2:], strict=True))
     ax.set(title=_text(title + (f"\nat {rest}" if rest else "")), xlabel=_text(features[0]), xlim=box[:, 0])
     if len(features) > 1:
@@ -75,29 +89,32 @@ def _frame(ax: Any, features: list[str], box: Array, title: str) -> Any:
     return ax
 
 
-def _image(ax: Any, box: Array, values: Array, **style: Any) -> Any:
+def _image(ax: Axes, box: Array, values: Array, **style: Any) -> AxesImage:
     side = int(np.sqrt(len(values)))
     return ax.imshow(
-        values.reshape(side, side, *values.shape[1:]), origin="lower", extent=box[:, :2].T.ravel(), **style
+        values.reshape(side, side, *values.shape[1:]), origin="lower", extent=tuple(box[:, :2].T.ravel()), **style
     )
 
 
-def _sampled(model: Any, bounds: Any) -> tuple[Surface, Array, Array, Array]:
+def _sampled(model: Drawable, bounds: ArrayLike | None) -> tuple[TiledModel, Array, Array, Array]:
     """The model, its box in drawing order, and the queries and values at the pixels."""
-    found = surface_of(model)
-    if found.header["kind"] == "mesh":
+    found = tiled_model_of(model)
+    if found.header.kind == "mesh":
         raise InputError("a mesh has no values to draw")
-    box, max_edge = _view(found, bounds), getattr(model, "max_edge", found.header["parameters"]["max_edge"])
+    box = _view(found, bounds)
+    max_edge = getattr(model, "max_edge", found.header.settings.max_edge)
     queries = _pixels(box, found.drawing_order)
     return (
         found,
         box[:, found.drawing_order],
         queries,
-        Sampler(found, outside="nan", max_edge=max_edge)(queries, found.runner()),
+        Sampler(found, Values(), outside="nan", max_edge=max_edge)(queries, found.runner()),
     )
 
 
-def _relief(ax: Any, box: Array, values: Array, limits: Any, steepness: float | None = None) -> tuple[Any, float]:
+def _relief(
+    ax: Axes, box: Array, values: Array, limits: Array, steepness: float | None = None
+) -> tuple[AxesImage, float]:
     """Colour for height and shading for slope. Returns the image, and the slope that the shading is scaled to."""
     image = _image(ax, box, values, cmap="viridis", vmin=limits[0], vmax=limits[1])
     north, east = np.gradient(values.reshape(_PIXELS, _PIXELS))
@@ -108,25 +125,76 @@ def _relief(ax: Any, box: Array, values: Array, limits: Any, steepness: float | 
     return image, steepness
 
 
-def surface(model: Any, ax: Any = None, bounds: Any = None, field: int = 0) -> Any:
-    """The fitted surface inside the hull, as shaded relief."""
-    (found, box, queries, values), ax = _sampled(model, bounds), _axes(ax)
-    name = found.header["targets"][field] if found.header["kind"] == "regressor" else "decision function"
+def surface(model: Drawable, ax: Axes | None = None, bounds: ArrayLike | None = None, field: int = 0) -> Axes:
+    """The fitted surface inside the hull, as shaded relief.
+
+    Parameters
+    ----------
+    model : DTLRegressor or DTLClassifier
+        Fitted or loaded.
+    ax : matplotlib.axes.Axes, optional
+        By default, those of a new figure.
+    bounds : sequence of floats, optional
+        The minima and then the maxima of the first two features.
+    field : int
+        Which column of y.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        Those drawn on.
+
+    Examples
+    --------
+    >>> from dtl_dist import DTLRegressor
+    >>> X = np.random.default_rng(0).random((100, 2))
+    >>> surface(DTLRegressor(lam=1).fit(X, X[:, 0] ** 2)).get_title()
+    'y, λ = 1'
+    """
+    found, box, queries, values = _sampled(model, bounds)
+    ax = _axes(ax)
+    name = found.header.fit.targets[field] if found.header.kind == "regressor" else "decision function"
     if found.layout.p == 1:
         ax.plot(queries[:, 0], values[:, field])
     else:
         known = values[np.isfinite(values[:, field]), field]
-        image, _ = _relief(ax, box, values[:, field], np.percentile(known, [0.1, 99.9]) if len(known) else (0, 1))
+        image, _ = _relief(
+            ax, box, values[:, field], np.percentile(known, [0.1, 99.9]) if len(known) else np.array([0, 1])
+        )
         ax.figure.colorbar(image, ax=ax, shrink=0.8)
-    return _frame(ax, _labels(found), box, f"{name}, λ = {found.header['lam']:.3g}")
+    return _frame(ax, _labels(found), box, f"{name}, λ = {found.header.fit.lam:.3g}")
 
 
-def probabilities(model: Any, ax: Any = None, bounds: Any = None) -> Any:
-    """Each class has a colour, and each place the mix of them by probability."""
-    if surface_of(model).header["kind"] != "classifier":
+def probabilities(model: Drawable, ax: Axes | None = None, bounds: ArrayLike | None = None) -> Axes:
+    """Each class has a colour, and each place the mix of them by probability.
+
+    Parameters
+    ----------
+    model : DTLClassifier
+        Fitted or loaded.
+    ax : matplotlib.axes.Axes, optional
+        By default, those of a new figure.
+    bounds : sequence of floats, optional
+        The minima and then the maxima of the first two features.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        Those drawn on.
+
+    Examples
+    --------
+    >>> from dtl_dist import DTLClassifier
+    >>> X = np.random.default_rng(0).random((100, 2))
+    >>> probabilities(DTLClassifier(lam=1).fit(X, X[:, 0] > 0.5)).get_title()
+    'probability of y'
+    """
+    if tiled_model_of(model).header.kind != "classifier":
         raise InputError("only a classifier has probabilities")
-    (found, box, queries, scores), ax = _sampled(model, bounds), _axes(ax)
-    chances, labels = outputs.probabilities(scores, found.header), found.header["classes"]["values"]
+    found, box, queries, scores = _sampled(model, bounds)
+    ax = _axes(ax)
+    chances = outputs.probabilities(scores, found.header)
+    labels = outputs.class_values(found.header)
     colours = require("matplotlib", "plot").colormaps["tab10" if len(labels) <= 10 else "tab20"](
         np.arange(len(labels)) % 20
     )
@@ -138,25 +206,51 @@ def probabilities(model: Any, ax: Any = None, bounds: Any = None) -> Any:
         _image(ax, box, np.clip(np.nan_to_num(chances @ colours), 0, 1))
         keys = [ax.plot([], [], "s", color=colour)[0] for colour in colours]
     ax.legend(keys[:20], [f" {_text(label)}" for label in labels[:20]], fontsize="small", loc="upper right")
-    return _frame(ax, _labels(found), box, f"probability of {found.header['targets'][0]}")
+    return _frame(ax, _labels(found), box, f"probability of {found.header.fit.targets[0]}")
 
 
-def _tiles_in(found: Surface, box: Array) -> list[int]:
+def _tiles_in(found: TiledModel, box: Array) -> list[int]:
     return sorted(found.layout.tiling.boxes_by_tile(*(box / found.layout.scale)[:, None]))
 
 
-def _scatter(ax: Any, points: Array, values: Any = 0.0, **style: Any) -> Any:
+def _scatter(ax: Axes, points: Array, values: ArrayLike = 0.0, **style: Any) -> PathCollection:
     height = points[:, 1] if points.shape[1] > 1 else np.broadcast_to(values, len(points))
     return ax.scatter(
         points[:, 0], height, np.clip(4e4 / len(height), 0.5, 12) if len(height) else 1, linewidths=0, **style
     )
 
 
-def mesh(model: Any, ax: Any = None, bounds: Any = None) -> Any:
-    """The triangles, coloured by tile; or a sample of the sites, where triangles would be too small to see."""
-    found, ax = surface_of(model), _axes(ax)
-    box, layout, order = _view(found, bounds), found.layout, found.drawing_order
-    tiles, sites = _tiles_in(found, box), []
+def mesh(model: Drawable, ax: Axes | None = None, bounds: ArrayLike | None = None) -> Axes:
+    """The triangles, coloured by tile; or a sample of the sites, where triangles would be too small to see.
+
+    Parameters
+    ----------
+    model : DTLRegressor, DTLClassifier or Mesh
+        Fitted or loaded.
+    ax : matplotlib.axes.Axes, optional
+        By default, those of a new figure.
+    bounds : sequence of floats, optional
+        The minima and then the maxima of the first two features.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        Those drawn on.
+
+    Examples
+    --------
+    >>> from dtl_dist import DTLRegressor
+    >>> X = np.random.default_rng(0).random((100, 2))
+    >>> mesh(DTLRegressor(lam=1).fit(X, X[:, 0] ** 2)).get_xlabel()
+    'x0'
+    """
+    found = tiled_model_of(model)
+    ax = _axes(ax)
+    box = _view(found, bounds)
+    layout = found.layout
+    order = found.drawing_order
+    tiles = _tiles_in(found, box)
+    sites = []
     total = sum(layout.counts["vertex"][tile] for tile in tiles)
     for tile in tiles:
         points = found.tiles.read("points", tile)
@@ -190,29 +284,59 @@ def mesh(model: Any, ax: Any = None, bounds: Any = None) -> Any:
     return ax
 
 
-def curvature(model: Any, ax: Any = None, bounds: Any = None, field: int = 0) -> Any:
-    """The mean angle between normals at the vertices, averaged by pixel. Large meshes are sampled."""
-    found, ax = surface_of(model), _axes(ax)
-    if found.header["kind"] == "mesh":
+def curvature(model: Drawable, ax: Axes | None = None, bounds: ArrayLike | None = None, field: int = 0) -> Axes:
+    """The mean angle between normals at the vertices, averaged by pixel. Large meshes are sampled.
+
+    Parameters
+    ----------
+    model : DTLRegressor or DTLClassifier
+        Fitted or loaded.
+    ax : matplotlib.axes.Axes, optional
+        By default, those of a new figure.
+    bounds : sequence of floats, optional
+        The minima and then the maxima of the first two features.
+    field : int
+        Which column of y.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        Those drawn on.
+
+    Examples
+    --------
+    >>> from dtl_dist import DTLRegressor
+    >>> X = np.random.default_rng(0).random((100, 2))
+    >>> curvature(DTLRegressor(lam=1).fit(X, X[:, 0] ** 2)).get_title()
+    'curvature, degrees'
+    """
+    found = tiled_model_of(model)
+    ax = _axes(ax)
+    if found.header.kind == "mesh":
         raise InputError("a mesh has no values to draw")
-    box, layout, places, angles = _view(found, bounds), found.layout, [], []
+    box = _view(found, bounds)
+    layout = found.layout
+    places = []
+    angles = []
     tiles = _tiles_in(found, box)
     # Pairs of simplices at a vertex grow fast with the dimension.
     work = sum(layout.counts["simplex"][tile] for tile in tiles) * 10 ** max(0, layout.p - 2)
     for tile in tiles:
-        patch, points = found.tiles.patch(tile), found.tiles.with_halo("points", tile)
+        patch = found.tiles.patch(tile)
+        points = found.tiles.with_halo("points", tile)
         chosen = np.flatnonzero(((points >= box[0]) & (points <= box[1])).all(axis=1)[: patch.own])
         chosen = chosen[:: max(1, int(5 * work * len(chosen) / patch.own) // _MOST_CURVATURE_SIMPLICES)]
         places.append(points[chosen])
         angles.append(
             mean_angles(points, patch.simplices, found.tiles.with_halo("psi", tile)[:, [field]], chosen)[:, 0]
         )
-    points, degrees = np.concatenate(places), np.degrees(np.concatenate(angles))
+    points = np.concatenate(places)
+    degrees = np.degrees(np.concatenate(angles))
     points = points[:, found.drawing_order]
     box = box[:, found.drawing_order]
     style = {"cmap": "magma_r", "vmin": 0, "vmax": np.percentile(degrees, 98) if len(degrees) else 1}
     if len(points) < 50_000 or layout.p == 1:
-        marks = _scatter(ax, points, degrees, c=degrees, **style)
+        marks: PathCollection | AxesImage = _scatter(ax, points, degrees, c=degrees, **style)
     else:
         bins: dict[str, Any] = {"bins": min(_PIXELS, int(np.sqrt(len(points) / 4))), "range": box[:, 1::-1].T}
         counts, sums = (
@@ -223,10 +347,31 @@ def curvature(model: Any, ax: Any = None, bounds: Any = None, field: int = 0) ->
     return _frame(ax, _labels(found)[:2], box[:, :2], "curvature, degrees")
 
 
-def convergence(model: Any, ax: Any = None) -> Any:
-    """The size of Adam's step on each level."""
-    history, ax = {k: np.array(v) for k, v in surface_of(model).header.get("history", {}).items()}, _axes(ax)
-    if not len(history.get("step", ())):
+def convergence(model: Drawable, ax: Axes | None = None) -> Axes:
+    """The size of Adam's step on each level.
+
+    Parameters
+    ----------
+    model : DTLRegressor or DTLClassifier
+        Fitted or loaded.
+    ax : matplotlib.axes.Axes, optional
+        By default, those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        Those drawn on.
+
+    Examples
+    --------
+    >>> from dtl_dist import DTLRegressor
+    >>> X = np.random.default_rng(0).random((100, 2))
+    >>> convergence(DTLRegressor(lam=1).fit(X, X[:, 0] ** 2)).get_title()
+    'convergence'
+    """
+    history = {k: np.array(v) for k, v in vars(tiled_model_of(model).header.fit.history).items()}
+    ax = _axes(ax)
+    if not len(history["step"]):
         raise InputError("there is no history to draw: with lam = 0, nothing is iterated")
     for sites in np.unique(history["sites"]):
         rows = history["sites"] == sites
@@ -236,34 +381,55 @@ def convergence(model: Any, ax: Any = None) -> Any:
     return ax
 
 
-def validation_curve(model: Any, ax: Any = None) -> Any:
-    """The held-out error of each λ that was tried."""
-    header, ax = surface_of(model).header, _axes(ax)
-    curve = header.get("validation_curve")
-    if not curve or not curve["lam"]:
+def validation_curve(model: Drawable, ax: Axes | None = None) -> Axes:
+    """The held-out error of each λ that was tried.
+
+    Parameters
+    ----------
+    model : DTLRegressor or DTLClassifier
+        Fitted or loaded.
+    ax : matplotlib.axes.Axes, optional
+        By default, those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        Those drawn on.
+
+    Examples
+    --------
+    >>> from dtl_dist import DTLRegressor
+    >>> X = np.random.default_rng(0).random((100, 2))
+    >>> validation_curve(DTLRegressor().fit(X, X[:, 0] ** 2)).get_title()
+    'choice of λ'
+    """
+    header = tiled_model_of(model).header
+    ax = _axes(ax)
+    curve = header.fit.validation_curve
+    if not curve or not curve.lam:
         raise InputError('there is no validation curve to draw: it comes from lam="auto"')
-    ax.plot(curve["lam"][1:], curve["error"][1:], ".-")
-    ax.axhline(curve["error"][0], color="grey", linestyle=":", label="λ = 0")
-    if header["lam"]:
-        ax.axvline(header["lam"], color="C1", label=f"chosen: {header['lam']:.3g}")
+    ax.plot(curve.lam[1:], curve.error[1:], ".-")
+    ax.axhline(curve.error[0], color="grey", linestyle=":", label="λ = 0")
+    if header.fit.lam:
+        ax.axvline(header.fit.lam, color="C1", label=f"chosen: {header.fit.lam:.3g}")
     ax.legend(fontsize="small")
     ax.set(
         title="choice of λ",
         xlabel="λ",
         ylabel="held-out error",
         xscale="log",
-        yscale="log" if min(curve["error"]) > 0 else "linear",
+        yscale="log" if min(curve.error) > 0 else "linear",
     )
     return ax
 
 
-def _panels(count: int, columns: int, size: tuple[float, float]) -> tuple[Any, list[Any]]:
+def _panels(count: int, columns: int, size: tuple[float, float]) -> tuple[Figure, list[Axes]]:
     rows = -(-count // columns)
     figure = require("matplotlib.figure", "plot").Figure((size[0] * columns, size[1] * rows), layout="constrained")
     return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
 
 
-def _save(figure: Any, output: Location) -> None:
+def _save(figure: Figure, output: Location) -> None:
     with draft_of(output) as draft:
         picture = io.BytesIO()
         figure.savefig(picture, format=suffix_of(output)[1:], dpi=90, bbox_inches="tight")
@@ -271,19 +437,21 @@ def _save(figure: Any, output: Location) -> None:
         draft.is_whole = lambda: Path(draft.path).read_bytes() == picture.getvalue()
 
 
-def save_plot(found: Surface, kind: str | None, bounds: Any, output: Location, overwrite: bool) -> None:
+def save_plot(found: TiledModel, kind: str | None, bounds: ArrayLike | None, output: Location, overwrite: bool) -> None:
     """One kind of picture, or else every kind that the model has."""
     refuse_existing(output, overwrite)
     header = found.header
     present = {
-        surface: header["kind"] == "regressor",
-        probabilities: header["kind"] == "classifier",
+        surface: header.kind == "regressor",
+        probabilities: header.kind == "classifier",
         mesh: True,
-        curvature: header["kind"] != "mesh",
-        convergence: header.get("n_iter"),
-        validation_curve: (header.get("validation_curve") or {}).get("lam"),
+        curvature: header.kind != "mesh",
+        convergence: header.fit.n_iter,
+        validation_curve: header.fit.validation_curve and header.fit.validation_curve.lam,
     }
-    chosen: list[Any] = [draw for draw, has in present.items() if (draw.__name__ == kind if kind else has)]
+    chosen: list[Callable[..., Axes]] = [
+        draw for draw, has in present.items() if (draw.__name__ == kind if kind else has)
+    ]
     figure, axes = _panels(len(chosen), min(len(chosen), 3), (8, 7) if len(chosen) == 1 else (5.2, 4.4))
     for draw, ax in zip(chosen, axes, strict=True):
         draw(found, ax, **({} if draw in (convergence, validation_curve) else {"bounds": bounds}))
@@ -294,20 +462,21 @@ def save_comparison(
     panels: list[tuple[str, Callable[[Array], Array]]],
     X: Array,
     y: Array,
-    found: Surface,
+    found: TiledModel,
     output: Location,
 ) -> None:
     """Predictions side by side, on one scale of colour and shading."""
-    box, steepness = np.array([X.min(axis=0), X.max(axis=0)]), None
+    box = np.array([X.min(axis=0), X.max(axis=0)])
+    steepness = None
     figure, axes = _panels(len(panels), len(panels), (4.0, 4.3) if len(panels) > 2 else (5.6, 5.2))
     header = found.header
     images = [predict(_pixels(box, found.drawing_order)) for _, predict in panels]
     box = box[:, found.drawing_order]
     X = X[:, found.drawing_order]
     for (title, _), values, ax in zip(panels, images, axes, strict=True):
-        if header["kind"] == "classifier":
+        if header.kind == "classifier":
             image = _image(ax, box, values, cmap="coolwarm", vmin=0, vmax=1, alpha=0.7)
-            _scatter(ax, X, c=np.where(y == header["classes"]["values"][-1], "darkred", "navy"), sizes=[4])
+            _scatter(ax, X, c=np.where(y == outputs.class_values(header)[-1], "darkred", "navy"), sizes=[4])
         else:
             image, steepness = _relief(ax, box, values, np.percentile(y, [0.5, 99.5]), steepness)
         _frame(ax, _labels(found), box, title)

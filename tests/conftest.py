@@ -21,6 +21,12 @@ settings.register_profile(
 settings.load_profile("quick")
 
 
+def pytest_itemcollected(item):
+    """Each dimension compiles its own kernels, so those beyond 3-D count as slow."""
+    if hasattr(item, "callspec") and item.callspec.params.get("p", 0) > 3:
+        item.add_marker(pytest.mark.slow)
+
+
 @pytest.fixture(scope="module")
 def client():
     with local_client() as started:

@@ -11,7 +11,7 @@ import pytest
 from support import lattice, noisy, uniform
 
 import dtl_dist as dtl
-from dtl_dist.cluster import ClusterConfig, open_cluster
+from dtl_dist.runtime.cluster import ClusterConfig, open_cluster
 
 
 def assert_same_on_both(kind, X, y, client=None, **options):
@@ -76,7 +76,7 @@ def on_a_cluster():
 def across_devices():
     import dask.config
 
-    from dtl_dist.stages import descent
+    from dtl_dist.fitting import descent
 
     (X, y), block = noisy(500), descent._Loop.block
     expected = dtl.DTLRegressor(lam=5, tile_size=200).fit(X, y).predict(X)
@@ -114,7 +114,7 @@ def out_of_memory():
     """On the stand-in only."""
     model = dtl.DTLRegressor(lam=5, device="gpu")
     os.environ["HOST_CUDA_MEMORY"] = "3000000"
-    assert len(model.fit(*noisy(6000))._surface.layout.tiles) > 1
+    assert len(model.fit(*noisy(6000))._model.layout.tiles) > 1
     with pytest.raises(ValueError, match="needs about .* of GPU memory"):
         model.fit(*noisy(60_000))
     os.environ["HOST_CUDA_LARGEST"] = "20000"

@@ -1,5 +1,6 @@
-"""Compile the kernels of every dimension on all cores, so that tests and their workers find them cached."""
+"""Compile the kernels of the given dimensions on all cores, so that tests and their workers find them cached."""
 
+import sys
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 
@@ -18,4 +19,4 @@ def compile_for(p):
 
 if __name__ == "__main__":
     with ProcessPoolExecutor() as pool:
-        list(pool.map(compile_for, [2, 6, 3, 5, 4, 1]))
+        list(pool.map(compile_for, map(int, sys.argv[1:])))

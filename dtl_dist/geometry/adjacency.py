@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from dtl_dist.compiled import Array, Dim, inlined, kernel, pointer, stack, widened
 from dtl_dist.geometry.cavity import same_facet
+from dtl_dist.jit.compiled import Array, Dim, inlined, kernel, pointer, stack, widened
 
 HULL = -1  # nothing lies across this facet
 CUT = -2  # whatever lies across is not among these simplices
@@ -29,7 +29,9 @@ def _count_facets(simplices: Array, starts: Array, dim: Dim) -> None:
 @kernel
 def _match_facets(simplices: Array, starts: Array, facets: Array, table: Array, neighbours: Array, dim: Dim) -> int:
     """Bucket facets by their lowest vertex and pair them there. Returns a simplex on a crowded facet, or -1."""
-    size, ids, across = len(dim) + 1, pointer(simplices), pointer(neighbours)
+    size = len(dim) + 1
+    ids = pointer(simplices)
+    across = pointer(neighbours)
     hashes = stack(8, np.int64)
     for row in range(len(simplices)):
         lowest, second = _two_lowest(simplices, row, dim)
@@ -43,20 +45,25 @@ def _match_facets(simplices: Array, starts: Array, facets: Array, table: Array, 
             facets[starts[bucket]] = ((total - hashes[k]) & 0x7FFFFFFF) << 32 | row << 3 | k
             starts[bucket] += 1
     for bucket in range(len(starts) - 2):
-        first, stop = starts[bucket], starts[bucket + 1]
+        first = starts[bucket]
+        stop = starts[bucket + 1]
         mask = 63
         while mask < 2 * (stop - first):
             mask = 2 * mask + 1
         for i in range(first, stop):
             facet = facets[i]
-            row, slot, place = (facet & 0xFFFFFFFF) >> 3, facet & 7, (facet >> 32) & mask
+            row = (facet & 0xFFFFFFFF) >> 3
+            slot = facet & 7
+            place = (facet >> 32) & mask
             while table[place] >= first:  # entries of earlier buckets count as empty
                 twin = facets[table[place]]
-                other, other_slot = (twin & 0xFFFFFFFF) >> 3, twin & 7
+                other = (twin & 0xFFFFFFFF) >> 3
+                other_slot = twin & 7
                 if twin >> 32 == facet >> 32 and same_facet(ids, row * size, slot, other * size, other_slot, dim):
                     if across[other * size + other_slot] != CUT:
                         return row
-                    across[row * size + slot], across[other * size + other_slot] = other, row
+                    across[row * size + slot] = other
+                    across[other * size + other_slot] = row
                     break
                 place = (place + 1) & mask
             else:

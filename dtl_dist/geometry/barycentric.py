@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from dtl_dist.compiled import Array, Corners, Dim, Point, Pointer, helper, inlined, kernel, pointer, stack
 from dtl_dist.geometry.corners import corners_at, point_at, precedes, replaced
 from dtl_dist.geometry.determinants import cofactors, quick_volumes
 from dtl_dist.geometry.exact import determinant, dim_of
+from dtl_dist.jit.compiled import Array, Corners, Dim, Point, Pointer, helper, inlined, kernel, pointer, stack
 
 WEIGHT_TOLERANCE = 1e-11  # a bound; the errors that occur are a hundred times smaller
 _STEEPEST = 1e100
@@ -17,7 +17,8 @@ _STEEPEST = 1e100
 def _sorted_corners(points: Pointer, simplex: Pointer, start: int, ids: Pointer, dim: Dim) -> Corners:
     """Corners in lexicographic order, so that rounding does not depend on how the mesh was built."""
     for k in range(len(dim) + 1):
-        vertex, place = simplex[start + k], k
+        vertex = simplex[start + k]
+        place = k
         while place and precedes(point_at(points, vertex, dim), point_at(points, ids[place - 1], dim)):
             ids[place] = ids[place - 1]
             place -= 1
@@ -27,14 +28,15 @@ def _sorted_corners(points: Pointer, simplex: Pointer, start: int, ids: Pointer,
 
 @inlined
 def _weights(corners: Corners, query: Point, weights: Pointer) -> None:
-    volumes, doubt = quick_volumes(corners, query)
+    volumes, squared_error = quick_volumes(corners, query)
     total = 0.0
     for k in range(len(corners)):
         weights[k] = abs(volumes[k])
         total += weights[k]
-    if not doubt < (WEIGHT_TOLERANCE * total) ** 2 < np.inf:
+    if not squared_error < (WEIGHT_TOLERANCE * total) ** 2 < np.inf:
         exponents = stack(8, np.int64)
-        top, total = -(2**30), 0.0
+        top = -(2**30)
+        total = 0.0
         for k in range(len(corners)):
             part = replaced(corners, k, query)
             mantissa, exponents[k] = determinant(part[1:], part[0], WEIGHT_TOLERANCE)
@@ -68,7 +70,9 @@ def slopes_of(corners: Corners, slopes: Pointer) -> None:
 def _interpolate(
     points: Array, simplices: Array, values: Array, queries: Array, found: Array, out: Array, dim: Dim
 ) -> None:
-    ids, weights, size = stack(8, np.int32), stack(8, np.float64), len(dim) + 1
+    ids = stack(8, np.int32)
+    weights = stack(8, np.float64)
+    size = len(dim) + 1
     for i in range(len(queries)):
         if found[i] >= 0:
             corners = _sorted_corners(pointer(points), pointer(simplices), found[i] * size, ids, dim)
@@ -82,7 +86,9 @@ def _interpolate(
 
 @kernel
 def _differentiate(points: Array, simplices: Array, values: Array, found: Array, out: Array, dim: Dim) -> None:
-    ids, slopes, p = stack(8, np.int32), stack(36, np.float64), len(dim)
+    ids = stack(8, np.int32)
+    slopes = stack(36, np.float64)
+    p = len(dim)
     for i in range(len(found)):
         if found[i] >= 0:
             slopes_of(_sorted_corners(pointer(points), pointer(simplices), found[i] * (p + 1), ids, dim), slopes)
@@ -105,7 +111,8 @@ def weights_of(points: Array, simplices: Array, queries: Array, found: Array) ->
     """(queries, p + 1) barycentric weights of the corners of ``simplices[found]``."""
     size = simplices.shape[1]
     apart = np.arange(len(found) * size, dtype=np.int32).reshape(-1, size)
-    corners, indicators = points[simplices[found].ravel()], np.tile(np.eye(size), (len(found), 1))
+    corners = points[simplices[found].ravel()]
+    indicators = np.tile(np.eye(size), (len(found), 1))
     return interpolate(corners, apart, indicators, queries, np.where(found < 0, found, apart[:, 0] // size))
 
 

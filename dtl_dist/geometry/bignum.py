@@ -6,7 +6,7 @@ balanced about zero, so the top one carries the sign, and products add up in 64 
 
 import numpy as np
 
-from dtl_dist.compiled import Array, Pointer, allocating_kernel, float_bits, helper, inlined, trailing_zeros
+from dtl_dist.jit.compiled import Array, Pointer, allocating_kernel, float_bits, helper, inlined, trailing_zeros
 
 _BITS = 26
 
@@ -25,7 +25,8 @@ def split_float(value: float) -> tuple[int, int]:
 def _add_float(numbers: Array, target: int, value: float, unit: int) -> None:
     magnitude, exponent = split_float(value)
     if magnitude:
-        digit, shift = (exponent - unit) // _BITS, (exponent - unit) % _BITS
+        digit = (exponent - unit) // _BITS
+        shift = (exponent - unit) % _BITS
         sign = 1 if value > 0 else -1
         numbers[target, digit] += sign * ((magnitude & (2**_BITS - 1)) << shift)
         numbers[target, digit + 1] += sign * ((magnitude >> _BITS) << shift)

@@ -13,11 +13,11 @@ that corner. Each hull facet has a *ghost* cell whose last corner is the vertex 
 
 import numpy as np
 
-from dtl_dist.compiled import Dim, Point, Pointer, helper, inlined, stack, widened
 from dtl_dist.geometry.corners import corners_at, point_at, precedes
 from dtl_dist.geometry.determinants import quick_volumes
 from dtl_dist.geometry.predicates import in_sphere, side
 from dtl_dist.geometry.rows import scramble
+from dtl_dist.jit.compiled import Dim, Point, Pointer, helper, inlined, stack, widened
 
 INFINITE = -1
 UNUSED = -2  # in the first slot of a cell that waits to be reused
@@ -42,16 +42,18 @@ def walk(points: Pointer, vertices: Pointer, links: Pointer, cell: int, query: P
     """From a finite cell, walk to the one that holds ``query``, or to a ghost that sees it."""
     while True:
         corners = corners_at(points, vertices, cell, dim)
-        volumes, doubt = quick_volumes(corners, query)
-        least, leave = volumes[0], 0
+        volumes, squared_error = quick_volumes(corners, query)
+        least = volumes[0]
+        leave = 0
         for k in range(1, len(dim) + 1):
             leave = k if volumes[k] < least else leave
             least = volumes[k] if volumes[k] < least else least
-        if not least * least > doubt:
+        if not least * least > squared_error:
             least = 1.0
             for k in range(len(dim) + 1):
                 if side(corners, k, query) < 0:
-                    least, leave = -1.0, k
+                    least = -1.0
+                    leave = k
                     break
         if least > 0:
             return cell
@@ -101,24 +103,32 @@ def insert_in_plane(
     query = point_at(points, vertex, dim)
     for k in range(3):
         pending[k] = links[cell + 2 - k]
-    free[0], free[1], free[2] = end + 4, end, cell
+    free[0] = end + 4
+    free[1] = end
+    free[2] = cell
     waiting = spare = 3
     first = previous = finite = -1
     while waiting:
         waiting -= 1
         handle = pending[waiting]
-        cell, slot = handle & -4, handle & 3
-        after, before = cell + ((9 >> 2 * slot) & 3), cell + ((18 >> 2 * slot) & 3)  # slot + 1, + 2 mod 3
+        cell = handle & -4
+        slot = handle & 3
+        after = cell + ((9 >> 2 * slot) & 3)  # slot + 1, + 2 mod 3
+        before = cell + ((18 >> 2 * slot) & 3)
         if conflicts(points, vertices, links, cell, query, dim):
-            pending[waiting], pending[waiting + 1] = links[before], links[after]
+            pending[waiting] = links[before]
+            pending[waiting + 1] = links[after]
             free[spare] = cell
             waiting += 2
             spare += 1
             continue
         spare -= 1
         new = free[spare]
-        a, b = vertices[before], vertices[after]
-        vertices[new], vertices[new + 1], vertices[new + 2] = vertex, a, b
+        a = vertices[before]
+        b = vertices[after]
+        vertices[new] = vertex
+        vertices[new + 1] = a
+        vertices[new + 2] = b
         _join(links, new, handle)
         if previous < 0:
             first = new
@@ -136,13 +146,17 @@ def find_cavity(
     queue: Pointer, dead: Pointer, rim: Pointer, room: int, dim: Dim,
 ) -> tuple[int, int]:  # fmt: skip
     """List the cells in conflict and the inner handles of their rim. Returns both counts, or -1 for no room."""
-    p, stride = len(dim), stride_of(dim)
+    p = len(dim)
+    stride = stride_of(dim)
     shift = 2 if p <= 3 else 3
     marks[cell >> shift] = epoch + 1
     dead[0] = cell
     for k in range(p + 1):
         queue[k] = cell + k
-    head, tail, deaths, facets = 0, p + 1, 1, 0
+    head = 0
+    tail = p + 1
+    deaths = 1
+    facets = 0
     while head < tail:
         handle = queue[head]
         head += 1
@@ -156,7 +170,8 @@ def find_cavity(
         # Both outcomes are written and one is kept: the branch would be mispredicted half the time.
         hit = 0 if p > 3 and mark == epoch else widened(conflicts(points, vertices, links, cell, query, dim))
         marks[cell >> shift] = epoch + hit
-        rim[facets], dead[deaths] = handle, cell
+        rim[facets] = handle
+        dead[deaths] = cell
         for k in range(p):
             queue[tail + k] = across ^ (k + 1) if p == 3 else cell + k + (cell + k >= across)
         facets += 1 - hit
@@ -168,11 +183,14 @@ def find_cavity(
 @inlined
 def copy_rim(vertices: Pointer, links: Pointer, rim: Pointer, facets: int, copy: Pointer, dim: Dim) -> None:
     """Save each rim facet as (outer handle, p corners), ordered so that a new vertex in front is positive."""
-    p, stride = len(dim), stride_of(dim)
+    p = len(dim)
+    stride = stride_of(dim)
     for i in range(facets):
-        handle, row = rim[i], i * (p + 1)
+        handle = rim[i]
+        row = i * (p + 1)
         copy[row] = links[handle]
-        cell, slot = handle & -stride, handle & (stride - 1)
+        cell = handle & -stride
+        slot = handle & (stride - 1)
         for k in range(1, p + 1):
             copy[row + k] = vertices[handle ^ k] if p == 3 else vertices[cell if k == slot else cell + k]
         if p > 3 and slot:
@@ -195,7 +213,8 @@ def link_in_space(
             following += fresh
             ends[k] = local[vertex] - base
         for k in range(3):
-            a, b = ends[(k + 1) % 3], ends[(k + 2) % 3]
+            a = ends[(k + 1) % 3]
+            b = ends[(k + 2) % 3]
             table[a * LOCAL_VERTICES + b] = fan[i] + 1 + k
             opposite[3 * i + k] = b * LOCAL_VERTICES + a
     for i in range(facets):
@@ -207,7 +226,8 @@ def link_in_space(
 def same_facet(vertices: Pointer, cell: int, slot: int, other: int, other_slot: int, dim: Dim) -> bool:
     # The facets have p distinct vertices each, so it is enough that one's are all in the other.
     for a in range(len(dim) + 1):
-        vertex, found = vertices[cell + a], False
+        vertex = vertices[cell + a]
+        found = False
         for b in range(len(dim) + 1):
             found |= vertex == vertices[other + b]
         if a != slot and (not found or vertex == vertices[other + other_slot]):
@@ -218,7 +238,8 @@ def same_facet(vertices: Pointer, cell: int, slot: int, other: int, other_slot: 
 @helper
 def link_by_hash(vertices: Pointer, links: Pointer, fan: Pointer, facets: int, table: Pointer, dim: Dim) -> None:
     """Join new cells in any dimension. ``table`` has room for 8 * p * facets entries."""
-    p, stride = len(dim), stride_of(dim)
+    p = len(dim)
+    stride = stride_of(dim)
     size = 16
     while size < 2 * p * facets:
         size *= 2
@@ -226,16 +247,19 @@ def link_by_hash(vertices: Pointer, links: Pointer, fan: Pointer, facets: int, t
         table[2 * i] = -1
     hashes = stack(8, np.int64)
     for i in range(facets):
-        cell, total = fan[i], 0
+        cell = fan[i]
+        total = 0
         for k in range(1, p + 1):
             hashes[k] = scramble(vertices[cell + k]) >> 3
             total += hashes[k]
         for k in range(1, p + 1):
-            place, check = (total - hashes[k]) & (size - 1), (total - hashes[k]) >> 32
+            place = (total - hashes[k]) & (size - 1)
+            check = (total - hashes[k]) >> 32
             while True:
                 other = table[2 * place]
                 if other < 0:
-                    table[2 * place], table[2 * place + 1] = cell + k, check
+                    table[2 * place] = cell + k
+                    table[2 * place + 1] = check
                     break
                 if table[2 * place + 1] == check and same_facet(
                     vertices, cell, k, other & -stride, other & (stride - 1), dim

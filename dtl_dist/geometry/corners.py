@@ -1,39 +1,43 @@
 """Points and simplices as tuples, which kernels keep in registers."""
 
-from typing import Any
-
 from llvmlite import ir
 from numba import types
+from numba.core.base import BaseContext
+from numba.core.typing import Signature
 
-from dtl_dist.compiled import Point, inlined, primitive
+from dtl_dist.jit.compiled import Lowering, Point, inlined, primitive
 
 _WORD = ir.IntType(64)
 
 
-def _load_point(context: Any, builder: Any, data: Any, row: Any, point: Any) -> Any:
+def _load_point(
+    context: BaseContext, builder: ir.IRBuilder, data: ir.Value, row: ir.Value, point: types.UniTuple
+) -> ir.Value:
     start = builder.mul(row, _WORD(point.count))
     values = [builder.load(builder.gep(data, [builder.add(start, _WORD(j))])) for j in range(point.count)]
     return context.make_tuple(builder, point, values)
 
 
 @primitive
-def point_at(_context: Any, points: Any, row: Any, dim: Any) -> Any:
+def point_at(_context: BaseContext, points: types.Type, row: types.Type, dim: types.UniTuple) -> Lowering:
     """Row ``row`` of the coordinates behind the pointer ``points``."""
     point = types.UniTuple(types.float64, dim.count)
 
-    def build(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+    def build(context: BaseContext, builder: ir.IRBuilder, _signature: Signature, args: list[ir.Value]) -> ir.Value:
         return _load_point(context, builder, args[0], args[1], point)
 
     return point(points, types.int64, dim), build
 
 
 @primitive
-def corners_at(_context: Any, points: Any, vertices: Any, start: Any, dim: Any) -> Any:
+def corners_at(
+    _context: BaseContext, points: types.Type, vertices: types.CPointer, start: types.Type, dim: types.UniTuple
+) -> Lowering:
     """The points numbered ``vertices[start : start + p + 1]``."""
     point = types.UniTuple(types.float64, dim.count)
     corners = types.UniTuple(point, dim.count + 1)
 
-    def build(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+    def build(context: BaseContext, builder: ir.IRBuilder, _signature: Signature, args: list[ir.Value]) -> ir.Value:
         values = []
         for slot in range(corners.count):
             vertex = builder.load(builder.gep(args[1], [builder.add(args[2], _WORD(slot))]))
@@ -45,10 +49,10 @@ def corners_at(_context: Any, points: Any, vertices: Any, start: Any, dim: Any) 
 
 
 @primitive
-def replaced(_context: Any, items: Any, slot: Any, item: Any) -> Any:
+def replaced(_context: BaseContext, items: types.UniTuple, slot: types.Type, item: types.Type) -> Lowering:
     """A copy of the tuple with ``item`` in place ``slot``."""
 
-    def build(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+    def build(context: BaseContext, builder: ir.IRBuilder, _signature: Signature, args: list[ir.Value]) -> ir.Value:
         values = [
             builder.select(builder.icmp_signed("==", args[1], _WORD(k)), args[2], builder.extract_value(args[0], k))
             for k in range(items.count)

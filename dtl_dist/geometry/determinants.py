@@ -9,15 +9,18 @@ over magnitudes.
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterable, Sequence
 from functools import cache, reduce
 from operator import add
-from typing import Any
+from typing import Any, Self
 
 from llvmlite import ir
 from numba import types
+from numba.core.base import BaseContext
+from numba.core.typing import Signature
 
-from dtl_dist.compiled import primitive
-from dtl_dist.emit import Float
+from dtl_dist.jit.compiled import Lowering, primitive
+from dtl_dist.jit.emit import Float
 
 _DOUBLE = ir.DoubleType()
 UNDERFLOW = 1e-280  # far above anything that gradual underflow can lose
@@ -34,18 +37,18 @@ class _Magnitude(Float):
 
     instructions = ("fadd", "fadd", "fmul", "fdiv")
 
-    def __neg__(self) -> Any:
+    def __neg__(self) -> Self:
         return self
 
 
-Matrix = list[list[Any]]
+Matrix = list[list[Float]]
 
 
-def _minors(rows: Matrix) -> Any:
+def _minors(rows: Matrix) -> Callable[[tuple[int, ...]], Float]:
     """The function from a tuple of row numbers to their determinant over the leading columns."""
 
     @cache
-    def minor(chosen: tuple[int, ...]) -> Any:
+    def minor(chosen: tuple[int, ...]) -> Float:
         column = len(chosen) - 1
         if column == 0:
             return rows[chosen[0]][0]
@@ -58,16 +61,17 @@ def _minors(rows: Matrix) -> Any:
     return minor
 
 
-def _omitting_each(rows: Matrix) -> list[Any]:
-    minor, everyone = _minors(rows), tuple(range(len(rows)))
+def _omitting_each(rows: Matrix) -> list[Float]:
+    minor = _minors(rows)
+    everyone = tuple(range(len(rows)))
     return [minor(everyone[:k] + everyone[k + 1 :]) for k in everyone]
 
 
-def _squared_lengths(rows: Matrix) -> list[Any]:
+def _squared_lengths(rows: Matrix) -> list[Float]:
     return [reduce(add, (x * x for x in row)) for row in rows]
 
 
-def _determinant(rows: Matrix) -> Any:
+def _determinant(rows: Matrix) -> Float:
     """Of p rows, their determinant; of p + 1 rows, the circumsphere determinant."""
     if len(rows) == len(rows[0]):
         return _minors(rows)(tuple(range(len(rows))))
@@ -80,11 +84,13 @@ def _rounding(size: int) -> float:
     return 2 * (2 * size + 1 + size * (size + 1) // 2) * 2.0**-53
 
 
-def _unpack(builder: Any, point: Any) -> list[Float]:
+def _unpack(builder: ir.IRBuilder, point: ir.Value) -> list[Float]:
     return [Float(builder, builder.extract_value(point, j)) for j in range(point.type.count)]
 
 
-def _differences(builder: Any, points: Any, origin: Any, convert: Any = lambda x: x) -> Matrix:
+def _differences(
+    builder: ir.IRBuilder, points: ir.Value, origin: ir.Value, convert: Callable[[Float], Float] = lambda x: x
+) -> Matrix:
     base = [convert(x) for x in _unpack(builder, origin)]
     rows = [_unpack(builder, builder.extract_value(points, k)) for k in range(points.type.count)]
     return [[convert(x) - b for x, b in zip(row, base, strict=True)] for row in rows]
@@ -97,25 +103,33 @@ def _power(value: Float, exponent: int) -> Float:
     return half * half * value if exponent % 2 else half * half
 
 
-def doubt_factor(p: int, lifted: bool) -> float:
+def error_factor(p: int, lifted: bool) -> float:
     """Times the longest row's squared length to the determinant's degree, this bounds the squared error."""
     return float((_rounding(p + lifted) * p ** (p / 2) * (p + 1 if lifted else 1)) ** 2)
 
 
-def _squared_doubt(rows: Matrix, lifted: bool) -> Float:
-    p, longest = len(rows[0]), reduce(Float.larger, _squared_lengths(rows))
-    return _power(longest, p + 2 * lifted) * doubt_factor(p, lifted) + UNDERFLOW
+def _squared_error_bound(rows: Matrix, lifted: bool) -> Float:
+    p = len(rows[0])
+    longest = reduce(Float.larger, _squared_lengths(rows))
+    return _power(longest, p + 2 * lifted) * error_factor(p, lifted) + UNDERFLOW
 
 
-def _pack(context: Any, builder: Any, kind: Any, value: Any) -> Any:
+def _pack(
+    context: BaseContext, builder: ir.IRBuilder, kind: types.Tuple | types.UniTuple, value: Float | Iterable[Any]
+) -> ir.Value:
     if isinstance(value, Float):
         return value.value
-    parts = [_pack(context, builder, *pair) for pair in zip(kind, value, strict=True)]
+    parts = [_pack(context, builder, *pair) for pair in zip(kind.types, value, strict=True)]
     return context.make_tuple(builder, kind, parts)
 
 
-def _formula(result: Any, points: Any, origin: Any, evaluate: Any) -> Any:
-    def build(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+def _formula(
+    result: types.Tuple | types.UniTuple,
+    points: types.UniTuple,
+    origin: types.UniTuple,
+    evaluate: Callable[[Matrix], Sequence[object]],
+) -> Lowering:
+    def build(context: BaseContext, builder: ir.IRBuilder, _signature: Signature, args: list[ir.Value]) -> ir.Value:
         return _pack(context, builder, result, evaluate(_differences(builder, *args)))
 
     return result(points, origin), build
@@ -125,29 +139,29 @@ _PAIR = types.UniTuple(types.float64, 2)
 
 
 @primitive
-def quick_sphere(_context: Any, corners: Any, query: Any) -> Any:
+def quick_sphere(_context: BaseContext, corners: types.UniTuple, query: types.UniTuple) -> Lowering:
     """The circumsphere determinant, and the square of a bound on its error."""
-    return _formula(_PAIR, corners, query, lambda rows: (_determinant(rows), _squared_doubt(rows, True)))
+    return _formula(_PAIR, corners, query, lambda rows: (_determinant(rows), _squared_error_bound(rows, True)))
 
 
 @primitive
-def quick_volumes(_context: Any, corners: Any, query: Any) -> Any:
+def quick_volumes(_context: BaseContext, corners: types.UniTuple, query: types.UniTuple) -> Lowering:
     """The volumes with ``query`` in place of each corner, and the square of a bound on their errors."""
 
-    def evaluate(rows: Matrix) -> Any:
+    def evaluate(rows: Matrix) -> Sequence[object]:
         signed = [-minor if k % 2 else minor for k, minor in enumerate(_omitting_each(rows))]
-        return signed, _squared_doubt(rows, False)
+        return signed, _squared_error_bound(rows, False)
 
     result = types.Tuple([types.UniTuple(types.float64, corners.count), types.float64])
     return _formula(result, corners, query, evaluate)
 
 
 @primitive
-def bounded_determinant(_context: Any, points: Any, origin: Any) -> Any:
+def bounded_determinant(_context: BaseContext, points: types.UniTuple, origin: types.UniTuple) -> Lowering:
     """The determinant of ``points - origin`` (lifted if there are p + 1), and a tight bound on its error."""
 
-    def evaluate(rows: Matrix) -> Any:
-        sizes = [[_Magnitude(x.builder, x.value).call("fabs") for x in row] for row in rows]
+    def evaluate(rows: Matrix) -> Sequence[object]:
+        sizes: Matrix = [[_Magnitude(x.builder, x.value).call("fabs") for x in row] for row in rows]
         growth = _power(reduce(add, (x for row in sizes for x in row)) + 1.0, len(rows) + 1)
         return _determinant(rows), _determinant(sizes) * _rounding(len(rows)) + growth * UNDERFLOW
 
@@ -155,10 +169,10 @@ def bounded_determinant(_context: Any, points: Any, origin: Any) -> Any:
 
 
 @primitive
-def cofactors(_context: Any, points: Any, origin: Any) -> Any:
+def cofactors(_context: BaseContext, points: types.UniTuple, origin: types.UniTuple) -> Lowering:
     """Row k is the volume times the gradient of the barycentric coordinate of ``points[k]``."""
 
-    def evaluate(rows: Matrix) -> Any:
+    def evaluate(rows: Matrix) -> Sequence[object]:
         if len(rows) == 1:
             return [[Float(rows[0][0].builder, _DOUBLE(1))]]
         size = range(len(rows))
@@ -168,8 +182,9 @@ def cofactors(_context: Any, points: Any, origin: Any) -> Any:
     return _formula(points, points, origin, evaluate)
 
 
-def _to_float(builder: Any, integer: Any) -> Any:
-    kind, word = integer.type, ir.IntType(64)
+def _to_float(builder: ir.IRBuilder, integer: ir.Value) -> ir.Value:
+    kind = integer.type
+    word = ir.IntType(64)
     if kind.width == 64:
         return builder.sitofp(integer, _DOUBLE)
     negative = builder.icmp_signed("<", integer, kind(0))
@@ -181,25 +196,29 @@ def _to_float(builder: Any, integer: Any) -> Any:
     return builder.select(negative, (-total).value, total.value)
 
 
-def _wrapped(points: Any, origin: Any, bits: int) -> Any:
-    def build(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+def _wrapped(points: types.UniTuple, origin: types.UniTuple, bits: int) -> Lowering:
+    def build(_context: BaseContext, builder: ir.IRBuilder, _signature: Signature, args: list[ir.Value]) -> ir.Value:
         def to_integer(x: Float) -> _Integer:
             return _Integer(builder, builder.fptosi(builder.fmul(x.value, args[2]), ir.IntType(64)))
 
         rows = _differences(builder, args[0], args[1], to_integer)
-        wide = [[_Integer(builder, builder.sext(x.value, ir.IntType(bits))) for x in row] for row in rows]
+        wide: Matrix = [[_Integer(builder, builder.sext(x.value, ir.IntType(bits))) for x in row] for row in rows]
         return _to_float(builder, _determinant(wide).value)
 
     return types.float64(points, origin, types.float64), build
 
 
 @primitive
-def narrow_determinant(_context: Any, points: Any, origin: Any, scale: Any) -> Any:
+def narrow_determinant(
+    _context: BaseContext, points: types.UniTuple, origin: types.UniTuple, scale: types.Type
+) -> Lowering:
     """The determinant modulo 2^64, where ``scale`` makes every coordinate an integer below 2^62."""
     return _wrapped(points, origin, 64)
 
 
 @primitive
-def wide_determinant(_context: Any, points: Any, origin: Any, scale: Any) -> Any:
+def wide_determinant(
+    _context: BaseContext, points: types.UniTuple, origin: types.UniTuple, scale: types.Type
+) -> Lowering:
     """The same modulo 2^256. For up to 3-D: beyond, the unrolled code would be huge."""
     return _wrapped(points, origin, 256)

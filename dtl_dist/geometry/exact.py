@@ -5,40 +5,44 @@ so kernels reach it through a symbol instead, which halves the time they take to
 """
 
 import threading
-from typing import Any
 
 import numpy as np
 from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
+from numba.core.base import BaseContext
 from numba.core.ccallback import CFunc
+from numba.core.typing import Signature
 
-from dtl_dist.compiled import Array, Dim, Pointer, float_bits, power_of_two, primitive, stack, widened
 from dtl_dist.geometry.bignum import big_determinant, split_float
 from dtl_dist.geometry.corners import corners_at, point_at
 from dtl_dist.geometry.determinants import bounded_determinant, narrow_determinant, wide_determinant
-from dtl_dist.kernel_cache import cached
+from dtl_dist.jit.compiled import Array, Dim, Lowering, Pointer, float_bits, power_of_two, primitive, stack, widened
+from dtl_dist.jit.kernel_cache import cached
 
 _SIGNATURE = types.float64(types.CPointer(types.float64), types.int64, types.float64, types.CPointer(types.int64))
-_linked: dict[int, Any] = {}
+_linked: dict[int, CFunc] = {}
 _linking = threading.Lock()
 
 
-def _compile(p: int) -> Any:
-    dim, has_wide = (0,) * p, p <= 3
+def _compile(p: int) -> CFunc:
+    dim = (0,) * p
+    has_wide = p <= 3
 
     def exact_determinant(coordinates: Pointer, size: int, tolerance: float, exponent: Pointer) -> float:
         rows = stack(8, np.int64)
         for k in range(p + 1):
             rows[k] = k
-        corners, origin = corners_at(coordinates, rows, 0, dim), point_at(coordinates, size, dim)
+        corners = corners_at(coordinates, rows, 0, dim)
+        origin = point_at(coordinates, size, dim)
         lifted = size > p
         estimate, error = bounded_determinant(corners, origin) if lifted else bounded_determinant(corners[:-1], origin)
         exponent[0] = 0
         if error < abs(estimate) * tolerance < np.inf:
             return estimate
 
-        unit, largest = widened(2000), 0.0
+        unit = widened(2000)
+        largest = 0.0
         for i in range((size + 1) * p):
             unit = min(unit, split_float(coordinates[i])[1])
             largest = max(largest, abs(coordinates[i]))
@@ -47,7 +51,8 @@ def _compile(p: int) -> Any:
         top = (float_bits(largest) >> 52) - 1022
         exponent[0] = unit * (p + 2 * lifted)
         if top - unit <= 62 and abs(exponent[0]) < 900:
-            most, scale = (abs(estimate) + error) * power_of_two(-exponent[0]), power_of_two(-unit)
+            most = (abs(estimate) + error) * power_of_two(-exponent[0])
+            scale = power_of_two(-unit)
             if most < 2.0**62:
                 if lifted:
                     return narrow_determinant(corners, origin, scale)
@@ -75,15 +80,18 @@ def dim_of(points: Array) -> Dim:
 
 
 @primitive
-def determinant(_context: Any, points: Any, origin: Any, tolerance: Any) -> Any:
+def determinant(
+    _context: BaseContext, points: types.UniTuple, origin: types.UniTuple, tolerance: types.Type
+) -> Lowering:
     """(m, e) such that m * 2^e is the determinant of ``points - origin``, lifted if there are p + 1 points.
 
     The sign is exact, and the value is good to the relative ``tolerance``: 1 asks for the sign alone.
     """
     result = types.Tuple([types.float64, types.int64])
 
-    def build(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
-        double, word = ir.DoubleType(), ir.IntType(64)
+    def build(context: BaseContext, builder: ir.IRBuilder, _signature: Signature, args: list[ir.Value]) -> ir.Value:
+        double = ir.DoubleType()
+        word = ir.IntType(64)
         rows = [*cgutils.unpack_tuple(builder, args[0]), args[1]]
         values = [value for row in rows for value in cgutils.unpack_tuple(builder, row)]
         coordinates = cgutils.alloca_once(builder, double, size=len(values))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dtl_dist.compiled import Array
+from dtl_dist.jit.compiled import Array
 
 _ROUNDING = 4 * np.finfo(float).eps
 
@@ -11,7 +11,8 @@ def _farthest_first(points: Array, box: Array) -> tuple[list[int], float]:
     """Rows that each lie farthest from the span of those before, and the last one's relative distance."""
     size = np.abs(box).max(axis=0)
     offsets = (0.5 * points - 0.5 * points[0]) / np.where(size > 0, 0.5 * size, 1)
-    chosen, heights = [0], [0.0]
+    chosen = [0]
+    heights = [0.0]
     for _ in range(points.shape[1]):
         lengths = np.einsum("ij,ij->i", offsets, offsets)
         row = int(np.argmax(lengths))

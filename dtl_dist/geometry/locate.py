@@ -6,13 +6,13 @@ hull, so that the answer does not depend on where the walk began.
 
 import numpy as np
 
-from dtl_dist.compiled import Array, Corners, Dim, Point, Pointer, helper, kernel, pointer
 from dtl_dist.geometry.adjacency import CUT, HULL
 from dtl_dist.geometry.corners import corners_at, point_at
 from dtl_dist.geometry.determinants import quick_volumes
 from dtl_dist.geometry.exact import dim_of
 from dtl_dist.geometry.patch import Patch
 from dtl_dist.geometry.predicates import perturbed_side, side
+from dtl_dist.jit.compiled import Array, Corners, Dim, Point, Pointer, helper, kernel, pointer
 
 OUTSIDE = -1
 _HULL_ROUNDINGS = 16
@@ -43,16 +43,18 @@ def _search(
     From a simplex that touches the tile's box it cannot fail: the straight path stays in the patch.
     """
     size = len(dim) + 1
-    trail[0], visited[cell], depth = cell, stamp, 1
+    trail[0] = cell
+    visited[cell] = stamp
+    depth = 1
     while depth:
         depth -= 1
         cell = trail[depth]
         corners = corners_at(points, ids, cell * size, dim)
-        volumes, doubt = quick_volumes(corners, query)
+        volumes, squared_error = quick_volumes(corners, query)
         inside = True
         for k in range(size):
             other = across[cell * size + k]
-            sign = volumes[k] if volumes[k] ** 2 > doubt else side(corners, k, query)
+            sign = volumes[k] if volumes[k] ** 2 > squared_error else side(corners, k, query)
             if sign == 0 and other != HULL:
                 sign = perturbed_side(corners, k, anchors)
             if sign < 0:
@@ -60,7 +62,8 @@ def _search(
                     return OUTSIDE, cell
                 inside = False
                 if other != CUT and visited[other] != stamp:
-                    trail[depth], visited[other] = other, stamp
+                    trail[depth] = other
+                    visited[other] = stamp
                     depth += 1
         if inside:
             return cell, cell
@@ -72,7 +75,10 @@ def _locate(
     points: Array, simplices: Array, neighbours: Array, home: int, queries: Array, anchor_points: Array,
     visited: Array, trail: Array, found: Array, last: Array, dim: Dim,
 ) -> None:  # fmt: skip
-    data, ids, across, size = pointer(points), pointer(simplices), pointer(neighbours), len(dim) + 1
+    data = pointer(points)
+    ids = pointer(simplices)
+    across = pointer(neighbours)
+    size = len(dim) + 1
     for k in range(size):
         trail[k] = k
     anchors = corners_at(pointer(anchor_points), pointer(trail), 0, dim)
@@ -81,12 +87,13 @@ def _locate(
         query = point_at(pointer(queries), i, dim)
         result = CUT
         while True:
-            volumes, doubt = quick_volumes(corners_at(data, ids, cell * size, dim), query)
-            least, leave = volumes[0], 0
+            volumes, squared_error = quick_volumes(corners_at(data, ids, cell * size, dim), query)
+            least = volumes[0]
+            leave = 0
             for k in range(1, size):
                 leave = k if volumes[k] < least else leave
                 least = volumes[k] if volumes[k] < least else least
-            if not least * least > doubt:
+            if not least * least > squared_error:
                 break
             other = across[cell * size + leave]
             if least > 0 or other < 0:
@@ -99,7 +106,8 @@ def _locate(
                     data, ids, across, home if attempt else cell, query, anchors,
                     pointer(visited), 2 * i + attempt + 1, pointer(trail), dim,
                 )  # fmt: skip
-        found[i], last[i] = result, cell
+        found[i] = result
+        last[i] = cell
 
 
 def locate(patch: Patch, queries: Array, anchors: Array) -> tuple[Array, Array]:
@@ -107,8 +115,10 @@ def locate(patch: Patch, queries: Array, anchors: Array) -> tuple[Array, Array]:
 
     The queries are finite, lie in the patch's box, and are best in curve order.
     """
-    found, last = np.empty(len(queries), np.int32), np.empty(len(queries), np.int32)
-    visited, trail = np.zeros(len(patch.simplices), np.int32), np.empty(len(patch.simplices) + 8, np.int32)
+    found = np.empty(len(queries), np.int32)
+    last = np.empty(len(queries), np.int32)
+    visited = np.zeros(len(patch.simplices), np.int32)
+    trail = np.empty(len(patch.simplices) + 8, np.int32)
     _locate(
         patch.points, patch.simplices, patch.neighbours, patch.home, queries, anchors,
         visited, trail, found, last, dim_of(queries),

@@ -5,9 +5,9 @@ Tight boxes keep queries far outside the data cheap, where a k-d tree's unbounde
 
 import numpy as np
 
-from dtl_dist.compiled import Array, Dim, kernel, pointer, stack
 from dtl_dist.geometry.corners import point_at, precedes
 from dtl_dist.geometry.exact import dim_of
+from dtl_dist.jit.compiled import Array, Dim, kernel, pointer, stack
 
 _RUN = 8
 
@@ -47,12 +47,19 @@ def _improve(
     taken: Array,
     dim: Dim,
 ) -> None:
-    nodes, gaps, width = stack(64, np.int64), stack(64, np.float64), len(low) // 2
+    nodes = stack(64, np.int64)
+    gaps = stack(64, np.float64)
+    width = len(low) // 2
     previous = width
     for i in range(len(queries)):
-        query, winner = point_at(pointer(queries), i, dim), point_at(pointer(best), i, dim)
+        query = point_at(pointer(queries), i, dim)
+        winner = point_at(pointer(best), i, dim)
         # The last query's run goes first: it usually holds the answer, which prunes the rest.
-        nodes[0], nodes[1], gaps[0], gaps[1], depth = 1, previous, 0.0, 0.0, 2
+        nodes[0] = 1
+        nodes[1] = previous
+        gaps[0] = 0.0
+        gaps[1] = 0.0
+        depth = 2
         while depth:
             depth -= 1
             node = nodes[depth]
@@ -60,18 +67,24 @@ def _improve(
                 continue
             if node >= width:
                 for site in range((node - width) * _RUN, min((node - width + 1) * _RUN, len(sites))):
-                    point, distance = point_at(pointer(sites), site, dim), 0.0
+                    point = point_at(pointer(sites), site, dim)
+                    distance = 0.0
                     for j in range(len(dim)):
                         distance += (point[j] - query[j]) ** 2
                     if distance < distances[i] or (distance == distances[i] and precedes(point, winner)):
-                        distances[i], winner, taken[i], previous = distance, point, site, node
+                        distances[i] = distance
+                        winner = point
+                        taken[i] = site
+                        previous = node
                 continue
             left = right = 0.0
             for j in range(len(dim)):
                 left += max(low[2 * node, j] - query[j], query[j] - high[2 * node, j], 0.0) ** 2
                 right += max(low[2 * node + 1, j] - query[j], query[j] - high[2 * node + 1, j], 0.0) ** 2
-            nodes[depth], nodes[depth + 1] = 2 * node + (left <= right), 2 * node + (left > right)
-            gaps[depth], gaps[depth + 1] = max(left, right), min(left, right)
+            nodes[depth] = 2 * node + (left <= right)
+            nodes[depth + 1] = 2 * node + (left > right)
+            gaps[depth] = max(left, right)
+            gaps[depth + 1] = min(left, right)
             depth += 2
         for j in range(len(dim)):
             best[i, j] = winner[j]

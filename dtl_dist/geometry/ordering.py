@@ -4,9 +4,9 @@ from functools import cache
 
 import numpy as np
 
-from dtl_dist.compiled import Array, Dim, kernel, pointer
 from dtl_dist.geometry.corners import point_at, precedes
 from dtl_dist.geometry.exact import dim_of
+from dtl_dist.jit.compiled import Array, Dim, kernel, pointer
 
 _SHORT_RUN = 24
 
@@ -18,7 +18,8 @@ def _curve_table(p: int) -> tuple[Array, int]:
     An entry is indexed by state and then by the next bits of each axis. It holds the next state above the
     same number of bits of the key.
     """
-    levels, full = max(1, 9 // p), (1 << p) - 1
+    levels = max(1, 9 // p)
+    full = (1 << p) - 1
     ranks = np.arange(1 << p)
     gray = ranks ^ (ranks >> 1)
     rank_of = np.argsort(gray)
@@ -45,7 +46,8 @@ def _fill_keys(
 ) -> None:
     p = len(dim)
     levels = max(1, 9 // p)
-    mask, last = (1 << (p * levels)) - 1, float((1 << (lookups * levels)) - 1)
+    mask = (1 << (p * levels)) - 1
+    last = float((1 << (lookups * levels)) - 1)
     entries = pointer(table)
     for i in range(len(points)):
         key = state = 0
@@ -61,10 +63,13 @@ def _fill_keys(
 @kernel
 def _fill_bounds(points: Array, box: Array) -> None:
     for j in range(points.shape[1]):
-        low, high = np.inf, -np.inf
+        low = np.inf
+        high = -np.inf
         for i in range(len(points)):
-            low, high = min(low, points[i, j]), max(high, points[i, j])
-        box[0, j], box[1, j] = low, high
+            low = min(low, points[i, j])
+            high = max(high, points[i, j])
+        box[0, j] = low
+        box[1, j] = high
 
 
 def bounds(points: Array) -> Array:
@@ -88,22 +93,26 @@ def _keys(points: Array, box: Array, index_bits: int) -> Array:
 @kernel
 def _settle_ties(points: Array, keys: Array, shift: int, long_runs: Array, dim: Dim) -> int:
     """Strip sorted keys to row numbers, order short runs of one key, and list the long unsorted runs."""
-    data, mask = pointer(points), (1 << shift) - 1
+    data = pointer(points)
+    mask = (1 << shift) - 1
     start = count = 0
     while start < len(keys):
-        key, stop = keys[start] >> shift, start + 1
+        key = keys[start] >> shift
+        stop = start + 1
         keys[start] &= mask
         while stop < len(keys) and keys[stop] >> shift == key:
             keys[stop] &= mask
             stop += 1
         for i in range(start + 1, stop):
-            row, place = keys[i], i
+            row = keys[i]
+            place = i
             while place > start and precedes(point_at(data, row, dim), point_at(data, keys[place - 1], dim)):
                 keys[place] = keys[place - 1]
                 place -= 1
             keys[place] = row
             if place < i and stop - start > _SHORT_RUN:
-                long_runs[count, 0], long_runs[count, 1] = start, stop
+                long_runs[count, 0] = start
+                long_runs[count, 1] = stop
                 count += 1
                 break
         start = stop
@@ -159,6 +168,7 @@ def _gather_distinct(points: Array, order: Array, sites: Array, starts: Array, d
 def distinct_sites(points: Array) -> tuple[Array, Array, Array]:
     """(sites, order, starts) in curve order: site i is that of the rows ``order[starts[i]:starts[i + 1]]``."""
     order = curve_order(points)
-    sites, starts = np.empty_like(points), np.empty(len(points) + 1, np.int64)
+    sites = np.empty_like(points)
+    starts = np.empty(len(points) + 1, np.int64)
     count = _gather_distinct(points, order, sites, starts, dim_of(points))
     return sites[:count], order, starts[: count + 1]

@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from dtl_dist.compiled import Array, for_kernel, kernel
 from dtl_dist.geometry.adjacency import neighbours_of
+from dtl_dist.jit.compiled import Array, for_kernel, kernel
 
 
 @dataclass
@@ -44,7 +44,8 @@ def _fill_local(ids: Array, first: int, own: int, halo: Array, local: Array) -> 
     for i in range(len(ids)):
         place = ids[i] - first
         if not 0 <= place < own:
-            low, high = 0, len(halo)
+            low = 0
+            high = len(halo)
             while low < high:
                 middle = (low + high) >> 1
                 low, high = (middle + 1, high) if halo[middle] < ids[i] else (low, middle)

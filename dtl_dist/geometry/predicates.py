@@ -9,17 +9,17 @@
    Delaunay and Weighted Delaunay 3D Triangulations" (2011), ordered by the points' coordinates.
 """
 
-from dtl_dist.compiled import Corners, Point, helper, inlined, widened
 from dtl_dist.geometry.corners import precedes, replaced
 from dtl_dist.geometry.determinants import quick_sphere, quick_volumes
 from dtl_dist.geometry.exact import determinant
+from dtl_dist.jit.compiled import Corners, Point, helper, inlined, widened
 
 
 @inlined
 def orientation(corners: Corners) -> float:
     """A number with the exact sign of det(v1 - v0, ..., vp - v0)."""
-    volumes, doubt = quick_volumes(corners, corners[0])
-    return volumes[0] if volumes[0] ** 2 > doubt else determinant(corners[1:], corners[0], 1.0)[0]
+    volumes, squared_error = quick_volumes(corners, corners[0])
+    return volumes[0] if volumes[0] ** 2 > squared_error else determinant(corners[1:], corners[0], 1.0)[0]
 
 
 @helper
@@ -45,10 +45,12 @@ def _in_sphere_exactly(corners: Corners, query: Point) -> bool:
     # On a tie, lift each point a little, the lexicographically last one most. Lifting the query puts it
     # outside; lifting a corner decides by the query's barycentric coordinate there.
     while sign == 0:
-        last, slot = query, widened(-1)
+        last = query
+        slot = widened(-1)
         for k in range(len(corners)):
             if not (tried >> k) & 1 and precedes(last, corners[k]):
-                last, slot = corners[k], k
+                last = corners[k]
+                slot = k
         if slot < 0:
             return False
         sign = side(corners, slot, query)
@@ -59,7 +61,7 @@ def _in_sphere_exactly(corners: Corners, query: Point) -> bool:
 @inlined
 def in_sphere(corners: Corners, query: Point) -> bool:
     """Whether ``query`` is inside the circumsphere of a positively oriented simplex. There are no ties."""
-    estimate, doubt = quick_sphere(corners, query)
-    if estimate * estimate > doubt:
+    estimate, squared_error = quick_sphere(corners, query)
+    if estimate * estimate > squared_error:
         return estimate > 0
     return _in_sphere_exactly(corners, query)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dtl_dist.compiled import Array, for_kernel, inlined, kernel, widened
+from dtl_dist.jit.compiled import Array, for_kernel, inlined, kernel, widened
 
 
 @inlined
@@ -50,7 +50,8 @@ def _probe(rows: Array, hashes: Array, known: Array, table: Array, insert: bool,
 
 def find_rows(rows: Array, known: Array) -> Array:
     """For each row of integers, the number of the first equal row in ``known``, or -1."""
-    rows, known = for_kernel(rows, np.int64), for_kernel(known, np.int64)
+    rows = for_kernel(rows, np.int64)
+    known = for_kernel(known, np.int64)
     table = np.full(2 << len(known).bit_length(), -1, np.int32)
     found = np.empty(len(rows), np.int64)
     _probe(known, hash_rows(known), known, table, True, np.empty(len(known), np.int64))
@@ -71,7 +72,8 @@ def _fill_groups(labels: Array, starts: Array, order: Array) -> None:
 
 def group_by(labels: Array, count: int) -> tuple[Array, Array]:
     """(order, starts): the rows labelled g are ``order[starts[g]:starts[g + 1]]``, ascending."""
-    starts, order = np.zeros(count + 2, np.int64), np.empty(len(labels), np.int64)
+    starts = np.zeros(count + 2, np.int64)
+    order = np.empty(len(labels), np.int64)
     _fill_groups(for_kernel(labels, np.int32), starts, order)
     return order, starts[:-1]
 

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dtl_dist.compiled import Array, Corners, Dim, inlined, kernel, pointer
 from dtl_dist.geometry.cavity import UNUSED, is_ghost, stride_of
 from dtl_dist.geometry.corners import corners_at
 from dtl_dist.geometry.determinants import cofactors, quick_volumes
@@ -14,6 +13,7 @@ from dtl_dist.geometry.exact import dim_of
 from dtl_dist.geometry.ordering import curve_order
 from dtl_dist.geometry.rows import find_rows
 from dtl_dist.geometry.triangulate import Triangulation, delaunay
+from dtl_dist.jit.compiled import Array, Corners, Dim, inlined, kernel, pointer
 
 
 @dataclass
@@ -27,9 +27,11 @@ class Piece:
 
     def take(self, rows: Array | slice) -> Piece:
         """These simplices, without the points that they do not use."""
-        simplices, marks = self.simplices[rows], np.zeros(len(self.keys), bool)
+        simplices = self.simplices[rows]
+        marks = np.zeros(len(self.keys), bool)
         marks[simplices] = True
-        used, renumber = np.flatnonzero(marks), np.empty(len(self.keys), np.int32)
+        used = np.flatnonzero(marks)
+        renumber = np.empty(len(self.keys), np.int32)
         renumber[used] = np.arange(len(used))
         return Piece(self.keys[used], self.points.take(used, axis=0), renumber.take(simplices), self.hull[rows])
 
@@ -48,13 +50,16 @@ class Piece:
 @inlined
 def _sphere_is_inside(corners: Corners, box: Array) -> bool:
     """Whether the circumsphere is strictly inside the box. When rounding leaves doubt, no."""
-    p, origin = len(corners) - 1, corners[0]
-    volumes, doubt = quick_volumes(corners, origin)
-    slack = 8 * np.sqrt(doubt) / volumes[0]
+    p = len(corners) - 1
+    origin = corners[0]
+    volumes, squared_error = quick_volumes(corners, origin)
+    slack = 8 * np.sqrt(squared_error) / volumes[0]
     if not 0 < slack < 0.5:
         return False
     rows = cofactors(corners[1:], origin)
-    nearest, radius, longest = np.inf, 0.0, 0.0
+    nearest = np.inf
+    radius = 0.0
+    longest = 0.0
     for j in range(p):
         centre = 0.0
         for k in range(p):
@@ -74,13 +79,16 @@ def _flood_open(
     points: Array, vertices: Array, links: Array, box: Array, is_open: Array, waiting: Array, dim: Dim
 ) -> None:
     """A sphere that leaves the box holds an outside point, whose conflict region reaches the hull."""
-    ids, stride, count = pointer(vertices), stride_of(dim), 0
+    ids = pointer(vertices)
+    stride = stride_of(dim)
+    count = 0
     for i in range(len(vertices)):
         if is_ghost(ids, i * stride, dim) and ids[i * stride] != UNUSED:
             for k in range(len(dim) + 1):
                 inner = links[i, k] // stride
                 if vertices[i, k] < 0 and not is_open[inner]:
-                    is_open[inner], waiting[count] = 1, inner
+                    is_open[inner] = 1
+                    waiting[count] = inner
                     count += 1
     while count:
         count -= 1
@@ -90,12 +98,14 @@ def _flood_open(
             if is_open[other] or is_ghost(ids, other * stride, dim):
                 continue
             if not _sphere_is_inside(corners_at(pointer(points), ids, other * stride, dim), box):
-                is_open[other], waiting[count] = 1, other
+                is_open[other] = 1
+                waiting[count] = other
                 count += 1
 
 
 def _classify(mesh: Triangulation, keys: Array, box: Array) -> tuple[Piece, Piece]:
-    is_open, waiting = np.zeros(len(mesh.vertices), np.uint8), np.empty(len(mesh.vertices), np.int32)
+    is_open = np.zeros(len(mesh.vertices), np.uint8)
+    waiting = np.empty(len(mesh.vertices), np.int32)
     _flood_open(mesh.points, mesh.vertices, mesh.links, box, is_open, waiting, dim_of(mesh.points))
     final, unsettled = (Piece(keys, mesh.points, *mesh.finite_cells(is_open, flag)) for flag in (0, 1))
     return final, unsettled
@@ -122,7 +132,8 @@ def join(lower: Piece, upper: Piece, box: Array, most_cells: int) -> tuple[Piece
     """The (final, open) simplices that replace the open ones of two siblings."""
     points = np.concatenate([lower.points, upper.points])
     order = curve_order(points)
-    keys, points = np.concatenate([lower.keys, upper.keys])[order], points[order]
+    keys = np.concatenate([lower.keys, upper.keys])[order]
+    points = points[order]
     mesh = delaunay(points, most_cells)
     if mesh is None:
         return _loose(keys, points)

@@ -8,8 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
-from dtl_dist.compiled import Array, kernel
 from dtl_dist.geometry.rows import groups
+from dtl_dist.jit.compiled import Array, kernel
 
 Split = tuple[int, float, int, int]
 
@@ -61,7 +61,8 @@ class Tiling:
             yield node, box
             if node >= 0:
                 axis, value, lower, upper = self.splits[node]
-                below, above = box.copy(), box.copy()
+                below = box.copy()
+                above = box.copy()
                 below[1, axis] = above[0, axis] = value
                 waiting += [(lower, below), (upper, above)]
 

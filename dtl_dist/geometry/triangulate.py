@@ -5,7 +5,6 @@ from itertools import combinations
 
 import numpy as np
 
-from dtl_dist.compiled import Array, Dim, kernel, pointer
 from dtl_dist.errors import TooLargeError
 from dtl_dist.geometry import cavity
 from dtl_dist.geometry.cavity import INFINITE, LOCAL_VERTICES, UNUSED, is_ghost, stride_of
@@ -13,9 +12,10 @@ from dtl_dist.geometry.corners import corners_at, point_at, replaced
 from dtl_dist.geometry.exact import dim_of
 from dtl_dist.geometry.predicates import orientation, side
 from dtl_dist.geometry.rows import scramble
+from dtl_dist.jit.compiled import Array, Dim, kernel, pointer
 
 MAX_DIMENSION = 6
-SIMPLICES_PER_POINT = {1: 1.0, 2: 2.0, 3: 6.8, 4: 32.0, 5: 180.0, 6: 1100.0}  # large uniform samples
+SIMPLICES_PER_POINT = {1: 1.0, 2: 2.0, 3: 6.77, 4: 31.8, 5: 187.0, 6: 1296.0}  # the limit for uniform points
 MOST_CELLS = 2**28 - 1  # handles are 32-bit
 _DONE, _NEEDS_CELLS, _NEEDS_SCRATCH = range(3)
 _NEXT, _END, _FREE, _START, _EPOCH = range(5)  # the fields of the resumable state
@@ -33,14 +33,17 @@ class Triangulation:
     def finite_cells(self, chosen: Array, wanted: int) -> tuple[Array, Array]:
         """The simplices whose ``chosen`` entry is ``wanted``, and for each a bit per facet on the hull."""
         room = int(np.count_nonzero(chosen == wanted))
-        simplices, hull = np.empty((room, self.points.shape[1] + 1), np.int32), np.empty(room, np.uint8)
+        simplices = np.empty((room, self.points.shape[1] + 1), np.int32)
+        hull = np.empty(room, np.uint8)
         count = _extract(self.vertices, self.links, chosen, wanted, simplices, hull, dim_of(self.points))
         return simplices[:count], hull[:count]
 
 
 @kernel
 def _extract(vertices: Array, links: Array, chosen: Array, wanted: int, simplices: Array, hull: Array, dim: Dim) -> int:
-    ids, stride, count = pointer(vertices), stride_of(dim), 0
+    ids = pointer(vertices)
+    stride = stride_of(dim)
+    count = 0
     for i in range(len(vertices)):
         if chosen[i] == wanted and not is_ghost(ids, i * stride, dim):
             bits = 0
@@ -62,7 +65,8 @@ def _span(points: Array, order: Array, frame: Array, slots: Array, seed: Array, 
         point = point_at(pointer(points), vertex, dim)
         for k in range(1, len(dim) + 1):
             if seed[k] < 0 and side(corners, k, point) != 0:
-                corners, seed[k] = replaced(corners, k, point), vertex
+                corners = replaced(corners, k, point)
+                seed[k] = vertex
                 rank += 1
                 break
         if rank == len(dim):
@@ -86,7 +90,8 @@ def first_simplex(points: Array, order: Array) -> tuple[Array, int]:
 def _fill_rounds(rounds: Array, starts: Array, order: Array) -> None:
     """Amenta, Choi and Rote's biased order: random rounds, each 8 times the last and in curve order."""
     for i in range(len(order)):
-        bits, depth = scramble(i), 0
+        bits = scramble(i)
+        depth = 0
         while bits & 7 == 0 and depth < 15:
             bits >>= 3
             depth += 1
@@ -110,8 +115,11 @@ def _insert_in_plane(
     state: Array,
     dim: Dim,
 ) -> None:
-    data, ids, across = pointer(points), pointer(vertices), pointer(links)
-    cell, end = state[_START], state[_END]
+    data = pointer(points)
+    ids = pointer(vertices)
+    across = pointer(links)
+    cell = state[_START]
+    end = state[_END]
     for i in range(state[_NEXT], stop):
         if order[i] >= 0:
             cell = cavity.walk(data, ids, across, cell, point_at(data, order[i], dim), dim)
@@ -119,7 +127,9 @@ def _insert_in_plane(
                 data, ids, across, cell, order[i], end, pointer(scratch[0]), pointer(scratch[1]), dim
             )
             end += 8
-    state[_NEXT], state[_START], state[_END] = stop, cell, end
+    state[_NEXT] = stop
+    state[_START] = cell
+    state[_END] = end
 
 
 @kernel
@@ -127,14 +137,15 @@ def _insert(
     points: Array, order: Array, stop: int, vertices: Array, links: Array, marks: Array, local: Array,
     scratch: Array, table: Array, state: Array, dim: Dim,
 ) -> int:  # fmt: skip
-    p, stride = len(dim), stride_of(dim)
-    data, ids, across = pointer(points), pointer(vertices), pointer(links)
-    queue, dead, rim, copy = (
-        pointer(scratch[0]),
-        pointer(scratch[1]),
-        pointer(scratch[2]),
-        pointer(scratch[3]),
-    )
+    p = len(dim)
+    stride = stride_of(dim)
+    data = pointer(points)
+    ids = pointer(vertices)
+    across = pointer(links)
+    queue = pointer(scratch[0])
+    dead = pointer(scratch[1])
+    rim = pointer(scratch[2])
+    copy = pointer(scratch[3])
     for i in range(state[_NEXT], stop):
         state[_NEXT] = i
         if order[i] < 0:
@@ -162,7 +173,9 @@ def _insert(
             return _NEEDS_CELLS
         cavity.copy_rim(ids, across, rim, facets, copy, dim)
         for j in range(facets, deaths):
-            ids[dead[j]], across[dead[j]], state[_FREE] = UNUSED, state[_FREE], dead[j]
+            ids[dead[j]] = UNUSED
+            across[dead[j]] = state[_FREE]
+            state[_FREE] = dead[j]
         for j in range(deaths, facets):
             if state[_FREE] >= 0:
                 dead[j] = state[_FREE]
@@ -171,8 +184,12 @@ def _insert(
                 dead[j] = state[_END]
                 state[_END] += stride
         for j in range(facets):
-            new, outer, merged = dead[j], copy[j * (p + 1)], 0
-            ids[new], across[new], across[outer] = order[i], outer, new
+            new = dead[j]
+            outer = copy[j * (p + 1)]
+            merged = 0
+            ids[new] = order[i]
+            across[new] = outer
+            across[outer] = new
             for k in range(1, p + 1):
                 ids[new + k] = copy[j * (p + 1) + k]
                 merged |= copy[j * (p + 1) + k]
@@ -189,7 +206,8 @@ def _insert(
 
 def _start(seed: Array, capacity: int, stride: int) -> tuple[Array, Array]:
     """One simplex and the ghosts around it."""
-    vertices, links = np.empty((capacity, stride), np.int32), np.empty((capacity, stride), np.int32)
+    vertices = np.empty((capacity, stride), np.int32)
+    links = np.empty((capacity, stride), np.int32)
     cells = [seed.tolist()]
     for slot in range(len(seed)):
         ghost = [INFINITE if k == slot else v for k, v in enumerate(cells[0])]
@@ -198,7 +216,8 @@ def _start(seed: Array, capacity: int, stride: int) -> tuple[Array, Array]:
     for a, b in combinations(range(len(cells)), 2):
         (slot_a,) = (k for k, v in enumerate(cells[a]) if v not in cells[b])
         (slot_b,) = (k for k, v in enumerate(cells[b]) if v not in cells[a])
-        links[a, slot_a], links[b, slot_b] = b * stride + slot_b, a * stride + slot_a
+        links[a, slot_a] = b * stride + slot_b
+        links[b, slot_b] = a * stride + slot_a
     return vertices, links
 
 
@@ -207,8 +226,10 @@ def _on_a_line(points: Array) -> Triangulation:
     ring = np.r_[INFINITE, np.argsort(points[:, 0])]
     cells = np.arange(len(ring))
     vertices, links = np.zeros((2, len(ring), 4), np.int32)
-    vertices[:, 0], vertices[:, 1] = ring, np.roll(ring, -1)
-    links[:, 0], links[:, 1] = np.roll(cells, -1) * 4 + 1, np.roll(cells, 1) * 4
+    vertices[:, 0] = ring
+    vertices[:, 1] = np.roll(ring, -1)
+    links[:, 0] = np.roll(cells, -1) * 4 + 1
+    links[:, 1] = np.roll(cells, 1) * 4
     return Triangulation(points, vertices, links)
 
 
@@ -232,13 +253,15 @@ def delaunay(points: Array, most_cells: int = MOST_CELLS) -> Triangulation | Non
         return None
     order[np.isin(order, seed, kind="sort")] = -1
 
-    stride, dim = 4 if p <= 3 else 8, dim_of(points)
+    stride = 4 if p <= 3 else 8
+    dim = dim_of(points)
     capacity = 2 * count if p == 2 else min(int(1.05 * SIMPLICES_PER_POINT[p] * count), most_cells) + 64
     vertices, links = _start(seed, capacity, stride)
     state = np.array([0, (p + 2) * stride, -1, 0, 0], np.int64)
     scratch = np.empty((2, 2 * count + 8) if p == 2 else (3 + p + 1, 4096), np.int32)
     table = np.empty(8 * p * 4096, np.int32)
-    marks, local = np.zeros(capacity, np.int32), np.zeros(count + 1, np.int64)
+    marks = np.zeros(capacity, np.int32)
+    local = np.zeros(count + 1, np.int64)
     while state[_NEXT] < count:
         stop = min(count, int(state[_NEXT]) + int(_BATCH / SIMPLICES_PER_POINT[p]))
         if p == 2:

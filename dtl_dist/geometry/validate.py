@@ -7,13 +7,13 @@ which is covered exactly once, tile a convex hull. Empty spheres across each fac
 
 import numpy as np
 
-from dtl_dist.compiled import Array, Dim, for_kernel, inlined, kernel, pointer, widened
 from dtl_dist.errors import InvalidMeshError
 from dtl_dist.geometry.adjacency import hull_facets, match_facets
 from dtl_dist.geometry.corners import corners_at, point_at
 from dtl_dist.geometry.determinants import quick_volumes
 from dtl_dist.geometry.exact import determinant, dim_of
 from dtl_dist.geometry.predicates import orientation, perturbed_side, side
+from dtl_dist.jit.compiled import Array, Dim, for_kernel, inlined, kernel, pointer, widened
 
 _DEFECTS = {
     1: "is flat or inverted",
@@ -35,7 +35,9 @@ def _apex(simplices: Array, row: int, slot: int, neighbour: int) -> int:
 @kernel
 def _inspect(points: Array, simplices: Array, neighbours: Array, dim: Dim) -> tuple[int, int]:
     """(defect, simplex), where defect 0 is none."""
-    data, ids, size = pointer(points), pointer(simplices), len(dim) + 1
+    data = pointer(points)
+    ids = pointer(simplices)
+    size = len(dim) + 1
     for row in range(len(simplices)):
         if orientation(corners_at(data, ids, row * size, dim)) <= 0:
             return 1, row
@@ -53,13 +55,16 @@ def _inspect(points: Array, simplices: Array, neighbours: Array, dim: Dim) -> tu
 
 @kernel
 def _count_holding(points: Array, simplices: Array, probe: Array, slots: Array, dim: Dim) -> int:
-    anchors, covered = corners_at(pointer(probe), pointer(slots), 0, dim), 0
+    anchors = corners_at(pointer(probe), pointer(slots), 0, dim)
+    covered = 0
     for row in range(len(simplices)):
         corners = corners_at(pointer(points), pointer(simplices), row * len(slots), dim)
-        volumes, doubt = quick_volumes(corners, anchors[0])
+        volumes, squared_error = quick_volumes(corners, anchors[0])
         holds = True
         for k in range(len(slots)):
-            holds = holds and (volumes[k] if volumes[k] ** 2 > doubt else perturbed_side(corners, k, anchors)) > 0
+            holds = (
+                holds and (volumes[k] if volumes[k] ** 2 > squared_error else perturbed_side(corners, k, anchors)) > 0
+            )
         covered += holds
     return covered
 
@@ -118,7 +123,8 @@ def check_hull(points: Array, simplices: Array, hull: Array, probe: Array, cover
     """Check the facets marked in ``hull``, given how many simplices of the whole mesh hold the probe."""
     size = simplices.shape[1]
     rows, slots = hull_facets(hull, size)
-    facets, cones = simplices[rows], simplices[rows]
+    facets = simplices[rows]
+    cones = simplices[rows]
     cones[np.arange(len(rows)), slots] = len(points)
     neighbours, bad = match_facets(cones, len(points) + 1)
     if bad < 0:
@@ -137,7 +143,8 @@ def validate(points: Array, simplices: Array) -> None:
         raise InvalidMeshError("a simplex names a vertex that does not exist")
     if not np.isfinite(points).all():
         raise InvalidMeshError("a vertex is not finite")
-    points, simplices = for_kernel(points, np.float64), for_kernel(simplices, np.int32)
+    points = for_kernel(points, np.float64)
+    simplices = for_kernel(simplices, np.int32)
     probe = points[simplices[0]]
     boundary = check_simplices(points, simplices, len(points))
     check_hull(points, simplices, boundary, probe, count_holding(points, simplices, probe))

@@ -2,26 +2,32 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from dask.base import is_dask_collection
 from dask.task_spec import Task, TaskRef
 
-from dtl_dist.compiled import Array, for_kernel
 from dtl_dist.errors import InputError
 from dtl_dist.io.geo.axes import axes_by_name
 from dtl_dist.io.source import Batch, Source
+from dtl_dist.jit.compiled import Array, for_kernel
 
+if TYPE_CHECKING:
+    import dask.array as da
+
+# What users pass: NumPy, pandas, Dask, xarray or Zarr, or lists. They share no type that a checker knows.
+Data: TypeAlias = Any
+MaybeLazy: TypeAlias = "Array | da.Array"
 PART_ROWS = 1 << 20
 
 
-def column_names(data: Any) -> list[str] | None:
+def column_names(data: object) -> list[str] | None:
     names = list(getattr(data, "columns", ()))
     return names if names and all(isinstance(name, str) for name in names) else None
 
 
-def as_floats(values: Any, name: str) -> Array:
+def as_floats(values: Data, name: str) -> Array:
     """Contiguous float64, or an error if that would change a value."""
     if type(values).__module__.startswith("scipy.sparse"):
         raise InputError(f"{name} is sparse; sparse input is not supported, so pass {name}.toarray()")
@@ -42,11 +48,11 @@ def as_floats(values: Any, name: str) -> Array:
     return floats
 
 
-def is_lazy(data: Any) -> bool:
+def is_lazy(data: object) -> bool:
     return is_dask_collection(data) or type(data).__module__.startswith("zarr")
 
 
-def as_lazy(data: Any) -> Any:
+def as_lazy(data: Data) -> da.Array:
     """A Dask array with known chunks, each of whole rows."""
     import dask.array as da
 
@@ -67,7 +73,7 @@ def as_lazy(data: Any) -> Any:
     return data.rechunk(dict.fromkeys(range(1, data.ndim), -1) | ({0: PART_ROWS} if too_long else {}))
 
 
-def check_matrix(X: Any, name: str = "X") -> None:
+def check_matrix(X: MaybeLazy, name: str = "X") -> None:
     if X.ndim != 2:
         raise InputError(
             f"{name} must have shape (rows, features), not {X.shape}. Reshape your data with "
@@ -75,7 +81,7 @@ def check_matrix(X: Any, name: str = "X") -> None:
         )
 
 
-def _part(labels: bool, X: Any, y: Any, weight: Any) -> list[Batch]:
+def _part(labels: bool, X: Array, y: Array | None, weight: Array | None) -> list[Batch]:
     if y is not None:
         y = (
             np.asarray(y).reshape(len(X))
@@ -85,8 +91,9 @@ def _part(labels: bool, X: Any, y: Any, weight: Any) -> list[Batch]:
     return [Batch(as_floats(X, "X"), y, None if weight is None else as_floats(weight, "sample_weight"))]
 
 
-def array_source(X: Any, y: Any = None, weight: Any = None, labels: bool = False) -> Source:
-    features, targets = column_names(X), column_names(y)
+def array_source(X: Data, y: Data = None, weight: Data = None, labels: bool = False) -> Source:
+    features = column_names(X)
+    targets = column_names(y)
     if isinstance(getattr(y, "name", None), str) and hasattr(y, "index"):
         targets = [y.name]
     if np.isscalar(weight):
@@ -123,9 +130,8 @@ def array_source(X: Any, y: Any = None, weight: Any = None, labels: bool = False
     if not lazy:
         rows = PART_ROWS // 4
         for start in range(0, len(X), rows):
-            source.parts.append(
-                _part(labels, *(None if a is None else a[start : start + rows] for a in (X, y, weight)))
-            )
+            some = slice(start, start + rows)
+            source.parts.append(_part(labels, X[some], *(None if a is None else a[some] for a in (y, weight))))
         return source
     chunks = as_lazy(next(filter(is_lazy, arrays.values()))).chunks[0]
     blocks = {name: as_lazy(data).rechunk({0: chunks}) for name, data in arrays.items()}

@@ -8,12 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from dtl_dist.compiled import Array
 from dtl_dist.errors import InputError
 from dtl_dist.io.findings import is_nodata
 from dtl_dist.io.formats.detect import blaming
 from dtl_dist.io.source import Batch, Tally
 from dtl_dist.io.table import Chunk, Table
+from dtl_dist.jit.compiled import Array
 
 
 def _label_array(labels: pa.Array) -> tuple[Array, Array]:

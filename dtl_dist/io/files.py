@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
-from dtl_dist.compiled import Array
 from dtl_dist.errors import InputError
 from dtl_dist.geometry.triangulate import MAX_DIMENSION
 from dtl_dist.io.batches import QueryPart, TrainingPart
@@ -15,6 +14,7 @@ from dtl_dist.io.hive import with_partitions
 from dtl_dist.io.paths import find_files
 from dtl_dist.io.source import Source
 from dtl_dist.io.table import ReadOptions, Table, fold
+from dtl_dist.jit.compiled import Array
 
 
 @dataclass(frozen=True)

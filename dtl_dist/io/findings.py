@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from dtl_dist.compiled import Array
 from dtl_dist.io.source import Batch, Source, Tally
+from dtl_dist.jit.compiled import Array
 
 _HUGE = 1e30
 # In a target these are hardly ever readings.

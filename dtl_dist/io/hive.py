@@ -10,10 +10,10 @@ from urllib.parse import unquote
 
 import pyarrow as pa
 
-from dtl_dist.compiled import Array
 from dtl_dist.io.geo.axes import Georeference
 from dtl_dist.io.paths import InputFile
 from dtl_dist.io.table import Chunk, Table
+from dtl_dist.jit.compiled import Array
 
 _NULL = "__HIVE_DEFAULT_PARTITION__"
 _WHOLE_NUMBER = re.compile(r"0|-?[1-9]\d{0,17}")  # codes such as 007 stay text

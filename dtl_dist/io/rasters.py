@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dtl_dist.compiled import Array
 from dtl_dist.errors import require
 from dtl_dist.io.formats.datasets import NETCDF_LOCK
 from dtl_dist.io.output import Draft
+from dtl_dist.jit.compiled import Array
 from dtl_dist.store.workspace import checksum
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 Windows = Iterable[tuple[tuple[slice, ...], Array]]  # where, and the values (bands, *window)
 
@@ -36,7 +39,9 @@ def _checksum(values: Array) -> int:
     return checksum(np.ascontiguousarray(np.where(np.isnan(values), np.nan, values)).reshape(-1).view(np.uint8))
 
 
-def write_geotiff(draft: Draft, dataset: Any, transform: tuple[float, ...], crs: str | None, windows: Windows) -> None:
+def write_geotiff(
+    draft: Draft, dataset: xr.Dataset, transform: tuple[float, ...], crs: str | None, windows: Windows
+) -> None:
     rasterio = require("rasterio", "geotiff")
     names = list(dataset.data_vars)
     height, width = dataset[names[0]].shape
@@ -58,7 +63,7 @@ def write_geotiff(draft: Draft, dataset: Any, transform: tuple[float, ...], crs:
     draft.is_whole = is_whole
 
 
-def write_netcdf(draft: Draft, dataset: Any, windows: Windows) -> None:
+def write_netcdf(draft: Draft, dataset: xr.Dataset, windows: Windows) -> None:
     netcdf = require("netCDF4", "netcdf")
     written = _Written()
     with NETCDF_LOCK:

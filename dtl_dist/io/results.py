@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 from collections.abc import Iterable
 from contextlib import ExitStack, suppress
-from typing import Any
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -16,7 +15,7 @@ _FORMULA = r"^[\s]*[=+\-@]|^[\t\r]"
 _NUMBER = r"^\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*$"
 
 
-def narrowest_type(cells: Any) -> Any:
+def narrowest_type(cells: pa.Array) -> pa.DataType:
     """Of a column read as text: a numeric type, if that loses nothing. Codes such as 007 stay text."""
     if cells.null_count == len(cells):
         return pa.null()
@@ -29,28 +28,29 @@ def narrowest_type(cells: Any) -> Any:
     return pa.string()
 
 
-def common_type(kinds: list[Any]) -> Any:
+def common_type(kinds: list[pa.DataType]) -> pa.DataType:
     known = {kind for kind in kinds if kind != pa.null()}
     if len(known) == 1:
         return known.pop()
     return pa.float64() if all(pa.types.is_integer(k) or pa.types.is_floating(k) for k in known) else pa.string()
 
 
-def _as_text(cells: Any) -> tuple[Any, int]:
+def _as_text(cells: pa.Array) -> tuple[pa.Array, int]:
     """An apostrophe keeps a spreadsheet from running a cell as a formula. Returns how many got one."""
     risky = pc.and_(pc.match_substring_regex(cells, _FORMULA), pc.invert(pc.match_substring_regex(cells, _NUMBER)))
     marked = pc.binary_join_element_wise("'", cells.cast(pa.string()), "")
     return pc.if_else(risky, marked, cells.cast(pa.string())), pc.sum(risky).as_py() or 0
 
 
-def _quoted(cells: Any) -> Any:
+def _quoted(cells: pa.Array) -> pa.Array:
     wrapped = pc.binary_join_element_wise('"', pc.replace_substring(cells, '"', '""'), '"', "")
     return pc.if_else(pc.match_substring_regex(cells, r'[",;\t\r\n]'), wrapped, cells).fill_null("")
 
 
-def write_csv(draft: Draft, tables: Iterable[Any]) -> int:
+def write_csv(draft: Draft, tables: Iterable[pa.Table]) -> int:
     """UTF-8, with an empty cell for NaN. Returns the number of cells that were marked as text."""
-    marked, first = 0, True
+    marked = 0
+    first = True
     with open(draft.path, "w", encoding="utf-8", newline="") as file:
         for table in tables:
             if first:
@@ -76,7 +76,7 @@ def write_csv(draft: Draft, tables: Iterable[Any]) -> int:
     return marked
 
 
-def write_parquet(draft: Draft, tables: Iterable[Any]) -> None:
+def write_parquet(draft: Draft, tables: Iterable[pa.Table]) -> None:
     import pyarrow.parquet as pq
 
     rows = 0

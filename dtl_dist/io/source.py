@@ -4,10 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import astuple, dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING
 
-from dtl_dist.compiled import Array
 from dtl_dist.io.geo.axes import MapAxes
+from dtl_dist.jit.compiled import Array
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+    from dask.task_spec import Task
+    from dask.typing import Key
 
 
 @dataclass(frozen=True)
@@ -34,7 +39,7 @@ class Batch:
     y: Array | None = None  # (rows, k) float64, or (rows,) class labels
     weight: Array | None = None
     tally: Tally = Tally()
-    table: Any = None  # the rows' own columns, for output that keeps them
+    table: pa.Table | None = None  # the rows' own columns, for output that keeps them
 
     def without_weightless(self) -> Batch:
         if self.weight is None or self.weight.all():
@@ -49,13 +54,13 @@ Part = Iterable[Batch]
 
 @dataclass
 class Source:
-    parts: list[Any]  # each a Part, or a Dask task that makes one from ``graph``
+    parts: list[Part | Task]  # each a Part, or a Dask task that makes one from ``graph``
     features: list[str]
     targets: list[str] = field(default_factory=list)
     named: bool = False  # whether the names above are the user's
     vector: bool = True  # whether y is one-dimensional
     in_memory: bool = False  # then the client reads it: it must not pass through the scheduler
-    graph: dict[Any, Any] = field(default_factory=dict)
+    graph: dict[Key, object] = field(default_factory=dict)
     files: list[str] = field(default_factory=list)
     crs: str | None = None
     axes: MapAxes | None = None

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from dtl_dist.compiled import Array
 from dtl_dist.errors import InputError, suggestion
 from dtl_dist.io.geo.axes import Direction, Georeference, direction_of, map_axes
+from dtl_dist.jit.compiled import Array
 
 CHUNK_ROWS = 1 << 20
 # What pandas, Dask and R call a column that only numbers the rows.
@@ -58,7 +58,7 @@ def to_arrow(values: Array, name: str, path: str, missing: Array | None = None) 
 class Chunk:
     """Consecutive rows. ``columns`` are Arrow arrays, by their number in the file."""
 
-    columns: dict[int, Any]
+    columns: dict[int, pa.Array]
     table: Table
     first_row: int = 0
     withheld: int = 0  # lidar points that were left out for that flag
@@ -83,18 +83,19 @@ class Chunk:
                 f"{self.place(row, column)}: {values[row].as_py()!r} is not a number that float64 holds"
             ) from None
 
-    def labels(self, column: int) -> Any:
+    def labels(self, column: int) -> pa.Array:
         """An Arrow array, with null for an empty cell."""
         return self.columns[column]
 
-    def kept(self, column: int) -> Any:
+    def kept(self, column: int) -> pa.Array:
         """The column as output should repeat it."""
         return self.columns[column]
 
 
-def first_failure(values: Any) -> int:
+def first_failure(values: pa.Array) -> int:
     """The first row that cannot become a float, by bisection."""
-    low, high = 0, len(values)
+    low = 0
+    high = len(values)
     while high - low > 1:
         middle = (low + high) // 2
         try:

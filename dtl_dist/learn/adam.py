@@ -11,11 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dtl_dist.compiled import Array, inlined, kernel
+from dtl_dist.jit.compiled import Array, inlined, kernel
 from dtl_dist.learn import losses
 from dtl_dist.learn.losses import EXPONENTIAL, LARGEST_MARGIN, SQUARED
 
-BETA1, BETA2, EPSILON = 0.9, 0.999, 1e-8
+BETA1 = 0.9
+BETA2 = 0.999
+EPSILON = 1e-8
 _WARM_UP = 6
 
 
@@ -43,7 +45,8 @@ class Schedule:
 
     def at(self, step: int) -> Step:
         """Steps count from 1. The first are damped, as bias correction would make them overshoot."""
-        rate, first = self.rate_at(step), 1 - BETA1**step
+        rate = self.rate_at(step)
+        first = 1 - BETA1**step
         damping = first * min(1, step / _WARM_UP)
         return Step(damping / first, 1 / (rate * math.sqrt(1 - BETA2**step)), EPSILON / rate, 1 / self.reach)
 
@@ -53,7 +56,8 @@ def _moved(state: Array, i: int, gradient: float, stiffness: float, step: tuple[
     gain, spread, epsilon, floor = step
     first = BETA1 * state[1, i] + (1 - BETA1) * gradient
     second = BETA2 * state[2, i] + (1 - BETA2) * gradient * gradient
-    state[1, i], state[2, i] = first, second
+    state[1, i] = first
+    state[2, i] = second
     return state[0, i] - gain * first / (np.sqrt(second) * spread + epsilon + floor * stiffness)
 
 

@@ -2,17 +2,18 @@
 
 import numpy as np
 
-from dtl_dist.compiled import Array, kernel
 from dtl_dist.geometry.barycentric import differentiate
 from dtl_dist.geometry.rows import group_by, touching
 from dtl_dist.geometry.seams import Piece
+from dtl_dist.jit.compiled import Array, kernel
 from dtl_dist.learn.stencil import canonical_simplices
 
 
 @kernel
 def _fill_angles(normals: Array, around: Array, starts: Array, vertices: Array, out: Array) -> None:
     for i, vertex in enumerate(vertices):
-        count, total = starts[vertex + 1] - starts[vertex], 0.0
+        count = starts[vertex + 1] - starts[vertex]
+        total = 0.0
         for a in range(starts[vertex], starts[vertex + 1]):
             for b in range(starts[vertex], a):
                 chord = 0.0
@@ -27,11 +28,14 @@ def mean_angles(points: Array, simplices: Array, psi: Array, vertices: Array) ->
     marked = np.zeros(len(points), bool)
     marked[vertices] = True
     stars = Piece(np.arange(len(points)), points, simplices, simplices[:, 0]).take(touching(simplices, marked))
-    points, psi, vertices = stars.points, psi[stars.keys], np.searchsorted(stars.keys, vertices)
+    points = stars.points
+    psi = psi[stars.keys]
+    vertices = np.searchsorted(stars.keys, vertices)
     order = np.lexsort(points.T)  # so that sums do not depend on the tiling
     simplices = order.astype(np.int32)[canonical_simplices(stars.simplices, np.argsort(order).astype(np.int32))]
     slots, starts = group_by(simplices.ravel(), len(points))
-    everywhere, out = np.arange(len(simplices), dtype=np.int32), np.empty((psi.shape[1], len(vertices)))
+    everywhere = np.arange(len(simplices), dtype=np.int32)
+    out = np.empty((psi.shape[1], len(vertices)))
     for field, angles in enumerate(out):
         slopes = differentiate(points, simplices, psi[:, [field]].copy(), everywhere)[:, 0]
         normals = np.column_stack([slopes, np.ones(len(slopes))])

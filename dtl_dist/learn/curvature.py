@@ -7,19 +7,22 @@ for a group of neighbouring lanes. Each lane rounds exactly as scalar code would
 
 from functools import reduce
 from operator import add
-from typing import Any
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.typing import Signature
 
-from dtl_dist.compiled import Array, Dim, kernel, pointer, primitive
-from dtl_dist.emit import Float
+from dtl_dist.jit.compiled import Array, Dim, Lowering, kernel, pointer, primitive
+from dtl_dist.jit.emit import Float
 from dtl_dist.learn.stencil import LANES
 
 _GROUP = 4
 _BLOCKS_AHEAD = 6  # that are prefetched
-_DOUBLE, _INT, _WORD = ir.DoubleType(), ir.IntType(32), ir.IntType(64)
+_DOUBLE = ir.DoubleType()
+_INT = ir.IntType(32)
+_WORD = ir.IntType(64)
 
 
 def row_width(p: int) -> int:
@@ -34,21 +37,26 @@ def _dot(left: list[Float], right: list[Float]) -> Float:
 class _Group:
     """Emits the loads and stores of ``_GROUP`` simplices, and works out their tilts."""
 
-    def __init__(self, builder: Any, p: int, ids: Any, slopes: Any, psi: Any, tilt: Any) -> None:
-        self.builder, self.p = builder, p
+    def __init__(
+        self, builder: ir.IRBuilder, p: int, ids: ir.Value, slopes: ir.Value, psi: ir.Value, tilt: ir.Value
+    ) -> None:
+        self.builder = builder
+        self.p = p
         self.corners = [[self._vertex(ids, k * LANES + lane) for lane in range(_GROUP)] for k in range(p + 1)]
         fields = [self.load(builder.gep(slopes, [_WORD(i * LANES)]), _GROUP) for i in range(p * p + 1)]
-        self.slopes, self.weight = [fields[k * p : (k + 1) * p] for k in range(p)], fields[-1]
+        self.slopes = [fields[k * p : (k + 1) * p] for k in range(p)]
+        self.weight = fields[-1]
         base, *values = (self.pack([builder.load(builder.gep(psi, [v])) for v in row]) for row in self.corners)
-        rises, self.tilt = [value - base for value in values], self.pack([tilt] * _GROUP)
+        rises = [value - base for value in values]
+        self.tilt = self.pack([tilt] * _GROUP)
         self.t = [_dot(rises, [row[j] for row in self.slopes]) * self.tilt for j in range(p)]
         one = base.constant(1.0)
         self.inverse = one / reduce(add, (t * t for t in self.t), one).call("sqrt")
 
-    def _vertex(self, ids: Any, place: int) -> Any:
+    def _vertex(self, ids: ir.Value, place: int) -> ir.Value:
         return self.builder.zext(self.builder.load(self.builder.gep(ids, [_WORD(place)])), _WORD)
 
-    def pack(self, scalars: list[Any]) -> Float:
+    def pack(self, scalars: list[ir.Value]) -> Float:
         vector = ir.VectorType(_DOUBLE, len(scalars))(ir.Undefined)
         for i, scalar in enumerate(scalars):
             vector = self.builder.insert_element(vector, scalar, _INT(i))
@@ -57,26 +65,26 @@ class _Group:
     def transpose(self, vectors: list[Float], count: int) -> list[Float]:
         return [self.pack([self.builder.extract_element(v.value, _INT(i)) for v in vectors]) for i in range(count)]
 
-    def _as_vector(self, address: Any, width: int) -> Any:
+    def _as_vector(self, address: ir.Value, width: int) -> ir.Value:
         return self.builder.bitcast(address, ir.VectorType(_DOUBLE, width).as_pointer())
 
-    def load(self, address: Any, width: int) -> Float:
+    def load(self, address: ir.Value, width: int) -> Float:
         return Float(self.builder, self.builder.load(self._as_vector(address, width), align=8))
 
-    def row(self, table: Any, vertex: Any, width: int) -> Any:
+    def row(self, table: ir.Value, vertex: ir.Value, width: int) -> ir.Value:
         return self.builder.gep(table, [self.builder.mul(vertex, _WORD(width))])
 
-    def add_to_row(self, table: Any, vertex: Any, values: Float) -> None:
+    def add_to_row(self, table: ir.Value, vertex: ir.Value, values: Float) -> None:
         width = values.value.type.count
         address = self.row(table, vertex, width)
         self.builder.store((self.load(address, width) + values).value, self._as_vector(address, width), align=8)
 
 
 @primitive
-def _field(_context: Any, blocks: Any, block: Any, lane: Any) -> Any:
+def _field(_context: BaseContext, blocks: types.Array, block: types.Type, lane: types.Type) -> Lowering:
     """A pointer to ``blocks[block, 0, lane]``."""
 
-    def build(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+    def build(context: BaseContext, builder: ir.IRBuilder, _signature: Signature, args: list[ir.Value]) -> ir.Value:
         array = context.make_array(blocks)(context, builder, args[0])
         return cgutils.get_item_pointer(context, builder, blocks, array, [args[1], _WORD(0), args[2]])
 
@@ -84,12 +92,14 @@ def _field(_context: Any, blocks: Any, block: Any, lane: Any) -> Any:
 
 
 @primitive
-def _prefetch(_context: Any, blocks: Any, block: Any, lane: Any, dim: Any) -> Any:
+def _prefetch(
+    _context: BaseContext, blocks: types.Array, block: types.Type, lane: types.Type, dim: types.UniTuple
+) -> Lowering:
     """One group's share of a block, in memory order. The block may lie past the end."""
     fields = dim.count**2 + 1 if blocks.dtype == types.float64 else dim.count + 1
-    lane_bytes = fields * blocks.dtype.bitwidth // 8
+    lane_bytes = fields * (8 if blocks.dtype == types.float64 else 4)
 
-    def build(context: Any, builder: Any, _signature: Any, args: Any) -> None:
+    def build(context: BaseContext, builder: ir.IRBuilder, _signature: Signature, args: list[ir.Value]) -> None:
         data = builder.bitcast(context.make_array(blocks)(context, builder, args[0]).data, cgutils.voidptr_t)
         start = builder.mul(builder.add(builder.mul(args[1], _WORD(LANES)), args[2]), _WORD(lane_bytes))
         kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT, _INT, _INT])
@@ -102,8 +112,16 @@ def _prefetch(_context: Any, blocks: Any, block: Any, lane: Any, dim: Any) -> An
 
 
 @primitive
-def _add_normals(_context: Any, ids: Any, slopes: Any, psi: Any, tilt: Any, sums: Any, dim: Any) -> Any:
-    def build(_context: Any, builder: Any, _signature: Any, args: Any) -> None:
+def _add_normals(
+    _context: BaseContext,
+    ids: types.Type,
+    slopes: types.Type,
+    psi: types.Type,
+    tilt: types.Type,
+    sums: types.Type,
+    dim: types.UniTuple,
+) -> Lowering:
+    def build(_context: BaseContext, builder: ir.IRBuilder, _signature: Signature, args: list[ir.Value]) -> None:
         group = _Group(builder, dim.count, *args[:4])
         size = group.weight * group.inverse
         padding = [size.constant(0.0)] * (row_width(group.p) - group.p - 1)
@@ -116,20 +134,21 @@ def _add_normals(_context: Any, ids: Any, slopes: Any, psi: Any, tilt: Any, sums
 
 @primitive
 def _add_forces(
-    _context: Any,
-    ids: Any,
-    slopes: Any,
-    psi: Any,
-    tilt: Any,
-    sums: Any,
-    coefficient: Any,
-    gradient: Any,
-    dim: Any,
-) -> Any:
-    def build(_context: Any, builder: Any, _signature: Any, args: Any) -> None:
-        group, width = _Group(builder, dim.count, *args[:4]), row_width(dim.count)
+    _context: BaseContext,
+    ids: types.Type,
+    slopes: types.Type,
+    psi: types.Type,
+    tilt: types.Type,
+    sums: types.Type,
+    coefficient: types.Type,
+    gradient: types.Type,
+    dim: types.UniTuple,
+) -> Lowering:
+    def build(_context: BaseContext, builder: ir.IRBuilder, _signature: Signature, args: list[ir.Value]) -> None:
+        group = _Group(builder, dim.count, *args[:4])
+        width = row_width(dim.count)
 
-        def pull_of(vertex: Any) -> Float:
+        def pull_of(vertex: ir.Value) -> Float:
             factor = group.pack([builder.load(builder.gep(args[5], [vertex]))] * width)
             return group.load(group.row(args[4], vertex, width), width) * factor
 
@@ -164,7 +183,8 @@ def sum_normals(corners: Array, slopes: Array, psi: Array, tilt: float, sums: Ar
         for lane in range(0, LANES, _GROUP):
             _prefetch(corners, block + _BLOCKS_AHEAD, lane, dim)
             _prefetch(slopes, block + _BLOCKS_AHEAD, lane, dim)
-            ids, rows = _field(corners, block, lane), _field(slopes, block, lane)
+            ids = _field(corners, block, lane)
+            rows = _field(slopes, block, lane)
             _add_normals(ids, rows, pointer(psi), tilt, out, dim)
 
 
@@ -187,5 +207,6 @@ def penalty_gradient(
         for lane in range(0, LANES, _GROUP):
             _prefetch(corners, block + _BLOCKS_AHEAD, lane, dim)
             _prefetch(slopes, block + _BLOCKS_AHEAD, lane, dim)
-            ids, rows = _field(corners, block, lane), _field(slopes, block, lane)
+            ids = _field(corners, block, lane)
+            rows = _field(slopes, block, lane)
             _add_forces(ids, rows, pointer(psi), tilt, pointer(sums), pointer(coefficient), out, dim)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dtl_dist.compiled import Array, inlined, kernel
+from dtl_dist.jit.compiled import Array, inlined, kernel
 
 SQUARED, ABSOLUTE, EXPONENTIAL = range(3)
 LOSS_CODES = {"squared": SQUARED, "absolute": ABSOLUTE, "exponential": EXPONENTIAL}
@@ -20,7 +20,8 @@ def squared(psi: float, target: float) -> Terms:
 @inlined
 def exponential(psi: float, mean_label: float) -> Terms:
     growth = np.exp(psi)
-    positive, negative = 0.5 * (1 + mean_label) / growth, 0.5 * (1 - mean_label) * growth
+    positive = 0.5 * (1 + mean_label) / growth
+    negative = 0.5 * (1 - mean_label) * growth
     return positive + negative, negative - positive, positive + negative
 
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dtl_dist.compiled import Array
 from dtl_dist.geometry.rows import hash_rows
+from dtl_dist.jit.compiled import Array
 from dtl_dist.learn.observations import Observations
 
 NOISE_TILT = 1.0  # how far noise across a typical simplex tilts it; less blurs cliffs
@@ -57,11 +57,11 @@ class Objective:
     def normalised(self, values: Array) -> Array:
         return (values - self.centre) / self.noise
 
-    def in_views(self, seen: Observations, points: Array) -> Observations:
-        """With a view for each fold. Coarse levels have them already."""
-        if seen.weight.shape[1] > self.hold_out.folds:
-            return seen
-        return seen.holding_out(self.hold_out.fold_of(points), self.hold_out.folds)
+    def in_subsets(self, observations: Observations, points: Array) -> Observations:
+        """With a subset for each fold. Coarse levels have them already."""
+        if observations.weight.shape[1] > self.hold_out.folds:
+            return observations
+        return observations.holding_out(self.hold_out.fold_of(points), self.hold_out.folds)
 
     def errors(self, psi: Array, value: Array, fitted: bool) -> Array:
         """The validation error of each site and field. Classes are scored by Brier's rule."""

@@ -6,15 +6,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dtl_dist.compiled import Array
 from dtl_dist.geometry.rows import spans
+from dtl_dist.jit.compiled import Array
 
 
 @dataclass
 class Observations:
-    """A *view* is a choice of training sites: all of them, or all but one held-out fold.
+    """A *subset* is a choice of training sites: all of them, or all but one held-out fold.
 
-    ``value`` (sites, views, k) minimises each site's own loss, and ``weight`` (sites, views) is its total
+    ``value`` (sites, subsets, k) minimises each site's own loss, and ``weight`` (sites, subsets) is its total
     weight. That settles squared and exponential loss. Absolute loss also needs the ``rows`` (rows, k), of
     which each site has ``counts``, and each row's ``shares`` of its site's weight. A site of a coarse level
     stands for ``members`` sites of the data.
@@ -40,9 +40,9 @@ class Observations:
         return cls(**{name: np.concatenate([getattr(x, name) for x in parts]) for name in parts[0].arrays()})
 
     def holding_out(self, fold: Array, folds: int) -> Observations:
-        """View 0 keeps every site, and view f drops those whose ``fold`` is f."""
-        views = np.arange(folds + 1)
-        kept = (fold[:, None] != views) | (views == 0)
+        """Subset 0 keeps every site, and subset f drops those whose ``fold`` is f."""
+        subsets = np.arange(folds + 1)
+        kept = (fold[:, None] != subsets) | (subsets == 0)
         return replace(self, value=np.repeat(self.value, folds + 1, axis=1), weight=self.weight * kept)
 
 
@@ -52,7 +52,8 @@ def _labels(starts: Array) -> Array:
 
 def _shares(weight: Array, starts: Array) -> tuple[Array, Array]:
     """Each group's total, and each row's share of it. Rows of a weightless group share equally."""
-    total, label = np.add.reduceat(weight, starts[:-1]), _labels(starts)
+    total = np.add.reduceat(weight, starts[:-1])
+    label = _labels(starts)
     weightless = total[label] == 0
     return total, np.where(weightless, 1 / np.diff(starts)[label], weight / np.where(weightless, 1, total[label]))
 
@@ -64,7 +65,8 @@ def _mean(values: Array, shares: Array, starts: Array) -> Array:
 
 
 def _median(values: Array, shares: Array, starts: Array) -> Array:
-    label, medians = _labels(starts), []
+    label = _labels(starts)
+    medians = []
     quanta = np.round(shares * 2**30).astype(np.int64)  # integer sums do not depend on the other groups
     for column in values.T:
         order = np.lexsort((column, label))
@@ -88,40 +90,46 @@ def observe(y: Array, weight: Array | None, order: Array, starts: Array, policy:
     if weight is not None and policy != "all":
         order, starts = _without_weightless(weight, order, starts)
     counts = np.diff(starts)
-    y, weight = y.take(order, axis=0), np.ones(len(order)) if weight is None else weight[order]
+    y = y.take(order, axis=0)
+    weight = np.ones(len(order)) if weight is None else weight[order]
     chosen = starts[1:] - 1 if policy == "last" else starts[:-1]
-    value, total, shares = y.take(chosen, axis=0), weight[chosen], np.ones(len(y))
+    value = y.take(chosen, axis=0)
+    total = weight[chosen]
+    shares = np.ones(len(y))
     repeated = np.flatnonzero(counts > 1)
     if len(repeated) and policy not in ("first", "last"):
-        rows, edges = spans(starts, repeated), np.r_[0, np.cumsum(counts[repeated])]
+        rows = spans(starts, repeated)
+        edges = np.r_[0, np.cumsum(counts[repeated])]
         by_value = rows[np.lexsort((weight[rows], *y[rows].T[::-1], _labels(edges)))]
-        y[rows], weight[rows] = y[by_value], weight[by_value]
+        y[rows] = y[by_value]
+        weight[rows] = weight[by_value]
         if policy == "all":
             total[repeated], shares[rows] = _shares(weight[rows], edges)
             value[repeated] = (_median if absolute else _mean)(y[rows], shares[rows], edges)
         else:
             value[repeated] = (np.minimum if policy == "min" else np.maximum).reduceat(y[rows], edges[:-1])
             total[repeated] = weight[rows[edges[:-1] if policy == "min" else edges[1:] - 1]]
-    seen = Observations(value[:, None], total[:, None])
+    observations = Observations(value[:, None], total[:, None])
     if absolute and policy == "all":
-        return replace(seen, counts=counts, rows=y, shares=shares)
-    return seen
+        return replace(observations, counts=counts, rows=y, shares=shares)
+    return observations
 
 
-def pool(points: Array, seen: Observations, starts: Array, clip: Array | None) -> tuple[Array, Observations]:
+def pool(points: Array, observations: Observations, starts: Array, clip: Array | None) -> tuple[Array, Observations]:
     """Merge runs of sites into their centroids, with summed weights.
 
     With ``clip`` (k,), values are first pulled to within that distance of their run's median, or within
     three median deviations if that is more, so that outliers do not reach coarse levels.
     """
-    members = np.ones(len(points)) if seen.members is None else seen.members
-    centroids = _mean(points, _shares(seen.weight[:, 0], starts)[1], starts)
+    members = np.ones(len(points)) if observations.members is None else observations.members
+    centroids = _mean(points, _shares(observations.weight[:, 0], starts)[1], starts)
     # Rounding must not carry a centroid out of its cell.
     low, high = (extreme.reduceat(points, starts[:-1]) for extreme in (np.minimum, np.maximum))
-    values, weights = [], []
-    for view in range(seen.weight.shape[1]):
-        total, shares = _shares(seen.weight[:, view], starts)
-        value = seen.value[:, view]
+    values = []
+    weights = []
+    for subset in range(observations.weight.shape[1]):
+        total, shares = _shares(observations.weight[:, subset], starts)
+        value = observations.value[:, subset]
         if clip is not None:
             label = _labels(starts)
             middle = _median(value, shares, starts)[label]

@@ -5,14 +5,14 @@ from __future__ import annotations
 import threading
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from dtl_dist.compiled import Array
+from dtl_dist.jit.compiled import Array
 from dtl_dist.learn import adam, curvature, losses
 from dtl_dist.learn.adam import Step
 
+DeviceArray = Array  # or CuPy's, which has the same interface
 _KEPT_BYTES = 64 << 20
 _thread = threading.local()
 
@@ -21,7 +21,7 @@ _thread = threading.local()
 class Problem(ABC):
     """Arrays are over the tile's vertices, halo included, and live on the backend's device.
 
-    Each *column* is a separate fit on the same mesh: one field in one view. The Adam *state* is an array
+    Each *column* is a separate fit on the same mesh: one field in one subset. The Adam *state* is an array
     (columns, 3, vertices) of Ψ and its two moments. It is never changed in place, so tasks can run twice.
     """
 
@@ -35,7 +35,7 @@ class Problem(ABC):
     imports: list[tuple[Array, Array]]  # for each neighbour: places in its export, and the vertices they fill
     loss: int
     target: Array  # (columns, vertices), or (columns, rows) for absolute loss
-    weight: Array  # (views, vertices)
+    weight: Array  # (subsets, vertices)
     starts: Array  # absolute loss: the rows of each vertex
     shares: Array
     width: float
@@ -57,37 +57,40 @@ class Problem(ABC):
         return self.weight[column * len(self.weight) // len(self.lam)]
 
     @abstractmethod
-    def to_device(self, array: Array) -> Any: ...
+    def to_device(self, array: Array) -> DeviceArray: ...
 
     @abstractmethod
-    def to_host(self, array: Any) -> Array: ...
+    def to_host(self, array: DeviceArray) -> Array: ...
 
     @abstractmethod
-    def run(self, state: Any, column: int, steps: list[Step]) -> None:
+    def run(self, state: DeviceArray, column: int, steps: list[Step]) -> None:
         """Take steps on one column's state (3, vertices), in place."""
 
     @abstractmethod
-    def evaluate(self, psi: Any, column: int) -> tuple[Any, Any]:
+    def evaluate(self, psi: DeviceArray, column: int) -> tuple[DeviceArray, DeviceArray]:
         """The loss per unit of weight (vertices,), and the sums of normals. The next call may reuse both."""
 
-    def start(self, values: Array) -> Any:
+    def start(self, values: Array) -> DeviceArray:
         """The state from (columns, 1 or 3, own) values. The halo is filled by the first exchange."""
         state = np.zeros((len(self.lam), 3, len(self.coefficient)))
         state[:, : values.shape[1], self.to_host(self.own)] = values
         return self.to_device(state)
 
-    def export(self, state: Any) -> Array:
+    def export(self, state: DeviceArray) -> Array:
         return self.to_host(state[:, :, self.exports])
 
-    def synchronised(self, state: Any, halos: tuple[Array, ...]) -> Any:
+    def synchronised(self, state: DeviceArray, halos: tuple[Array, ...]) -> DeviceArray:
         state = state.copy()
         for (places, vertices), halo in zip(self.imports, halos, strict=True):
             state[:, :, vertices] = self.to_device(halo[:, :, places])
         return state
 
-    def advance(self, state: Any, halos: tuple[Array, ...], steps: list[Step], watch: bool) -> tuple[Any, float]:
+    def advance(
+        self, state: DeviceArray, halos: tuple[Array, ...], steps: list[Step], watch: bool
+    ) -> tuple[DeviceArray, float]:
         """The state after these steps and, if ``watch``, the squared length of the last on own vertices."""
-        state, moved = self.synchronised(state, halos), 0.0
+        state = self.synchronised(state, halos)
+        moved = 0.0
         for column, values in enumerate(state):
             self.run(values, column, steps[:-1] if watch else steps)
             if watch:
@@ -96,7 +99,7 @@ class Problem(ABC):
                 moved += float(((values[0] - before)[self.own] ** 2).sum())
         return state, moved
 
-    def measure(self, state: Any) -> Array:
+    def measure(self, state: DeviceArray) -> Array:
         """(columns, 2): the loss and the penalty on own vertices, given a synchronised state."""
         totals = []
         for column, values in enumerate(state):
@@ -106,7 +109,7 @@ class Problem(ABC):
             totals.append((float(loss.sum()), max(float(self.ceiling[0] - aligned[self.own].sum()), 0.0)))
         return np.array(totals)
 
-    def mean_gradients(self, state: Any) -> Array:
+    def mean_gradients(self, state: DeviceArray) -> Array:
         """(own, columns, p): the slope of each vertex's mean normal, given a synchronised state."""
         gradients = []
         for column, values in enumerate(state):
@@ -135,13 +138,18 @@ class CpuProblem(Problem):
 
     def _buffers(self) -> tuple[Array, Array]:
         """Room for the sums of normals and for one value a vertex, until this thread asks again."""
-        width, count = curvature.row_width(self.p), len(self.coefficient)
+        width = curvature.row_width(self.p)
+        count = len(self.coefficient)
         room = _scratch(count * (width + 1))
         return room[:-count].reshape(count, width), room[-count:]
 
     def run(self, state: Array, column: int, steps: list[Step]) -> None:
-        (sums, gradient), dim = self._buffers(), (0,) * self.p
-        lam, tilt, target, weight = self.lam[column], self.tilt[column], self.target[column], self.weight_of(column)
+        sums, gradient = self._buffers()
+        dim = (0,) * self.p
+        lam = self.lam[column]
+        tilt = self.tilt[column]
+        target = self.target[column]
+        weight = self.weight_of(column)
         for step in steps:
             curvature.sum_normals(self.corners, self.slopes, state[0], tilt, sums, dim)
             curvature.penalty_gradient(self.corners, self.slopes, self.coefficient, state[0], tilt, sums, gradient, dim)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dtl_dist.compiled import Array, float_bits, inlined, kernel
+from dtl_dist.jit.compiled import Array, float_bits, inlined, kernel
 from dtl_dist.learn.stencil import LANES, squared_height
 
 _FINE_BITS = 5  # 32 bins an octave
@@ -30,14 +30,16 @@ def _count(
             continue
         table[HEIGHT, _bin(np.sqrt(squared_height(slopes, row // LANES, row % LANES, points.shape[1])) / extent)] += 1
         for k in range(1, simplices.shape[1]):
-            other, squared = simplices[row, k], 0.0
+            other = simplices[row, k]
+            squared = 0.0
             for j in range(points.shape[1]):
                 squared += (points[other, j] - points[first, j]) ** 2
             table[EDGE, _bin(np.sqrt(squared) / extent)] += 1
             if weight[first, 0] > 0 and weight[other, 0] > 0:
                 for field in range(len(ranges)):
                     jump = abs(value[other, 0, field] - value[first, 0, field]) / ranges[field]
-                    table[FIRST_JUMP + field, _bin(jump)] += jump > 1e-12
+                    if jump > 1e-12:
+                        table[FIRST_JUMP + field, _bin(jump)] += 1
 
 
 def histogram(

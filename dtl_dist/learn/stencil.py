@@ -9,11 +9,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dtl_dist.compiled import Array, Corners, Dim, inlined, kernel, pointer, stack
 from dtl_dist.geometry.barycentric import slopes_of
 from dtl_dist.geometry.corners import corners_at
 from dtl_dist.geometry.exact import dim_of
 from dtl_dist.geometry.rows import group_by
+from dtl_dist.jit.compiled import Array, Corners, Dim, inlined, kernel, pointer, stack
 
 LANES = 64
 _SLENDER = 4  # a simplex that is this many times p longer than high has half its weight
@@ -34,7 +34,8 @@ class Stencil:
 def _sort_corners(simplices: Array, rank: Array, out: Array, first: Array) -> None:
     for row in range(len(simplices)):
         for k in range(simplices.shape[1]):
-            vertex, place = rank[simplices[row, k]], 0
+            vertex = rank[simplices[row, k]]
+            place = 0
             for j in range(simplices.shape[1]):
                 place += rank[simplices[row, j]] < vertex
             out[row, place] = vertex
@@ -53,9 +54,11 @@ def _sort_runs(rows: Array, order: Array) -> None:
         while gap > 1:
             gap = gap // 3 if gap > 12 else 1
             for i in range(start + gap, stop):
-                row, place = order[i], i
+                row = order[i]
+                place = i
                 while place - gap >= start:
-                    other, k = order[place - gap], 1
+                    other = order[place - gap]
+                    k = 1
                     while k < rows.shape[1] - 1 and rows[row, k] == rows[other, k]:
                         k += 1
                     if rows[other, k] <= rows[row, k]:
@@ -68,7 +71,8 @@ def _sort_runs(rows: Array, order: Array) -> None:
 
 def canonical_simplices(simplices: Array, rank: Array) -> Array:
     """Renumber vertex v as ``rank[v]``, then sort the corners of each simplex, and the simplices."""
-    rows, first = np.empty_like(simplices), np.empty(len(simplices), np.int32)
+    rows = np.empty_like(simplices)
+    first = np.empty(len(simplices), np.int32)
     _sort_corners(simplices, rank, rows, first)
     order, _ = group_by(first, len(rank))
     _sort_runs(rows, order)
@@ -104,9 +108,12 @@ def _squared_length(corners: Corners) -> float:
 def _fill_blocks(
     points: Array, simplices: Array, weighted: bool, corners: Array, slopes: Array, total: Array, dim: Dim
 ) -> None:
-    p, rows = len(dim), stack(36, np.float64)
+    p = len(dim)
+    rows = stack(36, np.float64)
     for row in range(len(simplices)):
-        block, lane, weight = row // LANES, row % LANES, 1.0
+        block = row // LANES
+        lane = row % LANES
+        weight = 1.0
         simplex = corners_at(pointer(points), pointer(simplices), row * (p + 1), dim)
         slopes_of(simplex, rows)
         for i in range(p * p):
@@ -124,7 +131,8 @@ def _fill_blocks(
 @kernel
 def _fill_stiffness(corners: Array, slopes: Array, pull: Array, stiffness: Array, dim: Dim) -> None:
     """Gershgorin's bound for the sum of w_s |G_s|^2 times ``pull`` at its corners, which the penalty is below."""
-    p, rows = len(dim), stack(42, np.float64)
+    p = len(dim)
+    rows = stack(42, np.float64)
     for block in range(len(corners)):
         for lane in range(LANES):
             factor = 0.0
@@ -149,8 +157,10 @@ def build_stencil(points: Array, simplices: Array, weighted: bool, members: Arra
     """The stencil of int32 simplices. A vertex that stands for several ``members`` carries their penalty."""
     count, p = points.shape
     blocks = -(-len(simplices) // LANES)
-    corners, slopes = np.zeros((blocks, p + 1, LANES), np.int32), np.zeros((blocks, p * p + 1, LANES))
-    total, stiffness = np.zeros(count), np.zeros(count)
+    corners = np.zeros((blocks, p + 1, LANES), np.int32)
+    slopes = np.zeros((blocks, p * p + 1, LANES))
+    total = np.zeros(count)
+    stiffness = np.zeros(count)
     _fill_blocks(points, simplices, weighted, corners, slopes, total, dim_of(points))
     # The paper averages over pairs of different simplices, of which m have m(m - 1) and not m^2.
     ceiling = np.ones(count) if weighted else np.where(total > 1, total / np.maximum(total - 1, 1), 0.0)

@@ -1,1 +1,1 @@
-"""The stages of a job, as Dask graphs."""
+"""Only for pickles of format 1, which name a class here."""

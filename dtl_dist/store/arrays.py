@@ -1,39 +1,44 @@
 """Zarr arrays whose every chunk is present and checksummed, and errors that name the one that is not."""
 
 import warnings
-from typing import Any
+from types import EllipsisType
+from typing import Any, TypeAlias
 
 import numpy as np
 import zarr
+from numpy.typing import DTypeLike
+from zarr.abc.store import ByteRequest, Store
 from zarr.codecs import BloscCodec, Crc32cCodec
+from zarr.core.buffer import Buffer, BufferPrototype
 from zarr.storage import FsspecStore, LocalStore, WrapperStore
 
-from dtl_dist.compiled import Array, for_kernel
 from dtl_dist.errors import DamagedStoreError
+from dtl_dist.jit.compiled import Array, for_kernel
 from dtl_dist.store.location import Location, naming_full_disk
 
 _CHUNK_BYTES = 1 << 21
+ZarrArray: TypeAlias = "zarr.Array[Any]"
 
 
 class _NoGaps(WrapperStore[Any]):
     """Zarr reads a missing chunk as fill values. This store raises instead."""
 
-    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
+    async def get(self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None) -> Buffer | None:
         return _present(key, await super().get(key, prototype, byte_range))
 
     if hasattr(WrapperStore, "get_sync"):  # what the fused codec pipeline of Zarr 3.4 reads through
 
-        def get_sync(self, key: str, **options: Any) -> Any:
+        def get_sync(self, key: str, **options: object) -> Buffer | None:
             return _present(key, self._store.get_sync(key, **options))
 
 
-def _present(key: str, value: Any) -> Any:
+def _present(key: str, value: Buffer | None) -> Buffer | None:
     if value is None and "/c/" in f"/{key}":
         raise FileNotFoundError(key)
     return value
 
 
-def zarr_store(location: Location, read_only: bool = False) -> Any:
+def zarr_store(location: Location, read_only: bool = False) -> Store:
     if location.is_local:
         return LocalStore(location.url, read_only=read_only)
     with warnings.catch_warnings():
@@ -42,9 +47,9 @@ def zarr_store(location: Location, read_only: bool = False) -> Any:
 
 
 def create(
-    location: Location, shape: tuple[int, ...], dtype: Any, dimensions: tuple[str, ...],
+    location: Location, shape: tuple[int, ...], dtype: DTypeLike, dimensions: tuple[str, ...],
     attributes: dict[str, Any] | None = None, chunks: tuple[int, ...] | None = None,
-) -> Any:  # fmt: skip
+) -> ZarrArray:  # fmt: skip
     """An array that is chunked by whole rows, unless ``chunks`` says otherwise."""
     if chunks is None and shape:
         row_bytes = np.dtype(dtype).itemsize * int(np.prod(shape[1:]))
@@ -64,21 +69,21 @@ def create(
         )
 
 
-def write(location: Location, where: Any, values: Array) -> None:
+def write(location: Location, where: slice | tuple[slice, ...] | EllipsisType, values: Array) -> None:
     """Write whole chunks: two tasks must never share one."""
     array = zarr.open_array(zarr_store(location), mode="r+", zarr_format=3)
     with naming_full_disk(location):
         array.with_config({"write_empty_chunks": True})[where] = values
 
 
-def open_checked(location: Location) -> Any:
+def open_checked(location: Location) -> ZarrArray:
     try:
         return zarr.open_array(_NoGaps(zarr_store(location, read_only=True)), mode="r", zarr_format=3)
     except (FileNotFoundError, ValueError, KeyError, TypeError) as error:
         raise DamagedStoreError(f"{location}/zarr.json is missing or unreadable: {error}") from None
 
 
-def read_rows(array: Any, location: Location, start: int, stop: int) -> Array:
+def read_rows(array: ZarrArray, location: Location, start: int, stop: int) -> Array:
     try:
         return for_kernel(array[start:stop])
     except (FileNotFoundError, ValueError, RuntimeError) as error:

@@ -14,7 +14,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import fsspec
 import numpy as np
@@ -42,7 +42,7 @@ def checked_path(path: str | os.PathLike[str]) -> str:
     return text.rstrip("/")
 
 
-def file_system(url: str) -> tuple[Any, str]:
+def file_system(url: str) -> tuple[fsspec.AbstractFileSystem, str]:
     # Other processes write to the same folders, so a cached listing would be stale.
     return fsspec.core.url_to_fs(url, use_listings_cache=False)
 
@@ -142,7 +142,7 @@ class Location:
             file.seek(start)
             return data[: file.readinto(data.data)]
 
-    def write(self, *blocks: Any, exclusive: bool = False) -> None:
+    def write(self, *blocks: bytes | memoryview, exclusive: bool = False) -> None:
         """Write all of it or nothing. If ``exclusive``, raise ``FileExistsError`` rather than replace."""
         if not self.is_local:
             fs, path = file_system(self.url)

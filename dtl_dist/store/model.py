@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
-from dtl_dist.compiled import Array
 from dtl_dist.errors import DamagedStoreError, StoreError
+from dtl_dist.jit.compiled import Array
 from dtl_dist.store import arrays
+from dtl_dist.store.arrays import ZarrArray
 from dtl_dist.store.location import Location
-from dtl_dist.store.tiles import MESH_ARRAYS, ROWS_OF, Layout, Tiles
-from dtl_dist.store.transaction import digest, read_header, write_group
+from dtl_dist.store.tiles import ROWS_OF, Layout, Tiles
+from dtl_dist.store.transaction import Record, digest, read_header, write_group
 
 NODE_COLUMNS = {"node_x": 0, "node_y": 1}  # UGRID wants each coordinate of a 2-D mesh on its own
 _COLUMNS_OF = {"points": "axis", "simplices": "corner", "psi": "field", "observed": "field"}
@@ -29,26 +28,27 @@ def index_type(layout: Layout) -> type:
     return np.int32 if layout.total("vertex") < 2**31 else np.int64
 
 
-def _structure(array: Any) -> int:
-    codecs = [codec.to_dict()["name"] for codec in array.metadata.codecs]
+def _structure(array: ZarrArray) -> int:
+    codecs = [codec.to_dict()["name"] for codec in getattr(array.metadata, "codecs", ())]
     return digest([array.shape, array.chunks, array.dtype.name, codecs])
 
 
-def _ugrid_attributes(name: str) -> dict[str, Any]:
+def _ugrid_attributes(name: str) -> Record:
     if name == "simplices":
         return {"cf_role": "face_node_connectivity", "start_index": 0}
     return {"mesh": "mesh", "location": "node"} if name in ("psi", "observed") else {}
 
 
-def create_arrays(target: Location, layout: Layout, fields: int) -> dict[str, dict[str, int]]:
+def create_arrays(target: Location, layout: Layout, names: list[str], fields: int) -> dict[str, dict[str, int]]:
     """Create the empty arrays. Returns the rows per chunk of each, and a checksum of its metadata."""
     widths = {"axis": layout.p, "corner": layout.p + 1, "field": fields}
+    types = {"hull": np.uint8, "simplices": index_type(layout), "vertices": index_type(layout)}
     planar = layout.p == 2
     write_group(target / "tiles", {})
     created = {}
-    for name in [*(ROWS_OF if fields else MESH_ARRAYS), *(NODE_COLUMNS if planar else ())]:
+    for name in [*names, *(NODE_COLUMNS if planar else ())]:
         column = _COLUMNS_OF.get(name.removeprefix("halo_"))
-        dtype = np.uint8 if "hull" in name else index_type(layout) if name.endswith("ices") else np.float64
+        dtype = types.get(name.removeprefix("halo_"), np.float64)
         shape = (layout.total(rows_of(name)), *([widths[column]] if column else []))
         dimensions = (rows_of(name), *([column] if column else []))
         array = arrays.create(
@@ -70,15 +70,16 @@ def create_arrays(target: Location, layout: Layout, fields: int) -> dict[str, di
 class StoredTiles(Tiles):
     """A finished mesh or model in a Zarr store. Nothing is read until a tile is asked for."""
 
-    def __init__(self, location: Location) -> None:
+    def __init__(self, location: Location, header: Record | None = None) -> None:
+        """Given the ``header`` that it had, the store is not touched until then."""
         self.location = location
-        self._folder, self.header = read_header(location)
+        self._folder, self.header = read_header(location) if header is None else (location, header)
         if "layout" not in self.header:
             raise StoreError(f"{location} holds {self.header['kind']}, not a model")
         self.layout = Layout(**self.header["layout"])
-        self._open: dict[str, Any] = {}
+        self._open: dict[str, ZarrArray] = {}
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return self.__dict__ | {"_open": {}}
 
     def rows(self, name: str, start: int, stop: int) -> Array:
@@ -90,7 +91,8 @@ class StoredTiles(Tiles):
             if header["id"] != self.header["id"]:
                 raise StoreError(f"{self.location} was replaced after it was opened; load it again")
             if folder != self._folder:
-                self._folder, self._open = folder, {}
+                self._folder = folder
+                self._open = {}
                 raise StoreError(f"{self.location} was being replaced while it was read; try again")
 
     def _rows(self, name: str, start: int, stop: int) -> Array:

@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-from typing import Any
 
 from dtl_dist.store.location import Location, file_system
 from dtl_dist.store.transaction import WORK
@@ -24,15 +23,15 @@ def _stamp_of(output: Location) -> Location:
     return output.beside(lambda name: f".{name}.dtl-stamp")
 
 
-def _text(output: Location, recipe: Any) -> bytes:
+def _text(output: Location, recipe: object) -> bytes:
     digest = hashlib.sha256(json.dumps(recipe, sort_keys=True).encode()).hexdigest()
     return f"{digest} {fingerprint(output)}\n".encode()
 
 
-def write_stamp(output: Location, recipe: Any) -> None:
+def write_stamp(output: Location, recipe: object) -> None:
     _stamp_of(output).write(_text(output, recipe))
 
 
-def is_current(output: Location, recipe: Any) -> bool:
+def is_current(output: Location, recipe: object) -> bool:
     """Whether the output was made by this recipe and has not changed since."""
     return _stamp_of(output).exists() and output.exists() and _stamp_of(output).read() == _text(output, recipe)

@@ -5,14 +5,13 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from dataclasses import asdict, dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from dtl_dist.compiled import Array
 from dtl_dist.errors import DamagedStoreError
 from dtl_dist.geometry.patch import Patch, to_local
 from dtl_dist.geometry.tiling import Split, Tiling
+from dtl_dist.jit.compiled import Array
 from dtl_dist.store.workspace import Workspace
 
 # What the rows of each array are. A tile's rows are consecutive, in tile order.
@@ -67,11 +66,11 @@ class Layout:
     def owner(self, vertices: Array) -> Array:
         return np.searchsorted(self.starts["vertex"], vertices, side="right") - 1
 
-    def record(self) -> dict[str, Any]:
+    def record(self) -> dict[str, object]:
         return asdict(self)
 
 
-def scaled(points: Array, scale: Any) -> Array:
+def scaled(points: Array, scale: list[float]) -> Array:
     return points if all(factor == 1 for factor in scale) else points / np.asarray(scale)
 
 
@@ -93,13 +92,15 @@ class Tiles(ABC):
     def at_halo(self, name: str, tile: int, width: int) -> Array:
         """The rows of a vertex array at the tile's halo vertices, read from the tiles that own them."""
         ids = self.read("halo_vertices", tile)
-        owners, values = self.layout.owner(ids), np.empty((len(ids), width))
+        owners = self.layout.owner(ids)
+        values = np.empty((len(ids), width))
         for other in np.unique(owners).tolist():
             values[owners == other] = self.read(name, other)[ids[owners == other] - self.layout.starts["vertex"][other]]
         return values
 
     def patch(self, tile: int) -> Patch:
-        first, own = int(self.layout.starts["vertex"][tile]), self.layout.counts["vertex"][tile]
+        first = int(self.layout.starts["vertex"][tile])
+        own = self.layout.counts["vertex"][tile]
         halo = self.read("halo_vertices", tile).astype(np.int64)
         owned = self.read("simplices", tile)
         simplices = to_local([owned, self.read("halo_simplices", tile)], first, own, halo)
@@ -130,4 +131,6 @@ class WorkTiles(Tiles):
 
 
 def _bundle_of(name: str) -> str:
-    return "sites" if name == "points" else "mesh" if name in MESH_ARRAYS else name
+    if name == "points":
+        return "sites"
+    return "mesh" if name in MESH_ARRAYS else name

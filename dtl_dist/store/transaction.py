@@ -19,18 +19,19 @@ FORMAT_VERSION = 1
 WORK = ".dtl-work"
 _NEXT = f"{WORK}/next"
 _KEY = "dtl"
+Record = dict[str, Any]  # a JSON object
 
 
-def digest(record: Any) -> int:
+def digest(record: object) -> int:
     return checksum(json.dumps(record, sort_keys=True).encode())
 
 
-def write_group(location: Location, attributes: dict[str, Any]) -> None:
+def write_group(location: Location, attributes: Record) -> None:
     document = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
     (location / "zarr.json").write(json.dumps(document, indent=1, allow_nan=False).encode())
 
 
-def _attributes(location: Location) -> dict[str, Any] | None:
+def _attributes(location: Location) -> Record | None:
     try:
         return dict(json.loads((location / "zarr.json").read()).get("attributes", {}))
     except (FileNotFoundError, NotADirectoryError):
@@ -39,7 +40,7 @@ def _attributes(location: Location) -> dict[str, Any] | None:
         raise DamagedStoreError(f"{location}/zarr.json is damaged: it is not valid metadata") from None
 
 
-def read_header(location: Location) -> tuple[Location, dict[str, Any]]:
+def read_header(location: Location) -> tuple[Location, Record]:
     """The folder that holds the complete store, and its header."""
     attributes = _attributes(location)
     if attributes is None and (location / _NEXT / "zarr.json").exists():
@@ -60,7 +61,7 @@ def read_header(location: Location) -> tuple[Location, dict[str, Any]]:
     return location, attributes[_KEY]
 
 
-def finished_header(location: Location) -> dict[str, Any] | None:
+def finished_header(location: Location) -> Record | None:
     try:
         return read_header(location)[1]
     except StoreError:
@@ -90,7 +91,9 @@ class Transaction:
     def __init__(self, location: Location, overwrite: bool, resume: bool = False, hidden: bool = False) -> None:
         """If ``hidden``, no array is in its final place until all are complete."""
         refuse_unless_writable(location, overwrite, resume)
-        self.location, self._existed, self._committing = location, location.exists(), False
+        self.location = location
+        self._existed = location.exists()
+        self._committing = False
         self.lease = Lease(location / WORK / "lock", location)
         self.space = FolderSpace(location / WORK / "space")
         try:
@@ -118,7 +121,7 @@ class Transaction:
             if name != WORK and (folder / name / "zarr.json").exists():
                 (folder / name).remove()
 
-    def commit(self, header: dict[str, Any], **attributes: Any) -> None:
+    def commit(self, header: Record, **attributes: str) -> None:
         self.lease.claim.confirm()
         sealed = {"format_version": FORMAT_VERSION, _KEY: header, "checksum": digest(header)}
         write_group(self.target, attributes | sealed)

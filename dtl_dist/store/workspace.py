@@ -1,9 +1,9 @@
 """Where the stages of a job leave bundles of named arrays for each other.
 
-A bundle on disk is a list of *letters*, so that one task can write for many readers and each reads only
+A bundle on disk is a list of *parts*, so that one task can write for many readers and each reads only
 its own bytes:
 
-    count | (address, start, header size) * count | checksum | header, arrays | header, arrays | ...
+    count | (reader, start, header size) * count | checksum | header, arrays | header, arrays | ...
 
 A header is JSON, with the type, shape, place and CRC-32C of each array, followed by its own checksum.
 """
@@ -13,49 +13,50 @@ from __future__ import annotations
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any, Protocol, cast
 
 import google_crc32c
 import numpy as np
 
-from dtl_dist.compiled import Array
 from dtl_dist.errors import DamagedStoreError
+from dtl_dist.jit.compiled import Array
 from dtl_dist.store.location import Location
 
+Buffer = bytes | memoryview | Array
 Bundle = dict[str, Array]
 _CHECKSUM_BLOCK = 1 << 18
 
 
 class Workspace(Protocol):
-    def post(self, key: str, letters: Mapping[int, Bundle]) -> None: ...
+    def put_parts(self, key: str, parts: Mapping[int, Bundle]) -> None: ...
 
-    def fetch(self, key: str, address: int, *names: str) -> Bundle:
-        """The named arrays, or all, of one letter. They must not be changed."""
+    def get_part(self, key: str, reader: int, *names: str) -> Bundle:
+        """The named arrays, or all, of one part. They must not be changed."""
 
     def has(self, key: str) -> bool: ...
 
     def drop(self, folder: str) -> None: ...
 
     def put(self, key: str, **arrays: Array) -> None:
-        self.post(key, {0: arrays})
+        self.put_parts(key, {0: arrays})
 
     def get(self, key: str, *names: str) -> Bundle:
-        return self.fetch(key, 0, *names)
+        return self.get_part(key, 0, *names)
 
     def array(self, key: str, name: str) -> Array:
         return self.get(key, name)[name]
 
-    def collect(self, keys: list[str], address: int) -> Bundle:
-        """The letters to one address, end to end."""
-        letters = [self.fetch(key, address) for key in keys]
-        if len(letters) == 1:
-            return letters[0]
-        return {name: np.concatenate([letter[name] for letter in letters]) for name in letters[0]}
+    def collect(self, keys: list[str], reader: int) -> Bundle:
+        """The parts for one reader, end to end."""
+        parts = [self.get_part(key, reader) for key in keys]
+        if len(parts) == 1:
+            return parts[0]
+        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
-    def note(self, key: str, record: Any) -> None:
+    def put_json(self, key: str, record: object) -> None:
         self.put(key, text=np.frombuffer(json.dumps(record).encode(), np.uint8))
 
-    def recall(self, key: str) -> Any:
+    def get_json(self, key: str) -> Any:
         return json.loads(self.array(key, "text").tobytes()) if self.has(key) else None
 
 
@@ -63,12 +64,12 @@ class Workspace(Protocol):
 class MemorySpace(Workspace):
     bundles: dict[str, Mapping[int, Bundle]] = field(default_factory=dict, repr=False)
 
-    def post(self, key: str, letters: Mapping[int, Bundle]) -> None:
-        self.bundles[key] = letters
+    def put_parts(self, key: str, parts: Mapping[int, Bundle]) -> None:
+        self.bundles[key] = parts
 
-    def fetch(self, key: str, address: int, *names: str) -> Bundle:
-        letter = self.bundles[key][address]
-        return {name: letter[name] for name in names or letter}
+    def get_part(self, key: str, reader: int, *names: str) -> Bundle:
+        part = self.bundles[key][reader]
+        return {name: part[name] for name in names or part}
 
     def has(self, key: str) -> bool:
         return key in self.bundles
@@ -78,8 +79,9 @@ class MemorySpace(Workspace):
             del self.bundles[key]
 
 
-def checksum(data: Any) -> int:
-    view, value = memoryview(data), 0
+def checksum(data: Buffer) -> int:
+    view = memoryview(cast(bytes, data))
+    value = 0
     for start in range(0, len(view), _CHECKSUM_BLOCK):  # the library takes bytes only: copy within the cache
         value = google_crc32c.extend(value, bytes(view[start : start + _CHECKSUM_BLOCK]))
     return value
@@ -93,16 +95,20 @@ def _sealed(data: bytes) -> bytes:
 class FolderSpace(Workspace):
     folder: Location
 
-    def post(self, key: str, letters: Mapping[int, Bundle]) -> None:
-        index, blocks, start = [len(letters)], [], 12 + 24 * len(letters)
-        for address, letter in letters.items():
-            header, bodies, size = {}, [], 0
-            for name, array in letter.items():
+    def put_parts(self, key: str, parts: Mapping[int, Bundle]) -> None:
+        index = [len(parts)]
+        blocks: list[bytes | memoryview] = []
+        start = 12 + 24 * len(parts)
+        for reader, part in parts.items():
+            header = {}
+            bodies = []
+            size = 0
+            for name, array in part.items():
                 bodies.append(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
                 header[name] = (array.dtype.str, array.shape, size, array.nbytes, checksum(bodies[-1]))
                 size += array.nbytes
             head = _sealed(json.dumps(header).encode())
-            index += [address, start, len(head)]
+            index += [reader, start, len(head)]
             blocks += [head, *bodies]
             start += len(head) + size
         (self.folder / key).write(_sealed(np.array(index, "<i8").tobytes()), *blocks)
@@ -119,21 +125,21 @@ class FolderSpace(Workspace):
             )
         return data
 
-    def fetch(self, key: str, address: int, *names: str) -> Bundle:
+    def get_part(self, key: str, reader: int, *names: str) -> Bundle:
         try:
             count = int.from_bytes((self.folder / key).read(0, 8), "little")
             index = self._read(key, 0, 12 + 24 * count).view("<i8")[1:].reshape(-1, 3)
-            _, start, length = index[index[:, 0] == address][0].tolist()
+            _, start, length = index[index[:, 0] == reader][0].tolist()
             header = json.loads(self._read(key, start, length).tobytes())
-            letter = {}
+            part = {}
             for name in names or header:
                 dtype, shape, offset, size, expected = header[name]
-                letter[name] = self._read(key, start + length + offset, size, expected).view(dtype).reshape(shape)
+                part[name] = self._read(key, start + length + offset, size, expected).view(dtype).reshape(shape)
         except FileNotFoundError:
             raise DamagedStoreError(
                 f"the work file {self.folder / key} is missing; start afresh with --overwrite"
             ) from None
-        return letter
+        return part
 
     def has(self, key: str) -> bool:
         return (self.folder / key).is_file()

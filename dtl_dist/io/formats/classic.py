@@ -6,6 +6,7 @@ The header says where each variable's bytes are. Those that are wanted go to the
 from __future__ import annotations
 
 import math
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import IO
 
@@ -20,7 +21,7 @@ class Slab:
     """A range of one dimension of some variables."""
 
     variables: list[str]
-    dimension: str
+    dimension: Hashable
     start: int
     stop: int
 
@@ -86,9 +87,11 @@ class _Header:
         stride = variable.row_bytes
         if variable.length == 0 and len(in_records) > 1:
             stride = sum(map(_padded, in_records))
-        start, stop = slab.start, slab.stop
+        start = slab.start
+        stop = slab.stop
         if variable.leading != slab.dimension:
-            start, stop = 0, variable.length or self.records
+            start = 0
+            stop = variable.length or self.records
         return variable.offset + start * stride, variable.offset + (stop - 1) * stride + variable.row_bytes
 
 

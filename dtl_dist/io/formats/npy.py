@@ -6,9 +6,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dtl_dist.compiled import Array
 from dtl_dist.errors import InputError
 from dtl_dist.io.table import Chunk, Table, row_pieces, to_arrow
+from dtl_dist.jit.compiled import Array
 from dtl_dist.store.location import Location
 
 

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from dtl_dist.compiled import Array
+from dtl_dist.jit.compiled import Array
 
 _DECODED_BY_XARRAY = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
 
@@ -33,7 +33,8 @@ def _invalid(stored: Array, attributes: Mapping[str, object], default_fill: bool
     high = _stored_as(attributes.get("valid_max"), dtype)
     both = _stored_as(attributes.get("valid_range"), dtype)
     if both is not None and len(both) == 2:
-        low, high = both[:1], both[1:]
+        low = both[:1]
+        high = both[1:]
     is_unsigned = dtype.kind == "i" and str(attributes.get("_Unsigned")).lower() == "true"
     meant = np.dtype(f"u{dtype.itemsize}") if is_unsigned else dtype
     if low is not None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator, Mapping
 from typing import Any
 
 import zarr
@@ -57,7 +57,7 @@ class ZarrTable(Table):
     def others(self, columns: list[int]) -> list[int]:
         return [i for i, (rows, _) in enumerate(self._shapes) if self._is_group and rows == self._shapes[columns[0]][0]]
 
-    def pieces(self, columns: list[int]) -> list[Any]:
+    def pieces(self, columns: list[int]) -> list[tuple[int, int]]:
         lengths = {self.names[i]: self._shapes[i][0] for i in columns}
         if len(set(lengths.values())) > 1:
             raise InputError(f"mismatched lengths in {self.path}: {lengths}")
@@ -66,7 +66,7 @@ class ZarrTable(Table):
             rows, table.CHUNK_ROWS if chunk > 4 * table.CHUNK_ROWS else chunk * max(1, table.CHUNK_ROWS // chunk)
         )
 
-    def read(self, piece: Any, columns: list[int]) -> Iterator[Chunk]:
+    def read(self, piece: tuple[int, int], columns: list[int]) -> Iterator[Chunk]:
         node: Any = zarr.open(zarr_store(Location(self.path), read_only=True), mode="r")
         rows = slice(*piece)
         if self._is_group:
@@ -102,7 +102,7 @@ class DatasetTable(Table):
         by_axis = {"X": Direction.EASTING, "Y": Direction.NORTHING}.get(str(attributes.get("axis")))
         return direction_of(self.names[column]) or by_axis
 
-    def _grid_mapping(self, features: list[int], targets: list[int]) -> dict[str, Any] | None:
+    def _grid_mapping(self, features: list[int], targets: list[int]) -> Mapping[str, object] | None:
         """The attributes of the mapping that the targets name, or else another variable on the same rows."""
         from dtl_dist.io.geo import cf
 
@@ -133,7 +133,7 @@ class DatasetTable(Table):
 
         return next(filter(None, map(cf.stated_wkt, [*self._attributes.values(), self._global_attributes])), None)
 
-    def _grid(self, columns: list[int]) -> dict[Any, int]:
+    def _grid(self, columns: list[int]) -> dict[Hashable, int]:
         """The dimensions of the rows: those of the widest column, or the product of separate axes."""
         sizes = sorted((self._sizes[i] for i in columns), key=len, reverse=True)
         grid = {name: size for each in sizes for name, size in each.items()}
@@ -146,12 +146,12 @@ class DatasetTable(Table):
         return [i for i, sizes in enumerate(self._sizes) if sizes.keys() <= self._grid(columns).keys()]
 
     @staticmethod
-    def _step(grid: dict[Any, int]) -> int:
+    def _step(grid: dict[Hashable, int]) -> int:
         """How far along the first dimension a batch of rows reaches."""
         _, *rest = grid.values()
         return max(1, table.CHUNK_ROWS // max(1, math.prod(rest)))
 
-    def pieces(self, columns: list[int]) -> list[Any]:
+    def pieces(self, columns: list[int]) -> list[tuple[int, int]]:
         """Pieces end where the stored chunks do, so that none is fetched and unpacked twice."""
         grid = self._grid(columns)
         first = next(iter(grid))
@@ -161,7 +161,7 @@ class DatasetTable(Table):
         unit = units[0] if units else _LARGEST_PIECE * step
         return row_pieces(grid[first], unit * max(1, step // unit))
 
-    def read(self, piece: Any, columns: list[int]) -> Iterator[Chunk]:
+    def read(self, piece: tuple[int, int], columns: list[int]) -> Iterator[Chunk]:
         grid = self._grid(columns)
         first = next(iter(grid))
         slab = Slab([self.names[i] for i in columns], first, *piece)

@@ -10,10 +10,10 @@ import numpy as np
 from pyproj import CRS, Transformer
 from pyproj.exceptions import ProjError
 
-from dtl_dist.compiled import Array
 from dtl_dist.errors import DataWarning, InputError
 from dtl_dist.io.geo import crs as systems
 from dtl_dist.io.geo.axes import Georeference, MapAxes
+from dtl_dist.jit.compiled import Array
 
 
 def some_of(paths: Sequence[str]) -> str:

@@ -13,13 +13,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dtl_dist.compiled import Array
 from dtl_dist.errors import InputError
 from dtl_dist.io.table import Chunk, Table, first_failure
 from dtl_dist.io.text.angles import decimal_degrees
 from dtl_dist.io.text.dialect import Dialect
 from dtl_dist.io.text.file import UNDECODED, Block, TextFile
 from dtl_dist.io.text.words import EMPTY, grouped
+from dtl_dist.jit.compiled import Array
 
 
 def single_spaces(data: bytes) -> bytes:
@@ -61,7 +61,8 @@ class TextChunk(Chunk):
 
     def _plain_numbers(self, column: int) -> pa.Array:
         """The cells with a decimal point and no grouping. Those with a stray mark are spoilt on purpose."""
-        cells, dialect = self._trimmed(column), self.dialect
+        cells = self._trimmed(column)
+        dialect = self.dialect
         other = "." if dialect.decimal == "," else ","
         if dialect.thousands:
             regular = pc.match_substring_regex(cells, rf"^{grouped(other)}([{dialect.decimal}]\d*)?$")

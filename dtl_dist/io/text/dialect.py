@@ -34,7 +34,8 @@ class Dialect:
 
 def _records(text: str) -> list[tuple[int, str]]:
     """Lines that are not blank, with their numbers from 0. A quoted cell may join several."""
-    lines, number = text.split("\n"), 0
+    lines = text.split("\n")
+    number = 0
     records: list[tuple[int, str]] = []
     while number < len(lines) and len(records) < 1000:
         stop = number + 1

@@ -59,10 +59,12 @@ def find_header(
 ) -> tuple[list[str] | None, int]:  # fmt: skip
     """The column names, and the number of lines before the data. ``columns`` has cells of the usual rows."""
     spoilt_row = None
-    width, wanted = len(numeric), {fold(name) for name in options.wanted if not name.strip().isdecimal()}
+    width = len(numeric)
+    wanted = {fold(name) for name in options.wanted if not name.strip().isdecimal()}
     candidates: list[list[str]] = []
     commented: list[list[str]] = []
-    start, misfit = records[-1][0] + 1, None
+    start = records[-1][0] + 1
+    misfit = None
     for number, line in records:
         comment = re.match(COMMENT, line)
         cells = split(line[comment.end() :] if comment else line, delimiter)

@@ -8,10 +8,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dtl_dist.compiled import Array
 from dtl_dist.errors import InputError
 from dtl_dist.io.table import first_failure
 from dtl_dist.io.text.file import Block, TextFile
+from dtl_dist.jit.compiled import Array
 
 
 def numbers_in(block: Block, file: TextFile) -> Array:

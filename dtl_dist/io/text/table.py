@@ -79,7 +79,8 @@ class TextTable(Table):
         return re.sub(rf"(?m)^{COMMENT}.*$", blank, text)
 
     def _cells(self, chunk: TextChunk, columns: list[int]) -> dict[int, pa.Array]:
-        names, delimiter = [str(i) for i in range(len(self.names))], self.dialect.delimiter
+        names = [str(i) for i in range(len(self.names))]
+        delimiter = self.dialect.delimiter
         data = single_spaces(chunk.block.text.encode()) if delimiter == " " else chunk.block.text.encode()
         # Arrow would keep quotes after a blank, and let an unclosed one swallow the rest of the block.
         if b'"' not in data or (data.count(b'"') % 2 == 0 and f'{delimiter} "'.encode() not in data):

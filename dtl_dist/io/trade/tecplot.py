@@ -10,11 +10,11 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pyarrow as pa
 
-from dtl_dist.compiled import Array
 from dtl_dist.errors import InputError, TooLargeError
 from dtl_dist.io.table import Chunk, Table
 from dtl_dist.io.text.file import Block, Head, TextFile
 from dtl_dist.io.text.stream import numbers_in
+from dtl_dist.jit.compiled import Array
 
 _FLAGS = re.IGNORECASE | re.MULTILINE
 _HEADER_LINE = re.compile(r"^[ \t]*(?!(?:nan|inf)\b)[a-z\"(].*$", _FLAGS)

@@ -1,0 +1,169 @@
+"""What each command, and each stage of a pipeline, does. Options have the same names in both."""
+
+from __future__ import annotations
+
+import json
+import warnings
+from dataclasses import fields, replace
+from typing import TYPE_CHECKING
+
+from dtl_dist.build import NOT_CONVERGED, build
+from dtl_dist.cli.options import Options
+from dtl_dist.errors import InputError, StoreError
+from dtl_dist.io.files import Fitted, query_source, training_source
+from dtl_dist.io.table import ReadOptions
+from dtl_dist.meshing.check import check_store
+from dtl_dist.meshing.prepare import Prepared, prepare
+from dtl_dist.model.tiled import TiledModel
+from dtl_dist.prediction.predict import predict_to
+from dtl_dist.prediction.quantities import Values
+from dtl_dist.prediction.sample import Sampler
+from dtl_dist.runtime import preflight
+from dtl_dist.runtime.runner import Runner, logger
+from dtl_dist.settings import Settings
+from dtl_dist.store.location import Location
+from dtl_dist.store.model import StoredTiles
+from dtl_dist.store.transaction import FORMAT_VERSION, Record, refuse_unless_writable
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+
+def read_options(options: Options) -> ReadOptions:
+    given: Options = {field.name: options[field.name] for field in fields(ReadOptions) if field.name in options}
+    return ReadOptions(**given)
+
+
+def prepare_files(options: Options, client: Client | None) -> Prepared:
+    """Survey and plan a fit or, without a target, a mesh."""
+    targets = options.get("target", [])
+    store = Location.of(options["store"])
+    settings = Settings.of(options if targets else options | {"lam": 0})
+    refuse_unless_writable(store, settings.overwrite, settings.resume)
+    mesh = StoredTiles(Location.of(options["mesh"])) if "mesh" in options else None
+    if mesh is not None and "rescale" not in options:
+        settings = replace(settings, rescale=mesh.header["parameters"]["rescale"])
+    features = options.get("features") or (mesh.header["features"] if mesh else None)
+    source = training_source(
+        options["input"], read_options(options), features, targets, options.get("weight"), settings.classify
+    )
+    return prepare(source, settings, store, client, mesh)
+
+
+def fit(options: Options, client: Client | None) -> None:
+    prepared = prepare_files(options, client)
+    logger.info("%s", prepared.plan)
+    model = build(prepared)
+    if not model.header.fit.converged:
+        warnings.warn(NOT_CONVERGED, RuntimeWarning, stacklevel=2)
+    counts = model.layout.total("vertex"), model.layout.total("simplex")
+    logger.info("wrote %s: %s vertices, %s simplices", options["store"], *(f"{count:,}" for count in counts))
+
+
+def open_model(options: Options, client: Client | None) -> tuple[Runner, Sampler]:
+    location = Location.of(options["model"])
+    model = TiledModel.open(location)
+    if model.header.kind == "mesh":
+        raise StoreError(f"{location} is a mesh with no values; fit a model on it first")
+    settings = Settings.of(model.header.parameters | options)
+    runner = model.runner(client, settings.n_jobs)
+    preflight.check_workers(runner)
+    preflight.check_visible(runner, location)
+    gpu = bool(preflight.choose_device(runner, settings.device))
+    return runner, Sampler(model, Values(gpu), settings.outside, settings.max_edge)
+
+
+def predict(options: Options, client: Client | None) -> None:
+    runner, sampler = open_model(options, client)
+    model = sampler.model
+    fitted = Fitted(
+        features=model.header.features,
+        named=model.header.named,
+        crs=model.header.crs,
+        axes=model.header.axes,
+        middle=model.box.mean(axis=0),
+        crs_is_nominal=model.header.crs_is_nominal,
+    )
+    source = query_source(options["input"], read_options(options), options.get("features"), fitted)
+    output = Location.of(options["output"])
+    if output in (Location.of(options["model"]), *map(Location, source.files)):
+        raise InputError(f"the output {output} is also an input; choose another name")
+    rows = predict_to(runner, sampler, source, output, options.get("overwrite", False))
+    logger.info("wrote %s: %s rows", output, f"{rows:,}")
+
+
+def grid(options: Options, client: Client | None) -> None:
+    from dtl_dist.prediction.grid import Grid, grid_to
+
+    runner, sampler = open_model(options, client)
+    cells = Grid.of(sampler.model, options["spacing"], options.get("bounds"))
+    output = Location.of(options["output"])
+    if output == Location.of(options["model"]):
+        raise InputError(f"the output {output} is the model itself; choose another name")
+    grid_to(runner, sampler, cells, output, options.get("overwrite", False))
+    logger.info("wrote %s: %s cells", output, " x ".join(f"{count:,}" for count in cells.counts))
+
+
+def export(options: Options, _client: Client | None) -> None:
+    from dtl_dist.prediction.export import export_mesh
+
+    export_mesh(
+        TiledModel.open(Location.of(options["model"])),
+        Location.of(options["output"]),
+        options.get("overwrite", False),
+    )
+
+
+def plot(options: Options, _client: Client | None) -> None:
+    from dtl_dist.plot import save_plot
+
+    model = TiledModel.open(Location.of(options["model"]))
+    output = Location.of(options["output"])
+    save_plot(model, options.get("kind"), options.get("bounds"), output, options.get("overwrite", False))
+
+
+def check(options: Options, client: Client | None) -> None:
+    tiles = StoredTiles(Location.of(options["model"]))
+    runner = Runner(client, options.get("n_jobs"))
+    preflight.check_workers(runner)
+    preflight.check_visible(runner, tiles.location)
+    check_store(runner, tiles)
+    print(
+        f"ok: every chunk is intact, and the {tiles.layout.total('simplex'):,} simplices are a Delaunay triangulation"
+    )
+
+
+def describe(path: str) -> Record:
+    tiles = StoredTiles(Location.of(path))
+    layout = tiles.layout
+    hidden = ("layout", "arrays", "identity", "named", "vector", "map_axes")
+    facts = {
+        "format_version": FORMAT_VERSION,
+        "dimensions": layout.p,
+        "vertices": layout.total("vertex"),
+        "simplices": layout.total("simplex"),
+        "tiles": len(layout.tiles),
+        "bounds": (layout.box * layout.scale).tolist(),
+    }
+    header = {key: value for key, value in tiles.header.items() if key not in hidden}
+    return (
+        {"kind": header["kind"]}
+        | facts
+        | header
+        | ({"classes": header["classes"]["values"]} if header.get("classes") else {})
+    )
+
+
+def info(options: Options, _client: Client | None) -> None:
+    facts = describe(options["model"])
+    if options.get("json"):
+        print(json.dumps(facts, indent=2))
+        return
+    if facts["crs"]:
+        from pyproj import CRS
+
+        facts["crs"] = CRS(facts["crs"]).name
+    facts["parameters"] = ", ".join(f"{k}={v}" for k, v in facts["parameters"].items() if v is not None)
+    for key, value in facts.items():
+        if value is not None and key not in ("history", "validation_curve", "tilt", "id"):
+            print(f"{key:<17}{f'{value:,}' if type(value) is int else value}")

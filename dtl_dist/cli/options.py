@@ -1,0 +1,165 @@
+"""The commands and their options, from which both the flags and the pipeline keys are made."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from dtl_dist.option import Option
+from dtl_dist.settings import Settings
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+PLOT_KINDS = ("surface", "mesh", "probabilities", "curvature", "convergence", "validation_curve")
+DATASETS = ("terrain", "arctan", "plane", "moons", "circles")
+PEERS = ("linear", "tree", "network")
+
+
+Options = dict[str, Any]  # checked values, by the names in a command's ``options``
+
+
+@dataclass(frozen=True)
+class Command:
+    """A subcommand of ``dtl``, a stage of a pipeline, or both."""
+
+    action: str  # "module.function" in this package, which is imported when it runs
+    help: str
+    options: dict[str, Option]
+    required: tuple[str, ...]
+    positional: tuple[str, ...] = ()  # a command with none is only a stage
+    is_stage: bool = True
+    uses_cluster: bool = False
+
+    def run(self, options: Options, client: Client | None) -> None:
+        module, function = self.action.split(".")
+        getattr(import_module(f"dtl_dist.cli.{module}"), function)(options, client)
+
+
+def _path(text: str, many: bool = False) -> Option:
+    return Option(str, text, many=many, path=True)
+
+
+_SETTINGS = {field.name: field.metadata["option"] for field in fields(Settings)}
+
+
+def _settings(*names: str) -> dict[str, Option]:
+    return {name: _SETTINGS[name] for name in names}
+
+
+def _writing(*suffixes: str) -> dict[str, Option]:
+    return {"output": Option(str, "where to write", path=True, suffixes=suffixes)} | _settings("overwrite")
+
+
+_PICTURE = _writing(".png", ".jpg", ".svg", ".pdf")
+_READING = {
+    "input": _path("files, folders, globs or URLs", many=True),
+    "features": Option(str, "the coordinate columns, by name or by number from 0, such as x,y", many=True),
+    "classes": Option(int, "the lidar classes to keep, such as 2,9", many=True),
+    "delimiter": Option(str, "between the cells of a text file: a character, tab or space"),
+    "decimal": Option(str, "the decimal mark of a text file"),
+    "encoding": Option(str, "the code page of a text file, such as cp1252"),
+    "header": Option(bool, "whether a text file has a row of names"),
+    "nodata": Option(float, "values that stand for missing data, such as -9999,1.70141e38", many=True),
+    "crs": Option(str, "the input's coordinate system, such as EPSG:32633, in place of what its files say"),
+}
+_BUILDING = _READING | {"store": _path("the Zarr store to write")}
+_MODEL = {"model": _path("a model's store")}
+_SAMPLING = _MODEL | _settings("outside", "max_edge", "device", "n_jobs")
+_BOUNDS = {
+    "bounds": Option(
+        float, "all the minima, then all the maxima, in the order of the features: xmin,ymin,xmax,ymax", many=True
+    )
+}
+_TARGET = {"target": Option(str, "the column, or columns, to fit", many=True)}
+
+_SAMPLE = {
+    "dataset": Option(DATASETS, "which example"),
+    "rows": Option(int, "how many", "positive"),
+    "noise": Option(float, "its standard deviation"),
+    "seed": Option(int, "of the random numbers"),
+}
+_FIT = {
+    "weight": Option(str, "the column of sample weights"),
+    "mesh": _path("a stored mesh or model of the same sites"),
+}
+_GRID = {"spacing": Option(float, "the cell size, or one for each feature", "positive", many=True)}
+_COMPARE = {
+    "models": _path("the models to score", many=True),
+    "train": _path("the rows that they were fitted on"),
+    "test": _path("rows with the true target"),
+    "peers": Option(PEERS, "other learners to fit and score", many=True),
+}
+
+# The stages of a pipeline run in this order.
+COMMANDS = {
+    "sample": Command(
+        "examples.sample", "write example rows", _SAMPLE | _writing(".parquet"), ("dataset", "rows", "output")
+    ),
+    "mesh": Command(
+        "commands.fit",
+        "triangulate the input",
+        _BUILDING | _settings("rescale", "tile_size", "n_jobs", "overwrite", "resume"),
+        required=("input", "store"),
+        uses_cluster=True,
+    ),
+    "fit": Command(
+        "commands.fit",
+        "triangulate the input and fit a model",
+        _BUILDING | _TARGET | _FIT | _SETTINGS,
+        required=("input", "store", "target"),
+        positional=("input", "store"),
+        uses_cluster=True,
+    ),
+    "predict": Command(
+        "commands.predict",
+        "predict at the input's rows, into .zarr, .csv or .parquet",
+        _SAMPLING | _READING | _writing("", ".zarr", ".csv", ".parquet"),
+        required=("model", "input", "output"),
+        positional=("model", "input", "output"),
+        uses_cluster=True,
+    ),
+    "grid": Command(
+        "commands.grid",
+        "predict on a grid, into .zarr, .nc or .tif",
+        _SAMPLING | _writing("", ".zarr", ".nc", ".tif", ".tiff") | _GRID | _BOUNDS,
+        required=("model", "output", "spacing"),
+        positional=("model", "output"),
+        uses_cluster=True,
+    ),
+    "plot": Command(
+        "commands.plot",
+        "draw a model",
+        _MODEL | _PICTURE | {"kind": Option(PLOT_KINDS, "one panel (default: all)")} | _BOUNDS,
+        required=("model", "output"),
+        positional=("model", "output"),
+    ),
+    "export": Command(
+        "commands.export",
+        "write the mesh as .vtu or .ply",
+        _MODEL | _writing(".vtu", ".ply"),
+        required=("model", "output"),
+        positional=("model", "output"),
+    ),
+    "compare": Command(
+        "examples.compare", "score models beside peers", _COMPARE | _PICTURE, ("models", "train", "test", "output")
+    ),
+    "info": Command(
+        "commands.info",
+        "describe a model",
+        _MODEL | {"json": Option(bool, "print JSON")},
+        required=("model",),
+        positional=("model",),
+        is_stage=False,
+    ),
+    "check": Command(
+        "commands.check",
+        "verify every chunk, and the mesh in exact arithmetic",
+        _MODEL | _settings("n_jobs"),
+        required=("model",),
+        positional=("model",),
+        is_stage=False,
+        uses_cluster=True,
+    ),
+}

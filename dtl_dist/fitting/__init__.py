@@ -1,0 +1,1 @@
+"""Fit Ψ on a mesh: halos, coarse levels, the Adam loop, and the choice of λ."""

@@ -1,0 +1,126 @@
+"""Fit Ψ at one λ: the Adam loop on each level of the pyramid, coarsest first."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from dtl_dist.errors import InputError
+from dtl_dist.fitting import starts
+from dtl_dist.fitting.descent import Descent, Report, descend
+from dtl_dist.fitting.halo import Level, prepare_level
+from dtl_dist.fitting.pyramid import build_pyramid
+from dtl_dist.jit.compiled import Array
+from dtl_dist.learn.adam import Schedule
+from dtl_dist.learn.objective import HoldOut, Objective
+from dtl_dist.learn.scales import EDGE, FIRST_JUMP, HEIGHT
+from dtl_dist.meshing.survey import Survey
+from dtl_dist.runtime.job import Job
+from dtl_dist.settings import Settings
+from dtl_dist.store.tiles import WorkTiles
+
+_MEDIAN_JUMP = 0.954  # of the difference of two standard normal values
+_HOLD_OUT_CELLS = 37  # to a median edge: so many that two sites seldom share a cell
+
+
+@dataclass(frozen=True)
+class LevelResult:
+    depth: int
+    sites: int
+    reports: list[Report]
+    converged: bool
+
+
+@dataclass
+class Fitter:
+    job: Job
+    levels: list[Level]
+    objective: Objective
+    settings: Settings
+    tile_size: int
+
+    def schedule(self, steps: int | None = None, from_data: bool = False) -> Schedule:
+        settings = self.settings
+        if steps is None:
+            steps = settings.max_iter or (400 if self.objective.weighted else 3000)
+        if self.objective.weighted:  # the floor keeps steps stable, so the rate need only cross the data's range
+            rate = max(1.0, 0.1 * float(self.objective.spread.max()))
+            return Schedule(steps, settings.learning_rate or rate, 0.02, 25)
+        # Slivers make the paper's penalty too rough for the floor to help: plain Adam, annealed further.
+        rate = 0.5 if from_data else 0.02
+        return Schedule(steps, settings.learning_rate or rate, 1e-4 / rate, np.inf)
+
+    def tolerance(self, depth: int) -> float:
+        """A coarse site averages many, so its value is worth more digits."""
+        default = 1e-3 if self.objective.weighted else 2e-5
+        tol = default if self.settings.tol is None else self.settings.tol
+        return tol * math.sqrt(self.levels[depth].sites / self.levels[0].sites)
+
+    def run(
+        self, name: str, depth: int, lam: float, subsets: list[int], start: starts.Start, schedule: Schedule,
+        tol: float, label: str | None = None,
+    ) -> list[Report]:  # fmt: skip
+        level = self.levels[depth]
+        descent = Descent(
+            f"{name}/{depth}", level.tiles, self.objective, subsets, lam, schedule, tol, start, self.job.gpu
+        )
+        return descend(self.job, level, descent, label)
+
+    def coarser_start(self, name: str, depth: int) -> starts.Start:
+        if depth + 1 == len(self.levels):
+            return starts.plane
+        return starts.Refined(self.levels[depth + 1].tiles, f"{name}/{depth + 1}")
+
+    def fit(self, lam: float) -> tuple[str, list[LevelResult]]:
+        """The name of the result, and the record of each level that led to it, coarsest first."""
+
+        def solve(name: str, depth: int, start: starts.Start) -> LevelResult:
+            sites = self.levels[depth].sites
+            label = f"fit {sites:,} sites" if depth == 0 or sites > 100_000 else None
+            schedule = self.schedule(from_data=start is starts.data)
+            reports = self.run(name, depth, lam, [0], start, schedule, self.tolerance(depth), label)
+            return LevelResult(depth, sites, reports, reports[-1].step <= self.tolerance(depth))
+
+        def reached(record: LevelResult) -> float:
+            last = record.reports[-1]
+            return float(f"{last.loss + lam * last.penalty:.6g}")  # the last digits depend on the tiling
+
+        records = [solve("fit", depth, self.coarser_start("fit", depth)) for depth in reversed(range(len(self.levels)))]
+        if not self.objective.weighted:
+            # The paper's objective has many local minima, and its own start, Ψ = y, sometimes finds a lower one.
+            from_data = solve("from_data", 0, starts.data)
+            if reached(from_data) < reached(records[-1]):
+                return "from_data/0", [from_data]
+        return "fit/0", records
+
+
+def _hold_out(level: Level, searching: bool) -> HoldOut:
+    """A tenth of a large set. A small one needs more, in several folds, or noise would choose λ."""
+    box = level.tiles.layout.box
+    share = 0.1 if level.sites > 20_000 else 0.2
+    folds = int(np.clip(600 // (share * level.sites), 1, 5)) if searching else 0
+    return HoldOut(folds, share, box[0], level.medians[EDGE] * np.ptp(box, axis=0).max() / _HOLD_OUT_CELLS)
+
+
+def prepare_fit(job: Job, tiles: WorkTiles, survey: Survey, settings: Settings, fields: int) -> Fitter:
+    extent = float(np.ptp(tiles.layout.box, axis=0).max())
+    if not 1e-30 < extent < 1e30:
+        raise InputError(f"coordinates that span {extent:g} are too extreme for the penalty; use rescale")
+    low, high = np.outer([-1.0, 1.0], np.ones(fields)) if survey.target_range is None else survey.target_range
+    ranges = np.where(high > low, high - low, 1.0)
+    weighted = settings.curvature == "weighted"
+    finest = prepare_level(job, tiles, weighted, ranges, "halos")
+    noise: Array = np.ones(fields) if settings.classify else finest.medians[FIRST_JUMP:] * ranges / _MEDIAN_JUMP
+    objective = Objective(
+        settings.loss,
+        settings.classify,
+        weighted,
+        0.5 * low + 0.5 * high,
+        noise,
+        ranges / noise,
+        finest.medians[HEIGHT] * extent,
+        _hold_out(finest, settings.lam == "auto"),
+    )
+    return Fitter(job, build_pyramid(job, finest, objective, survey.tile_size), objective, settings, survey.tile_size)

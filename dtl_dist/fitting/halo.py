@@ -1,0 +1,196 @@
+"""Give each tile the rings of simplices around it that several Adam steps need between exchanges.
+
+A step at a vertex reads two rings, so 2k rings buy k exact steps. Any short path into another tile runs
+near that tile's edge, so each tile shares its *border*, and its neighbours grow their rings from those.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from enum import IntEnum
+
+import numpy as np
+
+from dtl_dist.geometry.ordering import global_order
+from dtl_dist.geometry.patch import Patch
+from dtl_dist.geometry.rows import find_rows, touching
+from dtl_dist.geometry.seams import Piece
+from dtl_dist.jit.compiled import Array
+from dtl_dist.learn.observations import Observations
+from dtl_dist.learn.scales import Histogram, histogram, medians
+from dtl_dist.learn.stencil import build_stencil, canonical_simplices
+from dtl_dist.runtime.job import Job
+from dtl_dist.store.tiles import WorkTiles
+
+
+class BorderPart(IntEnum):
+    """The parts of the bundle that a tile shares with its neighbours."""
+
+    SIMPLICES = 0
+    OBSERVATIONS = 1
+    SITES = 2  # the tile's own sites among the border's points
+
+
+class ProblemPart(IntEnum):
+    """The parts of the bundle from which the Adam loop sets up a tile."""
+
+    STENCIL = 0
+    OBSERVATIONS = 1
+    WIRING = 2
+    POINTS = 3
+
+
+@dataclass(frozen=True)
+class _PreparedTile:
+    neighbours: list[int]
+    histogram: Histogram
+    exports: int
+
+
+@dataclass
+class Level:
+    """A mesh that is ready for the Adam loop."""
+
+    tiles: WorkTiles
+    neighbours: list[list[int]]
+    steps_per_exchange: int
+    medians: Array  # see learn.scales
+    halo_values: int  # vertices that tiles export, in all
+
+    @property
+    def sites(self) -> int:
+        return self.tiles.layout.total("vertex")
+
+
+def read_observations(tiles: WorkTiles, tile: int) -> Observations:
+    return Observations(**tiles.space.get(tiles.key("observations", tile)))
+
+
+def _stars(patch: Patch) -> Piece:
+    """The simplices around the tile's own vertices, which stay first among its points."""
+    whole = Piece(patch.ids, patch.points, patch.simplices, patch.hull)
+    around = touching(patch.simplices, np.arange(len(patch.points)) < patch.own)
+    return whole if around.all() else whole.take(np.flatnonzero(around))
+
+
+def _share_border(tile: int, tiles: WorkTiles, rings: int) -> None:
+    patch = tiles.patch(tile)
+    stars = _stars(patch)
+    near = np.arange(len(stars.keys)) >= patch.own
+    for _ in range(rings):
+        rows = np.flatnonzero(touching(stars.simplices, near))
+        near[stars.simplices[rows]] = True
+    exports = np.flatnonzero(near[: patch.own])
+    tiles.space.put_parts(
+        tiles.key("border", tile),
+        {
+            BorderPart.SIMPLICES: vars(stars.take(rows)),
+            BorderPart.OBSERVATIONS: read_observations(tiles, tile).take(exports).arrays(),
+            BorderPart.SITES: {"sites": exports},
+        },
+    )
+
+
+def _grow(tiles: WorkTiles, stars: Piece, patch: Patch, rings: int) -> Piece:
+    """The simplices of rings 2 and up, each once. Its points include the foreign ones of ring 1."""
+    borders: dict[int, Piece] = {}
+    taken: dict[int, Array] = {}
+    reached = frontier = stars.keys[patch.own :]
+
+    def is_own(ids: Array) -> Array:
+        return (ids >= patch.first) & (ids < patch.first + patch.own)
+
+    for _ in range(rings - 1):
+        owners = tiles.layout.owner(frontier)
+        found = [frontier]
+        for other in np.unique(owners).tolist():
+            if other not in borders:
+                borders[other] = Piece(**tiles.space.get_part(tiles.key("border", other), BorderPart.SIMPLICES))
+                taken[other] = np.zeros(len(borders[other].simplices), bool)
+            border = borders[other]
+            rows = touching(border.simplices, np.isin(border.keys, frontier[owners == other]))
+            found.append(border.keys[border.simplices[rows & ~taken[other]]].ravel())
+            taken[other] |= rows
+        frontier = np.setdiff1d(np.concatenate(found), reached)
+        frontier = frontier[~is_own(frontier)]
+        reached = np.concatenate([reached, frontier])
+    pieces = [
+        border.take(taken[other] & ~touching(border.simplices, is_own(border.keys)))
+        for other, border in borders.items()
+    ]
+    first_ring = Piece(stars.keys[patch.own :], stars.points[patch.own :], stars.simplices[:0], stars.hull[:0])
+    outer = Piece.merge([first_ring, *pieces])
+    rows = np.sort(outer.simplices, axis=1)
+    once = find_rows(rows, rows) == np.arange(len(rows))
+    return Piece(outer.keys, outer.points, rows[once], outer.hull[once])
+
+
+def _prepare(tile: int, tiles: WorkTiles, rings: int, weighted: bool, ranges: Array) -> _PreparedTile:
+    patch = tiles.patch(tile)
+    layout = tiles.layout
+    space = tiles.space
+    stars = _stars(patch)
+    observations = [read_observations(tiles, tile)]
+    points = stars.points
+    simplices = stars.simplices
+    own = patch.own
+    neighbours: list[int] = []
+    places = []
+    exports = np.empty(0, np.int64)
+    if len(layout.tiles) > 1:
+        outer = _grow(tiles, stars, patch, rings)
+        renumber = np.r_[np.arange(own), own + np.searchsorted(outer.keys, stars.keys[own:])].astype(np.int32)
+        points = np.concatenate([points[:own], outer.points])
+        simplices = np.concatenate([renumber[simplices], outer.simplices + np.int32(own)])
+        owners = layout.owner(outer.keys)
+        neighbours = np.unique(owners).tolist()
+        exports = space.get_part(tiles.key("border", tile), BorderPart.SITES)["sites"]
+        for other in neighbours:
+            offered = (
+                space.get_part(tiles.key("border", other), BorderPart.SITES)["sites"] + layout.starts["vertex"][other]
+            )
+            places.append(np.searchsorted(offered, outer.keys[owners == other]))
+            observations.append(
+                Observations(**space.get_part(tiles.key("border", other), BorderPart.OBSERVATIONS)).take(places[-1])
+            )
+    del patch, stars
+
+    order = global_order(points, layout.box)
+    rank = np.empty(len(order), np.int32)
+    rank[order] = np.arange(len(order), dtype=np.int32)
+    points = points.take(order, axis=0)
+    simplices = canonical_simplices(simplices, rank)
+    local = Observations.concatenate(observations).take(order)
+    stencil = build_stencil(points, simplices, weighted, local.members)
+    wiring = {"own": rank[:own], "exports": rank[exports], "imported": rank[own:]}
+    wiring |= {f"places{i}": array for i, array in enumerate(places)}
+    geometry = vars(stencil) | {"ceiling": np.array([stencil.ceiling[rank[:own]].sum()])}
+    space.put_parts(
+        tiles.key("problem", tile),
+        {
+            ProblemPart.STENCIL: geometry,
+            ProblemPart.OBSERVATIONS: local.arrays(),
+            ProblemPart.WIRING: wiring,
+            ProblemPart.POINTS: {"points": points},
+        },
+    )
+    extent = float(np.ptp(layout.box, axis=0).max())
+    sizes = histogram(points, simplices, stencil.slopes, order < own, local.value, local.weight, extent, ranges)
+    return _PreparedTile(neighbours, sizes, len(exports))
+
+
+def prepare_level(job: Job, tiles: WorkTiles, weighted: bool, ranges: Array, label: str | None = None) -> Level:
+    """Store each tile's stencil, observations and halo wiring. ``ranges`` are those of the fields to measure."""
+    count = len(tiles.layout.tiles)
+    steps = 1000 if count == 1 else {1: 20, 2: 5}.get(tiles.layout.p, 1)
+
+    def stage() -> list[_PreparedTile]:
+        if count > 1:
+            job.runner.each(None, _share_border, count, tiles, 2 * steps)
+        return job.runner.each(label, _prepare, count, tiles, 2 * steps, weighted, ranges)
+
+    records = job.once(f"{tiles.name}/prepare", list[_PreparedTile], stage)
+    job.space.drop(f"{tiles.name}/border")
+    typical = medians([record.histogram for record in records], len(ranges))
+    neighbours = [record.neighbours for record in records]
+    return Level(tiles, neighbours, steps, typical, sum(record.exports for record in records))

@@ -1,0 +1,1 @@
+"""The CuPy backend, and the CUDA source that it compiles."""

@@ -1,0 +1,1 @@
+"""From rows to the exact global triangulation, tile by tile."""

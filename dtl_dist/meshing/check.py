@@ -1,0 +1,113 @@
+"""Verify a mesh tile by tile, and a store chunk by chunk."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+
+import numpy as np
+from dask.task_spec import Task, TaskRef
+
+from dtl_dist.errors import DamagedStoreError, InvalidMeshError
+from dtl_dist.geometry.rows import hash_rows
+from dtl_dist.geometry.seams import Piece
+from dtl_dist.geometry.validate import check_hull, check_simplices, count_holding
+from dtl_dist.jit.compiled import Array
+from dtl_dist.model.publish import row_ranges
+from dtl_dist.runtime.runner import Graph, Runner, unique
+from dtl_dist.store.model import NODE_COLUMNS, StoredTiles, rows_of
+from dtl_dist.store.tiles import Tiles
+
+Finding = tuple[Piece, int, int]
+
+
+def _check_tile(tile: int, tiles: Tiles, probe: Array, has_values: bool) -> Finding:
+    """The tile's hull simplices, how many of its simplices hold the probe, and its part of a balance."""
+    patch = tiles.patch(tile)
+    layout = tiles.layout
+    if (layout.tiling.tile_of(patch.points[: patch.own]) != tile).any():
+        raise InvalidMeshError(f"tile {tile} holds a point that belongs to another tile")
+    for name in ("points", "psi") if has_values else ("points",):
+        copies = tiles.read(f"halo_{name}", tile)
+        if not np.array_equal(copies, tiles.at_halo(name, tile, copies.shape[1])):
+            raise DamagedStoreError(f"the halo of tile {tile} differs from {name} in the tiles that it copies")
+    if has_values and not np.isfinite(tiles.read("psi", tile)).all():
+        raise DamagedStoreError(f"psi is not finite in tile {tile}")
+
+    boundary = check_simplices(patch.points, patch.simplices, patch.own)
+    mine = patch.simplices < patch.own
+    own_corners = mine.sum(axis=1)
+    # Only facets with an own vertex are sure to have their neighbour in the patch.
+    complete = np.packbits(own_corners[:, None] > mine, axis=1, bitorder="little")[:, 0]
+    wrong = np.flatnonzero((boundary ^ patch.hull) & complete)
+    if len(wrong):
+        corners = patch.points[patch.simplices[wrong[0]]].tolist()
+        raise InvalidMeshError(f"the mesh has a hole, or a wrong hull mark, beside the simplex with corners {corners}")
+    # Over all tiles, each simplex must be counted once at each of its corners, and be owned once.
+    hashes = hash_rows(np.column_stack([patch.ids[patch.simplices], patch.hull])).view(np.uint64)
+    balance = int((hashes * own_corners.astype(np.uint64)).sum()) - (layout.p + 1) * int(hashes[: patch.owned].sum())
+    whole = Piece(patch.ids, patch.points, patch.simplices, patch.hull)
+    covered = count_holding(patch.points, patch.simplices[: patch.owned], probe)
+    return whole.take(np.flatnonzero(patch.hull[: patch.owned])), covered, balance
+
+
+def _check_whole(probe: Array, *findings: Finding) -> None:
+    if sum(balance for *_, balance in findings) % 2**64:
+        raise InvalidMeshError("tiles disagree about the simplices that they share")
+    rim = Piece.merge([piece for piece, *_ in findings])
+    check_hull(rim.points, rim.simplices, rim.hull, probe, sum(covered for _, covered, _ in findings))
+
+
+def _first_simplex(tiles: Tiles) -> Array:
+    patch = tiles.patch(0)
+    return patch.points[patch.simplices[0]]
+
+
+def check_mesh(runner: Runner, tiles: Tiles, has_values: bool = False) -> None:
+    """Raise, naming the defect, unless the tiles make up one Delaunay triangulation of their hull."""
+    name = unique("check")
+    probe = unique("probe")
+    whole = unique("hull")
+    graph: Graph = {
+        (name, t): Task((name, t), _check_tile, t, tiles, TaskRef(probe), has_values) for t in tiles.layout.tiles
+    }
+    *findings, corners = runner.persist(
+        {probe: Task(probe, _first_simplex, tiles), **graph}, [*graph, probe], "check mesh"
+    )
+    try:
+        runner.compute({whole: Task(whole, _check_whole, corners, *findings)}, [whole])
+    finally:
+        runner.release([corners, *findings])
+
+
+def _damage(_index: int, piece: tuple[str, int, int], tiles: StoredTiles) -> list[str]:
+    name, start, stop = piece
+    try:
+        values = tiles.rows(name, start, stop)
+    except DamagedStoreError as error:
+        step = tiles.header["arrays"][name]["chunk_rows"]
+        if stop - start <= step:
+            return [str(error)]
+        return [
+            text
+            for first in range(start, stop, step)
+            for text in _damage(0, (name, first, min(first + step, stop)), tiles)
+        ]
+    with suppress(DamagedStoreError):  # damage to the points is reported by their own piece
+        if name in NODE_COLUMNS and not np.array_equal(
+            values, tiles.rows("points", start, stop)[:, NODE_COLUMNS[name]]
+        ):
+            return [f"{tiles.location / name} differs from the points"]
+    return []
+
+
+def check_store(runner: Runner, tiles: StoredTiles) -> None:
+    pieces = [
+        (name, *rows)
+        for name, array in tiles.header["arrays"].items()
+        for rows in row_ranges(tiles.layout.total(rows_of(name)), array["chunk_rows"])
+    ]
+    damage = list(dict.fromkeys(text for found in runner.map("check chunks", _damage, pieces, tiles) for text in found))
+    if damage:
+        more = f"\n... and {len(damage) - 20} more" if len(damage) > 20 else ""
+        raise DamagedStoreError("\n".join(damage[:20]) + more)
+    check_mesh(runner, tiles, "psi" in tiles.header["arrays"])

@@ -1,0 +1,154 @@
+"""The shuffle of rows into tiles, and the distinct sites of each tile."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from dtl_dist.errors import FlatInputError, InputError
+from dtl_dist.geometry.ordering import bounds, distinct_sites
+from dtl_dist.geometry.tiling import Split, Tiling
+from dtl_dist.io.source import Batch, Part, Source
+from dtl_dist.jit.compiled import Array
+from dtl_dist.learn.observations import Observations, observe
+from dtl_dist.meshing.survey import Survey, take_survey
+from dtl_dist.runtime.job import Job, senders_of
+from dtl_dist.store.tiles import scaled
+from dtl_dist.store.workspace import Bundle, Workspace
+
+_SMALLEST_TILE = 2000  # of the meshes that the fit makes for itself, where less would be all overhead
+_CHANGED = "the input changed between two readings; it must stay the same during a job"
+Reducer = Callable[[Bundle, Array, Array], Observations | None]
+
+
+def by_tile(arrays: Bundle, points: Array, tiling: Tiling) -> dict[int, Bundle]:
+    """Parts that keep the rows in their order."""
+    if len(tiling) == 1:
+        return {0: arrays} if len(points) else {}
+    routes = tiling.rows_by_tile(points).items()
+    return {tile: {name: array.take(rows, axis=0) for name, array in arrays.items()} for tile, rows in routes}
+
+
+def _scatter(
+    index: int,
+    part: Part,
+    space: Workspace,
+    name: str,
+    tiling: Tiling,
+    scale: list[float],
+    classes: Array | None,
+    drops_weightless: bool,
+) -> tuple[int, dict[str, list[int]]]:
+    receivers = {}
+    rows = 0
+    for number, batch in enumerate(part):
+        if drops_weightless:
+            batch = batch.without_weightless()
+        y = batch.y
+        if classes is not None and y is not None:  # +1 for the class and -1 for the rest; one column for two
+            columns = np.array([1]) if len(classes) == 2 else np.arange(len(classes))
+            y = np.where(np.searchsorted(classes, y)[:, None] == columns, 1.0, -1.0)
+        arrays = {key: a for key, a in (("X", batch.X), ("y", y), ("weight", batch.weight)) if a is not None}
+        parts = by_tile(arrays, scaled(batch.X, scale), tiling)
+        key = f"{name}/shuffle/{index}-{number}"
+        space.put_parts(key, parts)
+        receivers[key] = list(parts)
+        rows += len(batch.X)
+    return rows, receivers
+
+
+def shuffle(job: Job, name: str, source: Source, survey: Survey, label: str | None) -> list[list[str]]:
+    """Send each row to its tile. Returns the bundles that each tile must read, in input order."""
+
+    def stage() -> list[list[str]]:
+        runner = job.runner.here() if source.in_memory else job.runner
+        shared = job.space, name, survey.tiling, survey.scale, survey.classes, source.drops_weightless
+        sent = runner.map(label, _scatter, source.parts, *shared, graph=source.graph)
+        senders = senders_of({k: v for _, receivers in sent for k, v in receivers.items()}, len(survey.tiling))
+        if sum(rows for rows, _ in sent) != survey.rows:
+            raise InputError(_CHANGED)
+        return senders
+
+    return job.once(f"{name}/shuffle", list[list[str]], stage)
+
+
+@dataclass(frozen=True)
+class _Stored:
+    space: Workspace
+    key: str
+
+    def __iter__(self) -> Iterator[Batch]:
+        yield Batch(self.space.array(self.key, "X"))
+
+
+def _forward(index: int, key: str, space: Workspace, name: str, tiling: Tiling) -> list[int]:
+    arrays = space.get(key)
+    parts = by_tile(arrays, arrays["X"], tiling)
+    space.put_parts(f"{name}/shuffle/{index}", parts)
+    return list(parts)
+
+
+@dataclass(frozen=True)
+class Shuffled:
+    splits: list[Split]
+    senders: list[list[str]]  # the bundles that each tile must read
+
+
+def reshuffle(job: Job, name: str, keys: list[str], p: int, tile_size: int) -> Shuffled | None:
+    """Tile the points ``X`` of some bundles afresh. None if they are flat."""
+    source = Source([_Stored(job.space, key) for key in keys], [str(j) for j in range(p)])
+    try:
+        tiling = take_survey(job.runner, source, False, max(tile_size, _SMALLEST_TILE), label=None).tiling
+    except FlatInputError:
+        return None
+    receivers = job.runner.map(None, _forward, keys, job.space, name, tiling)
+    senders = senders_of({f"{name}/shuffle/{i}": tiles for i, tiles in enumerate(receivers)}, len(tiling))
+    return Shuffled(tiling.splits, senders)
+
+
+@dataclass(frozen=True)
+class RowReducer:
+    """Turns the user's rows into observations, by the ``duplicates`` policy."""
+
+    policy: str = "all"
+    absolute: bool = False
+
+    def __call__(self, rows: Bundle, order: Array, starts: Array) -> Observations | None:
+        if self.policy == "error" and len(starts) <= len(order):
+            site = int(np.argmax(np.diff(starts)))
+            raise InputError(
+                f"the site {rows['X'][order[starts[site]]].tolist()} is repeated in "
+                f"{starts[site + 1] - starts[site]} rows, and duplicates='error'"
+            )
+        if "y" not in rows:
+            return None
+        return observe(rows["y"], rows.get("weight"), order, starts, self.policy, self.absolute)
+
+
+@dataclass(frozen=True)
+class TileSites:
+    count: int
+    bounds: list[list[float]]
+    weightless: int  # sites whose rows all have weight 0
+
+
+def settle_sites(
+    space: Workspace, name: str, tile: int, senders: list[str], scale: list[float], reducer: Reducer
+) -> tuple[Array, TileSites]:
+    """Store a tile's distinct sites and their observations. Returns them scaled, and the tile's record."""
+    if not senders:  # each tile was cut around some rows of the first reading
+        raise InputError(_CHANGED)
+    rows = space.collect(senders, tile)
+    points = scaled(rows["X"], scale)
+    sites, order, starts = distinct_sites(points)
+    # Scaling can round two sites into one: the least coordinates stand for both, whatever the row order.
+    given = sites if points is rows["X"] else np.minimum.reduceat(rows["X"][order], starts[:-1])
+    space.put(f"{name}/sites/{tile}", points=given)
+    observations = reducer(rows, order, starts)
+    weightless = 0
+    if observations is not None:
+        space.put(f"{name}/observations/{tile}", **observations.arrays())
+        weightless = int((observations.weight[:, 0] == 0).sum())
+    return sites, TileSites(len(sites), bounds(sites).tolist(), weightless)

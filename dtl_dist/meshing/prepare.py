@@ -1,0 +1,114 @@
+"""All that is checked and planned before a job writes anything."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from dtl_dist import __version__
+from dtl_dist.errors import InputError
+from dtl_dist.io.source import Source
+from dtl_dist.meshing.survey import Survey, take_survey
+from dtl_dist.runtime import preflight
+from dtl_dist.runtime.plan import Plan
+from dtl_dist.runtime.runner import Runner, current_client
+from dtl_dist.runtime.scratch import scratch_root
+from dtl_dist.settings import Settings
+from dtl_dist.store.location import Location
+from dtl_dist.store.model import StoredTiles
+from dtl_dist.store.tiles import Layout
+from dtl_dist.store.transaction import Record, refuse_unless_writable
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+_UNEVEN_RANGES = 100
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """A job that has been surveyed, and found to fit its cluster."""
+
+    source: Source
+    settings: Settings
+    runner: Runner
+    store: Location | None
+    mesh: StoredTiles | None  # to be reused
+    survey: Survey
+    fields: int  # the columns of Ψ; 0 for a mesh alone
+    plan: Plan
+    gpu: bool
+
+    def identity(self) -> Record:
+        """What a resumed run must share with the interrupted one."""
+        return self.settings.record() | {
+            "features": self.source.features,
+            "targets": self.source.targets,
+            "data": self.survey.digest,
+            "mesh": self.mesh.header["id"] if self.mesh else None,
+            "version": __version__,
+        }
+
+    def warnings(self) -> list[str]:
+        findings = self.survey.findings
+        messages = findings.about_rows() + findings.about_values(self.source) + findings.about_degrees(self.source)
+        names = self.source.features
+        half = 0.5 * self.survey.box[1] - 0.5 * self.survey.box[0]
+        if not self.settings.rescale and half.max() > _UNEVEN_RANGES * half.min():
+            messages.append(
+                f"{names[half.argmax()]!r} spans {2 * half.max():.3g} but {names[half.argmin()]!r} only "
+                f"{2 * half.min():.3g}; if their units differ or the data is that thin, consider rescale"
+            )
+        return messages
+
+    def check_real_size(self, layout: Layout) -> None:
+        """The plan was for evenly spread points, and the mesh to be fitted may have turned out far larger."""
+        if self.fields and self.settings.lam:
+            largest = int(np.add(layout.counts["simplex"], layout.counts["halo_simplex"]).max())
+            actual = self.plan.with_mesh(layout.total("simplex"), largest)
+            actual.check(self.runner.memory(), np.inf, spills=self.runner.client is not None)
+
+
+def _count_fields(source: Source, survey: Survey) -> int:
+    if survey.classes is None:
+        return len(source.targets)
+    if len(survey.classes) < 2:
+        raise InputError(f"y holds only one class, {survey.classes.tolist()[0]!r}; a classifier needs two or more")
+    return 1 if len(survey.classes) == 2 else len(survey.classes)
+
+
+def prepare(
+    source: Source,
+    settings: Settings,
+    store: Location | None = None,
+    client: Client | None = None,
+    mesh: StoredTiles | None = None,
+) -> Prepared:
+    source = replace(source, drops_weightless=settings.lam == 0)
+    runner = Runner(current_client(client), settings.n_jobs)
+    if store is not None:
+        refuse_unless_writable(store, settings.overwrite, settings.resume)
+    preflight.check_workers(runner)
+    preflight.check_inputs(runner, source.files)
+    gpus = preflight.choose_device(runner, settings.device) if source.targets else []
+
+    survey = take_survey(
+        runner, source, settings.rescale, settings.tile_size, store is not None, min(gpus, default=None)
+    )
+    if mesh is not None:
+        if mesh.layout.scale != survey.scale:
+            raise InputError(f"the mesh in {mesh.location} was made from other features or with another rescale")
+        preflight.check_visible(runner, mesh.location)
+        survey = replace(survey, tiling=mesh.layout.tiling)
+
+    fields = _count_fields(source, survey)
+    in_memory = store is None and runner.client is None
+    penalised = bool(fields and settings.lam)
+    plan = Plan.of(survey.rows, len(source.features), len(survey.tiling), fields, penalised, in_memory)
+    free_disk = np.inf if in_memory or settings.resume else (store or Location(scratch_root())).free_bytes()
+    plan.check(runner.memory(), free_disk, spills=runner.client is not None)
+    if gpus and penalised:
+        plan.check_devices(gpus)
+    return Prepared(source, settings, runner, store, mesh, survey, fields, plan, bool(gpus))

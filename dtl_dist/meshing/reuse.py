@@ -1,0 +1,33 @@
+"""Fit on a mesh that was stored earlier, without triangulating again."""
+
+import numpy as np
+
+from dtl_dist.errors import InputError
+from dtl_dist.meshing.partition import Reducer, TileSites, settle_sites
+from dtl_dist.meshing.stitch import Stitched
+from dtl_dist.runtime.job import Job
+from dtl_dist.store.model import StoredTiles
+from dtl_dist.store.tiles import FINEST, MESH_ARRAYS, WorkTiles
+
+
+def _adopt(tile: int, senders: list[str], tiles: WorkTiles, mesh: StoredTiles, reducer: Reducer) -> TileSites:
+    mismatch = InputError(
+        f"the rows to fit do not have the sites of the mesh in {mesh.location}: "
+        "the input differs, or rows were skipped for a missing target or, with lam 0, for a weight of 0"
+    )
+    if not senders:
+        raise mismatch
+    sites, record = settle_sites(tiles.space, FINEST, tile, senders, mesh.layout.scale, reducer)
+    if not np.array_equal(sites, mesh.sites(tile)):
+        raise mismatch
+    tiles.write(tile, {name: mesh.read(name, tile) for name in MESH_ARRAYS})
+    return record
+
+
+def adopt_mesh(job: Job, mesh: StoredTiles, senders: list[list[str]], reducer: Reducer) -> Stitched:
+    tiles = WorkTiles(job.space, FINEST, mesh.layout)
+    records = job.once(
+        f"{FINEST}/adopt", list[TileSites], lambda: job.runner.map("read mesh", _adopt, senders, tiles, mesh, reducer)
+    )
+    job.space.drop(f"{FINEST}/shuffle")
+    return Stitched(tiles, sum(record.weightless for record in records), mesh.header["root_join_points"])

@@ -1,0 +1,202 @@
+"""The first pass over the input. It writes nothing, so bad input is refused before any store is touched."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+from dask.task_spec import Task
+
+from dtl_dist.errors import FlatInputError, InputError
+from dtl_dist.geometry.flatness import spanning_points
+from dtl_dist.geometry.ordering import bounds
+from dtl_dist.geometry.rows import hash_rows
+from dtl_dist.geometry.tiling import Tiling
+from dtl_dist.geometry.triangulate import MAX_DIMENSION
+from dtl_dist.io.findings import Findings
+from dtl_dist.io.source import Batch, Part, Source
+from dtl_dist.jit.compiled import Array
+from dtl_dist.runtime.plan import choose_tile_size, tile_count
+from dtl_dist.runtime.runner import Graph, Runner, unique
+from dtl_dist.store.tiles import scaled
+from dtl_dist.store.workspace import checksum
+
+_SAMPLES_PER_TILE = 1024
+_NO_WEIGHT = "every sample_weight is zero; at least one must be positive"
+
+
+@dataclass
+class _BatchSummary:
+    """What one batch showed."""
+
+    rows: int
+    findings: Findings
+    problem: tuple[int, str] | None = None
+    box: Array | None = None
+    witnesses: Array | None = None
+    sample: Array | None = None
+    targets: Array | None = None  # the least and greatest of each field, or the labels
+    weight: float = 0.0
+    checksums: list[int] = field(default_factory=list)
+
+
+@dataclass
+class Survey:
+    rows: int
+    findings: Findings
+    box: Array
+    scale: list[float]
+    target_range: Array | None  # (2, k)
+    classes: Array | None
+    mean_weight: float
+    digest: str
+    tile_size: int
+    tiling: Tiling
+
+
+def _first_problem(batch: Batch) -> tuple[int, str] | None:
+    for name, values in (("X", batch.X), ("y", batch.y), ("sample_weight", batch.weight)):
+        if values is not None and values.dtype.kind in "fO":
+            if values.dtype == object:
+                import pandas as pd
+
+                good = ~pd.isna(values)
+            else:
+                good = np.isfinite(values)
+            if not good.all():
+                return int(np.argwhere(~good)[0, 0]), f"{name} contains NaN or infinity"
+    if batch.weight is not None and (batch.weight < 0).any():
+        return int(np.argmax(batch.weight < 0)), "sample_weight is negative"
+    return None
+
+
+def _labels(y: Array) -> Array:
+    if y.dtype.kind == "f" and (y != np.round(y)).any():
+        raise InputError("Unknown label type: continuous. Class labels that are numbers must be whole")
+    try:
+        return np.unique(y)
+    except TypeError:
+        raise InputError("Unknown label type: the labels mix types that cannot be sorted together") from None
+
+
+def _summarise(
+    part: Part, rate: float, fingerprint: bool, inspect: Callable[[Batch], Findings] | None, drops_weightless: bool
+) -> list[_BatchSummary]:
+    summaries = []
+    for batch in part:
+        problem = _first_problem(batch)
+        if drops_weightless:
+            batch = batch.without_weightless()
+        summary = _BatchSummary(len(batch.X), inspect(batch) if inspect else Findings(batch.tally), problem)
+        summaries.append(summary)
+        if summary.problem or not summary.rows:
+            continue
+        summary.box = bounds(batch.X)
+        summary.witnesses = spanning_points(batch.X, summary.box)
+        summary.sample = batch.X[hash_rows(batch.X) <= min(int(rate * 2**63), 2**63 - 1)]
+        summary.weight = summary.rows if batch.weight is None else float(batch.weight.sum())
+        values = [batch.X, batch.weight, batch.y]
+        if batch.y is not None:
+            summary.targets = bounds(batch.y) if batch.y.ndim == 2 else _labels(batch.y)
+            values[2] = batch.y if batch.y.ndim == 2 else np.searchsorted(summary.targets, batch.y)
+        if fingerprint:
+            summary.checksums = [checksum(a.reshape(-1).view(np.uint8)) for a in values if a is not None]
+            summary.checksums.append(
+                checksum(repr(None if summary.targets is None else summary.targets.tolist()).encode())
+            )
+    return summaries
+
+
+def _refuse_flat(witnesses: Array, box: Array, rows: int, features: list[str]) -> None:
+    p = len(features)
+    sites = len(np.unique(witnesses + 0.0, axis=0))
+    if sites <= p:
+        raise FlatInputError(
+            f"too few points: {p} features need at least {p + 1} distinct sites, but there are only {sites} "
+            f"(n_samples = {rows})"
+        )
+    if (box[0] == box[1]).any():
+        j = int(np.argmax(box[0] == box[1]))
+        raise FlatInputError(
+            f"the input is flat: column {j} ({features[j]!r}) is constant at {box[0, j]}; leave it out"
+        )
+    spanned = len(spanning_points(witnesses, box, pad=False)) - 1
+    if spanned < p:
+        shape = {1: "a line", 2: "a plane"}.get(spanned, f"a {spanned}-dimensional plane")
+        ranks = (len(spanning_points(witnesses[:, : j + 1], box[:, : j + 1], pad=False)) - 1 for j in range(p))
+        j = next((j for j, rank in enumerate(ranks) if rank <= j), p - 1)
+        raise FlatInputError(
+            f"the input is flat: all points lie on {shape}, because column {j} ({features[j]!r}) is a linear "
+            "function of the columns before it; leave it out"
+        )
+
+
+def _combine(
+    features: list[str], rescale: bool, tile_size: int | None, memory: int, *parts: list[_BatchSummary]
+) -> Survey:
+    summaries = [summary for part in parts for summary in part]
+    rows = 0
+    findings = Findings()
+    for summary in summaries:
+        if summary.problem:
+            raise InputError(f"{summary.problem[1]} in row {rows + findings.tally.weightless + summary.problem[0]}")
+        rows += summary.rows
+        findings.add(summary.findings)
+    if not rows and findings.tally.weightless:
+        raise InputError(_NO_WEIGHT)
+    if not rows:
+        reason = "".join(f"; {message}" for message in findings.about_rows())
+        raise FlatInputError(f"too few points: there are no rows to fit (0 samples){reason}")
+
+    def joined(name: str) -> Array:
+        arrays = [getattr(summary, name) for summary in summaries if summary.rows]
+        return np.concatenate(arrays)
+
+    box = bounds(joined("box"))
+    targets = joined("targets") if any(summary.targets is not None for summary in summaries) else None
+    _refuse_flat(joined("witnesses"), box, rows, features)
+    weight = sum(summary.weight for summary in summaries)
+    if weight == 0:
+        raise InputError(_NO_WEIGHT)
+    scale = (box[1] - box[0]).tolist() if rescale else [1.0] * len(features)
+    tile_size = tile_size or choose_tile_size(rows, len(features), memory)
+    sample = joined("sample") if len(joined("sample")) else joined("witnesses")
+    return Survey(
+        rows,
+        findings,
+        box,
+        scale,
+        bounds(targets) if targets is not None and targets.ndim == 2 else None,
+        _labels(targets) if targets is not None and targets.ndim == 1 else None,
+        weight / rows,
+        hashlib.sha256(repr([(summary.rows, summary.checksums) for summary in summaries]).encode()).hexdigest(),
+        tile_size,
+        Tiling.from_sample(scaled(sample, scale), tile_count(rows, tile_size)),
+    )
+
+
+def take_survey(
+    runner: Runner, source: Source, rescale: bool, tile_size: int | None, fingerprint: bool = False,
+    device_memory: int | None = None, label: str | None = "read",
+) -> Survey:  # fmt: skip
+    p = len(source.features)
+    memory = min(runner.memory().task, device_memory or 2**62)
+    if p > MAX_DIMENSION:
+        raise InputError(f"too many dimensions: X has {p} features, and at most {MAX_DIMENSION} are supported")
+    rate = _SAMPLES_PER_TILE / (tile_size or choose_tile_size(0, p, memory))
+    name = unique("survey")
+    inspect = partial(Findings.of, longitude=source.longitude) if source.files else None
+    tasks: Graph = {
+        (name, i): Task((name, i), _summarise, part, rate, fingerprint, inspect, source.drops_weightless)
+        for i, part in enumerate(source.parts)
+    }
+    runner = runner.here() if source.in_memory else runner
+    summaries = runner.persist(source.graph | tasks, list(tasks), label) if tasks else []
+    combine = Task(name, _combine, source.features, rescale, tile_size, memory, *summaries)
+    try:
+        return runner.compute({name: combine}, [name])[0]
+    finally:
+        runner.release(summaries)

@@ -1,0 +1,126 @@
+"""What a store says about its mesh or model. docs/store.md describes each key."""
+
+from __future__ import annotations
+
+from dataclasses import asdict, dataclass, field
+from typing import Literal
+
+import msgspec
+import numpy as np
+
+from dtl_dist.errors import DamagedStoreError
+from dtl_dist.io.geo.axes import MapAxes, axes_by_name
+from dtl_dist.jit.compiled import Array
+from dtl_dist.settings import Settings
+from dtl_dist.store.transaction import Record
+
+
+@dataclass(frozen=True)
+class Classes:
+    """Class labels of any NumPy type, as JSON holds them."""
+
+    dtype: str
+    values: list[bool | int | float | str]
+
+    @classmethod
+    def of(cls, labels: Array) -> Classes:
+        plain = labels
+        if labels.dtype.kind == "S":
+            plain = np.char.decode(labels, "latin-1")
+        elif labels.dtype.kind in "mM":
+            plain = labels.view(np.int64)
+        values = [value.item() if isinstance(value, np.generic) else value for value in plain.tolist()]
+        return cls(labels.dtype.str, values)
+
+    def labels(self) -> Array:
+        dtype = np.dtype(self.dtype)
+        if dtype.kind in "mM":
+            return np.array(self.values, np.int64).view(dtype)
+        if dtype.kind == "S":
+            return np.array([str(value).encode("latin-1") for value in self.values], dtype)
+        return np.array(self.values, dtype)
+
+
+@dataclass(frozen=True)
+class History:
+    """An entry for every 20 Adam steps, coarsest level first."""
+
+    level: list[int] = field(default_factory=list)
+    sites: list[int] = field(default_factory=list)
+    iteration: list[int] = field(default_factory=list)
+    loss: list[float] = field(default_factory=list)
+    penalty: list[float] = field(default_factory=list)
+    step: list[float] = field(default_factory=list)
+    learning_rate: list[float] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class ValidationCurve:
+    """The held-out error of each λ that was tried, from 0 up."""
+
+    lam: list[float]
+    error: list[float]
+
+
+@dataclass(frozen=True)
+class Fit:
+    """What was fitted, and how that went. A mesh alone has no fields."""
+
+    targets: list[str] = field(default_factory=list)
+    vector: bool = True  # whether y was one-dimensional
+    fields: int = 0  # the columns of Ψ
+    classes: Classes | None = None
+    lam: float = 0.0
+    validation_curve: ValidationCurve | None = None
+    history: History = field(default_factory=History)
+    n_iter: int = 0
+    converged: bool = True
+    noise: list[float] | None = None
+    tilt: list[float] | None = None
+
+
+@dataclass(frozen=True)
+class Header:
+    kind: Literal["mesh", "regressor", "classifier"]
+    parameters: Record  # see Settings.record
+    features: list[str]
+    named: bool = False  # whether those names are the user's
+    crs: str | None = None
+    map_axes: tuple[int, int] | None = None  # the features that run east and north
+    crs_is_nominal: bool = False  # true where the record has no map_axes: see Table.nominal_crs
+    rows: int = 0
+    skipped_rows: int = 0
+    repeated_rows: int = 0
+    root_join_points: int = 0
+    fit: Fit = field(default_factory=Fit)
+    identity: Record | None = None  # what a resumed run must share with the one that wrote this
+    id: str | None = None  # of the store, once there is one
+
+    @property
+    def settings(self) -> Settings:
+        return Settings.of(self.parameters)
+
+    @property
+    def axes(self) -> MapAxes | None:
+        if self.crs_is_nominal:
+            return axes_by_name(self.features)
+        return MapAxes(*self.map_axes) if self.map_axes else None
+
+    def record(self) -> Record:
+        """As JSON holds it: one flat mapping, without the keys that do not apply."""
+        record = asdict(self)
+        fit = record.pop("fit")
+        if record.pop("crs_is_nominal"):
+            del record["map_axes"]
+        for key in ("identity", "id"):
+            if record[key] is None:
+                del record[key]
+        return record if self.kind == "mesh" else record | fit
+
+    @classmethod
+    def of(cls, record: Record) -> Header:
+        derived = {"fit": {} if record["kind"] == "mesh" else record, "crs_is_nominal": "map_axes" not in record}
+        try:
+            return msgspec.convert(record | derived, cls)
+        except msgspec.ValidationError as error:
+            raise DamagedStoreError(f"the header of the model is not valid: {error}") from None

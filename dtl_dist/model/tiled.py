@@ -1,0 +1,122 @@
+"""A finished mesh or model, wherever its tiles are, and the tiles of it that this process has open."""
+
+from __future__ import annotations
+
+import threading
+import uuid
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from dtl_dist.io.geo.axes import MapAxes
+from dtl_dist.jit.compiled import Array
+from dtl_dist.model.header import Header
+from dtl_dist.model.publish import array_names, output_store, publish
+from dtl_dist.runtime.runner import Runner, current_client
+from dtl_dist.store.location import Location
+from dtl_dist.store.model import StoredTiles
+from dtl_dist.store.tiles import Layout, Tiles, WorkTiles
+from dtl_dist.store.workspace import MemorySpace
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+    from dtl_dist.io.arrays import MaybeLazy
+
+Value = TypeVar("Value")
+_CACHE_BYTES = 600 << 20
+
+
+class _Cache:
+    """The most recently used values, up to a total size."""
+
+    def __init__(self, limit: float) -> None:
+        self._limit = limit
+        self._lock = threading.Lock()
+        self._entries: OrderedDict[Hashable, tuple[Any, int]] = OrderedDict()
+
+    def __reduce__(self) -> tuple[type[_Cache], tuple[float]]:
+        return _Cache, (self._limit,)
+
+    def get(self, key: Hashable, load: Callable[[], Value], size: int) -> Value:
+        with self._lock:
+            if key in self._entries:
+                self._entries.move_to_end(key)
+                return self._entries[key][0]
+        value = load()
+        with self._lock:
+            self._entries[key] = value, size
+            while len(self._entries) > 1 and sum(size for _, size in self._entries.values()) > self._limit:
+                self._entries.popitem(last=False)
+        return value
+
+
+_FROM_DISK = _Cache(_CACHE_BYTES)
+
+
+@dataclass
+class TiledModel:
+    tiles: Tiles
+    header: Header
+    token: str = field(default_factory=lambda: uuid.uuid4().hex)
+    _cache: _Cache = field(default_factory=lambda: _Cache(np.inf), repr=False)
+
+    @classmethod
+    def open(cls, location: Location) -> TiledModel:
+        tiles = StoredTiles(location)
+        return cls(tiles, Header.of(tiles.header))
+
+    @property
+    def layout(self) -> Layout:
+        return self.tiles.layout
+
+    @property
+    def in_memory(self) -> bool:
+        return isinstance(self.tiles, WorkTiles) and isinstance(self.tiles.space, MemorySpace)
+
+    @property
+    def array_names(self) -> list[str]:
+        return array_names(self.header)
+
+    @property
+    def drawing_order(self) -> list[int]:
+        """The features as grids and pictures lay them out: across, up, and then the rest."""
+        order = list(range(self.layout.p))
+        return [1, 0, *order[2:]] if self.header.axes == MapAxes(east=1, north=0) else order
+
+    def cached(self, name: str, tile: int, load: Callable[[], Value], size: int) -> Value:
+        return (self._cache if self.in_memory else _FROM_DISK).get((self.token, name, tile), load, size)
+
+    def runner(self, client: Client | None = None, n_jobs: int | None = None) -> Runner:
+        """Tiles in this process's memory are worked on here, whatever client there is."""
+        return Runner(None if self.in_memory else current_client(client), n_jobs)
+
+    @property
+    def box(self) -> Array:
+        """(2, p): that of the sites, in the features' own units."""
+        return self.layout.box * self.layout.scale
+
+    def whole(self, read: Callable[[int], Array], rows: str, width: int, dtype: DTypeLike) -> MaybeLazy:
+        """Every tile's rows as one array: NumPy if the tiles are in memory, else lazy."""
+        counts = self.layout.counts[rows]
+        if self.in_memory:
+            return np.concatenate([read(tile) for tile in self.layout.tiles])  # a copy, also of one tile
+        import dask.array as da
+
+        name = f"{rows}-{uuid.uuid4().hex}"
+        graph = {(name, tile, 0): (read, tile) for tile in self.layout.tiles}
+        return da.Array(graph, name, (tuple(counts), (width,)), meta=np.empty((0, width), dtype))
+
+    def save(self, location: Location, overwrite: bool, runner: Runner, header: Header) -> None:
+        """Write the tiles under this header. If that replaces their own store, they are read from the new one."""
+        is_own = isinstance(self.tiles, StoredTiles) and self.tiles.location.is_same(location)
+        with output_store(runner, location, overwrite, hidden=False) as transaction:
+            publish(runner, self.tiles, header, transaction)
+        if is_own and header.kind == self.header.kind:
+            reopened = TiledModel.open(location)
+            self.tiles = reopened.tiles
+            self.header = reopened.header

@@ -1,0 +1,83 @@
+"""The one validator of estimator parameters, flags and pipeline keys."""
+
+from __future__ import annotations
+
+import math
+import os
+from contextlib import suppress
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Literal
+
+from dtl_dist.errors import InputError, suggestion
+
+_KINDS = {bool: "true or false", int: "whole number", float: "number", str: "text"}
+
+
+@dataclass(frozen=True)
+class Option:
+    kind: type | tuple[str, ...]  # bool, int, float or str; or the choices
+    help: str
+    sign: Literal["positive", "non-negative", "non-zero"] | None = None  # such numbers are finite too
+    auto: bool = False  # whether "auto" may stand in for the value
+    many: bool = False
+    path: bool = False
+    suffixes: tuple[str, ...] = ()
+
+    def check(self, name: str, value: object) -> object:
+        """The value as plain Python, or an error that names the option."""
+        if not self.many or (self.auto and isinstance(value, str)):
+            return self._check_one(name, value)
+        values = list(value) if hasattr(value, "__iter__") and not isinstance(value, str) else [value]
+        if not values:
+            raise InputError(f"{name} is empty")
+        return [self._check_one(name, item) for item in values]
+
+    def parse(self, name: str, value: object) -> object:
+        """As ``check``, for a flag or a pipeline's entry: numbers may be text, and lists may be written with commas."""
+        if not self.many or (self.auto and value == "auto"):
+            return self.check(name, self._from_text(value))
+        # In a list, a column's name may hold a comma. A path always may.
+        splits = not self.path and (self.kind is not str or not isinstance(value, list))
+        items: list[object] = []
+        for item in value if isinstance(value, list) else [value]:
+            items += item.split(",") if splits and isinstance(item, str) else [item]
+        return self.check(name, [self._from_text(item) for item in items])
+
+    def _from_text(self, value: object) -> object:
+        if isinstance(value, bool) or not isinstance(value, str | int | float):
+            return value
+        if self.kind is str:
+            return str(value)
+        if self.kind in (int, float):
+            with suppress(ValueError, OverflowError):
+                number = float(value)
+                return int(number) if self.kind is int and number.is_integer() else number
+        return value
+
+    def _check_one(self, name: str, value: object) -> object:
+        if self.auto and isinstance(value, str) and value == "auto":
+            return value
+        if isinstance(self.kind, tuple):
+            if not isinstance(value, str) or value not in self.kind:
+                raise InputError(f"{name}={value!r} is not known; {suggestion(value, self.kind)}")
+            return value
+        if self.suffixes and os.path.splitext(str(value).rstrip("/"))[1].lower() not in self.suffixes:
+            raise InputError(f"{name} must end in {' or '.join(filter(None, self.suffixes))}")
+        if self._accepts(value):
+            return self.kind(value)
+        wanted = _KINDS[self.kind]
+        if self.kind in (int, float):
+            wanted = " ".join(filter(None, ["a", self.sign, wanted]))
+        raise InputError(f"{name} must be {wanted}{' or auto' if self.auto else ''}, not {value!r}")
+
+    def _accepts(self, value: object) -> bool:
+        if self.kind is str:
+            return isinstance(value, str)
+        if self.kind is bool:
+            return not hasattr(value, "__len__") and value in (True, False)
+        if isinstance(value, bool) or not isinstance(value, Integral if self.kind is int else Real):
+            return False
+        number = float(value)
+        allowed = {"positive": number > 0, "non-negative": number >= 0, "non-zero": number != 0}
+        return self.sign is None or (math.isfinite(number) and allowed[self.sign])

@@ -1,0 +1,1 @@
+"""From a model to values at queries, tables, grids and mesh files."""

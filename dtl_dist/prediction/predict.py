@@ -1,0 +1,260 @@
+"""Batch prediction from files to a store or a table, in input order and out of core.
+
+Queries are shuffled to their tiles, so each tile is opened once or a few times whatever the input order.
+The answers are sent back to the batch that they came from.
+"""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pyarrow as pa
+
+from dtl_dist.errors import DataWarning
+from dtl_dist.io import results
+from dtl_dist.io.output import draft_of, refuse_existing, suffix_of, work_beside
+from dtl_dist.io.source import Part, Source
+from dtl_dist.jit.compiled import Array
+from dtl_dist.model.publish import output_store
+from dtl_dist.prediction import outputs
+from dtl_dist.prediction.sample import Sampler
+from dtl_dist.runtime import preflight
+from dtl_dist.runtime.job import senders_of
+from dtl_dist.runtime.runner import Runner
+from dtl_dist.store import arrays
+from dtl_dist.store.lease import Claim
+from dtl_dist.store.location import Location
+from dtl_dist.store.workspace import Workspace
+
+_QUERIES_PER_TASK = 2_000_000
+_CHUNK_ROWS = 1 << 18
+_CHUNKS_PER_TASK = 8
+
+
+@dataclass(frozen=True)
+class _Column:
+    """One that the output repeats from the input."""
+
+    name: str
+    type: pa.DataType
+    has_gaps: bool
+
+
+@dataclass(frozen=True)
+class _Routed:
+    """A batch of queries, once they are on their way to their tiles."""
+
+    key: str
+    rows: int
+    counts: Array  # (tiles, 2): each tile that gets some, and how many
+    columns: list[_Column]
+
+
+@dataclass(frozen=True)
+class _Answered:
+    number: int  # of the batch, in input order
+    key: str
+    rows: int
+    senders: list[str]  # the bundles that hold its answers
+
+
+@dataclass(frozen=True)
+class _TileWork:
+    tile: int
+    batches: dict[int, str]  # the key of each number
+
+
+@dataclass(frozen=True)
+class _Chunks:
+    """Whole chunks of the output store, and the batches that they span."""
+
+    start: int
+    stop: int
+    first_row: int  # of the first batch
+    batches: list[_Answered]
+
+
+def _keep_columns(space: Workspace, key: str, table: pa.Table) -> list[_Column]:
+    sink = pa.BufferOutputStream()
+    with pa.ipc.new_stream(sink, table.schema) as stream:
+        stream.write_table(table)
+    space.put(f"tables/{key}", stream=np.frombuffer(sink.getvalue(), np.uint8))
+    columns = []
+    for name, cells in zip(table.column_names, table.columns, strict=True):
+        is_text = bool(table.schema.metadata) and cells.type == pa.string()
+        columns.append(_Column(name, results.narrowest_type(cells) if is_text else cells.type, cells.null_count > 0))
+    return columns
+
+
+def _route(index: int, part: Part, space: Workspace, sampler: Sampler) -> list[_Routed]:
+    records = []
+    for number, batch in enumerate(part):
+        key = f"{index}-{number}"
+        routes = sampler.route(batch.X)
+        parts = {
+            tile: {"X": batch.X.take(rows, axis=0), "rows": rows.astype(np.int32)} for tile, rows in routes.items()
+        }
+        space.put_parts(f"queries/{key}", parts)
+        counts = np.array([list(routes), list(map(len, routes.values()))], np.int32).T
+        columns = [] if batch.table is None else _keep_columns(space, key, batch.table)
+        records.append(_Routed(key, len(batch.X), counts, columns))
+    return records
+
+
+def _evaluate(index: int, work: _TileWork, space: Workspace, sampler: Sampler) -> int:
+    """Returns how many queries have no answer."""
+    parts = [space.get_part(f"queries/{key}", work.tile) for key in work.batches.values()]
+    values = sampler.in_tile(work.tile, np.concatenate([part["X"] for part in parts]))
+    pieces = np.split(values, np.cumsum([len(part["rows"]) for part in parts[:-1]], dtype=int))
+    answers = zip(work.batches, parts, pieces, strict=True)
+    space.put_parts(f"answers/{index}", {n: {"rows": part["rows"], "values": piece} for n, part, piece in answers})
+    return int(np.isnan(values[:, 0]).sum())
+
+
+@dataclass(frozen=True)
+class _Answers:
+    """Everything that a writer needs but the list of batches."""
+
+    space: Workspace
+    sampler: Sampler
+    kept: list[_Column]
+    has_gaps: bool
+
+    def predictions(self, values: Array) -> dict[str, pa.Array]:
+        model = self.sampler.model
+        header = self.sampler.model.header
+        if header.kind == "regressor":
+            return dict(zip(outputs.field_names(header), map(pa.array, values.T), strict=True))
+        classes = pa.array(outputs.class_labels(model.header).tolist())
+        best = pa.array(outputs.likeliest(values), mask=np.isnan(values[:, 0]))
+        chances = outputs.probabilities(values, header).T
+        return {"prediction": classes.take(best)} | dict(
+            zip(outputs.class_names(header), map(pa.array, chances), strict=True)
+        )
+
+    def table(self, batch: _Answered | None, typed: bool = True) -> pa.Table:
+        """A batch's rows with their predictions; for None, no rows."""
+        batch = batch or _Answered(0, "", 0, [])
+        values = np.full((batch.rows, self.sampler.width), np.nan)
+        for sender in batch.senders:
+            part = self.space.get_part(sender, batch.number)
+            values[part["rows"]] = part["values"]
+        added = self.predictions(values)
+        columns = [pa.array([], column.type) for column in self.kept]
+        if batch.key and self.kept:
+            stream = pa.py_buffer(self.space.array(f"tables/{batch.key}", "stream"))
+            columns = pa.ipc.open_stream(stream).read_all().columns
+        names: list[str] = []
+        for name in (column.name for column in self.kept):
+            while name in added or name in names:
+                name += "_input"
+            names.append(name)
+        if typed:
+            columns = [cells.cast(column.type) for cells, column in zip(columns, self.kept, strict=True)]
+        return pa.table([*columns, *added.values()], [*names, *added])
+
+    def arrays(self, table: pa.Table) -> dict[str, Array]:
+        """The table as Zarr holds it: no nulls, and several fields side by side."""
+        gaps = [column.has_gaps for column in self.kept] + [self.has_gaps] * (table.num_columns - len(self.kept))
+        found: dict[str, Array] = {}
+        for name, cells, gap in zip(table.column_names, table.columns, gaps, strict=True):
+            if pa.types.is_integer(cells.type) or pa.types.is_floating(cells.type) or pa.types.is_boolean(cells.type):
+                values = (cells.cast(pa.float64()) if gap else cells).to_numpy()
+            else:
+                values = np.array(["" if x is None else str(x) for x in cells.to_pylist()], np.dtypes.StringDType())
+            found[outputs.safe_name(name, found)] = values
+        header = self.sampler.model.header
+        if header.kind == "regressor" and header.fit.fields > 1:
+            fields = [found.pop(name) for name in list(found)[-header.fit.fields :]]
+            if "prediction" in found:
+                found[outputs.safe_name("prediction_input", found)] = found["prediction"]
+            found["prediction"] = np.column_stack(fields)
+        return found
+
+
+def _tile_work(records: list[_Routed]) -> list[_TileWork]:
+    """Each tile's queries, in tasks of a bounded size."""
+    tasks: list[_TileWork] = []
+    latest: dict[int, _TileWork] = {}
+    queries: dict[int, int] = {}  # in each tile's latest task
+    for number, record in enumerate(records):
+        for tile, count in record.counts.tolist():
+            if tile not in latest or queries[tile] + count > _QUERIES_PER_TASK:
+                latest[tile] = _TileWork(tile, {})
+                queries[tile] = 0
+                tasks.append(latest[tile])
+            latest[tile].batches[number] = record.key
+            queries[tile] += count
+    return sorted(tasks, key=lambda task: task.tile)
+
+
+def _answer(runner: Runner, space: Workspace, source: Source, sampler: Sampler) -> tuple[_Answers, list[_Answered]]:
+    routed = runner.map("route queries", _route, source.parts, space, sampler, graph=source.graph)
+    records = [record for part in routed for record in part]
+    work = _tile_work(records)
+    missing = replace(runner, gpu=sampler.gpu).map("predict", _evaluate, work, space, sampler)
+    space.drop("queries")
+
+    senders = senders_of({f"answers/{i}": list(task.batches) for i, task in enumerate(work)}, len(records))
+    kept = []
+    for alike in zip(*(record.columns for record in records), strict=True):
+        common = results.common_type([column.type for column in alike])
+        kept.append(_Column(alike[0].name, common, any(column.has_gaps for column in alike)))
+    unrouted = sum(record.rows - int(record.counts[:, 1].sum()) for record in records)
+    batches = [_Answered(n, record.key, record.rows, senders[n]) for n, record in enumerate(records)]
+    return _Answers(space, sampler, kept, unrouted + sum(missing) > 0), batches
+
+
+def _write_chunks(_index: int, work: _Chunks, answers: _Answers, target: Location) -> None:
+    table = pa.concat_tables([answers.table(batch) for batch in work.batches])
+    table = table.slice(work.start - work.first_row, work.stop - work.start)
+    for name, values in answers.arrays(table).items():
+        arrays.write(target / name, slice(work.start, work.stop), values)
+
+
+def _write_store(runner: Runner, answers: _Answers, batches: list[_Answered], target: Location) -> int:
+    starts = np.cumsum([0, *(batch.rows for batch in batches)])
+    total = int(starts[-1])
+    work = []
+    chunk = max(1, min(total, _CHUNK_ROWS // answers.sampler.width))
+    for name, empty in answers.arrays(answers.table(None)).items():
+        shape = (total, *empty.shape[1:])
+        arrays.create(target / name, shape, empty.dtype, ("row", "field")[: len(shape)], chunks=(chunk, *shape[1:]))
+    for start in range(0, total, chunk * _CHUNKS_PER_TASK):
+        stop = min(start + chunk * _CHUNKS_PER_TASK, total)
+        first = np.searchsorted(starts, start, "right") - 1
+        last = np.searchsorted(starts, stop)
+        work.append(_Chunks(start, stop, int(starts[first]), batches[first:last]))
+    runner.map("write", _write_chunks, work, answers, target)
+    return total
+
+
+def _write_table(_index: int, batches: list[_Answered], answers: _Answers, output: Location, claim: Claim) -> int:
+    is_csv = suffix_of(output) == ".csv"
+    tables = (answers.table(batch, typed=not is_csv) for batch in batches) if batches else [answers.table(None)]
+    with draft_of(output, claim) as draft:
+        if is_csv:
+            return results.write_csv(draft, tables)
+        results.write_parquet(draft, tables)
+    return 0
+
+
+def predict_to(runner: Runner, sampler: Sampler, source: Source, output: Location, overwrite: bool) -> int:
+    """Write a Zarr store, or the table that the output's suffix names. Returns the number of rows."""
+    preflight.check_inputs(runner, source.files)
+    if suffix_of(output) in (".csv", ".parquet"):
+        refuse_existing(output, overwrite)
+        with work_beside(output) as (space, claim):
+            preflight.check_shared(runner, space.folder, output)
+            answers, batches = _answer(runner, space, source, sampler)
+            (marked,) = runner.map("write", _write_table, [batches], answers, output, claim)
+        if marked:
+            message = f"{marked:,} cells of text begin like a formula; {output} has an apostrophe before each"
+            warnings.warn(message, DataWarning, stacklevel=2)
+        return sum(batch.rows for batch in batches)
+    with output_store(runner, output, overwrite) as transaction:
+        total = _write_store(runner, *_answer(runner, transaction.space, source, sampler), transaction.target)
+        transaction.commit({"kind": "predictions", "rows": total, "model": sampler.model.header.id})
+    return total

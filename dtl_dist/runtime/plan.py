@@ -1,0 +1,141 @@
+"""What a job will need, worked out before it starts. The model is that of evenly spread points."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+from dask.utils import format_bytes
+
+from dtl_dist.errors import DeviceError, TooLargeError
+from dtl_dist.geometry.triangulate import MOST_CELLS, SIMPLICES_PER_POINT
+from dtl_dist.runtime.runner import Memory
+
+# By dimension. A mesh falls short of SIMPLICES_PER_POINT, as _SURFACE * n^(-1/p) of the points are near the hull.
+_SURFACE = {1: 0.0, 2: 0.0, 3: 0.3, 4: 0.68, 5: 1.1, 6: 1.6}
+_ROOT_JOIN = {1: 4.0, 2: 3.5, 3: 7.0, 4: 7.0, 5: 7.0, 6: 8.0}  # times n^(1 - 1/p) points
+_TILE_SIZE = {1: 1_000_000, 2: 300_000, 3: 300_000, 4: 150_000, 5: 50_000, 6: 20_000}
+_FILL = 0.92  # tiles come from a sample, so aim below the limit
+_USABLE = 0.75  # of a worker's memory
+
+
+def simplex_count(points: float, p: int) -> int:
+    return int(points * SIMPLICES_PER_POINT[p] * max(0.05, 1 - _SURFACE[p] * max(points, 1) ** (-1 / p)))
+
+
+def _mesh_bytes(p: int) -> int:
+    """Per simplex while a task triangulates: the cells, then the simplices and their copies in a join."""
+    return (32 if p <= 3 else 64) + 9 + 12 * (p + 1)
+
+
+def _stencil_bytes(p: int) -> int:
+    return 4 * (p + 1) + 8 * (p * p + 1)
+
+
+def _preparing_bytes(p: int) -> int:
+    return _stencil_bytes(p) + 20 * (p + 1)
+
+
+def _task_bytes(points: float, p: int, columns: int, penalised: bool) -> int:
+    per_simplex = max(_mesh_bytes(p), _preparing_bytes(p) if penalised else 16 * (p + 1))
+    return int(simplex_count(points, p) * per_simplex + points * (32 * p + 64 + (80 if penalised else 32) * columns))
+
+
+def choose_tile_size(rows: int, p: int, memory: int) -> int:
+    """Large inputs get larger tiles, to keep tasks few. The worker count plays no part."""
+    wanted = min(max(_TILE_SIZE[p], rows // 20), (2 if p <= 2 else 1) * _TILE_SIZE[p])
+    return max(1000, min(wanted, int(0.25 * memory * wanted / _task_bytes(wanted, p, 1, True))))
+
+
+def tile_count(rows: int, tile_size: int) -> int:
+    """An even number, which two workers can share."""
+    return 1 if rows <= tile_size else 2 * math.ceil(rows / (2 * _FILL * tile_size))
+
+
+def most_cells(p: int, memory: int) -> int:
+    """The size at which one task's triangulation is stopped. Growing it holds the old and the new cells."""
+    return min(MOST_CELLS, int(_USABLE * memory / (1.5 * _mesh_bytes(p))))
+
+
+@dataclass(frozen=True)
+class Plan:
+    rows: int
+    p: int
+    tiles: int
+    simplices: int
+    root_join: int  # points
+    task_bytes: int
+    resident_bytes: int  # across all workers
+    device_bytes: int  # across all GPUs, if they are used
+    store_bytes: int
+    work_bytes: int  # on disk beside the store, until it is complete
+
+    @classmethod
+    def of(cls, rows: int, p: int, tiles: int, fields: int, penalised: bool, in_memory: bool) -> Plan:
+        simplices = simplex_count(rows, p)
+        root = 0
+        halo = 1.0  # a tile with its halo, over the tile alone
+        if tiles > 1:
+            root = min(rows, int(_ROOT_JOIN[p] * rows ** (1 - 1 / p)))
+            halo += min(3.0, (8 if p == 2 else 3) * _ROOT_JOIN[p] * (rows / tiles) ** (-1 / p)) / 2
+        task = max(_task_bytes(halo * rows / tiles, p, fields, penalised), simplex_count(root, p) * _mesh_bytes(p))
+        coordinates = 2 * p if p == 2 else p  # a 2-D store has them again for UGRID
+        store = int(rows * (8 * coordinates + 16 * fields) + simplices * (4 * p + 5))
+        fit = 0
+        work = 1.5 * store
+        if penalised:
+            fit = int(halo * (simplices * _stencil_bytes(p) + rows * (32 + 56 * fields)))
+            work += 1.4 * fit + rows * 48 * fields
+        device = fit + int(halo * (4 * (p + 1) * simplices + 8 * rows))
+        if in_memory:
+            return cls(rows, p, tiles, simplices, root, task, int(work) + fit // 4, device, 0, 0)
+        return cls(rows, p, tiles, simplices, root, task, fit, device, store, int(work))
+
+    def with_mesh(self, simplices: int, largest_tile: int) -> Plan:
+        """The needs of the fit, now that the mesh is known."""
+        task = largest_tile * _preparing_bytes(self.p)
+        resident = int(self.resident_bytes * simplices / max(self.simplices, 1))
+        return replace(self, simplices=simplices, task_bytes=task, resident_bytes=resident)
+
+    def __str__(self) -> str:
+        return (
+            f"{self.rows:,} rows in {self.p}-D, {self.tiles:,} tiles, about {self.simplices:,} simplices\n"
+            f"memory: {format_bytes(self.task_bytes)} for the largest task, "
+            f"{format_bytes(self.resident_bytes)} held across workers\n"
+            f"disk: {format_bytes(self.store_bytes)} for the store before compression, "
+            f"{format_bytes(self.work_bytes)} more while it is built"
+        )
+
+    def check_devices(self, free: list[int]) -> None:
+        if self.device_bytes > 0.9 * sum(free):
+            raise DeviceError(
+                f"this fit needs about {format_bytes(self.device_bytes)} of GPU memory, and {len(free)} GPU(s) have "
+                f"{format_bytes(sum(free))} free: add GPU workers, or use device='cpu'"
+            )
+
+    def check(self, memory: Memory, free_disk: float, spills: bool) -> None:
+        """Raise unless the job fits. Workers that can spill to disk may hold twice their memory."""
+        advice = "use fewer points or features, or larger workers"
+        needs = [
+            ("memory for one task", self.task_bytes, _USABLE * memory.worker, f"lower tile_size, {advice}"),
+            (
+                "memory",
+                self.resident_bytes,
+                (2 if spills else 0.9) * memory.total,
+                f"add workers, pass a store, {advice}",
+            ),
+            (
+                "disk",
+                self.store_bytes + self.work_bytes,
+                free_disk,
+                "free some space or choose another place",
+            ),
+        ]
+        for what, needed, available, remedy in needs:
+            if needed > available:
+                raise TooLargeError(
+                    f"this job needs about {format_bytes(needed)} of {what}, and {format_bytes(int(available))} "
+                    f"is available: {remedy}.\n{self}"
+                )
+        if simplex_count(self.root_join, self.p) > MOST_CELLS:
+            raise TooLargeError(f"the last join would pass the limit of {MOST_CELLS:,} simplices in one task.\n{self}")

@@ -1,0 +1,237 @@
+"""Runs task graphs on a Dask cluster, or on Dask's threaded scheduler when there is none."""
+
+from __future__ import annotations
+
+import logging
+import sys
+import time
+import uuid
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypedDict, TypeVar
+
+import dask.local
+import dask.threaded
+import psutil
+from dask.system import CPU_COUNT
+from dask.task_spec import Task
+from dask.typing import Key
+
+from dtl_dist.errors import ClusterError, DeviceError
+
+if TYPE_CHECKING:
+    from distributed import Client, Future
+
+logger = logging.getLogger("dtl_dist")
+Graph = dict[Key, object]
+Handle = Any  # of a result: a future on a cluster, and the result itself on threads
+Result = TypeVar("Result")
+NO_GPU_WORKER = 'there is no GPU worker: start workers that have CuPy with --resources "GPU=1"'
+WORKER_PATIENCE = 600  # seconds that a job waits while the cluster has no worker for it
+
+
+class WorkerInfo(TypedDict):
+    memory_limit: int
+    nthreads: int
+    resources: dict[str, float]
+
+
+@dataclass(frozen=True)
+class Memory:
+    """In bytes."""
+
+    task: int  # for one thread's task
+    worker: int  # of the smallest worker
+    total: int
+
+
+def unique(label: str) -> str:
+    return f"{label.replace(' ', '_')}-{uuid.uuid4().hex}"
+
+
+def current_client(client: Client | None) -> Client | None:
+    """The given client, else the current one. Inside a task, none: waiting there could deadlock the cluster."""
+    if client is not None and not hasattr(client, "scheduler_info"):
+        raise ClusterError(f"client must be a dask.distributed.Client, not {client!r}")
+    if client is None and "distributed" in sys.modules:
+        from distributed import default_client
+        from distributed.worker import thread_state
+
+        if not hasattr(thread_state, "execution_state"):
+            with suppress(ValueError):
+                return default_client()
+    return client
+
+
+def on_gpu_worker(function: Callable[..., Result], *arguments: object) -> Result:
+    """Call this here or, from a worker without a GPU, on one that has one.
+
+    Dask drops a task's resources when it fuses the task with its neighbours, so a lazy array cannot rely on them.
+    """
+    if "distributed" in sys.modules:
+        from distributed import get_worker, worker_client
+        from distributed.worker import thread_state
+
+        if hasattr(thread_state, "execution_state") and not get_worker().state.total_resources.get("GPU"):
+            with worker_client() as client:
+                if not Runner(client, gpu=True).workers():
+                    raise DeviceError(NO_GPU_WORKER)
+                return client.submit(function, *arguments, key=unique("gpu"), resources={"GPU": 1}).result()
+    return function(*arguments)
+
+
+def _machine_memory() -> int:
+    limits = [psutil.virtual_memory().total]
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        with suppress(OSError, ValueError):
+            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
+    return int(min(limits))
+
+
+@contextmanager
+def progress(label: str | None, total: int) -> Iterator[Callable[[int], object]]:
+    """Yields a function that advances a bar on standard error, shown when the log level is INFO."""
+    if label is None or not logger.isEnabledFor(logging.INFO):
+        yield lambda _done: None
+        return
+    from tqdm import tqdm
+
+    layout = "{desc:<22} {n_fmt:>5}/{total_fmt:<5} {bar:20} {elapsed}"
+    pace = 0.1 if sys.stderr.isatty() else 30
+    with tqdm(desc=label, total=total, bar_format=layout, mininterval=pace, maxinterval=60, delay=1e-9) as bar:
+        yield bar.update
+        bar.total = bar.n  # a fit that stops early is complete too
+        bar.last_print_t = time.time()
+
+
+@dataclass(frozen=True)
+class Runner:
+    client: Client | None = None
+    n_jobs: int | None = None
+    gpu: bool = False  # whether tasks must go to workers that declare a GPU
+
+    @property
+    def threads(self) -> int:
+        wanted = self.n_jobs or -1
+        return wanted if wanted > 0 else max(1, CPU_COUNT + 1 + wanted)
+
+    @property
+    def cluster(self) -> Client:
+        """The client, for what only a cluster can do."""
+        if self.client is None:
+            raise ClusterError("this needs a cluster")
+        return self.client
+
+    def here(self) -> Runner:
+        return replace(self, client=None)
+
+    def workers(self) -> dict[str, WorkerInfo]:
+        everyone = self.cluster.scheduler_info(n_workers=-1)["workers"]
+        return {name: info for name, info in everyone.items() if not self.gpu or info["resources"].get("GPU", 0) >= 1}
+
+    def staffed(self) -> dict[str, WorkerInfo]:
+        """The workers, once there is one. An adaptive cluster starts none until a task waits."""
+        if workers := self.workers():
+            return workers
+        logger.info("waiting for a worker")
+        deadline = time.monotonic() + WORKER_PATIENCE
+        bait = self.cluster.submit(int, key=unique("wait"), resources={"GPU": 1} if self.gpu else None)
+        try:
+            while not (workers := self.workers()):
+                if time.monotonic() > deadline:
+                    raise ClusterError(f"no worker joined the cluster within {WORKER_PATIENCE} s")
+                time.sleep(0.1)
+        finally:
+            bait.release()
+        return workers
+
+    def memory(self) -> Memory:
+        if self.client is None:
+            total = _machine_memory()
+            return Memory(total // self.threads, total, total)
+        sizes = [(info["memory_limit"] or _machine_memory(), info["nthreads"]) for info in self.staffed().values()]
+        return Memory(min(size // threads for size, threads in sizes), min(sizes)[0], sum(size for size, _ in sizes))
+
+    def persist(self, graph: Graph, keys: Sequence[Key], label: str | None = None) -> list[Handle]:
+        """Compute the keys and leave them where they are, using up the graph. Later tasks can take the handles."""
+        if self.client is None:
+            wanted = set(keys)
+            with progress(label, len(keys)) as advance:
+                hooks = [(None, None, None, lambda key, *_: advance(int(key in wanted)), None)]
+                if self.threads == 1 or len(keys) == len(graph) == 1:
+                    return list(dask.local.get_sync(graph, list(keys), callbacks=hooks))
+                # A pool of its own, so that after an error no task is still writing.
+                with ThreadPoolExecutor(self.threads) as pool:
+                    return list(dask.threaded.get(graph, list(keys), pool=pool, callbacks=hooks))
+        futures = self.client.get(graph, keys, sync=False, resources={"GPU": 1} if self.gpu else None)
+        graph.clear()  # it may hold the last handles on earlier results, which can go as soon as they are used
+        try:
+            self._wait(futures, label)
+        except BaseException:
+            with suppress(Exception):
+                self.client.cancel(futures)
+                self.release(futures)
+            raise
+        return list(futures)
+
+    def _wait(self, futures: list[Future], label: str | None) -> None:
+        from distributed import KilledWorker
+
+        pending = futures
+        staffed = time.monotonic()
+        with progress(label, len(futures)) as advance:
+            while pending:
+                try:
+                    pending[-1].exception(timeout=1)
+                except TimeoutError:
+                    if self.workers():
+                        staffed = time.monotonic()
+                    elif time.monotonic() - staffed > WORKER_PATIENCE:
+                        kind = "GPU worker" if self.gpu else "worker"
+                        raise ClusterError(f"the cluster has had no {kind} for {WORKER_PATIENCE} s") from None
+                for future in pending:
+                    if future.status in ("error", "cancelled"):
+                        try:
+                            future.result()
+                        except KilledWorker as error:
+                            raise ClusterError(
+                                f"workers kept dying on the task {error.task}; if they ran out of memory, "
+                                "give them more or lower tile_size"
+                            ) from None
+                unfinished = [future for future in pending if future.status != "finished"]
+                advance(len(pending) - len(unfinished))
+                pending = unfinished
+
+    def gather(self, handles: list[Handle]) -> list[Any]:
+        return handles if self.client is None else list(self.client.gather(handles))
+
+    def compute(self, graph: Graph, keys: Sequence[Key], label: str | None = None) -> list[Any]:
+        handles = self.persist(graph, keys, label)
+        try:
+            return self.gather(handles)
+        finally:
+            self.release(handles)
+
+    def release(self, handles: list[Handle]) -> None:
+        """Let the cluster forget these now. Reference cycles would keep them until a garbage collection."""
+        if self.client is not None:
+            for future in handles:
+                future.release()
+
+    def map(
+        self, label: str | None, function: Callable[..., Result], items: Iterable[object], *shared: object,
+        graph: Graph | None = None,
+    ) -> list[Result]:  # fmt: skip
+        """``function(i, item, *shared)`` for each numbered item. Items may be tasks that draw on ``graph``."""
+        name = unique(getattr(function, "__name__", "task").strip("_"))
+        tasks: Graph = {(name, i): Task((name, i), function, i, item, *shared) for i, item in enumerate(items)}
+        return self.compute((graph or {}) | tasks, list(tasks), label) if tasks else []
+
+    def each(self, label: str | None, function: Callable[..., Result], count: int, *shared: object) -> list[Result]:
+        """``function(i, *shared)`` for i below ``count``."""
+        name = unique(function.__name__.strip("_"))
+        tasks: Graph = {(name, i): Task((name, i), function, i, *shared) for i in range(count)}
+        return self.compute(tasks, list(tasks), label) if tasks else []

@@ -1,0 +1,75 @@
+"""Runs the examples: Python blocks, and shell lines that start with ``dtl``, page by page in one folder."""
+
+import doctest
+import importlib
+import inspect
+import re
+import shlex
+import shutil
+
+import laspy
+import numpy as np
+import pytest
+from support import ROOT, noisy, write_table
+
+import dtl_dist as dtl
+
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, marks=[pytest.mark.slow] if page.name == "clusters.md" else [])
+        for page in PAGES
+        if re.search(r"```python|```sh\ndtl ", page.read_text())
+    ],
+    ids=lambda p: p.name,
+)
+def test_examples(page, tmp_path, monkeypatch, dtl_command, request):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    X, y = noisy(800)
+    write_table("survey.csv", 100 * X, y)
+    cloud = laspy.create(point_format=6)
+    cloud.x, cloud.y, cloud.z, cloud.classification = *(100 * X).T, y, np.full(len(y), 2)
+    cloud.write("survey.laz")
+    shutil.copytree(ROOT / "cluster_configs", "cluster_configs")
+    names, ran = {"client": request.getfixturevalue("client") if page.name == "clusters.md" else None}, 0
+    for language, body in re.findall(r"^```(\w+)\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL):
+        if language == "python":
+            exec(body, names)
+            ran += 1
+        elif language == "yaml" and body.startswith("# job.yaml"):
+            (tmp_path / "job.yaml").write_text(body)
+        elif language == "sh":
+            for line in re.findall(r"^dtl (.*)", body, re.MULTILINE):
+                dtl_command(*shlex.split(line, comments=True))
+                ran += 1
+    assert ran
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links(page):
+    targets = re.findall(r"\]\((?!https:)([^)#]+)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+@pytest.mark.parametrize("module", ["estimators", "interpolate", "mesh", "plot", "cli.pipeline"])
+def test_docstrings(module, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    result = doctest.testmod(importlib.import_module(f"dtl_dist.{module}"))
+    assert result.attempted and not result.failed
+
+
+def test_everything_public_has_a_full_docstring():
+    objects = [getattr(dtl, name) for name in dtl.__all__] + [getattr(dtl.plot, name) for name in dtl.plot.__all__]
+    for owner in filter(inspect.isclass, list(objects)):
+        methods = [method for name, method in inspect.getmembers(owner, inspect.isfunction) if name[0] != "_"]
+        objects += [method for method in methods if method.__code__.co_filename.startswith(str(ROOT / "dtl_dist"))]
+    for each in filter(callable, objects):
+        text = inspect.getdoc(each)
+        assert ">>>" in text, each
+        for name in set(inspect.signature(each).parameters) - {"self"} if each is not dtl.Mesh else ():
+            assert re.search(rf"\b{name}\b", text.partition("Parameters")[2]), (each, name)

@@ -1,0 +1,313 @@
+import datetime
+import gc
+import ipaddress
+import os
+import subprocess
+import sys
+from contextlib import ExitStack, contextmanager
+from importlib.resources import files
+from importlib.util import find_spec
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import yaml
+from distributed import Client
+from support import ROOT, free_port, local_client, noisy, wait_until, write_table
+
+import dtl_dist as dtl
+from dtl_dist.errors import ClusterError
+from dtl_dist.runtime import cluster
+from dtl_dist.runtime.cluster import ClusterConfig
+
+CONFIGS = ROOT / "cluster_configs"
+X, Y = noisy(800)
+
+
+def write_certificate(folder):
+    """One self-signed certificate serves as authority, server and client."""
+    from cryptography import x509
+    from cryptography.hazmat.primitives import hashes, serialization
+    from cryptography.hazmat.primitives.asymmetric import ec
+
+    key, now = ec.generate_private_key(ec.SECP256R1()), datetime.datetime.now(datetime.UTC)
+    name, day = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, "test")]), datetime.timedelta(1)
+    builder = x509.CertificateBuilder(name, name, key.public_key(), 1, now - day, now + day)
+    builder = builder.add_extension(
+        x509.SubjectAlternativeName([x509.IPAddress(ipaddress.ip_address("127.0.0.1"))]), False
+    )
+    (folder / "cert.pem").write_bytes(builder.sign(key, hashes.SHA256()).public_bytes(serialization.Encoding.PEM))
+    secret = key.private_bytes(
+        serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
+    )
+    (folder / "key.pem").write_bytes(secret)
+
+
+@contextmanager
+def separate_programs(folder, tls):
+    """``dask scheduler`` and ``dask worker``, each in a working directory of its own."""
+    address = f"{'tls' if tls else 'tcp'}://127.0.0.1:{free_port()}"
+    common = ["--dashboard-address", "127.0.0.1:0", "--no-dashboard"]
+    if tls:
+        common += [
+            "--tls-ca-file",
+            folder / "cert.pem",
+            "--tls-cert",
+            folder / "cert.pem",
+            "--tls-key",
+            folder / "key.pem",
+        ]
+    processes = []
+    try:
+        for role, *rest in (
+            ["scheduler", "--host", address],
+            ["worker", address, "--host", "127.0.0.1", "--no-nanny"],
+        ):
+            (folder / role).mkdir()
+            command = [sys.executable, "-m", "dask", role, *rest, *common]
+            processes.append(subprocess.Popen(command, cwd=folder / role, stderr=subprocess.DEVNULL))
+        yield address
+    finally:
+        for process in processes:
+            process.kill()
+            process.wait()
+
+
+@pytest.mark.parametrize("tls", [False, True])
+@pytest.mark.slow
+def test_an_existing_scheduler(tls, tmp_path, monkeypatch, dtl_command):
+    monkeypatch.chdir(tmp_path)
+    write_certificate(tmp_path)
+    with separate_programs(tmp_path, tls) as address:
+        keys = {"type": "existing", "address": address, "timeout": 60}
+        keys |= {"tls": {"ca": "cert.pem", "cert": "cert.pem", "key": "key.pem"}} if tls else {}
+        (tmp_path / "cluster.yaml").write_text(yaml.safe_dump(keys))
+        write_table("rows.csv", X, Y)
+        printed = dtl_command(
+            "fit",
+            "rows.csv",
+            "model",
+            "--target",
+            "z",
+            "--lam",
+            0,
+            "--tile-size",
+            200,
+            "--cluster",
+            "cluster.yaml",
+        )
+        dtl_command("grid", "model", "grid.tif", "--spacing", 0.1, "--cluster", "cluster.yaml")
+        if tls:
+            assert "needs a cluster file with tls" in dtl_command("check", "model", "--cluster", address, status=2).err
+    assert "dashboard: http" in printed.err and np.array_equal(dtl.load("model").predict(X), Y)
+
+
+def test_a_scheduler_that_is_not_there():
+    with pytest.raises(ClusterError, match="cannot reach the scheduler"):
+        cluster.open_cluster(
+            ClusterConfig.of({"type": "existing", "address": f"tcp://127.0.0.1:{free_port()}", "timeout": 1})
+        ).__enter__()
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [("raise ImportError", "does not have dtl-dist"), ("__version__ = '0.0.1'", "has dtl-dist 0.0.1")],
+)
+@pytest.mark.slow
+def test_a_worker_without_this_version(text, words, tmp_path):
+    (tmp_path / "dtl_dist.py").write_text(text)
+
+    def shadow(folder):
+        sys.modules.pop("dtl_dist", None)
+        sys.path.insert(0, folder)
+
+    with local_client(1) as client, pytest.raises(ClusterError, match=words):
+        client.run(shadow, str(tmp_path))
+        dtl.DTLRegressor(store=tmp_path / "model", client=client).fit(X, Y)
+    assert not (tmp_path / "model").exists()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="uses /proc")
+@pytest.mark.slow
+def test_a_worker_that_cannot_see_the_store(client, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)  # so this one path is a different folder on the workers
+    with pytest.raises(ClusterError, match="cannot see /proc/self/cwd/model"):
+        dtl.DTLRegressor(store="/proc/self/cwd/model", client=client).fit(X, Y)
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.slow
+def test_the_current_client_is_used(client):
+    def inside_a_task():
+        return dtl.DTLRegressor(lam=0).fit(X, Y).psi_
+
+    with Client(client.scheduler.address) as current:
+        model = dtl.DTLRegressor(lam=0).fit(X, Y)
+        assert np.array_equal(current.submit(inside_a_task).result(), model.psi_)
+    assert not isinstance(model.psi_, np.ndarray) and np.array_equal(model.predict(X), Y)
+
+
+@pytest.mark.parametrize("path", sorted(CONFIGS.glob("*.yaml")), ids=lambda path: path.stem)
+def test_every_shipped_file_is_valid(path):
+    assert path.stem.startswith(ClusterConfig.of(str(path)).kind)
+
+
+def test_a_mistyped_key():
+    with pytest.raises(ValueError, match="'wokers'; did you mean 'workers'"):
+        ClusterConfig.of({"type": "local", "wokers": 2})
+
+
+ON_LOOPBACK = {"scheduler_options": {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}}
+
+
+@pytest.mark.parametrize("name", ["slurm", "slurm-gpu"])
+def test_the_slurm_job_script(name):
+    with cluster.slurm_cluster(ClusterConfig.of(str(CONFIGS / f"{name}.yaml")).keys | {"options": ON_LOOPBACK}) as jobs:
+        script = jobs.job_script()
+    assert "#SBATCH -t 02:00:00" in script and subprocess.run(["bash", "-n"], input=script.encode()).returncode == 0
+    assert ("--gres=gpu:1" in script) == ("--resources GPU=1" in script) == (name == "slurm-gpu")
+
+
+@pytest.mark.slow
+def test_the_slurm_script_runs_a_worker(tmp_path, monkeypatch, dtl_command):
+    """With stand-ins for sbatch and scancel that run the script here."""
+    for name, body in (
+        ("sbatch", 'cp "$1" "$0.job"; setsid bash "$0.job" >/dev/null 2>&1 &\necho "Submitted batch job $!"'),
+        ("scancel", 'kill -KILL -- "-$1"'),
+    ):
+        (tmp_path / name).write_text(f"#!/bin/bash\n{body}\n")
+        (tmp_path / name).chmod(0o755)
+    monkeypatch.setenv("PATH", f"{tmp_path}{os.pathsep}{os.environ['PATH']}")
+    options = ON_LOOPBACK | {"worker_extra_args": ["--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0"]}
+    (tmp_path / "slurm.yaml").write_text(
+        yaml.safe_dump({"type": "slurm", "jobs": 1, "cores": 1, "memory": "2GB", "options": options})
+    )
+    rows = write_table(tmp_path / "rows.csv", X, Y)
+    dtl_command("fit", rows, tmp_path / "model", "--target", "z", "--lam", 0, "--cluster", tmp_path / "slurm.yaml")
+    assert np.array_equal(dtl.load(tmp_path / "model").predict(X), Y)
+
+
+def test_the_kubernetes_spec():
+    keys = ClusterConfig.of(str(CONFIGS / "kubernetes.yaml")).keys
+    spec = cluster.kubernetes_spec(keys | {"gpus": 1})
+    worker, scheduler = (spec["spec"][role]["spec"]["containers"][0] for role in ("worker", "scheduler"))
+    assert spec["kind"] == "DaskCluster" and spec["spec"]["worker"]["replicas"] == 8
+    assert worker["image"] == scheduler["image"] == keys["image"] and "GPU=1" in worker["args"]
+    assert worker["resources"]["limits"] == {"cpu": "2", "memory": str(8 << 30), "nvidia.com/gpu": "1"}
+
+
+@pytest.mark.parametrize("keys", [{}, {"memory": "8GB", "gpus": 4, "env": {"OMP_NUM_THREADS": 1}}, {"memory": 2e9}])
+def test_the_operators_schema_takes_the_spec(keys):
+    import jsonschema
+
+    crd = files("dask_kubernetes") / "operator/deployment/helm/dask-kubernetes-operator/crds/daskcluster.yaml"
+    schema = yaml.safe_load(crd.read_text())["spec"]["versions"][0]["schema"]["openAPIV3Schema"]
+    spec = cluster.kubernetes_spec({"image": "dtl", "workers": 2} | keys)
+    jsonschema.Draft4Validator(schema).validate(spec)
+    limits = spec["spec"]["worker"]["spec"]["containers"][0]["resources"]["limits"]
+    assert limits["memory"].isdecimal() and int(limits.get("nvidia.com/gpu", 0)) == keys.get("gpus", 0)
+
+
+@pytest.mark.slow
+def test_the_pods_commands_run(tmp_path):
+    """With loopback for their addresses, and with the variables that the operator sets."""
+    spec = cluster.kubernetes_spec({"image": "dtl", "workers": 1, "memory": "2GB", "gpus": 2})["spec"]
+    address = f"tcp://127.0.0.1:{free_port()}"
+    changes = {"0.0.0.0": address, "8788": "127.0.0.1:0", "$(DASK_WORKER_NAME)": "pod"}
+    added = {"scheduler": ["--dashboard-address", "127.0.0.1:0"], "worker": ["--host", "127.0.0.1"]}
+    variables = os.environ | {"DASK_SCHEDULER_ADDRESS": address, "PATH": os.path.dirname(sys.executable)}
+    variables.pop("CUDA_VISIBLE_DEVICES", None)
+    with ExitStack() as stack:
+        for role, more in added.items():
+            command = [changes.get(word, word) for word in spec[role]["spec"]["containers"][0]["args"]] + more
+            pod = subprocess.Popen(command, env=variables, cwd=tmp_path, start_new_session=True)
+            stack.callback(pod.wait)
+            stack.callback(os.killpg, pod.pid, 9)
+        client = stack.enter_context(Client(address, timeout=60, set_as_default=False))
+        client.wait_for_workers(2, timeout=60)
+        assert sorted(client.run(lambda: os.environ["CUDA_VISIBLE_DEVICES"]).values()) == ["0", "1"]
+        for worker in client.scheduler_info()["workers"].values():
+            assert (worker["memory_limit"], worker["resources"]) == (2e9, {"GPU": 1})
+        assert np.array_equal(dtl.DTLRegressor(lam=0, client=client).fit(X, Y).predict(X), Y)
+
+
+def test_each_gpu_of_an_ssh_host_gets_a_worker():
+    options = cluster.ssh_arguments({"hosts": ["a", "b"], "gpus": 4})["worker_options"]
+    assert (options["n_workers"], options["resources"]) == (4, {"GPU": 1}) and find_spec(*options["preload"])
+
+
+def test_dask_cuda_is_given_threads_and_memory(monkeypatch):
+    monkeypatch.setitem(sys.modules, "dask_cuda", SimpleNamespace(LocalCUDACluster=dict))
+    given = cluster._local_gpu({"dask_cuda": True, "devices": [0], "threads": 3, "memory": "5GB"})
+    assert (given["threads_per_worker"], given["memory_limit"]) == (3, "5GB")
+
+
+@pytest.mark.slow
+def test_an_adaptive_cluster_starts_from_no_workers():
+    with local_client(0) as client:
+        client.cluster.adapt(minimum=0, maximum=1, interval="200ms", wait_count=50)
+        assert np.array_equal(dtl.DTLRegressor(lam=0, client=client).fit(X, Y).predict(X), Y)
+
+
+@pytest.mark.slow
+def test_a_job_leaves_no_task_behind(client, tmp_path):
+    gc.collect()
+    gc.disable()
+    try:
+        model = dtl.DTLRegressor(lam=1, max_iter=40, tile_size=500, client=client, store=tmp_path / "model").fit(X, Y)
+        model.mesh_.validate()
+        model.predict(X)
+        wait_until(lambda: not client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks)), 10)
+    finally:
+        gc.enable()
+
+
+SSH_SERVER = """
+import asyncio, sys, asyncssh
+
+async def forward(source, sink):
+    while data := await source.read(4096):
+        sink.write(data)
+
+async def session(process):
+    child = await asyncio.create_subprocess_shell(f"exec {process.command}", stdout=-1, stderr=-1)
+    await asyncio.gather(forward(child.stdout, process.stdout), forward(child.stderr, process.stderr))
+    process.exit(await child.wait())
+
+async def serve():
+    await asyncssh.listen("127.0.0.1", int(sys.argv[1]), server_host_keys=["key"], authorized_client_keys="key.pub",
+                          process_factory=session, encoding=None)
+    open("ready", "w").close()
+    await asyncio.Event().wait()
+
+asyncio.run(serve())
+"""
+
+
+@pytest.mark.slow
+def test_ssh_through_a_server_on_loopback(tmp_path, dtl_command):
+    import asyncssh
+
+    key, port = asyncssh.generate_private_key("ssh-ed25519"), free_port()
+    key.write_private_key(tmp_path / "key")
+    key.write_public_key(tmp_path / "key.pub")
+    (tmp_path / "known").write_bytes(b"* " + key.export_public_key())
+    connect = {
+        "port": port,
+        "client_keys": [str(tmp_path / "key")],
+        "known_hosts": str(tmp_path / "known"),
+        "config": None,
+        "agent_path": None,
+    }
+    (tmp_path / "ssh.yaml").write_text(
+        yaml.safe_dump({"type": "ssh", "hosts": ["127.0.0.1"] * 2, "threads": 1, "connect_options": connect})
+    )
+    server = subprocess.Popen([sys.executable, "-c", SSH_SERVER, str(port)], cwd=tmp_path, start_new_session=True)
+    try:
+        wait_until((tmp_path / "ready").exists)
+        rows = write_table(tmp_path / "rows.csv", X, Y)
+        dtl_command("fit", rows, tmp_path / "model", "--target", "z", "--lam", 0, "--cluster", tmp_path / "ssh.yaml")
+    finally:
+        os.killpg(server.pid, 9)
+        server.wait()
+    assert np.array_equal(dtl.load(tmp_path / "model").predict(X), Y)
