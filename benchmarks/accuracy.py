@@ -1,100 +1,84 @@
 """RMSE of the default model beside its peers:  python benchmarks/accuracy.py [part of a case's name ...]
 
-k-NN and the spline are tuned on the test answers, which favours them.
+Each figure is a mean over three draws or splits. The peers are slow, so their scores are kept in output/peers.
 """
 
+import json
 import sys
-import time
 import warnings
+from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 from cases import DATA, REAL, SYNTHETIC
-from scipy.interpolate import LinearNDInterpolator, RBFInterpolator
-from scipy.spatial import Delaunay, QhullError, cKDTree
-from sklearn.ensemble import HistGradientBoostingRegressor
+from measure import row
+from peers import PEERS, rmse
 
 import dtl_dist as dtl
+from dtl_dist.curved.calibrate import interval_score
 from dtl_dist.errors import DataWarning
 
-
-def rmse(prediction, truth):
-    return float(np.sqrt(np.mean((prediction - truth) ** 2)))
-
-
-def linear(X, y, queries):
-    order = np.lexsort(np.round(queries / np.ptp(X, axis=0) * 100).T)  # SciPy walks from the last query
-    prediction = np.empty(len(queries))
-    try:
-        mesh = Delaunay(X)
-    except QhullError:
-        print("Qhull failed on these sites; joggling them", file=sys.stderr)
-        mesh = Delaunay(X, qhull_options="QJ")
-    prediction[order] = LinearNDInterpolator(mesh, y)(queries[order])
-    outside = np.isnan(prediction)
-    prediction[outside] = y[cKDTree(X).query(queries[outside])[1]]
-    return prediction
+SEEDS = (0, 1, 2)
+KEPT = Path(__file__).resolve().parents[1] / "output" / "peers"
+# The slow peers run where they are rivals. The first word that is in a case's name counts; 2-D surveys have all.
+RIVALS = {
+    "000,000": ["k-NN"],
+    "Clean": ["Linear", "Spline"],
+    "Cliff": ["Linear", "k-NN", "Spline"],
+    "Clouds": ["Linear", "Kriging"],
+    "Lines": ["Linear", "Spline", "Natural"],
+    "Space-time": ["Linear"],
+    "Power plant": ["Linear", "k-NN", "Boosting"],
+    "Airfoil": ["Linear", "k-NN", "Boosting"],
+    "Lone Star": ["k-NN"],
+    ",": ["k-NN"],
+}
 
 
-def best_knn(X, y, queries, truth):
-    most, tree = min(len(X), 3000, int(2 * np.sqrt(len(X)))), cKDTree(X)
-    squares = np.zeros(most)
-    for rows in np.array_split(np.arange(len(queries)), 20):
-        means = y[tree.query(queries[rows], most, workers=-1)[1]].cumsum(axis=1) / np.arange(1, most + 1)
-        squares += ((means - truth[rows, None]) ** 2).sum(axis=0)
-    return float(np.sqrt(squares.min() / len(queries)))
+def peer_scores(name, seed, case):
+    kept = KEPT / f"{name} {seed}.json"
+    if not kept.exists():
+        centre = case.X.mean(axis=0)
+        scale = np.ptp(case.X, axis=0) if case.options.keys() & {"rescale", "anisotropy"} else 1.0
+        case = replace(case, X=(case.X - centre) / scale, queries=(case.queries - centre) / scale)
+        peers = next((some for word, some in RIVALS.items() if word in name), PEERS)
+        KEPT.mkdir(parents=True, exist_ok=True)
+        kept.write_text(json.dumps({peer: PEERS[peer](case) for peer in peers}))
+    scores = json.loads(kept.read_text())
+    return [scores.get(peer, np.nan) for peer in PEERS]
 
 
-def best_spline(X, y, queries, truth):
-    """With 100 neighbours, and smoothing chosen on 2,000 of the queries."""
-    spacing = np.median(cKDTree(X).query(queries, 5)[0][:, -1])
-
-    def score(smoothing, rows):
-        try:
-            spline = RBFInterpolator(X / spacing, y, neighbors=100, smoothing=smoothing)
-            return rmse(spline(queries[rows] / spacing), truth[rows])
-        except np.linalg.LinAlgError:
-            return np.nan
-
-    candidates = 10.0 ** np.arange(-3, 4)
-    scores = np.nan_to_num([score(smoothing, slice(2000)) for smoothing in candidates], nan=np.inf)
-    return score(candidates[np.argmin(scores)], slice(None))
+def our_scores(case):
+    """The RMSE; and of the 95% intervals, their coverage, and their score over that of the best constant width."""
+    mean, std = dtl.DTLRegressor(**case.options).fit(case.X, case.y).predict(case.queries, return_std=True)
+    if not case.truth_is_observed:
+        return rmse(mean, case.truth), np.nan, np.nan
+    errors = np.abs(mean - case.truth)
+    constant = np.quantile(errors, 0.95) / 1.96
+    coverage = 100 * np.mean(errors <= 1.96 * std)
+    return rmse(mean, case.truth), coverage, interval_score(errors, std) / interval_score(errors, constant)
 
 
-def peers(X, y, queries, truth, options):
-    centre, scale = X.mean(axis=0), np.ptp(X, axis=0) if options.get("rescale") else 1.0
-    X, queries = (X - centre) / scale, (queries - centre) / scale
-    loss = f"{options.get('loss', 'squared')}_error"
-    boosting = HistGradientBoostingRegressor(loss=loss, max_iter=500, random_state=0).fit(X, y)
-    return [
-        rmse(linear(X, y, queries), truth),
-        best_knn(X, y, queries, truth),
-        rmse(boosting.predict(queries), truth),
-        best_spline(X, y, queries, truth),
-    ]
-
-
-def timed_fit(X, y, **options):
-    start = time.perf_counter()
-    return dtl.DTLRegressor(**options).fit(X, y), time.perf_counter() - start
+def shown(value, form):
+    return format(value, form) if np.isfinite(value) else ""
 
 
 def main(words):
     warnings.simplefilter("ignore", DataWarning)
     if not DATA.exists():
         print(f"skipping the real data: {DATA} is absent", file=sys.stderr)
-    print("| Case | DTL | Linear | k-NN | Boosting | Spline | DTL / best of linear, k-NN | λ | Search cost |")
-    print("|---|---|---|---|---|---|---|---|---|")
+    row("Case", "DTL", *PEERS, "DTL / best peer", "Coverage, %", "Interval score")
+    row(*["---"] * (len(PEERS) + 5))
     for name, load in (SYNTHETIC | (REAL if DATA.exists() else {})).items():
         if words and not any(word in name for word in words):
             continue
-        X, y, queries, truth, options = case = load()
-        timed_fit(np.random.default_rng(0).random((60, X.shape[1])), y[:60])  # loads the kernels
-        model, searching = timed_fit(X, y, **options)
-        fixed = timed_fit(X, y, lam=model.lam_ or 1, **options)[1]
-        errors = [rmse(model.predict(queries), truth), *peers(*case)]
-        cells = [f"{error:.4g}" for error in errors]
-        cells += [f"{errors[0] / min(errors[1:3]):.2f}", f"{model.lam_:.2g}", f"{searching / fixed:.1f}"]
-        print(f"| {name} | {' | '.join(cells)} |", flush=True)
+        scores = []
+        for seed in SEEDS:
+            case = load(seed)
+            scores.append([*our_scores(case), *peer_scores(name, seed, case)])
+        ours, coverage, interval, *theirs = np.mean(scores, axis=0)
+        errors = [shown(error, ".4g") for error in (ours, *theirs)]
+        row(name, *errors, f"{ours / np.nanmin(theirs):.2f}", shown(coverage, ".1f"), shown(interval, ".2f"))
 
 
 if __name__ == "__main__":

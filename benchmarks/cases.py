@@ -1,12 +1,26 @@
-"""Data sets for the accuracy benchmark. Each gives (X, y, queries, truth, DTL's options)."""
+"""Data sets for the accuracy benchmark. Each takes a seed, and gives a Case."""
 
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import laspy
 import numpy as np
 import pandas as pd
+from matplotlib.cbook import get_sample_data
+from scipy.ndimage import gaussian_filter, map_coordinates
+from scipy.spatial import Delaunay
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+
+
+@dataclass
+class Case:
+    X: np.ndarray
+    y: np.ndarray
+    queries: np.ndarray
+    truth: np.ndarray
+    options: dict = field(default_factory=dict)  # of DTLRegressor
+    truth_is_observed: bool = False  # whether it has the noise that the rows have
 
 
 def franke(X):
@@ -27,20 +41,103 @@ def cliff(X):
     return franke(X) + (X[:, 0] + 0.2 * np.sin(5 * X[:, 1]) > 0.55)
 
 
-def synthetic(surface, n, p=2, outliers=0.0, seed=0):
+def synthetic(surface, n, p=2, outliers=0.0, noise=0.1, seed=0):
     rng = np.random.default_rng(seed)
     X, queries = rng.random((n, p)), rng.random((20_000, p))
-    y = surface(X) + 0.1 * rng.standard_normal(n)
+    y = surface(X) + noise * rng.standard_normal(n)
     gross = rng.random(n) < outliers
     y[gross] += rng.choice([-1, 1], gross.sum()) * rng.uniform(1, 5, gross.sum())
-    return X, y, queries, surface(queries), {"loss": "absolute"} if outliers else {}
+    return Case(X, y, queries, surface(queries), {"loss": "absolute"} if outliers else {})
+
+
+def in_hull(case):
+    inside = Delaunay(case.X).find_simplex(case.queries) >= 0
+    return replace(case, queries=case.queries[inside], truth=case.truth[inside])
+
+
+def jacksboro():
+    """The elevation model that Matplotlib ships: 344 rows of 403 cells."""
+    return get_sample_data("jacksboro_fault_dem.npz")["elevation"].astype(float)
+
+
+def at_cells(raster, points):
+    return map_coordinates(raster, points.T[::-1], order=3, mode="nearest")
+
+
+def clean_terrain(seed):
+    raster = jacksboro()
+    X, queries = np.random.default_rng(seed).random((2, 20_000, 2)) * (np.array(raster.shape[::-1]) - 1)
+    return Case(X, at_cells(raster, X), queries, at_cells(raster, queries), truth_is_observed=True)
+
+
+def half_rough(seed, n=1_000_000):
+    """A plain beside hills, with the same noise on both."""
+    raster = jacksboro() / 10
+    rng = np.random.default_rng(seed)
+    size = np.array(raster.shape[::-1]) - 1
+
+    def ground(points):
+        return (at_cells(raster, points) - 50) * np.clip((points[:, 0] - size[0] / 2) / 20, 0, 1)
+
+    X = rng.random((n, 2)) * size
+    queries = rng.random((20_000, 2)) * size
+    return Case(X, ground(X) + 0.1 * rng.standard_normal(n), queries, ground(queries))
+
+
+def exponential_field(seed):
+    """Of variance 1 and range 30 cells, with a nugget of 0.05, by circulant embedding."""
+    rng = np.random.default_rng(seed)
+    lags = np.minimum(np.arange(1024), 1024 - np.arange(1024))
+    spectrum = np.fft.fft2(np.exp(-np.hypot(lags[:, None], lags) / 30)).real.clip(0)
+    surface = np.fft.ifft2(np.sqrt(spectrum) * np.fft.fft2(rng.standard_normal((1024, 1024)))).real[:300, :400]
+    return surface + np.sqrt(0.05) * rng.standard_normal(surface.shape)
+
+
+def clouds(raster, seed):
+    """Ragged holes, 5 to 100 cells wide, until they cover 30% of the cells. 20,000 of those are the queries."""
+    rng = np.random.default_rng(100 + seed)
+    points = np.stack(np.indices(raster.shape)[::-1], axis=-1).astype(float)
+    ragged = gaussian_filter(rng.standard_normal(raster.shape), 4)
+    ragged = np.exp(0.2 * ragged / ragged.std())
+    hidden = np.zeros(raster.shape, bool)
+    while hidden.mean() < 0.3:
+        width = 5 * 20 ** rng.random()
+        hidden |= np.linalg.norm(points - rng.random(2) * raster.shape[::-1], axis=-1) < ragged * width / 2
+    some = rng.permutation(hidden.sum())[:20_000]
+    return Case(points[~hidden], raster[~hidden], points[hidden][some], raster[hidden][some], truth_is_observed=True)
+
+
+def survey_lines(seed):
+    """Wandering lines 8 cells apart, with a sample every 0.3 cells, and a few tie lines across them."""
+    raster = jacksboro()
+    rng = np.random.default_rng(seed)
+    size = np.array(raster.shape[::-1]) - 1
+    lines = []
+    for axis, apart in ((0, 8), (1, 80)):
+        along = np.arange(0, size[axis], 0.3)
+        for offset in np.arange(1, size[1 - axis], apart):
+            across = offset + np.sin(along / 25 + 7 * rng.random())
+            lines.append(np.roll(np.column_stack([along, across]), axis, axis=1))
+    X = np.vstack(lines)
+    queries = (0.03 + 0.94 * rng.random((20_000, 2))) * size
+    return Case(X, at_cells(raster, X), queries, at_cells(raster, queries), truth_is_observed=True)
+
+
+def space_time(seed, unit, **options):
+    """Waves that are alike along all three axes, until the third is multiplied by ``unit``."""
+    rng = np.random.default_rng(seed)
+    waves = rng.normal(0, 5, (3, 60))
+    phases = 7 * rng.random(60)
+    X, queries = rng.random((2, 10_000, 3)) * [1, 1, 6]
+    y, truth = (np.cos(points @ waves + phases).sum(axis=1) / 5.5 for points in (X, queries))
+    return Case(X * [1, 1, unit], y + 0.05 * rng.standard_normal(len(y)), queries * [1, 1, unit], truth, options)
 
 
 def held_out(table, seed=0, **options):
     """The last column is the target; a random tenth of the rows are the queries."""
     table = np.asarray(table, float)[np.random.default_rng(seed).permutation(len(table))]
     test, train = np.split(table, [len(table) // 10])
-    return train[:, :-1], train[:, -1], test[:, :-1], test[:, -1], options
+    return Case(train[:, :-1], train[:, -1], test[:, :-1], test[:, -1], options, truth_is_observed=True)
 
 
 def lidar(name, columns="x y z", ground=True):
@@ -54,20 +151,30 @@ def gravity():
 
 
 SYNTHETIC = {
-    "Franke 1,000": lambda seed=0: synthetic(franke, 1_000, seed=seed),
-    "Franke 30,000": lambda seed=0: synthetic(franke, 30_000, seed=seed),
-    "Franke 200,000": lambda seed=0: synthetic(franke, 200_000, seed=seed),
-    "Franke 2,000,000": lambda seed=0: synthetic(franke, 2_000_000, seed=seed),
-    "3-D 50,000": lambda seed=0: synthetic(franke_3d, 50_000, 3, seed=seed),
-    "Cliff 30,000": lambda seed=0: synthetic(cliff, 30_000, seed=seed),
-    "Outliers 30,000": lambda seed=0: synthetic(franke, 30_000, outliers=0.05, seed=seed),
+    "Franke 1,000": lambda seed: synthetic(franke, 1_000, seed=seed),
+    "Franke 30,000": lambda seed: synthetic(franke, 30_000, seed=seed),
+    "Franke 200,000": lambda seed: synthetic(franke, 200_000, seed=seed),
+    "Franke 2,000,000": lambda seed: synthetic(franke, 2_000_000, seed=seed),
+    "3-D 50,000": lambda seed: synthetic(franke_3d, 50_000, 3, seed=seed),
+    "Cliff 30,000": lambda seed: synthetic(cliff, 30_000, seed=seed),
+    "Outliers 30,000": lambda seed: synthetic(franke, 30_000, outliers=0.05, seed=seed),
+    "Half rough 1,000,000": half_rough,
+    "Clean Franke 2,000": lambda seed: synthetic(franke, 2_000, noise=0, seed=seed),
+    "Clean Franke 2,000, in the hull": lambda seed: in_hull(synthetic(franke, 2_000, noise=0, seed=seed)),
+    "Clean Jacksboro 20,000": clean_terrain,
+    "Clouds on Jacksboro": lambda seed: clouds(jacksboro(), seed),
+    "Clouds on a simulated field": lambda seed: clouds(exponential_field(seed), seed),
+    "Lines on Jacksboro": survey_lines,
+    "Space-time, true scales": lambda seed: space_time(seed, 1),
+    "Space-time, anisotropy": lambda seed: space_time(seed, 3600, anisotropy="auto"),
 }
 REAL = {
-    "Autzen ground": lambda seed=0: held_out(lidar("autzen_trim.laz"), seed),
-    "IGN ground": lambda seed=0: held_out(lidar("test_semis_2023_0292_6833_LA93_IGN69.laz"), seed),
-    "Lone Star intensity": lambda seed=0: held_out(lidar("lone-star.copc.laz", "x y z intensity", False), seed),
-    "Baja": lambda seed=0: held_out(pd.read_csv(DATA / "baja-bathymetry.csv.xz"), seed),
-    "Gravity": lambda seed=0: held_out(gravity(), seed),
-    "Power plant": lambda seed=0: held_out(pd.read_csv(DATA / "Folds5x2_pp.csv"), seed, rescale=True),
-    "Airfoil": lambda seed=0: held_out(pd.read_csv(DATA / "airfoil_self_noise.dat", sep="\t"), seed, rescale=True),
+    "Autzen ground": lambda seed: held_out(lidar("autzen_trim.laz"), seed),
+    "IGN ground": lambda seed: held_out(lidar("test_semis_2023_0292_6833_LA93_IGN69.laz"), seed),
+    "Lone Star intensity": lambda seed: held_out(lidar("lone-star.copc.laz", "x y z intensity", False), seed),
+    "Baja": lambda seed: held_out(pd.read_csv(DATA / "baja-bathymetry.csv.xz"), seed),
+    "Gravity": lambda seed: held_out(gravity(), seed),
+    "Power plant": lambda seed: held_out(pd.read_csv(DATA / "Folds5x2_pp.csv"), seed, rescale=True),
+    "Power plant, anisotropy": lambda seed: held_out(pd.read_csv(DATA / "Folds5x2_pp.csv"), seed, anisotropy="auto"),
+    "Airfoil": lambda seed: held_out(pd.read_csv(DATA / "airfoil_self_noise.dat", sep="\t"), seed, rescale=True),
 }

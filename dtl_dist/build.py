@@ -58,10 +58,10 @@ def _stages(prepared: Prepared, space: Workspace, lease: Lease | None = None) ->
         repeated_rows=repeats,
         root_join_points=mesh.root_join,
     )
-    if prepared.fields:
-        fit = fit_values(job, mesh, prepared)
-        header = replace(header, kind="classifier" if settings.classify else "regressor", fit=fit)
-    return TiledModel(mesh.tiles, header)
+    if not prepared.fields:
+        return TiledModel(mesh.tiles, header)
+    tiles, fit = fit_values(job, mesh, prepared)
+    return TiledModel(tiles, replace(header, kind="classifier" if settings.classify else "regressor", fit=fit))
 
 
 def _write(prepared: Prepared, transaction: Transaction) -> None:

@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Literal, Self, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -25,9 +25,10 @@ from dtl_dist.meshing.prepare import prepare
 from dtl_dist.model.header import History, ValidationCurve
 from dtl_dist.model.tiled import TiledModel
 from dtl_dist.prediction import outputs
-from dtl_dist.prediction.quantities import Containment, Gradients, Quantity, Values
+from dtl_dist.prediction.quantities import Containment, Gradients, Quantity, Values, ValuesAndErrors
 from dtl_dist.prediction.sample import Sampler, sample_lazily
 from dtl_dist.runtime import preflight
+from dtl_dist.runtime.runner import logger
 from dtl_dist.settings import Settings
 from dtl_dist.store.location import Location
 from dtl_dist.store.tiles import Tiles
@@ -67,6 +68,11 @@ _PARAMETERS = """
         Threads when there is no client. By default, all cores.
     overwrite, resume : bool
         Replace an existing ``store``, or go on with an interrupted fit in it.
+    interpolation : "auto", "linear" or "smooth"
+        Flat simplices, or curved ones through the same Ψ. "auto" lets held-out sites choose in a regressor with
+        lam="auto" and the weighted penalty, and is "linear" otherwise.
+    anisotropy : "auto" or a sequence of p floats, optional
+        A scale to divide each feature by, in place of ``rescale``. "auto" learns them.
 
     Attributes
     ----------
@@ -74,6 +80,9 @@ _PARAMETERS = """
     psi_, curvature_ : array
         The value, and the mean angle between normals in radians, at each of ``mesh_.points``.
     lam_ : float
+    interpolation_ : "linear" or "smooth"
+    anisotropy_ : array, or None
+        The scales that were given or learnt.
     n_iter_ : int
         Adam steps on the finest level.
     history_ : dict of arrays
@@ -103,6 +112,7 @@ class _Learner(BaseEstimator):
         max_iter: int | None = None, tol: float | None = None, learning_rate: float | None = None,
         tile_size: int | None = None, store: PathLike | None = None, client: Client | None = None, device: str = "cpu",
         n_jobs: int | None = None, overwrite: bool = False, resume: bool = False,
+        interpolation: str = "auto", anisotropy: str | ArrayLike | None = None,
     ) -> None:  # fmt: skip
         self.lam = lam
         self.loss = loss
@@ -121,6 +131,8 @@ class _Learner(BaseEstimator):
         self.n_jobs = n_jobs
         self.overwrite = overwrite
         self.resume = resume
+        self.interpolation = interpolation
+        self.anisotropy = anisotropy
 
     def _settings(self) -> Settings:
         parameters = self.get_params(deep=False)
@@ -160,12 +172,16 @@ class _Learner(BaseEstimator):
         self._adopt(build(prepare(source, settings, store, self.client)))
         if not self._model.header.fit.converged:
             warnings.warn(NOT_CONVERGED, ConvergenceWarning, stacklevel=2)
+        if self._model.header.fit.held_out:
+            logger.info("held out: %s", self._model.header.fit.held_out)
         return self
 
     def _adopt(self, model: TiledModel) -> None:
         header = model.header
         self.mesh_ = Mesh(model)
         self.lam_ = header.fit.lam
+        self.interpolation_ = header.fit.interpolation
+        self.anisotropy_ = None if model.anisotropy is None else np.array(model.anisotropy)
         self.n_iter_ = header.fit.n_iter
         self.n_features_in_ = model.layout.p
         self.history_ = _as_arrays(header.fit.history)
@@ -289,7 +305,7 @@ class _Learner(BaseEstimator):
         model.save(Location.of(path), overwrite, runner, replace(model.header, parameters=current))
         self.mesh_ = Mesh(model)
 
-    def grid(self, spacing: ArrayLike, bounds: ArrayLike | None = None) -> xr.Dataset:
+    def grid(self, spacing: ArrayLike, bounds: ArrayLike | None = None, std: bool = False) -> xr.Dataset:
         """The prediction at the centres of a grid's cells.
 
         Parameters
@@ -299,6 +315,8 @@ class _Learner(BaseEstimator):
         bounds : sequence of floats, optional
             The outer edges: all the minima and then all the maxima, in the order of the features. By default
             the data's, widened to multiples of the spacing.
+        std : bool
+            Add the variable ``std``: see ``predict``.
 
         Returns
         -------
@@ -314,7 +332,8 @@ class _Learner(BaseEstimator):
         from dtl_dist.prediction.grid import Grid, lazy_grid
 
         settings = self._settings()
-        sampler = Sampler(self._model, self._values(), settings.outside, settings.max_edge)
+        quantity = ValuesAndErrors(self._model, self._values()) if std else self._values()
+        sampler = Sampler(self._model, quantity, settings.outside, settings.max_edge)
         return lazy_grid(sampler, Grid.of(self._model, spacing, bounds))
 
     def __sklearn_clone__(self) -> Self:
@@ -325,9 +344,16 @@ class _Learner(BaseEstimator):
     def __getstate__(self) -> dict[str, object]:
         return {**super().__getstate__(), "client": None}
 
+    def __setstate__(self, state: dict[str, object]) -> None:
+        """A pickle of an earlier release lacks the later parameters and attributes."""
+        later: dict[str, object] = {"interpolation": "auto", "anisotropy": None}
+        if "mesh_" in state:
+            later |= {"interpolation_": "linear", "anisotropy_": None}
+        super().__setstate__(later | state)
+
 
 class DTLRegressor(MultiOutputMixin, RegressorMixin, _Learner):
-    __doc__ = f"""A piecewise linear surface on the Delaunay mesh of the data, smoothed by a curvature penalty.
+    __doc__ = f"""A surface on the Delaunay mesh of the data, smoothed by a curvature penalty.
     {_PARAMETERS}
     Examples
     --------
@@ -336,17 +362,26 @@ class DTLRegressor(MultiOutputMixin, RegressorMixin, _Learner):
     array([1.5])
     """
 
-    def predict(self, X: Data) -> MaybeLazy:
+    @overload
+    def predict(self, X: Data, return_std: Literal[False] = False) -> MaybeLazy: ...
+
+    @overload
+    def predict(self, X: Data, return_std: Literal[True]) -> tuple[MaybeLazy, MaybeLazy]: ...
+
+    def predict(self, X: Data, return_std: bool = False) -> MaybeLazy | tuple[MaybeLazy, MaybeLazy]:
         """The surface at the queries, in their order.
 
         Parameters
         ----------
         X : array or frame of shape (m, p)
             The queries. The result is NumPy for NumPy and pandas, and lazy for Dask and Zarr.
+        return_std : bool
+            Also give the standard deviation of a new observation, scaled so that 95% fall within 1.96 of it.
+            This needs a fit that held sites out.
 
         Returns
         -------
-        array of shape (m,), or (m, k) for k fields
+        array of shape (m,), or (m, k) for k fields; or two such
             NaN for a query that is not finite.
 
         Examples
@@ -355,7 +390,11 @@ class DTLRegressor(MultiOutputMixin, RegressorMixin, _Learner):
         >>> model.predict([[0.25, 0.25], [3, 0]])
         array([1.5, 2. ])
         """
-        return self._as_fields(self._sample(X, self._values()))
+        if not return_std:
+            return self._as_fields(self._sample(X, self._values()))
+        both = self._sample(X, ValuesAndErrors(self._model, self._values()))
+        fields = self._model.header.fit.fields
+        return self._as_fields(both[:, :fields]), self._as_fields(both[:, fields:])
 
 
 class DTLClassifier(ClassifierMixin, _Learner):
@@ -375,10 +414,11 @@ class DTLClassifier(ClassifierMixin, _Learner):
         max_iter: int | None = None, tol: float | None = None, learning_rate: float | None = None,
         tile_size: int | None = None, store: PathLike | None = None, client: Client | None = None, device: str = "cpu",
         n_jobs: int | None = None, overwrite: bool = False, resume: bool = False,
+        interpolation: str = "auto", anisotropy: str | ArrayLike | None = None,
     ) -> None:  # fmt: skip
         super().__init__(
             lam, loss, curvature, rescale, duplicates, outside, max_edge, max_iter, tol, learning_rate,
-            tile_size, store, client, device, n_jobs, overwrite, resume,
+            tile_size, store, client, device, n_jobs, overwrite, resume, interpolation, anisotropy,
         )  # fmt: skip
 
     def decision_function(self, X: Data) -> MaybeLazy:

@@ -21,7 +21,7 @@ from dtl_dist.jit.compiled import Array
 from dtl_dist.learn.angles import mean_angles
 from dtl_dist.model.tiled import TiledModel
 from dtl_dist.prediction import outputs
-from dtl_dist.prediction.quantities import Values
+from dtl_dist.prediction.quantities import Values, ValuesAndErrors
 from dtl_dist.prediction.sample import Sampler
 from dtl_dist.store.location import Location
 
@@ -36,7 +36,7 @@ if TYPE_CHECKING:
 
     Drawable = DTLRegressor | DTLClassifier | Mesh | TiledModel
 
-__all__ = ["convergence", "curvature", "mesh", "probabilities", "surface", "validation_curve"]
+__all__ = ["convergence", "curvature", "mesh", "probabilities", "std", "surface", "validation_curve"]
 
 _PIXELS = 600
 _MOST_TRIANGLES = 60_000
@@ -96,7 +96,7 @@ def _image(ax: Axes, box: Array, values: Array, **style: Any) -> AxesImage:
     )
 
 
-def _sampled(model: Drawable, bounds: ArrayLike | None) -> tuple[TiledModel, Array, Array, Array]:
+def _sampled(model: Drawable, bounds: ArrayLike | None, std: bool = False) -> tuple[TiledModel, Array, Array, Array]:
     """The model, its box in drawing order, and the queries and values at the pixels."""
     found = tiled_model_of(model)
     if found.header.kind == "mesh":
@@ -108,7 +108,9 @@ def _sampled(model: Drawable, bounds: ArrayLike | None) -> tuple[TiledModel, Arr
         found,
         box[:, found.drawing_order],
         queries,
-        Sampler(found, Values(), outside="nan", max_edge=max_edge)(queries, found.runner()),
+        Sampler(found, ValuesAndErrors(found, Values()) if std else Values(), outside="nan", max_edge=max_edge)(
+            queries, found.runner()
+        ),
     )
 
 
@@ -163,6 +165,43 @@ def surface(model: Drawable, ax: Axes | None = None, bounds: ArrayLike | None = 
         )
         ax.figure.colorbar(image, ax=ax, shrink=0.8)
     return _frame(ax, _labels(found), box, f"{name}, λ = {found.header.fit.lam:.3g}")
+
+
+def std(model: Drawable, ax: Axes | None = None, bounds: ArrayLike | None = None, field: int = 0) -> Axes:
+    """The error map: the standard deviation of a new observation, inside the hull.
+
+    Parameters
+    ----------
+    model : DTLRegressor
+        One that held sites out.
+    ax : matplotlib.axes.Axes, optional
+        By default, those of a new figure.
+    bounds : sequence of floats, optional
+        The minima and then the maxima of the first two features.
+    field : int
+        Which column of y.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        Those drawn on.
+
+    Examples
+    --------
+    >>> from dtl_dist import DTLRegressor
+    >>> X = np.random.default_rng(0).random((100, 2))
+    >>> std(DTLRegressor().fit(X, X[:, 0] ** 2)).get_title()
+    'standard deviation of y'
+    """
+    found, box, queries, values = _sampled(model, bounds, std=True)
+    ax = _axes(ax)
+    errors = values[:, found.header.fit.fields + field]
+    if found.layout.p == 1:
+        ax.plot(queries[:, 0], errors)
+    else:
+        most = np.nanpercentile(errors, 99) if np.isfinite(errors).any() else 1
+        ax.figure.colorbar(_image(ax, box, errors, cmap="magma_r", vmin=0, vmax=most), ax=ax, shrink=0.8)
+    return _frame(ax, _labels(found), box, f"standard deviation of {found.header.fit.targets[field]}")
 
 
 def probabilities(model: Drawable, ax: Axes | None = None, bounds: ArrayLike | None = None) -> Axes:
@@ -443,6 +482,7 @@ def save_plot(found: TiledModel, kind: str | None, bounds: ArrayLike | None, out
     header = found.header
     present = {
         surface: header.kind == "regressor",
+        std: header.fit.error_bars,
         probabilities: header.kind == "classifier",
         mesh: True,
         curvature: header.kind != "mesh",

@@ -45,6 +45,13 @@ class Settings:
     n_jobs: int | None = _option(None, Option(int, "threads when there is no cluster (default: all cores)", "non-zero"))
     overwrite: bool = _option(False, Option(bool, "replace an existing store"))
     resume: bool = _option(False, Option(bool, "go on with an interrupted run"))
+    interpolation: str = _option(
+        "auto", Option(("auto", "linear", "smooth"), "flat or curved simplices (default: held-out sites choose)")
+    )
+    anisotropy: list[float] | str | None = _option(
+        None,
+        Option(float, "a scale to divide each feature by, or auto to learn them", "positive", auto=True, many=True),
+    )
 
     def __post_init__(self) -> None:
         if self.loss is None:
@@ -60,6 +67,17 @@ class Settings:
             raise InputError(f"duplicates={self.duplicates!r} has no meaning for class labels")
         if self.overwrite and self.resume:
             raise InputError("overwrite and resume exclude each other")
+
+    @property
+    def may_curve(self) -> bool:
+        if self.interpolation != "auto":
+            return self.interpolation == "smooth"
+        return self.lam == "auto" and self.curvature == "weighted" and not self.classify
+
+    @property
+    def needs_stencil(self) -> bool:
+        """Whether anything is fitted or chosen, beyond the mesh."""
+        return bool(self.lam) or self.may_curve
 
     @classmethod
     def of(cls, options: Mapping[str, Any]) -> Settings:

@@ -14,16 +14,17 @@ from dtl_dist.io.files import Fitted, query_source, training_source
 from dtl_dist.io.table import ReadOptions
 from dtl_dist.meshing.check import check_store
 from dtl_dist.meshing.prepare import Prepared, prepare
+from dtl_dist.model.header import Header
 from dtl_dist.model.tiled import TiledModel
 from dtl_dist.prediction.predict import predict_to
-from dtl_dist.prediction.quantities import Values
+from dtl_dist.prediction.quantities import Values, ValuesAndErrors
 from dtl_dist.prediction.sample import Sampler
 from dtl_dist.runtime import preflight
 from dtl_dist.runtime.runner import Runner, logger
 from dtl_dist.settings import Settings
 from dtl_dist.store.location import Location
 from dtl_dist.store.model import StoredTiles
-from dtl_dist.store.transaction import FORMAT_VERSION, Record, refuse_unless_writable
+from dtl_dist.store.transaction import Record, format_version, refuse_unless_writable
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -41,8 +42,9 @@ def prepare_files(options: Options, client: Client | None) -> Prepared:
     settings = Settings.of(options if targets else options | {"lam": 0})
     refuse_unless_writable(store, settings.overwrite, settings.resume)
     mesh = StoredTiles(Location.of(options["mesh"])) if "mesh" in options else None
-    if mesh is not None and "rescale" not in options:
-        settings = replace(settings, rescale=mesh.header["parameters"]["rescale"])
+    if mesh is not None and not options.keys() & {"rescale", "anisotropy"}:
+        theirs = Settings.of(mesh.header["parameters"])
+        settings = replace(settings, rescale=theirs.rescale, anisotropy=theirs.anisotropy)
     features = options.get("features") or (mesh.header["features"] if mesh else None)
     source = training_source(
         options["input"], read_options(options), features, targets, options.get("weight"), settings.classify
@@ -58,6 +60,8 @@ def fit(options: Options, client: Client | None) -> None:
         warnings.warn(NOT_CONVERGED, RuntimeWarning, stacklevel=2)
     counts = model.layout.total("vertex"), model.layout.total("simplex")
     logger.info("wrote %s: %s vertices, %s simplices", options["store"], *(f"{count:,}" for count in counts))
+    if model.header.fit.held_out:
+        logger.info("held out: %s", model.header.fit.held_out)
 
 
 def open_model(options: Options, client: Client | None) -> tuple[Runner, Sampler]:
@@ -70,7 +74,8 @@ def open_model(options: Options, client: Client | None) -> tuple[Runner, Sampler
     preflight.check_workers(runner)
     preflight.check_visible(runner, location)
     gpu = bool(preflight.choose_device(runner, settings.device))
-    return runner, Sampler(model, Values(gpu), settings.outside, settings.max_edge)
+    quantity = ValuesAndErrors(model, Values(gpu)) if options.get("std") else Values(gpu)
+    return runner, Sampler(model, quantity, settings.outside, settings.max_edge)
 
 
 def predict(options: Options, client: Client | None) -> None:
@@ -137,14 +142,18 @@ def describe(path: str) -> Record:
     tiles = StoredTiles(Location.of(path))
     layout = tiles.layout
     hidden = ("layout", "arrays", "identity", "named", "vector", "map_axes")
-    facts = {
-        "format_version": FORMAT_VERSION,
+    facts: Record = {
+        "format_version": format_version(tiles.location),
         "dimensions": layout.p,
         "vertices": layout.total("vertex"),
         "simplices": layout.total("simplex"),
         "tiles": len(layout.tiles),
         "bounds": (layout.box * layout.scale).tolist(),
     }
+    model = TiledModel(tiles, Header.of(tiles.header))
+    facts["anisotropy"] = model.anisotropy
+    if model.header.kind != "mesh":
+        facts["interpolation"] = model.header.fit.interpolation
     header = {key: value for key, value in tiles.header.items() if key not in hidden}
     return (
         {"kind": header["kind"]}
@@ -164,6 +173,8 @@ def info(options: Options, _client: Client | None) -> None:
 
         facts["crs"] = CRS(facts["crs"]).name
     facts["parameters"] = ", ".join(f"{k}={v}" for k, v in facts["parameters"].items() if v is not None)
+    fit = TiledModel.open(Location.of(options["model"])).header.fit
+    facts |= {"held_out": fit.held_out, "curving": fit.curving, "error_bars": "yes" if fit.error_bars else None}
     for key, value in facts.items():
         if value is not None and key not in ("history", "validation_curve", "tilt", "id"):
             print(f"{key:<17}{f'{value:,}' if type(value) is int else value}")

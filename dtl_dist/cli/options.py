@@ -12,7 +12,7 @@ from dtl_dist.settings import Settings
 if TYPE_CHECKING:
     from distributed import Client
 
-PLOT_KINDS = ("surface", "mesh", "probabilities", "curvature", "convergence", "validation_curve")
+PLOT_KINDS = ("surface", "std", "mesh", "probabilities", "curvature", "convergence", "validation_curve")
 DATASETS = ("terrain", "arctan", "plane", "moons", "circles")
 PEERS = ("linear", "tree", "network")
 
@@ -67,6 +67,7 @@ _READING = {
 _BUILDING = _READING | {"store": _path("the Zarr store to write")}
 _MODEL = {"model": _path("a model's store")}
 _SAMPLING = _MODEL | _settings("outside", "max_edge", "device", "n_jobs")
+_SAMPLING |= {"std": Option(bool, "add the standard deviation of a new observation")}
 _BOUNDS = {
     "bounds": Option(
         float, "all the minima, then all the maxima, in the order of the features: xmin,ymin,xmax,ymax", many=True
@@ -100,7 +101,7 @@ COMMANDS = {
     "mesh": Command(
         "commands.fit",
         "triangulate the input",
-        _BUILDING | _settings("rescale", "tile_size", "n_jobs", "overwrite", "resume"),
+        _BUILDING | _settings("rescale", "anisotropy", "tile_size", "n_jobs", "overwrite", "resume"),
         required=("input", "store"),
         uses_cluster=True,
     ),

@@ -198,15 +198,16 @@ def _plan_of(step: Step, waiting: list[Step], connect: Callable[[], Client | Non
             rows = earlier.options["rows"]
             options = step.options
             size = options.get("tile_size") or choose_tile_size(rows, 2, Runner().memory().task)
-            return str(
-                Plan.of(rows, 2, tile_count(rows, size), 1, options.get("lam") != 0 and step.stage == "fit", False)
-            )
+            is_fitted = step.stage == "fit" and Settings.of(options | {"resume": False}).needs_stencil
+            return str(Plan.of(rows, 2, tile_count(rows, size), 1, is_fitted, False))
         if earlier.output.url in step.options["input"]:
             return f"its size is known once {earlier.output} is written"
     options = {key: value for key, value in step.options.items() if key not in ("mesh", "resume")}
     for earlier in waiting:
         options = {
-            key: value for key, value in earlier.options.items() if key in ("features", "tile_size", "rescale")
+            key: value
+            for key, value in earlier.options.items()
+            if key in ("features", "tile_size", "rescale", "anisotropy")
         } | options
     return str(commands.prepare_files(options | {"overwrite": True}, connect()).plan)
 

@@ -11,18 +11,18 @@ from dtl_dist.errors import InputError
 from dtl_dist.fitting import starts
 from dtl_dist.fitting.descent import Descent, Report, descend
 from dtl_dist.fitting.halo import Level, prepare_level
-from dtl_dist.fitting.pyramid import build_pyramid
+from dtl_dist.fitting.pyramid import Pyramid
 from dtl_dist.jit.compiled import Array
 from dtl_dist.learn.adam import Schedule
 from dtl_dist.learn.objective import HoldOut, Objective
-from dtl_dist.learn.scales import EDGE, FIRST_JUMP, HEIGHT
+from dtl_dist.learn.scales import FIRST_JUMP, HEIGHT
 from dtl_dist.meshing.survey import Survey
 from dtl_dist.runtime.job import Job
+from dtl_dist.runtime.runner import progress
 from dtl_dist.settings import Settings
 from dtl_dist.store.tiles import WorkTiles
 
 _MEDIAN_JUMP = 0.954  # of the difference of two standard normal values
-_HOLD_OUT_CELLS = 37  # to a median edge: so many that two sites seldom share a cell
 
 
 @dataclass(frozen=True)
@@ -36,10 +36,19 @@ class LevelResult:
 @dataclass
 class Fitter:
     job: Job
-    levels: list[Level]
+    pyramid: Pyramid
     objective: Objective
     settings: Settings
-    tile_size: int
+    mean_weight: float = 1.0
+
+    @property
+    def levels(self) -> list[Level]:
+        return self.pyramid.levels
+
+    def stiffness(self, lam: float, depth: int) -> float:
+        """About the length that λ smooths over, in spacings of this level, to the fourth power."""
+        unit = float(f"{self.mean_weight:.3g}") * float(np.mean(self.objective.loss_unit))
+        return lam / unit * (self.levels[depth].sites / self.levels[0].sites) ** (4 / self.levels[0].tiles.layout.p)
 
     def schedule(self, steps: int | None = None, from_data: bool = False) -> Schedule:
         settings = self.settings
@@ -60,16 +69,24 @@ class Fitter:
 
     def run(
         self, name: str, depth: int, lam: float, subsets: list[int], start: starts.Start, schedule: Schedule,
-        tol: float, label: str | None = None,
+        label: str | None = None,
     ) -> list[Report]:  # fmt: skip
         level = self.levels[depth]
         descent = Descent(
-            f"{name}/{depth}", level.tiles, self.objective, subsets, lam, schedule, tol, start, self.job.gpu
+            f"{name}/{depth}",
+            level.tiles,
+            self.objective,
+            subsets,
+            lam,
+            schedule,
+            self.tolerance(depth),
+            start,
+            self.job.gpu,
         )
         return descend(self.job, level, descent, label)
 
-    def coarser_start(self, name: str, depth: int) -> starts.Start:
-        if depth + 1 == len(self.levels):
+    def coarser_start(self, name: str, depth: int, levels: int) -> starts.Start:
+        if depth + 1 == levels:
             return starts.plane
         return starts.Refined(self.levels[depth + 1].tiles, f"{name}/{depth + 1}")
 
@@ -80,28 +97,23 @@ class Fitter:
             sites = self.levels[depth].sites
             label = f"fit {sites:,} sites" if depth == 0 or sites > 100_000 else None
             schedule = self.schedule(from_data=start is starts.data)
-            reports = self.run(name, depth, lam, [0], start, schedule, self.tolerance(depth), label)
+            reports = self.run(name, depth, lam, [0], start, schedule, label)
             return LevelResult(depth, sites, reports, reports[-1].step <= self.tolerance(depth))
 
         def reached(record: LevelResult) -> float:
             last = record.reports[-1]
             return float(f"{last.loss + lam * last.penalty:.6g}")  # the last digits depend on the tiling
 
-        records = [solve("fit", depth, self.coarser_start("fit", depth)) for depth in reversed(range(len(self.levels)))]
+        with progress("coarsen", 1) as advance:
+            count = len(self.pyramid.complete())
+            advance(1)
+        records = [solve("fit", depth, self.coarser_start("fit", depth, count)) for depth in reversed(range(count))]
         if not self.objective.weighted:
             # The paper's objective has many local minima, and its own start, Ψ = y, sometimes finds a lower one.
             from_data = solve("from_data", 0, starts.data)
             if reached(from_data) < reached(records[-1]):
                 return "from_data/0", [from_data]
         return "fit/0", records
-
-
-def _hold_out(level: Level, searching: bool) -> HoldOut:
-    """A tenth of a large set. A small one needs more, in several folds, or noise would choose λ."""
-    box = level.tiles.layout.box
-    share = 0.1 if level.sites > 20_000 else 0.2
-    folds = int(np.clip(600 // (share * level.sites), 1, 5)) if searching else 0
-    return HoldOut(folds, share, box[0], level.medians[EDGE] * np.ptp(box, axis=0).max() / _HOLD_OUT_CELLS)
 
 
 def prepare_fit(job: Job, tiles: WorkTiles, survey: Survey, settings: Settings, fields: int) -> Fitter:
@@ -121,6 +133,6 @@ def prepare_fit(job: Job, tiles: WorkTiles, survey: Survey, settings: Settings, 
         noise,
         ranges / noise,
         finest.medians[HEIGHT] * extent,
-        _hold_out(finest, settings.lam == "auto"),
+        HoldOut(tiles.layout.box[0], []),
     )
-    return Fitter(job, build_pyramid(job, finest, objective, survey.tile_size), objective, settings, survey.tile_size)
+    return Fitter(job, Pyramid(job, [finest], objective, survey.tile_size), objective, settings, survey.mean_weight)

@@ -4,15 +4,16 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+from dtl_dist.fitting.choose import Choice, choose
 from dtl_dist.fitting.fit import LevelResult, prepare_fit
-from dtl_dist.fitting.tune import choose_lam
+from dtl_dist.fitting.rings import attach_rings
 from dtl_dist.fitting.values import attach_values
 from dtl_dist.meshing.prepare import Prepared
 from dtl_dist.meshing.stitch import Stitched
 from dtl_dist.model.header import Classes, Fit, History
 from dtl_dist.runtime.job import Job
 from dtl_dist.runtime.runner import logger
-from dtl_dist.store.tiles import FINEST
+from dtl_dist.store.tiles import FINEST, WorkTiles
 
 
 def _history(results: list[LevelResult]) -> History:
@@ -33,30 +34,40 @@ def _drop_work(job: Job, levels: int) -> None:
     """Without a store, the workspace lives on as the model."""
     finest = [f"{FINEST}/{kind}" for kind in ("observations", "problem", "parents")]
     coarse = [f"level{depth}" for depth in range(1, levels)]
-    for folder in ("fit", "from_data", "held_out", *finest, *coarse):
+    for folder in ("fit", "from_data", *finest, *coarse):
         job.space.drop(folder)
 
 
-def fit_values(job: Job, mesh: Stitched, prepared: Prepared) -> Fit:
+def fit_values(job: Job, mesh: Stitched, prepared: Prepared) -> tuple[WorkTiles, Fit]:
     survey = prepared.survey
-    lam = prepared.settings.lam
+    settings = prepared.settings
+    tiles = mesh.tiles
     classes = None if survey.classes is None else Classes.of(survey.classes)
     fit = Fit(prepared.source.targets, prepared.source.vector, prepared.fields, classes)
-    levels = 0
-    if lam:
-        fitter = prepare_fit(job, mesh.tiles, survey, prepared.settings, prepared.fields)
-        levels = len(fitter.levels)
-    if isinstance(lam, str):
-        lam, curve = choose_lam(fitter, survey.mean_weight, may_interpolate=not mesh.weightless)
-        fit = replace(fit, validation_curve=curve)
-        logger.info("lam = %.4g", lam)
-    if lam:
-        name, results = fitter.fit(lam)
+    if not settings.needs_stencil:
+        attach_values(job, tiles, prepared.fields)
+        return tiles, fit
+
+    fitter = prepare_fit(job, tiles, survey, settings, prepared.fields)
+    if isinstance(settings.lam, str) or settings.may_curve:
+        choice = choose(fitter, may_interpolate=not mesh.weightless)
+        logger.info("lam = %.4g", choice.lam)
+    else:
+        choice = Choice(settings.lam)
+    fit = replace(
+        fit,
+        lam=choice.lam,
+        validation_curve=choice.curve,
+        curving=choice.curving,
+        error_bars=choice.error_bars,
+        held_out=choice.held_out,
+    )
+    if fit.lam:
+        name, results = fitter.fit(fit.lam)
         objective = fitter.objective
-        attach_values(job, mesh.tiles, prepared.fields, objective, name)
+        attach_values(job, tiles, prepared.fields, objective, name)
         fit = replace(
             fit,
-            lam=lam,
             history=_history(results),
             n_iter=results[-1].reports[-1].iteration,
             converged=results[-1].converged,
@@ -64,7 +75,9 @@ def fit_values(job: Job, mesh: Stitched, prepared: Prepared) -> Fit:
             tilt=(objective.tilt / objective.noise).tolist(),
         )
     else:
-        attach_values(job, mesh.tiles, prepared.fields)
+        attach_values(job, tiles, prepared.fields)
+    if fit.has_rings:
+        tiles = attach_rings(job, tiles, prepared.fields)
     if prepared.store is None:
-        _drop_work(job, levels)
-    return fit
+        _drop_work(job, len(fitter.levels))
+    return tiles, fit

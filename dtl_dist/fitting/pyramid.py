@@ -21,7 +21,6 @@ from dtl_dist.learn.scales import EDGE
 from dtl_dist.meshing.partition import Shuffled, by_tile, reshuffle
 from dtl_dist.meshing.stitch import stitch
 from dtl_dist.runtime.job import Job, senders_of
-from dtl_dist.runtime.runner import progress
 from dtl_dist.store.tiles import WorkTiles
 from dtl_dist.store.workspace import Bundle, Workspace
 
@@ -136,14 +135,31 @@ def _coarsen(job: Job, fine: Level, name: str, objective: Objective, tile_size: 
     return prepare_level(job, tiles, objective.weighted, np.empty(0))
 
 
-def build_pyramid(job: Job, finest: Level, objective: Objective, tile_size: int) -> list[Level]:
-    """The levels, finest first."""
-    levels = [finest]
-    with progress("coarsen", max(1, round(np.log(finest.sites / 10) / np.log(_THINNING)))) as advance:
-        while levels[-1].sites > _SMALLEST_LEVEL:
-            coarser = _coarsen(job, levels[-1], f"level{len(levels)}", objective, tile_size)
+@dataclass
+class Pyramid:
+    """The levels, finest first. Each is made when it is first needed."""
+
+    job: Job
+    levels: list[Level]
+    objective: Objective
+    tile_size: int
+    is_complete: bool = False
+
+    def reaches(self, depth: int) -> bool:
+        """Whether there is such a level."""
+        while len(self.levels) <= depth and not self.is_complete:
+            coarser = None
+            if self.levels[-1].sites > _SMALLEST_LEVEL:
+                coarser = _coarsen(
+                    self.job, self.levels[-1], f"level{len(self.levels)}", self.objective, self.tile_size
+                )
             if coarser is None:
-                break
-            levels.append(coarser)
-            advance(1)
-    return levels
+                self.is_complete = True
+            else:
+                self.levels.append(coarser)
+        return depth < len(self.levels)
+
+    def complete(self) -> list[Level]:
+        while self.reaches(len(self.levels)):
+            pass
+        return self.levels

@@ -17,7 +17,7 @@ def _store_values(tile: int, tiles: WorkTiles, objective: Objective | None, resu
 
 
 def _copy_halo(tile: int, tiles: WorkTiles, fields: int) -> None:
-    tiles.write(tile, {"halo_psi": tiles.at_halo("psi", tile, fields)})
+    tiles.write(tile, {"halo_psi": tiles.at("psi", tiles.read("halo_vertices", tile), fields)})
 
 
 def attach_values(

@@ -107,13 +107,30 @@ def interpolate(points: Array, simplices: Array, values: Array, queries: Array, 
     return out
 
 
-def weights_of(points: Array, simplices: Array, queries: Array, found: Array) -> Array:
-    """(queries, p + 1) barycentric weights of the corners of ``simplices[found]``."""
-    size = simplices.shape[1]
-    apart = np.arange(len(found) * size, dtype=np.int32).reshape(-1, size)
-    corners = points[simplices[found].ravel()]
-    indicators = np.tile(np.eye(size), (len(found), 1))
-    return interpolate(corners, apart, indicators, queries, np.where(found < 0, found, apart[:, 0] // size))
+@kernel
+def _fill_corners(
+    points: Array, simplices: Array, queries: Array, found: Array, corners: Array, weights: Array, dim: Dim
+) -> None:
+    for i in range(len(queries)):
+        simplex = _sorted_corners(
+            pointer(points), pointer(simplices), found[i] * (len(dim) + 1), pointer(corners[i]), dim
+        )
+        _weights(simplex, point_at(pointer(queries), i, dim), pointer(weights[i]))
+
+
+def corner_weights(points: Array, simplices: Array, queries: Array, found: Array) -> tuple[Array, Array]:
+    """The corners of ``simplices[found]`` in lexicographic order, and their barycentric weights."""
+    corners = np.empty((len(found), simplices.shape[1]), np.int32)
+    weights = np.empty(corners.shape)
+    _fill_corners(points, simplices, queries, found, corners, weights, dim_of(points))
+    return corners, weights
+
+
+def weight_gradients(points: Array, corners: Array) -> Array:
+    """(simplices, p + 1, p): the gradient of each corner's barycentric weight."""
+    count, size = corners.shape
+    apart = np.arange(corners.size, dtype=np.int32).reshape(count, size)
+    return differentiate(points[corners.ravel()], apart, np.tile(np.eye(size), (count, 1)), apart[:, 0] // size)
 
 
 def differentiate(points: Array, simplices: Array, values: Array, found: Array) -> Array:

@@ -19,18 +19,29 @@ def probability(psi: Array, log_odds: bool) -> Array:
 
 
 @dataclass(frozen=True)
-class HoldOut:
-    """Sites are held out by a hash of their cell in a fine lattice, so units, tiles and row order play no part."""
+class Partition:
+    """Each fold holds out a share of a lattice's cells: fine ones for scattered sites, coarse ones for blocks."""
 
-    folds: int
-    share: float
-    origin: Array
     cell: float
+    share: float
+    folds: int
 
-    def fold_of(self, points: Array) -> Array:
-        """From 1 to ``folds`` for a site that is held out; larger for the rest."""
-        cells = np.floor((points - self.origin) / self.cell + 0.3819660113)
-        return (hash_rows(cells) / 2.0**63 / self.share).astype(np.int64) + 1
+
+@dataclass(frozen=True)
+class HoldOut:
+    """Cells are held out by a hash, so units, tiles and row order play no part."""
+
+    origin: Array
+    partitions: list[Partition]
+
+    def held(self, points: Array) -> Array:
+        """(sites, subsets): whether each subset leaves the site out. Subset 0 has all; then comes one a fold."""
+        columns = [np.zeros((len(points), 1), bool)]
+        for partition in self.partitions:
+            cells = np.floor((points - self.origin) / partition.cell + 0.3819660113)
+            fold = (hash_rows(cells) / 2.0**63 / partition.share).astype(np.int64)
+            columns.append(fold[:, None] == np.arange(partition.folds))
+        return np.hstack(columns)
 
 
 @dataclass(frozen=True)
@@ -59,9 +70,9 @@ class Objective:
 
     def in_subsets(self, observations: Observations, points: Array) -> Observations:
         """With a subset for each fold. Coarse levels have them already."""
-        if observations.weight.shape[1] > self.hold_out.folds:
+        if not self.hold_out.partitions or observations.weight.shape[1] > 1:
             return observations
-        return observations.holding_out(self.hold_out.fold_of(points), self.hold_out.folds)
+        return observations.holding_out(self.hold_out.held(points))
 
     def errors(self, psi: Array, value: Array, fitted: bool) -> Array:
         """The validation error of each site and field. Classes are scored by Brier's rule."""

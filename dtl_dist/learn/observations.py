@@ -39,11 +39,9 @@ class Observations:
     def concatenate(cls, parts: list[Observations]) -> Observations:
         return cls(**{name: np.concatenate([getattr(x, name) for x in parts]) for name in parts[0].arrays()})
 
-    def holding_out(self, fold: Array, folds: int) -> Observations:
-        """Subset 0 keeps every site, and subset f drops those whose ``fold`` is f."""
-        subsets = np.arange(folds + 1)
-        kept = (fold[:, None] != subsets) | (subsets == 0)
-        return replace(self, value=np.repeat(self.value, folds + 1, axis=1), weight=self.weight * kept)
+    def holding_out(self, held: Array) -> Observations:
+        """With a subset for each column of ``held`` (sites, subsets), in which those sites have no weight."""
+        return replace(self, value=np.repeat(self.value, held.shape[1], axis=1), weight=np.where(held, 0, self.weight))
 
 
 def _labels(starts: Array) -> Array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from contextlib import suppress
 
 import numpy as np
@@ -15,22 +16,24 @@ from dtl_dist.jit.compiled import Array
 from dtl_dist.model.publish import row_ranges
 from dtl_dist.runtime.runner import Graph, Runner, unique
 from dtl_dist.store.model import NODE_COLUMNS, StoredTiles, rows_of
-from dtl_dist.store.tiles import Tiles
+from dtl_dist.store.tiles import MESH_ARRAYS, Tiles
 
 Finding = tuple[Piece, int, int]
 
 
-def _check_tile(tile: int, tiles: Tiles, probe: Array, has_values: bool) -> Finding:
+def _check_tile(tile: int, tiles: Tiles, probe: Array, names: list[str]) -> Finding:
     """The tile's hull simplices, how many of its simplices hold the probe, and its part of a balance."""
     patch = tiles.patch(tile)
     layout = tiles.layout
     if (layout.tiling.tile_of(patch.points[: patch.own]) != tile).any():
         raise InvalidMeshError(f"tile {tile} holds a point that belongs to another tile")
-    for name in ("points", "psi") if has_values else ("points",):
-        copies = tiles.read(f"halo_{name}", tile)
-        if not np.array_equal(copies, tiles.at_halo(name, tile, copies.shape[1])):
-            raise DamagedStoreError(f"the halo of tile {tile} differs from {name} in the tiles that it copies")
-    if has_values and not np.isfinite(tiles.read("psi", tile)).all():
+    for name in names:
+        zone, _, copied = name.partition("_")
+        if copied in ("points", "psi", "observed"):
+            copies = tiles.read(name, tile)
+            if not np.array_equal(copies, tiles.at(copied, tiles.read(f"{zone}_vertices", tile), copies.shape[1])):
+                raise DamagedStoreError(f"the {zone} of tile {tile} differs from {copied} in the tiles that it copies")
+    if "psi" in names and not np.isfinite(tiles.read("psi", tile)).all():
         raise DamagedStoreError(f"psi is not finite in tile {tile}")
 
     boundary = check_simplices(patch.points, patch.simplices, patch.own)
@@ -62,13 +65,13 @@ def _first_simplex(tiles: Tiles) -> Array:
     return patch.points[patch.simplices[0]]
 
 
-def check_mesh(runner: Runner, tiles: Tiles, has_values: bool = False) -> None:
+def check_mesh(runner: Runner, tiles: Tiles, names: Iterable[str] = MESH_ARRAYS) -> None:
     """Raise, naming the defect, unless the tiles make up one Delaunay triangulation of their hull."""
     name = unique("check")
     probe = unique("probe")
     whole = unique("hull")
     graph: Graph = {
-        (name, t): Task((name, t), _check_tile, t, tiles, TaskRef(probe), has_values) for t in tiles.layout.tiles
+        (name, t): Task((name, t), _check_tile, t, tiles, TaskRef(probe), list(names)) for t in tiles.layout.tiles
     }
     *findings, corners = runner.persist(
         {probe: Task(probe, _first_simplex, tiles), **graph}, [*graph, probe], "check mesh"
@@ -110,4 +113,4 @@ def check_store(runner: Runner, tiles: StoredTiles) -> None:
     if damage:
         more = f"\n... and {len(damage) - 20} more" if len(damage) > 20 else ""
         raise DamagedStoreError("\n".join(damage[:20]) + more)
-    check_mesh(runner, tiles, "psi" in tiles.header["arrays"])
+    check_mesh(runner, tiles, tiles.header["arrays"])

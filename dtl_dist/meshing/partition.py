@@ -100,7 +100,7 @@ def reshuffle(job: Job, name: str, keys: list[str], p: int, tile_size: int) -> S
     """Tile the points ``X`` of some bundles afresh. None if they are flat."""
     source = Source([_Stored(job.space, key) for key in keys], [str(j) for j in range(p)])
     try:
-        tiling = take_survey(job.runner, source, False, max(tile_size, _SMALLEST_TILE), label=None).tiling
+        tiling = take_survey(job.runner, source, None, max(tile_size, _SMALLEST_TILE), label=None).tiling
     except FlatInputError:
         return None
     receivers = job.runner.map(None, _forward, keys, job.space, name, tiling)

@@ -9,8 +9,10 @@ import numpy as np
 
 from dtl_dist import __version__
 from dtl_dist.errors import InputError
+from dtl_dist.geometry.triangulate import MAX_DIMENSION
 from dtl_dist.io.source import Source
-from dtl_dist.meshing.survey import Survey, take_survey
+from dtl_dist.meshing.anisotropy import learnt_scales
+from dtl_dist.meshing.survey import Scaling, Survey, take_survey
 from dtl_dist.runtime import preflight
 from dtl_dist.runtime.plan import Plan
 from dtl_dist.runtime.runner import Runner, current_client
@@ -56,16 +58,18 @@ class Prepared:
         messages = findings.about_rows() + findings.about_values(self.source) + findings.about_degrees(self.source)
         names = self.source.features
         half = 0.5 * self.survey.box[1] - 0.5 * self.survey.box[0]
-        if not self.settings.rescale and half.max() > _UNEVEN_RANGES * half.min():
+        is_scaled = self.settings.rescale or self.settings.anisotropy is not None
+        if not is_scaled and half.max() > _UNEVEN_RANGES * half.min():
             messages.append(
                 f"{names[half.argmax()]!r} spans {2 * half.max():.3g} but {names[half.argmin()]!r} only "
-                f"{2 * half.min():.3g}; if their units differ or the data is that thin, consider rescale"
+                f"{2 * half.min():.3g}; if their units differ or the data is that thin, "
+                'consider anisotropy="auto" or rescale'
             )
         return messages
 
     def check_real_size(self, layout: Layout) -> None:
         """The plan was for evenly spread points, and the mesh to be fitted may have turned out far larger."""
-        if self.fields and self.settings.lam:
+        if self.fields and self.settings.needs_stencil:
             largest = int(np.add(layout.counts["simplex"], layout.counts["halo_simplex"]).max())
             actual = self.plan.with_mesh(layout.total("simplex"), largest)
             actual.check(self.runner.memory(), np.inf, spills=self.runner.client is not None)
@@ -77,6 +81,20 @@ def _count_fields(source: Source, survey: Survey) -> int:
     if len(survey.classes) < 2:
         raise InputError(f"y holds only one class, {survey.classes.tolist()[0]!r}; a classifier needs two or more")
     return 1 if len(survey.classes) == 2 else len(survey.classes)
+
+
+def _scaling(runner: Runner, source: Source, settings: Settings, mesh: StoredTiles | None) -> Scaling:
+    if settings.anisotropy is None:
+        return "range" if settings.rescale else None
+    if not isinstance(settings.anisotropy, str):
+        if len(settings.anisotropy) != len(source.features):
+            raise InputError(f"anisotropy must have a scale for each of the {len(source.features)} features")
+        return settings.anisotropy
+    if mesh is not None and mesh.header["parameters"].get("anisotropy") is not None:
+        return mesh.layout.scale
+    if not source.targets:
+        raise InputError("anisotropy can be learnt only with a target; for a mesh alone, give the scales")
+    return learnt_scales(runner, source) if len(source.features) <= MAX_DIMENSION else None
 
 
 def prepare(
@@ -95,17 +113,24 @@ def prepare(
     gpus = preflight.choose_device(runner, settings.device) if source.targets else []
 
     survey = take_survey(
-        runner, source, settings.rescale, settings.tile_size, store is not None, min(gpus, default=None)
+        runner,
+        source,
+        _scaling(runner, source, settings, mesh),
+        settings.tile_size,
+        store is not None,
+        min(gpus, default=None),
     )
     if mesh is not None:
         if mesh.layout.scale != survey.scale:
-            raise InputError(f"the mesh in {mesh.location} was made from other features or with another rescale")
+            raise InputError(
+                f"the mesh in {mesh.location} was made from other features or with another rescale or anisotropy"
+            )
         preflight.check_visible(runner, mesh.location)
         survey = replace(survey, tiling=mesh.layout.tiling)
 
     fields = _count_fields(source, survey)
     in_memory = store is None and runner.client is None
-    penalised = bool(fields and settings.lam)
+    penalised = bool(fields and settings.needs_stencil)
     plan = Plan.of(survey.rows, len(source.features), len(survey.tiling), fields, penalised, in_memory)
     free_disk = np.inf if in_memory or settings.resume else (store or Location(scratch_root())).free_bytes()
     plan.check(runner.memory(), free_disk, spills=runner.client is not None)

@@ -6,6 +6,7 @@ import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
+from typing import Literal
 
 import numpy as np
 from dask.task_spec import Task
@@ -25,6 +26,7 @@ from dtl_dist.store.tiles import scaled
 from dtl_dist.store.workspace import checksum
 
 _SAMPLES_PER_TILE = 1024
+Scaling = list[float] | Literal["range"] | None  # what each feature is divided by
 _NO_WEIGHT = "every sample_weight is zero; at least one must be positive"
 
 
@@ -135,7 +137,7 @@ def _refuse_flat(witnesses: Array, box: Array, rows: int, features: list[str]) -
 
 
 def _combine(
-    features: list[str], rescale: bool, tile_size: int | None, memory: int, *parts: list[_BatchSummary]
+    features: list[str], scaling: Scaling, tile_size: int | None, memory: int, *parts: list[_BatchSummary]
 ) -> Survey:
     summaries = [summary for part in parts for summary in part]
     rows = 0
@@ -161,7 +163,7 @@ def _combine(
     weight = sum(summary.weight for summary in summaries)
     if weight == 0:
         raise InputError(_NO_WEIGHT)
-    scale = (box[1] - box[0]).tolist() if rescale else [1.0] * len(features)
+    scale = (box[1] - box[0]).tolist() if scaling == "range" else list(scaling or [1.0] * len(features))
     tile_size = tile_size or choose_tile_size(rows, len(features), memory)
     sample = joined("sample") if len(joined("sample")) else joined("witnesses")
     return Survey(
@@ -179,7 +181,7 @@ def _combine(
 
 
 def take_survey(
-    runner: Runner, source: Source, rescale: bool, tile_size: int | None, fingerprint: bool = False,
+    runner: Runner, source: Source, scaling: Scaling, tile_size: int | None, fingerprint: bool = False,
     device_memory: int | None = None, label: str | None = "read",
 ) -> Survey:  # fmt: skip
     p = len(source.features)
@@ -195,7 +197,7 @@ def take_survey(
     }
     runner = runner.here() if source.in_memory else runner
     summaries = runner.persist(source.graph | tasks, list(tasks), label) if tasks else []
-    combine = Task(name, _combine, source.features, rescale, tile_size, memory, *summaries)
+    combine = Task(name, _combine, source.features, scaling, tile_size, memory, *summaries)
     try:
         return runner.compute({name: combine}, [name])[0]
     finally:

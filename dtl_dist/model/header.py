@@ -8,6 +8,8 @@ from typing import Literal
 import msgspec
 import numpy as np
 
+from dtl_dist.curved.bend import Curving
+from dtl_dist.curved.errors import ErrorBars
 from dtl_dist.errors import DamagedStoreError
 from dtl_dist.io.geo.axes import MapAxes, axes_by_name
 from dtl_dist.jit.compiled import Array
@@ -63,6 +65,21 @@ class ValidationCurve:
 
 
 @dataclass(frozen=True)
+class HeldOut:
+    """How well scattered held-out sites were predicted."""
+
+    measure: str
+    error: float
+    linear_error: float  # of plain interpolation
+    sites: int
+
+    def __str__(self) -> str:
+        return (
+            f"{self.measure} {self.error:.4g} at {self.sites:,} sites; plain interpolation has {self.linear_error:.4g}"
+        )
+
+
+@dataclass(frozen=True)
 class Fit:
     """What was fitted, and how that went. A mesh alone has no fields."""
 
@@ -77,6 +94,17 @@ class Fit:
     converged: bool = True
     noise: list[float] | None = None
     tilt: list[float] | None = None
+    curving: Curving | None = None  # None for flat simplices
+    error_bars: ErrorBars | None = None
+    held_out: HeldOut | None = None
+
+    @property
+    def interpolation(self) -> str:
+        return "linear" if self.curving is None else "smooth"
+
+    @property
+    def has_rings(self) -> bool:
+        return self.curving is not None or self.error_bars is not None
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from dtl_dist.runtime.runner import Runner
 from dtl_dist.store import arrays
 from dtl_dist.store.location import Location
 from dtl_dist.store.model import NODE_COLUMNS, create_arrays, path_of, rows_of
-from dtl_dist.store.tiles import MESH_ARRAYS, ROWS_OF, Tiles
+from dtl_dist.store.tiles import MESH_ARRAYS, RING_ARRAYS, VALUE_ARRAYS, Tiles
 from dtl_dist.store.transaction import Transaction
 
 _CHUNKS_PER_TASK = 16
@@ -56,7 +56,12 @@ def _write(_index: int, piece: tuple[str, int, int], tiles: Tiles, target: Locat
 
 def array_names(header: Header) -> list[str]:
     """Those that each tile of such a model has."""
-    return list(ROWS_OF if header.fit.fields else MESH_ARRAYS)
+    names = list(MESH_ARRAYS)
+    if header.fit.fields:
+        names += VALUE_ARRAYS
+    if header.fit.has_rings:
+        names += RING_ARRAYS
+    return names
 
 
 def publish(runner: Runner, tiles: Tiles, header: Header, transaction: Transaction) -> None:

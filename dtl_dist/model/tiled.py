@@ -100,6 +100,10 @@ class TiledModel:
         """(2, p): that of the sites, in the features' own units."""
         return self.layout.box * self.layout.scale
 
+    @property
+    def anisotropy(self) -> list[float] | None:
+        return None if self.header.parameters.get("anisotropy") is None else self.layout.scale
+
     def whole(self, read: Callable[[int], Array], rows: str, width: int, dtype: DTypeLike) -> MaybeLazy:
         """Every tile's rows as one array: NumPy if the tiles are in memory, else lazy."""
         counts = self.layout.counts[rows]
@@ -120,3 +124,4 @@ class TiledModel:
             reopened = TiledModel.open(location)
             self.tiles = reopened.tiles
             self.header = reopened.header
+            self.token = reopened.token  # open tiles would go on reading the old store

@@ -128,7 +128,7 @@ def lazy_grid(sampler: Sampler, grid: Grid) -> xr.Dataset:
     attributes = {}
     names: list[str] = []
     for word in header.features + (
-        ["prediction", *outputs.class_names(header)] if classify else outputs.field_names(header)
+        ["prediction", *outputs.class_names(header)] if classify else outputs.field_names(header, sampler.width)
     ):
         names.append(outputs.safe_name(word, names))
     features = [names[j] for j in grid.features]

@@ -13,7 +13,7 @@ from dtl_dist.jit.compiled import Array
 from dtl_dist.model.tiled import TiledModel
 
 _ROUNDING = 1 + 1e-12
-_FARTHEST = 1e150  # squared distances must not overflow
+FARTHEST = 1e150  # squared distances must not overflow
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ def _tree(model: TiledModel, tile: int) -> SiteTree:
 def nearest_sites(model: TiledModel, tile: int, queries: Array) -> Nearest:
     """Of queries in this tile's box. The site may be in any tile whose sites come closer than the best so far."""
     boxes = np.array(model.layout.bounds)
-    queries = np.clip(queries, -_FARTHEST, _FARTHEST)
+    queries = np.clip(queries, -FARTHEST, FARTHEST)
     count = len(queries)
     nearest = Nearest(np.full(count, tile), np.zeros(count, np.int64), np.full(count, np.inf))
     points = np.full(queries.shape, np.inf)  # of the best so far, which settle ties

@@ -42,8 +42,12 @@ def labels(scores: Array, classes: Array) -> Array:
     return best
 
 
-def field_names(header: Header) -> list[str]:
-    return ["prediction"] if header.fit.fields == 1 else [f"prediction_{name}" for name in header.fit.targets]
+def field_names(header: Header, width: int) -> list[str]:
+    """Of a regressor's columns: the predictions and, if there are twice as many, their errors."""
+    words = ("prediction", "std")[: width // header.fit.fields]
+    if header.fit.fields == 1:
+        return list(words)
+    return [f"{word}_{name}" for word in words for name in header.fit.targets]
 
 
 def class_names(header: Header) -> list[str]:

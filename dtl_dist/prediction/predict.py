@@ -126,7 +126,7 @@ class _Answers:
         model = self.sampler.model
         header = self.sampler.model.header
         if header.kind == "regressor":
-            return dict(zip(outputs.field_names(header), map(pa.array, values.T), strict=True))
+            return dict(zip(outputs.field_names(header, self.sampler.width), map(pa.array, values.T), strict=True))
         classes = pa.array(outputs.class_labels(model.header).tolist())
         best = pa.array(outputs.likeliest(values), mask=np.isnan(values[:, 0]))
         chances = outputs.probabilities(values, header).T
@@ -167,10 +167,12 @@ class _Answers:
             found[outputs.safe_name(name, found)] = values
         header = self.sampler.model.header
         if header.kind == "regressor" and header.fit.fields > 1:
-            fields = [found.pop(name) for name in list(found)[-header.fit.fields :]]
-            if "prediction" in found:
-                found[outputs.safe_name("prediction_input", found)] = found["prediction"]
-            found["prediction"] = np.column_stack(fields)
+            columns = np.column_stack([found.pop(name) for name in list(found)[-self.sampler.width :]])
+            blocks = np.hsplit(columns, self.sampler.width // header.fit.fields)
+            for name, block in zip(("prediction", "std"), blocks, strict=False):
+                if name in found:
+                    found[outputs.safe_name(f"{name}_input", found)] = found[name]
+                found[name] = block
         return found
 
 

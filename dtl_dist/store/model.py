@@ -1,4 +1,4 @@
-"""The model store, format version 1: see docs/store.md."""
+"""The model store: see docs/store.md."""
 
 from __future__ import annotations
 
@@ -13,11 +13,11 @@ from dtl_dist.store.tiles import ROWS_OF, Layout, Tiles
 from dtl_dist.store.transaction import Record, digest, read_header, write_group
 
 NODE_COLUMNS = {"node_x": 0, "node_y": 1}  # UGRID wants each coordinate of a 2-D mesh on its own
-_COLUMNS_OF = {"points": "axis", "simplices": "corner", "psi": "field", "observed": "field"}
+_COLUMNS_OF = {"points": "axis", "simplices": "corner", "psi": "field", "observed": "field", "edges": "end"}
 
 
 def path_of(name: str) -> str:
-    return f"tiles/{name}" if name.startswith("halo_") or name == "hull" else name
+    return f"tiles/{name}" if name.startswith(("halo_", "ring_")) or name == "hull" else name
 
 
 def rows_of(name: str) -> str:
@@ -41,14 +41,14 @@ def _ugrid_attributes(name: str) -> Record:
 
 def create_arrays(target: Location, layout: Layout, names: list[str], fields: int) -> dict[str, dict[str, int]]:
     """Create the empty arrays. Returns the rows per chunk of each, and a checksum of its metadata."""
-    widths = {"axis": layout.p, "corner": layout.p + 1, "field": fields}
-    types = {"hull": np.uint8, "simplices": index_type(layout), "vertices": index_type(layout)}
+    widths = {"axis": layout.p, "corner": layout.p + 1, "field": fields, "end": 2}
+    types = {"hull": np.uint8, "simplices": index_type(layout), "vertices": index_type(layout), "edges": np.int32}
     planar = layout.p == 2
     write_group(target / "tiles", {})
     created = {}
     for name in [*names, *(NODE_COLUMNS if planar else ())]:
-        column = _COLUMNS_OF.get(name.removeprefix("halo_"))
-        dtype = types.get(name.removeprefix("halo_"), np.float64)
+        column = _COLUMNS_OF.get(name.rpartition("_")[2])
+        dtype = types.get(name.rpartition("_")[2], np.float64)
         shape = (layout.total(rows_of(name)), *([widths[column]] if column else []))
         dimensions = (rows_of(name), *([column] if column else []))
         array = arrays.create(

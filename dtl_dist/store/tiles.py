@@ -25,7 +25,15 @@ MESH_ARRAYS = {
     "halo_hull": "halo_simplex",
 }
 VALUE_ARRAYS = {"psi": "vertex", "observed": "vertex", "halo_psi": "halo_vertex"}
-ROWS_OF = MESH_ARRAYS | VALUE_ARRAYS
+RING_ARRAYS = {
+    "halo_observed": "halo_vertex",
+    "ring_vertices": "ring_vertex",
+    "ring_points": "ring_vertex",
+    "ring_psi": "ring_vertex",
+    "ring_observed": "ring_vertex",
+    "ring_edges": "ring_edge",
+}
+ROWS_OF = MESH_ARRAYS | VALUE_ARRAYS | RING_ARRAYS
 FINEST = "level0"  # the workspace folder of the mesh of the data itself
 
 
@@ -89,9 +97,13 @@ class Tiles(ABC):
             return own
         return np.concatenate([own, self.read(f"halo_{name}", tile)])
 
-    def at_halo(self, name: str, tile: int, width: int) -> Array:
-        """The rows of a vertex array at the tile's halo vertices, read from the tiles that own them."""
-        ids = self.read("halo_vertices", tile)
+    def with_rings(self, name: str, tile: int) -> Array:
+        if not self.layout.counts["ring_vertex"][tile]:
+            return self.with_halo(name, tile)
+        return np.concatenate([self.with_halo(name, tile), self.read(f"ring_{name}", tile)])
+
+    def at(self, name: str, ids: Array, width: int) -> Array:
+        """The rows of a vertex array at these vertices, read from the tiles that own them."""
         owners = self.layout.owner(ids)
         values = np.empty((len(ids), width))
         for other in np.unique(owners).tolist():
@@ -133,4 +145,6 @@ class WorkTiles(Tiles):
 def _bundle_of(name: str) -> str:
     if name == "points":
         return "sites"
+    if name in RING_ARRAYS:
+        return "rings"
     return "mesh" if name in MESH_ARRAYS else name

@@ -15,7 +15,7 @@ from dtl_dist.store.lease import Lease
 from dtl_dist.store.location import Location
 from dtl_dist.store.workspace import FolderSpace, checksum
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # version 1 is version 2 without the rings, and is read by the same code
 WORK = ".dtl-work"
 _NEXT = f"{WORK}/next"
 _KEY = "dtl"
@@ -56,9 +56,13 @@ def read_header(location: Location) -> tuple[Location, Record]:
         raise StoreError(
             f"{location} has format_version {version}, newer than this dtl-dist reads ({FORMAT_VERSION}): upgrade it"
         )
-    if version != FORMAT_VERSION or attributes.get("checksum") != digest(attributes[_KEY]):
+    if version not in range(1, FORMAT_VERSION + 1) or attributes.get("checksum") != digest(attributes[_KEY]):
         raise DamagedStoreError(f"{location}/zarr.json fails its checksum")
     return location, attributes[_KEY]
+
+
+def format_version(location: Location) -> int:
+    return int((_attributes(read_header(location)[0]) or {})["format_version"])
 
 
 def finished_header(location: Location) -> Record | None:

@@ -30,15 +30,10 @@ def test_fit_shows_progress_and_equals_python(folder, dtl_command):
     assert not folder.out and all(stage in folder.err for stage in ("read", "partition", "stitch", "fit", "store"))
     assert np.array_equal(dtl.load("model").predict(X), dtl.DTLRegressor(lam=3).fit(X, Y).predict(X))
     facts = json.loads(dtl_command("info", "model", "--json").out)
-    assert (facts["vertices"], facts["lam"], facts["features"], facts["format_version"]) == (
-        600,
-        3,
-        ["x", "y"],
-        1,
-    )
-    assert "vertices         600" in dtl_command("info", "model").out and dtl_command("check", "model").out.startswith(
-        "ok"
-    )
+    assert (facts["vertices"], facts["lam"], facts["features"]) == (600, 3, ["x", "y"])
+    assert facts["format_version"] == 2
+    assert "vertices         600" in dtl_command("info", "model").out
+    assert dtl_command("check", "model").out.startswith("ok")
 
 
 def test_every_estimator_parameter_is_a_flag_and_a_key():

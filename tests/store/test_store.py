@@ -100,7 +100,7 @@ def test_damage_is_named_and_never_predicted_from(store, chunk, damage, words, d
 @pytest.mark.parametrize(
     ("file", "old", "new", "words"),
     [
-        ("zarr.json", '"format_version": 1', '"format_version": 2', "format_version 2, newer"),
+        ("zarr.json", '"format_version": 2', '"format_version": 3', "format_version 3, newer"),
         ("zarr.json", '"lam": 10.0', '"lam": 11.0', "fails its checksum"),
         ("zarr.json", "}", "", "damaged"),
         ("psi/zarr.json", "1500", "1400", "psi/zarr.json fails its checksum"),

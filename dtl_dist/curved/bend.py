@@ -1,0 +1,239 @@
+"""How far the curved surface is from the flat one.
+
+A patch *bends* a simplex by its own distance from the plane through its values at the corners. The bends of the
+corners' patches are blended by the barycentric weights. So the surface is continuous, passes through Ψ, and leaves
+planes alone.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property, reduce
+
+import numpy as np
+
+from dtl_dist.curved.graph import Graph, Members
+from dtl_dist.curved.lanes import WIDTH, load, spread, store
+from dtl_dist.curved.patches import TINY, Kernel, Patches, solve, variogram
+from dtl_dist.geometry.barycentric import corner_weights
+from dtl_dist.jit.compiled import Array, kernel, pointer, stack
+
+_BATCH = 1 << 16  # queries times fields, whose patches are held at a time
+# In spacings from the corners: up to the first a query is among the sites, and from the second on in a gap.
+_NEAR = 1.25
+_FAR = 3.5
+
+
+@dataclass(frozen=True)
+class Places:
+    """Queries in their simplices. Corners are in the order of their coordinates, so sums do not depend on tiles."""
+
+    queries: Array
+    corners: Array  # (queries, p + 1)
+    weights: Array  # (queries, p + 1)
+
+    @classmethod
+    def of(cls, points: Array, simplices: Array, queries: Array, found: Array) -> Places:
+        corners, weights = corner_weights(points, simplices, queries, found)
+        return cls(queries, corners, weights)
+
+    def take(self, rows: Array | slice) -> Places:
+        return Places(self.queries[rows], self.corners[rows], self.weights[rows])
+
+    def blend(self, values: Array) -> Array:
+        """(queries, ...) from values at each query's corners, (queries, p + 1, ...)."""
+        weights = np.expand_dims(self.weights, tuple(range(2, values.ndim)))
+        return reduce(np.add, (weights[:, k] * values[:, k] for k in range(weights.shape[1])))
+
+    def distances(self, points: Array) -> Array:
+        """(queries, p + 1), to the corners."""
+        return lengths(points.take(self.corners, axis=0) - self.queries[:, None])
+
+
+def lengths(vectors: Array) -> Array:
+    return np.sqrt(reduce(np.add, (vectors[..., axis] ** 2 for axis in range(vectors.shape[-1]))))
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Some of the queries, and the vertices whose patches they need."""
+
+    graph: Graph
+    rows: slice
+    places: Places
+    vertices: Array
+    slots: Array  # (queries, p + 1): where each corner is among those vertices
+
+    @cached_property
+    def members(self) -> Members:
+        return self.graph.members(self.vertices)
+
+
+def batches(graph: Graph, places: Places, fields: int) -> Iterator[Batch]:
+    """Queries in curve order share their patches, so each is solved about once."""
+    size = max(64, _BATCH // fields)
+    slot_of = np.empty(len(graph.points), np.int32)
+    for start in range(0, len(places.queries), size):
+        some = places.take(slice(start, start + size))
+        is_needed = np.zeros(len(graph.points), bool)
+        is_needed[some.corners] = True
+        vertices = np.flatnonzero(is_needed)
+        slot_of[vertices] = np.arange(len(vertices))
+        yield Batch(graph, slice(start, start + size), some, vertices, slot_of.take(some.corners))
+
+
+@kernel
+def _add_bends(
+    points: Array, members: Array, counts: Array, coefficients: Array, ranges: Array, queries: Array, corners: Array,
+    weights: Array, slots: Array, spacing: float, reach: float, out: Array,
+) -> None:  # fmt: skip
+    """The lanes are the places where a patch is needed: the corners, and then the query."""
+    data = pointer(points)
+    p = points.shape[1]
+    groups = (p + 2 + WIDTH - 1) // WIDTH
+    targets = stack(48, np.float64)
+    gammas = stack(512, np.float64)
+    sums = stack(8, np.float64)
+    shrink = spread(1 / spacing)
+    for row in range(len(queries)):
+        for axis in range(p):
+            for k in range(groups * WIDTH):
+                targets[axis * 8 + k] = points[corners[row, k], axis] if k <= p else queries[row, axis]
+        for corner in range(p + 1):
+            patch = slots[row, corner]
+            count = counts[patch]
+            sites = pointer(members[patch])
+            for group in range(groups):
+                for i in range(count):
+                    squared = spread(0.0)
+                    for axis in range(p):
+                        step = (load(targets, 2 * axis + group) - spread(data[sites[i] * p + axis])) * shrink
+                        squared += step * step
+                    store(gammas, group * 64 + i, variogram(squared, reach))
+            for field in range(out.shape[1]):
+                factors = pointer(coefficients[patch, field])
+                for group in range(groups):
+                    total = spread(0.0)
+                    for i in range(count):
+                        total += spread(factors[i]) * load(gammas, group * 64 + i)
+                    store(sums, group, total)
+                bend = 0.0
+                for k in range(p + 1):
+                    bend += weights[row, k] * (sums[k] - sums[p + 1])
+                # Two close sites that disagree could throw the patch far beyond anything that was observed.
+                limit = ranges[patch, field]
+                out[row, field] += weights[row, corner] * (min(max(bend, -limit), limit) if np.isfinite(bend) else 0.0)
+
+
+def bends(graph: Graph, values: Array, places: Places, spacing: float, kernels: Sequence[Kernel]) -> Array:
+    """(kernels, queries, fields), of values at the graph's points."""
+    out = np.zeros((len(kernels), len(places.queries), values.shape[1]))
+    for batch in batches(graph, places, values.shape[1]):
+        members = batch.members
+        some = batch.places
+        for each, bent in zip(kernels, out, strict=True):
+            patches = solve(graph.points, values, members, spacing, each)
+            _add_bends(
+                graph.points, members.sites, members.counts, patches.coefficients, patches.ranges, some.queries,
+                some.corners, some.weights, batch.slots, spacing, float(each.reach), bent[batch.rows],
+            )  # fmt: skip
+    return out
+
+
+def _patch_at(batch: Batch, patches: Patches, corner: int, at: Array, spacing: float, reach: float) -> list[Array]:
+    """Without its linear part: the value (queries, fields) of a corner's patch, and its gradient (..., p)."""
+    slots = batch.slots[:, corner]
+    value = np.zeros((len(slots), patches.ranges.shape[1]))
+    gradient = np.zeros((*value.shape, at.shape[1]))
+    for member in range(batch.members.counts.max()):
+        steps = (at - batch.graph.points[batch.members.sites[slots, member]]) / spacing
+        r = lengths(steps)
+        factors = (1 + reach) * patches.coefficients[slots, :, member]
+        value -= factors * (r * r / (r + reach + TINY))[:, None]
+        slope = np.where(r > 0, (r + 2 * reach) / (r + reach + TINY) ** 2, 0) / spacing
+        gradient -= factors[:, :, None] * (slope[:, None] * steps)[:, None]
+    return [value, gradient]
+
+
+def _bend_gradients(graph: Graph, values: Array, places: Places, slopes: Array, spacing: float, each: Kernel) -> Array:
+    """(queries, fields, p). ``slopes`` (queries, p + 1, p) are the gradients of the weights."""
+    out = np.zeros((len(places.queries), values.shape[1], graph.points.shape[1]))
+    size = places.corners.shape[1]
+    for batch in batches(graph, places, values.shape[1]):
+        patches = solve(graph.points, values, batch.members, spacing, each)
+        some = batch.places
+        for corner in range(size):
+            bend, gradient = _patch_at(batch, patches, corner, some.queries, spacing, each.reach)
+            here = bend.copy()
+            for k in range(size):
+                there = _patch_at(batch, patches, corner, graph.points[some.corners[:, k]], spacing, each.reach)[0]
+                bend -= some.weights[:, [k]] * there
+                gradient -= (there - here)[:, :, None] * slopes[batch.rows, None, k]
+            limit = patches.ranges[batch.slots[:, corner]]
+            gradient[~(np.abs(bend) <= limit)] = 0
+            out[batch.rows] += some.weights[:, corner, None, None] * gradient
+            out[batch.rows] += np.clip(bend, -limit, limit)[:, :, None] * slopes[batch.rows, None, corner]
+    return out
+
+
+def _way_out(graph: Graph, places: Places, spacing: float) -> Array:
+    """From 0 among the sites to 1 in a gap."""
+    return np.clip((places.blend(places.distances(graph.points)) / spacing - _NEAR) / (_FAR - _NEAR), 0, 1)
+
+
+def gap_shares(graph: Graph, places: Places, spacing: float) -> Array:
+    way = _way_out(graph, places, spacing)
+    return way * way * (3 - 2 * way)
+
+
+@dataclass(frozen=True)
+class Bending:
+    kernel: Kernel
+    share: float  # of its bend that is used, from 0 to 1
+
+    def __str__(self) -> str:
+        return f"share {self.share:g} at reach {self.kernel.reach:g} and nugget {self.kernel.nugget:g}"
+
+
+@dataclass(frozen=True)
+class Curving:
+    """How a model's simplices are bent: in one way among the sites, and in another across gaps."""
+
+    spacing: float
+    near: Bending
+    far: Bending
+
+    def __str__(self) -> str:
+        return f"among the sites, {self.near}; in gaps, {self.far}"
+
+    def _parts(self, graph: Graph, places: Places) -> Iterator[tuple[Kernel, Array, Array, float]]:
+        """Each kernel, the rows that it bends, its share there, and how that grows with the share of the gap."""
+        far = gap_shares(graph, places, self.spacing)
+        for bending, shares, sign in ((self.near, 1 - far, -1), (self.far, far, 1)):
+            rows = np.flatnonzero(shares)
+            if bending.share and len(rows):
+                yield bending.kernel, rows, bending.share * shares[rows], sign * bending.share
+
+    def bend(self, graph: Graph, values: Array, places: Places) -> Array:
+        """(queries, fields), to be added to the flat surface."""
+        out = np.zeros((len(places.queries), values.shape[1]))
+        for each, rows, shares, _ in self._parts(graph, places):
+            some = places if len(rows) == len(out) else places.take(rows)
+            out[rows] += shares[:, None] * bends(graph, values, some, self.spacing, [each])[0]
+        return out
+
+    def bend_gradients(self, graph: Graph, values: Array, places: Places, slopes: Array) -> Array:
+        """(queries, fields, p). ``slopes`` (queries, p + 1, p) are the gradients of the weights."""
+        distances = places.distances(graph.points)[:, :, None]
+        directions = (places.queries[:, None] - graph.points[places.corners]) / (distances + TINY)
+        outwards = places.blend(directions) + reduce(np.add, (distances * slopes).transpose(1, 0, 2))
+        way = _way_out(graph, places, self.spacing)
+        gap_gradients = (6 * way * (1 - way) / (self.spacing * (_FAR - _NEAR)))[:, None] * outwards
+        out = np.zeros((len(places.queries), values.shape[1], graph.points.shape[1]))
+        for each, rows, shares, growth in self._parts(graph, places):
+            some = places.take(rows)
+            out[rows] += shares[:, None, None] * _bend_gradients(graph, values, some, slopes[rows], self.spacing, each)
+            bent = bends(graph, values, some, self.spacing, [each])[0]
+            out[rows] += growth * bent[:, :, None] * gap_gradients[rows, None]
+        return out

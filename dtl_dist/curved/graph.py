@@ -1,0 +1,140 @@
+"""The edges of a mesh, and the sites in two rings around a vertex."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dtl_dist.geometry.rows import group_by, spans
+from dtl_dist.jit.compiled import Array, Pointer, for_kernel, inlined, kernel, pointer, stack
+
+MOST_MEMBERS = {1: 8, 2: 32, 3: 48, 4: 64, 5: 64, 6: 64}  # of a patch, by dimension
+_HUB = 2000  # a second ring is not sought through a vertex with more neighbours, which would be quadratic
+
+
+@kernel
+def _fill_edges(simplices: Array, corners: Array, firsts: Array, stamps: Array, starts: Array, targets: Array) -> None:
+    """``corners[firsts[v]:firsts[v + 1]]`` are the places of vertex v in the flat simplices."""
+    size = simplices.shape[1]
+    count = 0
+    for vertex in range(len(starts) - 1):
+        stamps[vertex] = vertex
+        for place in range(firsts[vertex], firsts[vertex + 1]):
+            row = np.uint32(corners[place]) // np.uint32(size)
+            for k in range(size):
+                other = simplices[row, k]
+                targets[count] = other
+                count += int(stamps[other] != vertex)
+                stamps[other] = vertex
+        starts[vertex + 1] = count
+
+
+@inlined
+def _comes_before(points: Pointer, p: int, a: int, b: int) -> bool:
+    for j in range(p):
+        if points[a * p + j] != points[b * p + j]:
+            return points[a * p + j] < points[b * p + j]
+    return False
+
+
+@inlined
+def _insert(points: Pointer, p: int, members: Pointer, distances: Pointer, low: int, count: int, site: int) -> None:
+    """Put the site in its place from ``low`` on, nearest first. Ties go by coordinates, never by numbering."""
+    distance = 0.0
+    for j in range(p):
+        distance += (points[site * p + j] - points[members[0] * p + j]) ** 2
+    place = count
+    while place > low and distance <= distances[place - 1]:
+        if distance == distances[place - 1] and _comes_before(points, p, members[place - 1], site):
+            break
+        members[place] = members[place - 1]
+        distances[place] = distances[place - 1]
+        place -= 1
+    members[place] = site
+    distances[place] = distance
+
+
+@kernel
+def _fill_members(
+    points: Array, starts: Array, targets: Array, vertices: Array, stamps: Array, members: Array, counts: Array
+) -> None:
+    data = pointer(points)
+    first = pointer(starts)
+    edges = pointer(targets)
+    met = pointer(stamps)
+    p = points.shape[1]
+    most = members.shape[1]
+    found = stack(72, np.int64)
+    distances = stack(72, np.float64)
+    for row in range(len(vertices)):
+        found[0] = vertices[row]
+        met[found[0]] = row + 1
+        count = 1
+        inner = 1  # the vertex and, once it is complete, its first ring
+        slot = 0
+        while slot < inner and count + inner < 2 * most:
+            through = found[slot]
+            if slot == 0 or first[through + 1] - first[through] <= _HUB:
+                for edge in range(first[through], first[through + 1]):
+                    if met[edges[edge]] != row + 1:
+                        met[edges[edge]] = row + 1
+                        _insert(data, p, found, distances, inner, count, edges[edge])
+                        count = min(count + 1, most)
+            if slot == 0:
+                inner = count
+            slot += 1
+        counts[row] = count
+        for slot in range(most):
+            members[row, slot] = found[slot] if slot < count else found[0]
+
+
+@dataclass(frozen=True)
+class Members:
+    """The sites of some patches: the vertex, its first ring, and then the nearest of its second."""
+
+    sites: Array  # (patches, most), padded with the vertex
+    counts: Array
+
+
+@dataclass(frozen=True)
+class Graph:
+    """The neighbours of vertex v are ``targets[starts[v]:starts[v + 1]]``."""
+
+    points: Array
+    starts: Array
+    targets: Array
+
+    @classmethod
+    def of(cls, points: Array, simplices: Array, own: int, edges: Array | None = None) -> Graph:
+        """The first ``own`` vertices have all their simplices here. The others have the directed ``edges``."""
+        corners, firsts = group_by(simplices.ravel(), len(points))
+        starts = np.zeros(own + 1, np.int64)
+        targets = np.empty(firsts[own] * (simplices.shape[1] - 1) + 1, np.int32)  # most is never touched
+        _fill_edges(simplices, corners, firsts, np.full(len(points), -1, np.int32), starts, targets)
+        edges = np.empty((0, 2), np.int32) if edges is None else edges
+        order, others = group_by(edges[:, 0], len(points))
+        targets = np.concatenate([targets[: starts[-1]], edges[order, 1]], dtype=np.int32)
+        return cls(points, np.concatenate([starts, starts[-1] + others[own + 1 :]]), targets)
+
+    def edges_from(self, vertices: Array) -> Array:
+        """(edges, 2): each of these vertices with each of its neighbours."""
+        degrees = self.starts[vertices + 1] - self.starts[vertices]
+        return np.column_stack([np.repeat(vertices, degrees), self.targets[spans(self.starts, vertices)]])
+
+    def members(self, vertices: Array) -> Members:
+        sites = np.empty((len(vertices), MOST_MEMBERS[self.points.shape[1]]), np.int32)
+        counts = np.empty(len(vertices), np.int32)
+        stamps = np.zeros(len(self.points), np.int32)
+        _fill_members(self.points, self.starts, self.targets, for_kernel(vertices, np.int64), stamps, sites, counts)
+        return Members(sites, counts)
+
+    def spacing(self) -> float:
+        """Of the sites along their densest direction: survey lines have that of their samples.
+
+        It comes from each vertex's second shortest edge, and is about the median edge of uniform points in a plane.
+        """
+        step = max(1, len(self.points) // 5000)
+        members = self.members(np.arange(0, len(self.points), step))
+        second = members.sites[np.arange(len(members.counts)), np.minimum(2, members.counts - 1)]
+        return 1.4 * float(np.median(np.linalg.norm(self.points[second] - self.points[::step], axis=1)))

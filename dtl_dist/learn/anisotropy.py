@@ -1,0 +1,64 @@
+"""Learn a scale for each feature, with no mesh: the scales under which sites are best predicted by their neighbours.
+
+The predictor is ordinary kriging with a linear variogram and a nugget, on each site's nearest others.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dtl_dist.jit.compiled import Array
+
+_NEIGHBOURS = 20
+_MOST_SCORED = 1500
+_STEPS = (2.0, 1.0, 0.5, 0.25)  # of the logarithms
+_WIDEST = np.log(1000)  # a scale stays within this factor of the feature's range
+_WORTHWHILE = 0.999
+
+
+def _error(points: Array, values: Array, scored: Array, nugget: float) -> float:
+    from scipy.spatial import KDTree
+
+    count = min(_NEIGHBOURS, len(points) - 1)
+    distances, near = KDTree(points).query(points[scored], np.arange(2, count + 2))
+    unit = np.median(distances[:, 0]) or 1.0
+    offsets = (points[near] - points[scored, None]) / unit
+    system = np.ones((len(scored), count + 1, count + 1))
+    squares = sum((axis[:, :, None] - axis[:, None]) ** 2 for axis in offsets.transpose(2, 0, 1))
+    system[:, :count, :count] = np.sqrt(squares) - nugget * np.eye(count)
+    system[:, count, count] = 0
+    right = np.column_stack([distances / unit, np.ones(len(scored))])
+    weights = np.linalg.solve(system, right[:, :, None])[:, :count]
+    return float(np.mean(((weights * values[near]).sum(axis=1) - values[scored]) ** 2))
+
+
+def learn_scales(points: Array, values: Array) -> Array:
+    """From distinct sites in random order. The scales' geometric mean is that of the ranges."""
+    ranges = np.ptp(points, axis=0)
+    ranges[ranges == 0] = 1  # flat input is refused later, with its own message
+    p = len(ranges)
+    if p == 1 or len(points) < 2 * _NEIGHBOURS:
+        return ranges
+    points = (points - points.min(axis=0)) / ranges
+    values = (values - values.mean(axis=0)) / np.where(values.std(axis=0) > 0, values.std(axis=0), 1)
+    scored = np.arange(min(len(points), _MOST_SCORED))
+
+    def error(logarithms: Array) -> float:  # of the scales, and then of the nugget
+        return _error(points / np.exp(logarithms[:p]), values, scored, 0.3 * np.exp(logarithms[p]))
+
+    # A pattern search: go along each axis for as long as that helps, with ever shorter steps.
+    best = np.zeros(p + 1)
+    least = error(best)
+    for step in _STEPS:
+        for axis in np.tile(np.eye(p + 1), (2, 1)):
+            for direction in (step * axis, -step * axis):
+                start = best
+                while (
+                    np.abs(best + direction).max() <= _WIDEST
+                    and (found := error(best + direction)) < _WORTHWHILE * least
+                ):
+                    best = best + direction
+                    least = found
+                if best is not start:
+                    break
+    return np.asarray(ranges * np.exp(best[:p] - best[:p].mean()))

@@ -1,0 +1,61 @@
+"""A pass over the input before the survey, for a sample from which to learn the features' scales."""
+
+from __future__ import annotations
+
+import numpy as np
+from dask.task_spec import Task
+
+from dtl_dist.geometry.rows import hash_rows
+from dtl_dist.io.source import Batch, Part, Source
+from dtl_dist.learn.anisotropy import learn_scales
+from dtl_dist.runtime.runner import Graph, Runner, unique
+
+_MOST_ROWS = 20_000
+_MOST_FIELDS = 16
+
+
+def _thinned(batches: list[Batch]) -> list[Batch]:
+    """The rows of the sites with the lowest hashes, in that order, so the row order plays no part."""
+    batches = [batch for batch in batches if len(batch.X)]
+    if not batches:
+        return []
+    X = np.concatenate([batch.X for batch in batches])
+    y = np.concatenate([batch.y for batch in batches if batch.y is not None])
+    hashes = hash_rows(X + 0.0)
+    rows = np.flatnonzero(hashes <= np.unique(hashes)[:_MOST_ROWS][-1])
+    return [Batch(X[rows], y[rows])]
+
+
+def _sample(part: Part) -> list[Batch]:
+    """Rows that are not finite are left for the survey to report."""
+    kept: list[Batch] = []
+    for batch in map(Batch.without_weightless, part):
+        if batch.y is not None:
+            y = batch.y[:, :_MOST_FIELDS] if batch.y.ndim == 2 else batch.y.astype(str)
+            is_finite = np.isfinite(np.column_stack([batch.X, y]) if y.ndim == 2 else batch.X).all(axis=1)
+            kept = _thinned([*kept, Batch(batch.X[is_finite], y[is_finite])])
+    return kept
+
+
+def _learn(p: int, *parts: list[Batch]) -> list[float]:
+    for batch in _thinned([batch for part in parts for batch in part]):
+        y = np.asarray(batch.y)
+        if y.ndim == 1:
+            y = (y[:, None] == np.unique(y)[:_MOST_FIELDS]).astype(float)
+        hashes = hash_rows(batch.X + 0.0)
+        order = np.lexsort((*y.T, hashes))
+        _, firsts, counts = np.unique(hashes[order], return_index=True, return_counts=True)
+        means = np.add.reduceat(y[order], firsts) / counts[:, None]
+        return learn_scales(batch.X[order[firsts]], means).tolist()
+    return [1.0] * p
+
+
+def learnt_scales(runner: Runner, source: Source) -> list[float]:
+    runner = runner.here() if source.in_memory else runner
+    name = unique("anisotropy")
+    graph: Graph = {(name, i): Task((name, i), _sample, part) for i, part in enumerate(source.parts)}
+    samples = runner.persist(source.graph | graph, list(graph), "sample for anisotropy") if graph else []
+    try:
+        return runner.compute({name: Task(name, _learn, len(source.features), *samples)}, [name])[0]
+    finally:
+        runner.release(samples)
