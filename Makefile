@@ -9,11 +9,11 @@ demo: .venv/plot.ready
 	$(BIN)/dtl run pipelines/terrain.yaml
 
 test: .venv/test.ready
-	$(BIN)/python tests/warm_up.py 3 2 1
+	$(BIN)/dtl compile --dimensions 1,2,3
 	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow"
 
 test-all: test
-	$(BIN)/python tests/warm_up.py 6 5 4
+	$(BIN)/dtl compile --dimensions 4,5,6
 	$(BIN)/python -m pytest -n 2 --dist loadfile -m slow
 
 # The lowest version of each direct dependency; and the highest of all, on the newest Python that is installed.
@@ -24,7 +24,7 @@ test-oldest test-newest:
 	$(INTERPRETER) -m venv --clear .venv-$@
 	.venv-$@/bin/pip install --quiet uv
 	.venv-$@/bin/uv pip install --quiet --python .venv-$@/bin/python $(RESOLUTION) --editable ".[test]"
-	.venv-$@/bin/python tests/warm_up.py 3 2 1
+	.venv-$@/bin/dtl compile --dimensions 1,2,3
 	.venv-$@/bin/python -m pytest -n 2 --dist loadfile $(TESTS)
 
 test-slurm: .venv/test.ready
@@ -40,7 +40,7 @@ docs: .venv/docs.ready .venv/plot.ready
 	$(BIN)/pdoc --docformat numpy --output-directory output/api dtl_dist dtl_dist.plot dtl_dist.errors
 
 bench: .venv/plot.ready
-	$(BIN)/pip install --quiet --no-compile cgal shull triangle startinpy
+	$(BIN)/pip install --quiet --no-compile cgal shull triangle startinpy gpboost
 	$(BIN)/python benchmarks/speed.py
 
 clean:

@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 import scipy.interpolate
 from cases import DATA, lidar
+from job import choosing, default_job, two_threads
 from measure import clustered, noisy_wave, peak_megabytes, row, timed, uniform
 from scipy.spatial import Delaunay
 
@@ -208,7 +209,8 @@ def start_up():
             against(case, python("-m", "dtl_dist", *arguments), "importing SciPy and pandas", baseline, "")
 
 
-SECTIONS = (uniform_meshes, hard_meshes, high_dimensions, prediction, awkward_inputs, adam_step, memory, start_up)
+SECTIONS = [uniform_meshes, hard_meshes, high_dimensions, prediction, awkward_inputs, adam_step, memory, start_up]
+SECTIONS += [default_job, choosing, two_threads]
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", DataWarning)

@@ -5,7 +5,7 @@ from measure import noisy_wave, timed, uniform
 
 import dtl_dist as dtl
 from dtl_dist.geometry.ordering import bounds, global_order
-from dtl_dist.learn.adam import BETA1, BETA2, Schedule
+from dtl_dist.learn.adam import BETA2, Schedule
 from dtl_dist.learn.curvature import row_width
 from dtl_dist.learn.losses import SQUARED
 from dtl_dist.learn.problem import CpuProblem
@@ -40,7 +40,8 @@ def numpy_step(problem, corners, slopes, weight, state, step):
     turn = -2 * tilt * weight * inverse * (pull - (pull * normals).sum(axis=0) * normals)[:-1]
     forces = np.einsum("kjs,js->ks", slopes, turn)
     gradient = 2 * problem.weight[0] * (psi - problem.target[0]) + lam * scatter([-forces.sum(axis=0), *forces])
-    first, second = BETA1 * first + (1 - BETA1) * gradient, BETA2 * second + (1 - BETA2) * gradient**2
+    first = step.momentum * first + (1 - step.momentum) * gradient
+    second = BETA2 * second + (1 - BETA2) * gradient**2
     floor = step.floor * (2 * problem.weight[0] + lam * tilt**2 * problem.stiffness)
     return psi - step.gain * first / (np.sqrt(second) * step.spread + step.epsilon + floor)
 

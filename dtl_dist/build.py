@@ -34,6 +34,7 @@ def _stages(prepared: Prepared, space: Workspace, lease: Lease | None = None) ->
     job = Job(prepared.runner, space, most_cells, prepared.gpu, lease)
 
     senders = shuffle(job, FINEST, source, survey, "partition")
+    source.forget()
     reducer = RowReducer(settings.duplicates, settings.loss == "absolute")
     if prepared.mesh is None:
         mesh = stitch(job, FINEST, senders, survey.tiling, survey.scale, reducer)

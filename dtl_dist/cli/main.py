@@ -65,7 +65,7 @@ def _parser() -> argparse.ArgumentParser:
     for word, command in COMMANDS.items():
         options = command.options
         positional = command.positional
-        if not positional:
+        if command.is_stage and not positional:
             continue
         sub = commands.add_parser(word, help=command.help, description=command.help)
         for name in positional:

@@ -28,7 +28,7 @@ class Command:
     help: str
     options: dict[str, Option]
     required: tuple[str, ...]
-    positional: tuple[str, ...] = ()  # a command with none is only a stage
+    positional: tuple[str, ...] = ()  # a stage with none is not a subcommand
     is_stage: bool = True
     uses_cluster: bool = False
 
@@ -152,6 +152,13 @@ COMMANDS = {
         _MODEL | {"json": Option(bool, "print JSON")},
         required=("model",),
         positional=("model",),
+        is_stage=False,
+    ),
+    "compile": Command(
+        "warm_up.compile_kernels",
+        "compile the kernels ahead of time, into the cache",
+        {"dimensions": Option(int, "the numbers of features to compile for (default: 2,3)", "positive", many=True)},
+        required=(),
         is_stage=False,
     ),
     "check": Command(

@@ -17,7 +17,8 @@ from dtl_dist.curved.graph import Graph, Members
 from dtl_dist.curved.lanes import WIDTH, load, spread, store
 from dtl_dist.curved.patches import TINY, Kernel, Patches, solve, variogram
 from dtl_dist.geometry.barycentric import corner_weights
-from dtl_dist.jit.compiled import Array, kernel, pointer, stack
+from dtl_dist.geometry.exact import dim_of
+from dtl_dist.jit.compiled import Array, Dim, kernel, pointer, stack
 
 _BATCH = 1 << 16  # queries times fields, whose patches are held at a time
 # In spacings from the corners: up to the first a query is among the sites, and from the second on in a gap.
@@ -86,41 +87,41 @@ def batches(graph: Graph, places: Places, fields: int) -> Iterator[Batch]:
 @kernel
 def _add_bends(
     points: Array, members: Array, counts: Array, coefficients: Array, ranges: Array, queries: Array, corners: Array,
-    weights: Array, slots: Array, spacing: float, reach: float, out: Array,
+    weights: Array, slots: Array, spacing: float, reach: float, out: Array, dim: Dim,
 ) -> None:  # fmt: skip
-    """The lanes are the places where a patch is needed: the corners, and then the query."""
+    """The lanes are a patch's members, of which there is room for a multiple of their number."""
     data = pointer(points)
-    p = points.shape[1]
-    groups = (p + 2 + WIDTH - 1) // WIDTH
-    targets = stack(48, np.float64)
-    gammas = stack(512, np.float64)
-    sums = stack(8, np.float64)
-    shrink = spread(1 / spacing)
+    p = len(dim)
+    most = members.shape[1]
+    offsets = stack(384, np.float64)  # (p, most): of the members from the query, in spacings
+    shares = stack(64, np.float64)  # of each member's coefficient in the bend
+    shrink = 1 / spacing
     for row in range(len(queries)):
-        for axis in range(p):
-            for k in range(groups * WIDTH):
-                targets[axis * 8 + k] = points[corners[row, k], axis] if k <= p else queries[row, axis]
         for corner in range(p + 1):
             patch = slots[row, corner]
             count = counts[patch]
+            groups = (count + WIDTH - 1) // WIDTH
             sites = pointer(members[patch])
+            for axis in range(p):
+                here = queries[row, axis]
+                for i in range(groups * WIDTH):
+                    offsets[axis * most + i] = (data[sites[i] * p + axis] - here) * shrink
             for group in range(groups):
-                for i in range(count):
+                total = spread(0.0)
+                for k in range(p + 2):  # the corners, and then the query
                     squared = spread(0.0)
                     for axis in range(p):
-                        step = (load(targets, 2 * axis + group) - spread(data[sites[i] * p + axis])) * shrink
+                        step = load(offsets, axis * most // WIDTH + group)
+                        if k <= p:
+                            step -= spread((data[corners[row, k] * p + axis] - queries[row, axis]) * shrink)
                         squared += step * step
-                    store(gammas, group * 64 + i, variogram(squared, reach))
+                    total += spread(weights[row, k] if k <= p else -1.0) * variogram(squared, reach)
+                store(shares, group, total)
             for field in range(out.shape[1]):
                 factors = pointer(coefficients[patch, field])
-                for group in range(groups):
-                    total = spread(0.0)
-                    for i in range(count):
-                        total += spread(factors[i]) * load(gammas, group * 64 + i)
-                    store(sums, group, total)
                 bend = 0.0
-                for k in range(p + 1):
-                    bend += weights[row, k] * (sums[k] - sums[p + 1])
+                for i in range(count):
+                    bend += factors[i] * shares[i]
                 # Two close sites that disagree could throw the patch far beyond anything that was observed.
                 limit = ranges[patch, field]
                 out[row, field] += weights[row, corner] * (min(max(bend, -limit), limit) if np.isfinite(bend) else 0.0)
@@ -137,6 +138,7 @@ def bends(graph: Graph, values: Array, places: Places, spacing: float, kernels: 
             _add_bends(
                 graph.points, members.sites, members.counts, patches.coefficients, patches.ranges, some.queries,
                 some.corners, some.weights, batch.slots, spacing, float(each.reach), bent[batch.rows],
+                dim_of(graph.points),
             )  # fmt: skip
     return out
 

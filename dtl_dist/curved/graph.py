@@ -6,8 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dtl_dist.geometry.exact import dim_of
 from dtl_dist.geometry.rows import group_by, spans
-from dtl_dist.jit.compiled import Array, Pointer, for_kernel, inlined, kernel, pointer, stack
+from dtl_dist.jit.compiled import Array, Dim, Pointer, for_kernel, inlined, kernel, pointer, stack
 
 MOST_MEMBERS = {1: 8, 2: 32, 3: 48, 4: 64, 5: 64, 6: 64}  # of a patch, by dimension
 _HUB = 2000  # a second ring is not sought through a vertex with more neighbours, which would be quadratic
@@ -57,13 +58,14 @@ def _insert(points: Pointer, p: int, members: Pointer, distances: Pointer, low: 
 
 @kernel
 def _fill_members(
-    points: Array, starts: Array, targets: Array, vertices: Array, stamps: Array, members: Array, counts: Array
-) -> None:
+    points: Array, starts: Array, targets: Array, vertices: Array, stamps: Array, members: Array, counts: Array,
+    dim: Dim,
+) -> None:  # fmt: skip
     data = pointer(points)
     first = pointer(starts)
     edges = pointer(targets)
     met = pointer(stamps)
-    p = points.shape[1]
+    p = len(dim)
     most = members.shape[1]
     found = stack(72, np.int64)
     distances = stack(72, np.float64)
@@ -126,7 +128,8 @@ class Graph:
         sites = np.empty((len(vertices), MOST_MEMBERS[self.points.shape[1]]), np.int32)
         counts = np.empty(len(vertices), np.int32)
         stamps = np.zeros(len(self.points), np.int32)
-        _fill_members(self.points, self.starts, self.targets, for_kernel(vertices, np.int64), stamps, sites, counts)
+        vertices = for_kernel(vertices, np.int64)
+        _fill_members(self.points, self.starts, self.targets, vertices, stamps, sites, counts, dim_of(self.points))
         return Members(sites, counts)
 
     def spacing(self) -> float:

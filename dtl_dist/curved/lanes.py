@@ -1,4 +1,4 @@
-"""Four doubles as one value in a kernel. Each lane rounds exactly as scalar code would."""
+"""Eight doubles as one value in a kernel. Each lane rounds exactly as scalar code would."""
 
 import operator
 from collections.abc import Callable
@@ -13,7 +13,7 @@ from numba.extending import lower_builtin, models, register_model, type_callable
 from dtl_dist.jit.compiled import Lowering, primitive
 from dtl_dist.jit.emit import Float
 
-WIDTH = 4
+WIDTH = 8
 Lanes = Any  # as annotations name it; Python never sees such a value
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 

@@ -3,7 +3,7 @@
 Its variogram is γ(r) = (1 + c) r² / (r + c), with r in spacings. That is a cubic spline's well within the *reach* c,
 and linear beyond. It is a mixture of the variograms r - c + c exp(-r / c), so it is valid in every dimension.
 
-Taking differences from the vertex itself makes the system positive definite. Four patches are solved at once, a
+Taking differences from the vertex itself makes the system positive definite. Eight patches are solved at once, a
 lane each; a short one is padded with rows of the identity, which changes none of its bits.
 """
 
@@ -15,7 +15,8 @@ import numpy as np
 
 from dtl_dist.curved.graph import Members
 from dtl_dist.curved.lanes import WIDTH, Lanes, inverse_root_above, load, root, spread, store
-from dtl_dist.jit.compiled import Array, Pointer, for_kernel, helper, inlined, kernel, pointer
+from dtl_dist.geometry.exact import dim_of
+from dtl_dist.jit.compiled import Array, Dim, Pointer, for_kernel, helper, inlined, kernel, pointer
 
 TINY = 1e-150  # keeps 0 / 0 out of the variogram
 _LOST_PIVOT = 1e-11  # of its diagonal entry: the site adds nothing that rounding has not swamped, and is left out
@@ -56,9 +57,10 @@ def _dot(left: Pointer, a: int, right: Pointer, b: int, count: int) -> Lanes:
 
 
 @helper
-def _factorise(offsets: Pointer, present: Pointer, n: int, p: int, reach: float, nugget: float, factor: Pointer,
-               to_vertex: Pointer) -> None:  # fmt: skip
+def _factorise(offsets: Pointer, present: Pointer, n: int, reach: float, nugget: float, factor: Pointer,
+               to_vertex: Pointer, dim: Dim) -> None:  # fmt: skip
     """Cholesky's factor, row by row in an n x n table, with the inverses of its diagonal."""
+    p = len(dim)
     for i in range(n):
         squared = spread(0.0)
         for axis in range(p):
@@ -109,10 +111,10 @@ def _length(columns: Pointer, start: int, n: int) -> Lanes:
 @kernel
 def _solve(
     points: Array, values: Array, members: Array, counts: Array, order: Array, spacing: float, reach: float,
-    nugget: float, scratch: Array, coefficients: Array, ranges: Array, roughness: Array,
+    nugget: float, scratch: Array, coefficients: Array, ranges: Array, roughness: Array, dim: Dim,
 ) -> None:  # fmt: skip
     """``order`` lists the patches by size, and is a multiple of the lanes long."""
-    p = points.shape[1]
+    p = len(dim)
     factor = pointer(scratch[0])
     columns = pointer(scratch[1])  # the p offsets, and then one field's values
     present = pointer(scratch[2])
@@ -126,7 +128,7 @@ def _solve(
                 for axis in range(p):
                     offset = points[members[patch, i + 1], axis] - points[members[patch, 0], axis]
                     columns[(axis * n + i) * WIDTH + lane] = offset / spacing
-        _factorise(columns, present, n, p, reach, nugget, factor, spare)
+        _factorise(columns, present, n, reach, nugget, factor, spare, dim)
         for axis in range(p):
             before = _whiten(factor, n, columns, axis)
             scale = inverse_root_above(_length(columns, axis * n, n), before * spread(_LOST_DIRECTION))
@@ -167,9 +169,11 @@ def solve(points: Array, values: Array, members: Members, spacing: float, kernel
     order = np.argsort(members.counts.astype(np.uint8), kind="stable")
     order = np.concatenate([order, np.repeat(order[-1:], -count % WIDTH)])
     patches = Patches(np.zeros((count, fields, most)), np.empty((count, fields)), np.empty((count, fields)))
-    scratch = np.empty((4, most * most * WIDTH))
+    room = np.empty((4 * most * most + 1) * WIDTH)
+    skip = -room.ctypes.data % 64 // 8  # lanes that straddle two cache lines cost double
+    scratch = room[skip : skip - WIDTH].reshape(4, -1)
     _solve(
         points, for_kernel(values), members.sites, members.counts, order, spacing, float(kernel.reach),
-        float(kernel.nugget), scratch, patches.coefficients, patches.ranges, patches.roughness,
+        float(kernel.nugget), scratch, patches.coefficients, patches.ranges, patches.roughness, dim_of(points),
     )  # fmt: skip
     return patches

@@ -118,9 +118,10 @@ def _choose_on_finest(
     everywhere = psi + trials.fit(choice.lam, trials.blocks, "blocks")
     curving = None
     if settings.may_curve:
-        near = (
-            surfaces.near(psi, fitted) if near is None else surfaces.score_near(psi, fitted, [near.bending.kernel])[0]
-        )
+        if near is None:
+            near = surfaces.near(psi, fitted)
+        else:
+            (near,) = surfaces.score_near(psi, fitted, [near.bending.kernel])
         curving = Curving(trials.spacing, near.bending, surfaces.far(near.bending, everywhere, fitted))
         if not (curving.near.share or curving.far.share):
             curving = None

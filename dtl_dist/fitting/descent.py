@@ -12,7 +12,6 @@ from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import reduce
-from typing import Any
 
 import dask.config
 import msgspec
@@ -28,6 +27,7 @@ from dtl_dist.learn.losses import LOSS_CODES
 from dtl_dist.learn.objective import Objective
 from dtl_dist.learn.observations import Observations
 from dtl_dist.learn.problem import CpuProblem, DeviceArray, Problem
+from dtl_dist.learn.stencil import build_stencil
 from dtl_dist.runtime.job import Job
 from dtl_dist.runtime.runner import Graph, Handle, Runner, progress, unique
 from dtl_dist.store.tiles import FINEST, WorkTiles
@@ -68,11 +68,11 @@ def _place(descent: Descent, tile: int) -> Problem:
     space = descent.tiles.space
     key = descent.tiles.key("problem", tile)
     objective = descent.objective
-    stencil: dict[str, Any] = space.get_part(key, ProblemPart.STENCIL)
+    mesh = space.get_part(key, ProblemPart.MESH)
     observations = Observations(**space.get_part(key, ProblemPart.OBSERVATIONS))
     wiring = space.get_part(key, ProblemPart.WIRING)
     if descent.subsets != [0]:
-        observations = objective.in_subsets(observations, space.get_part(key, ProblemPart.POINTS)["points"])
+        observations = objective.in_subsets(observations, mesh["points"])
     if observations.rows is None:
         target = np.concatenate([objective.normalised(observations.value[:, subset]).T for subset in descent.subsets])
     else:
@@ -80,8 +80,13 @@ def _place(descent: Descent, tile: int) -> Problem:
     rows = len(observations.weight) if objective.loss == "absolute" else 0
     places = [wiring[name] for name in wiring if name.startswith("places")]
     vertices = np.split(wiring["imported"], np.cumsum([len(array) for array in places[:-1]], dtype=int))
+    stencil = build_stencil(mesh["points"], mesh["simplices"], objective.weighted, observations.members)
     problem = CpuProblem(
-        **stencil,
+        corners=stencil.corners,
+        slopes=stencil.slopes,
+        coefficient=stencil.coefficient,
+        stiffness=stencil.stiffness,
+        ceiling=np.array([stencil.ceiling[wiring["own"]].sum()]),
         own=wiring["own"],
         exports=wiring["exports"],
         imports=list(zip(places, vertices, strict=False)),

@@ -23,6 +23,9 @@ from dtl_dist.settings import Settings
 from dtl_dist.store.tiles import WorkTiles
 
 _MEDIAN_JUMP = 0.954  # of the difference of two standard normal values
+_GENTLE = 80  # up to this stiffness, λ smooths over three spacings at most
+_MOST_CROWDING = 25  # see Level; uniform random points in a plane have 12
+_FEWEST_UNCOARSENED = 200_000  # sites; below that, the coarse levels cost next to nothing
 
 
 @dataclass(frozen=True)
@@ -40,6 +43,7 @@ class Fitter:
     objective: Objective
     settings: Settings
     mean_weight: float = 1.0
+    least_weight: float = 1.0
 
     @property
     def levels(self) -> list[Level]:
@@ -50,21 +54,28 @@ class Fitter:
         unit = float(f"{self.mean_weight:.3g}") * float(np.mean(self.objective.loss_unit))
         return lam / unit * (self.levels[depth].sites / self.levels[0].sites) ** (4 / self.levels[0].tiles.layout.p)
 
-    def schedule(self, steps: int | None = None, from_data: bool = False) -> Schedule:
+    def is_gentle(self, stiffness: float) -> bool:
+        """Whether the finest level is so well conditioned that a few dozen steps settle it."""
+        is_quadratic = self.objective.weighted and self.objective.loss == "squared"
+        return is_quadratic and stiffness * self.mean_weight <= _GENTLE * self.least_weight
+
+    def schedule(self, is_gentle: bool, steps: int | None = None, from_data: bool = False) -> Schedule:
         settings = self.settings
         if steps is None:
             steps = settings.max_iter or (400 if self.objective.weighted else 3000)
         if self.objective.weighted:  # the floor keeps steps stable, so the rate need only cross the data's range
-            rate = max(1.0, 0.1 * float(self.objective.spread.max()))
-            return Schedule(steps, settings.learning_rate or rate, 0.02, 25)
+            rate = settings.learning_rate or max(1.0, 0.1 * float(self.objective.spread.max()))
+            # Errors die no faster than the momentum does, so a gentle fit takes less of it.
+            return Schedule(steps, rate, 0.02, 10, 0.72) if is_gentle else Schedule(steps, rate, 0.02, 25)
         # Slivers make the paper's penalty too rough for the floor to help: plain Adam, annealed further.
         rate = 0.5 if from_data else 0.02
         return Schedule(steps, settings.learning_rate or rate, 1e-4 / rate, np.inf)
 
-    def tolerance(self, depth: int) -> float:
-        """A coarse site averages many, so its value is worth more digits."""
-        default = 1e-3 if self.objective.weighted else 2e-5
-        tol = default if self.settings.tol is None else self.settings.tol
+    def tolerance(self, lam: float, depth: int) -> float:
+        """What is left should be small beside the statistical error, which is less the more sites are averaged."""
+        tol = self.settings.tol
+        if tol is None:
+            tol = 2e-3 if self.is_gentle(self.stiffness(lam, 0)) else 1e-3 if self.objective.weighted else 2e-5
         return tol * math.sqrt(self.levels[depth].sites / self.levels[0].sites)
 
     def run(
@@ -79,7 +90,7 @@ class Fitter:
             subsets,
             lam,
             schedule,
-            self.tolerance(depth),
+            self.tolerance(lam, depth),
             start,
             self.job.gpu,
         )
@@ -92,18 +103,23 @@ class Fitter:
 
     def fit(self, lam: float) -> tuple[str, list[LevelResult]]:
         """The name of the result, and the record of each level that led to it, coarsest first."""
+        is_gentle = self.is_gentle(self.stiffness(lam, 0))
 
         def solve(name: str, depth: int, start: starts.Start) -> LevelResult:
             sites = self.levels[depth].sites
             label = f"fit {sites:,} sites" if depth == 0 or sites > 100_000 else None
-            schedule = self.schedule(from_data=start is starts.data)
+            schedule = self.schedule(is_gentle, from_data=start is starts.data)
             reports = self.run(name, depth, lam, [0], start, schedule, label)
-            return LevelResult(depth, sites, reports, reports[-1].step <= self.tolerance(depth))
+            return LevelResult(depth, sites, reports, reports[-1].step <= self.tolerance(lam, depth))
 
         def reached(record: LevelResult) -> float:
             last = record.reports[-1]
             return float(f"{last.loss + lam * last.penalty:.6g}")  # the last digits depend on the tiling
 
+        # Where sites crowd, noise tilts the simplices until the penalty saturates: only a coarse start smooths that.
+        finest = self.levels[0]
+        if is_gentle and finest.sites > _FEWEST_UNCOARSENED and finest.crowding < _MOST_CROWDING:
+            return "fit/0", [solve("fit", 0, starts.data)]
         with progress("coarsen", 1) as advance:
             count = len(self.pyramid.complete())
             advance(1)
@@ -123,7 +139,7 @@ def prepare_fit(job: Job, tiles: WorkTiles, survey: Survey, settings: Settings, 
     low, high = np.outer([-1.0, 1.0], np.ones(fields)) if survey.target_range is None else survey.target_range
     ranges = np.where(high > low, high - low, 1.0)
     weighted = settings.curvature == "weighted"
-    finest = prepare_level(job, tiles, weighted, ranges, "halos")
+    finest = prepare_level(job, tiles, ranges, "halos")
     noise: Array = np.ones(fields) if settings.classify else finest.medians[FIRST_JUMP:] * ranges / _MEDIAN_JUMP
     objective = Objective(
         settings.loss,
@@ -135,4 +151,5 @@ def prepare_fit(job: Job, tiles: WorkTiles, survey: Survey, settings: Settings, 
         finest.medians[HEIGHT] * extent,
         HoldOut(tiles.layout.box[0], []),
     )
-    return Fitter(job, Pyramid(job, [finest], objective, survey.tile_size), objective, settings, survey.mean_weight)
+    pyramid = Pyramid(job, [finest], objective, survey.tile_size)
+    return Fitter(job, pyramid, objective, settings, survey.mean_weight, survey.least_weight)

@@ -17,10 +17,10 @@ from dtl_dist.geometry.rows import find_rows, touching
 from dtl_dist.geometry.seams import Piece
 from dtl_dist.jit.compiled import Array
 from dtl_dist.learn.observations import Observations
-from dtl_dist.learn.scales import Histogram, histogram, medians
-from dtl_dist.learn.stencil import build_stencil, canonical_simplices
+from dtl_dist.learn.scales import EDGE, Histogram, histogram, quantiles
+from dtl_dist.learn.stencil import canonical_simplices
 from dtl_dist.runtime.job import Job
-from dtl_dist.store.tiles import WorkTiles
+from dtl_dist.store.tiles import Layout, WorkTiles
 
 
 class BorderPart(IntEnum):
@@ -34,10 +34,9 @@ class BorderPart(IntEnum):
 class ProblemPart(IntEnum):
     """The parts of the bundle from which the Adam loop sets up a tile."""
 
-    STENCIL = 0
+    MESH = 0  # the stencil is twice its size, so it is worked out where it is used
     OBSERVATIONS = 1
     WIRING = 2
-    POINTS = 3
 
 
 @dataclass(frozen=True)
@@ -45,6 +44,7 @@ class _PreparedTile:
     neighbours: list[int]
     histogram: Histogram
     exports: int
+    rings: int
 
 
 @dataclass
@@ -55,6 +55,7 @@ class Level:
     neighbours: list[list[int]]
     steps_per_exchange: int
     medians: Array  # see learn.scales
+    crowding: float  # the median edge over one of the shortest
     halo_values: int  # vertices that tiles export, in all
 
     @property
@@ -125,7 +126,7 @@ def _grow(tiles: WorkTiles, stars: Piece, patch: Patch, rings: int) -> Piece:
     return Piece(outer.keys, outer.points, rows[once], outer.hull[once])
 
 
-def _prepare(tile: int, tiles: WorkTiles, rings: int, weighted: bool, ranges: Array) -> _PreparedTile:
+def _prepare(tile: int, tiles: WorkTiles, rings: int, ranges: Array) -> _PreparedTile:
     patch = tiles.patch(tile)
     layout = tiles.layout
     space = tiles.space
@@ -161,36 +162,50 @@ def _prepare(tile: int, tiles: WorkTiles, rings: int, weighted: bool, ranges: Ar
     points = points.take(order, axis=0)
     simplices = canonical_simplices(simplices, rank)
     local = Observations.concatenate(observations).take(order)
-    stencil = build_stencil(points, simplices, weighted, local.members)
     wiring = {"own": rank[:own], "exports": rank[exports], "imported": rank[own:]}
     wiring |= {f"places{i}": array for i, array in enumerate(places)}
-    geometry = vars(stencil) | {"ceiling": np.array([stencil.ceiling[rank[:own]].sum()])}
     space.put_parts(
         tiles.key("problem", tile),
         {
-            ProblemPart.STENCIL: geometry,
+            ProblemPart.MESH: {"points": points, "simplices": simplices},
             ProblemPart.OBSERVATIONS: local.arrays(),
             ProblemPart.WIRING: wiring,
-            ProblemPart.POINTS: {"points": points},
         },
     )
     extent = float(np.ptp(layout.box, axis=0).max())
-    sizes = histogram(points, simplices, stencil.slopes, order < own, local.value, local.weight, extent, ranges)
-    return _PreparedTile(neighbours, sizes, len(exports))
+    sizes = histogram(points, simplices, order < own, local.value, local.weight, extent, ranges)
+    return _PreparedTile(neighbours, sizes, len(exports), rings)
 
 
-def prepare_level(job: Job, tiles: WorkTiles, weighted: bool, ranges: Array, label: str | None = None) -> Level:
-    """Store each tile's stencil, observations and halo wiring. ``ranges`` are those of the fields to measure."""
+def _steps_per_exchange(job: Job, layout: Layout) -> int:
+    """A deep halo saves tasks, which are dear on a cluster, and costs a share of a tile that shrinks with its size."""
+    if len(layout.tiles) == 1:
+        return 1000
+    if layout.p != 2:
+        return 20 if layout.p == 1 else 1
+    if job.runner.client is None:
+        return 2
+    return 10 if layout.total("vertex") > 1_500_000 * len(layout.tiles) else 5
+
+
+def prepare_level(job: Job, tiles: WorkTiles, ranges: Array, label: str | None = None) -> Level:
+    """Store each tile's mesh, observations and halo wiring. ``ranges`` are those of the fields to measure."""
     count = len(tiles.layout.tiles)
-    steps = 1000 if count == 1 else {1: 20, 2: 5}.get(tiles.layout.p, 1)
 
     def stage() -> list[_PreparedTile]:
+        rings = 2 * _steps_per_exchange(job, tiles.layout)
         if count > 1:
-            job.runner.each(None, _share_border, count, tiles, 2 * steps)
-        return job.runner.each(label, _prepare, count, tiles, 2 * steps, weighted, ranges)
+            job.runner.each(None, _share_border, count, tiles, rings)
+        return job.runner.each(label, _prepare, count, tiles, rings, ranges)
 
     records = job.once(f"{tiles.name}/prepare", list[_PreparedTile], stage)
     job.space.drop(f"{tiles.name}/border")
-    typical = medians([record.histogram for record in records], len(ranges))
-    neighbours = [record.neighbours for record in records]
-    return Level(tiles, neighbours, steps, typical, sum(record.exports for record in records))
+    medians, shortest = (quantiles([each.histogram for each in records], len(ranges), share) for share in (0.5, 0.003))
+    return Level(
+        tiles=tiles,
+        neighbours=[record.neighbours for record in records],
+        steps_per_exchange=records[0].rings // 2,
+        medians=medians,
+        crowding=float(medians[EDGE] / shortest[EDGE]),
+        halo_values=sum(record.exports for record in records),
+    )

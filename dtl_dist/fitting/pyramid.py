@@ -132,7 +132,7 @@ def _coarsen(job: Job, fine: Level, name: str, objective: Objective, tile_size: 
     tiles = stitch(job, name, thinned.centroids.senders, tiling, [1.0] * layout.p, _already_pooled, show=False).tiles
     lattice = Lattice(layout.box[0], np.array(thinned.cell))
     job.step(f"{name}/link", lambda: job.runner.each(None, _link, len(layout.tiles), fine.tiles, tiles, lattice))
-    return prepare_level(job, tiles, objective.weighted, np.empty(0))
+    return prepare_level(job, tiles, np.empty(0))
 
 
 @dataclass

@@ -58,10 +58,12 @@ class Fold:
     def flat(self, values: Array) -> Array:
         return np.concatenate([each.blend(values[self.kept[each.corners]]) for each in (self.inside, self.outside)])
 
-    def bends(self, values: Array, spacing: float, kernels: Sequence[Kernel]) -> Array:
-        """(kernels, held, columns)."""
-        inside = bends(self.graph, values[self.kept], self.inside, spacing, kernels)
-        return np.pad(inside, ((0, 0), (0, len(self.outside.queries)), (0, 0)))
+    def bends(self, values: Array, spacing: float, kernels: Sequence[Kernel], in_gaps: bool) -> Array:
+        """(kernels, held, columns). With ``in_gaps``, 0 at the sites that are in none."""
+        rows = np.flatnonzero(self.gap_shares(spacing)) if in_gaps else np.arange(len(self.inside.queries))
+        out = np.zeros((len(kernels), len(self.held), values.shape[1]))
+        out[:, rows] = bends(self.graph, values[self.kept], self.inside.take(rows), spacing, kernels)
+        return out
 
     def gap_shares(self, spacing: float) -> Array:
         return np.pad(gap_shares(self.graph, self.inside, spacing), (0, len(self.outside.queries)))

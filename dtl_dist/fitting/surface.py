@@ -40,13 +40,17 @@ class SurfaceSearch:
     trials: Trials
     may_be_flat: bool
 
-    def _bends(self, folds: list[Fold], psi: list[Array], kernels: list[Kernel]) -> list[Predictions]:
+    def _bends(
+        self, folds: list[Fold], psi: list[Array], kernels: list[Kernel], in_gaps: bool = False
+    ) -> list[Predictions]:
         """For each kernel, each fold's bends. Threads share the kernels."""
         runner = self.trials.fitter.job.runner
         shares = [kernels[i :: runner.threads] for i in range(min(runner.threads, len(kernels)))]
 
         def bend(_index: int, some: list[Kernel]) -> dict[Kernel, Predictions]:
-            found = [fold.bends(values, self.trials.spacing, some) for fold, values in zip(folds, psi, strict=True)]
+            found = [
+                fold.bends(values, self.trials.spacing, some, in_gaps) for fold, values in zip(folds, psi, strict=True)
+            ]
             return {kernel: [each[i] for each in found] for i, kernel in enumerate(some)}
 
         by_kernel = {kernel: bent for part in runner.map(None, bend, shares) for kernel, bent in part.items()}
@@ -101,7 +105,7 @@ class SurfaceSearch:
 
         def score(kernels: list[Kernel]) -> list[Scored]:
             scored = []
-            for kernel, bends in zip(kernels, self._bends(folds, psi, kernels), strict=True):
+            for kernel, bends in zip(kernels, self._bends(folds, psi, kernels, in_gaps=True), strict=True):
 
                 def error_at(share: float, bends: Predictions = bends) -> float:
                     moved = [base + share * gap * bent for base, gap, bent in zip(fixed, gaps, bends, strict=True)]

@@ -36,6 +36,7 @@ from dtl_dist.store.workspace import Bundle, MemorySpace
 _STIFF = 1000  # a level with more than this takes no steps
 _WARM = 3  # and one with less starts from an earlier trial
 _STEPS = 40
+_GENTLE_STEPS = 24
 _BLOCK_WIDTHS = (8, 24)  # in spacings, in a plane; other dimensions hold out about as many sites a block
 _GAPS_A_BLOCK = 3
 _BLOCK_SHARE = 1 / 8
@@ -102,7 +103,7 @@ class Trials:
         is_scored = sites.is_scored[find_rows(patch.points.view(np.int64), sites.points.view(np.int64))]
         hold_out = _hold_out(patch.own, p, tiles.layout.box[0], terms.cell, spacing, _usual_gap(patch, is_scored))
         objective = replace(terms.objective, hold_out=hold_out)
-        level = prepare_level(job, tiles, objective.weighted, np.empty(0))
+        level = prepare_level(job, tiles, np.empty(0))
         fitter = Fitter(job, Pyramid(job, [level], objective, patch.own), objective, terms.settings)
         return cls(fitter, terms, patch.points, read_observations(tiles, 0), is_scored, spacing)
 
@@ -156,6 +157,7 @@ class Trials:
         levels = fitter.pyramid.complete()
         power = 4 / self.points.shape[1]
         stiffness = [lam * self.terms.stiffness * (level.sites / levels[0].sites) ** power for level in levels]
+        is_gentle = fitter.is_gentle(stiffness[0])
         tops = self._tops if folds is self.scattered else {}
         top = len(levels) - 1
         if tops:
@@ -165,8 +167,8 @@ class Trials:
             if depth == top < len(levels) - 1:
                 earlier = min((each for each in tops if tops[each] >= depth), key=lambda each: abs(np.log(each / lam)))
                 start = starts.Saved(f"{name}/{earlier}/{depth}")
-            steps = _STEPS if depth == 0 else 2 * _STEPS
-            schedule = fitter.schedule(0 if stiffness[depth] > _STIFF else steps)
+            steps = (_GENTLE_STEPS if is_gentle else _STEPS) * (2 if depth else 1)
+            schedule = fitter.schedule(is_gentle, 0 if stiffness[depth] > _STIFF else steps)
             fitter.run(f"{name}/{lam}", depth, lam, [fold.subset for fold in folds], start, schedule)
         tops[lam] = top
         state = fitter.job.space.array(f"{name}/{lam}/0/0", "state")[:, 0]

@@ -16,6 +16,7 @@ from dtl_dist.model.header import ValidationCurve
 
 _RATIO = 10**0.75  # between neighbouring candidates
 _STRIDE = 3
+_STEEP = 1.05
 _WEAKEST = 0.3  # below this stiffness, a fit is no different from plain interpolation
 _NOT_YET_RISING = 1000  # above it, the error may rise and fall again
 LAST_IN_WINDOWS = 5  # a later candidate smooths over much of a window
@@ -32,19 +33,19 @@ class Search:
     trials: Trials
     last: int
     may_interpolate: bool
-    psi: dict[int, list[Array]] = field(default_factory=dict)  # of each candidate that was tried, by its place
-    errors: dict[int, float] = field(default_factory=dict)
+    psi: dict[float, list[Array]] = field(default_factory=dict)  # of each candidate that was tried, by its place
+    errors: dict[float, float] = field(default_factory=dict)
     plain: float = math.inf  # the error at λ = 0
 
     def lam(self, place: float) -> float:
         return float(_WEAKEST * _RATIO**place / self.trials.terms.stiffness)
 
-    def _try(self, place: int, scorer: Scorer) -> None:
+    def _try(self, place: float, scorer: Scorer) -> None:
         self.psi[place] = self.trials.fit(self.lam(place), self.trials.scattered, "search")
         self.errors[place] = scorer(self.psi[place], True)
 
     @property
-    def best(self) -> int:
+    def best(self) -> float:
         """The strongest of the best."""
         return min(self.errors, key=lambda place: (float(f"{self.errors[place]:.9g}"), -place))
 
@@ -60,6 +61,12 @@ class Search:
     def fill_in(self, scorer: Scorer) -> None:
         while untried := {self.best - 1, self.best + 1} & set(range(self.last + 1)) - self.errors.keys():
             self._try(max(untried), scorer)
+        # A steep curve is lopsided, so a parabola through such long steps misses: halve the one towards its lowest
+        # point. On a shallow curve that would chase the noise.
+        best = self.best
+        is_steep = max(self.errors.get(best + step, 0) for step in (-1, 1)) > _STEEP * self.errors[best]
+        if is_steep and best % 1 == 0 and abs(self._lowest_place() - best) >= 0.2 and not self.interpolates:
+            self._try(best + math.copysign(0.5, self._lowest_place() - best), scorer)
 
     def score_again(self, scorer: Scorer) -> None:
         """By another surface through the same fits."""
@@ -71,16 +78,21 @@ class Search:
     def interpolates(self) -> bool:
         return self.may_interpolate and self.plain <= self.errors[self.best]
 
+    def _lowest_place(self) -> float:
+        """Of the parabola through the best candidate and its neighbours."""
+        places = sorted(self.errors)
+        index = places.index(self.best)
+        if not 0 < index < len(places) - 1:
+            return self.best
+        weaker, best, stronger = places[index - 1 : index + 2]
+        falling = (self.errors[best] - self.errors[weaker]) / (best - weaker)
+        rising = (self.errors[stronger] - self.errors[best]) / (stronger - best)
+        if rising - falling <= 1e-9 * self.errors[best]:
+            return best
+        return round(8 * (weaker + best - falling * (stronger - weaker) / (rising - falling))) / 16
+
     def chosen(self) -> float:
-        """0, or the lowest point of the parabola through the best candidate and its neighbours."""
-        best = self.best
-        if self.interpolates:
-            return 0.0
-        if not {best - 1, best + 1} <= self.errors.keys():
-            return self.lam(best)
-        weaker, middle, stronger = (self.errors[best + step] for step in (-1, 0, 1))
-        bend = weaker - 2 * middle + stronger
-        return self.lam(best + (round(8 * (weaker - stronger) / bend) / 16 if bend > 1e-9 * middle else 0))
+        return 0.0 if self.interpolates else self.lam(self._lowest_place())
 
     def curve(self) -> ValidationCurve:
         places = sorted(self.errors)

@@ -57,22 +57,23 @@ class Sample:
 
 @dataclass(frozen=True)
 class _Centre:
-    rank: int
     point: list[float]
     radius: float  # that holds a window's worth of its own tile's sites
 
 
-def _candidates(tile: int, tiles: WorkTiles, cell: float) -> list[_Centre]:
+def _candidates(tile: int, tiles: WorkTiles, cell: float) -> list[tuple[int, list[float]]]:
+    """The lowest hashes in the tile, each with the first site that has it."""
     points = tiles.sites(tile)
-    count, size = _WINDOWS[tiles.layout.p]
+    count = _WINDOWS[tiles.layout.p][0]
     ranks = hash_rows(np.floor((points - tiles.layout.box[0]) / cell + 0.2360679775))
     lowest = np.unique(np.partition(ranks, min(100 * count, len(ranks) - 1))[: 100 * count + 1])[:count]
-    centres = []
-    for rank in lowest.tolist():
-        point = min(points[ranks == rank].tolist())
-        radius = np.partition(lengths(points - point), size)[size] if len(points) > size else np.inf
-        centres.append(_Centre(rank, point, float(radius)))
-    return centres
+    return [(rank, min(points[ranks == rank].tolist())) for rank in lowest.tolist()]
+
+
+def _with_radius(_index: int, point: list[float], tiles: WorkTiles) -> _Centre:
+    points = tiles.sites(int(tiles.layout.tiling.tile_of(np.array([point]))[0]))
+    size = _WINDOWS[tiles.layout.p][1]
+    return _Centre(point, float(np.partition(lengths(points - point), size)[size]) if len(points) > size else np.inf)
 
 
 def _offer(tile: int, tiles: WorkTiles, centres: list[_Centre], folder: str) -> bool:
@@ -101,8 +102,9 @@ def take_sample(job: Job, level: Level, cell: float, folder: str) -> Sample:
     centres: list[_Centre] = []
     if not is_taken_whole(level):
         found = [centre for some in job.runner.each(None, _candidates, count, tiles, cell) for centre in some]
-        by_rank = {each.rank: each for each in sorted(found, key=lambda each: each.point, reverse=True)}
-        centres = [by_rank[rank] for rank in sorted(by_rank)[: _WINDOWS[tiles.layout.p][0]]]
+        by_rank = dict(sorted(found, reverse=True))
+        chosen = [by_rank[rank] for rank in sorted(by_rank)[: _WINDOWS[tiles.layout.p][0]]]
+        centres = job.runner.map(None, _with_radius, chosen, tiles)
     offered = job.runner.each(None, _offer, count, tiles, centres, folder)
     keys = [f"{folder}/{tile}" for tile in np.flatnonzero(offered)]
     return Sample(job.space, keys, [centre.point for centre in centres])

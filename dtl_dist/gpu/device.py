@@ -86,7 +86,6 @@ def options(p: int) -> tuple[str, ...]:
         "SQUARED": losses.SQUARED,
         "EXPONENTIAL": losses.EXPONENTIAL,
         "LARGEST_MARGIN": losses.LARGEST_MARGIN,
-        "BETA1": adam.BETA1,
         "BETA2": adam.BETA2,
         "VOLUME_ERROR_FACTOR": determinants.error_factor(p, False),
         "UNDERFLOW_ERROR": determinants.UNDERFLOW,

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from dataclasses import astuple, dataclass, field
+from collections.abc import Iterable, Iterator
+from dataclasses import astuple, dataclass, field, replace
 from typing import TYPE_CHECKING
 
 from dtl_dist.io.geo.axes import MapAxes
@@ -53,6 +53,27 @@ Part = Iterable[Batch]
 
 
 @dataclass
+class _Remembered:
+    """A part that is decoded once, if its batches fit in what is left of a shared allowance."""
+
+    part: Part
+    allowance: list[int]  # one number, of bytes
+    batches: list[Batch] | None = None
+
+    def __iter__(self) -> Iterator[Batch]:
+        if self.batches is not None:
+            yield from self.batches
+            return
+        kept: list[Batch] = []
+        for batch in self.part:
+            self.allowance[0] -= sum(array.nbytes for array in (batch.X, batch.y, batch.weight) if array is not None)
+            kept = [*kept, batch] if self.allowance[0] >= 0 else []
+            yield batch
+        if self.allowance[0] >= 0:
+            self.batches = kept
+
+
+@dataclass
 class Source:
     parts: list[Part | Task]  # each a Part, or a Dask task that makes one from ``graph``
     features: list[str]
@@ -65,6 +86,17 @@ class Source:
     crs: str | None = None
     axes: MapAxes | None = None
     drops_weightless: bool = False  # with no penalty, nothing could give their sites a value
+
+    def remembering(self, size: int) -> Source:
+        """For this process alone: up to ``size`` bytes of rows are kept from one reading for the next."""
+        allowance = [size]
+        parts = [_Remembered(part, allowance) if isinstance(part, Iterable) else part for part in self.parts]
+        return replace(self, parts=list(parts))
+
+    def forget(self) -> None:
+        for part in self.parts:
+            if isinstance(part, _Remembered):
+                part.batches = None
 
     @property
     def longitude(self) -> int | None:

@@ -28,6 +28,7 @@ class Step(NamedTuple):
     spread: float
     epsilon: float
     floor: float
+    momentum: float  # β₁
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,8 @@ class Schedule:
     steps: int
     rate: float
     last_rate: float  # as a fraction of the first; 0 would pass any stopping test
-    reach: float  # the largest step, in Jacobi steps; momentum is stable below 2(1 + β₁)/(1 - β₁) = 38
+    reach: float  # the largest step, in Jacobi steps; momentum is stable below 2(1 + β₁)/(1 - β₁)
+    momentum: float = BETA1
 
     def rate_at(self, step: int) -> float:
         cosine = 0.5 + 0.5 * math.cos(math.pi * (step - 1) / self.steps)
@@ -46,15 +48,16 @@ class Schedule:
     def at(self, step: int) -> Step:
         """Steps count from 1. The first are damped, as bias correction would make them overshoot."""
         rate = self.rate_at(step)
-        first = 1 - BETA1**step
+        first = 1 - self.momentum**step
         damping = first * min(1, step / _WARM_UP)
-        return Step(damping / first, 1 / (rate * math.sqrt(1 - BETA2**step)), EPSILON / rate, 1 / self.reach)
+        spread = 1 / (rate * math.sqrt(1 - BETA2**step))
+        return Step(damping / first, spread, EPSILON / rate, 1 / self.reach, self.momentum)
 
 
 @inlined
 def _moved(state: Array, i: int, gradient: float, stiffness: float, step: tuple[float, ...]) -> float:
-    gain, spread, epsilon, floor = step
-    first = BETA1 * state[1, i] + (1 - BETA1) * gradient
+    gain, spread, epsilon, floor, momentum = step
+    first = momentum * state[1, i] + (1 - momentum) * gradient
     second = BETA2 * state[2, i] + (1 - BETA2) * gradient * gradient
     state[1, i] = first
     state[2, i] = second

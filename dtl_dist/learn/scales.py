@@ -2,8 +2,11 @@
 
 import numpy as np
 
-from dtl_dist.jit.compiled import Array, float_bits, inlined, kernel
-from dtl_dist.learn.stencil import LANES, squared_height
+from dtl_dist.geometry.barycentric import slopes_of
+from dtl_dist.geometry.corners import corners_at
+from dtl_dist.geometry.exact import dim_of
+from dtl_dist.jit.compiled import Array, Dim, float_bits, inlined, kernel, pointer, stack
+from dtl_dist.learn.stencil import squared_height
 
 _FINE_BITS = 5  # 32 bins an octave
 _LOWEST = (1023 - 100) << _FINE_BITS
@@ -21,14 +24,16 @@ def _bin(ratio: float) -> int:
 
 @kernel
 def _count(
-    points: Array, simplices: Array, slopes: Array, mine: Array, value: Array, weight: Array, extent: float,
-    ranges: Array, table: Array,
+    points: Array, simplices: Array, mine: Array, value: Array, weight: Array, extent: float, ranges: Array,
+    table: Array, dim: Dim,
 ) -> None:  # fmt: skip
+    slopes = stack(36, np.float64)
     for row in range(len(simplices)):
         first = simplices[row, 0]
         if not mine[first]:
             continue
-        table[HEIGHT, _bin(np.sqrt(squared_height(slopes, row // LANES, row % LANES, points.shape[1])) / extent)] += 1
+        slopes_of(corners_at(pointer(points), pointer(simplices), row * (len(dim) + 1), dim), slopes)
+        table[HEIGHT, _bin(np.sqrt(squared_height(slopes, len(dim))) / extent)] += 1
         for k in range(1, simplices.shape[1]):
             other = simplices[row, k]
             squared = 0.0
@@ -43,22 +48,21 @@ def _count(
 
 
 def histogram(
-    points: Array, simplices: Array, slopes: Array, mine: Array, value: Array, weight: Array, extent: float,
-    ranges: Array,
-) -> Histogram:  # fmt: skip
+    points: Array, simplices: Array, mine: Array, value: Array, weight: Array, extent: float, ranges: Array
+) -> Histogram:
     """Heights, edge lengths and each field's non-zero jumps, of the simplices whose first corner is ``mine``."""
     table = np.zeros((FIRST_JUMP + len(ranges), _BINS), np.int64)
-    _count(points, simplices, slopes, mine, value, weight, extent, ranges, table)
+    _count(points, simplices, mine, value, weight, extent, ranges, table, dim_of(points))
     places = np.flatnonzero(table)
     return [places.tolist(), table.ravel()[places].tolist()]
 
 
-def medians(histograms: list[Histogram], fields: int) -> Array:
-    """The median of each row, as a fraction of the extent or of the field's range; 1 for an empty row."""
+def quantiles(histograms: list[Histogram], fields: int, share: float) -> Array:
+    """That of each row, as a fraction of the extent or of the field's range; 1 for an empty row."""
     table = np.zeros((FIRST_JUMP + fields, _BINS), np.int64)
     for places, counts in histograms:
         table.ravel()[places] += np.array(counts, np.int64)
     reached = table.cumsum(axis=1)
-    middle = np.argmax(2 * reached >= reached[:, -1:], axis=1)
+    middle = np.argmax(reached >= share * reached[:, -1:], axis=1)
     values = ((middle + _LOWEST) << (52 - _FINE_BITS)).view(np.float64) / _SKEW
     return np.where(reached[:, -1] > 0, values, 1.0)

@@ -13,7 +13,7 @@ from dtl_dist.geometry.barycentric import slopes_of
 from dtl_dist.geometry.corners import corners_at
 from dtl_dist.geometry.exact import dim_of
 from dtl_dist.geometry.rows import group_by
-from dtl_dist.jit.compiled import Array, Corners, Dim, inlined, kernel, pointer, stack
+from dtl_dist.jit.compiled import Array, Corners, Dim, Pointer, inlined, kernel, pointer, stack
 
 LANES = 64
 _SLENDER = 4  # a simplex that is this many times p longer than high has half its weight
@@ -80,14 +80,14 @@ def canonical_simplices(simplices: Array, rank: Array) -> Array:
 
 
 @inlined
-def squared_height(slopes: Array, block: int, lane: int, p: int) -> float:
+def squared_height(slopes: Pointer, p: int) -> float:
     """1 over the sum of the squared barycentric gradients: noise of 1 tilts the simplex by 1 / height."""
     squares = 0.0
     for j in range(p):
         first = 0.0
         for k in range(p):
-            first += slopes[block, k * p + j, lane]
-            squares += slopes[block, k * p + j, lane] ** 2
+            first += slopes[k * p + j]
+            squares += slopes[k * p + j] ** 2
         squares += first * first
     return 1 / squares
 
@@ -120,7 +120,7 @@ def _fill_blocks(
             slopes[block, i, lane] = rows[i]
         if weighted:
             # Long slivers line the hull. At full weight they would hold the surface straight along it.
-            weight = squared_height(slopes, block, lane, p)
+            weight = squared_height(rows, p)
             weight /= 1 + (_squared_length(simplex) / (weight * (_SLENDER * p) ** 2)) ** 2
         slopes[block, p * p, lane] = weight
         for k in range(p + 1):

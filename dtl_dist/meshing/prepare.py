@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
 _UNEVEN_RANGES = 100
+_MOST_REMEMBERED = 1 << 29  # bytes
 
 
 @dataclass(frozen=True)
@@ -106,6 +107,8 @@ def prepare(
 ) -> Prepared:
     source = replace(source, drops_weightless=settings.lam == 0)
     runner = Runner(current_client(client), settings.n_jobs)
+    if source.files and runner.client is None:
+        source = source.remembering(min(runner.memory().total // 10, _MOST_REMEMBERED))
     if store is not None:
         refuse_unless_writable(store, settings.overwrite, settings.resume)
     preflight.check_workers(runner)

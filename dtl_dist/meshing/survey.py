@@ -42,6 +42,7 @@ class _BatchSummary:
     sample: Array | None = None
     targets: Array | None = None  # the least and greatest of each field, or the labels
     weight: float = 0.0
+    least_weight: float = 1.0
     checksums: list[int] = field(default_factory=list)
 
 
@@ -54,6 +55,7 @@ class Survey:
     target_range: Array | None  # (2, k)
     classes: Array | None
     mean_weight: float
+    least_weight: float
     digest: str
     tile_size: int
     tiling: Tiling
@@ -100,6 +102,7 @@ def _summarise(
         summary.witnesses = spanning_points(batch.X, summary.box)
         summary.sample = batch.X[hash_rows(batch.X) <= min(int(rate * 2**63), 2**63 - 1)]
         summary.weight = summary.rows if batch.weight is None else float(batch.weight.sum())
+        summary.least_weight = 1.0 if batch.weight is None else float(batch.weight.min())
         values = [batch.X, batch.weight, batch.y]
         if batch.y is not None:
             summary.targets = bounds(batch.y) if batch.y.ndim == 2 else _labels(batch.y)
@@ -174,6 +177,7 @@ def _combine(
         bounds(targets) if targets is not None and targets.ndim == 2 else None,
         _labels(targets) if targets is not None and targets.ndim == 1 else None,
         weight / rows,
+        min(summary.least_weight for summary in summaries if summary.rows),
         hashlib.sha256(repr([(summary.rows, summary.checksums) for summary in summaries]).encode()).hexdigest(),
         tile_size,
         Tiling.from_sample(scaled(sample, scale), tile_count(rows, tile_size)),

@@ -4,14 +4,17 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import partial
+from itertools import product
 
 import numpy as np
 
 from dtl_dist.geometry.nearest import SiteTree
 from dtl_dist.geometry.ordering import bounds
+from dtl_dist.geometry.rows import groups
 from dtl_dist.jit.compiled import Array
 from dtl_dist.model.tiled import TiledModel
 
+_RUN = 64
 _ROUNDING = 1 + 1e-12
 FARTHEST = 1e150  # squared distances must not overflow
 
@@ -20,16 +23,14 @@ FARTHEST = 1e150  # squared distances must not overflow
 class Nearest:
     tiles: Array
     sites: Array  # within those tiles
-    squared_distances: Array
 
     def read(self, model: TiledModel, name: str) -> Array:
         """The rows of a vertex array, such as "psi", at these sites."""
         values = np.empty((len(self.sites), model.header.fit.fields))
-        for tile in np.flatnonzero(np.bincount(self.tiles)).tolist():
+        for tile, rows in groups(self.tiles, len(model.layout.tiles)).items():
             size = 8 * values.shape[1] * model.layout.counts["vertex"][tile]
             known = model.cached(name, tile, partial(model.tiles.read, name, tile), size)
-            rows = self.tiles == tile
-            values[rows] = known[self.sites[rows]]
+            values[rows] = known.take(self.sites[rows], axis=0)
         return values
 
 
@@ -43,26 +44,51 @@ def _tree(model: TiledModel, tile: int) -> SiteTree:
     return model.cached("tree", tile, lambda: SiteTree(model.tiles.sites(tile)), size)
 
 
-def nearest_sites(model: TiledModel, tile: int, queries: Array) -> Nearest:
-    """Of queries in this tile's box. The site may be in any tile whose sites come closer than the best so far."""
+def _search(model: TiledModel, tile: int, queries: Array) -> Nearest:
+    """The site may be in any tile whose sites come closer than the best so far."""
     boxes = np.array(model.layout.bounds)
-    queries = np.clip(queries, -FARTHEST, FARTHEST)
     count = len(queries)
-    nearest = Nearest(np.full(count, tile), np.zeros(count, np.int64), np.full(count, np.inf))
+    nearest = Nearest(np.full(count, tile), np.zeros(count, np.int64))
+    least = np.full(count, np.inf)  # squared distances
     points = np.full(queries.shape, np.inf)  # of the best so far, which settle ties
     gaps = _squared_gaps(boxes[:, 0], boxes[:, 1], bounds(queries))
     gaps[tile] = -1
     for other in np.argsort(gaps).tolist():
-        if gaps[other] > nearest.squared_distances.max() * _ROUNDING:
+        if gaps[other] > least.max() * _ROUNDING:
             break
-        rows = np.flatnonzero(_squared_gaps(queries, queries, boxes[other]) <= nearest.squared_distances * _ROUNDING)
+        rows = np.flatnonzero(_squared_gaps(queries, queries, boxes[other]) <= least * _ROUNDING)
         if not len(rows):
             continue
-        distances = nearest.squared_distances[rows]
+        distances = least[rows]
         best = points[rows]
         taken = _tree(model, other).improve(queries[rows], distances, best)
-        nearest.squared_distances[rows] = distances
+        least[rows] = distances
         points[rows] = best
         nearest.tiles[rows[taken >= 0]] = other
         nearest.sites[rows[taken >= 0]] = taken[taken >= 0]
+    return nearest
+
+
+def nearest_sites(model: TiledModel, tile: int, queries: Array) -> Nearest:
+    """Of queries in this tile's box, which are best in curve order.
+
+    A site's Voronoi cell is convex: if it holds the corners of the box around a run of queries, it holds the run.
+    """
+    queries = np.clip(queries, -FARTHEST, FARTHEST)
+    count, p = queries.shape
+    if p > 3 or count < 16 * _RUN:
+        return _search(model, tile, queries)
+    starts = np.arange(0, count, _RUN)
+    boxes = np.stack([extreme.reduceat(queries, starts) for extreme in (np.minimum, np.maximum)], axis=1)
+    corners = boxes[:, np.array(list(product((0, 1), repeat=p))), np.arange(p)]
+    found = _search(model, tile, np.ascontiguousarray(corners.reshape(-1, p)))
+    tiles = found.tiles.reshape(len(starts), -1)
+    sites = found.sites.reshape(len(starts), -1)
+    is_mixed = ((tiles != tiles[:, :1]) | (sites != sites[:, :1])).any(axis=1)
+    nearest = Nearest(tiles[:, 0].repeat(_RUN)[:count], sites[:, 0].repeat(_RUN)[:count])
+    rows = np.flatnonzero(is_mixed.repeat(_RUN)[:count])
+    if len(rows):
+        found = _search(model, tile, queries.take(rows, axis=0))
+        nearest.tiles[rows] = found.tiles
+        nearest.sites[rows] = found.sites
     return nearest

@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING
 import dask
 import numpy as np
 
-from dtl_dist.geometry.ordering import curve_order
+from dtl_dist.geometry.ordering import bounds, curve_order
 from dtl_dist.io.arrays import as_floats
 from dtl_dist.jit.compiled import Array
 from dtl_dist.model.tiled import TiledModel
 from dtl_dist.prediction.quantities import Quantity
 from dtl_dist.prediction.tile import open_tile
 from dtl_dist.runtime.runner import Runner, on_gpu_worker
-from dtl_dist.store.tiles import scaled
+from dtl_dist.store.tiles import Layout, scaled
 
 if TYPE_CHECKING:
     import dask.array as da
@@ -92,13 +92,17 @@ class Sampler:
 
         # The hull is closed: a query within a few roundings of it is moved in, maybe into another tile.
         missed = np.flatnonzero(~inside)
-        nudged = queries[missed] + layout.slack * (np.array(layout.anchors[0]) - queries[missed])
-        close = np.flatnonzero(((nudged >= layout.box[0]) & (nudged <= layout.box[1])).all(axis=1))
-        for other, rows in layout.tiling.rows_by_tile(nudged[close]).items():
-            values[missed[close[rows]]], inside[missed[close[rows]]] = self._inside(other, nudged[close[rows]])
+        beyond = queries.take(missed, axis=0)
+        if len(missed) and _may_be_near(beyond, layout):
+            nudged = beyond + layout.slack * (np.array(layout.anchors[0]) - beyond)
+            close = np.flatnonzero(((nudged >= layout.box[0]) & (nudged <= layout.box[1])).all(axis=1))
+            for other, rows in layout.tiling.rows_by_tile(nudged[close]).items():
+                values[missed[close[rows]]], inside[missed[close[rows]]] = self._inside(other, nudged[close[rows]])
+            missed = np.flatnonzero(~inside)
+            beyond = queries.take(missed, axis=0)
 
-        if not inside.all():
-            values[~inside] = self.quantity.outside(self.model, tile, queries[~inside], self.outside)
+        if len(missed):
+            values[missed] = self.quantity.outside(self.model, tile, beyond, self.outside)
         out = np.empty_like(values)
         out[order] = values
         return out
@@ -113,6 +117,13 @@ class Sampler:
                 blank &= ~opened.is_corner(queries, found)
             values[blank] = np.nan
         return values, found >= 0
+
+
+def _may_be_near(queries: Array, layout: Layout) -> bool:
+    """Whether their box, moved towards the hull's centre by its tolerance, meets that of the sites."""
+    box = bounds(queries)
+    low, high = box + 2 * layout.slack * (np.array(layout.anchors[0]) - box)
+    return bool((np.minimum(low, box[0]) <= layout.box[1]).all() and (np.maximum(high, box[1]) >= layout.box[0]).all())
 
 
 def _in_tile(_index: int, piece: Piece, sampler: Sampler) -> Array:

@@ -15,6 +15,7 @@ from dtl_dist.runtime.runner import Memory
 _SURFACE = {1: 0.0, 2: 0.0, 3: 0.3, 4: 0.68, 5: 1.1, 6: 1.6}
 _ROOT_JOIN = {1: 4.0, 2: 3.5, 3: 7.0, 4: 7.0, 5: 7.0, 6: 8.0}  # times n^(1 - 1/p) points
 _TILE_SIZE = {1: 1_000_000, 2: 300_000, 3: 300_000, 4: 150_000, 5: 50_000, 6: 20_000}
+_MOST_TILES = 250  # as an aim: with more, the scheduler sets the pace
 _FILL = 0.92  # tiles come from a sample, so aim below the limit
 _USABLE = 0.75  # of a worker's memory
 
@@ -44,6 +45,7 @@ def _task_bytes(points: float, p: int, columns: int, penalised: bool) -> int:
 def choose_tile_size(rows: int, p: int, memory: int) -> int:
     """Large inputs get larger tiles, to keep tasks few. The worker count plays no part."""
     wanted = min(max(_TILE_SIZE[p], rows // 20), (2 if p <= 2 else 1) * _TILE_SIZE[p])
+    wanted = max(wanted, min(rows // _MOST_TILES, 16 * _TILE_SIZE[p]))
     return max(1000, min(wanted, int(0.25 * memory * wanted / _task_bytes(wanted, p, 1, True))))
 
 
@@ -85,10 +87,10 @@ class Plan:
         work = 1.5 * store
         if penalised:
             fit = int(halo * (simplices * _stencil_bytes(p) + rows * (32 + 56 * fields)))
-            work += 1.4 * fit + rows * 48 * fields
+            work += 1.3 * halo * (simplices * 4 * (p + 1) + rows * (8 * p + 12 + 8 * fields)) + rows * 48 * fields
         device = fit + int(halo * (4 * (p + 1) * simplices + 8 * rows))
         if in_memory:
-            return cls(rows, p, tiles, simplices, root, task, int(work) + fit // 4, device, 0, 0)
+            return cls(rows, p, tiles, simplices, root, task, int(work) + fit, device, 0, 0)
         return cls(rows, p, tiles, simplices, root, task, fit, device, store, int(work))
 
     def with_mesh(self, simplices: int, largest_tile: int) -> Plan:

@@ -119,7 +119,7 @@ extern "C" __global__ void adam_update(
     const double* __restrict__ forces, const double* __restrict__ stiffness, const double* __restrict__ target,
     const double* __restrict__ weight, const long long* __restrict__ rows, const double* __restrict__ shares,
     double width, double lam, double tilt, double gain, double spread, double epsilon, double damping,
-    double* __restrict__ state) {
+    double momentum, double* __restrict__ state) {
     const long long vertex = THREAD;
     if (vertex >= count) return;
     double force = 0.0;
@@ -127,7 +127,7 @@ extern "C" __global__ void adam_update(
     const Terms terms = loss_at(loss, vertex, state[vertex], target, rows, shares, width);
     const double gradient = weight[vertex] * terms.slope + lam * force;
     const double curve = weight[vertex] * terms.curve + lam * tilt * tilt * stiffness[vertex];
-    const double first = BETA1 * state[count + vertex] + (1.0 - BETA1) * gradient;
+    const double first = momentum * state[count + vertex] + (1.0 - momentum) * gradient;
     const double second = BETA2 * state[2 * count + vertex] + (1.0 - BETA2) * gradient * gradient;
     const double psi = state[vertex] - gain * first / (sqrt(second) * spread + epsilon + damping * curve);
     state[vertex] = loss == EXPONENTIAL ? fmin(fmax(psi, -LARGEST_MARGIN), LARGEST_MARGIN) : psi;

@@ -1,0 +1,149 @@
+"""The whole default job, from LAZ to GeoTIFF, beside GMT:  python benchmarks/job.py [points]
+
+The survey is the Jacksboro elevation model over 2 km (for 4M points), with its heights divided by 10 and noise of
+0.1. GMT gets the points ready as binary doubles. It needs Linux.
+"""
+
+import contextlib
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass
+from multiprocessing import get_context
+from pathlib import Path
+
+import laspy
+import numpy as np
+import psutil
+import rasterio
+from cases import at_cells, jacksboro
+from measure import row, timed
+from peers import gmt, rmse
+
+import dtl_dist as dtl
+
+
+@dataclass
+class Usage:
+    seconds: float
+    megabytes: float  # the peak of the process
+    disk: int  # the peak of the folder that was watched, in bytes
+
+
+def ground(points, side):
+    raster = jacksboro() / 10
+    return at_cells(raster, points / side * (np.array(raster.shape[::-1]) - 1))
+
+
+def write_survey(folder, n, seed=0):
+    """A point a square metre. Returns the length of the side."""
+    side = round(n**0.5)
+    rng = np.random.default_rng(seed)
+    points = rng.random((n, 2)) * side
+    cloud = laspy.create(point_format=6, file_version="1.4")
+    cloud.header.scales = [0.001] * 3
+    cloud.x, cloud.y = points[np.lexsort((points[:, 0], points[:, 1] // 2))].T  # in strips, as a scanner goes
+    cloud.z = ground(np.column_stack([cloud.x, cloud.y]), side) + 0.1 * rng.standard_normal(n)
+    cloud.write(folder / "survey.laz")
+    np.column_stack([cloud.x, cloud.y, cloud.z]).tofile(folder / "survey.bin")
+    return side
+
+
+def size_of(folder):
+    total = 0
+    for path in folder.rglob("*"):
+        with contextlib.suppress(OSError):
+            total += path.stat().st_size
+    return total
+
+
+def run(folder, *arguments):
+    start = time.perf_counter()
+    process = psutil.Popen([sys.executable, "-m", "dtl_dist", *map(str, arguments), "--quiet"], cwd=folder)
+    usage = Usage(0, 0, 0)
+    while True:
+        with contextlib.suppress(OSError, psutil.Error):
+            usage.megabytes = max(usage.megabytes, process.memory_info().rss / 2**20)
+            usage.disk = max(usage.disk, size_of(folder / "model"))
+        with contextlib.suppress(psutil.TimeoutExpired):
+            if process.wait(0.25):
+                raise SystemExit(f"dtl {arguments} failed")
+            usage.seconds = time.perf_counter() - start
+            return usage
+
+
+def error_of(path, side):
+    with rasterio.open(path) as raster:
+        heights = raster.read(1)[::7, ::7]
+    rows, columns = np.indices(heights.shape) * 7 + 0.5
+    return rmse(heights.ravel(), ground(np.column_stack([columns.ravel(), side - rows.ravel()]), side))
+
+
+def with_gmt(folder, side):
+    grid = [f"-R0/{side}/0/{side}", "-I1", "-r", "-bi3d"]
+    means = gmt(folder, "blockmean", "survey.bin", *grid, "-bo3d")
+    gmt(folder, "surface", *grid, "-T0.25", "-Gsurface.nc", feed=means)
+
+
+def default_job(n=4_000_000):
+    if not shutil.which("gmt"):
+        print("skipping the whole job: gmt is not installed", file=sys.stderr)
+        return
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        side = write_survey(folder, n)
+        theirs = timed(lambda: with_gmt(folder, side))[0]
+        their_error = error_of(folder / "surface.nc", side)
+        subprocess.run([sys.executable, "-m", "dtl_dist", "compile", "--dimensions", "2", "--quiet"], check=True)
+        for case, flags in (("all defaults", []), ("`--lam 0`", ["--lam", 0])):
+            fit = run(folder, "fit", "survey.laz", "model", "--target", "z", "--overwrite", *flags)
+            grid = run(folder, "grid", "model", "map.tif", "--spacing", 1, "--bounds", 0, 0, side, side, "--overwrite")
+            seconds = fit.seconds + grid.seconds
+            error = error_of(folder / "map.tif", side)
+            row(
+                f"{n:,} points, LAZ to GeoTIFF, {case}",
+                f"{fit.seconds:.1f} + {grid.seconds:.1f} s",
+                f"GMT {theirs:.3g} s",
+                f"{theirs / seconds:.3g}",
+                f"RMSE {error:.4f}, {error / their_error:.2f} of GMT's; {max(fit.megabytes, grid.megabytes):.0f} MB; "
+                f"disk peaks at {fit.disk / size_of(folder / 'model'):.1f} stores",
+            )
+            shutil.rmtree(folder / "model")
+
+
+def timed_fit(n, **options):
+    rng = np.random.default_rng(0)
+    X = rng.random((n, 2)) * n**0.5
+    y = ground(X, 2000) + 0.1 * rng.standard_normal(n)
+    dtl.DTLRegressor(tile_size=500).fit(X[:2000], y[:2000])  # loads the kernels
+    return timed(lambda: dtl.DTLRegressor(**options).fit(X, y), 2)
+
+
+def choosing():
+    for n in (1_000_000, 4_000_000):
+        seconds, model = timed_fit(n)
+        given = timed_fit(n, lam=model.lam_)[0]
+        case = f"Fit {n:,} points, choosing λ and the surface"
+        row(case, f"{seconds:.3g} s", f"λ given, flat {given:.3g} s", f"{given / seconds:.3g}", "")
+
+
+def _on_one_thread(_index):
+    return timed_fit(1_000_000, n_jobs=1)[0]
+
+
+def two_threads():
+    """Beside what two separate jobs gain, as two cores may be one core's hyperthreads."""
+    one, two = (timed_fit(1_000_000, n_jobs=threads)[0] for threads in (1, 2))
+    with ProcessPoolExecutor(2, mp_context=get_context("spawn")) as pool:
+        apart = np.mean(list(pool.map(_on_one_thread, range(2))))
+    note = f"two separate jobs gain {2 * one / apart:.2f}"
+    row("Fit 1M points, two threads", f"{two:.3g} s", f"our one thread {one:.3g} s", f"{one / two:.3g}", note)
+
+
+if __name__ == "__main__":
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
+    default_job(*(int(float(word)) for word in sys.argv[1:]))

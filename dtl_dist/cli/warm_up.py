@@ -1,0 +1,44 @@
+"""Fill the cache of kernels, by running a small job of each kind."""
+
+from __future__ import annotations
+
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from dtl_dist.cli.options import Options
+from dtl_dist.errors import InputError
+from dtl_dist.geometry.triangulate import MAX_DIMENSION
+from dtl_dist.runtime.runner import Runner, logger
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+
+def _run_small_jobs(p: int) -> int:
+    from dtl_dist.estimators import DTLRegressor
+    from dtl_dist.interpolate import griddata
+
+    warnings.simplefilter("ignore")
+    X = np.random.default_rng(0).random((60, p))
+    y = np.sin(3 * X).sum(axis=1)
+    model = DTLRegressor(lam=1, interpolation="smooth", max_iter=1, tile_size=40, n_jobs=1).fit(X, y)
+    model.mesh_.validate()
+    model.predict(1.5 * X, return_std=True)
+    model.gradient(X)
+    for method in ("linear", "nearest"):
+        griddata(X, y, 1.5 * X, method)
+    return p
+
+
+def compile_kernels(options: Options, _client: Client | None) -> None:
+    """Numba compiles on one thread, so each dimension gets a process."""
+    dimensions = sorted(set(options.get("dimensions", [2, 3])), reverse=True)
+    if dimensions[0] > MAX_DIMENSION:
+        raise InputError(f"dimensions run from 1 to {MAX_DIMENSION}, not to {dimensions[0]}")
+    with ProcessPoolExecutor(min(len(dimensions), Runner().threads), mp_context=get_context("spawn")) as pool:
+        for p in pool.map(_run_small_jobs, dimensions):
+            logger.info("the kernels for %s-D are in the cache", p)
