@@ -3,6 +3,7 @@
 Our times are of the public call, with its sorting and output. CGAL's is of its range insert alone.
 """
 
+import os
 import subprocess
 import sys
 import tempfile
@@ -149,6 +150,42 @@ def prediction():
     against("Predict 1M unordered queries, one thread", seconds, "SciPy", theirs, same(values, expected))
 
 
+def drop_in():
+    def close(a, b):
+        return verdict(np.allclose(a, b, rtol=0, atol=1e-4, equal_nan=True), "same values")
+
+    def both(case, call, repeats, their_repeats=None):
+        seconds, ours = timed(lambda: call(dtl), repeats)
+        theirs, expected = timed(lambda: call(scipy.interpolate), their_repeats or repeats)
+        against(case, seconds, "SciPy", theirs, close(ours, expected))
+
+    def smooth(X):
+        return np.sin(9 * X[:, 0]) * np.cos(7 * X[:, 1])
+
+    X = uniform(MILLION, 2) - 0.5
+    grid = tuple(np.mgrid[-0.49:0.49:1000j, -0.49:0.49:1000j])
+    seconds, count = timed(lambda: len((tri := dtl.Delaunay(X)).neighbors) + len(tri.simplices), 4)
+    theirs, expected = timed(lambda: len((tri := Delaunay(X)).neighbors) + len(tri.simplices))
+    against("`Delaunay` with `neighbors`, 1M", seconds, "SciPy", theirs, verdict(count == expected, "same counts"))
+    both("Cubic `griddata`, 1M to 1000 × 1000", lambda module: module.griddata(X, smooth(X), grid, "cubic"), 3, 1)
+
+    some = X[:50_000]
+    y = smooth(some)
+    meshes = {dtl: dtl.Delaunay(some), scipy.interpolate: Delaunay(some)}
+    cells = tuple(np.mgrid[-0.49:0.49:250j, -0.49:0.49:200j])
+    shifts = {module: iter(np.linspace(0, 1e-12, 20)) for module in meshes}
+    case = "New values on a mesh of 50,000"
+    both(f"{case}, the same queries", lambda module: module.LinearNDInterpolator(meshes[module], y)(cells), 20)
+    both(
+        f"{case}, new queries",
+        lambda module: module.LinearNDInterpolator(meshes[module], y)(cells[0] + next(shifts[module]), cells[1]),
+        20,
+    )
+    ready = {module: module.LinearNDInterpolator(mesh, y) for module, mesh in meshes.items()}
+    both("1,000 calls of one query", lambda module: [ready[module](a, b) for a, b in X[-1000:].tolist()], 5)
+    both("`griddata`, 100 points and queries", lambda module: module.griddata(X[:100], y[:100], X[100:200]), 200)
+
+
 def awkward_inputs():
     """Each beside the same amount of our own work on easy input."""
 
@@ -207,10 +244,16 @@ def start_up():
         baseline = python("-c", "import scipy.interpolate, pandas")
         for case, arguments in (("`dtl fit` on 1,000 rows", fit), ("`dtl --help`", ["--help"])):
             against(case, python("-m", "dtl_dist", *arguments), "importing SciPy and pandas", baseline, "")
+        script = "import numpy as np; X = np.random.rand(100, 2); from {} import griddata; griddata(X, X, X)"
+        theirs = python("-c", script.format("scipy.interpolate"))
+        against("A script with one small `griddata`", python("-c", script.format("dtl_dist")), "SciPy", theirs, "")
+        command = [sys.executable, "-c", script.format("dtl_dist")]
+        cold = timed(lambda: subprocess.run(command, check=True, env=os.environ | {"NUMBA_CACHE_DIR": folder}))[0]
+        against("The same with nothing cached", cold, "SciPy", theirs, "")
 
 
 SECTIONS = [uniform_meshes, hard_meshes, high_dimensions, prediction, awkward_inputs, adam_step, memory, start_up]
-SECTIONS += [default_job, choosing, two_threads]
+SECTIONS += [drop_in, default_job, choosing, two_threads]
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", DataWarning)

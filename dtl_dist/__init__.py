@@ -7,15 +7,19 @@ if TYPE_CHECKING:
     from dtl_dist import errors, plot
     from dtl_dist.cli.pipeline import run_pipeline
     from dtl_dist.estimators import DTLClassifier, DTLRegressor, load
-    from dtl_dist.interpolate import LinearNDInterpolator, griddata
+    from dtl_dist.interpolate import CloughTocher2DInterpolator, LinearNDInterpolator, NearestNDInterpolator, griddata
     from dtl_dist.mesh import Mesh, triangulate
+    from dtl_dist.spatial import Delaunay
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
+    "CloughTocher2DInterpolator",
     "DTLClassifier",
     "DTLRegressor",
+    "Delaunay",
     "LinearNDInterpolator",
     "Mesh",
+    "NearestNDInterpolator",
     "errors",
     "griddata",
     "load",
@@ -27,10 +31,13 @@ __all__ = [
 # Imported on first use: `dtl --help` and Dask workers should not pay for scikit-learn.
 _SUBMODULES = ("errors", "plot")
 _HOMES = {
+    "CloughTocher2DInterpolator": "interpolate",
     "DTLClassifier": "estimators",
     "DTLRegressor": "estimators",
+    "Delaunay": "spatial",
     "LinearNDInterpolator": "interpolate",
     "Mesh": "mesh",
+    "NearestNDInterpolator": "interpolate",
     "griddata": "interpolate",
     "load": "estimators",
     "run_pipeline": "cli.pipeline",

@@ -1,80 +1,122 @@
-"""Drop-in replacements for SciPy's scattered linear interpolation. docs/python.md lists the differences."""
+"""Drop-in replacements for SciPy's scattered interpolation. docs/python.md lists the differences."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
+import math
+import warnings
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dtl_dist.build import build
-from dtl_dist.errors import InputError
-from dtl_dist.geometry.nearest import SiteTree
-from dtl_dist.geometry.ordering import curve_order, distinct_sites
-from dtl_dist.geometry.triangulate import MAX_DIMENSION
-from dtl_dist.io.arrays import Data, MaybeLazy, array_source, as_floats, as_lazy, is_lazy
+from dtl_dist.dropin import clough_tocher, linear, spline
+from dtl_dist.dropin.coordinates import (
+    check_count,
+    checked_points,
+    coordinates,
+    flat_queries,
+    on_a_line,
+    ranges,
+    time_units,
+)
+from dtl_dist.dropin.interpolant import Interpolant, by_blocks
+from dtl_dist.dropin.nearest import NearestRows
+from dtl_dist.dropin.whole import Placed, QhullMesh, WholeMesh
+from dtl_dist.errors import DataWarning, InputError
+from dtl_dist.io.arrays import Data, MaybeLazy, is_lazy
 from dtl_dist.jit.compiled import Array
-from dtl_dist.learn.observations import observe
-from dtl_dist.meshing.prepare import prepare
-from dtl_dist.model.pickles import from_plain, to_plain
-from dtl_dist.prediction.quantities import Values
-from dtl_dist.prediction.sample import Sampler, sample_lazily
-from dtl_dist.settings import Settings
+from dtl_dist.spatial import Delaunay
 
+if TYPE_CHECKING:
+    from scipy.spatial import cKDTree
 
-def _coordinates(points: Data, p: int | None = None) -> MaybeLazy:
-    """(..., p) from an array of points, or from a tuple of coordinate arrays that broadcast."""
-    if isinstance(points, tuple) and len(points) == 1:
-        points = points[0]
-    if isinstance(points, tuple):
-        if not any(map(is_lazy, points)):
-            return np.stack(np.broadcast_arrays(*(as_floats(axis, "a coordinate") for axis in points)), axis=-1)
-        import dask.array as da
-
-        return da.stack(da.broadcast_arrays(*map(as_lazy, points)), axis=-1)
-    points = as_lazy(points) if is_lazy(points) else as_floats(points, "points")
-    if points.ndim == 1 and len(points) % (p or 1) == 0:
-        return points.reshape(-1, p or 1)
-    return points
+    from dtl_dist.model.tiled import TiledModel
 
 
 class _Values:
-    """Values of any trailing shape, real or complex, as real columns and back."""
-
-    def __init__(self, values: Data, rows: int) -> None:
-        values = as_lazy(values) if is_lazy(values) else np.asanyarray(values)
-        if values.ndim == 0 or len(values) != rows:
-            raise InputError(
-                f"different number of values and points: values has shape {values.shape} for {rows:,} points"
-            )
-        self.shape = values.shape[1:]
-        self.is_complex = values.dtype.kind == "c"
-        flat = values.reshape(rows, int(np.prod(self.shape)))
-        self.columns = np.concatenate([flat.real, flat.imag], axis=1) if self.is_complex else flat
-
-    def restore(self, columns: Data, shape: tuple[int, ...]) -> MaybeLazy:
-        half = columns.shape[1] // 2
-        return (columns[:, :half] + 1j * columns[:, half:] if self.is_complex else columns).reshape(shape + self.shape)
+    """Pickles of version 1 name this class."""
 
 
-def _queries(xi: Data, p: int) -> tuple[MaybeLazy, tuple[int, ...]]:
-    xi = _coordinates(xi, p)
-    if xi.shape[-1:] != (p,):
-        raise InputError(f"number of dimensions in xi does not match x: xi has shape {xi.shape}, for {p}-D points")
-    flat = xi.reshape(-1, p)
-    return as_lazy(flat) if is_lazy(flat) else flat, xi.shape[:-1]
+def _is_triangulation(points: object) -> bool:
+    if type(points).__module__ == "dtl_dist.mesh":
+        raise InputError(
+            "a Mesh has its own order of points, so values cannot be paired with it: "
+            "pass dtl_dist.Delaunay(X) for values at the rows of X, or mesh.points for values at those"
+        )
+    return hasattr(points, "find_simplex")
 
 
-class LinearNDInterpolator:
+class _OnMesh(Interpolant):
+    """Takes ``points`` as coordinates or as a triangulation, and keeps them in pickles."""
+
+    def __init__(self, points: Data, values: Data, fill_value: Data, rescale: bool) -> None:
+        self.fill_value = fill_value
+        self._rescale = rescale
+        self._units = {}
+        self._given = None
+        if _is_triangulation(points):
+            if rescale:
+                raise InputError("Rescaling is not supported when passing a Delaunay triangulation as ``points``.")
+            self._given = points
+            self._points = points.points
+        else:
+            points = points.points if hasattr(points, "simplices") else points
+            self._units = time_units(points)
+            points = coordinates(points, self._units)
+            self._points = points if is_lazy(points) else checked_points(points)
+        self.values = values
+
+    @cached_property
+    def scale(self) -> Array | None:
+        """What each coordinate is divided by, if ``rescale``."""
+        return ranges(np.asarray(self._points)) if self._rescale else None
+
+    @cached_property
+    def tri(self) -> Delaunay:
+        """The triangulation of ``points``."""
+        if self._given is not None:
+            return self._given
+        tri = Delaunay(self._points if self.scale is None else self._points / self.scale)
+        if tri._mesh.repeats:
+            message = f"{tri._mesh.repeats:,} rows repeat the site of another; each site has the mean of its values"
+            warnings.warn(message, DataWarning, stacklevel=2)
+        return tri
+
+    @property
+    def points(self) -> Array:
+        """(n, p), after ``rescale``."""
+        return self.tri.points
+
+    @cached_property
+    def _mesh(self) -> WholeMesh:
+        return self.tri._mesh if isinstance(self.tri, Delaunay) else QhullMesh(self.tri)
+
+    def _arguments(self) -> dict[str, object]:
+        points = np.asarray(self._points) if self._given is None else self._given
+        values = np.asarray(self.values).reshape(len(self._points), *self.values_shape)
+        return {"points": points, "values": values, "fill_value": self.fill_value, "rescale": self._rescale}
+
+    def __getstate__(self) -> dict[str, object]:
+        return {"version": 2, "arguments": self._arguments(), "units": self._units}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        with warnings.catch_warnings(action="ignore", category=DataWarning):
+            type(self).__init__(self, **state["arguments"])
+        self._units = state["units"]
+
+
+class LinearNDInterpolator(_OnMesh):
     """Piecewise linear interpolation on the exact Delaunay triangulation, called as SciPy's is.
 
     Parameters
     ----------
-    points : array of shape (n, p), or a tuple of p coordinate arrays
+    points : array of shape (n, p), a tuple of p coordinate arrays, or a ``Delaunay`` (ours or SciPy's) to reuse
+        A coordinate array may hold dates.
     values : array of shape (n, ...)
-        Real or complex.
+        Real or complex. One that is NaN or masked blanks the simplices around it. Assign to ``values`` to use
+        the mesh again.
     fill_value : float
-        The result outside the hull.
+        The result outside the hull. In 1-D also "extrapolate", or a tuple for below and above.
     rescale : bool
         Divide each coordinate by its range first.
 
@@ -84,23 +126,175 @@ class LinearNDInterpolator:
     array([1.5, nan])
     """
 
-    def __init__(self, points: Data, values: Data, fill_value: complex = np.nan, rescale: bool = False) -> None:
-        if hasattr(points, "simplices"):  # a SciPy Delaunay object, or a mesh
-            points = points.points
-        points = _coordinates(points)
-        self._values = _Values(values, len(points))
-        self.fill_value = fill_value
-        source = array_source(points, self._values.columns)
-        self._model = build(prepare(source, Settings(lam=0, rescale=rescale)))
-        del self._values.columns
+    def __init__(self, points: Data, values: Data, fill_value: Data = np.nan, rescale: bool = False) -> None:
+        super().__init__(points, values, fill_value, rescale)
 
-    def __call__(self, *args: Data) -> MaybeLazy:
-        """Interpolate.
+    def _take_values(self) -> None:
+        self._tiled: TiledModel | None = None
+        is_plain = not isinstance(self.fill_value, str | tuple)
+        if is_lazy(self._points) and is_plain:
+            from dtl_dist.dropin.tiled import build_tiled
+
+            self._tiled = build_tiled(self._points, self._values, self._rescale)
+        else:
+            self._values = np.asarray(self._values)
+            self._mesh.place(np.empty((0, self._points.shape[1])))  # bad points are refused now, not at a call
+
+    def _at(self, placed: Placed, columns: Array) -> Array:
+        return linear.blend(self._mesh, columns, placed)
+
+    def _evaluate(self, queries: MaybeLazy, tolerance: float) -> MaybeLazy:
+        if self._tiled is None:
+            return super()._evaluate(queries, tolerance)
+        from dtl_dist.dropin.tiled import sample_tiled
+
+        values, is_outside = sample_tiled(self._tiled, queries, self._values.dtype.kind == "c")
+        return np.where(is_outside[:, None], self._fill(self.fill_value), values)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_surface" in state:
+            from dtl_dist.stages.surface import interpolator_state
+
+            state = interpolator_state(state)
+        super().__setstate__(state)
+
+
+class _CubicSpline(_OnMesh):
+    def _take_values(self) -> None:
+        self._values = np.asarray(self._values)
+        self._slopes = spline.spline_slopes(self._mesh, self._values.view(np.float64))
+
+    def _at(self, placed: Placed, columns: Array) -> Array:
+        bends = spline.spline_bends(self._mesh, columns, self._slopes, placed)
+        return linear.blend(self._mesh, columns, placed) + bends
+
+
+class CloughTocher2DInterpolator(_OnMesh):
+    """Piecewise cubic interpolation in a plane, with continuous slopes, called as SciPy's is.
+
+    Parameters
+    ----------
+    points : array of shape (n, 2), a tuple of two coordinate arrays, or a ``Delaunay`` (ours or SciPy's) to reuse
+    values : array of shape (n, ...)
+        Real or complex. One that is NaN or masked blanks the triangles around it. Assigning to ``values`` estimates
+        the gradients ``grad`` again.
+    fill_value : float
+        The result outside the hull.
+    tol : float
+        Absolute and relative tolerance of the gradients.
+    maxiter : int
+        Most sweeps to estimate them.
+    rescale : bool
+        Divide each coordinate by its range first.
+
+    Examples
+    --------
+    >>> CloughTocher2DInterpolator([[0, 0], [1, 0], [0, 1]], [0, 2, 4])(0.25, [0.25, 2]).round(4)
+    array([1.5, nan])
+    """
+
+    def __init__(
+        self, points: Data, values: Data, fill_value: Data = np.nan, tol: float = 1e-6, maxiter: int = 400,
+        rescale: bool = False,
+    ) -> None:  # fmt: skip
+        self._tol = tol
+        self._maxiter = maxiter
+        super().__init__(points, values, fill_value, rescale)
+
+    def _take_values(self) -> None:
+        if self._points.shape[1] != 2:
+            raise InputError(
+                f"this mode of interpolation is available only for 2-D data, not {self._points.shape[1]}-D"
+            )
+        self._values = np.asarray(self._values)
+        columns = self._values.view(np.float64)
+        gradients, converged = clough_tocher.estimate_gradients(self._mesh, columns, self._tol, self._maxiter)
+        if not converged:
+            message = "Gradient estimation did not converge, so results may be inaccurate; raise maxiter or tol"
+            warnings.warn(message, DataWarning, stacklevel=2)
+        self.grad = gradients[:, ::2] + 1j * gradients[:, 1::2] if self._values.dtype.kind == "c" else gradients
+
+    def _at(self, placed: Placed, columns: Array) -> Array:
+        gradients = np.ascontiguousarray(self.grad, self._values.dtype).reshape(*self._values.shape, 2)
+        return clough_tocher.evaluate(self._mesh, columns, gradients, placed)
+
+    def _arguments(self) -> dict[str, object]:
+        return super()._arguments() | {"tol": self._tol, "maxiter": self._maxiter}
+
+    def __getstate__(self) -> dict[str, object]:
+        return super().__getstate__() | {"grad": self.grad}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self.grad = state["grad"]
+
+
+class NearestNDInterpolator:
+    """The value at the nearest point, called as SciPy's is. Of repeated points, the least value counts.
+
+    Parameters
+    ----------
+    x : array of shape (n, p), a tuple of p coordinate arrays, or a ``Delaunay``
+    y : array of shape (n, ...)
+        Of any type. Numbers come back as float64 or complex128, as from SciPy, unless that would round them.
+    rescale : bool
+        Divide each coordinate by its range first.
+    tree_options : dict, optional
+        Those of ``scipy.spatial.cKDTree``, of which only ``boxsize`` changes a result.
+
+    Examples
+    --------
+    >>> NearestNDInterpolator([[0, 0], [1, 0]], [10, 30])([0.2, 0.9], 0)
+    array([10., 30.])
+    """
+
+    def __init__(self, x: Data, y: Data, rescale: bool = False, tree_options: dict[str, object] | None = None) -> None:
+        x = x.points if _is_triangulation(x) else x
+        self._units = time_units(x)
+        points = checked_points(coordinates(x, self._units))
+        self.scale = ranges(points) if rescale else None
+        self.points = points if self.scale is None else points / self.scale
+        self._tree_options = tree_options or {}
+        self._search = NearestRows(self.points, self._tree_options)
+        self.values = y
+
+    @property
+    def values(self) -> Array:
+        """As they were given, with NaN for masked ones. Assign to it to use the points again."""
+        return self._values
+
+    @values.setter
+    def values(self, values: Data) -> None:
+        given = np.asanyarray(values)
+        check_count(given, len(self.points))
+        self._values = np.array(given)
+        if np.ma.is_masked(given):
+            self._values = self._values.astype(_with_gaps(self._values))
+            self._values[np.ma.getmaskarray(given)] = _gap(self._values.dtype)
+        self._rows = self._search.rows(self._values)
+
+    @cached_property
+    def tree(self) -> cKDTree:
+        """SciPy's tree of ``points``."""
+        from scipy.spatial import cKDTree
+
+        return cKDTree(self.points, **self._tree_options)
+
+    def __call__(
+        self, *args: Data, distance_upper_bound: float = np.inf, p: float = 2, eps: float = 0, workers: int = 1
+    ) -> MaybeLazy:
+        """Look the values up.
 
         Parameters
         ----------
         *args : arrays
             One array of shape (..., p), or p coordinate arrays that broadcast.
+        distance_upper_bound : float
+            Where no point is nearer than this, the result is NaN.
+        p : float
+            Minkowski's norm.
+        eps, workers
+            Play no part: the search is exact.
 
         Returns
         -------
@@ -109,68 +303,72 @@ class LinearNDInterpolator:
 
         Examples
         --------
-        >>> LinearNDInterpolator([[0, 0], [1, 0], [0, 1]], [0, 2, 4])([[0.5, 0.5]])
-        array([3.])
+        >>> NearestNDInterpolator([[0, 0], [1, 0]], [10, 30])([0.2, 5], 0, distance_upper_bound=1)
+        array([10., nan])
         """
-        queries, shape = _queries(args[0] if len(args) == 1 else args, self._model.layout.p)
-        sampler = Sampler(self._model, Values(), outside="nan")
-        columns = (
-            sampler(queries, self._model.runner())
-            if isinstance(queries, np.ndarray)
-            else sample_lazily(sampler, queries)
-        )
-        result = self._values.restore(columns, shape)
-        return result if self.fill_value is np.nan else np.where(np.isnan(result), self.fill_value, result)
+        return self._look_up(args, p, distance_upper_bound, keeps_type=False)
+
+    def _look_up(self, xi: Data, p: float, bound: float, keeps_type: bool) -> MaybeLazy:
+        queries, shape = flat_queries(xi, self._units, self.points.shape[1])
+        found: MaybeLazy
+        if isinstance(queries, np.ndarray):
+            found = self._block(queries, p, bound, keeps_type)
+        else:
+            found = by_blocks(self._block, queries, self._values[:1].size, _with_gaps(self._values), p, bound, None)
+        return found.reshape(shape + self._values.shape[1:])
+
+    def _block(self, queries: Array, p: float, bound: float, keeps_type: bool | None) -> Array:
+        """With None the type must not depend on the queries."""
+        sites = self._search.sites(queries if self.scale is None else queries / self.scale, p, bound)
+        found = self._values[self._rows[sites]].reshape(len(sites), self._values[:1].size)
+        if keeps_type is None or (sites < 0).any():
+            found = found.astype(_with_gaps(found if keeps_type is not None else self._values))
+            found[sites < 0] = _gap(found.dtype)
+        elif not keeps_type and found.dtype.kind in "biufc" and _with_gaps(found).kind != "O":
+            found = found.astype(_with_gaps(found))
+        return found
 
     def __getstate__(self) -> dict[str, object]:
-        values = {"shape": self._values.shape, "is_complex": self._values.is_complex}
-        return {"model": to_plain(self._model), "values": values, "fill_value": self.fill_value}
+        return {name: value for name, value in vars(self).items() if name not in ("_search", "tree")}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        is_old = "_surface" in state
-        self._model = from_plain(state["_surface"].to_plain() if is_old else state["model"])
-        self._values = _Values.__new__(_Values)
-        vars(self._values).update(vars(state["_values"]) if is_old else state["values"])
-        self.fill_value = state["fill_value"]
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(state)
+        self._search = NearestRows(self.points, self._tree_options)
 
 
-def _nearest(points: Array, columns: Array, rescale: bool) -> Callable[[Array], Array]:
-    """This needs no mesh, so flat points will do."""
-    if points.ndim != 2 or not len(points) or not 0 < points.shape[1] <= MAX_DIMENSION:
-        raise InputError(f"points must have shape (rows, 1 to {MAX_DIMENSION}), not {points.shape}")
-    finite = np.isfinite(points).all(axis=1) & np.isfinite(columns).all(axis=1)
-    if not finite.all():
-        raise InputError(f"points or values contain NaN or infinity in row {np.argmin(finite)}")
-    scale = np.where(rescale & (np.ptp(points, axis=0) > 0), np.ptp(points, axis=0), 1.0)
-    sites, order, starts = distinct_sites(points / scale)
-    tree = SiteTree(sites)
-    known = observe(columns, None, order, starts, "all", False).value[:, 0]
+def _with_gaps(values: Array) -> np.dtype[Any]:
+    """A type that holds these exactly, and a mark for no value."""
+    kind = values.dtype.kind
+    if kind in "bfc" or (kind in "iu" and np.abs(values.astype(float)).max(initial=0) < 2**53):
+        return np.result_type(values.dtype, np.float64)
+    return values.dtype if kind in "mM" else np.dtype(object)
 
-    def lookup(queries: Array) -> Array:
-        queries, out = as_floats(queries, "xi") / scale, np.full((len(queries), known.shape[1]), np.nan)
-        rows = np.flatnonzero(np.isfinite(queries).all(axis=1))
-        rows = rows[curve_order(queries[rows])]
-        out[rows] = known[tree.improve(queries[rows], np.full(len(rows), np.inf), np.full_like(queries[rows], np.inf))]
-        return out
 
-    return lookup
+def _gap(dtype: np.dtype[Any]) -> float | None:
+    return math.nan if dtype.kind in "fc" else None
 
 
 def griddata(
-    points: Data, values: Data, xi: Data, method: str = "linear", fill_value: complex = np.nan, rescale: bool = False
-) -> MaybeLazy:
+    points: Data, values: Data, xi: Data, method: str = "linear", fill_value: Data = np.nan, rescale: bool = False,
+    simplex_tolerance: float = 1.0,
+) -> MaybeLazy:  # fmt: skip
     """Interpolate scattered data, called as ``scipy.interpolate.griddata`` is.
 
     Parameters
     ----------
-    points : array of shape (n, p), or a tuple of p coordinate arrays
+    points : array of shape (n, p), a tuple of p coordinate arrays, or a ``Delaunay`` to reuse
     values : array of shape (n, ...)
+        One that is NaN or masked blanks the simplices around it.
     xi : array of shape (..., p), or a tuple of p coordinate arrays that broadcast
-    method : "linear" or "nearest"
+    method : "linear", "nearest" or "cubic"
+        "nearest" keeps the type of the values. "cubic" is for 1-D and 2-D.
     fill_value : float
-        The result outside the hull. It plays no part in "nearest".
+        The result outside the hull. In 1-D also "extrapolate", or a tuple for below and above. It plays no part in
+        "nearest".
     rescale : bool
         Divide each coordinate by its range first.
+    simplex_tolerance : float
+        Multiplies the hull's tolerance, which is a few roundings.
 
     Returns
     -------
@@ -182,20 +380,28 @@ def griddata(
     >>> griddata(([0, 1, 0], [0, 0, 1]), [0, 2, 4], ([0.25, 2], [0.25, 2]), fill_value=-1)
     array([ 1.5, -1. ])
     """
-    if method == "cubic":
-        raise InputError("method='cubic' is not supported; for a smooth surface, use dtl_dist.DTLRegressor")
-    if method not in ("linear", "nearest"):
-        raise InputError(f"Unknown interpolation method {method!r}; choose 'linear' or 'nearest'")
-    points = _coordinates(points)
-    if points.shape[1:] == (1,):  # SciPy takes 1-D queries of any shape, and keeps that shape
-        xi = xi[0] if isinstance(xi, tuple) and len(xi) == 1 else xi
-        xi = (as_lazy(xi) if is_lazy(xi) else as_floats(xi, "xi"))[..., None]
+    is_ready = _is_triangulation(points)
+    units = {} if is_ready else time_units(points)
+    points = points if is_ready else coordinates(points, units)
+    p = (points.points if is_ready else points).shape[-1]
+    xi = on_a_line(xi, units) if p == 1 else xi
+    if method == "nearest":
+        nearest = NearestNDInterpolator(points, values, rescale)
+        nearest._units = units
+        found = nearest._look_up(xi, 2, np.inf, keeps_type=True)
+        return found[0, ...] if p == 1 else found
+    interpolant: Interpolant
     if method == "linear":
-        return LinearNDInterpolator(points, values, fill_value, rescale)(xi)
-    table = _Values(values, len(points))
-    lookup = _nearest(as_floats(points, "points"), as_floats(table.columns, "values"), rescale)
-    queries, shape = _queries(xi, points.shape[1])
-    if isinstance(queries, np.ndarray):
-        return table.restore(lookup(queries), shape)
-    chunks = queries.chunks[0], (table.columns.shape[1],)
-    return table.restore(queries.map_blocks(lookup, chunks=chunks, meta=np.empty((0, 0))), shape)
+        interpolant = LinearNDInterpolator(points, values, fill_value, rescale)
+    elif method == "cubic" and p == 1:
+        interpolant = _CubicSpline(points, values, fill_value, rescale)
+    elif method == "cubic" and p == 2:
+        interpolant = CloughTocher2DInterpolator(points, values, fill_value, rescale=rescale)
+    else:
+        raise InputError(
+            f"Unknown interpolation method {method!r} for {p} dimensional data; "
+            "choose 'linear', 'nearest' or, up to 2-D, 'cubic'"
+        )
+    interpolant._units = units
+    found = interpolant(xi, simplex_tolerance=simplex_tolerance)
+    return found[0, ...] if p == 1 else found

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 def _run_small_jobs(p: int) -> int:
     from dtl_dist.estimators import DTLRegressor
     from dtl_dist.interpolate import griddata
+    from dtl_dist.spatial import Delaunay
 
     warnings.simplefilter("ignore")
     X = np.random.default_rng(0).random((60, p))
@@ -29,8 +30,9 @@ def _run_small_jobs(p: int) -> int:
     model.mesh_.validate()
     model.predict(1.5 * X, return_std=True)
     model.gradient(X)
-    for method in ("linear", "nearest"):
+    for method in ("linear", "nearest", "cubic")[: 3 if p <= 2 else 2]:
         griddata(X, y, 1.5 * X, method)
+    Delaunay(X).transform  # noqa: B018
     return p
 
 

@@ -20,6 +20,7 @@ UNTESTED = Bending(Kernel(1.0, 0.03), 1.0)  # where there are too few sites to h
 _REACHES = (0.0, 0.3, 1.0, 3.0, 15.0, 200.0)
 _NUGGETS = (0.0, 0.002, 0.03, 0.3)
 _FIRST_NUGGET = 0.002  # with which the reaches are compared
+_WORTH_BENDING = 0.9995  # of the flat surface's error: a smaller gain is chance
 _SHARES = np.linspace(0, 1, 11)
 Predictions = list[Array]  # for each fold
 
@@ -58,7 +59,9 @@ class SurfaceSearch:
 
     def _best_share(self, kernel: Kernel, error_at: Callable[[float], float]) -> Scored:
         shares = _SHARES if self.may_be_flat else _SHARES[1:]
-        return _lowest([Scored(Bending(kernel, round(float(share), 1)), error_at(share)) for share in shares])
+        scored = [Scored(Bending(kernel, round(float(share), 1)), error_at(share)) for share in shares]
+        best = _lowest(scored)
+        return scored[0] if self.may_be_flat and best.error > _WORTH_BENDING * scored[0].error else best
 
     def _best_kernel(self, score: Callable[[list[Kernel]], list[Scored]]) -> Scored:
         """The reach first, and then the nugget with the two best reaches."""

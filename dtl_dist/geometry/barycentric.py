@@ -14,7 +14,7 @@ _STEEPEST = 1e100
 
 
 @helper
-def _sorted_corners(points: Pointer, simplex: Pointer, start: int, ids: Pointer, dim: Dim) -> Corners:
+def sorted_corners(points: Pointer, simplex: Pointer, start: int, ids: Pointer, dim: Dim) -> Corners:
     """Corners in lexicographic order, so that rounding does not depend on how the mesh was built."""
     for k in range(len(dim) + 1):
         vertex = simplex[start + k]
@@ -27,7 +27,7 @@ def _sorted_corners(points: Pointer, simplex: Pointer, start: int, ids: Pointer,
 
 
 @inlined
-def _weights(corners: Corners, query: Point, weights: Pointer) -> None:
+def fill_weights(corners: Corners, query: Point, weights: Pointer) -> None:
     volumes, squared_error = quick_volumes(corners, query)
     total = 0.0
     for k in range(len(corners)):
@@ -75,8 +75,8 @@ def _interpolate(
     size = len(dim) + 1
     for i in range(len(queries)):
         if found[i] >= 0:
-            corners = _sorted_corners(pointer(points), pointer(simplices), found[i] * size, ids, dim)
-            _weights(corners, point_at(pointer(queries), i, dim), weights)
+            corners = sorted_corners(pointer(points), pointer(simplices), found[i] * size, ids, dim)
+            fill_weights(corners, point_at(pointer(queries), i, dim), weights)
             for column in range(values.shape[1]):
                 total = 0.0
                 for k in range(size):
@@ -91,7 +91,7 @@ def _differentiate(points: Array, simplices: Array, values: Array, found: Array,
     p = len(dim)
     for i in range(len(found)):
         if found[i] >= 0:
-            slopes_of(_sorted_corners(pointer(points), pointer(simplices), found[i] * (p + 1), ids, dim), slopes)
+            slopes_of(sorted_corners(pointer(points), pointer(simplices), found[i] * (p + 1), ids, dim), slopes)
             for column in range(values.shape[1]):
                 for j in range(p):
                     total = 0.0
@@ -112,10 +112,10 @@ def _fill_corners(
     points: Array, simplices: Array, queries: Array, found: Array, corners: Array, weights: Array, dim: Dim
 ) -> None:
     for i in range(len(queries)):
-        simplex = _sorted_corners(
+        simplex = sorted_corners(
             pointer(points), pointer(simplices), found[i] * (len(dim) + 1), pointer(corners[i]), dim
         )
-        _weights(simplex, point_at(pointer(queries), i, dim), pointer(weights[i]))
+        fill_weights(simplex, point_at(pointer(queries), i, dim), pointer(weights[i]))
 
 
 def corner_weights(points: Array, simplices: Array, queries: Array, found: Array) -> tuple[Array, Array]:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from dtl_dist.errors import FlatInputError
 from dtl_dist.jit.compiled import Array
 
 _ROUNDING = 4 * np.finfo(float).eps
@@ -37,3 +38,27 @@ def spanning_points(points: Array, box: Array, pad: bool = True) -> Array:
     if height or not pad:
         return points[chosen]
     return np.concatenate([points[chosen], np.unique(points + 0.0, axis=0)[: points.shape[1] + 1]])
+
+
+def refuse_flat(witnesses: Array, box: Array, rows: int, features: list[str]) -> None:
+    p = len(features)
+    sites = len(np.unique(witnesses + 0.0, axis=0))
+    if sites <= p:
+        raise FlatInputError(
+            f"too few points: {p} features need at least {p + 1} distinct sites, but there are only {sites} "
+            f"(n_samples = {rows})"
+        )
+    if (box[0] == box[1]).any():
+        j = int(np.argmax(box[0] == box[1]))
+        raise FlatInputError(
+            f"the input is flat: column {j} ({features[j]!r}) is constant at {box[0, j]}; leave it out"
+        )
+    spanned = len(spanning_points(witnesses, box, pad=False)) - 1
+    if spanned < p:
+        shape = {1: "a line", 2: "a plane"}.get(spanned, f"a {spanned}-dimensional plane")
+        ranks = (len(spanning_points(witnesses[:, : j + 1], box[:, : j + 1], pad=False)) - 1 for j in range(p))
+        j = next((j for j, rank in enumerate(ranks) if rank <= j), p - 1)
+        raise FlatInputError(
+            f"the input is flat: all points lie on {shape}, because column {j} ({features[j]!r}) is a linear "
+            "function of the columns before it; leave it out"
+        )

@@ -251,7 +251,9 @@ def delaunay(points: Array, most_cells: int = MOST_CELLS) -> Triangulation | Non
     seed, rank = first_simplex(points, order)
     if rank < p:
         return None
-    order[np.isin(order, seed, kind="sort")] = -1
+    is_seed = np.zeros(count, bool)
+    is_seed[seed] = True
+    order[is_seed[order]] = -1
 
     stride = 4 if p <= 3 else 8
     dim = dim_of(points)

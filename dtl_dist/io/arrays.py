@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
+import sys
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
-from dask.base import is_dask_collection
-from dask.task_spec import Task, TaskRef
 
 from dtl_dist.errors import InputError
 from dtl_dist.io.geo.axes import axes_by_name
@@ -29,6 +28,8 @@ def column_names(data: object) -> list[str] | None:
 
 def as_floats(values: Data, name: str) -> Array:
     """Contiguous float64, or an error if that would change a value."""
+    if type(values) is np.ndarray and values.dtype == np.float64 and values.flags.carray:
+        return values
     if type(values).__module__.startswith("scipy.sparse"):
         raise InputError(f"{name} is sparse; sparse input is not supported, so pass {name}.toarray()")
     if np.ma.isMaskedArray(values):
@@ -48,8 +49,14 @@ def as_floats(values: Data, name: str) -> Array:
     return floats
 
 
+def _is_dask(data: object) -> bool:
+    """Importing Dask to ask would double the time that a small script takes."""
+    dask = sys.modules.get("dask")
+    return dask is not None and hasattr(data, "__dask_graph__") and dask.is_dask_collection(data)
+
+
 def is_lazy(data: object) -> bool:
-    return is_dask_collection(data) or type(data).__module__.startswith("zarr")
+    return _is_dask(data) or type(data).__module__.startswith("zarr")
 
 
 def as_lazy(data: Data) -> da.Array:
@@ -63,7 +70,7 @@ def as_lazy(data: Data) -> da.Array:
         data = da.from_array(data, chunks=(rows * max(1, PART_ROWS // rows), *data.shape[1:]), name=False)
     elif hasattr(data, "to_dask_array"):
         data = data.to_dask_array(lengths=True)
-    elif is_dask_collection(data):
+    elif _is_dask(data):
         data = da.asarray(data)
     else:
         data = da.from_array(np.asarray(data), name=False)
@@ -133,6 +140,8 @@ def array_source(X: Data, y: Data = None, weight: Data = None, labels: bool = Fa
             some = slice(start, start + rows)
             source.parts.append(_part(labels, X[some], *(None if a is None else a[some] for a in (y, weight))))
         return source
+    from dask.task_spec import Task, TaskRef
+
     chunks = as_lazy(next(filter(is_lazy, arrays.values()))).chunks[0]
     blocks = {name: as_lazy(data).rechunk({0: chunks}) for name, data in arrays.items()}
     for data in blocks.values():

@@ -12,7 +12,7 @@ import numpy as np
 from dask.task_spec import Task
 
 from dtl_dist.errors import FlatInputError, InputError
-from dtl_dist.geometry.flatness import spanning_points
+from dtl_dist.geometry.flatness import refuse_flat, spanning_points
 from dtl_dist.geometry.ordering import bounds
 from dtl_dist.geometry.rows import hash_rows
 from dtl_dist.geometry.tiling import Tiling
@@ -115,30 +115,6 @@ def _summarise(
     return summaries
 
 
-def _refuse_flat(witnesses: Array, box: Array, rows: int, features: list[str]) -> None:
-    p = len(features)
-    sites = len(np.unique(witnesses + 0.0, axis=0))
-    if sites <= p:
-        raise FlatInputError(
-            f"too few points: {p} features need at least {p + 1} distinct sites, but there are only {sites} "
-            f"(n_samples = {rows})"
-        )
-    if (box[0] == box[1]).any():
-        j = int(np.argmax(box[0] == box[1]))
-        raise FlatInputError(
-            f"the input is flat: column {j} ({features[j]!r}) is constant at {box[0, j]}; leave it out"
-        )
-    spanned = len(spanning_points(witnesses, box, pad=False)) - 1
-    if spanned < p:
-        shape = {1: "a line", 2: "a plane"}.get(spanned, f"a {spanned}-dimensional plane")
-        ranks = (len(spanning_points(witnesses[:, : j + 1], box[:, : j + 1], pad=False)) - 1 for j in range(p))
-        j = next((j for j, rank in enumerate(ranks) if rank <= j), p - 1)
-        raise FlatInputError(
-            f"the input is flat: all points lie on {shape}, because column {j} ({features[j]!r}) is a linear "
-            "function of the columns before it; leave it out"
-        )
-
-
 def _combine(
     features: list[str], scaling: Scaling, tile_size: int | None, memory: int, *parts: list[_BatchSummary]
 ) -> Survey:
@@ -162,7 +138,7 @@ def _combine(
 
     box = bounds(joined("box"))
     targets = joined("targets") if any(summary.targets is not None for summary in summaries) else None
-    _refuse_flat(joined("witnesses"), box, rows, features)
+    refuse_flat(joined("witnesses"), box, rows, features)
     weight = sum(summary.weight for summary in summaries)
     if weight == 0:
         raise InputError(_NO_WEIGHT)

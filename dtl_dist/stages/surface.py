@@ -6,7 +6,11 @@ They also name ``Location``, ``StoredTiles``, ``WorkTiles``, ``MemorySpace``, ``
 
 from __future__ import annotations
 
-from dtl_dist.model.pickles import Pickled
+from typing import Any
+
+import numpy as np
+
+from dtl_dist.model.pickles import Pickled, from_plain
 from dtl_dist.store.model import StoredTiles
 from dtl_dist.store.tiles import WorkTiles
 from dtl_dist.store.transaction import Record
@@ -30,3 +34,19 @@ class Surface:
             keys = [f"level0/{kind}/{tile}" for kind in ("sites", "mesh", "psi", "observed", "halo_psi")]
             tiles.append({name: array for key in keys if key in bundles for name, array in bundles[key][0].items()})
         return Pickled(version=1, header=self.header | {"layout": self.tiles.layout.record()}, store=None, tiles=tiles)
+
+
+def interpolator_state(old: dict[str, Any]) -> dict[str, object]:
+    """A linear interpolator's, from the model that it held. The same sites give the same mesh again."""
+    model = from_plain(old["_surface"].to_plain())
+    points, values = (np.concatenate([model.tiles.read(n, t) for t in model.layout.tiles]) for n in ("points", "psi"))
+    if old["_values"].is_complex:
+        real, imaginary = np.hsplit(values, 2)
+        values = real + 1j * imaginary
+    arguments = {
+        "points": points,
+        "values": values.reshape(len(points), *old["_values"].shape),
+        "fill_value": old["fill_value"],
+        "rescale": model.header.settings.rescale,
+    }
+    return {"arguments": arguments, "units": {}}

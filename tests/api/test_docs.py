@@ -55,7 +55,9 @@ def test_links(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-@pytest.mark.parametrize("module", ["estimators", "interpolate", "mesh", "plot", "cli.pipeline"])
+@pytest.mark.parametrize(
+    "module", ["estimators", "interpolate", "mesh", "spatial", "dropin.interpolant", "plot", "cli.pipeline"]
+)
 def test_docstrings(module, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")

@@ -1,0 +1,69 @@
+"""The row whose site is nearest. This needs no mesh, so flat points will do."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from dtl_dist.geometry.nearest import SiteTree
+from dtl_dist.geometry.ordering import curve_order, distinct_sites
+from dtl_dist.geometry.rows import spans
+from dtl_dist.geometry.triangulate import MAX_DIMENSION
+from dtl_dist.jit.compiled import Array
+
+if TYPE_CHECKING:
+    from scipy.spatial import cKDTree
+
+_FARTHEST = 1e150  # squared distances must not overflow
+
+
+class NearestRows:
+    def __init__(self, points: Array, tree_options: dict[str, object]) -> None:
+        self._points = points
+        self._tree_options = tree_options
+        self._tree = None
+        if points.shape[1] <= MAX_DIMENSION:
+            self._sites, self._order, self._starts = distinct_sites(points)
+            if tree_options.get("boxsize") is None:
+                self._tree = SiteTree(self._sites)
+        else:
+            self._sites = points
+            self._order = np.arange(len(points))
+            self._starts = np.arange(len(points) + 1)
+
+    @cached_property
+    def _scipy_tree(self) -> cKDTree:
+        """For other norms, periodic boxes and many dimensions."""
+        from scipy.spatial import cKDTree
+
+        return cKDTree(self._sites, **self._tree_options)
+
+    def rows(self, values: Array) -> Array:
+        """For each site, its row with the least value: so the order of the rows plays no part."""
+        chosen = self._order[self._starts[:-1]]
+        counts = np.diff(self._starts)
+        repeated = np.flatnonzero(counts > 1)
+        rows = self._order[spans(self._starts, repeated)]
+        with suppress(TypeError):  # values that have no order keep the first
+            keys = values[rows].reshape(len(rows), values[:1].size).T[::-1]
+            rows = rows[np.lexsort((*keys, np.repeat(repeated, counts[repeated])))]
+            chosen[repeated] = rows[np.cumsum(counts[repeated]) - counts[repeated]]
+        return chosen
+
+    def sites(self, queries: Array, p: float, distance_upper_bound: float) -> Array:
+        """The nearest to each query, or -1."""
+        found = np.full(len(queries), -1)
+        rows = np.flatnonzero(np.isfinite(queries).all(axis=1))
+        if self._tree is None or p != 2:
+            distances, sites = self._scipy_tree.query(queries[rows], p=p, distance_upper_bound=distance_upper_bound)
+        else:
+            rows = rows[curve_order(queries[rows])]
+            squares = np.full(len(rows), np.inf)
+            near = np.clip(queries[rows], -_FARTHEST, _FARTHEST)
+            sites = self._tree.improve(near, squares, np.full_like(near, np.inf))
+            distances = np.sqrt(squares)
+        found[rows] = np.where(distances < distance_upper_bound, sites, -1)
+        return found

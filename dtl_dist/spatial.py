@@ -1,0 +1,172 @@
+"""A drop-in replacement for ``scipy.spatial.Delaunay``."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dtl_dist.curved.graph import Graph
+from dtl_dist.dropin.coordinates import checked_points
+from dtl_dist.dropin.walk import fill_transforms
+from dtl_dist.dropin.whole import OwnMesh
+from dtl_dist.errors import InputError
+from dtl_dist.io.arrays import as_floats
+from dtl_dist.jit.compiled import Array
+
+
+class Delaunay:
+    """The exact Delaunay triangulation, in memory, with the attributes of SciPy's. Each is computed when asked for.
+
+    Indices are rows of ``points``, as given. Of repeated rows the first is the vertex.
+
+    Parameters
+    ----------
+    points : array of shape (n, p)
+        With p from 1 to 6.
+    furthest_site : bool
+        Must be false.
+    incremental : bool
+        Plays no part: ``add_points`` always works, by triangulating again.
+    qhull_options : str, optional
+        Plays no part: no point needs to be moved or merged.
+
+    Examples
+    --------
+    >>> tri = Delaunay([[0, 0], [1, 0], [0, 1], [1, 0]])
+    >>> sorted(tri.simplices[0].tolist()), tri.coplanar.tolist()
+    ([0, 1, 2], [[3, 0, 1]])
+    """
+
+    furthest_site = False
+
+    def __init__(
+        self, points: ArrayLike, furthest_site: bool = False, incremental: bool = False,
+        qhull_options: str | None = None,
+    ) -> None:  # fmt: skip
+        if furthest_site:
+            raise InputError("furthest_site=True is not supported")
+        self.points = checked_points(as_floats(points, "points"))
+        self._mesh = OwnMesh(self.points)
+        self.npoints, self.ndim = self.points.shape
+        self.nsimplex = len(self._mesh.simplices)
+
+    @cached_property
+    def simplices(self) -> Array:
+        """(simplices, p + 1), positively oriented: counterclockwise in a plane."""
+        return self._mesh.rows.take(self._mesh.simplices)
+
+    @cached_property
+    def neighbors(self) -> Array:
+        """(simplices, p + 1): the simplex opposite each corner, or -1."""
+        return self._mesh.neighbours.copy()
+
+    @cached_property
+    def convex_hull(self) -> Array:
+        """(facets, p): the corners of each facet of the hull."""
+        cells, slots = np.nonzero(self._mesh.neighbours < 0)
+        corners = self._mesh.rows[self._mesh.simplices[cells]]
+        return corners[np.arange(self.ndim + 1) != slots[:, None]].reshape(-1, self.ndim)
+
+    @cached_property
+    def transform(self) -> Array:
+        """(simplices, p + 1, p): the first p weights of x in simplex i are ``T[i, :p] @ (x - T[i, p])``."""
+        out = np.empty((self.nsimplex, self.ndim + 1, self.ndim))
+        fill_transforms(self._mesh.sites, self._mesh.simplices, out, self._mesh.dim)
+        return out
+
+    @cached_property
+    def vertex_neighbor_vertices(self) -> tuple[Array, Array]:
+        """(starts, indices): the neighbours of vertex k are ``indices[starts[k]:starts[k + 1]]``."""
+        graph = Graph.of(self.points, self._mesh.rows.take(self._mesh.simplices), self.npoints)
+        return graph.starts.astype(np.int32), graph.targets
+
+    @cached_property
+    def _vertex_of(self) -> Array:
+        """For each row, the first that has its site."""
+        vertices = np.empty(self.npoints, np.int32)
+        vertices[self._mesh.order] = self._mesh.rows.repeat(np.diff(self._mesh.starts))
+        return vertices
+
+    @cached_property
+    def vertex_to_simplex(self) -> Array:
+        """(n,): a simplex that has each point as a corner."""
+        found = np.empty(self.npoints, np.int32)
+        found[self._mesh.rows.take(self._mesh.simplices)] = np.arange(self.nsimplex, dtype=np.int32)[:, None]
+        return found[self._vertex_of]
+
+    @cached_property
+    def coplanar(self) -> Array:
+        """(repeats, 3): each row that repeats a vertex, a simplex at that vertex, and the vertex."""
+        rows = np.flatnonzero(self._vertex_of != np.arange(self.npoints))
+        return np.column_stack([rows, self.vertex_to_simplex[rows], self._vertex_of[rows]]).astype(np.int32)
+
+    @cached_property
+    def min_bound(self) -> Array:
+        """(p,): the least of each coordinate."""
+        return self.points.min(axis=0)
+
+    @cached_property
+    def max_bound(self) -> Array:
+        """(p,): the greatest of each coordinate."""
+        return self.points.max(axis=0)
+
+    def find_simplex(self, xi: ArrayLike, bruteforce: bool = False, tol: float | None = None) -> Array:
+        """The simplex that holds each query.
+
+        Parameters
+        ----------
+        xi : array of shape (..., p)
+        bruteforce : bool
+            Plays no part: the search is exact.
+        tol : float, optional
+            Widens the hull's tolerance in proportion. SciPy's default, 100 roundings, leaves it as it is.
+
+        Returns
+        -------
+        array of shape (...)
+            -1 outside the hull.
+
+        Examples
+        --------
+        >>> Delaunay([[0, 0], [1, 0], [0, 1]]).find_simplex([[0.25, 0.25], [1, 1]]).tolist()
+        [0, -1]
+        """
+        queries = as_floats(xi, "xi")
+        if queries.shape[-1:] != (self.ndim,):
+            raise InputError(f"wrong dimensionality in xi: it has shape {queries.shape}, for {self.ndim}-D points")
+        tolerance = 1.0 if tol is None else float(tol / (100 * np.finfo(float).eps))
+        placed = self._mesh.place(queries.reshape(-1, self.ndim), tolerance)
+        return placed.unsorted(placed.found.copy()).reshape(queries.shape[:-1])
+
+    def add_points(self, points: ArrayLike, restart: bool = False) -> None:
+        """Triangulate again, with more rows.
+
+        Parameters
+        ----------
+        points : array of shape (m, p)
+        restart : bool
+            Plays no part.
+
+        Examples
+        --------
+        >>> tri = Delaunay([[0, 0], [1, 0], [0, 1]], incremental=True)
+        >>> tri.add_points([[1, 1]])
+        >>> tri.nsimplex
+        2
+        """
+        self.__dict__ = vars(Delaunay(np.concatenate([self.points, as_floats(points, "points")])))
+
+    def close(self) -> None:
+        """Forget the latest queries, whose places are kept for the next call.
+
+        Examples
+        --------
+        >>> Delaunay([[0, 0], [1, 0], [0, 1]]).close()
+        """
+        self._mesh.forget()
+
+    def __reduce__(self) -> tuple[type[Delaunay], tuple[Array]]:
+        """The mesh depends on the points alone."""
+        return type(self), (self.points,)
