@@ -173,7 +173,7 @@ def drop_in():
     y = smooth(some)
     meshes = {dtl: dtl.Delaunay(some), scipy.interpolate: Delaunay(some)}
     cells = tuple(np.mgrid[-0.49:0.49:250j, -0.49:0.49:200j])
-    shifts = {module: iter(np.linspace(0, 1e-12, 20)) for module in meshes}
+    shifts = {module: iter(np.linspace(1e-13, 1e-12, 20)) for module in meshes}
     case = "New values on a mesh of 50,000"
     both(f"{case}, the same queries", lambda module: module.LinearNDInterpolator(meshes[module], y)(cells), 20)
     both(

@@ -35,7 +35,7 @@ def _stages(prepared: Prepared, space: Workspace, lease: Lease | None = None) ->
 
     senders = shuffle(job, FINEST, source, survey, "partition")
     source.forget()
-    reducer = RowReducer(settings.duplicates, settings.loss == "absolute")
+    reducer = RowReducer(settings.duplicates, settings.loss == "absolute", survey.has_gaps)
     if prepared.mesh is None:
         mesh = stitch(job, FINEST, senders, survey.tiling, survey.scale, reducer)
     else:
@@ -53,6 +53,8 @@ def _stages(prepared: Prepared, space: Workspace, lease: Lease | None = None) ->
         features=source.features,
         named=source.named,
         crs=source.crs,
+        input_crs=source.input_crs,
+        units=source.units,
         map_axes=None if source.axes is None else (source.axes.east, source.axes.north),
         rows=survey.rows,
         skipped_rows=survey.findings.tally.skipped,

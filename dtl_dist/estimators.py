@@ -17,7 +17,17 @@ from sklearn.utils.validation import check_is_fitted
 
 from dtl_dist.build import NOT_CONVERGED, build
 from dtl_dist.errors import InputError
-from dtl_dist.io.arrays import Data, MaybeLazy, array_source, as_floats, as_lazy, check_matrix, column_names, is_lazy
+from dtl_dist.io.arrays import (
+    Data,
+    MaybeLazy,
+    array_source,
+    as_floats,
+    as_lazy,
+    check_matrix,
+    column_names,
+    is_lazy,
+    with_seconds,
+)
 from dtl_dist.jit.compiled import Array
 from dtl_dist.learn.angles import mean_angles
 from dtl_dist.mesh import Mesh, PathLike
@@ -36,6 +46,7 @@ from dtl_dist.store.tiles import Tiles
 if TYPE_CHECKING:
     import xarray as xr
     from distributed import Client
+    from shapely import Geometry
 
 _PARAMETERS = """
     Parameters
@@ -221,12 +232,18 @@ class _Learner(BaseEstimator):
                 "The feature names should match those that were passed during fit, in the same order: "
                 f"expected {model.header.features}, got {names}"
             )
+        Q = with_seconds(Q)
         queries = as_lazy(Q) if is_lazy(Q) else as_floats(Q, "Q")
         check_matrix(queries, "Q")
         if queries.shape[1] != self.n_features_in_:
             raise InputError(
                 f"X has {queries.shape[1]} features, but {type(self).__name__} is expecting "
                 f"{self.n_features_in_} features as input"
+            )
+        if model.header.input_crs is not None:
+            way = model.from_input_crs()
+            queries = (
+                way(queries) if isinstance(queries, np.ndarray) else queries.astype(float).map_blocks(way, dtype=float)
             )
         max_edge = None if isinstance(quantity, Containment) else settings.max_edge
         sampler = Sampler(model, quantity, settings.outside, max_edge)
@@ -305,7 +322,14 @@ class _Learner(BaseEstimator):
         model.save(Location.of(path), overwrite, runner, replace(model.header, parameters=current))
         self.mesh_ = Mesh(model)
 
-    def grid(self, spacing: ArrayLike, bounds: ArrayLike | None = None, std: bool = False) -> xr.Dataset:
+    def grid(
+        self,
+        spacing: ArrayLike | None = None,
+        bounds: ArrayLike | None = None,
+        std: bool = False,
+        clip: PathLike | Geometry | None = None,
+        like: PathLike | None = None,
+    ) -> xr.Dataset:
         """The prediction at the centres of a grid's cells.
 
         Parameters
@@ -317,6 +341,11 @@ class _Learner(BaseEstimator):
             the data's, widened to multiples of the spacing.
         std : bool
             Add the variable ``std``: see ``predict``.
+        clip : path or Shapely geometry, optional
+            Polygons, outside which the grid is blank: GeoJSON, a GeoPackage or a shapefile in any coordinate system,
+            or a geometry in the grid's.
+        like : path, optional
+            A raster whose grid and coordinate system to take, in place of ``spacing`` and ``bounds``.
 
         Returns
         -------
@@ -329,12 +358,14 @@ class _Learner(BaseEstimator):
         >>> model.grid(0.25, bounds=(0, 0, 0.5, 0.25))["prediction"].values
         array([[0.75, 1.25]])
         """
-        from dtl_dist.prediction.grid import Grid, lazy_grid
+        from dtl_dist.prediction.grid import Grid
+        from dtl_dist.prediction.gridding import Gridder, chunks_of, lazy_grid
 
         settings = self._settings()
         quantity = ValuesAndErrors(self._model, self._values()) if std else self._values()
         sampler = Sampler(self._model, quantity, settings.outside, settings.max_edge)
-        return lazy_grid(sampler, Grid.of(self._model, spacing, bounds))
+        grid = Grid.of(self._model, spacing, bounds, None if like is None else Location.of(like).url)
+        return lazy_grid(Gridder(sampler, grid), chunks_of(grid, clip))
 
     def __sklearn_clone__(self) -> Self:
         """A client is a connection: clones share it."""

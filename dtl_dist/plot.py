@@ -8,6 +8,7 @@ of the features. ``bounds`` is the minima and then the maxima of the first two f
 from __future__ import annotations
 
 import io
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -21,6 +22,7 @@ from dtl_dist.jit.compiled import Array
 from dtl_dist.learn.angles import mean_angles
 from dtl_dist.model.tiled import TiledModel
 from dtl_dist.prediction import outputs
+from dtl_dist.prediction.labels import axes_of
 from dtl_dist.prediction.quantities import Values, ValuesAndErrors
 from dtl_dist.prediction.sample import Sampler
 from dtl_dist.store.location import Location
@@ -76,7 +78,22 @@ def _pixels(box: Array, order: list[int]) -> Array:
 
 
 def _labels(found: TiledModel) -> list[str]:
-    return [found.header.features[j] for j in found.drawing_order]
+    header = found.header
+    axes = axes_of(header, header.crs, found.drawing_order, header.input_crs is not None)
+    return [_with_unit(axis.name, axis.attributes.get("units")) for axis in axes]
+
+
+def _with_unit(name: str, unit: str | None) -> str:
+    return (
+        name
+        if unit is None or re.search(rf"[(\[_]{re.escape(unit)}[)\]]?$", name)
+        else f"{name} ({unit.replace('_', ' ')})"
+    )
+
+
+def _colour_bar(marks: PathCollection | AxesImage, ax: Axes, unit: str | None) -> None:
+    bar = ax.figure.colorbar(marks, ax=ax, shrink=0.8, label=_text(unit or ""))
+    bar.ax.ticklabel_format(useOffset=False, scilimits=(-6, 11))
 
 
 def _frame(ax: Axes, features: list[str], box: Array, title: str) -> Axes:
@@ -86,6 +103,7 @@ def _frame(ax: Axes, features: list[str], box: Array, title: str) -> Axes:
         comparable = 0.2 < np.ptp(box[:, 0]) / np.ptp(box[:, 1]) < 5
         ax.set(ylabel=_text(features[1]), ylim=box[:, 1], aspect="equal" if comparable else "auto")
     ax.locator_params(nbins=4)
+    ax.ticklabel_format(useOffset=False, scilimits=(-6, 11))
     return ax
 
 
@@ -158,12 +176,13 @@ def surface(model: Drawable, ax: Axes | None = None, bounds: ArrayLike | None = 
     name = found.header.fit.targets[field] if found.header.kind == "regressor" else "decision function"
     if found.layout.p == 1:
         ax.plot(queries[:, 0], values[:, field])
+        ax.set_ylabel(_text(_with_unit(name, found.header.units.get(name))))
     else:
         known = values[np.isfinite(values[:, field]), field]
         image, _ = _relief(
             ax, box, values[:, field], np.percentile(known, [0.1, 99.9]) if len(known) else np.array([0, 1])
         )
-        ax.figure.colorbar(image, ax=ax, shrink=0.8)
+        _colour_bar(image, ax, found.header.units.get(name))
     return _frame(ax, _labels(found), box, f"{name}, λ = {found.header.fit.lam:.3g}")
 
 
@@ -200,7 +219,8 @@ def std(model: Drawable, ax: Axes | None = None, bounds: ArrayLike | None = None
         ax.plot(queries[:, 0], errors)
     else:
         most = np.nanpercentile(errors, 99) if np.isfinite(errors).any() else 1
-        ax.figure.colorbar(_image(ax, box, errors, cmap="magma_r", vmin=0, vmax=most), ax=ax, shrink=0.8)
+        unit = found.header.units.get(found.header.fit.targets[field])
+        _colour_bar(_image(ax, box, errors, cmap="magma_r", vmin=0, vmax=most), ax, unit)
     return _frame(ax, _labels(found), box, f"standard deviation of {found.header.fit.targets[field]}")
 
 
@@ -382,7 +402,7 @@ def curvature(model: Drawable, ax: Axes | None = None, bounds: ArrayLike | None 
             np.histogram2d(points[:, 1], points[:, 0], weights=w, **bins)[0].ravel() for w in (None, degrees)
         )
         marks = _image(ax, box, sums / np.where(counts, counts, np.nan), **style)
-    ax.figure.colorbar(marks, ax=ax, shrink=0.8)
+    _colour_bar(marks, ax, None)
     return _frame(ax, _labels(found)[:2], box[:, :2], "curvature, degrees")
 
 

@@ -12,6 +12,7 @@ fit:
 
 grid:
   spacing: 1
+  outside: nan   # else cells beyond the survey get the height of the nearest point
   output: ../output/lidar/terrain.tif
 
 plot:

@@ -5,22 +5,24 @@ from __future__ import annotations
 import json
 import warnings
 from dataclasses import fields, replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 from dtl_dist.build import NOT_CONVERGED, build
 from dtl_dist.cli.options import Options
-from dtl_dist.errors import InputError, StoreError
+from dtl_dist.errors import DataWarning, InputError, StoreError
 from dtl_dist.io.files import Fitted, query_source, training_source
+from dtl_dist.io.output import suffix_of
 from dtl_dist.io.table import ReadOptions
 from dtl_dist.meshing.check import check_store
 from dtl_dist.meshing.prepare import Prepared, prepare
 from dtl_dist.model.header import Header
 from dtl_dist.model.tiled import TiledModel
-from dtl_dist.prediction.predict import predict_to
+from dtl_dist.prediction.predict import CLOUDS, predict_to
 from dtl_dist.prediction.quantities import Values, ValuesAndErrors
 from dtl_dist.prediction.sample import Sampler
 from dtl_dist.runtime import preflight
-from dtl_dist.runtime.runner import Runner, logger
+from dtl_dist.runtime.runner import Runner, current_client, logger
 from dtl_dist.settings import Settings
 from dtl_dist.store.location import Location
 from dtl_dist.store.model import StoredTiles
@@ -28,6 +30,8 @@ from dtl_dist.store.transaction import Record, format_version, refuse_unless_wri
 
 if TYPE_CHECKING:
     from distributed import Client
+
+_NOTABLE_SHARE = 0.5  # percent of a grid outside the hull; the corners of any survey make a little
 
 
 def read_options(options: Options) -> ReadOptions:
@@ -46,9 +50,12 @@ def prepare_files(options: Options, client: Client | None) -> Prepared:
         theirs = Settings.of(mesh.header["parameters"])
         settings = replace(settings, rescale=theirs.rescale, anisotropy=theirs.anisotropy)
     features = options.get("features") or (mesh.header["features"] if mesh else None)
-    source = training_source(
-        options["input"], read_options(options), features, targets, options.get("weight"), settings.classify
-    )
+    reading = read_options(options)
+    if mesh is not None and mesh.header.get("input_crs") and reading.to_crs is None:
+        reading = replace(reading, to_crs=mesh.header["crs"])
+    mapper = partial(Runner(current_client(client), settings.n_jobs).map, "find the centre")
+    weight = options.get("weight")
+    source = training_source(options["input"], reading, features, targets, weight, settings.classify, mapper)
     return prepare(source, settings, store, client, mesh)
 
 
@@ -88,25 +95,52 @@ def predict(options: Options, client: Client | None) -> None:
         axes=model.header.axes,
         middle=model.box.mean(axis=0),
         crs_is_nominal=model.header.crs_is_nominal,
+        input_crs=model.header.input_crs,
+        units=model.header.units,
     )
-    source = query_source(options["input"], read_options(options), options.get("features"), fitted)
     output = Location.of(options["output"])
+    residual = options.get("residual")
+    if residual is not None and (model.header.kind != "regressor" or model.header.fit.fields > 1):
+        raise InputError("--residual is for a regressor of one target")
+    if residual in ("", "prediction", "std"):
+        raise InputError(f"--residual cannot be named {residual!r}")
+    observed = None if residual is None else model.header.fit.targets[0]
+    is_cloud = suffix_of(output) in CLOUDS
+    source = query_source(options["input"], read_options(options), options.get("features"), fitted, is_cloud, observed)
     if output in (Location.of(options["model"]), *map(Location, source.files)):
         raise InputError(f"the output {output} is also an input; choose another name")
-    rows = predict_to(runner, sampler, source, output, options.get("overwrite", False))
+    rows = predict_to(runner, sampler, source, output, options.get("overwrite", False), residual)
     logger.info("wrote %s: %s rows", output, f"{rows:,}")
 
 
+def _report_outside(outside: int, cells: int, policy: str) -> None:
+    share = 100 * outside / cells
+    message = f"{f'{share:.3g}' if share >= 0.01 else 'under 0.01'}% of the cells are outside the hull of the sites"
+    if policy == "nan":
+        logger.info("%s, and are blank", message)
+        return
+    message += ", and hold the value of the nearest one; --outside nan leaves them blank"
+    if share < _NOTABLE_SHARE:
+        logger.info("%s", message)
+    else:
+        warnings.warn(message, DataWarning, stacklevel=2)
+
+
 def grid(options: Options, client: Client | None) -> None:
-    from dtl_dist.prediction.grid import Grid, grid_to
+    from dtl_dist.prediction.grid import Grid
+    from dtl_dist.prediction.gridding import Gridder, chunks_of, grid_to
 
     runner, sampler = open_model(options, client)
-    cells = Grid.of(sampler.model, options["spacing"], options.get("bounds"))
+    like = Location.of(options["like"]).url if "like" in options else None
+    cells = Grid.of(sampler.model, options.get("spacing"), options.get("bounds"), like)
     output = Location.of(options["output"])
     if output == Location.of(options["model"]):
         raise InputError(f"the output {output} is the model itself; choose another name")
-    grid_to(runner, sampler, cells, output, options.get("overwrite", False))
+    gridder = Gridder(sampler, cells, options.get("dtype", "float64"))
+    coverage = grid_to(runner, gridder, chunks_of(cells, options.get("clip")), output, options.get("overwrite", False))
     logger.info("wrote %s: %s cells", output, " x ".join(f"{count:,}" for count in cells.counts))
+    if coverage.outside:
+        _report_outside(coverage.outside, coverage.cells, sampler.outside)
 
 
 def export(options: Options, _client: Client | None) -> None:
@@ -168,10 +202,12 @@ def info(options: Options, _client: Client | None) -> None:
     if options.get("json"):
         print(json.dumps(facts, indent=2))
         return
-    if facts["crs"]:
-        from pyproj import CRS
+    for key in ("crs", "input_crs"):
+        if facts.get(key):
+            from pyproj import CRS
 
-        facts["crs"] = CRS(facts["crs"]).name
+            facts[key] = CRS(facts[key]).name
+    facts["units"] = ", ".join(f"{name} in {unit}" for name, unit in facts.get("units", {}).items()) or None
     facts["parameters"] = ", ".join(f"{k}={v}" for k, v in facts["parameters"].items() if v is not None)
     fit = TiledModel.open(Location.of(options["model"])).header.fit
     facts |= {"held_out": fit.held_out, "curving": fit.curving, "error_bars": "yes" if fit.error_bars else None}

@@ -64,7 +64,11 @@ _READING = {
     "nodata": Option(float, "values that stand for missing data, such as -9999,1.70141e38", many=True),
     "crs": Option(str, "the input's coordinate system, such as EPSG:32633, in place of what its files say"),
 }
-_BUILDING = _READING | {"store": _path("the Zarr store to write")}
+_BUILDING = _READING | {
+    "store": _path("the Zarr store to write"),
+    "returns": Option(("first", "last"), "the lidar return of each pulse to keep"),
+    "to_crs": Option(str, "a coordinate system to reproject to, or auto for a stereographic one centred on the data"),
+}
 _MODEL = {"model": _path("a model's store")}
 _SAMPLING = _MODEL | _settings("outside", "max_edge", "device", "n_jobs")
 _SAMPLING |= {"std": Option(bool, "add the standard deviation of a new observation")}
@@ -85,7 +89,13 @@ _FIT = {
     "weight": Option(str, "the column of sample weights"),
     "mesh": _path("a stored mesh or model of the same sites"),
 }
-_GRID = {"spacing": Option(float, "the cell size, or one for each feature", "positive", many=True)}
+_RESIDUAL = {"residual": Option(str, "add a column of this name: the input's target less the prediction")}
+_GRID = {
+    "spacing": Option(float, "the cell size, or one for each feature", "positive", many=True),
+    "like": _path("a raster whose grid and coordinate system to take, in place of spacing and bounds"),
+    "clip": _path("polygons, outside which the grid is blank"),
+    "dtype": Option(("float32", "float64"), "of the values (default: float64)"),
+}
 _COMPARE = {
     "models": _path("the models to score", many=True),
     "train": _path("the rows that they were fitted on"),
@@ -115,8 +125,8 @@ COMMANDS = {
     ),
     "predict": Command(
         "commands.predict",
-        "predict at the input's rows, into .zarr, .csv or .parquet",
-        _SAMPLING | _READING | _writing("", ".zarr", ".csv", ".parquet"),
+        "predict at the input's rows, into .zarr, .csv, .parquet, .las or .laz",
+        _SAMPLING | _READING | _RESIDUAL | _writing("", ".zarr", ".csv", ".parquet", ".las", ".laz"),
         required=("model", "input", "output"),
         positional=("model", "input", "output"),
         uses_cluster=True,
@@ -125,7 +135,7 @@ COMMANDS = {
         "commands.grid",
         "predict on a grid, into .zarr, .nc or .tif",
         _SAMPLING | _writing("", ".zarr", ".nc", ".tif", ".tiff") | _GRID | _BOUNDS,
-        required=("model", "output", "spacing"),
+        required=("model", "output"),
         positional=("model", "output"),
         uses_cluster=True,
     ),

@@ -101,6 +101,8 @@ def _step(stage: str, section: Options, where: str, defaults: Options, folder: P
     yaml_files.check_keys(section, where, known)
     given = {key: value for key, value in (defaults | section).items() if key in known and value is not None}
     yaml_files.check_keys(given, where, known, COMMANDS[stage].required)
+    if stage == "grid" and "like" not in given:
+        yaml_files.check_keys(given, where, known, ("spacing",))
     try:
         options = {key: known[key].parse(key, value) for key, value in given.items()}
         if stage in ("mesh", "fit"):
@@ -207,7 +209,7 @@ def _plan_of(step: Step, waiting: list[Step], connect: Callable[[], Client | Non
         options = {
             key: value
             for key, value in earlier.options.items()
-            if key in ("features", "tile_size", "rescale", "anisotropy")
+            if key in ("features", "to_crs", "tile_size", "rescale", "anisotropy")
         } | options
     return str(commands.prepare_files(options | {"overwrite": True}, connect()).plan)
 

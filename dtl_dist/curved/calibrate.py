@@ -23,7 +23,7 @@ _Z = 1.959964
 class Residuals:
     """At some held-out sites."""
 
-    errors: Array  # (sites, fields)
+    errors: Array  # (sites, fields), NaN where a field has no reading
     roughness: Array  # (sites, nuggets, fields)
     remoteness: Array
     is_outside: Array
@@ -31,6 +31,12 @@ class Residuals:
     @classmethod
     def concatenate(cls, parts: list[Residuals]) -> Residuals:
         return cls(**{name: np.concatenate([getattr(part, name) for part in parts]) for name in vars(parts[0])})
+
+    def take(self, rows: Array) -> Residuals:
+        return Residuals(*(array[rows] for array in vars(self).values()))
+
+    def with_reading(self, field: int) -> Residuals:
+        return self.take(np.isfinite(self.errors[:, field]))
 
 
 def interval_score(errors: Array, std: Array) -> float:
@@ -61,6 +67,8 @@ def _search(std_of: Callable[[float], Array], errors: Array, low: float, high: f
 
 def _fit_near(bars: ErrorBars, field: FieldErrors, held: Residuals, nugget: int, j: int) -> tuple[float, FieldErrors]:
     """The best floor and its gain, with their score."""
+    if not len(held.errors):
+        return 0.0, replace(field, floor=field.ceiling / 4, gain=1.0)
     rough = held.roughness[:, nugget, j]
     errors = held.errors[:, j]
     typical = float(np.median(rough[rough > 0])) if rough.any() else float(np.mean(errors**2))
@@ -78,7 +86,7 @@ def _fit_gaps(bars: ErrorBars, field: FieldErrors, held: Residuals, nugget: int,
     rows = (held.remoteness > 1.5 * bars.usual_remoteness) & ~held.is_outside
     if rows.sum() < _FEWEST_IN_GAPS:
         return field
-    held = Residuals(*(array[rows] for array in vars(held).values()))
+    held = held.take(rows)
     rough = held.roughness[:, nugget, j]
     errors = held.errors[:, j]
 
@@ -93,7 +101,7 @@ def _fit_gaps(bars: ErrorBars, field: FieldErrors, held: Residuals, nugget: int,
 
 def _refit_gain(bars: ErrorBars, field: FieldErrors, held: Residuals, nugget: int, j: int) -> FieldErrors:
     """Scattered sites may lie in gaps or outside too, so their coverage is set last. The gaps keep their width."""
-    if not field.gain:
+    if not field.gain or not len(held.errors):
         return field
 
     def scaled(factor: float) -> FieldErrors:
@@ -112,10 +120,11 @@ def calibrate(
     candidates = []
     for nugget, value in enumerate(NUGGETS):
         bars = ErrorBars(spacing, value, usual, [])
-        fits = [_fit_near(bars, field, scattered, nugget, j) for j, field in enumerate(starts)]
+        fits = [_fit_near(bars, field, scattered.with_reading(j), nugget, j) for j, field in enumerate(starts)]
         score = sum(np.log(score) for score, _ in fits if score)  # so that the fields' units play no part
         candidates.append((score, nugget, replace(bars, fields=[field for _, field in fits])))
     _, nugget, bars = min(candidates, key=lambda candidate: candidate[:2])
     everywhere = Residuals.concatenate([scattered, *in_blocks])
-    fields = [_fit_gaps(bars, field, everywhere, nugget, j) for j, field in enumerate(bars.fields)]
-    return replace(bars, fields=[_refit_gain(bars, field, scattered, nugget, j) for j, field in enumerate(fields)])
+    fields = [_fit_gaps(bars, field, everywhere.with_reading(j), nugget, j) for j, field in enumerate(bars.fields)]
+    fields = [_refit_gain(bars, field, scattered.with_reading(j), nugget, j) for j, field in enumerate(fields)]
+    return replace(bars, fields=fields)

@@ -66,6 +66,14 @@ class WholeMesh(ABC):
         """Of the rows of each repeated site."""
         return columns[:0]
 
+    def _are_in_order(self, queries: Array) -> bool:
+        """Whether each is about a simplex from the last, as on a grid: then sorting costs more than it saves."""
+        stride = len(queries) // 97
+        extent = np.ptp(self.sites[:: len(self.sites) // 97], axis=0) + 1e-300
+        with np.errstate(all="ignore"):
+            steps = np.abs(queries[1::stride] - queries[:-1:stride]) / extent
+        return bool(steps.sum(axis=1).mean() * len(self.sites) ** (1 / len(extent)) < 4)
+
     def forget(self) -> None:
         self._latest = None
 
@@ -76,7 +84,7 @@ class WholeMesh(ABC):
         latest = self._latest
         if latest is not None and latest[1] == tolerance and np.array_equal(latest[0], queries):
             return latest[2]
-        if len(self.sites) < _FEWEST_SORTED:
+        if len(self.sites) < _FEWEST_SORTED or self._are_in_order(queries):
             placed = self._place(queries, tolerance)
         else:
             is_finite = np.isfinite(queries)

@@ -17,7 +17,7 @@ from dtl_dist.curved.errors import ErrorBars
 from dtl_dist.fitting import surface, tune
 from dtl_dist.fitting.fit import Fitter
 from dtl_dist.fitting.halo import Level
-from dtl_dist.fitting.trial import Terms, Trials
+from dtl_dist.fitting.trial import WEAKEST, Terms, Trials
 from dtl_dist.fitting.windows import Sample, take_sample
 from dtl_dist.jit.compiled import Array
 from dtl_dist.learn.scales import EDGE
@@ -97,7 +97,7 @@ def _choose_on_finest(
         curving = Curving(trials.spacing, surface.UNTESTED, surface.UNTESTED) if is_asked else None
         if not isinstance(lam, str):
             return Choice(lam, curving=curving)
-        return Choice(0.0 if may_interpolate else 0.3 / terms.stiffness, ValidationCurve([], []), curving=curving)
+        return Choice(0.0 if may_interpolate else WEAKEST / terms.stiffness, ValidationCurve([], []), curving=curving)
 
     surfaces = surface.SurfaceSearch(trials, may_be_flat=not is_asked)
     near = None

@@ -92,7 +92,7 @@ def _place(descent: Descent, tile: int) -> Problem:
         imports=list(zip(places, vertices, strict=False)),
         loss=LOSS_CODES[objective.loss],
         target=np.ascontiguousarray(target),
-        weight=np.ascontiguousarray(observations.weight.T[descent.subsets]),
+        weight=np.ascontiguousarray(np.concatenate([observations.by_field[:, each].T for each in descent.subsets])),
         starts=np.arange(rows + 1) if observations.counts is None else np.r_[0, np.cumsum(observations.counts)],
         shares=np.ones(rows) if observations.shares is None else observations.shares,
         width=_KINK_WIDTH if observations.members is None else _POOLED_KINK_WIDTH,

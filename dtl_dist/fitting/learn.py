@@ -7,6 +7,7 @@ from dataclasses import replace
 from dtl_dist.fitting.choose import Choice, choose
 from dtl_dist.fitting.fit import LevelResult, prepare_fit
 from dtl_dist.fitting.rings import attach_rings
+from dtl_dist.fitting.trial import WEAKEST
 from dtl_dist.fitting.values import attach_values
 from dtl_dist.meshing.prepare import Prepared
 from dtl_dist.meshing.stitch import Stitched
@@ -44,7 +45,7 @@ def fit_values(job: Job, mesh: Stitched, prepared: Prepared) -> tuple[WorkTiles,
     tiles = mesh.tiles
     classes = None if survey.classes is None else Classes.of(survey.classes)
     fit = Fit(prepared.source.targets, prepared.source.vector, prepared.fields, classes)
-    if not settings.needs_stencil:
+    if not (settings.needs_stencil or survey.has_gaps):
         attach_values(job, tiles, prepared.fields)
         return tiles, fit
 
@@ -74,6 +75,9 @@ def fit_values(job: Job, mesh: Stitched, prepared: Prepared) -> tuple[WorkTiles,
             noise=objective.noise.tolist(),
             tilt=(objective.tilt / objective.noise).tolist(),
         )
+    elif survey.has_gaps:
+        name, _ = fitter.fit(WEAKEST / fitter.stiffness(1.0, 0))
+        attach_values(job, tiles, prepared.fields, fitter.objective, name, only_gaps=True)
     else:
         attach_values(job, tiles, prepared.fields)
     if fit.has_rings:

@@ -6,7 +6,7 @@ Dense regions, where the penalty is stiffest, are thinned first.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -46,7 +46,7 @@ class Lattice:
 def _send_to_cells(tile: int, fine: WorkTiles, name: str, lattice: Lattice, objective: Objective) -> list[int]:
     points = fine.sites(tile)
     observations = objective.in_subsets(read_observations(fine, tile), points)
-    arrays = Observations(observations.value, observations.weight, observations.members).arrays() | {"X": points}
+    arrays = replace(observations, counts=None, rows=None, shares=None).arrays() | {"X": points}
     parts = by_tile(arrays, lattice.centres(points), fine.layout.tiling)
     fine.space.put_parts(f"{name}/cells/{tile}", parts)
     return list(parts)
@@ -78,7 +78,7 @@ def _by_coordinates(points: Array, order: Array, starts: Array) -> Array:
 
 
 def _already_pooled(rows: Bundle, order: Array, _starts: Array) -> Observations:
-    return Observations(rows["value"], rows["weight"], rows["members"]).take(order)
+    return Observations(**{name: array for name, array in rows.items() if name != "X"}).take(order)
 
 
 @dataclass(frozen=True)

@@ -39,10 +39,10 @@ def plane(tiles: WorkTiles, tile: int, objective: Objective, subsets: list[int])
 
     planes = []
     for subset in subsets:
-        root = np.sqrt(observations.weight[:, [subset]])
-        rows = design(points[order]) * root
-        values = objective.normalised(observations.value[:, subset]) * root
-        planes.append(np.linalg.lstsq(rows, values, rcond=1e-6)[0])
+        roots = np.sqrt(observations.by_field[:, subset])
+        fields = np.hsplit(objective.normalised(observations.value[:, subset]), roots.shape[1])
+        for root, values in zip(roots.T[:, :, None], fields, strict=True):
+            planes.append(np.linalg.lstsq(design(points[order]) * root, values * root, rcond=1e-6)[0])
     # Not a matrix product, whose rounding would depend on the number of rows.
     terms = zip(design(tiles.sites(tile)).T, np.hstack(planes), strict=True)
     return _bounded(np.sum([np.outer(x, slope) for x, slope in terms], axis=0), objective)

@@ -134,7 +134,8 @@ def error_bars(trials: Trials, psi: list[Array], predictions: Predictions) -> Er
     folds = trials.scattered + trials.blocks
 
     def measure(index: int, fold: Fold) -> Residuals:
-        return fold.residuals(observed, predictions[index] * noise, trials.spacing)
+        predicted = np.where(trials.has_reading[fold.held], predictions[index] * noise, np.nan)
+        return fold.residuals(observed, predicted, trials.spacing)
 
     residuals = trials.fitter.job.runner.map(None, measure, folds)
     patch = folds[0].patch
@@ -142,5 +143,5 @@ def error_bars(trials: Trials, psi: list[Array], predictions: Predictions) -> Er
     gradients = differentiate(patch.points, patch.simplices, psi[0][folds[0].kept] * noise, some)
     slopes = np.quantile(np.abs(gradients), 0.68, axis=(0, 2)) * trials.spacing
     count = len(trials.scattered)
-    spreads = observed[trials.observations.weight[:, 0] > 0].var(axis=0)
+    spreads = np.ma.array(observed, mask=~trials.has_reading).var(axis=0).filled(0)
     return calibrate(Residuals.concatenate(residuals[:count]), residuals[count:], trials.spacing, slopes, spreads)

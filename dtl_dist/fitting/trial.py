@@ -33,6 +33,7 @@ from dtl_dist.settings import Settings
 from dtl_dist.store.tiles import FINEST
 from dtl_dist.store.workspace import Bundle, MemorySpace
 
+WEAKEST = 0.3  # below this stiffness, a fit is no different from plain interpolation
 _STIFF = 1000  # a level with more than this takes no steps
 _WARM = 3  # and one with less starts from an earlier trial
 _STEPS = 40
@@ -113,8 +114,17 @@ class Trials:
 
     @cached_property
     def observed(self) -> Array:
-        """(sites, fields), in noise units as a fit's result is."""
-        return self.objective.normalised(self.observations.value[:, 0])
+        """(sites, fields), in noise units as a fit's result is. A weak fit stands in for the gaps of a field."""
+        observed = self.objective.normalised(self.observations.value[:, 0])
+        if self.observations.field_weight is None or not self.scattered:
+            return observed
+        (filled,) = self.fit(WEAKEST / self.terms.stiffness, self.scattered[:1], "gaps")
+        return np.where(self.has_reading, observed, filled)
+
+    @property
+    def has_reading(self) -> Array:
+        """(sites, fields)."""
+        return np.broadcast_to(self.observations.by_field[:, 0] > 0, self.observations.value[:, 0].shape)
 
     @cached_property
     def _held(self) -> Array:
@@ -143,7 +153,7 @@ class Trials:
         """The weighted mean of the validation error, over these folds' sites and the fields."""
         held = np.concatenate([fold.held for fold in folds])
         errors = self.objective.errors(np.concatenate(predictions), self.observations.value[held, 0], fitted)
-        return float(np.average(errors.mean(axis=1), weights=self.observations.weight[held, 0]))
+        return float(np.average(errors, weights=np.broadcast_to(self.observations.by_field[held, 0], errors.shape)))
 
     def fit(self, lam: float, folds: list[Fold], name: str) -> list[Array]:
         """Ψ (sites, fields) in noise units, without each fold's sites.
@@ -151,7 +161,9 @@ class Trials:
         A level on which λ is stiff only passes the coarser fit on. One on which it is weak starts from the nearest
         earlier trial of the same ``name``. So a trial costs a few dozen steps on the sample, or none.
         """
-        if not lam or not folds:
+        if not folds:
+            return []
+        if not lam:
             return [self.observed] * len(folds)
         fitter = self.fitter
         levels = fitter.pyramid.complete()

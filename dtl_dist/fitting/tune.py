@@ -10,14 +10,13 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from dtl_dist.fitting.trial import Trials
+from dtl_dist.fitting.trial import WEAKEST, Trials
 from dtl_dist.jit.compiled import Array
 from dtl_dist.model.header import ValidationCurve
 
 _RATIO = 10**0.75  # between neighbouring candidates
 _STRIDE = 3
 _STEEP = 1.05
-_WEAKEST = 0.3  # below this stiffness, a fit is no different from plain interpolation
 _NOT_YET_RISING = 1000  # above it, the error may rise and fall again
 LAST_IN_WINDOWS = 5  # a later candidate smooths over much of a window
 Scorer = Callable[[list[Array], bool], float]  # of Ψ for each fold, and whether that was fitted
@@ -25,7 +24,7 @@ Scorer = Callable[[list[Array], bool], float]  # of Ψ for each fold, and whethe
 
 def last_place(sites: int, p: int) -> int:
     """Of the candidate whose smoothing spans all the sites, and gives a plane."""
-    return _STRIDE * math.ceil(math.log(sites ** (4 / p) / _WEAKEST, _RATIO) / _STRIDE + 0.3)
+    return _STRIDE * math.ceil(math.log(sites ** (4 / p) / WEAKEST, _RATIO) / _STRIDE + 0.3)
 
 
 @dataclass
@@ -38,7 +37,7 @@ class Search:
     plain: float = math.inf  # the error at λ = 0
 
     def lam(self, place: float) -> float:
-        return float(_WEAKEST * _RATIO**place / self.trials.terms.stiffness)
+        return float(WEAKEST * _RATIO**place / self.trials.terms.stiffness)
 
     def _try(self, place: float, scorer: Scorer) -> None:
         self.psi[place] = self.trials.fit(self.lam(place), self.trials.scattered, "search")
@@ -55,7 +54,7 @@ class Search:
             self._try(place, scorer)
             least = self.errors[self.best]
             is_rising = least < self.plain and self.errors[place] > 1.002 * least
-            if is_rising and _WEAKEST * _RATIO**place < _NOT_YET_RISING:
+            if is_rising and WEAKEST * _RATIO**place < _NOT_YET_RISING:
                 break
 
     def fill_in(self, scorer: Scorer) -> None:

@@ -2,17 +2,19 @@
 
 import numpy as np
 
+from dtl_dist.fitting.halo import read_observations
 from dtl_dist.learn.objective import Objective
 from dtl_dist.runtime.job import Job
 from dtl_dist.store.tiles import WorkTiles
 
 
-def _store_values(tile: int, tiles: WorkTiles, objective: Objective | None, result: str) -> None:
+def _store_values(tile: int, tiles: WorkTiles, objective: Objective | None, result: str, only_gaps: bool) -> None:
     observed = psi = tiles.space.array(tiles.key("observations", tile), "value")[:, 0]
     if objective is not None:
         fitted = tiles.space.array(f"{result}/{tile}", "state")[:, 0].T
         psi = np.ascontiguousarray(objective.centre + objective.noise * fitted)
-        observed = np.where(tiles.space.array(tiles.key("observations", tile), "weight")[:, :1] > 0, observed, psi)
+        observed = np.where(read_observations(tiles, tile).by_field[:, 0] > 0, observed, psi)
+        psi = observed if only_gaps else psi
     tiles.write(tile, {"psi": psi, "observed": observed})
 
 
@@ -21,12 +23,20 @@ def _copy_halo(tile: int, tiles: WorkTiles, fields: int) -> None:
 
 
 def attach_values(
-    job: Job, tiles: WorkTiles, fields: int, objective: Objective | None = None, result: str = ""
+    job: Job,
+    tiles: WorkTiles,
+    fields: int,
+    objective: Objective | None = None,
+    result: str = "",
+    only_gaps: bool = False,
 ) -> None:
-    """Ψ is the stored ``result`` of fitting the objective or, without one, what was observed."""
+    """Ψ is the stored ``result`` of fitting the objective or, without one, what was observed.
+
+    With ``only_gaps``, the result stands only where nothing was observed.
+    """
 
     def stage() -> None:
-        job.runner.each(None, _store_values, len(tiles.layout.tiles), tiles, objective, result)
+        job.runner.each(None, _store_values, len(tiles.layout.tiles), tiles, objective, result, only_gaps)
         job.runner.each(None, _copy_halo, len(tiles.layout.tiles), tiles, fields)
 
     job.step(f"{tiles.name}/values", stage)

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 Data: TypeAlias = Any
 MaybeLazy: TypeAlias = "Array | da.Array"
 PART_ROWS = 1 << 20
+DATE_UNIT = "seconds since 1970-01-01"
 
 
 def column_names(data: object) -> list[str] | None:
@@ -47,6 +48,20 @@ def as_floats(values: Data, name: str) -> Array:
     if wide and (floats.astype(object) != array.astype(object)).any():
         raise InputError(f"{name} holds integers beyond 2^53 that float64 would round; subtract an offset first")
     return floats
+
+
+def with_seconds(X: Data) -> Data:
+    """Features with their dates as seconds since 1970, as files give them, and their durations as seconds."""
+    if getattr(getattr(X, "dtype", None), "kind", "") in ("m", "M"):
+        return (X - np.zeros((), f"{X.dtype.kind}8[s]")) / np.timedelta64(1, "s")
+    for name, kind in X.dtypes.items() if hasattr(X, "columns") and hasattr(X, "assign") else ():
+        if getattr(kind, "kind", "") in ("m", "M"):
+            import pandas as pd
+
+            zero = pd.Timedelta(0) if kind.kind == "m" else pd.Timestamp(0, tz=getattr(kind, "tz", None))
+            X = X.copy()
+            X[name] = (X[name] - zero).dt.total_seconds()
+    return X
 
 
 def _is_dask(data: object) -> bool:
@@ -100,6 +115,8 @@ def _part(labels: bool, X: Array, y: Array | None, weight: Array | None) -> list
 
 def array_source(X: Data, y: Data = None, weight: Data = None, labels: bool = False) -> Source:
     features = column_names(X)
+    dates = [name for name in features or () if getattr(getattr(X[name], "dtype", None), "kind", "") == "M"]
+    X = with_seconds(X)
     targets = column_names(y)
     if isinstance(getattr(y, "name", None), str) and hasattr(y, "index"):
         targets = [y.name]
@@ -133,6 +150,7 @@ def array_source(X: Data, y: Data = None, weight: Data = None, labels: bool = Fa
         vector=y is None or y.ndim == 1 or labels,
         in_memory=not lazy,
         axes=axes_by_name(features or []),
+        units=dict.fromkeys(dates, DATE_UNIT),
     )
     if not lazy:
         rows = PART_ROWS // 4

@@ -36,6 +36,7 @@ class TrainingPart:
     weight: list[int]  # one column or none
     labels: bool
     nodata: Sequence[float]
+    reproject: Callable[[Array], Array] | None = None
 
     def __iter__(self) -> Iterator[Batch]:
         with blaming(self.table.path):
@@ -54,9 +55,19 @@ class TrainingPart:
         numbers = {i: chunk.numbers(i) for i in self.features + self.weight + ([] if self.labels else self.targets)}
         empty = np.zeros(len(chunk), bool)
         marked = np.zeros(len(chunk), bool)
-        for values in numbers.values():
-            empty |= np.isnan(values)
-            marked |= is_nodata(values, self.nodata)
+        has_several = len(self.targets) > 1
+        for i, values in numbers.items():
+            if not (has_several and i in self.targets):
+                empty |= np.isnan(values)
+                marked |= is_nodata(values, self.nodata)
+        partial = np.zeros(len(chunk), bool)
+        if has_several:  # a row counts while any of its targets has a reading
+            is_marked = [is_nodata(numbers[i], self.nodata) for i in self.targets]
+            numbers |= {i: np.where(mask, np.nan, numbers[i]) for i, mask in zip(self.targets, is_marked, strict=True)}
+            gaps = np.isnan([numbers[i] for i in self.targets])
+            empty |= gaps.all(axis=0)
+            marked |= gaps.all(axis=0) & np.any(is_marked, axis=0)
+            partial |= gaps.any(axis=0)
         for i, values in numbers.items():
             self._refuse_impossible(chunk, i, values, marked)
         y = None
@@ -76,7 +87,19 @@ class TrainingPart:
             y = matrix(self.targets)
         weight = matrix(self.weight)[:, 0] if self.weight else None
         tally = Tally(int((empty & ~marked).sum()), int(marked.sum()), chunk.withheld, chunk.noise)
-        return Batch(matrix(self.features), y, weight, tally)
+        tally += Tally(partial=int((partial & full).sum()))
+        X = matrix(self.features)
+        return Batch(X if self.reproject is None else self._moved(chunk, X, np.flatnonzero(full)), y, weight, tally)
+
+    def _moved(self, chunk: Chunk, X: Array, rows: Array) -> Array:
+        assert self.reproject is not None
+        moved = self.reproject(X)
+        is_lost = ~np.isfinite(moved).all(axis=1)
+        if is_lost.any():
+            row = int(np.argmax(is_lost))
+            place = chunk.place(int(rows[row]), self.features[0])
+            raise InputError(f"{place}: {X[row].tolist()} cannot be reprojected; check --crs and --features")
+        return moved
 
 
 @dataclass(frozen=True)
@@ -89,10 +112,11 @@ class QueryPart:
     kept: list[int]
     nodata: Sequence[float]
     reproject: Callable[[Array], Array] | None
+    observed: list[int]  # the column that residuals are taken from, or none
 
     def __iter__(self) -> Iterator[Batch]:
         with blaming(self.table.path):
-            for chunk in self.table.read(self.piece, sorted({*self.features, *self.kept})):
+            for chunk in self.table.read(self.piece, sorted({*self.features, *self.kept, *self.observed})):
                 yield self._batch(chunk)
 
     def _batch(self, chunk: Chunk) -> Batch:
@@ -101,7 +125,10 @@ class QueryPart:
             values[is_nodata(values, self.nodata)] = np.nan
         if self.reproject is not None:
             queries = self.reproject(queries)
+        y = np.column_stack([chunk.numbers(i) for i in self.observed]) if self.observed else None
+        if y is not None:
+            y[is_nodata(y[:, 0], self.nodata)] = np.nan
         if not self.kept:
-            return Batch(queries)
+            return Batch(queries, y)
         table = pa.table([chunk.kept(i) for i in self.kept], [self.table.names[i] for i in self.kept])
-        return Batch(queries, table=table.replace_schema_metadata({"text": "yes"}) if self.table.is_text else table)
+        return Batch(queries, y, table=table.replace_schema_metadata({"text": "yes"}) if self.table.is_text else table)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
 
 from dtl_dist.errors import InputError
 from dtl_dist.geometry.triangulate import MAX_DIMENSION
@@ -16,6 +17,9 @@ from dtl_dist.io.source import Source
 from dtl_dist.io.table import ReadOptions, Table, fold
 from dtl_dist.jit.compiled import Array
 
+if TYPE_CHECKING:
+    from dtl_dist.io.projecting import Mapper
+
 
 @dataclass(frozen=True)
 class Fitted:
@@ -27,6 +31,8 @@ class Fitted:
     axes: MapAxes | None = None
     middle: Sequence[float] = ()  # of the box of its sites
     crs_is_nominal: bool = False  # see Table.nominal_crs
+    input_crs: str | None = None
+    units: Mapping[str, str] = field(default_factory=dict)
 
 
 def _open_all(patterns: Sequence[str], options: ReadOptions) -> list[Table]:
@@ -47,8 +53,7 @@ def _default_features(table: Table, taken: list[int]) -> list[str]:
 
 
 def _place(source: Source, stated: dict[str, Georeference], given: str | None) -> None:
-    """Give the source its coordinate system, and its axes on a map."""
-    source.axes = next((reference.axes for reference in stated.values() if reference.axes), None)
+    """Give the source its coordinate system."""
     if given is None and not any(reference.crs or reference.problem for reference in stated.values()):
         return
     from pyproj import CRS
@@ -62,9 +67,12 @@ def _place(source: Source, stated: dict[str, Georeference], given: str | None) -
 
 def training_source(
     patterns: Sequence[str], options: ReadOptions, features: Sequence[str] | None, targets: Sequence[str],
-    weight: str | None = None, labels: bool = False,
+    weight: str | None = None, labels: bool = False, mapper: Mapper | None = None,
 ) -> Source:  # fmt: skip
-    """Without ``features``: x and y of lidar, and otherwise every plain column that has no other use."""
+    """Without ``features``: x and y of lidar, and otherwise every plain column that has no other use.
+
+    ``mapper`` makes the pass over the rows that ``to_crs="auto"`` needs.
+    """
     weights = [] if weight is None else [weight]
     options = replace(options, wanted=(*(features or ()), *targets, *weights))
     if labels and len(targets) != 1:
@@ -89,8 +97,40 @@ def training_source(
             source.named = table.named and not by_number
             source.features = [str(i) if by_number else table.names[i] for i in x]
             source.targets = [str(i) if by_number else table.names[i] for i in y]
-    _place(source, stated, options.crs)
+            units = zip(source.features + source.targets, map(table.unit, x + y), strict=True)
+            source.units = {name: unit for name, unit in units if unit}
+    source.axes = next((reference.axes for reference in stated.values() if reference.axes), None)
+    if options.to_crs is None:
+        _place(source, stated, options.crs)
+    else:
+        from dtl_dist.io.projecting import project
+
+        project(source, stated, options.crs, options.to_crs, mapper or _map_here)
+    _add_height_units(source)
     return source
+
+
+def _map_here(function: Callable[..., Array], parts: Sequence[TrainingPart]) -> list[Array]:
+    return [function(index, part) for index, part in enumerate(parts)]
+
+
+def _add_height_units(source: Source) -> None:
+    names = [name for name in source.features + source.targets if is_height(name) and name not in source.units]
+    if names and source.crs is not None:
+        from pyproj import CRS
+
+        from dtl_dist.io.geo.crs import unit_of, vertical
+
+        heights = vertical(CRS(source.crs))
+        if heights is not None:
+            source.units |= dict.fromkeys(names, unit_of(heights).symbol)
+
+
+def _check_times(table: Table, columns: list[int], model: Fitted) -> None:
+    for name, column in zip(model.features, columns, strict=True):
+        units = model.units.get(name), table.unit(column)
+        if all(" since " in (unit or "") for unit in units) and units[0] != units[1]:
+            raise InputError(f"{table.path} counts {name!r} in {units[1]}, but the model in {units[0]}")
 
 
 def _query_columns(table: Table, features: Sequence[str] | None, model: Fitted) -> list[int]:
@@ -121,6 +161,7 @@ def _reprojections(
     elif model.crs_is_nominal:  # files that are labelled as its input was are in its coordinates, whatever it says
         stated = {table.path: stated[table.path] for table in tables if table.nominal_crs() != model.crs}
     placement.warn_about_problems(stated)
+    stated = {path: replace(each, crs=each.crs or model.input_crs) for path, each in stated.items()}
     axes = model.axes or MapAxes()
     heights = [j for j, name in enumerate(model.features) if is_height(name) and j not in (axes.east, axes.north)]
     frame = placement.ModelFrame(model.crs, axes, next(iter(heights), None), model.middle[axes.east])
@@ -130,24 +171,48 @@ def _reprojections(
     ways: dict[str, Callable[[Array], Array] | None] = {}
     for reference, paths in paths_of.items():
         if reference.crs is not None:
-            ways |= dict.fromkeys(paths, placement.reprojection(reference.crs, reference.axes, frame, paths))
+            ways |= dict.fromkeys(
+                paths, placement.reprojection(reference.crs, reference.axes, frame, paths, model.input_crs)
+            )
     return ways
 
 
+def _systems(table: Table) -> dict[str, object]:
+    found = table.geometries()
+    return {name: (each.get("crs", ""), each["encoding"]) for name, each in found.columns.items()} if found else {}
+
+
+def _records(tables: list[Table]) -> list[list[int]]:
+    from dtl_dist.io.formats.lidar import LidarTable
+
+    clouds = [table for table in tables if isinstance(table, LidarTable)]
+    if len(clouds) < len(tables):
+        raise InputError("LAS or LAZ output repeats the points of lidar input; for tables, write .csv or .parquet")
+    from dtl_dist.io.geo.placement import common_crs
+
+    common_crs({cloud.path: cloud.georeference([0, 1], []) for cloud in clouds}, None)  # one file has one system
+    return [[cloud.keep_records(clouds[0])] for cloud in clouds]
+
+
 def query_source(
-    patterns: Sequence[str], options: ReadOptions, features: Sequence[str] | None, model: Fitted
-) -> Source:
+    patterns: Sequence[str], options: ReadOptions, features: Sequence[str] | None, model: Fitted,
+    as_records: bool = False, observed: str | None = None,
+) -> Source:  # fmt: skip
+    """With ``as_records``, lidar points keep their bytes in place of their columns. ``observed`` becomes y."""
     if features is not None and len(features) != len(model.features):
         count = len(model.features)
         raise InputError(f"the model has {count} features {model.features}, but {len(features)} were given")
     tables = _open_all(patterns, replace(options, wanted=tuple(features or model.features), fitting=False))
     chosen = [_query_columns(table, features, model) for table in tables]
-    kept = [table.others(x) for table, x in zip(tables, chosen, strict=True)]
+    kept = _records(tables) if as_records else [table.others(x) for table, x in zip(tables, chosen, strict=True)]
     headers = [[fold(table.names[i]) for i in columns] for table, columns in zip(tables, kept, strict=True)]
     stated = {}
     for table, x, header in zip(tables, chosen, headers, strict=True):
         if header != headers[0]:
             raise InputError(f"{table.path} and {tables[0].path} have different columns; predict them separately")
+        if _systems(table) != _systems(tables[0]):
+            raise InputError(f"{table.path} and {tables[0].path} differ in their geometry; predict them separately")
+        _check_times(table, x, model)
         with blaming(table.path):
             stated[table.path] = table.georeference(x, []) if model.crs else Georeference()
     ways = _reprojections(tables, stated, options.crs, model)
@@ -155,5 +220,10 @@ def query_source(
     for table, x, columns in zip(tables, chosen, kept, strict=True):
         with blaming(table.path):
             pieces = table.pieces(x)
-        source.parts += [QueryPart(table, piece, x, columns, options.nodata, ways.get(table.path)) for piece in pieces]
+        y = [] if observed is None else [table.find(observed)]
+        way = ways.get(table.path)
+        source.parts += [QueryPart(table, piece, x, columns, options.nodata, way, y) for piece in pieces]
+    source.geometries = tables[0].geometries()
+    for facts in source.geometries.columns.values() if source.geometries and len(tables) > 1 else ():
+        facts["geometry_types"] = []  # those of the first file need not be all
     return source

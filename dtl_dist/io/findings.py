@@ -19,6 +19,7 @@ _POSSIBLE = (-99.0, -99.9, -99.99, -999.0, -999.9, -999.99, -9999.9, -9999.99, -
              999.0, 999.9, 9999.0, 99999.0, 999999.0, 9999999.0, 32767.0, -1e10, 1e10, -1e20, 1e20, -1e21)  # fmt: skip
 _APART = 0.25  # of the range of the rest
 _MOST_NAMED = 4
+_FAR_FROM_THE_EQUATOR = 48  # degrees, where one east is two thirds of one north
 
 
 def is_nodata(values: Array, nodata: Sequence[float]) -> Array:
@@ -110,6 +111,7 @@ class Findings:
             f"skipped {tally.nodata:,} rows with a --nodata value": tally.nodata,
             f"skipped {tally.withheld:,} lidar point(s) flagged as withheld": tally.withheld,
             f"skipped {tally.weightless:,} rows of weight 0, as lam is 0": tally.weightless,
+            f"{tally.partial:,} rows lack some of the targets; their other readings are used": tally.partial,
             f"{tally.noise:,} lidar point(s) of the noise classes 7 and 18 are fitted; "
             "to leave them out, list the classes to keep with --classes": tally.noise,
         }
@@ -128,7 +130,7 @@ class Findings:
             for value, where in list(places.items())[:_MOST_NAMED]
         ]
 
-    def about_degrees(self, source: Source) -> list[str]:
+    def about_degrees(self, source: Source, is_scaled: bool) -> list[str]:
         if source.longitude is None or source.axes is None or not self.columns:
             return []
         east = self.columns[source.axes.east]
@@ -143,10 +145,15 @@ class Findings:
         # The data crosses the cut if the gap there is no wider than one within.
         degrees = sorted(self.longitudes)
         if len(degrees) < 2 or degrees[0] + 360 - degrees[-1] > np.diff(degrees).max():
-            return []
+            latitude = abs(north.low + north.high) / 2
+            message = (
+                f"at {latitude:.0f}° from the equator a degree east is only {np.cos(np.radians(latitude)):.2f} of a "
+                "degree north, but they count alike; --to-crs auto projects them"
+            )
+            return [message] if latitude > _FAR_FROM_THE_EQUATOR and not is_scaled else []
         cut = "180°" if degrees[0] < -90 else "0°"
         mend = "from 0 to 360" if cut == "180°" else "from -180 to 180"
         return [
             f"the longitudes cross {cut}, where the surface is cut in two: its sides are not joined there. "
-            f"Give them {mend}, or project them"
+            f"Give them {mend}, or project them with --to-crs auto"
         ]

@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from dtl_dist.io.geo.axes import Georeference
 from dtl_dist.io.paths import InputFile
-from dtl_dist.io.table import Chunk, Table
+from dtl_dist.io.table import Chunk, Geometries, Table
 from dtl_dist.jit.compiled import Array
 
 _NULL = "__HIVE_DEFAULT_PARTITION__"
@@ -77,6 +77,12 @@ class PartitionTable(Table):
         if own != features[: len(own)]:
             return super().georeference(features, targets)
         return self._inner.georeference(own, self._own(targets))
+
+    def unit(self, column: int) -> str | None:
+        return None if column in self._constants else self._inner.unit(column)
+
+    def geometries(self) -> Geometries | None:
+        return self._inner.geometries()
 
     def nominal_crs(self) -> str | None:
         return self._inner.nominal_crs()

@@ -50,6 +50,8 @@ def _without_sidecars(paths: list[str], report: bool) -> list[str]:
         if (_SIDECAR.fullmatch(os.path.basename(path)) or (path.endswith(".txt") and path[:-4] in lidar))
         and Location(path).is_file()
     }
+    if len(sidecars) == len(paths):
+        sidecars -= {path for path in paths if path.lower().endswith((".shp", ".geojson"))}
     if len(sidecars) in (0, len(paths)):
         return paths
     if report:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -17,6 +18,31 @@ if TYPE_CHECKING:
     import xarray as xr
 
 Windows = Iterable[tuple[tuple[slice, ...], Array]]  # where, and the values (bands, *window)
+Attributes = dict[str, str]
+_TILE = 256
+_MOST_UNCOMPRESSED = 1 << 25  # values, in the file that a GeoTIFF is copied from
+_GDAL_CACHE = 1 << 28  # bytes
+
+
+@dataclass
+class Variable:
+    """An axis or a band."""
+
+    name: str
+    attributes: Attributes
+    title: str | None = None  # by which a GeoTIFF shows it, if not by its name
+
+
+@dataclass(frozen=True)
+class Raster:
+    bands: list[Variable]
+    shape: tuple[int, ...]
+    dtype: str
+    transform: tuple[float, ...]
+    crs: str | None
+    is_of_points: bool
+    is_of_classes: bool
+    is_sparse: bool  # whether some windows never come
 
 
 class _Written:
@@ -39,25 +65,41 @@ def _checksum(values: Array) -> int:
     return checksum(np.ascontiguousarray(np.where(np.isnan(values), np.nan, values)).reshape(-1).view(np.uint8))
 
 
-def write_geotiff(
-    draft: Draft, dataset: xr.Dataset, transform: tuple[float, ...], crs: str | None, windows: Windows
-) -> None:
+def _write_tiles(path: str, raster: Raster, windows: Windows) -> None:
     rasterio = require("rasterio", "geotiff")
-    names = list(dataset.data_vars)
-    height, width = dataset[names[0]].shape
-    options = {"tiled": True, "blockxsize": 256, "blockysize": 256, "compress": "deflate", "predictor": 3}
-    written = _Written()
+    height, width = raster.shape
+    is_large = height * width * len(raster.bands) > _MOST_UNCOMPRESSED
+    options = {"compress": "deflate", "zlevel": 1, "predictor": 3} if is_large else {}
     with rasterio.open(
-        draft.path, "w", "GTiff", width, height, len(names), crs, rasterio.Affine(*transform), "float64", np.nan,
-        bigtiff="if_safer", zlevel=1, **options,
+        path, "w", "GTiff", width, height, len(raster.bands), raster.crs, rasterio.Affine(*raster.transform),
+        raster.dtype, np.nan, bigtiff="if_safer", tiled=True, blockxsize=_TILE, blockysize=_TILE, sparse_ok=True,
+        **options,
     ) as file:  # fmt: skip
-        file.descriptions = names
-        file.update_tags(**{k: v for k, v in dataset[names[0]].attrs.items() if k == "classes"})
-        for where, values in written.noting(windows):
+        file.descriptions = [band.title or band.name for band in raster.bands]
+        file.units = [band.attributes.get("units") for band in raster.bands]
+        for number, band in enumerate(raster.bands, 1):
+            file.update_tags(number, variable=band.name, **{k: v for k, v in band.attributes.items() if k != "units"})
+        file.update_tags(**{k: v for k, v in raster.bands[0].attributes.items() if k == "classes"})
+        file.update_tags(AREA_OR_POINT="Point" if raster.is_of_points else "Area")
+        for where, values in windows:
             file.write(values, window=rasterio.windows.Window.from_slices(*where))
 
+
+def write_geotiff(draft: Draft, raster: Raster, windows: Windows) -> None:
+    """A cloud-optimised one has its overviews first, so GDAL can make it only as a copy of a plain one."""
+    rasterio = require("rasterio", "geotiff")
+    written = _Written()
+    plain = f"{draft.path}.tiles.tif"
+    with rasterio.Env(GDAL_CACHEMAX=_GDAL_CACHE):
+        _write_tiles(plain, raster, written.noting(windows))
+        require("rasterio.shutil", "geotiff").copy(
+            plain, draft.path, driver="COG", blocksize=_TILE, compress="deflate", level=1, predictor="yes",
+            bigtiff="if_safer", num_threads="all_cpus", sparse_ok=raster.is_sparse,
+            overview_resampling="nearest" if raster.is_of_classes else "average",
+        )  # fmt: skip
+
     def is_whole() -> bool:
-        with rasterio.open(draft.path) as file:
+        with rasterio.Env(GDAL_CACHEMAX=_GDAL_CACHE), rasterio.open(draft.path, num_threads="all_cpus") as file:
             return written.matches(lambda where: file.read(window=rasterio.windows.Window.from_slices(*where)))
 
     draft.is_whole = is_whole
@@ -75,7 +117,7 @@ def write_netcdf(draft: Draft, dataset: xr.Dataset, windows: Windows) -> None:
             for name, band in dataset.data_vars.items():
                 chunks = band.data.chunksize
                 bands.append(
-                    file.createVariable(name, "f8", band.dims, "zlib", 1, chunksizes=chunks, fill_value=np.nan)
+                    file.createVariable(name, band.dtype, band.dims, "zlib", 1, chunksizes=chunks, fill_value=np.nan)
                 )
                 bands[-1].setncatts(band.attrs | ({"coordinates": "spatial_ref"} if "spatial_ref" in dataset else {}))
             for where, values in written.noting(windows):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import os
 from collections.abc import Iterable
 from contextlib import ExitStack, suppress
@@ -10,6 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dtl_dist.io.output import Draft
+from dtl_dist.io.table import Geometries
 
 _FORMULA = r"^[\s]*[=+\-@]|^[\t\r]"
 _NUMBER = r"^\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*$"
@@ -42,6 +44,13 @@ def _as_text(cells: pa.Array) -> tuple[pa.Array, int]:
     return pc.if_else(risky, marked, cells.cast(pa.string())), pc.sum(risky).as_py() or 0
 
 
+def _bytes_as_text(cell: bytes | None) -> str | None:
+    try:
+        return None if cell is None else cell.decode()
+    except UnicodeDecodeError as error:
+        return error.object.hex()
+
+
 def _quoted(cells: pa.Array) -> pa.Array:
     wrapped = pc.binary_join_element_wise('"', pc.replace_substring(cells, '"', '""'), '"', "")
     return pc.if_else(pc.match_substring_regex(cells, r'[",;\t\r\n]'), wrapped, cells).fill_null("")
@@ -64,6 +73,8 @@ def write_csv(draft: Draft, tables: Iterable[pa.Table]) -> int:
                 if pa.types.is_floating(cells.type) or pa.types.is_integer(cells.type):
                     columns.append(cells.cast(pa.string()).fill_null(""))
                     continue
+                if pa.types.is_binary(cells.type) or pa.types.is_large_binary(cells.type):
+                    cells = pa.array([_bytes_as_text(cell) for cell in cells.to_pylist()], pa.string())
                 if pa.types.is_nested(cells.type):
                     cells = pa.array([None if cell is None else str(cell) for cell in cells.to_pylist()], pa.string())
                 cells, count = _as_text(cells.cast(pa.string()))
@@ -76,13 +87,16 @@ def write_csv(draft: Draft, tables: Iterable[pa.Table]) -> int:
     return marked
 
 
-def write_parquet(draft: Draft, tables: Iterable[pa.Table]) -> None:
+def write_parquet(draft: Draft, tables: Iterable[pa.Table], geometries: Geometries | None = None) -> None:
     import pyarrow.parquet as pq
 
     rows = 0
     with ExitStack() as stack:
         writer = None
         for table in tables:
+            if geometries is not None:
+                geo = {"version": "1.1.0", "primary_column": geometries.primary, "columns": geometries.columns}
+                table = table.replace_schema_metadata({"geo": json.dumps(geo)})
             writer = writer or stack.enter_context(pq.ParquetWriter(draft.path, table.schema))
             writer.write_table(table)
             rows += len(table)

@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     from dask.task_spec import Task
     from dask.typing import Key
 
+    from dtl_dist.io.table import Geometries
+
 
 @dataclass(frozen=True)
 class Tally:
@@ -24,6 +26,7 @@ class Tally:
     withheld: int = 0
     noise: int = 0  # kept
     weightless: int = 0
+    partial: int = 0  # kept, with a gap in some of their targets
 
     def __add__(self, other: Tally) -> Tally:
         return Tally(*(mine + theirs for mine, theirs in zip(astuple(self), astuple(other), strict=True)))
@@ -84,7 +87,10 @@ class Source:
     graph: dict[Key, object] = field(default_factory=dict)
     files: list[str] = field(default_factory=list)
     crs: str | None = None
+    input_crs: str | None = None  # from which the parts reproject their rows
     axes: MapAxes | None = None
+    units: dict[str, str] = field(default_factory=dict)
+    geometries: Geometries | None = None  # among the columns that queries keep
     drops_weightless: bool = False  # with no penalty, nothing could give their sites a value
 
     def remembering(self, size: int) -> Source:

@@ -13,6 +13,7 @@ import numpy as np
 import pyarrow as pa
 
 from dtl_dist.errors import InputError, suggestion
+from dtl_dist.io import times
 from dtl_dist.io.geo.axes import Direction, Georeference, direction_of, map_axes
 from dtl_dist.jit.compiled import Array
 
@@ -32,8 +33,18 @@ class ReadOptions:
     classes: Sequence[int] | None = None
     nodata: Sequence[float] = ()
     crs: str | None = None
+    to_crs: str | None = None
+    returns: str | None = None
     wanted: tuple[str, ...] = ()  # the columns that will be asked for, which help to find a header
     fitting: bool = True  # False for queries, which keep every row
+
+
+@dataclass(frozen=True)
+class Geometries:
+    """What GeoParquet says about a table's columns of geometry."""
+
+    primary: str
+    columns: dict[str, dict[str, object]]
 
 
 def fold(name: str) -> str:
@@ -73,11 +84,16 @@ class Chunk:
     def numbers(self, column: int) -> Array:
         """Float64, with NaN for an empty cell."""
         values = self.columns[column]
+        if times.is_time(values.type):
+            return times.seconds(values)
         try:
             return np.asarray(values.cast(pa.float64()).to_numpy(zero_copy_only=False))
         except pa.ArrowNotImplementedError:
             raise InputError(f"{self.place(0, column)}: values of type {values.type} are not numbers") from None
         except pa.ArrowInvalid:
+            dates = times.parse_dates(values)
+            if dates is not None:
+                return times.seconds(dates)
             row = first_failure(values)
             raise InputError(
                 f"{self.place(row, column)}: {values[row].as_py()!r} is not a number that float64 holds"
@@ -141,6 +157,13 @@ class Table(ABC):
     def georeference(self, features: list[int], targets: list[int]) -> Georeference:
         """The coordinate system of these columns, which need not be that of the file's others."""
         return Georeference(axes=map_axes([self.direction(i) for i in features]))
+
+    def unit(self, column: int) -> str | None:
+        stated = re.search(r"[(\[]\s*([^()\[\]]{1,12}?)\s*[)\]]\s*$|_(m|km|ft|mGal|nT)$", self.names[column])
+        return stated[1] or stated[2] if stated else None
+
+    def geometries(self) -> Geometries | None:
+        return None
 
     def nominal_crs(self) -> str | None:
         """The file's label, read without regard to units or columns. Models without ``map_axes`` hold that."""

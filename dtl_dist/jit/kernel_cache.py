@@ -5,12 +5,14 @@ through an index that two processes can race for. Here an entry is named by all 
 """
 
 import hashlib
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core.caching import IndexDataCacheFile
+from numba.core.base import BaseContext
+from numba.core.caching import Cache, IndexDataCacheFile
+from numba.core.runtime import rtsys
 
 _PACKAGE = Path(__file__).parents[1]
 
@@ -41,6 +43,12 @@ class _NamedEntries(IndexDataCacheFile):
         self._save_data(self._entry(key), data)
 
 
+def _load(entries: Cache, signature: object, context: BaseContext) -> object:
+    """Numba's own would first import all that it can compile with, SciPy's BLAS too. Only its allocator is needed."""
+    rtsys.initialize(context)
+    return entries._load_overload(signature, context)
+
+
 def cached(compiled: Any) -> Any:
     """Turn on caching for a dispatcher or a C callback, where there is somewhere to write."""
     try:
@@ -50,4 +58,5 @@ def cached(compiled: Any) -> Any:
     entries = compiled._cache._cache_file
     entries.__class__ = _NamedEntries
     entries.subpackage = compiled.__wrapped__.__module__.split(".")[1]
+    compiled._cache.load_overload = partial(_load, compiled._cache)
     return compiled

@@ -66,7 +66,8 @@ class Objective:
         return np.ones(len(self.noise)) if self.weighted else self.noise ** (1 if self.loss == "absolute" else 2)
 
     def normalised(self, values: Array) -> Array:
-        return (values - self.centre) / self.noise
+        """A gap, which has no weight, becomes 0."""
+        return np.nan_to_num((values - self.centre) / self.noise, copy=False)
 
     def in_subsets(self, observations: Observations, points: Array) -> Observations:
         """With a subset for each fold. Coarse levels have them already."""

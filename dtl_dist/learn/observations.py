@@ -17,7 +17,8 @@ class Observations:
     ``value`` (sites, subsets, k) minimises each site's own loss, and ``weight`` (sites, subsets) is its total
     weight. That settles squared and exponential loss. Absolute loss also needs the ``rows`` (rows, k), of
     which each site has ``counts``, and each row's ``shares`` of its site's weight. A site of a coarse level
-    stands for ``members`` sites of the data.
+    stands for ``members`` sites of the data. Where rows lack some of the targets, each field has a
+    ``field_weight`` (sites, subsets, k) of its own, and the value is NaN where it has no reading.
     """
 
     value: Array
@@ -26,6 +27,12 @@ class Observations:
     counts: Array | None = None
     rows: Array | None = None
     shares: Array | None = None
+    field_weight: Array | None = None
+
+    @property
+    def by_field(self) -> Array:
+        """The weights, (sites, subsets, k) or (sites, subsets, 1)."""
+        return self.weight[:, :, None] if self.field_weight is None else self.field_weight
 
     def arrays(self) -> dict[str, Array]:
         return {name: array for name, array in vars(self).items() if array is not None}
@@ -41,7 +48,12 @@ class Observations:
 
     def holding_out(self, held: Array) -> Observations:
         """With a subset for each column of ``held`` (sites, subsets), in which those sites have no weight."""
-        return replace(self, value=np.repeat(self.value, held.shape[1], axis=1), weight=np.where(held, 0, self.weight))
+        return replace(
+            self,
+            value=np.repeat(self.value, held.shape[1], axis=1),
+            weight=np.where(held, 0, self.weight),
+            field_weight=None if self.field_weight is None else np.where(held[:, :, None], 0, self.field_weight),
+        )
 
 
 def _labels(starts: Array) -> Array:
@@ -113,6 +125,23 @@ def observe(y: Array, weight: Array | None, order: Array, starts: Array, policy:
     return observations
 
 
+def _side_by_side(fields: list[Observations]) -> Observations:
+    field_weight = np.stack([each.weight for each in fields], axis=2)
+    value = np.where(field_weight > 0, np.concatenate([each.value for each in fields], axis=2), np.nan)
+    return Observations(value, field_weight.max(axis=2), fields[0].members, field_weight=field_weight)
+
+
+def observe_with_gaps(
+    y: Array, weight: Array | None, order: Array, starts: Array, policy: str, absolute: bool
+) -> Observations:
+    """As ``observe``, field by field. Absolute loss then sees a repeated site's median, not each of its rows."""
+    fields = []
+    for column in y.T:
+        weights = np.where(np.isnan(column), 0.0, 1.0 if weight is None else weight)
+        fields.append(observe(np.nan_to_num(column)[:, None], weights, order, starts, policy, absolute))
+    return _side_by_side(fields)
+
+
 def pool(points: Array, observations: Observations, starts: Array, clip: Array | None) -> tuple[Array, Observations]:
     """Merge runs of sites into their centroids, with summed weights.
 
@@ -123,6 +152,15 @@ def pool(points: Array, observations: Observations, starts: Array, clip: Array |
     centroids = _mean(points, _shares(observations.weight[:, 0], starts)[1], starts)
     # Rounding must not carry a centroid out of its cell.
     low, high = (extreme.reduceat(points, starts[:-1]) for extreme in (np.minimum, np.maximum))
+    centroids = np.clip(centroids, low, high)
+    if observations.field_weight is not None:
+        fields = []
+        for j in range(observations.value.shape[2]):
+            alone = Observations(
+                np.nan_to_num(observations.value[:, :, [j]]), observations.field_weight[:, :, j], members
+            )
+            fields.append(pool(points, alone, starts, None if clip is None else clip[[j]])[1])
+        return centroids, _side_by_side(fields)
     values = []
     weights = []
     for subset in range(observations.weight.shape[1]):
@@ -136,4 +174,4 @@ def pool(points: Array, observations: Observations, starts: Array, clip: Array |
         values.append(_mean(value, shares, starts))
         weights.append(total)
     pooled = Observations(np.stack(values, 1), np.stack(weights, 1), np.add.reduceat(members, starts[:-1]))
-    return np.clip(centroids, low, high), pooled
+    return centroids, pooled

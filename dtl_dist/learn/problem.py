@@ -35,7 +35,7 @@ class Problem(ABC):
     imports: list[tuple[Array, Array]]  # for each neighbour: places in its export, and the vertices they fill
     loss: int
     target: Array  # (columns, vertices), or (columns, rows) for absolute loss
-    weight: Array  # (subsets, vertices)
+    weight: Array  # (subsets, vertices), or (columns, vertices) where fields have gaps
     starts: Array  # absolute loss: the rows of each vertex
     shares: Array
     width: float

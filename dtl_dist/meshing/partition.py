@@ -12,7 +12,7 @@ from dtl_dist.geometry.ordering import bounds, distinct_sites
 from dtl_dist.geometry.tiling import Split, Tiling
 from dtl_dist.io.source import Batch, Part, Source
 from dtl_dist.jit.compiled import Array
-from dtl_dist.learn.observations import Observations, observe
+from dtl_dist.learn.observations import Observations, observe, observe_with_gaps
 from dtl_dist.meshing.survey import Survey, take_survey
 from dtl_dist.runtime.job import Job, senders_of
 from dtl_dist.store.tiles import scaled
@@ -114,6 +114,7 @@ class RowReducer:
 
     policy: str = "all"
     absolute: bool = False
+    has_gaps: bool = False
 
     def __call__(self, rows: Bundle, order: Array, starts: Array) -> Observations | None:
         if self.policy == "error" and len(starts) <= len(order):
@@ -124,14 +125,15 @@ class RowReducer:
             )
         if "y" not in rows:
             return None
-        return observe(rows["y"], rows.get("weight"), order, starts, self.policy, self.absolute)
+        reduce = observe_with_gaps if self.has_gaps else observe
+        return reduce(rows["y"], rows.get("weight"), order, starts, self.policy, self.absolute)
 
 
 @dataclass(frozen=True)
 class TileSites:
     count: int
     bounds: list[list[float]]
-    weightless: int  # sites whose rows all have weight 0
+    weightless: int  # sites that have no weight, in some field
 
 
 def settle_sites(
@@ -150,5 +152,5 @@ def settle_sites(
     weightless = 0
     if observations is not None:
         space.put(f"{name}/observations/{tile}", **observations.arrays())
-        weightless = int((observations.weight[:, 0] == 0).sum())
+        weightless = int((observations.by_field[:, 0] == 0).any(axis=1).sum())
     return sites, TileSites(len(sites), bounds(sites).tolist(), weightless)

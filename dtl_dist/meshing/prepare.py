@@ -56,10 +56,11 @@ class Prepared:
 
     def warnings(self) -> list[str]:
         findings = self.survey.findings
-        messages = findings.about_rows() + findings.about_values(self.source) + findings.about_degrees(self.source)
+        is_scaled = self.settings.rescale or self.settings.anisotropy is not None
+        messages = findings.about_rows() + findings.about_values(self.source)
+        messages += findings.about_degrees(self.source, is_scaled)
         names = self.source.features
         half = 0.5 * self.survey.box[1] - 0.5 * self.survey.box[0]
-        is_scaled = self.settings.rescale or self.settings.anisotropy is not None
         if not is_scaled and half.max() > _UNEVEN_RANGES * half.min():
             messages.append(
                 f"{names[half.argmax()]!r} spans {2 * half.max():.3g} but {names[half.argmin()]!r} only "
@@ -133,7 +134,7 @@ def prepare(
 
     fields = _count_fields(source, survey)
     in_memory = store is None and runner.client is None
-    penalised = bool(fields and settings.needs_stencil)
+    penalised = bool(fields and (settings.needs_stencil or survey.has_gaps))
     plan = Plan.of(survey.rows, len(source.features), len(survey.tiling), fields, penalised, in_memory)
     free_disk = np.inf if in_memory or settings.resume else (store or Location(scratch_root())).free_bytes()
     plan.check(runner.memory(), free_disk, spills=runner.client is not None)

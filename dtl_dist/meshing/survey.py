@@ -43,6 +43,7 @@ class _BatchSummary:
     targets: Array | None = None  # the least and greatest of each field, or the labels
     weight: float = 0.0
     least_weight: float = 1.0
+    has_gaps: bool = False
     checksums: list[int] = field(default_factory=list)
 
 
@@ -55,7 +56,8 @@ class Survey:
     target_range: Array | None  # (2, k)
     classes: Array | None
     mean_weight: float
-    least_weight: float
+    least_weight: float  # 0 if it has gaps
+    has_gaps: bool  # whether a row lacks some of the targets
     digest: str
     tile_size: int
     tiling: Tiling
@@ -70,11 +72,18 @@ def _first_problem(batch: Batch) -> tuple[int, str] | None:
                 good = ~pd.isna(values)
             else:
                 good = np.isfinite(values)
+            if name == "y" and values.shape[1:] > (1,):  # one of several targets may have a gap
+                good |= np.isnan(values) & good.any(axis=1, keepdims=True)
             if not good.all():
                 return int(np.argwhere(~good)[0, 0]), f"{name} contains NaN or infinity"
     if batch.weight is not None and (batch.weight < 0).any():
         return int(np.argmax(batch.weight < 0)), "sample_weight is negative"
     return None
+
+
+def _range(y: Array) -> Array:
+    """(2, k), NaN for a field with no reading."""
+    return np.array([[np.fmin.reduce(field), np.fmax.reduce(field)] for field in y.T]).T
 
 
 def _labels(y: Array) -> Array:
@@ -105,7 +114,8 @@ def _summarise(
         summary.least_weight = 1.0 if batch.weight is None else float(batch.weight.min())
         values = [batch.X, batch.weight, batch.y]
         if batch.y is not None:
-            summary.targets = bounds(batch.y) if batch.y.ndim == 2 else _labels(batch.y)
+            summary.has_gaps = batch.y.ndim == 2 and bool(np.isnan(batch.y).any())
+            summary.targets = _range(batch.y) if batch.y.ndim == 2 else _labels(batch.y)
             values[2] = batch.y if batch.y.ndim == 2 else np.searchsorted(summary.targets, batch.y)
         if fingerprint:
             summary.checksums = [checksum(a.reshape(-1).view(np.uint8)) for a in values if a is not None]
@@ -145,15 +155,20 @@ def _combine(
     scale = (box[1] - box[0]).tolist() if scaling == "range" else list(scaling or [1.0] * len(features))
     tile_size = tile_size or choose_tile_size(rows, len(features), memory)
     sample = joined("sample") if len(joined("sample")) else joined("witnesses")
+    target_range = _range(targets) if targets is not None and targets.ndim == 2 else None
+    if target_range is not None and np.isnan(target_range).any():
+        raise InputError(f"target {np.argmax(np.isnan(target_range[0]))}, counted from 0, has no reading in any row")
+    has_gaps = any(summary.has_gaps for summary in summaries)
     return Survey(
         rows,
         findings,
         box,
         scale,
-        bounds(targets) if targets is not None and targets.ndim == 2 else None,
+        target_range,
         _labels(targets) if targets is not None and targets.ndim == 1 else None,
         weight / rows,
-        min(summary.least_weight for summary in summaries if summary.rows),
+        0.0 if has_gaps else min(summary.least_weight for summary in summaries if summary.rows),
+        has_gaps,
         hashlib.sha256(repr([(summary.rows, summary.checksums) for summary in summaries]).encode()).hexdigest(),
         tile_size,
         Tiling.from_sample(scaled(sample, scale), tile_count(rows, tile_size)),

@@ -115,6 +115,8 @@ class Header:
     named: bool = False  # whether those names are the user's
     crs: str | None = None
     map_axes: tuple[int, int] | None = None  # the features that run east and north
+    input_crs: str | None = None  # of the rows and so of queries, if they were reprojected to ``crs``
+    units: dict[str, str] = field(default_factory=dict)  # of those features and targets that state one
     crs_is_nominal: bool = False  # true where the record has no map_axes: see Table.nominal_crs
     rows: int = 0
     skipped_rows: int = 0

@@ -88,6 +88,14 @@ class TiledModel:
         order = list(range(self.layout.p))
         return [1, 0, *order[2:]] if self.header.axes == MapAxes(east=1, north=0) else order
 
+    def from_input_crs(self) -> Callable[[Array], Array]:
+        """Of a model whose rows were reprojected: the way that they took."""
+        from dtl_dist.io.geo.placement import ModelFrame, Reprojection
+
+        axes = self.header.axes or MapAxes()
+        frame = ModelFrame(str(self.header.crs), axes, None, self.box.mean(axis=0)[axes.east])
+        return Reprojection(str(self.header.input_crs), axes, frame, 1.0)
+
     def cached(self, name: str, tile: int, load: Callable[[], Value], size: int) -> Value:
         return (self._cache if self.in_memory else _FROM_DISK).get((self.token, name, tile), load, size)
 

@@ -14,6 +14,10 @@ def class_labels(header: Header) -> Array:
     return header.fit.classes.labels() if header.fit.classes else np.empty(0)
 
 
+def has_numeric_labels(header: Header) -> bool:
+    return class_labels(header).dtype.kind in "iufb"
+
+
 def class_values(header: Header) -> list[bool | int | float | str]:
     """The labels as text and JSON show them."""
     return header.fit.classes.values if header.fit.classes else []

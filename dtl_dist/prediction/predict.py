@@ -14,8 +14,10 @@ import pyarrow as pa
 
 from dtl_dist.errors import DataWarning
 from dtl_dist.io import results
+from dtl_dist.io.formats import geometry
 from dtl_dist.io.output import draft_of, refuse_existing, suffix_of, work_beside
 from dtl_dist.io.source import Part, Source
+from dtl_dist.io.table import Geometries
 from dtl_dist.jit.compiled import Array
 from dtl_dist.model.publish import output_store
 from dtl_dist.prediction import outputs
@@ -31,6 +33,7 @@ from dtl_dist.store.workspace import Workspace
 _QUERIES_PER_TASK = 2_000_000
 _CHUNK_ROWS = 1 << 18
 _CHUNKS_PER_TASK = 8
+CLOUDS = (".las", ".laz")
 
 
 @dataclass(frozen=True)
@@ -99,6 +102,8 @@ def _route(index: int, part: Part, space: Workspace, sampler: Sampler) -> list[_
         space.put_parts(f"queries/{key}", parts)
         counts = np.array([list(routes), list(map(len, routes.values()))], np.int32).T
         columns = [] if batch.table is None else _keep_columns(space, key, batch.table)
+        if batch.y is not None:
+            space.put(f"observed/{key}", y=batch.y)
         records.append(_Routed(key, len(batch.X), counts, columns))
     return records
 
@@ -121,6 +126,8 @@ class _Answers:
     sampler: Sampler
     kept: list[_Column]
     has_gaps: bool
+    geometries: Geometries | None
+    residual: str | None  # the name of a column for the observed value less the prediction
 
     def predictions(self, values: Array) -> dict[str, pa.Array]:
         model = self.sampler.model
@@ -142,6 +149,9 @@ class _Answers:
             part = self.space.get_part(sender, batch.number)
             values[part["rows"]] = part["values"]
         added = self.predictions(values)
+        if self.residual is not None:
+            observed = self.space.array(f"observed/{batch.key}", "y") if batch.key else values
+            added[self.residual] = pa.array(observed[:, 0] - values[:, 0])
         columns = [pa.array([], column.type) for column in self.kept]
         if batch.key and self.kept:
             stream = pa.py_buffer(self.space.array(f"tables/{batch.key}", "stream"))
@@ -155,10 +165,16 @@ class _Answers:
             columns = [cells.cast(column.type) for cells, column in zip(columns, self.kept, strict=True)]
         return pa.table([*columns, *added.values()], [*names, *added])
 
+    def with_text_geometry(self, table: pa.Table) -> pa.Table:
+        for name in self.geometries.columns if self.geometries and self.kept else ():
+            table = table.set_column(table.column_names.index(name), name, geometry.as_text(table[name]))
+        return table
+
     def arrays(self, table: pa.Table) -> dict[str, Array]:
         """The table as Zarr holds it: no nulls, and several fields side by side."""
         gaps = [column.has_gaps for column in self.kept] + [self.has_gaps] * (table.num_columns - len(self.kept))
         found: dict[str, Array] = {}
+        table = self.with_text_geometry(table)
         for name, cells, gap in zip(table.column_names, table.columns, gaps, strict=True):
             if pa.types.is_integer(cells.type) or pa.types.is_floating(cells.type) or pa.types.is_boolean(cells.type):
                 values = (cells.cast(pa.float64()) if gap else cells).to_numpy()
@@ -192,7 +208,9 @@ def _tile_work(records: list[_Routed]) -> list[_TileWork]:
     return sorted(tasks, key=lambda task: task.tile)
 
 
-def _answer(runner: Runner, space: Workspace, source: Source, sampler: Sampler) -> tuple[_Answers, list[_Answered]]:
+def _answer(
+    runner: Runner, space: Workspace, source: Source, sampler: Sampler, residual: str | None
+) -> tuple[_Answers, list[_Answered]]:
     routed = runner.map("route queries", _route, source.parts, space, sampler, graph=source.graph)
     records = [record for part in routed for record in part]
     work = _tile_work(records)
@@ -206,7 +224,7 @@ def _answer(runner: Runner, space: Workspace, source: Source, sampler: Sampler) 
         kept.append(_Column(alike[0].name, common, any(column.has_gaps for column in alike)))
     unrouted = sum(record.rows - int(record.counts[:, 1].sum()) for record in records)
     batches = [_Answered(n, record.key, record.rows, senders[n]) for n, record in enumerate(records)]
-    return _Answers(space, sampler, kept, unrouted + sum(missing) > 0), batches
+    return _Answers(space, sampler, kept, unrouted + sum(missing) > 0, source.geometries, residual), batches
 
 
 def _write_chunks(_index: int, work: _Chunks, answers: _Answers, target: Location) -> None:
@@ -233,30 +251,39 @@ def _write_store(runner: Runner, answers: _Answers, batches: list[_Answered], ta
     return total
 
 
-def _write_table(_index: int, batches: list[_Answered], answers: _Answers, output: Location, claim: Claim) -> int:
-    is_csv = suffix_of(output) == ".csv"
-    tables = (answers.table(batch, typed=not is_csv) for batch in batches) if batches else [answers.table(None)]
+def _write_table(
+    _index: int, batches: list[_Answered], answers: _Answers, output: Location, claim: Claim, first_file: str
+) -> int:
+    suffix = suffix_of(output)
+    tables = (answers.table(batch, typed=suffix != ".csv") for batch in batches) if batches else [answers.table(None)]
     with draft_of(output, claim) as draft:
-        if is_csv:
-            return results.write_csv(draft, tables)
-        results.write_parquet(draft, tables)
+        if suffix == ".csv":
+            return results.write_csv(draft, map(answers.with_text_geometry, tables))
+        if suffix in CLOUDS:
+            from dtl_dist.io.clouds import write_cloud
+
+            write_cloud(draft, first_file, tables)
+        else:
+            results.write_parquet(draft, tables, answers.geometries)
     return 0
 
 
-def predict_to(runner: Runner, sampler: Sampler, source: Source, output: Location, overwrite: bool) -> int:
-    """Write a Zarr store, or the table that the output's suffix names. Returns the number of rows."""
+def predict_to(
+    runner: Runner, sampler: Sampler, source: Source, output: Location, overwrite: bool, residual: str | None = None
+) -> int:
+    """Write a Zarr store, or the file that the output's suffix names. Returns the number of rows."""
     preflight.check_inputs(runner, source.files)
-    if suffix_of(output) in (".csv", ".parquet"):
+    if suffix_of(output) in (".csv", ".parquet", *CLOUDS):
         refuse_existing(output, overwrite)
         with work_beside(output) as (space, claim):
             preflight.check_shared(runner, space.folder, output)
-            answers, batches = _answer(runner, space, source, sampler)
-            (marked,) = runner.map("write", _write_table, [batches], answers, output, claim)
+            answers, batches = _answer(runner, space, source, sampler, residual)
+            (marked,) = runner.map("write", _write_table, [batches], answers, output, claim, source.files[0])
         if marked:
             message = f"{marked:,} cells of text begin like a formula; {output} has an apostrophe before each"
             warnings.warn(message, DataWarning, stacklevel=2)
         return sum(batch.rows for batch in batches)
     with output_store(runner, output, overwrite) as transaction:
-        total = _write_store(runner, *_answer(runner, transaction.space, source, sampler), transaction.target)
+        total = _write_store(runner, *_answer(runner, transaction.space, source, sampler, residual), transaction.target)
         transaction.commit({"kind": "predictions", "rows": total, "model": sampler.model.header.id})
     return total

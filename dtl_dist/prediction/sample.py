@@ -84,6 +84,18 @@ class Sampler:
 
     def in_tile(self, tile: int, queries: Array) -> Array:
         """The result at finite queries that belong to this tile."""
+        return self._in_tile(tile, queries)[0]
+
+    def counting_outside(self, queries: Array) -> tuple[Array, int]:
+        """On this thread: the results, and how many of the queries are outside the hull."""
+        out = np.full((len(queries), self.width), np.nan)
+        outside = 0
+        for tile, rows in self.route(queries).items():
+            out[rows], count = self._in_tile(tile, queries.take(rows, axis=0))
+            outside += count
+        return out, outside
+
+    def _in_tile(self, tile: int, queries: Array) -> tuple[Array, int]:
         layout = self.model.layout
         queries = scaled(queries, layout.scale)
         order = curve_order(queries)
@@ -105,7 +117,7 @@ class Sampler:
             values[missed] = self.quantity.outside(self.model, tile, beyond, self.outside)
         out = np.empty_like(values)
         out[order] = values
-        return out
+        return out, len(missed)
 
     def _inside(self, tile: int, queries: Array) -> tuple[Array, Array]:
         """The results inside the hull, and which queries are."""

@@ -89,7 +89,7 @@ def test_labels_stay_text_for_a_spreadsheet(dtl_command):
 
 def test_several_targets_weights_and_skipped_rows(dtl_command):
     frame = pd.DataFrame({"x": X[:, 0], "y": X[:, 1], "a": Y, "b": -Y, "w": 1 + X[:, 0]})
-    frame.assign(b=frame["b"].mask(frame.index < 3)).to_csv("two.csv", index=False)
+    frame.assign(w=frame["w"].mask(frame.index < 3)).to_csv("two.csv", index=False)
     assert "skipped 3 rows" in dtl_command("fit", "two.csv", "two", "--target", "a,b", "--weight", "w", "--lam", 3).err
     expected = dtl.DTLRegressor(lam=3).fit(X[3:], frame[["a", "b"]][3:], frame["w"][3:]).predict(X)
     for output in ("out.zarr", "out.parquet"):

@@ -224,7 +224,7 @@ def test_east_runs_across(tmp_path, fitted, dtl_command):
         assert model.grid(0.5)["prediction"].dims == ("lat", "lon")
         for draw in (dtl.plot.mesh, dtl.plot.curvature, dtl.plot.surface):
             ax = draw(model, Figure().subplots())
-            assert (ax.get_xlabel(), ax.get_xlim(), ax.get_ylim()) == ("lon", (12, 14), (45, 46))
+            assert (ax.get_xlabel(), ax.get_xlim(), ax.get_ylim()) == ("lon (degrees east)", (12, 14), (45, 46))
         np.testing.assert_allclose(ax.images[0].get_array()[100, [0, -1]], [0, 1], atol=0.002)
 
 

@@ -68,6 +68,9 @@ def test_placement(name, flags, crs, centre, fitted, dtl_command, tmp_path):
         ("two_scans.pts", FIRST, 8, ""),
         ("tin.ply", FIRST, 8, ""),
         ("dem.asc", FIRST, 20, ""),
+        ("geoparquet.parquet", XYZ, 8, ""),
+        ("points.gpkg", XYZ, 8, ""),
+        ("points.xlsx", XYZ, 8, ""),
     ],
 )
 def test_vertices(name, flags, vertices, warning, fitted, tmp_path):

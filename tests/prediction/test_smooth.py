@@ -185,7 +185,7 @@ def test_the_command_line_reports_and_writes_error_bars(tmp_path, dtl_command):
     assert np.array_equal([rows["prediction"], rows["std"]], model.predict(noisy(800)[0], return_std=True))
     dtl_command("grid", tmp_path / "model", tmp_path / "map.tif", "--spacing", 0.05, "--std")
     with rasterio.open(tmp_path / "map.tif") as raster:
-        assert raster.descriptions == ("prediction", "std")
+        assert raster.descriptions == ("z", "std")
         assert np.array_equal(raster.read(2), model.grid(0.05, std=True)["std"])
     dtl_command("plot", tmp_path / "model", tmp_path / "std.png", "--kind", "std")
     assert (tmp_path / "std.png").stat().st_size > 10_000

@@ -172,7 +172,7 @@ def test_a_second_writer_is_refused(tmp_path):
     assert done.returncode == 2 and f"being written by process {os.getpid()}" in done.stderr
 
 
-@pytest.mark.parametrize("blocks", [1, 9, 20, 33])
+@pytest.mark.parametrize("blocks", [1, 2, 6, 33])
 def test_resuming_anywhere_gives_the_same_bits(blocks, tmp_path, monkeypatch):
     import dask.config
 

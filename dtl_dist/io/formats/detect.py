@@ -49,7 +49,16 @@ def _open_text(path: str, options: ReadOptions) -> Table:
         table = open_format(head)
         if table is not None:
             return table
-    return TextTable(head.file, find_dialect(head.text, options, path))
+    table = TextTable(head.file, find_dialect(head.text, head.options, path))
+    table.note_dates(head.filled[-20:])
+    return table
+
+
+def _is_layer(path: str, magic: bytes) -> bool:
+    """A GeoPackage, a shapefile or GeoJSON."""
+    if magic.lstrip(b"\xef\xbb\xbf \t\r\n\x1e").startswith(b"{"):
+        return b'"Feature' in Location(path).read(0, 1 << 16) or path.lower().endswith(".geojson")
+    return magic.startswith((b"SQLite format 3", b"\0\0\x27\x0a"))
 
 
 def open_table(path: str, options: ReadOptions) -> Table:
@@ -64,6 +73,8 @@ def open_table(path: str, options: ReadOptions) -> Table:
             return LidarTable(path, options)
         if options.classes is not None:
             raise InputError(f"--classes picks lidar points, but {path} is not a LAS or LAZ file")
+        if options.returns is not None:
+            raise InputError(f"--returns picks lidar points, but {path} is not a LAS or LAZ file")
         if magic is None or magic.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")):
             from dtl_dist.io.formats.variables import DatasetTable, open_zarr
 
@@ -72,6 +83,14 @@ def open_table(path: str, options: ReadOptions) -> Table:
             from dtl_dist.io.formats.parquet import ParquetTable
 
             return ParquetTable(path)
+        if magic.startswith((b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")):
+            from dtl_dist.io.formats.geotiff import RasterTable
+
+            return RasterTable(path)
+        if _is_layer(path, magic):
+            from dtl_dist.io.formats.layers import LayerTable
+
+            return LayerTable(path)
         if magic.startswith(b"\x93NUMPY"):
             return open_npy(path)
         return ply.open_binary(path, magic) or _open_text(path, options)

@@ -20,9 +20,11 @@ from dtl_dist.io.geo import geokeys
 from dtl_dist.io.geo.axes import Direction, Georeference
 from dtl_dist.io.geo.prj import of_prj
 from dtl_dist.io.table import Chunk, ReadOptions, Table, row_pieces
+from dtl_dist.jit.compiled import Array
 from dtl_dist.store.location import Location
 
 NOISE_CLASSES = (7, 18)
+RECORD = "point record"  # see keep_records
 _UNCHUNKED = 1  # LASzip's code for the compressor of its version 1
 _XYZ_AND_FLAGS = (
     lazrs.SELECTIVE_DECOMPRESS_XY_RETURNS_CHANNEL
@@ -43,10 +45,15 @@ class Points:
     chunks: list[tuple[int, int]] = field(default_factory=list)  # of LAZ: the points and the bytes of each
 
 
+def read_header(path: str) -> laspy.LasHeader:
+    with Location(path).open() as file:
+        return laspy.LasHeader.read_from(file, read_evlrs=True)
+
+
 class LidarTable(Table):
     def __init__(self, path: str, options: ReadOptions) -> None:
         self._options = options
-        header = self._header(path)
+        header = read_header(path)
         self._format = header.point_format
         self._scales = header.scales
         self._offsets = header.offsets
@@ -64,10 +71,39 @@ class LidarTable(Table):
         dimensions = [dimension.name for dimension in self._format.dimensions if dimension.num_elements == 1]
         super().__init__(path, [name.lower() if name in ("X", "Y", "Z") else name for name in dimensions])
 
-    @staticmethod
-    def _header(path: str) -> laspy.LasHeader:
-        with Location(path).open() as file:
-            return laspy.LasHeader.read_from(file, read_evlrs=True)
+    def keep_records(self, first: LidarTable) -> int:
+        """Add a column of each point's bytes, as a file with the header of ``first`` holds them. Returns its number."""
+        steps = (self._offsets - first._offsets) / self._scales
+        is_alike = self._format.id == first._format.id and self._format.dtype() == first._format.dtype()
+        if not is_alike or (self._scales != first._scales).any() or np.abs(steps - np.rint(steps)).max() > 1e-3:
+            raise InputError(
+                f"{self.path} and {first.path} differ in point format, scale or lattice, so one file cannot hold "
+                "both unchanged; predict them separately"
+            )
+        self._shifts = np.rint(steps).astype(np.int64).tolist()
+        self.names.append(RECORD)
+        return len(self.names) - 1
+
+    def _records(self, points: Array) -> pa.Array:
+        points = points.copy()
+        for axis, shift in zip("XYZ", self._shifts, strict=True):
+            moved = points[axis].astype(np.int64) + shift
+            points[axis] = moved
+            if (points[axis] != moved).any():
+                raise InputError(f"{self.path} is too far from the first file to share its offsets; predict it apart")
+        return pa.Array.from_buffers(pa.binary(points.itemsize), len(points), [None, pa.py_buffer(points.tobytes())])
+
+    def unit(self, column: int) -> str | None:
+        """A file that names no unit for its heights has that of its projection."""
+        crs = self.georeference([0, 1], []).crs if self.names[column] == "z" else None
+        if crs is None:
+            return None
+        from pyproj import CRS
+
+        from dtl_dist.io.geo.crs import unit_of, vertical
+
+        system = vertical(CRS(crs)) or CRS(crs)
+        return None if system.is_geographic else unit_of(system).symbol
 
     def default_features(self, taken: list[int]) -> list[int]:
         return [self.find("x"), self.find("y")]
@@ -89,7 +125,7 @@ class LidarTable(Table):
         from pyproj.exceptions import CRSError
 
         try:
-            crs = self._header(self.path).parse_crs()
+            crs = read_header(self.path).parse_crs()
         except CRSError:
             return None
         return crs.to_wkt() if crs else None
@@ -159,6 +195,9 @@ class LidarTable(Table):
     def _chunk(self, points: laspy.ScaleAwarePointRecord, first: int, columns: list[int]) -> Chunk:
         classes = np.asarray(points.classification)
         kept = np.ones(len(points), bool) if self._options.classes is None else np.isin(classes, self._options.classes)
+        if self._options.returns is not None:
+            wanted = 1 if self._options.returns == "first" else np.asarray(points.number_of_returns)
+            kept &= np.maximum(np.asarray(points.return_number), 1) == np.maximum(wanted, 1)  # 0 is for "not recorded"
         chunk = Chunk({}, self, first)
         if self._options.fitting:
             withheld = kept & np.asarray(points.withheld, bool)
@@ -166,5 +205,9 @@ class LidarTable(Table):
             chunk.withheld = int(withheld.sum())
             chunk.noise = sum(int((kept & (classes == noise)).sum()) for noise in NOISE_CLASSES)
         rows = slice(None) if kept.all() else kept
-        chunk.columns = {i: pa.array(np.asarray(points[self.names[i]])[rows]) for i in columns}
+        for i in columns:
+            if self.names[i] == RECORD:
+                chunk.columns[i] = self._records(points.array[rows])
+            else:
+                chunk.columns[i] = pa.array(np.asarray(points[self.names[i]])[rows])
         return chunk

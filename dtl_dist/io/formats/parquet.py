@@ -7,13 +7,16 @@ import math
 import struct
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import islice
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from dtl_dist.io import table
-from dtl_dist.io.geo.axes import Georeference, MapAxes
-from dtl_dist.io.table import Chunk, Table
+from dtl_dist.io.formats import geometry
+from dtl_dist.io.geo.axes import Georeference, MapAxes, map_axes
+from dtl_dist.io.table import Chunk, Geometries, Table, fold
+from dtl_dist.io.times import unit_of_type
 from dtl_dist.store.location import Location
 
 _ROWS_COMPARED = 64
@@ -25,13 +28,13 @@ class RowGroups:
     groups: list[int]
 
 
-def _point_of(geometry: object) -> tuple[float, float] | None:
+def _point_of(cell: object) -> tuple[float, float] | None:
     """x and y of a point in WKB or in GeoArrow's layout. None for any other geometry."""
-    if isinstance(geometry, dict) and "x" in geometry:
-        return geometry["x"], geometry["y"]
-    if not isinstance(geometry, bytes) or len(geometry) < 21:
+    if isinstance(cell, dict) and "x" in cell:
+        return cell["x"], cell["y"]
+    if not isinstance(cell, bytes) or len(cell) < 21:
         return None
-    kind, x, y = struct.unpack_from("<Idd" if geometry[0] else ">Idd", geometry, 1)
+    kind, x, y = struct.unpack_from("<Idd" if cell[0] else ">Idd", cell, 1)
     return (x, y) if kind % 1000 == 1 and math.isfinite(x) else None
 
 
@@ -47,23 +50,59 @@ class ParquetTable(Table):
         geo = json.loads(metadata.get(b"geo", "{}"))
         self._geometries = geo.get("columns", {})
         self._primary_geometry = geo.get("primary_column")
+        self._types = schema.types
+        self._stored = len(schema.names)  # the columns after these are the coordinates of the geometry
+        if self._primary_geometry in self.names:
+            self.names += self._missing_axes()
+
+    def _missing_axes(self) -> list[str]:
+        """The file's own columns keep their names."""
+        taken = set(map(fold, self.names))
+        kinds = self._geometries[self._primary_geometry].get("geometry_types") or []
+        if kinds and not any("Point" in kind for kind in kinds):
+            return []
+        is_high = any(kind.endswith("Z") for kind in kinds)
+        if not is_high and "z" not in taken:
+            with Location(self.path).open() as file:
+                batches = pq.ParquetFile(file).iter_batches(_ROWS_COMPARED, columns=[self._primary_geometry])
+                is_high = any(geometry.has_heights(batch.column(0), self.path) for batch in islice(batches, 1))
+        return ([] if taken & {"x", "y"} else ["x", "y"]) + (["z"] if is_high and "z" not in taken else [])
+
+    def default_features(self, taken: list[int]) -> list[int]:
+        own = super().default_features(taken)
+        is_placed = map_axes([self.direction(i) for i in own]) is not None
+        return [self._stored, self._stored + 1] if "x" in self.names[self._stored :] and not is_placed else own
+
+    def others(self, columns: list[int]) -> list[int]:
+        return list(range(self._stored))
+
+    def unit(self, column: int) -> str | None:
+        return (unit_of_type(self._types[column]) if column < self._stored else None) or super().unit(column)
+
+    def geometries(self) -> Geometries | None:
+        if self._primary_geometry not in self.names:
+            return None
+        columns = {name: {k: v for k, v in each.items() if k != "bbox"} for name, each in self._geometries.items()}
+        return Geometries(self._primary_geometry, columns)
 
     def plain_columns(self) -> list[int]:
         special = [*self._index, *self._geometries]
         special += [each["covering"]["bbox"]["xmin"][0] for each in self._geometries.values() if "covering" in each]
-        return [i for i in super().plain_columns() if self.names[i] not in special]
+        return [i for i in super().plain_columns() if i < self._stored and self.names[i] not in special]
 
     def _repeat_the_geometry(self, features: list[int]) -> MapAxes | bool:
         """The features that hold the x and y of the first points. Else, whether there are points to compare with."""
-        names = [self.names[i] for i in features]
+        names = [self.names[i] if i < self._stored else "" for i in features]
         with Location(self.path).open() as file:
-            batches = pq.ParquetFile(file).iter_batches(_ROWS_COMPARED, columns=[*names, self._primary_geometry])
+            batches = pq.ParquetFile(file).iter_batches(
+                _ROWS_COMPARED, columns=[*filter(None, names), self._primary_geometry]
+            )
             rows: list[dict[str, object]] = next((batch.to_pylist() for batch in batches), [])
         points = [(_point_of(row[self._primary_geometry]), row) for row in rows]
         matches = []
         for axis in (0, 1):
             for j, name in enumerate(names):
-                cells = [(point[axis], row[name]) for point, row in points if point]
+                cells = [(point[axis], row.get(name)) for point, row in points if point]
                 pairs = [(a, b) for a, b in cells if isinstance(b, int | float) and not math.isnan(b)]
                 if pairs and j not in matches and all(math.isclose(a, b, rel_tol=1e-5, abs_tol=1e-3) for a, b in pairs):
                     matches.append(j)
@@ -86,6 +125,9 @@ class ParquetTable(Table):
         reference = of_wkt(stated if isinstance(stated, str) else json.dumps(stated), "the CRS of its geometry")
         if reference.crs is None:
             return Georeference(None, by_name.axes, reference.problem)
+        derived = [self.names[i] if i >= self._stored else None for i in features]
+        if "x" in derived and "y" in derived:
+            return Georeference(reference.crs, MapAxes(derived.index("x"), derived.index("y")))
         found = self._repeat_the_geometry(features)
         if isinstance(found, MapAxes):
             return Georeference(reference.crs, found)
@@ -111,10 +153,14 @@ class ParquetTable(Table):
 
     def read(self, piece: RowGroups, columns: list[int]) -> Iterator[Chunk]:
         first = piece.first_row
-        names = [self.names[i] for i in columns]
+        is_derived = max(columns) >= self._stored
+        names = [self.names[i] for i in columns if i < self._stored]
+        names += [self._primary_geometry] if is_derived and self._primary_geometry not in names else []
         with Location(self.path).open() as file:
             for batch in pq.ParquetFile(file).iter_batches(table.CHUNK_ROWS, piece.groups, names, use_threads=False):
-                arrays = [batch.column(name) for name in names]
-                arrays = [a.dictionary_decode() if pa.types.is_dictionary(a.type) else a for a in arrays]
-                yield Chunk(dict(zip(columns, arrays, strict=True)), self, first)
+                cells = {name: batch.column(name) for name in names}
+                cells = {k: a.dictionary_decode() if pa.types.is_dictionary(a.type) else a for k, a in cells.items()}
+                if is_derived:
+                    cells = geometry.coordinates_of(cells[self._primary_geometry], self.path, first) | cells
+                yield Chunk({i: cells[self.names[i]] for i in columns}, self, first)
                 first += len(batch)

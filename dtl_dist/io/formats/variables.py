@@ -102,6 +102,9 @@ class DatasetTable(Table):
         by_axis = {"X": Direction.EASTING, "Y": Direction.NORTHING}.get(str(attributes.get("axis")))
         return direction_of(self.names[column]) or by_axis
 
+    def unit(self, column: int) -> str | None:
+        return str(self._attributes[self.names[column]].get("units", "")) or None
+
     def _grid_mapping(self, features: list[int], targets: list[int]) -> Mapping[str, object] | None:
         """The attributes of the mapping that the targets name, or else another variable on the same rows."""
         from dtl_dist.io.geo import cf

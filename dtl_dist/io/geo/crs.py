@@ -14,6 +14,7 @@ from dtl_dist.errors import InputError
 
 _SAME_METRES = 0.005  # registries round a false easting to a thousandth of a foot
 _UNIT_SUFFIXES = {"US survey foot": " (ftUS)", "foot": " (ft)", "metre": ""}
+_SYMBOLS = {"metre": "m", "foot": "ft", "US survey foot": "US_survey_foot", "kilometre": "km"}
 _NO_NAME = ("unknown", "undefined", "unnamed", "not specified")
 
 
@@ -21,6 +22,11 @@ _NO_NAME = ("unknown", "undefined", "unnamed", "not specified")
 class Unit:
     name: str
     metres: float
+
+    @property
+    def symbol(self) -> str:
+        """As the CF conventions spell it."""
+        return _SYMBOLS.get(self.name, f"{self.metres!r} m")
 
 
 def parse_crs(text: str) -> CRS:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -76,7 +77,7 @@ class ModelFrame:
     crs: str
     axes: MapAxes
     height: int | None  # the feature that is a height, if there is one
-    middle_east: float  # of the model's sites
+    middle_east: float | None  # of the model's sites, which longitudes are brought within half a turn of
 
 
 @dataclass(frozen=True)
@@ -95,7 +96,7 @@ class Reprojection:
     def __call__(self, queries: Array) -> Array:
         east, north = self.transformer().transform(queries[:, self.axes.east], queries[:, self.axes.north])
         plane = systems.horizontal(CRS(self.model.crs))
-        if plane.is_geographic:  # the model's longitudes may run from 0 to 360
+        if plane.is_geographic and self.model.middle_east is not None:  # the model's longitudes may run from 0 to 360
             turn = round(2 * np.pi / systems.unit_of(plane).metres, 6)
             with np.errstate(invalid="ignore"):
                 east = east - turn * np.round((east - self.model.middle_east) / turn)
@@ -105,6 +106,19 @@ class Reprojection:
         if self.model.height is not None:
             moved[:, self.model.height] *= self.height_factor
         return moved
+
+
+def checked(way: Reprojection, where: str = "the input") -> Reprojection:
+    source = CRS(way.source)
+    target = CRS(way.model.crs)
+    with suppress(ProjError):
+        if all(crs.is_projected or crs.is_geographic for crs in (source, target)) or source == target:
+            way.transformer()
+            return way
+    raise InputError(
+        f"{where}: cannot reproject from {systems.describe(source)} to {systems.describe(target)}; "
+        "if the label is wrong, name the right system with --crs"
+    )
 
 
 def _height_factor(source: CRS, target: CRS, where: str) -> float:
@@ -122,24 +136,20 @@ def _height_factor(source: CRS, target: CRS, where: str) -> float:
     return systems.unit_of(one).metres / systems.unit_of(other).metres
 
 
-def reprojection(wkt: str, axes: MapAxes | None, model: ModelFrame, paths: list[str]) -> Reprojection | None:
-    """The way from the system of these files into the model's, with a message; None if they are the same."""
+def reprojection(
+    wkt: str, axes: MapAxes | None, model: ModelFrame, paths: list[str], usual: str | None
+) -> Reprojection | None:
+    """The way from these files' system into the model's, or None. Any but the ``usual`` one gets a message."""
     source = CRS(wkt)
     target = CRS(model.crs)
     where = some_of(paths)
-    factor = 1.0 if model.height is None else _height_factor(source, target, where)
+    factor = 1.0 if model.height is None else _height_factor(source, CRS(usual or model.crs), where)
     if systems.same_horizontal(source, target) and factor == 1:
         return None
-    way = f"from {systems.describe(source)} to the model's {systems.describe(target)}"
-    refusal = InputError(f"{where}: cannot reproject {way}; if the label is wrong, name the right system with --crs")
     if axes is None or {axes.east, axes.north} != {model.axes.east, model.axes.north}:
         axes = model.axes
-    found = Reprojection(wkt, axes, model, factor)
-    if not all(crs.is_projected or crs.is_geographic for crs in (source, target)):
-        raise refusal
-    try:
-        found.transformer()
-    except ProjError:
-        raise refusal from None
-    _warn(f"{where}: the queries are reprojected {way}")
+    found = checked(Reprojection(wkt, axes, model, factor), where)
+    if usual is None or not systems.same_horizontal(source, CRS(usual)):
+        way = f"from {systems.describe(source)} to the model's {systems.describe(target)}"
+        _warn(f"{where}: the queries are reprojected {way}")
     return found

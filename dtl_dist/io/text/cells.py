@@ -5,6 +5,7 @@ from __future__ import annotations
 import csv
 import io
 import re
+from bisect import bisect_left
 from collections.abc import Iterator
 from contextlib import suppress
 from itertools import islice
@@ -14,6 +15,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dtl_dist.errors import InputError
+from dtl_dist.io import times
 from dtl_dist.io.table import Chunk, Table, first_failure
 from dtl_dist.io.text.angles import decimal_degrees
 from dtl_dist.io.text.dialect import Dialect
@@ -91,10 +93,26 @@ class TextChunk(Chunk):
         try:
             return np.asarray(cells.cast(pa.float64()).to_numpy(zero_copy_only=False))
         except pa.ArrowInvalid:
+            dates = times.parse_dates(self._trimmed(column))
+            if dates is not None:
+                return times.seconds(dates)
             row = first_failure(cells)
             cell = self.columns[column][row].as_py().strip()
+            if times.DATE.match(cell):
+                row = self._first_bad_date(column)
+                raise InputError(
+                    f"{self.place(row, column)}: {self.columns[column][row].as_py()!r} is not a date"
+                ) from None
+            if re.match(r"\d\d?([-/.])\w{1,3}\1\d\d", cell):
+                raise InputError(
+                    f"{self.place(row, column)}: {cell!r} is not a number; a date must be as 2024-03-01"
+                ) from None
             hint = "; if its marks are meant, pass --decimal" if re.fullmatch(r"[-+]?\d*([.,]\d+)+", cell) else ""
             raise InputError(f"{self.place(row, column)}: {cell!r} is not a number{hint}") from None
+
+    def _first_bad_date(self, column: int) -> int:
+        cells = self._trimmed(column)
+        return bisect_left(range(len(cells)), True, key=lambda row: times.parse_dates(cells[: row + 1]) is None)
 
     def _decoded(self, column: int) -> None:
         row = pc.index(pc.match_substring(self.columns[column], UNDECODED), True).as_py()

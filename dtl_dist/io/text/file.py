@@ -7,7 +7,7 @@ import io
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import IO
 
@@ -16,6 +16,7 @@ import pyarrow as pa
 
 from dtl_dist.errors import InputError, TooLargeError
 from dtl_dist.io.table import ReadOptions
+from dtl_dist.io.text import workbook
 from dtl_dist.store.location import Location
 
 BLOCK_BYTES = 1 << 24
@@ -55,7 +56,7 @@ def find_encoding(head: bytes, given: str | None, path: str) -> str:
         if head[start::2].count(0) > len(head) / 4 > 2 * head[1 - start :: 2].count(0):
             return name
     if b"\0" in head:
-        raise InputError(f"{path} is not a text table, nor Parquet, .npy, NetCDF, Zarr or LAS/LAZ")
+        raise InputError(f"{path} is not a text table, nor in another format that can be read: see docs/input.md")
     return _UTF8
 
 
@@ -77,15 +78,19 @@ class TextFile:
     encoding: str = _UTF8
     is_legacy: bool = False  # in some code page that the user has not named
     can_split: bool = False
+    converted: bytes | None = None  # the text, of a file that is not text itself
 
     @contextmanager
     def open(self, ahead: int = 1 << 14) -> Iterator[IO[bytes]]:
+        if self.converted is not None:
+            yield io.BytesIO(self.converted)
+            return
         with Location(self.path).open(ahead) as raw:
             if self.compression == "zip":
                 archive = zipfile.ZipFile(raw)
                 members = [name for name in archive.namelist() if not name.endswith("/") and "__MACOSX" not in name]
                 if len(members) != 1 or members[0].endswith(".npy"):
-                    raise InputError(f"{self.path} is an archive or a workbook, not one table; save the table as CSV")
+                    raise InputError(f"{self.path} is an archive or a workbook that is not xlsx; save the table as CSV")
                 yield archive.open(members[0])
             elif self.compression == "zstd":
                 yield pa.CompressedInputStream(raw, "zstd")
@@ -171,6 +176,9 @@ class Head:
 def read_head(path: str, options: ReadOptions) -> Head:
     magic = Location(path).read(0, 8)
     file = TextFile(path, next((name for start, name in _COMPRESSIONS.items() if magic.startswith(start)), None))
+    if file.compression == "zip" and workbook.is_workbook(path):
+        file.converted = workbook.as_csv(path)
+        options = replace(options, delimiter=",", decimal=options.decimal or ".", encoding="utf-8")
     with file.open() as stream:
         size = _HEAD_BYTES
         data = stream.read(size)

@@ -1,0 +1,66 @@
+"""A GeoTIFF, as a row of x, y and each band for the centre of each cell, from the top row down."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+
+from dtl_dist.io import table
+from dtl_dist.io.geo.axes import Georeference
+from dtl_dist.io.geo.gdal import open_raster
+from dtl_dist.io.geo.geokeys import of_wkt
+from dtl_dist.io.table import Chunk, Table, fold, row_pieces, to_arrow
+
+
+class RasterTable(Table):
+    def __init__(self, path: str) -> None:
+        with open_raster(path) as raster:
+            self._height, self._width = raster.shape
+            self._block_height = raster.block_shapes[0][0]
+            self._wkt = raster.crs.to_wkt() if raster.crs else None
+            self._units = [None, None, *raster.units]
+            names = [text or f"band_{band}" for band, text in zip(raster.indexes, raster.descriptions, strict=True)]
+        super().__init__(path, ["x", "y", *(["z"] if names == ["band_1"] else names)])
+
+    def find(self, wanted: str) -> int:
+        """A band also goes by its number, and the first by z."""
+        aliases = {"z": 2} | {f"band_{i - 1}": i for i in range(2, len(self.names))}
+        is_alias = fold(wanted) in aliases and fold(wanted) not in map(fold, self.names)
+        return aliases[fold(wanted)] if is_alias else super().find(wanted)
+
+    def default_features(self, taken: list[int]) -> list[int]:
+        return [0, 1]
+
+    def unit(self, column: int) -> str | None:
+        return self._units[column] or None
+
+    def georeference(self, features: list[int], targets: list[int]) -> Georeference:
+        by_name = super().georeference(features, targets)
+        if self._wkt is None or by_name.axes is None:
+            return by_name
+        return replace(of_wkt(self._wkt, "its CRS"), axes=by_name.axes)
+
+    def pieces(self, columns: list[int]) -> list[tuple[int, int]]:
+        """Runs of rows, of whole blocks where those are not too large."""
+        rows = max(1, table.CHUNK_ROWS // self._width)
+        block = self._block_height if self._block_height <= 8 * rows else 1
+        return row_pieces(self._height, block * max(1, rows // block))
+
+    def read(self, piece: tuple[int, int], columns: list[int]) -> Iterator[Chunk]:
+        row, column = np.indices((piece[1] - piece[0], self._width)).reshape(2, -1) + [[piece[0] + 0.5], [0.5]]
+        arrays = {}
+        with open_raster(self.path) as raster:
+            for i in columns:
+                if i < 2:
+                    across, down, origin = raster.transform[3 * i : 3 * i + 3]
+                    arrays[i] = pa.array(origin + column * across + row * down)
+                    continue
+                band = raster.read(i - 1, window=(piece, (0, self._width)), masked=True).ravel()
+                scale = raster.scales[i - 2]
+                offset = raster.offsets[i - 2]
+                values = band.data if (scale, offset) == (1, 0) else band.data.astype(float) * scale + offset
+                arrays[i] = to_arrow(values, self.names[i], self.path, np.ma.getmaskarray(band))
+        yield Chunk(arrays, self, piece[0] * self._width)

@@ -1,0 +1,234 @@
+"""A model on a grid: lazily as xarray, or written chunk by chunk."""
+
+from __future__ import annotations
+
+import os
+import uuid
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import TYPE_CHECKING
+
+import dask
+import numpy as np
+
+from dtl_dist.errors import DataWarning, InputError
+from dtl_dist.io import rasters
+from dtl_dist.io.output import draft_of, refuse_existing, suffix_of
+from dtl_dist.jit.compiled import Array
+from dtl_dist.model.publish import output_store
+from dtl_dist.prediction import outputs
+from dtl_dist.prediction.grid import Grid, Window
+from dtl_dist.prediction.labels import CONVENTIONS, variables_of
+from dtl_dist.prediction.sample import Sampler
+from dtl_dist.runtime.runner import Graph, Runner, on_gpu_worker, progress
+from dtl_dist.store import arrays
+from dtl_dist.store.location import Location
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from shapely import Geometry
+
+
+@dataclass(frozen=True)
+class Chunk:
+    window: Window
+    area: Geometry | None = None  # the part of the clip that crosses it; None if all its cells are kept
+    is_blank: bool = False
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(cells.stop - cells.start for cells in self.window)
+
+
+@dataclass(frozen=True)
+class Coverage:
+    """Counts of cells. Those that are clipped are in neither."""
+
+    cells: int = 0
+    outside: int = 0  # the hull
+
+    def __add__(self, other: Coverage) -> Coverage:
+        return Coverage(self.cells + other.cells, self.outside + other.outside)
+
+
+def chunks_of(grid: Grid, clip: str | os.PathLike[str] | Geometry | None) -> list[Chunk]:
+    if clip is None:
+        return [Chunk(window) for window in grid.windows()]
+    if len(grid.counts) < 2:
+        raise InputError("polygons can clip only a grid of two or more features")
+    from dtl_dist.io.geo.polygons import clip_area
+
+    middle_east = grid.extent(tuple(slice(0, count) for count in grid.shape)).mean(axis=0)[0]
+    area = clip_area(clip, grid.crs, middle_east)
+    import shapely
+
+    shapely.prepare(area)
+    chunks = []
+    for window in grid.windows():
+        box = shapely.box(*grid.extent(window).ravel())
+        if not area.intersects(box):
+            chunks.append(Chunk(window, is_blank=True))
+        else:
+            chunks.append(Chunk(window, None if area.covers(box) else area.intersection(box)))
+    if all(chunk.is_blank for chunk in chunks):
+        warnings.warn("the polygons miss the grid, so all of it is blank; check their system", DataWarning, 3)
+    return chunks
+
+
+@dataclass(frozen=True)
+class Gridder:
+    sampler: Sampler
+    grid: Grid
+    dtype: str = "float64"
+
+    @property
+    def variables(self) -> tuple[list[rasters.Variable], list[rasters.Variable]]:
+        return variables_of(self.sampler.model.header, self.grid, self.sampler.width)
+
+    def evaluate(self, chunk: Chunk) -> tuple[Array, Coverage]:
+        """(bands, *window): each field, or else the class and each class's probability."""
+        header = self.sampler.model.header
+        positions = self.grid.positions(chunk.window)
+        kept: Array | slice = slice(None)
+        if chunk.area is not None:
+            import shapely
+
+            kept = shapely.intersects_xy(chunk.area, *positions[:2])
+        values, outside = self.sampler.counting_outside(self.grid.queries([each[kept] for each in positions]))
+        if header.kind == "classifier":
+            classes = outputs.class_labels(header)
+            codes = classes.astype(float) if outputs.has_numeric_labels(header) else np.arange(float(len(classes)))
+            if (codes.astype(self.dtype) != codes).any():
+                raise InputError(f"{self.dtype} would round the class labels; use float64")
+            values = np.column_stack([outputs.labels(values, codes), outputs.probabilities(values, header)])
+        if self.dtype != "float64" and (np.abs(values) > np.finfo(self.dtype).max).any():
+            raise InputError(f"the values are too large for {self.dtype}; use float64")
+        bands = np.full((values.shape[1], len(positions[0])), np.nan, self.dtype)
+        bands[:, kept] = values.T
+        return bands.reshape(-1, *chunk.shape), Coverage(len(values), outside)
+
+
+def _evaluate(_index: int, chunk: Chunk, gridder: Gridder) -> tuple[Array, Coverage]:
+    return gridder.evaluate(chunk)
+
+
+def _in_lazy_task(chunk: Chunk, gridder: Gridder) -> Array:
+    return (on_gpu_worker(gridder.evaluate, chunk) if gridder.sampler.gpu else gridder.evaluate(chunk))[0]
+
+
+def lazy_grid(gridder: Gridder, chunks: list[Chunk]) -> xr.Dataset:
+    import dask.array as da
+    import xarray as xr
+    from dask.task_spec import DataNode, Task, TaskRef
+
+    grid = gridder.grid
+    if any(grid.shear):
+        raise InputError("a grid that is turned against its axes can be written only as a GeoTIFF")
+    axes, bands = gridder.variables
+    name = f"grid-{uuid.uuid4().hex}"
+    graph: Graph = {f"{name}-model": DataNode(f"{name}-model", gridder)}
+    for index, chunk in zip(product(*(range(len(axis)) for axis in grid.edges())), chunks, strict=True):
+        key: tuple[str | int, ...] = (name, 0, *index)
+        if chunk.is_blank:
+            graph[key] = Task(key, np.full, (len(bands), *chunk.shape), np.nan, gridder.dtype)
+        else:
+            graph[key] = Task(key, _in_lazy_task, chunk, TaskRef(f"{name}-model"))
+    sizes = ((len(bands),), *(tuple(cells.stop - cells.start for cells in axis) for axis in grid.edges()))
+    with dask.annotate(**({"resources": {"GPU": 1}} if gridder.sampler.gpu else {})):
+        values = da.Array(graph, name, sizes, meta=np.empty((0,) * len(sizes), gridder.dtype))
+    coordinates: dict[str, tuple[object, ...]] = {
+        axis.name: (axis.name, grid.centres(j), axis.attributes) for j, axis in enumerate(axes)
+    }
+    mapped = {}
+    if grid.crs:
+        from pyproj import CRS
+
+        mapping = CRS(grid.crs).to_cf() | {"spatial_ref": grid.crs}
+        if len(axes) == 2:
+            mapping["GeoTransform"] = " ".join(repr(grid.transform[i]) for i in (2, 0, 1, 5, 3, 4))
+        coordinates["spatial_ref"] = ((), np.int32(0), mapping)
+        mapped = {"grid_mapping": "spatial_ref"}
+    dimensions = [axis.name for axis in axes[::-1]]
+    variables = {band.name: (dimensions, values[i], band.attributes | mapped) for i, band in enumerate(bands)}
+    return xr.Dataset(variables, coordinates, {"Conventions": CONVENTIONS})
+
+
+def _write_chunk(_index: int, chunk: Chunk, gridder: Gridder, targets: list[Location]) -> Coverage:
+    bands, coverage = gridder.evaluate(chunk)
+    for target, values in zip(targets, bands, strict=True):
+        arrays.write(target, chunk.window, values)
+    return coverage
+
+
+def _write_store(runner: Runner, gridder: Gridder, chunks: list[Chunk], target: Location) -> Coverage:
+    dataset = lazy_grid(gridder, chunks)
+    for name, variable in dataset.variables.items():
+        is_band = name in dataset.data_vars
+        attributes = dict(variable.attrs)
+        if is_band and "spatial_ref" in dataset:
+            attributes["coordinates"] = "spatial_ref"
+        dimensions = tuple(map(str, variable.dims))
+        chunk = gridder.grid.chunk if is_band else None
+        arrays.create(target / str(name), variable.shape, variable.dtype, dimensions, attributes, chunk)
+        if not is_band:
+            arrays.write(target / str(name), ..., variable.values)
+    targets = [target / str(name) for name in dataset.data_vars]
+    filled = [chunk for chunk in chunks if not chunk.is_blank]
+    return sum(runner.map("grid", _write_chunk, filled, gridder, targets), Coverage())
+
+
+@dataclass
+class _Stream:
+    """One file has one writer, so chunks come to this process a few at a time."""
+
+    runner: Runner
+    gridder: Gridder
+    chunks: list[Chunk]
+    coverage: Coverage = Coverage()
+
+    def __iter__(self) -> Iterator[tuple[Window, Array]]:
+        runner = self.runner
+        filled = [chunk for chunk in self.chunks if not chunk.is_blank]
+        wave = runner.threads * 2 if runner.client is None else min(16, 2 * len(runner.workers()) or 1)
+        with progress("grid", len(filled)) as advance:
+            for start in range(0, len(filled), wave):
+                some = filled[start : start + wave]
+                for chunk, (bands, coverage) in zip(some, runner.map(None, _evaluate, some, self.gridder), strict=True):
+                    self.coverage += coverage
+                    yield chunk.window, bands
+                advance(len(some))
+
+
+def grid_to(runner: Runner, gridder: Gridder, chunks: list[Chunk], output: Location, overwrite: bool) -> Coverage:
+    """Write a Zarr store, a NetCDF file or a cloud-optimised GeoTIFF, by the output's suffix."""
+    suffix = suffix_of(output)
+    grid = gridder.grid
+    header = gridder.sampler.model.header
+    runner = replace(runner, gpu=gridder.sampler.gpu)
+    if suffix in ("", ".zarr"):
+        with output_store(runner, output, overwrite) as transaction:
+            coverage = _write_store(runner, gridder, chunks, transaction.target)
+            transaction.commit({"kind": "a grid", "model": header.id}, Conventions=CONVENTIONS)
+        return coverage
+    if suffix != ".nc" and len(grid.counts) != 2:
+        raise InputError(f"a GeoTIFF is 2-D, and this model has {len(grid.counts)} features; write .zarr or .nc")
+    refuse_existing(output, overwrite)
+    stream = _Stream(runner, gridder, chunks)
+    with draft_of(output) as draft:
+        if suffix == ".nc":
+            rasters.write_netcdf(draft, lazy_grid(gridder, chunks), stream)
+        else:
+            raster = rasters.Raster(
+                bands=gridder.variables[1],
+                shape=grid.shape,
+                dtype=gridder.dtype,
+                transform=grid.transform,
+                crs=grid.crs,
+                is_of_points=grid.is_of_points,
+                is_of_classes=header.kind == "classifier",
+                is_sparse=any(chunk.is_blank for chunk in chunks),
+            )
+            rasters.write_geotiff(draft, raster, stream)
+    return stream.coverage
