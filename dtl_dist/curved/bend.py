@@ -86,8 +86,8 @@ def batches(graph: Graph, places: Places, fields: int) -> Iterator[Batch]:
 
 @kernel
 def _add_bends(
-    points: Array, members: Array, counts: Array, coefficients: Array, ranges: Array, queries: Array, corners: Array,
-    weights: Array, slots: Array, spacing: float, reach: float, out: Array, dim: Dim,
+    points: Array, members: Array, counts: Array, coefficients: Array, limits: Array, flat: Array, queries: Array,
+    corners: Array, weights: Array, slots: Array, spacing: float, reach: float, out: Array, dim: Dim,
 ) -> None:  # fmt: skip
     """The lanes are a patch's members, of which there is room for a multiple of their number."""
     data = pointer(points)
@@ -123,8 +123,9 @@ def _add_bends(
                 for i in range(count):
                     bend += factors[i] * shares[i]
                 # Two close sites that disagree could throw the patch far beyond anything that was observed.
-                limit = ranges[patch, field]
-                out[row, field] += weights[row, corner] * (min(max(bend, -limit), limit) if np.isfinite(bend) else 0.0)
+                low = min(limits[patch, field, 0] - flat[row, field], 0.0)
+                high = max(limits[patch, field, 1] - flat[row, field], 0.0)
+                out[row, field] += weights[row, corner] * (min(max(bend, low), high) if np.isfinite(bend) else 0.0)
 
 
 def bends(graph: Graph, values: Array, places: Places, spacing: float, kernels: Sequence[Kernel]) -> Array:
@@ -133,11 +134,12 @@ def bends(graph: Graph, values: Array, places: Places, spacing: float, kernels: 
     for batch in batches(graph, places, values.shape[1]):
         members = batch.members
         some = batch.places
+        flat = some.blend(values.take(some.corners, axis=0))
         for each, bent in zip(kernels, out, strict=True):
             patches = solve(graph.points, values, members, spacing, each)
             _add_bends(
-                graph.points, members.sites, members.counts, patches.coefficients, patches.ranges, some.queries,
-                some.corners, some.weights, batch.slots, spacing, float(each.reach), bent[batch.rows],
+                graph.points, members.sites, members.counts, patches.coefficients, patches.limits, flat,
+                some.queries, some.corners, some.weights, batch.slots, spacing, float(each.reach), bent[batch.rows],
                 dim_of(graph.points),
             )  # fmt: skip
     return out
@@ -146,7 +148,7 @@ def bends(graph: Graph, values: Array, places: Places, spacing: float, kernels: 
 def _patch_at(batch: Batch, patches: Patches, corner: int, at: Array, spacing: float, reach: float) -> list[Array]:
     """Without its linear part: the value (queries, fields) of a corner's patch, and its gradient (..., p)."""
     slots = batch.slots[:, corner]
-    value = np.zeros((len(slots), patches.ranges.shape[1]))
+    value = np.zeros((len(slots), patches.limits.shape[1]))
     gradient = np.zeros((*value.shape, at.shape[1]))
     for member in range(batch.members.counts.max()):
         steps = (at - batch.graph.points[batch.members.sites[slots, member]]) / spacing
@@ -165,6 +167,10 @@ def _bend_gradients(graph: Graph, values: Array, places: Places, slopes: Array, 
     for batch in batches(graph, places, values.shape[1]):
         patches = solve(graph.points, values, batch.members, spacing, each)
         some = batch.places
+        at_corners = values.take(some.corners, axis=0)
+        flat = some.blend(at_corners)
+        rises = at_corners - at_corners[:, :1]
+        flat_gradient = reduce(np.add, (rises[:, k, :, None] * slopes[batch.rows, None, k] for k in range(size)))
         for corner in range(size):
             bend, gradient = _patch_at(batch, patches, corner, some.queries, spacing, each.reach)
             here = bend.copy()
@@ -172,10 +178,13 @@ def _bend_gradients(graph: Graph, values: Array, places: Places, slopes: Array, 
                 there = _patch_at(batch, patches, corner, graph.points[some.corners[:, k]], spacing, each.reach)[0]
                 bend -= some.weights[:, [k]] * there
                 gradient -= (there - here)[:, :, None] * slopes[batch.rows, None, k]
-            limit = patches.ranges[batch.slots[:, corner]]
-            gradient[~(np.abs(bend) <= limit)] = 0
+            limits = patches.limits[batch.slots[:, corner]]
+            low = np.minimum(limits[:, :, 0] - flat, 0)
+            high = np.maximum(limits[:, :, 1] - flat, 0)
+            limited = np.where(np.isfinite(bend), np.clip(bend, low, high), 0)
+            gradient = np.where((limited == bend)[:, :, None], gradient, -flat_gradient * (limited != 0)[:, :, None])
             out[batch.rows] += some.weights[:, corner, None, None] * gradient
-            out[batch.rows] += np.clip(bend, -limit, limit)[:, :, None] * slopes[batch.rows, None, corner]
+            out[batch.rows] += limited[:, :, None] * slopes[batch.rows, None, corner]
     return out
 
 
@@ -195,7 +204,7 @@ class Bending:
     share: float  # of its bend that is used, from 0 to 1
 
     def __str__(self) -> str:
-        return f"share {self.share:g} at reach {self.kernel.reach:g} and nugget {self.kernel.nugget:g}"
+        return f"share {self.share:g}, " + ", ".join(f"{name} {value:g}" for name, value in vars(self.kernel).items())
 
 
 @dataclass(frozen=True)

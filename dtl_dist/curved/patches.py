@@ -27,6 +27,7 @@ _LOST_DIRECTION = 1e-20  # likewise, of an axis of the trend
 class Kernel:
     reach: float
     nugget: float  # in units of γ(1)
+    overshoot: float = 1.0  # how far a patch may pass the range of its values, as a share of that range
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,7 @@ class Patches:
     """Patch i is a linear function minus the sum of ``coefficients[i, :, s]`` times γ at the distance to member s."""
 
     coefficients: Array  # (patches, fields, most members)
-    ranges: Array  # (patches, fields): of the members' values
+    limits: Array  # (patches, fields, 2): the range of the members' values, widened by the overshoot
     roughness: Array  # (patches, fields): the factor of γ that makes those values likeliest
 
 
@@ -111,7 +112,8 @@ def _length(columns: Pointer, start: int, n: int) -> Lanes:
 @kernel
 def _solve(
     points: Array, values: Array, members: Array, counts: Array, order: Array, spacing: float, reach: float,
-    nugget: float, scratch: Array, coefficients: Array, ranges: Array, roughness: Array, dim: Dim,
+    nugget: float, overshoot: float, scratch: Array, coefficients: Array, limits: Array, roughness: Array,
+    dim: Dim,
 ) -> None:  # fmt: skip
     """``order`` lists the patches by size, and is a multiple of the lanes long."""
     p = len(dim)
@@ -144,7 +146,8 @@ def _solve(
                     columns[(p * n + i) * WIDTH + lane] = rise
                     low = min(low, rise)
                     high = max(high, rise)
-                ranges[patch, field] = high - low
+                limits[patch, field, 0] = values[members[patch, 0], field] + (low - overshoot * (high - low))
+                limits[patch, field, 1] = values[members[patch, 0], field] + (high + overshoot * (high - low))
             _whiten(factor, n, columns, p)
             store(spare, 0, _length(columns, p * n, n))
             # Back-substitution. The vertex's own coefficient makes their sum 0.
@@ -168,12 +171,13 @@ def solve(points: Array, values: Array, members: Members, spacing: float, kernel
     fields = values.shape[1]
     order = np.argsort(members.counts.astype(np.uint8), kind="stable")
     order = np.concatenate([order, np.repeat(order[-1:], -count % WIDTH)])
-    patches = Patches(np.zeros((count, fields, most)), np.empty((count, fields)), np.empty((count, fields)))
+    patches = Patches(np.zeros((count, fields, most)), np.empty((count, fields, 2)), np.empty((count, fields)))
     room = np.empty((4 * most * most + 1) * WIDTH)
     skip = -room.ctypes.data % 64 // 8  # lanes that straddle two cache lines cost double
     scratch = room[skip : skip - WIDTH].reshape(4, -1)
     _solve(
         points, for_kernel(values), members.sites, members.counts, order, spacing, float(kernel.reach),
-        float(kernel.nugget), scratch, patches.coefficients, patches.ranges, patches.roughness, dim_of(points),
+        float(kernel.nugget), float(kernel.overshoot), scratch, patches.coefficients, patches.limits, patches.roughness,
+        dim_of(points),
     )  # fmt: skip
     return patches

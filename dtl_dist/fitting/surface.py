@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -21,7 +21,10 @@ _REACHES = (0.0, 0.3, 1.0, 3.0, 15.0, 200.0)
 _NUGGETS = (0.0, 0.002, 0.03, 0.3)
 _FIRST_NUGGET = 0.002  # with which the reaches are compared
 _WORTH_BENDING = 0.9995  # of the flat surface's error: a smaller gain is chance
-_SHARES = np.linspace(0, 1, 11)
+_TAME = 0.1  # an overshoot
+_ABOUT_AS_WELL = 1.01
+_VERY_SMOOTH = 0.25  # of the flat surface's error
+_SHARES = [tenths / 10 for tenths in range(11)]
 Predictions = list[Array]  # for each fold
 
 
@@ -29,11 +32,28 @@ Predictions = list[Array]  # for each fold
 class Scored:
     bending: Bending
     error: float
+    flat_error: float  # with no share of that bending
+    site_errors: Array | None = None
 
 
 def _lowest(candidates: list[Scored]) -> Scored:
     """The first of the best. Rounding must not choose, or the data's units would."""
     return min(candidates, key=lambda each: float(f"{each.error:.7g}") + 1e-20)
+
+
+def _safest(candidates: list[Scored]) -> Scored:
+    """The shortest reach within a standard error of the best. Where errors have heavy tails, a long one is a gamble."""
+    best = _lowest(candidates)
+
+    def is_as_good(other: Scored) -> bool:
+        if other.site_errors is None or best.site_errors is None:
+            return False
+        excess = other.site_errors - best.site_errors
+        return bool(excess.mean() <= excess.std() / np.sqrt(len(excess)))
+
+    as_good = [each for each in candidates if each is best or (each.bending.share and is_as_good(each))]
+    shortest = min(each.bending.kernel.reach for each in as_good)
+    return _lowest([each for each in as_good if each.bending.kernel.reach == shortest])
 
 
 @dataclass(frozen=True)
@@ -58,17 +78,21 @@ class SurfaceSearch:
         return [by_kernel[kernel] for kernel in kernels]
 
     def _best_share(self, kernel: Kernel, error_at: Callable[[float], float]) -> Scored:
-        shares = _SHARES if self.may_be_flat else _SHARES[1:]
-        scored = [Scored(Bending(kernel, round(float(share), 1)), error_at(share)) for share in shares]
-        best = _lowest(scored)
-        return scored[0] if self.may_be_flat and best.error > _WORTH_BENDING * scored[0].error else best
+        errors = [error_at(share) for share in _SHARES]
+        flat, *bent = (Scored(Bending(kernel, s), e, errors[0]) for s, e in zip(_SHARES, errors, strict=True))
+        best = _lowest(bent)
+        return flat if self.may_be_flat and best.error + 1e-20 > _WORTH_BENDING * flat.error else best
 
     def _best_kernel(self, score: Callable[[list[Kernel]], list[Scored]]) -> Scored:
-        """The reach first, and then the nugget with the two best reaches."""
+        """The reach first, and then the nugget with the two best reaches. Patches may overshoot only if it pays."""
         first = score([Kernel(reach, _FIRST_NUGGET) for reach in _REACHES])
         reaches = [each.bending.kernel.reach for each in sorted(first, key=lambda each: float(f"{each.error:.7g}"))[:2]]
         more = [Kernel(reach, nugget) for reach in reaches for nugget in _NUGGETS if nugget != _FIRST_NUGGET]
-        return _lowest(first + score(more))
+        best = _safest(first + score(more))
+        if best.error < _VERY_SMOOTH * best.flat_error:  # its peaks are real, though few held-out sites are on them
+            return best
+        (tame,) = score([replace(best.bending.kernel, overshoot=_TAME)])
+        return tame if tame.error <= _ABOUT_AS_WELL * best.error else best
 
     def score_near(self, psi: list[Array], fitted: bool, kernels: list[Kernel]) -> list[Scored]:
         """Each kernel at its best share, on the scattered sites."""
@@ -80,7 +104,9 @@ class SurfaceSearch:
             def error_at(share: float, bent: Array = bent) -> float:
                 return self.trials.error(folds, [flat + share * bent], fitted)
 
-            scored.append(self._best_share(kernel, error_at))
+            best = self._best_share(kernel, error_at)
+            site_errors = self.trials.site_errors(folds, [flat + best.bending.share * bent], fitted)
+            scored.append(replace(best, site_errors=site_errors))
         return scored
 
     def near(self, psi: list[Array], fitted: bool) -> Scored:

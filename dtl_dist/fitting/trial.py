@@ -149,11 +149,15 @@ class Trials:
         first = 1 + self.objective.hold_out.partitions[0].folds
         return self._folds(range(first, self._held.shape[1]), _MOST_SCORED_IN_BLOCKS)
 
-    def error(self, folds: list[Fold], predictions: list[Array], fitted: bool = True) -> float:
-        """The weighted mean of the validation error, over these folds' sites and the fields."""
+    def site_errors(self, folds: list[Fold], predictions: list[Array], fitted: bool = True) -> Array:
+        """The validation error at each of these folds' sites, weighted so that their plain mean is the whole."""
         held = np.concatenate([fold.held for fold in folds])
         errors = self.objective.errors(np.concatenate(predictions), self.observations.value[held, 0], fitted)
-        return float(np.average(errors, weights=np.broadcast_to(self.observations.by_field[held, 0], errors.shape)))
+        weights = np.broadcast_to(self.observations.by_field[held, 0], errors.shape)
+        return np.asarray((errors * weights).mean(axis=1) / weights.mean())
+
+    def error(self, folds: list[Fold], predictions: list[Array], fitted: bool = True) -> float:
+        return float(self.site_errors(folds, predictions, fitted).mean())
 
     def fit(self, lam: float, folds: list[Fold], name: str) -> list[Array]:
         """Ψ (sites, fields) in noise units, without each fold's sites.

@@ -162,6 +162,7 @@ def test_pickles(path, monkeypatch, tmp_path):
             "mesh": objects["mesh"].points[objects["mesh"].simplices],
             "stored": objects["stored"].predict(queries),
         }
+        found |= {name: objects[name](queries) for name in objects.keys() & {"cubic", "nearest"}}
         for name, values in expected.items():
             np.testing.assert_allclose(found[name], values, rtol=1e-12, atol=1e-15)
     released["regressor"].save(tmp_path / "model")

@@ -58,9 +58,10 @@ def test_bends_equal_the_formula_written_out(seed, reach, nugget, p):
             rings = np.unique(np.concatenate([ring, *(neighbours[starts[v] : starts[v + 1]] for v in ring)]))
             patch = naive_patch(X[rings], y[rings], reach, nugget)
             bend = patch(queries[[row]])[0] - weights[row] @ patch(X[corners])
-            expected[row] += weight * np.clip(bend, -np.ptp(y[rings]), np.ptp(y[rings]))
+            limits = np.quantile(y[rings], [0, 1]) + np.array([-0.1, 0.1]) * np.ptp(y[rings])
+            expected[row] += weight * np.clip(bend, *(limits - weights[row] @ y[corners]))
     places = Places.of(X, mesh.simplices, queries, found)
-    actual = bends(Graph.of(X, mesh.simplices, 30), y[:, None], places, 1.0, [Kernel(reach, nugget)])
+    actual = bends(Graph.of(X, mesh.simplices, 30), y[:, None], places, 1.0, [Kernel(reach, nugget, 0.1)])
     assert np.allclose(actual[0, :, 0], expected, atol=1e-6)
 
 
@@ -138,6 +139,14 @@ def test_these_fits_stay_flat(options):
     model = dtl.DTLRegressor(**options).fit(X, wave(X))
     assert model.interpolation_ == "linear"
     assert np.allclose(model.predict(queries), LinearNDInterpolator(model.mesh_.points, model.psi_)(queries))
+
+
+def test_tracks_that_disagree_do_not_throw_it_far_beyond_the_data():
+    along = np.linspace(0, 1, 400)
+    X = np.vstack([np.column_stack([along, start + slope * along]) for start, slope in 0.5 * uniform(12)])
+    y = np.sin(9 * X[:, 0]) + np.repeat(np.arange(12) % 2, 400)
+    values = smooth(X, y).grid(0.002)["prediction"].values
+    assert y.min() - 0.1 * np.ptp(y) <= values.min() and values.max() <= y.max() + 0.1 * np.ptp(y)
 
 
 def test_too_few_sites_to_hold_out_can_still_be_smooth():

@@ -70,6 +70,14 @@ def test_format_version_1_still_opens(dtl_command):
     assert model.lam_ == expected["lam"] and len(model.validation_curve_["lam"]) > 2
 
 
+def test_format_version_2_still_opens(dtl_command):
+    store = ROOT / "tests" / "fixtures" / "format_2.zarr"
+    expected = json.loads(store.with_suffix(".json").read_text())
+    dtl_command("check", store)
+    found = dtl.load(store).predict(expected["queries"], return_std=True)
+    np.testing.assert_allclose(found, [expected["predictions"], expected["std"]], rtol=1e-9)
+
+
 def test_a_small_region_reads_one_tile(store, monkeypatch):
     tiles, read = set(), StoredTiles.read
     monkeypatch.setattr(StoredTiles, "read", lambda self, name, tile: tiles.add(tile) or read(self, name, tile))
