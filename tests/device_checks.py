@@ -82,7 +82,7 @@ def across_devices():
     expected = dtl.DTLRegressor(lam=5, tile_size=200).fit(X, y).predict(X)
 
     def interrupted(loop, first, last):
-        if loop.level.sites == 500 and first == 40:
+        if loop.level.sites == 500 and first == 20:
             raise KeyboardInterrupt
         return block(loop, first, last)
 
@@ -92,7 +92,7 @@ def across_devices():
             with pytest.MonkeyPatch.context() as patch, pytest.raises(KeyboardInterrupt):
                 patch.setattr(descent._Loop, "block", interrupted)
                 model.fit(X, y)
-            assert list(Path(folder).rglob("checkpoints/fit/0/40/*"))
+            assert list(Path(folder).rglob("checkpoints/fit/0/20/*"))
             model.set_params(device=second, resume=True).fit(X, y)
             np.testing.assert_allclose(dtl.load(model.store).set_params(device=first).predict(X), expected, atol=1e-8)
 

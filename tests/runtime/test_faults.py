@@ -22,7 +22,7 @@ from dtl_dist.runtime.cluster import ClusterConfig, open_cluster
 pytestmark = pytest.mark.slow
 
 (X, Y), QUERIES = noisy(6000), 1.1 * uniform(4000, seed=1)
-OPTIONS = ["--target", "2", "--lam", "5", "--tile-size", "1700"]
+OPTIONS = ["--target", "2", "--lam", "100", "--tile-size", "1700"]
 
 
 @pytest.fixture(scope="module")
@@ -46,7 +46,7 @@ def inputs(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def expected():
-    return dtl.DTLRegressor(lam=5).fit(X, Y).predict(QUERIES)
+    return dtl.DTLRegressor(lam=100).fit(X, Y).predict(QUERIES)
 
 
 class Saboteur(WorkerPlugin):
@@ -95,7 +95,7 @@ def test_a_worker_joins_and_another_retires(client, expected, monkeypatch):
         return block(loop, first, last)
 
     monkeypatch.setattr(descent._Loop, "block", disturbed)
-    model = dtl.DTLRegressor(lam=5, tile_size=1700, client=client).fit(X, Y)
+    model = dtl.DTLRegressor(lam=100, tile_size=1700, client=client).fit(X, Y)
     retiring[0].join()
     now = set(client.nthreads())
     assert now - first_workers and first_workers - now
