@@ -18,6 +18,9 @@ from dtl_dist.io.geo.axes import Direction, Georeference, direction_of, map_axes
 from dtl_dist.jit.compiled import Array
 
 CHUNK_ROWS = 1 << 20
+# Brackets also hold what is no unit, such as a datum or a year.
+_SYMBOL = r"(?:[nµumchkMG]?(?:m|s|g|Pa|T|Gal|Hz|V|W|l|L)|K|°[CF]|degC|ft|feet|met(?:re|er)s?|h|min|deg|%|pp[mb]|dB|bar)"
+_UNIT = re.compile(rf"[(\[]\s*({_SYMBOL}[23²³]?(?:/{_SYMBOL}[23²³]?)?)\s*[)\]]\s*$|_(m|km|ft|mGal|nT)$")
 # What pandas, Dask and R call a column that only numbers the rows.
 _ROW_LABELS = re.compile(r"|Unnamed: \d+(\.\d+)?|__index_level_\d+__|__null_dask_index__")
 
@@ -159,7 +162,7 @@ class Table(ABC):
         return Georeference(axes=map_axes([self.direction(i) for i in features]))
 
     def unit(self, column: int) -> str | None:
-        stated = re.search(r"[(\[]\s*([^()\[\]]{1,12}?)\s*[)\]]\s*$|_(m|km|ft|mGal|nT)$", self.names[column])
+        stated = _UNIT.search(self.names[column])
         return stated[1] or stated[2] if stated else None
 
     def geometries(self) -> Geometries | None:

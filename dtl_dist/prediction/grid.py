@@ -40,6 +40,7 @@ class Grid:
     counts: list[int]
     features: list[int]  # the feature along each axis
     crs: str | None
+    is_map: bool = True  # whether its first two axes may be east and north
     # Only a grid that is like a raster has these.
     shear: tuple[float, float] = (0.0, 0.0)  # how far east a row moves, and how far north a column
     is_of_points: bool = False  # whether its values stand for points, not for areas
@@ -79,12 +80,17 @@ class Grid:
         if p == 2:
             low = low + [0, counts[1] * step[1]]
             step = step * [1, -1]
-        return cls(low, step, counts.astype(int).tolist(), order, model.header.crs)
+        axes = model.header.axes or MapAxes()
+        is_map = order[:2] == [axes.east, axes.north]
+        return cls(low, step, counts.astype(int).tolist(), order, model.header.crs, is_map)
 
     @classmethod
     def _like(cls, model: TiledModel, path: str) -> Grid:
+        from pyproj import CRS
+
         from dtl_dist.io.formats.detect import blaming
         from dtl_dist.io.geo import placement
+        from dtl_dist.io.geo.crs import same_horizontal
         from dtl_dist.io.geo.gdal import open_raster
 
         if model.layout.p != 2:
@@ -103,12 +109,15 @@ class Grid:
         if wkt is not None and ours is not None:
             axes = MapAxes(order[0], order[1])
             frame = placement.ModelFrame(ours, axes, None, model.box.mean(axis=0)[axes.east])
-            to_model = placement.checked(placement.Reprojection(wkt, axes, frame, 1.0))
+            if CRS(ours).is_geographic or not same_horizontal(CRS(wkt), CRS(ours)):  # longitudes may differ by a turn
+                to_model = placement.checked(placement.Reprojection(wkt, axes, frame, 1.0))
         elif wkt or ours:
             lacking = "the model" if wkt else path
             warnings.warn(f"{lacking} has no coordinate system, so that of the other is assumed", DataWarning, 3)
         corner = np.array([left, top])
-        return cls(corner, np.array([east, north]), counts, order, wkt or ours, (along, across), is_of_points, to_model)
+        return cls(
+            corner, np.array([east, north]), counts, order, wkt or ours, True, (along, across), is_of_points, to_model
+        )
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -56,8 +56,8 @@ class Coverage:
 def chunks_of(grid: Grid, clip: str | os.PathLike[str] | Geometry | None) -> list[Chunk]:
     if clip is None:
         return [Chunk(window) for window in grid.windows()]
-    if len(grid.counts) < 2:
-        raise InputError("polygons can clip only a grid of two or more features")
+    if not grid.is_map:
+        raise InputError("polygons can clip only a model whose first two features are east and north")
     from dtl_dist.io.geo.polygons import clip_area
 
     middle_east = grid.extent(tuple(slice(0, count) for count in grid.shape)).mean(axis=0)[0]

@@ -213,3 +213,17 @@ def test_the_soundings_pipeline(tmp_path, dtl_command):
     with rasterio.open(tmp_path / "a.tif") as raster:
         assert raster.descriptions == ("depth (m)", "std") and raster.units == ("m", "m")
         assert np.isfinite(raster.read()).sum(axis=(1, 2)) == pytest.approx(33 * 66.9, rel=0.03)
+
+
+def test_a_clip_runs_through_time_if_the_map_comes_first():
+    frame = pd.DataFrame(uniform(200, 3), columns=["lat", "lon", "t"])
+    area = shapely.box(0, 0, 0.5, 1)
+    values = dtl.DTLRegressor(lam=0).fit(frame, frame["t"]).grid(0.25, clip=area)["prediction"]
+    assert np.isfinite(values).all(["t", "lat"]).values.tolist() == [True, True, False, False]
+    with pytest.raises(ValueError, match="first two features"):
+        dtl.DTLRegressor(lam=0).fit(frame[["t", "lat", "lon"]], frame["t"]).grid(0.25, clip=area)
+
+
+def test_only_units_are_taken_from_brackets(saved, fitted):
+    rows = saved("x,y,v [m/s],z (NAVD88),depth_m\n0,0,1,1,1\n1,0,2,2,2\n0,1,3,3,3\n")
+    assert fitted(rows, "--target 2,3,4")["units"] == {"v [m/s]": "m/s", "depth_m": "m"}
