@@ -13,6 +13,7 @@ import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
 
@@ -129,6 +130,22 @@ def choosing():
         given = timed_fit(n, lam=model.lam_)[0]
         case = f"Fit {n:,} points, choosing λ and the surface"
         row(case, f"{seconds:.3g} s", f"λ given, flat {given:.3g} s", f"{given / seconds:.3g}", "")
+
+
+def smooth_grid(n=1_000_000):
+    X = np.random.default_rng(0).random((n, 2)) * n**0.5
+    seconds = {}
+    for interpolation in ("smooth", "linear"):
+        model = dtl.DTLRegressor(lam=0, interpolation=interpolation).fit(X, ground(X, 2000))
+        seconds[interpolation] = timed(partial(model.grid(1)["prediction"].data.compute, scheduler="sync"), 3)[0]
+    smooth, flat = seconds.values()
+    row(
+        "A smooth grid of 1M cells on 1M points, one thread",
+        f"{smooth:.3g} s",
+        f"flat {flat:.3g} s",
+        f"{flat / smooth:.3g}",
+        "",
+    )
 
 
 def _on_one_thread(_index):

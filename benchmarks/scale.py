@@ -23,6 +23,7 @@ from dtl_dist.runtime.cluster import WORKER_MEMORY
 CASES = [
     ("interpolate", 100_000_000, 2, 0),
     ("fit", 20_000_000, 2, 1e6),
+    ("map", 20_000_000, 2, "auto"),
     ("fit", 3_000_000, 3, 1e4),
 ]  # λ that suits such dense noise
 BLOCK = 500_000
@@ -83,9 +84,12 @@ def measure(folder, n, p, lam, draw):
         write_rows(folder / "queries.zarr", n, p, draw, 2, False)
     with cluster(2, folder) as (client, (scheduler, *nannies)):
         before = set(client.nthreads())
-        results = [run(client, "fit", folder / "rows.zarr", folder / "model", "--target", p, "--lam", lam)]
+        smooth = ["--interpolation", "smooth"] if lam == "auto" else []
+        results = [run(client, "fit", folder / "rows.zarr", folder / "model", "--target", p, "--lam", lam, *smooth)]
         if not lam:
             results.append(run(client, "predict", folder / "model", folder / "queries.zarr", folder / "out"))
+        if smooth:  # about as many cells as points
+            results.append(run(client, "grid", folder / "model", folder / "out", "--spacing", n ** (-1 / p)))
         workers = max(peak(child) for nanny in nannies for child in nanny.children())
         figures = (max(most for _, most in results), peak(scheduler), workers, len(before - set(client.nthreads())))
     for name in ("rows.zarr", "queries.zarr", "model", "out"):
@@ -97,7 +101,7 @@ def main(words):
     row(
         "Case",
         "Points",
-        "Fit, predict (s)",
+        "Fit, then predict or grid (s)",
         "µs a point",
         "Against a tenth",
         "Client",
