@@ -83,7 +83,9 @@ def _median(values: Array, shares: Array, starts: Array) -> Array:
         reached = np.cumsum(quanta[order])
         ends = np.r_[0, reached[starts[1:] - 1]]
         middle = ends[:-1] + ends[1:]
-        low, high = (np.searchsorted(2 * reached, middle, side) for side in ("left", "right"))
+        rounding = np.diff(starts)  # of the quanta, which must not break an exact tie
+        low = np.searchsorted(2 * reached, middle - rounding, "left")
+        high = np.searchsorted(2 * reached, middle + rounding, "right")
         medians.append(0.5 * column[order[low]] + 0.5 * column[order[high]])
     return np.stack(medians, axis=1)
 

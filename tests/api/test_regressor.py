@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import zarr
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy.interpolate import LinearNDInterpolator
 from scipy.spatial import cKDTree
@@ -111,6 +111,7 @@ def test_absolute_loss_shrugs_off_outliers():
     st.lists(st.tuples(st.integers(-5, 5), st.integers(1, 4)), min_size=1, max_size=7),
     st.sampled_from(["squared", "absolute"]),
 )
+@example(rows=[(0, 1), (0, 1), (0, 4), (1, 1), (1, 2), (1, 3)], loss="absolute")
 def test_a_repeated_site_minimises_its_own_loss(rows, loss):
     values, weights = np.array(rows).T
     X = np.vstack([np.zeros((len(rows), 2)), np.eye(2)])

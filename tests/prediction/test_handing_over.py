@@ -144,7 +144,9 @@ def test_like_a_raster(crs, transform, registration, model, tmp_path, dtl_comman
     with rasterio.open(tmp_path / "map.tif") as raster, rasterio.open(tmp_path / "like.tif") as like:
         assert (raster.crs, raster.shape) == (like.crs, like.shape) and raster.transform.almost_equals(like.transform)
         assert raster.tags()["AREA_OR_POINT"] == registration
-        places = Transformer.from_crs(crs, 32633, always_xy=True).transform(*like.xy(*np.indices(like.shape)))
+        places = Transformer.from_crs(crs, 32633, always_xy=True).transform(
+            *like.xy(*np.indices(like.shape).reshape(2, -1))
+        )
         assert np.allclose(raster.read(1).ravel(), plane(*np.reshape(places, (2, -1))), atol=1e-6)
     flags = "--like", tmp_path / "like.tif", "--spacing", 1
     assert "excludes" in dtl_command("grid", model, tmp_path / "b.tif", *flags, status=2).err
