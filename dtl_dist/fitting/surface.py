@@ -23,6 +23,7 @@ _FIRST_NUGGET = 0.002  # with which the reaches are compared
 _WORTH_BENDING = 0.9995  # of the flat surface's error: a smaller gain is chance
 _TAME = 0.1  # an overshoot
 _ABOUT_AS_WELL = 1.01
+_IN_WIDER_GAPS = 1.02
 _VERY_SMOOTH = 0.25  # of the flat surface's error
 _SHARES = [tenths / 10 for tenths in range(11)]
 Predictions = list[Array]  # for each fold
@@ -42,12 +43,15 @@ def _lowest(candidates: list[Scored]) -> Scored:
 
 
 def _safest(candidates: list[Scored]) -> Scored:
-    """The shortest reach within a standard error of the best. Where errors have heavy tails, a long one is a gamble."""
+    """The shortest reach that is about as good as the best: among the sites, within a standard error.
+
+    A long one is a gamble where errors have heavy tails, and in gaps that are wider than the blocks.
+    """
     best = _lowest(candidates)
 
     def is_as_good(other: Scored) -> bool:
         if other.site_errors is None or best.site_errors is None:
-            return False
+            return other.error <= _IN_WIDER_GAPS * best.error
         excess = other.site_errors - best.site_errors
         return bool(excess.mean() <= excess.std() / np.sqrt(len(excess)))
 
