@@ -32,7 +32,7 @@ def _history(results: list[LevelResult]) -> History:
 
 
 def _drop_work(job: Job, levels: int) -> None:
-    """Without a store, the workspace lives on as the model."""
+    """Make room for the store. Without one, the workspace lives on as the model."""
     finest = [f"{FINEST}/{kind}" for kind in ("observations", "problem", "parents")]
     coarse = [f"level{depth}" for depth in range(1, levels)]
     for folder in ("fit", "from_data", *finest, *coarse):
@@ -82,6 +82,5 @@ def fit_values(job: Job, mesh: Stitched, prepared: Prepared) -> tuple[WorkTiles,
         attach_values(job, tiles, prepared.fields)
     if fit.has_rings:
         tiles = attach_rings(job, tiles, prepared.fields)
-    if prepared.store is None:
-        _drop_work(job, len(fitter.levels))
+    _drop_work(job, len(fitter.levels))
     return tiles, fit

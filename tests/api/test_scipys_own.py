@@ -10,6 +10,12 @@ import scipy.interpolate
 from support import ROOT
 
 NAMES = ("griddata", "LinearNDInterpolator", "NearestNDInterpolator", "CloughTocher2DInterpolator")
+# From SciPy 1.18. Each requires the NaN that SciPy gives at points on its hull, where we have the value.
+DIFFERENT = {
+    "test_interp_from_boundary",
+    "test_reproduction_NaN_on_input_points",
+    "test_reproduction_NaN_on_points_linear_combination",
+}
 
 
 def pytest_configure(config):
@@ -35,5 +41,7 @@ def test_scipys_own_tests(tmp_path):
     options = ["-c", tmp_path / "pytest.ini", "-p", "test_scipys_own", "-p", "no:cacheprovider", "--noconftest"]
     command = [sys.executable, "-m", "pytest", *options, "-q", "-rf", "-k", "not EstimateGradients", *files]
     report = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True).stdout
-    assert not re.search("failed|error", report.splitlines()[-1]), report
+    failed = re.findall(r"^FAILED \S*::(\w+)(\S*)", report, re.MULTILINE)
+    assert all(name in DIFFERENT and case.endswith("-1]") for name, case in failed), report
+    assert "error" not in report.splitlines()[-1]
     assert int(re.search(r"(\d+) passed", report)[1]) >= 60 and "calls to dtl_dist" in report

@@ -217,6 +217,15 @@ def test_resuming_anywhere_gives_the_same_bits(blocks, tmp_path, monkeypatch):
     )
 
 
+def test_resuming_once_the_fit_has_dropped_its_work(tmp_path, monkeypatch):
+    model = dtl.DTLRegressor(store=tmp_path / "model", tile_size=700)
+    with monkeypatch.context() as patch, pytest.raises(TypeError):
+        patch.setattr(build, "publish", None)
+        model.fit(X, Y)
+    assert not list(tmp_path.rglob("problem"))
+    assert np.array_equal(model.set_params(resume=True).fit(X, Y).predict(X), dtl.DTLRegressor().fit(X, Y).predict(X))
+
+
 def test_a_damaged_work_file_is_not_resumed_from(tmp_path, monkeypatch):
     model = dtl.DTLRegressor(lam=0, store=tmp_path / "model")
     with monkeypatch.context() as patch, pytest.raises(TypeError):
