@@ -37,7 +37,7 @@ lint: .venv/lint.ready
 	$(BIN)/lint-imports
 
 docs: .venv/docs.ready .venv/plot.ready
-	$(BIN)/pdoc --docformat numpy --output-directory output/api dtl_dist dtl_dist.plot dtl_dist.errors
+	$(BIN)/python docs/reference.py
 
 bench: .venv/plot.ready
 	$(BIN)/pip install --quiet --no-compile cgal shull triangle startinpy gpboost

@@ -136,6 +136,7 @@ def test_the_papers_classifications(name, shipped, dtl_command):
     assert ours > tree and ours > network - 0.01
 
 
+@pytest.mark.slow
 def test_lidar_to_terrain(shipped, data, dtl_command):
     import laspy
     import rasterio

@@ -121,6 +121,7 @@ def test_a_wrong_date_is_named(cell, words, saved):
 
 
 @pytest.mark.parametrize("options", [{"lam": 0}, {}, {"lam": 3.0, "loss": "absolute"}])
+@pytest.mark.slow
 def test_a_gap_in_one_target_keeps_the_others(options):
     X = uniform(1500)
     truth = np.column_stack([wave(X), 100 + X @ [3, 5]])

@@ -100,6 +100,7 @@ def test_the_surface_shows_the_predictions():
 
 @pytest.mark.parametrize("p", [1, 2, 3])
 @pytest.mark.parametrize("classify", [False, True])
+@pytest.mark.slow
 def test_plots_keep_users_text_as_text(p, classify, tmp_path, dtl_command):
     import pandas as pd
 

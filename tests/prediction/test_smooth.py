@@ -109,6 +109,7 @@ def test_the_same_bits_for_any_tiling_and_row_order(X):
 
 
 @pytest.mark.parametrize("noise", [0.01, 1.0])
+@pytest.mark.slow
 def test_windows_choose_alike_for_any_tiling_and_as_well_as_the_whole(monkeypatch, noise):
     X = uniform(12_000)
     y = wave(X) + noise * np.random.default_rng(1).standard_normal(len(X))
@@ -121,6 +122,7 @@ def test_windows_choose_alike_for_any_tiling_and_as_well_as_the_whole(monkeypatc
     assert rmse(one, wave(queries)) < 1.3 * rmse(whole, wave(queries))
 
 
+@pytest.mark.slow
 def test_a_cluster_a_store_and_a_pickle_give_the_same(client, tmp_path, dtl_command):
     X = with_a_hole(2000)
     queries = 1.1 * uniform(500, 2, 1)

@@ -181,6 +181,7 @@ def test_a_second_writer_is_refused(tmp_path):
 
 
 @pytest.mark.parametrize("blocks", [1, 2, 6, 33])
+@pytest.mark.slow
 def test_resuming_anywhere_gives_the_same_bits(blocks, tmp_path, monkeypatch):
     import dask.config
 
