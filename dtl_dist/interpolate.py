@@ -21,7 +21,7 @@ from dtl_dist.dropin.coordinates import (
 )
 from dtl_dist.dropin.interpolant import Interpolant, by_blocks
 from dtl_dist.dropin.nearest import NearestRows
-from dtl_dist.dropin.whole import Placed, QhullMesh, WholeMesh
+from dtl_dist.dropin.whole import ForeignMesh, Placed, WholeMesh
 from dtl_dist.errors import DataWarning, InputError
 from dtl_dist.io.arrays import Data, MaybeLazy, is_lazy
 from dtl_dist.jit.compiled import Array
@@ -49,7 +49,14 @@ def _is_triangulation(points: object) -> bool:
 class _OnMesh(Interpolant):
     """Takes ``points`` as coordinates or as a triangulation, and keeps them in pickles."""
 
+    _was_pickled = False  # then it has given its warnings already
+
     def __init__(self, points: Data, values: Data, fill_value: Data, rescale: bool) -> None:
+        self._keep(points, values, fill_value, rescale)
+        self._take_values()
+
+    def _keep(self, points: Data, values: Data, fill_value: Data, rescale: bool) -> None:
+        """Check and store the arguments, without triangulating."""
         self.fill_value = fill_value
         self._rescale = rescale
         self._units = {}
@@ -64,7 +71,7 @@ class _OnMesh(Interpolant):
             self._units = time_units(points)
             points = coordinates(points, self._units)
             self._points = points if is_lazy(points) else checked_points(points)
-        self.values = values
+        self._keep_values(values)
 
     @cached_property
     def scale(self) -> Array | None:
@@ -77,7 +84,7 @@ class _OnMesh(Interpolant):
         if self._given is not None:
             return self._given
         tri = Delaunay(self._points if self.scale is None else self._points / self.scale)
-        if tri._mesh.repeats:
+        if tri._mesh.repeats and not self._was_pickled:
             message = f"{tri._mesh.repeats:,} rows repeat the site of another; each site has the mean of its values"
             warnings.warn(message, DataWarning, stacklevel=2)
         return tri
@@ -89,7 +96,8 @@ class _OnMesh(Interpolant):
 
     @cached_property
     def _mesh(self) -> WholeMesh:
-        return self.tri._mesh if isinstance(self.tri, Delaunay) else QhullMesh(self.tri)
+        is_ours = isinstance(self.tri, Delaunay) and self.tri._assigned is None
+        return self.tri._mesh if is_ours else ForeignMesh(self.tri)
 
     def _arguments(self) -> dict[str, object]:
         points = np.asarray(self._points) if self._given is None else self._given
@@ -100,8 +108,9 @@ class _OnMesh(Interpolant):
         return {"version": 2, "arguments": self._arguments(), "units": self._units}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        with warnings.catch_warnings(action="ignore", category=DataWarning):
-            type(self).__init__(self, **state["arguments"])
+        """The points are triangulated at the first call, so that a pickle loads quickly."""
+        self._keep(*(state["arguments"][name] for name in ("points", "values", "fill_value", "rescale")))
+        self._was_pickled = True
         self._units = state["units"]
 
 
@@ -126,11 +135,13 @@ class LinearNDInterpolator(_OnMesh):
     array([1.5, nan])
     """
 
+    _tiled: TiledModel | None = None
+
     def __init__(self, points: Data, values: Data, fill_value: Data = np.nan, rescale: bool = False) -> None:
         super().__init__(points, values, fill_value, rescale)
 
     def _take_values(self) -> None:
-        self._tiled: TiledModel | None = None
+        self._tiled = None
         is_plain = not isinstance(self.fill_value, str | tuple)
         if is_lazy(self._points) and is_plain:
             from dtl_dist.dropin.tiled import build_tiled
@@ -226,6 +237,8 @@ class CloughTocher2DInterpolator(_OnMesh):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
+        self._tol = state["arguments"]["tol"]
+        self._maxiter = state["arguments"]["maxiter"]
         self.grad = state["grad"]
 
 

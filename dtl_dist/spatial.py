@@ -9,17 +9,20 @@ from numpy.typing import ArrayLike
 
 from dtl_dist.curved.graph import Graph
 from dtl_dist.dropin.coordinates import checked_points
-from dtl_dist.dropin.walk import fill_transforms
+from dtl_dist.dropin.walk import fill_transforms, search_all
 from dtl_dist.dropin.whole import OwnMesh
 from dtl_dist.errors import InputError
 from dtl_dist.io.arrays import as_floats
-from dtl_dist.jit.compiled import Array
+from dtl_dist.jit.compiled import Array, for_kernel
+
+_USUAL_TOLERANCE = 100 * np.finfo(float).eps  # SciPy's, of a barycentric weight
 
 
 class Delaunay:
     """The exact Delaunay triangulation, in memory, with the attributes of SciPy's. Each is computed when asked for.
 
-    Indices are rows of ``points``, as given. Of repeated rows the first is the vertex.
+    Indices are rows of ``points``, as given. Of repeated rows the first is the vertex. Simplices on the hull that are
+    flat to within rounding are left out.
 
     Parameters
     ----------
@@ -40,6 +43,7 @@ class Delaunay:
     """
 
     furthest_site = False
+    _assigned: Array | None = None  # simplices that the user has put in place of the mesh's
 
     def __init__(
         self, points: ArrayLike, furthest_site: bool = False, incremental: bool = False,
@@ -49,13 +53,47 @@ class Delaunay:
             raise InputError("furthest_site=True is not supported")
         self.points = checked_points(as_floats(points, "points"))
         self._mesh = OwnMesh(self.points)
-        self.npoints, self.ndim = self.points.shape
-        self.nsimplex = len(self._mesh.simplices)
 
     @cached_property
-    def simplices(self) -> Array:
-        """(simplices, p + 1), positively oriented: counterclockwise in a plane."""
+    def _mesh(self) -> OwnMesh:
+        return OwnMesh(self.points)
+
+    @property
+    def npoints(self) -> int:
+        """The number of rows of ``points``."""
+        return len(self.points)
+
+    @property
+    def ndim(self) -> int:
+        """The number of columns of ``points``."""
+        return self.points.shape[1]
+
+    @cached_property
+    def _simplices(self) -> Array:
         return self._mesh.rows.take(self._mesh.simplices)
+
+    @property
+    def simplices(self) -> Array:
+        """(simplices, p + 1), positively oriented: counterclockwise in a plane.
+
+        Once others are assigned, ``find_simplex`` tries each of those in turn.
+        """
+        return self._simplices if self._assigned is None else self._assigned
+
+    @simplices.setter
+    def simplices(self, simplices: ArrayLike) -> None:
+        rows = np.asarray(simplices)
+        is_shaped = rows.ndim == 2 and rows.shape[1] == self.ndim + 1 and rows.dtype.kind in "iu"
+        if not is_shaped or ((rows < 0) | (rows >= self.npoints)).any():
+            raise InputError(f"simplices must be rows of {self.ndim + 1} indices of the points")
+        self._assigned = for_kernel(rows, np.int32)
+        for name in ("nsimplex", "transform", "vertex_neighbor_vertices"):
+            vars(self).pop(name, None)
+
+    @cached_property
+    def nsimplex(self) -> int:
+        """The number of simplices."""
+        return len(self._mesh.simplices if self._assigned is None else self._assigned)
 
     @cached_property
     def neighbors(self) -> Array:
@@ -71,15 +109,18 @@ class Delaunay:
 
     @cached_property
     def transform(self) -> Array:
-        """(simplices, p + 1, p): the first p weights of x in simplex i are ``T[i, :p] @ (x - T[i, p])``."""
-        out = np.empty((self.nsimplex, self.ndim + 1, self.ndim))
-        fill_transforms(self._mesh.sites, self._mesh.simplices, out, self._mesh.dim)
+        """(simplices, p + 1, p): the first p weights of x in simplex i are ``T[i, :p] @ (x - T[i, p])``.
+
+        It is NaN for a simplex that is flat to within rounding.
+        """
+        out = np.empty((len(self.simplices), self.ndim + 1, self.ndim))
+        fill_transforms(self.points, self.simplices, self._mesh.hull.anchors, out, self._mesh.dim)
         return out
 
     @cached_property
     def vertex_neighbor_vertices(self) -> tuple[Array, Array]:
         """(starts, indices): the neighbours of vertex k are ``indices[starts[k]:starts[k + 1]]``."""
-        graph = Graph.of(self.points, self._mesh.rows.take(self._mesh.simplices), self.npoints)
+        graph = Graph.of(self.points, self.simplices, self.npoints)
         return graph.starts.astype(np.int32), graph.targets
 
     @cached_property
@@ -93,7 +134,7 @@ class Delaunay:
     def vertex_to_simplex(self) -> Array:
         """(n,): a simplex that has each point as a corner."""
         found = np.empty(self.npoints, np.int32)
-        found[self._mesh.rows.take(self._mesh.simplices)] = np.arange(self.nsimplex, dtype=np.int32)[:, None]
+        found[self._mesh.rows] = self._mesh.simplex_at
         return found[self._vertex_of]
 
     @cached_property
@@ -119,7 +160,7 @@ class Delaunay:
         ----------
         xi : array of shape (..., p)
         bruteforce : bool
-            Plays no part: the search is exact.
+            Plays no part: the search is exact, and by brute force once ``simplices`` has been assigned.
         tol : float, optional
             Widens the hull's tolerance in proportion. SciPy's default, 100 roundings, leaves it as it is.
 
@@ -136,8 +177,13 @@ class Delaunay:
         queries = as_floats(xi, "xi")
         if queries.shape[-1:] != (self.ndim,):
             raise InputError(f"wrong dimensionality in xi: it has shape {queries.shape}, for {self.ndim}-D points")
-        tolerance = 1.0 if tol is None else float(tol / (100 * np.finfo(float).eps))
-        placed = self._mesh.place(queries.reshape(-1, self.ndim), tolerance)
+        tol = _USUAL_TOLERANCE if tol is None else tol
+        rows = queries.reshape(-1, self.ndim)
+        if self._assigned is not None:
+            found = np.empty(len(rows), np.int32)
+            search_all(self.transform, rows, float(tol), found)
+            return found.reshape(queries.shape[:-1])
+        placed = self._mesh.place(rows, float(tol / _USUAL_TOLERANCE))
         return placed.unsorted(placed.found.copy()).reshape(queries.shape[:-1])
 
     def add_points(self, points: ArrayLike, restart: bool = False) -> None:
@@ -167,6 +213,6 @@ class Delaunay:
         """
         self._mesh.forget()
 
-    def __reduce__(self) -> tuple[type[Delaunay], tuple[Array]]:
-        """The mesh depends on the points alone."""
-        return type(self), (self.points,)
+    def __getstate__(self) -> dict[str, Array | None]:
+        """The mesh depends on the points alone, and is made again when it is first used."""
+        return {"points": self.points, "_assigned": self._assigned}

@@ -74,12 +74,15 @@ class Interpolant(ABC):
 
     @values.setter
     def values(self, values: Data) -> None:
+        self._keep_values(values)
+        self._take_values()
+
+    def _keep_values(self, values: Data) -> None:
         numbers = _as_numbers(values)
         check_count(numbers, len(self._points))
         if not hasattr(self, "_values") or numbers.shape != self._values.shape:
             self.values_shape = numbers.shape[1:]
         self._values = numbers.reshape(len(numbers), math.prod(self.values_shape))
-        self._take_values()
 
     def __call__(self, *args: Data, simplex_tolerance: float = 1.0) -> MaybeLazy:
         """Interpolate.

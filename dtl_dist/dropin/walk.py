@@ -5,9 +5,9 @@ import numpy as np
 from dtl_dist.geometry.barycentric import fill_weights, slopes_of, sorted_corners
 from dtl_dist.geometry.cavity import is_ghost, stride_of
 from dtl_dist.geometry.corners import corners_at, point_at
-from dtl_dist.geometry.determinants import quick_volumes
-from dtl_dist.geometry.predicates import perturbed_side, side
-from dtl_dist.jit.compiled import Array, Corners, Dim, Point, Pointer, helper, kernel, pointer, stack
+from dtl_dist.geometry.hull import BEYOND, CLEAR, corners_of, flat_corners, standing_in
+from dtl_dist.geometry.locate import walk
+from dtl_dist.jit.compiled import Array, Dim, kernel, pointer, stack
 
 
 @kernel
@@ -34,72 +34,63 @@ def compact(
     return count
 
 
-@helper
-def _walk(points: Pointer, ids: Pointer, across: Pointer, cell: int, query: Point, anchors: Corners, dim: Dim) -> int:
-    """The simplex of the query, or ``~`` the one that it leaves the hull by. Ties go as in ``geometry.locate``."""
-    size = len(dim) + 1
-    while True:
-        corners = corners_at(points, ids, cell * size, dim)
-        volumes, squared_error = quick_volumes(corners, query)
-        least = volumes[0]
-        leave = 0
-        for k in range(1, size):
-            leave = k if volumes[k] < least else leave
-            least = volumes[k] if volumes[k] < least else least
-        if not least * least > squared_error:
-            least = 1.0
-            for k in range(size):
-                sign = side(corners, k, query)
-                if sign == 0 and across[cell * size + k] >= 0:
-                    sign = perturbed_side(corners, k, anchors)
-                if sign < 0:
-                    least = -1.0
-                    leave = k
-        if least > 0:
-            return cell
-        if across[cell * size + leave] < 0:
-            return ~cell
-        cell = across[cell * size + leave]
-
-
 @kernel
 def place(
-    points: Array, simplices: Array, neighbours: Array, anchor_points: Array, slack: float, start: int, queries: Array,
-    found: Array, corners: Array, weights: Array, dim: Dim,
-) -> int:  # fmt: skip
-    """Each query's simplex or -1, its corners in lexicographic order, and their weights. Returns the last simplex."""
+    points: Array, simplices: Array, neighbours: Array, anchor_points: Array, start: int, queries: Array,
+    found: Array, corners: Array, weights: Array, standing: Array, dim: Dim,
+) -> tuple[int, int]:  # fmt: skip
+    """Fill in each query's simplex or -1, its corners in lexicographic order, their weights, and where it stands.
+
+    Returns the last simplex, and the number of queries that a nudge might help.
+    """
     data = pointer(points)
     ids = pointer(simplices)
-    slots = stack(8, np.int32)
-    moved = stack(8, np.float64)
-    for k in range(len(dim) + 1):
-        slots[k] = k
-    anchors = corners_at(pointer(anchor_points), slots, 0, dim)
+    anchors = corners_of(anchor_points, dim)
     cell = start
+    unsettled = 0
     for i in range(len(queries)):
         found[i] = -1
+        standing[i] = CLEAR
         is_finite = True
         for j in range(len(dim)):
-            moved[j] = queries[i, j]
-            is_finite &= np.isfinite(moved[j])
-        # The hull is closed: a query within a few roundings of it is moved in.
-        for _ in range(2 if is_finite else 0):
-            query = point_at(moved, 0, dim)
-            cell = _walk(data, ids, pointer(neighbours), cell, query, anchors, dim)
-            if cell >= 0:
-                found[i] = cell
-                simplex = sorted_corners(data, ids, cell * (len(dim) + 1), pointer(corners[i]), dim)
-                fill_weights(simplex, query, pointer(weights[i]))
-                break
-            cell = ~cell
-            for j in range(len(dim)):
-                moved[j] += slack * (anchors[0][j] - moved[j])
-    return cell
+            is_finite &= np.isfinite(queries[i, j])
+        if not is_finite:
+            continue
+        query = point_at(pointer(queries), i, dim)
+        found[i], cell = walk(data, ids, pointer(neighbours), cell, query, anchors, dim)
+        standing[i] = BEYOND
+        if found[i] >= 0:
+            simplex = sorted_corners(data, ids, cell * (len(dim) + 1), pointer(corners[i]), dim)
+            fill_weights(simplex, query, pointer(weights[i]))
+            standing[i] = standing_in(simplex, query, anchors)
+        unsettled += standing[i] != CLEAR
+    return cell, unsettled
 
 
 @kernel
-def fill_transforms(points: Array, simplices: Array, out: Array, dim: Dim) -> None:
-    """SciPy's: the gradients of the first p corners' weights, and then the last corner."""
+def search_all(transforms: Array, queries: Array, tolerance: float, found: Array) -> None:
+    """SciPy's brute force: the first simplex in which no weight of the query is below ``-tolerance``, or -1."""
+    p = queries.shape[1]
+    for i in range(len(queries)):
+        found[i] = -1
+        for cell in range(len(transforms)):
+            last = 1.0
+            is_inside = True
+            for k in range(p):
+                weight = 0.0
+                for j in range(p):
+                    weight += transforms[cell, k, j] * (queries[i, j] - transforms[cell, p, j])
+                is_inside &= weight >= -tolerance
+                last -= weight
+            if is_inside and last >= -tolerance:
+                found[i] = cell
+                break
+
+
+@kernel
+def fill_transforms(points: Array, simplices: Array, anchor_points: Array, out: Array, dim: Dim) -> None:
+    """SciPy's: the gradients of the first p corners' weights, and then the last corner. NaN for a sliver."""
+    anchors = corners_of(anchor_points, dim)
     p = len(dim)
     ids = stack(8, np.int32)
     for row in range(len(simplices)):
@@ -107,4 +98,7 @@ def fill_transforms(points: Array, simplices: Array, out: Array, dim: Dim) -> No
         for k in range(p):
             ids[k + 1] = simplices[row, k]
             out[row, p, k] = points[ids[0], k]
-        slopes_of(corners_at(pointer(points), ids, 0, dim), pointer(out[row]))
+        corners = corners_at(pointer(points), ids, 0, dim)
+        slopes_of(corners, pointer(out[row]))
+        for k in range(p * (p + 1) if flat_corners(corners, anchors) else 0):
+            pointer(out[row])[k] = np.nan

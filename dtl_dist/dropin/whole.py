@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from abc import ABC, abstractmethod
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -12,11 +11,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dtl_dist.dropin import walk
+from dtl_dist.dropin.slivers import without_slivers
 from dtl_dist.errors import FlatInputError, InputError
 from dtl_dist.geometry.barycentric import corner_weights
 from dtl_dist.geometry.exact import dim_of
 from dtl_dist.geometry.flatness import refuse_flat, spanning_points
-from dtl_dist.geometry.locate import anchors_of
+from dtl_dist.geometry.hull import Hull
 from dtl_dist.geometry.ordering import bounds, curve_order, distinct_sites
 from dtl_dist.geometry.rows import spans
 from dtl_dist.geometry.triangulate import MAX_DIMENSION, delaunay
@@ -24,7 +24,7 @@ from dtl_dist.jit.compiled import Array, for_kernel
 from dtl_dist.learn.observations import observe
 
 if TYPE_CHECKING:
-    from scipy.spatial import Delaunay
+    from dtl_dist.spatial import Delaunay
 
 _FEWEST_SORTED = 200  # queries; and sites, below which every walk is short
 _MOST_REMEMBERED = 1 << 22  # queries
@@ -97,6 +97,8 @@ class WholeMesh(ABC):
 
 
 class OwnMesh(WholeMesh):
+    """Its simplices are those of the exact mesh, less the slivers on the hull. Walks need the convex whole."""
+
     def __init__(self, points: Array) -> None:
         count, p = points.shape
         if p > MAX_DIMENSION:
@@ -116,7 +118,14 @@ class OwnMesh(WholeMesh):
         kept = walk.compact(cells.vertices, cells.links, numbers, simplices, neighbours, on_hull, self.dim)
         self.simplices = simplices[:kept]
         self.neighbours = neighbours[:kept]
-        self._anchors, self._slack = anchors_of(self.sites[on_hull])
+        self.hull = Hull.of(self.sites[on_hull])
+        self._exact = self.sites, self.simplices, self.neighbours, self.hull.anchors
+        self._numbers: Array | None = None  # of each exact simplex among those that are kept, or -1
+        is_kept = without_slivers(self.sites, self.simplices, self.neighbours, self.hull)
+        if not is_kept.all():
+            self._numbers = np.append(np.where(is_kept, np.cumsum(is_kept) - 1, -1), -1).astype(np.int32)
+            self.simplices = self.simplices[is_kept]
+            self.neighbours = self._numbers[self.neighbours[is_kept]]
         self._start = 0  # of the next walk, which plays no part in its result
         self.repeats = count - len(self.sites)
         self.rows = (self.order[self.starts[:-1]] if self.repeats else self.order).astype(np.int32)
@@ -143,27 +152,62 @@ class OwnMesh(WholeMesh):
         with np.errstate(invalid="ignore"):
             return for_kernel(observe(columns, None, rows, starts, "all", False).value[:, 0])
 
-    def _place(self, queries: Array, tolerance: float) -> Placed:
+    @cached_property
+    def simplex_at(self) -> Array:
+        """For each site, a simplex that has it as a corner."""
+        found = np.empty(len(self.sites), np.int32)
+        found[self.simplices] = np.arange(len(self.simplices), dtype=np.int32)[:, None]
+        return found
+
+    def _walk(self, queries: Array) -> tuple[Placed, Array | None]:
+        """Their places in the exact mesh; and where each stands, unless all are clear."""
         count, p = queries.shape
-        found = np.empty(count, np.int32)
-        corners = np.empty((count, p + 1), np.int32)
-        weights = np.empty((count, p + 1))
-        mesh = self.sites, self.simplices, self.neighbours, self._anchors, min(tolerance * self._slack, 0.5)
+        placed = Placed(np.empty(count, np.int32), np.empty((count, p + 1), np.int32), np.empty((count, p + 1)))
+        standing = np.empty(count, np.int8)
+        rows = queries, placed.found, placed.corners, placed.weights, standing
         if count < 2 * _QUERIES_A_THREAD:
-            self._start = walk.place(*mesh, self._start, queries, found, corners, weights, self.dim)
-            return Placed(found, corners, weights)
+            self._start, unsettled = walk.place(*self._exact, self._start, *rows, self.dim)
+            return placed, standing if unsettled else None
+        from dask.system import cpu_count  # it knows of affinity and of a container's quota
 
         def place_some(first: int) -> None:
-            some = slice(first, first + _QUERIES_A_THREAD)
-            walk.place(*mesh, 0, queries[some], found[some], corners[some], weights[some], self.dim)
+            walk.place(*self._exact, 0, *(each[first : first + _QUERIES_A_THREAD] for each in rows), self.dim)
 
-        with ThreadPoolExecutor(os.cpu_count()) as pool:
+        with ThreadPoolExecutor(cpu_count()) as pool:
             list(pool.map(place_some, range(0, count, _QUERIES_A_THREAD)))
-        return Placed(found, corners, weights)
+        return placed, standing
+
+    def _standing_of(self, points: Array) -> Array:
+        standing = self._walk(points)[1]
+        return np.zeros(len(points), np.int8) if standing is None else standing
+
+    def _place(self, queries: Array, tolerance: float) -> Placed:
+        placed, standing = self._walk(queries)
+        if standing is not None:
+            rows, places = self.hull.settle(queries, standing, self._standing_of, tolerance)
+            if len(rows):
+                moved = self._walk(places)[0]
+                placed.found[rows] = moved.found
+                placed.corners[rows] = moved.corners
+                placed.weights[rows] = moved.weights
+        if self._numbers is not None:
+            self._renumber(placed, self._numbers)
+        return placed
+
+    def _renumber(self, placed: Placed, numbers: Array) -> None:
+        """A query that is still in a peeled sliver is at one of its corners, and goes to a kept simplex there."""
+        rows = np.flatnonzero((placed.found >= 0) & (numbers[placed.found] < 0))
+        placed.found = numbers[placed.found]
+        sites = placed.corners[rows, placed.weights[rows].argmax(axis=1)]
+        found = self.simplex_at[sites]
+        placed.found[rows] = found
+        placed.corners[rows], placed.weights[rows] = corner_weights(
+            self.sites, self.simplices, self.sites[sites], found
+        )
 
 
-class QhullMesh(WholeMesh):
-    """SciPy's may hold flat simplices, on which an exact walk could go round for ever: it finds its own."""
+class ForeignMesh(WholeMesh):
+    """SciPy's, or ours with other simplices assigned. An exact walk could go round for ever, so it finds its own."""
 
     def __init__(self, triangulation: Delaunay) -> None:
         self._triangulation = triangulation

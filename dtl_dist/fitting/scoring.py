@@ -17,7 +17,8 @@ from dtl_dist.curved.bend import Places, bends, gap_shares
 from dtl_dist.curved.calibrate import NUGGETS, Residuals
 from dtl_dist.curved.graph import Graph
 from dtl_dist.curved.patches import Kernel
-from dtl_dist.geometry.locate import anchors_of, locate
+from dtl_dist.geometry.hull import Hull
+from dtl_dist.geometry.locate import locate
 from dtl_dist.geometry.nearest import SiteTree
 from dtl_dist.geometry.patch import Patch
 from dtl_dist.geometry.triangulate import delaunay
@@ -43,7 +44,7 @@ class Fold:
             return None
         simplices, hull = mesh.finite_cells(np.ones(len(mesh.vertices), np.uint8), 1)
         patch = Patch(mesh.points, simplices, hull, 0, len(kept), np.empty(0, np.int64), len(simplices))
-        anchors, _ = anchors_of(mesh.points[np.unique(simplices[hull > 0])])
+        anchors = Hull.of(mesh.points[np.unique(simplices[hull > 0])]).anchors
         found = locate(patch, points[held], anchors)[0]
         inside = Places.of(mesh.points, simplices, points[held[found >= 0]], found[found >= 0])
         beyond = points[held[found < 0]]

@@ -1,4 +1,4 @@
-"""Exact point location in a patch.
+"""Exact point location, by the visibility walk of Devillers, Pion and Teillaud (2002).
 
 A query on a shared facet goes to the simplex on the side of the mesh's anchor, a point well inside the
 hull, so that the answer does not depend on where the walk began.
@@ -10,27 +10,42 @@ from dtl_dist.geometry.adjacency import CUT, HULL
 from dtl_dist.geometry.corners import corners_at, point_at
 from dtl_dist.geometry.determinants import quick_volumes
 from dtl_dist.geometry.exact import dim_of
+from dtl_dist.geometry.hull import corners_of
 from dtl_dist.geometry.patch import Patch
 from dtl_dist.geometry.predicates import perturbed_side, side
-from dtl_dist.jit.compiled import Array, Corners, Dim, Point, Pointer, helper, kernel, pointer
+from dtl_dist.jit.compiled import Array, Corners, Dim, Point, Pointer, helper, kernel, pointer, widened
 
-OUTSIDE = -1
-_HULL_ROUNDINGS = 16
+OUTSIDE = HULL
 
 
-def anchors_of(hull_points: Array) -> tuple[Array, float]:
-    """A simplex whose first corner is central, and the hull's tolerance.
-
-    A query counts as inside if moving it that fraction of the way to the centre brings it in. The fraction
-    amounts to a few roundings of the coordinates where the hull is narrowest.
-    """
-    points = hull_points[np.lexsort(hull_points.T)]
-    size = np.abs(points).max(axis=0)
-    centre = (points / size).mean(axis=0)
-    spread = np.linalg.svd(points / size - centre, compute_uv=False)[-1] / np.sqrt(len(points))
-    slack = _HULL_ROUNDINGS * 2.0**-53 / max(spread, 1e-300)
-    anchors = np.vstack([centre, centre - np.diag(np.where(centre > 0, 1, -1))]) * size
-    return anchors, float(min(slack, 1e-6))
+@helper
+def walk(
+    points: Pointer, ids: Pointer, across: Pointer, cell: int, query: Point, anchors: Corners, dim: Dim
+) -> tuple[int, int]:
+    """Walk from ``cell`` to the query. Returns its simplex, or the HULL or CUT that stops it; and the last simplex."""
+    size = len(dim) + 1
+    while True:
+        corners = corners_at(points, ids, cell * size, dim)
+        volumes, squared_error = quick_volumes(corners, query)
+        least = volumes[0]
+        leave = 0
+        for k in range(1, size):
+            leave = k if volumes[k] < least else leave
+            least = volumes[k] if volumes[k] < least else least
+        if not least * least > squared_error:
+            least = 1.0
+            for k in range(size):
+                sign = side(corners, k, query)
+                if sign == 0 and across[cell * size + k] != HULL:
+                    sign = perturbed_side(corners, k, anchors)
+                if sign < 0:
+                    least = -1.0
+                    leave = k
+        if least > 0:
+            return cell, cell
+        if across[cell * size + leave] < 0:
+            return widened(across[cell * size + leave]), cell
+        cell = across[cell * size + leave]
 
 
 @helper
@@ -78,28 +93,11 @@ def _locate(
     data = pointer(points)
     ids = pointer(simplices)
     across = pointer(neighbours)
-    size = len(dim) + 1
-    for k in range(size):
-        trail[k] = k
-    anchors = corners_at(pointer(anchor_points), pointer(trail), 0, dim)
+    anchors = corners_of(anchor_points, dim)
     cell = home
     for i in range(len(queries)):
         query = point_at(pointer(queries), i, dim)
-        result = CUT
-        while True:
-            volumes, squared_error = quick_volumes(corners_at(data, ids, cell * size, dim), query)
-            least = volumes[0]
-            leave = 0
-            for k in range(1, size):
-                leave = k if volumes[k] < least else leave
-                least = volumes[k] if volumes[k] < least else least
-            if not least * least > squared_error:
-                break
-            other = across[cell * size + leave]
-            if least > 0 or other < 0:
-                result = cell if least > 0 else other
-                break
-            cell = other
+        result, cell = walk(data, ids, across, cell, query, anchors, dim)
         for attempt in range(2):
             if result == CUT:
                 result, cell = _search(

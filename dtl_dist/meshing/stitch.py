@@ -12,7 +12,7 @@ from dask.task_spec import Task, TaskRef
 
 from dtl_dist.errors import FlatInputError, TooLargeError
 from dtl_dist.geometry.adjacency import hull_facets
-from dtl_dist.geometry.locate import anchors_of
+from dtl_dist.geometry.hull import Hull
 from dtl_dist.geometry.seams import Piece, join, mesh_tile
 from dtl_dist.geometry.tiling import Tiling
 from dtl_dist.jit.compiled import Array
@@ -94,8 +94,8 @@ def _close(space: Workspace, key: str, rim: Piece, tiling: Tiling, most_cells: i
         raise FlatInputError("the input is flat: its points span fewer dimensions than it has features")
     rows, slots = hull_facets(rim.hull, rim.simplices.shape[1])
     on_hull = np.unique(rim.simplices[rows][np.arange(rim.simplices.shape[1]) != slots[:, None]])
-    anchors, slack = anchors_of(rim.points[on_hull])
-    return _Hull(_route(space, key, rim, tiling, most_cells), anchors.tolist(), slack)
+    hull = Hull.of(rim.points[on_hull])
+    return _Hull(_route(space, key, rim, tiling, most_cells), hull.anchors.tolist(), hull.slack)
 
 
 def _pick(result: tuple[Piece, object], index: int) -> object:

@@ -64,7 +64,7 @@ class Values(Quantity):
 
     def locate_and_evaluate(self, tile: OpenTile, queries: Array) -> tuple[Array, Array]:
         if self.gpu:
-            flat, found = tile.on_device.sample(queries, tile.anchors)
+            flat, found = tile.on_device.sample(queries, tile.layout.hull.anchors)
             return self._bent(tile, queries, found, flat), found
         return super().locate_and_evaluate(tile, queries)
 

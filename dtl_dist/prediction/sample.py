@@ -9,14 +9,15 @@ from typing import TYPE_CHECKING
 import dask
 import numpy as np
 
-from dtl_dist.geometry.ordering import bounds, curve_order
+from dtl_dist.geometry.hull import BEYOND
+from dtl_dist.geometry.ordering import curve_order
 from dtl_dist.io.arrays import as_floats
 from dtl_dist.jit.compiled import Array
 from dtl_dist.model.tiled import TiledModel
 from dtl_dist.prediction.quantities import Quantity
 from dtl_dist.prediction.tile import open_tile
 from dtl_dist.runtime.runner import Runner, on_gpu_worker
-from dtl_dist.store.tiles import Layout, scaled
+from dtl_dist.store.tiles import scaled
 
 if TYPE_CHECKING:
     import dask.array as da
@@ -100,27 +101,29 @@ class Sampler:
         queries = scaled(queries, layout.scale)
         order = curve_order(queries)
         queries = queries.take(order, axis=0)
-        values, inside = self._inside(tile, queries)
-
-        # The hull is closed: a query within a few roundings of it is moved in, maybe into another tile.
-        missed = np.flatnonzero(~inside)
-        beyond = queries.take(missed, axis=0)
-        if len(missed) and _may_be_near(beyond, layout):
-            nudged = beyond + layout.slack * (np.array(layout.anchors[0]) - beyond)
-            close = np.flatnonzero(((nudged >= layout.box[0]) & (nudged <= layout.box[1])).all(axis=1))
-            for other, rows in layout.tiling.rows_by_tile(nudged[close]).items():
-                values[missed[close[rows]]], inside[missed[close[rows]]] = self._inside(other, nudged[close[rows]])
-            missed = np.flatnonzero(~inside)
-            beyond = queries.take(missed, axis=0)
-
+        values, standing = self._inside(tile, queries)
+        rows, places = layout.hull.settle(queries, standing, self._standing_of)
+        for other, some in layout.tiling.rows_by_tile(places).items():  # a nudge may cross into another tile
+            values[rows[some]], standing[rows[some]] = self._inside(other, places[some])
+        missed = np.flatnonzero(standing == BEYOND)
         if len(missed):
-            values[missed] = self.quantity.outside(self.model, tile, beyond, self.outside)
+            values[missed] = self.quantity.outside(self.model, tile, queries.take(missed, axis=0), self.outside)
         out = np.empty_like(values)
         out[order] = values
         return out, len(missed)
 
+    def _standing_of(self, points: Array) -> Array:
+        layout = self.model.layout
+        standing = np.full(len(points), BEYOND, np.int8)
+        in_box = np.flatnonzero(((points >= layout.box[0]) & (points <= layout.box[1])).all(axis=1))
+        for tile, some in layout.tiling.rows_by_tile(points[in_box]).items():
+            opened = open_tile(self.model, tile)
+            near = points[in_box[some]]
+            standing[in_box[some]] = opened.standing(near, opened.locate(near))
+        return standing
+
     def _inside(self, tile: int, queries: Array) -> tuple[Array, Array]:
-        """The results inside the hull, and which queries are."""
+        """The results inside the hull, and where each query stands."""
         opened = open_tile(self.model, tile)
         values, found = self.quantity.locate_and_evaluate(opened, queries)
         if self.max_edge is not None:
@@ -128,14 +131,7 @@ class Sampler:
             if self.quantity.is_defined_at_sites:
                 blank &= ~opened.is_corner(queries, found)
             values[blank] = np.nan
-        return values, found >= 0
-
-
-def _may_be_near(queries: Array, layout: Layout) -> bool:
-    """Whether their box, moved towards the hull's centre by its tolerance, meets that of the sites."""
-    box = bounds(queries)
-    low, high = box + 2 * layout.slack * (np.array(layout.anchors[0]) - box)
-    return bool((np.minimum(low, box[0]) <= layout.box[1]).all() and (np.maximum(high, box[1]) >= layout.box[0]).all())
+        return values, opened.standing(queries, found)
 
 
 def _in_tile(_index: int, piece: Piece, sampler: Sampler) -> Array:

@@ -10,6 +10,7 @@ import numpy as np
 
 from dtl_dist.curved.bend import Places
 from dtl_dist.curved.graph import Graph
+from dtl_dist.geometry.hull import standing_of
 from dtl_dist.geometry.locate import locate
 from dtl_dist.geometry.patch import Patch
 from dtl_dist.gpu.sample import DevicePatch
@@ -54,16 +55,16 @@ class OpenTile:
         return rows, Places.of(self.patch.points, self.patch.simplices, queries.take(rows, axis=0), found[rows])
 
     @cached_property
-    def anchors(self) -> Array:
-        return np.array(self.layout.anchors)
-
-    @cached_property
     def on_device(self) -> DevicePatch:
         return DevicePatch(self.patch, self.psi)
 
     def locate(self, queries: Array) -> Array:
         """The simplex of each query, or a negative number outside the hull."""
-        return locate(self.patch, queries, self.anchors)[0]
+        return locate(self.patch, queries, self.layout.hull.anchors)[0]
+
+    def standing(self, queries: Array, found: Array) -> Array:
+        """Tell which of the queries are beyond the hull or in a sliver: see ``geometry.hull``."""
+        return standing_of(self.patch.points, self.patch.simplices, self.layout.hull, queries, found)
 
     def longest_edges(self, found: Array) -> Array:
         """Of these simplices, in the features' own units."""

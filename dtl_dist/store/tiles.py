@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from dtl_dist.errors import DamagedStoreError
+from dtl_dist.geometry.hull import Hull
 from dtl_dist.geometry.patch import Patch, to_local
 from dtl_dist.geometry.tiling import Split, Tiling
 from dtl_dist.jit.compiled import Array
@@ -55,6 +56,10 @@ class Layout:
     @cached_property
     def tiling(self) -> Tiling:
         return Tiling(self.splits)
+
+    @cached_property
+    def hull(self) -> Hull:
+        return Hull(np.array(self.anchors), self.slack)
 
     @cached_property
     def starts(self) -> dict[str, Array]:
