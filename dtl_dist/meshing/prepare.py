@@ -41,6 +41,7 @@ class Prepared:
     mesh: StoredTiles | None  # to be reused
     survey: Survey
     fields: int  # the columns of Ψ; 0 for a mesh alone
+    penalised: bool  # whether the penalty is evaluated: to smooth, to choose, or to fill the gaps in a target
     plan: Plan
     gpu: bool
 
@@ -71,7 +72,7 @@ class Prepared:
 
     def check_real_size(self, layout: Layout) -> None:
         """The plan was for evenly spread points, and the mesh to be fitted may have turned out far larger."""
-        if self.fields and self.settings.needs_stencil:
+        if self.penalised:
             largest = int(np.add(layout.counts["simplex"], layout.counts["halo_simplex"]).max())
             actual = self.plan.with_mesh(layout.total("simplex"), largest)
             actual.check(self.runner.memory(), np.inf, spills=self.runner.client is not None)
@@ -140,4 +141,4 @@ def prepare(
     plan.check(runner.memory(), free_disk, spills=runner.client is not None)
     if gpus and penalised:
         plan.check_devices(gpus)
-    return Prepared(source, settings, runner, store, mesh, survey, fields, plan, bool(gpus))
+    return Prepared(source, settings, runner, store, mesh, survey, fields, penalised, plan, bool(gpus))

@@ -1,3 +1,4 @@
+import dataclasses
 import pickle
 
 import dask
@@ -247,3 +248,13 @@ def test_changing_an_attribute_changes_no_prediction(kind, lam):
     for array in [*arrays, getattr(model, "classes_", y)]:
         array[...] = 0
     assert np.array_equal(model.predict(queries), before)
+
+
+def test_gaps_at_lam_0_count_in_the_check_of_the_real_size(monkeypatch):
+    from dtl_dist.runtime.plan import Plan
+
+    monkeypatch.setattr(Plan, "with_mesh", lambda plan, *_: dataclasses.replace(plan, task_bytes=1 << 60))
+    X = uniform(100)
+    dtl.DTLRegressor(lam=0).fit(X, X)
+    with pytest.raises(ValueError, match="memory for one task"):
+        dtl.DTLRegressor(lam=0).fit(X, np.where(X[:, :1] < 0.2, [np.nan, 1], X))
