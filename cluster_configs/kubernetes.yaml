@@ -1,9 +1,9 @@
 # A cluster made by the Dask operator, which must be installed. Needs the kubernetes extra.
 # Pods share no disk with you, so keep the input and the stores on S3.
 type: kubernetes
-name: dtl
+name: dtl  # each job's cluster gets this and a random ending
 namespace: default
-image: registry.example.org/dtl-dist:0.1.0  # your own image, with this version of dtl-dist[s3]
+image: registry.example.org/dtl-dist:0.3.0  # your own image, with this version of dtl-dist[s3]
 workers: 8
 threads: 2
 memory: 8Gi

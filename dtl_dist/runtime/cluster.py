@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 import os
 import shutil
+import uuid
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
@@ -39,6 +40,9 @@ _KEYS = {
 }
 # A fit holds its geometry for many steps, and spilling it is slow: start later than Dask would.
 WORKER_MEMORY = {"target": 0.8, "spill": 0.85, "pause": 0.9}
+# Workers that a batch system starts do not inherit this process's configuration.
+_MEMORY_VARIABLES = {f"DASK_DISTRIBUTED__WORKER__MEMORY__{k.upper()}": str(v) for k, v in WORKER_MEMORY.items()}
+_LONGEST_PREFIX = 40  # of a Kubernetes cluster's name, which the operator limits to 53 characters
 # Dask closes a worker for good if it is away 15 s after any of its deaths, even while its nanny restarts it.
 _AWAIT_RESTARTS = {"distributed.deploy.lost-worker-timeout": "365d"}
 
@@ -93,6 +97,11 @@ def _bytes_of(memory: object, where: str = "cluster") -> int:
         raise InputError(f"{where}: memory must be a size, such as 8GB or 8Gi, not {memory!r}") from None
 
 
+def _as_list(value: object) -> list[object]:
+    """One value may be written without brackets."""
+    return [] if value is None else list(value) if isinstance(value, list | tuple) else [value]
+
+
 def _on_loopback(keys: Record) -> Record:
     return {"host": _LOOPBACK, "dashboard_address": f"{_LOOPBACK}:{keys.get('dashboard_port', 0)}"}
 
@@ -126,7 +135,7 @@ def _local_gpu(keys: Record) -> Cluster:
     from distributed import Nanny, Scheduler, SpecCluster
     from distributed.system import MEMORY_LIMIT
 
-    devices = [str(device) for device in keys.get("devices") or _visible_devices()]
+    devices = ",".join(map(str, _as_list(keys.get("devices")) or _visible_devices())).split(",")
     if keys.get("dask_cuda"):
         try:
             from dask_cuda import LocalCUDACluster
@@ -164,6 +173,8 @@ def ssh_arguments(keys: Record) -> Record:
         worker["resources"] = {"GPU": 1}
     if keys.get("gpus", 0) > 1:
         worker |= {"n_workers": keys["gpus"], "preload": [_CLAIM_A_GPU]}
+    if len(_as_list(keys["hosts"])) < 2:
+        raise InputError(f"hosts must list the scheduler's host and then the workers', not {keys['hosts']!r}")
     on_loopback = set(keys["hosts"]) <= {_LOOPBACK, "localhost"}
     return {
         "hosts": keys["hosts"],
@@ -179,18 +190,20 @@ def slurm_cluster(keys: Record) -> SLURMCluster:
     options: Record = {
         name: keys[name] for name in ("cores", "memory", "queue", "account", "walltime", "python") if name in keys
     }
-    options |= {"processes": keys.get("processes", 1), "job_script_prologue": keys.get("setup", [])}
+    exports = [f"export {name}={value}" for name, value in _MEMORY_VARIABLES.items()]
+    options |= {"processes": keys.get("processes", 1), "job_script_prologue": exports + _as_list(keys.get("setup"))}
     if keys.get("gpus"):
         if keys["gpus"] != 1 or options["processes"] != 1:
             raise InputError("a SLURM job takes gpus: 1 and one process; ask for more jobs to use more GPUs")
         options |= {"job_extra_directives": ["--gres=gpu:1"], "worker_extra_args": ["--resources", "GPU=1"]}
     for name, value in keys.get("options", {}).items():
-        options[name] = options[name] + value if isinstance(options.get(name), list) else value
+        is_list = name in ("job_script_prologue", "job_extra_directives", "job_directives_skip", "worker_extra_args")
+        options[name] = options.get(name, []) + _as_list(value) if is_list else value
     return require("dask_jobqueue", "slurm").SLURMCluster(**options)
 
 
 def kubernetes_spec(keys: Record) -> Record:
-    """A pod has one worker, or one for each of its GPUs."""
+    """A pod has one worker, or one for each of its GPUs. The name is new: the operator would join one that exists."""
     threads = keys.get("threads", 1)
     memory = _bytes_of(keys.get("memory", "4Gi"))
     gpus = keys.get("gpus", 0)
@@ -200,13 +213,16 @@ def kubernetes_spec(keys: Record) -> Record:
         command += ["--resources", "GPU=1"]
     if gpus > 1:
         command += ["--nworkers", str(gpus), "--preload", _CLAIM_A_GPU]
-    variables = keys.get("env") or {}
+    given = keys.get("env") or {}
+    listed = [{"name": k, "value": str(v)} for k, v in given.items()] if isinstance(given, dict) else given
+    defaults = [{"name": name, "value": value} for name, value in _MEMORY_VARIABLES.items()]
+    variables = {variable["name"]: variable for variable in defaults + listed}
     spec = require("dask_kubernetes.operator", "kubernetes").make_cluster_spec(
-        name=keys.get("name", "dtl"),
+        name=f"{str(keys.get('name', 'dtl'))[:_LONGEST_PREFIX]}-{uuid.uuid4().hex[:8]}",
         image=keys["image"],
         n_workers=keys["workers"],
         resources={},
-        env={name: str(value) for name, value in variables.items()} if isinstance(variables, dict) else variables,
+        env=list(variables.values()),
         worker_command=command,
     )
     # Kubernetes has no "GB", so memory is given in bytes.

@@ -14,10 +14,13 @@ from dtl_dist.errors import InputError, TooLargeError, suggestion
 MOST_BYTES = 1 << 20
 MOST_DEPTH = 50
 MOST_VALUES = 100_000
+_TYPED = (":int", ":float", ":timestamp")
+# What YAML 1.1 would take for a number in base 60 or 8, or for a date: a time limit, an account, a sheet's name.
+_MEANT_AS_TEXT = re.compile(r"[-+]?[\d_]+:|[-+]?0[\d_]+$|\d{4}-\d\d?-\d")
 
 
 class _Loader(yaml.SafeLoader):
-    """Reads 1e-3 as a number, as YAML 1.2 does, and refuses a repeated key rather than lose one."""
+    """Reads 1e-3 as a number and 2:00:00 as text, as YAML 1.2 does, and refuses a repeated key rather than lose one."""
 
     def __init__(self, text: str | bytes) -> None:
         super().__init__(text)
@@ -44,6 +47,11 @@ class _Loader(yaml.SafeLoader):
         if self._extents[id(node)][0] > MOST_VALUES:
             raise TooLargeError(f"line {line}: there are more values than the limit of {MOST_VALUES:,}")
         return node
+
+    def construct_object(self, node: yaml.Node, deep: bool = False) -> object:
+        if isinstance(node, yaml.ScalarNode) and node.tag.endswith(_TYPED) and _MEANT_AS_TEXT.match(node.value):
+            return node.value
+        return super().construct_object(node, deep)
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Hashable, object]:
         keys = set()

@@ -311,3 +311,39 @@ def test_ssh_through_a_server_on_loopback(tmp_path, dtl_command):
         os.killpg(server.pid, 9)
         server.wait()
     assert np.array_equal(dtl.load(tmp_path / "model").predict(X), Y)
+
+
+def slurm_script(tmp_path, text):
+    (tmp_path / "a.yaml").write_text(f"type: slurm\njobs: 1\ncores: 1\nmemory: 2GB\n{text}")
+    keys = ClusterConfig.of(str(tmp_path / "a.yaml")).keys
+    with cluster.slurm_cluster(keys | {"options": keys.get("options", {}) | ON_LOOPBACK}) as jobs:
+        return jobs.job_script().splitlines()
+
+
+def test_a_slurm_file_means_what_it_says(tmp_path):
+    text = "walltime: 2:00:00\naccount: 0123\nsetup: module load python\noptions: {job_extra_directives: --exclusive}"
+    expected = {"#SBATCH -t 2:00:00", "#SBATCH -A 0123", "module load python", "#SBATCH --exclusive"}
+    assert expected <= set(slurm_script(tmp_path, text))
+
+
+def test_the_memory_settings_reach_remote_workers(tmp_path):
+    from dask.config import collect_env
+
+    exported = dict(line[7:].split("=") for line in slurm_script(tmp_path, "") if line.startswith("export "))
+    spec = cluster.kubernetes_spec({"image": "dtl", "workers": 1, "env": {"A": 1}})
+    in_pods = {each["name"]: each["value"] for each in spec["spec"]["worker"]["spec"]["containers"][0]["env"]}
+    for variables in (exported, in_pods):
+        assert collect_env(variables)["distributed"]["worker"]["memory"] == cluster.WORKER_MEMORY
+    assert in_pods["A"] == "1"
+
+
+def test_each_kubernetes_job_has_a_cluster_of_its_own():
+    from dask_kubernetes.operator.validation import validate_cluster_name
+
+    keys = ClusterConfig.of(str(CONFIGS / "kubernetes.yaml")).keys
+    names = {cluster.kubernetes_spec(keys | {"name": "a" * 53})["metadata"]["name"] for _ in range(2)}
+    assert len(names) == 2 and not any(map(validate_cluster_name, names))
+
+
+def test_the_kubernetes_file_names_this_version():
+    assert ClusterConfig.of(str(CONFIGS / "kubernetes.yaml")).keys["image"].endswith(f":{dtl.__version__}")
