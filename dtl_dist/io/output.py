@@ -33,7 +33,7 @@ def work_beside(output: Location) -> Iterator[tuple[FolderSpace, Claim]]:
     lease = Lease(folder / "lock", output)
     space = FolderSpace(folder / "space")
     try:
-        space.folder.remove()
+        space.folder.tidy()
         yield space, lease.claim
     finally:
         try:

@@ -68,7 +68,7 @@ def check_shared(runner: Runner, folder: Location, what: object) -> None:
         try:
             check_visible(runner, probe, what)
         finally:
-            probe.remove()
+            probe.tidy()
 
 
 def _gpu_memory(runner: Runner) -> list[int]:

@@ -1,8 +1,9 @@
 """One writer at a time, on local disks and in object storage alike.
 
 A writer creates the next numbered file in the lock folder, which only one can do, and keeps touching it.
-A lease is over when its process is gone or it has not been touched for a while. Whoever takes over removes the
-earlier file, so a writer that was only stalled finds that it has lost the lock.
+A lease is over when its process is gone or it has not been touched for a while. That while is measured by the
+storage's clock alone, as those of two hosts may differ. Whoever takes over removes the earlier file, so a writer that
+was only stalled finds that it has lost the lock.
 """
 
 from __future__ import annotations
@@ -20,10 +21,11 @@ from pathlib import Path
 import psutil
 
 from dtl_dist.errors import StoreError
-from dtl_dist.store.location import Location
+from dtl_dist.store.location import Location, RemovalDenied
 
 _TOUCH_SECONDS = 10
 _EXPIRY_SECONDS = 120
+_RELEASED = 0.0  # in place of the time of the last touch, where the file cannot be deleted
 
 
 class LostLockError(StoreError):
@@ -36,6 +38,18 @@ def _process_table() -> str:
         return Path("/proc/sys/kernel/random/boot_id").read_text().strip() + os.readlink("/proc/self/ns/pid")
     except OSError:
         return socket.gethostname()
+
+
+def _age(file: Location) -> float:
+    """The seconds since the file was written. A new file beside it tells the storage's time."""
+    clock = file.beside(lambda _: f"clock-{uuid.uuid4().hex}")
+    clock.write(b"")
+    try:
+        return clock.modified() - file.modified()
+    except FileNotFoundError:  # its holder has just finished
+        return float("inf")
+    finally:
+        clock.tidy()
 
 
 @dataclass(frozen=True)
@@ -61,9 +75,11 @@ class _Holder:
                 time.sleep(0.1)
         return None
 
-    def is_alive(self) -> bool:
+    def is_alive(self, file: Location) -> bool:
+        if self.touched == _RELEASED:
+            return False
         if self.process_table != _process_table() or self.host != socket.gethostname():
-            return time.time() - self.touched < _EXPIRY_SECONDS
+            return _age(file) < _EXPIRY_SECONDS
         try:
             process = psutil.Process(self.pid)
             return abs(process.create_time() - self.born) < 2 and process.status() != psutil.STATUS_ZOMBIE
@@ -96,8 +112,9 @@ class Claim:
 class Lease:
     def __init__(self, folder: Location, store: Location) -> None:
         numbers = [int(name) for name in folder.names() if name.isdigit()]
-        holder = _Holder.read(folder / str(max(numbers))) if numbers else None
-        if holder and holder.is_alive():
+        latest = folder / str(max(numbers, default=0))
+        holder = _Holder.read(latest) if numbers else None
+        if holder and holder.is_alive(latest):
             raise StoreError(
                 f"{store} is being written by process {holder.pid} on {holder.host}; if that has died, "
                 f"its lock expires within {_EXPIRY_SECONDS} s"
@@ -108,7 +125,7 @@ class Lease:
         except FileExistsError:
             raise StoreError(f"{store} is being written by another process") from None
         for number in numbers:
-            (folder / str(number)).remove()
+            (folder / str(number)).tidy()
         self._released = threading.Event()
         self._thread = threading.Thread(target=self._keep, daemon=True)
         self._thread.start()
@@ -137,4 +154,7 @@ class Lease:
         self._thread.join()
         holder = _Holder.read(self.claim.file)
         if holder is not None and holder.token == self.claim.token:
-            self.claim.file.remove()
+            try:
+                self.claim.file.remove()
+            except RemovalDenied:
+                self.claim.file.write(json.dumps(asdict(holder) | {"touched": _RELEASED}).encode())

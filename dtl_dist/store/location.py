@@ -10,6 +10,7 @@ import posixpath
 import re
 import shutil
 import uuid
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -21,6 +22,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dtl_dist.errors import InputError, require
+
+
+class RemovalDenied(PermissionError):
+    """An object store kept keys that it was asked to delete."""
 
 
 def is_url(path: str) -> bool:
@@ -114,6 +119,11 @@ class Location:
         fs, path = file_system(self.url)
         return int(fs.size(path))
 
+    def modified(self) -> float:
+        """When the file was last written, in seconds by the clock of the storage that holds it."""
+        fs, path = file_system(self.url)
+        return float(fs.modified(path).timestamp())
+
     def open(self, ahead: int = 1 << 14) -> IO[bytes]:
         """For reading. A remote file is fetched ``ahead`` bytes at a time or more; fsspec would take 50 MB."""
         if self.is_local:
@@ -160,7 +170,15 @@ class Location:
                 draft.unlink(missing_ok=True)
                 raise
 
+    def tidy(self) -> None:
+        """Remove work files. Where that is denied they do no harm, so it gives only a warning."""
+        try:
+            self.remove()
+        except RemovalDenied:
+            warnings.warn("the storage denies deletes, so work files are left in .dtl-work", RuntimeWarning, 1)
+
     def remove(self) -> None:
+        """Remove the file or the folder if it exists, or raise."""
         with suppress(FileNotFoundError):
             if not self.is_local:
                 self._remove_keys()
@@ -174,10 +192,15 @@ class Location:
         fs, path = file_system(self.url)
         keys = fs.find(path)
         plain = [key for key in keys if not glob.has_magic(key)]
-        if plain:
-            fs.rm(plain)
-        for key in filter(glob.has_magic, keys):
-            fs.rm_file(key)
+        with suppress(PermissionError):
+            if plain:
+                fs.rm(plain)
+            for key in filter(glob.has_magic, keys):
+                fs.rm_file(key)
+        # s3fs says nothing when a bulk delete is denied, in whole or in part.
+        left = sorted(key for key in set(keys) & set(fs.find(path)) if not key.endswith("/")) if keys else []
+        if left:
+            raise RemovalDenied(f"cannot delete {left[0]}: the storage denies it; allow deletes, or choose a new name")
 
     def copy_to(self, target: Location) -> None:
         """Copy a folder within one file system, by hard links where that works."""

@@ -101,6 +101,8 @@ class Transaction:
         self.lease = Lease(location / WORK / "lock", location)
         self.space = FolderSpace(location / WORK / "space")
         try:
+            if overwrite and self._existed:
+                self._require_deletes()
             if (location / _NEXT / "zarr.json").exists():
                 self._promote()
         except BaseException:
@@ -114,6 +116,12 @@ class Transaction:
 
     def __exit__(self, *_: object) -> None:
         self.lease.release()
+
+    def _require_deletes(self) -> None:
+        """Fail before the work, not after it, where the old store could not be taken away."""
+        probe = self.location / WORK / "probe"
+        probe.write(b"")
+        probe.remove()
 
     def start_afresh(self) -> None:
         self.space.folder.remove()
@@ -144,14 +152,14 @@ class Transaction:
                 (self.location / name).remove()
                 (staged / name).copy_to(self.location / name)
         (self.location / "zarr.json").write((staged / "zarr.json").read())
-        (staged / "zarr.json").remove()
-        staged.remove()
-        self.space.folder.remove()
+        (staged / "zarr.json").tidy()
+        staged.tidy()
+        self.space.folder.tidy()
 
     def discard_work(self) -> None:
-        self.space.folder.remove()
+        self.space.folder.tidy()
         self.lease.release()
-        (self.location / WORK).remove()
+        (self.location / WORK).tidy()
 
     def abandon(self) -> None:
         """Leave the place as it was found."""

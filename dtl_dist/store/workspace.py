@@ -145,4 +145,4 @@ class FolderSpace(Workspace):
         return (self.folder / key).is_file()
 
     def drop(self, folder: str) -> None:
-        (self.folder / folder).remove()
+        (self.folder / folder).tidy()

@@ -1,6 +1,7 @@
 """One writer at a time, also across outages, stalls and containers."""
 
 import json
+import os
 import time
 
 import pytest
@@ -21,7 +22,21 @@ def edit(file, **changes):
 
 
 def expire(lock):
-    edit(lock, host="elsewhere", touched=0)
+    edit(lock, host="elsewhere")
+    os.utime(lock, (time.time() - 130,) * 2)
+
+
+@pytest.mark.parametrize("ahead", [-130, 1000])
+def test_a_lock_is_judged_by_one_clock(ahead, tmp_path):
+    folder = Location.of(tmp_path)
+    first = lease.Lease(folder, folder)
+    edit(tmp_path / "1", host="elsewhere", touched=time.time() + ahead)
+    with pytest.raises(StoreError, match="being written"):
+        lease.Lease(folder, folder)
+    expire(tmp_path / "1")
+    lease.Lease(folder, folder).release()
+    first.release()
+    assert not list(tmp_path.iterdir())
 
 
 def test_the_heartbeat_outlives_an_outage(tmp_path, monkeypatch):
@@ -48,7 +63,7 @@ def test_a_container_with_the_same_host_name_is_not_taken_for_dead(tmp_path):
     edit(tmp_path / "1", pid=2**22 + 1, process_table="another container's")
     with pytest.raises(StoreError, match="being written"):
         lease.Lease(folder, folder)
-    edit(tmp_path / "1", touched=0)
+    expire(tmp_path / "1")
     lease.Lease(folder, folder).release()
     with pytest.raises(StoreError, match="took over"):
         first.claim.confirm()

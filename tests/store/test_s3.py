@@ -1,6 +1,8 @@
+import json
 import os
 import subprocess
 import sys
+import time
 
 import numpy as np
 import pandas as pd
@@ -157,3 +159,24 @@ def test_one_pass_fetches_a_file_about_once(name, s3, tmp_path, monkeypatch):
     ratio = sum(fetched) / (tmp_path / name).stat().st_size
     print(name, ratio)
     assert 0.9 < ratio < 1.3
+
+
+def test_denied_deletes(s3, tmp_path, dtl_command):
+    """A new name needs no deletes. Replacing does, and old chunks must not show through the new grid."""
+    s3.mkdir("kept")
+    deny = {"Effect": "Deny", "Principal": "*", "Action": "s3:DeleteObject", "Resource": "arn:aws:s3:::kept/*"}
+    allow = {"Effect": "Allow", "Principal": "*", "Action": "s3:*", "Resource": "arn:aws:s3:::kept/*"}
+    s3.call_s3("put_bucket_policy", Bucket="kept", Policy=json.dumps({"Statement": [allow, deny]}))
+    with pytest.warns(RuntimeWarning, match="denies deletes"):
+        dtl.DTLRegressor(lam=0, store="s3://kept/model").fit(X, Y)
+    assert "denies deletes" in dtl_command("grid", "s3://kept/model", "s3://kept/grid", "--spacing", 0.1).err
+    before = s3.cat(s3.find("kept/grid/prediction"))
+    message = dtl_command("grid", "s3://kept/model", "s3://kept/grid", "--spacing", 0.5, "--overwrite", status=1).err
+    assert "cannot delete" in message and s3.cat(s3.find("kept/grid/prediction")) == before
+
+
+def test_a_lock_is_judged_by_the_buckets_clock(s3):
+    holder = {"host": "elsewhere", "pid": 1, "born": 0, "touched": time.time() - 130}
+    s3.pipe_file("bucket/behind/.dtl-work/lock/1", json.dumps(holder).encode())
+    with pytest.raises(StoreError, match="being written"):
+        dtl.triangulate(X, store="s3://bucket/behind", overwrite=True)
