@@ -28,6 +28,7 @@ from dtl_dist.io.arrays import (
     is_lazy,
     with_seconds,
 )
+from dtl_dist.io.geo.axes import count_unplaced, warn_of_unplaced
 from dtl_dist.jit.compiled import Array
 from dtl_dist.learn.angles import mean_angles
 from dtl_dist.mesh import Mesh, PathLike
@@ -240,11 +241,13 @@ class _Learner(BaseEstimator):
                 f"X has {queries.shape[1]} features, but {type(self).__name__} is expecting "
                 f"{self.n_features_in_} features as input"
             )
-        if model.header.input_crs is not None:
-            way = model.from_input_crs()
-            queries = (
-                way(queries) if isinstance(queries, np.ndarray) else queries.astype(float).map_blocks(way, dtype=float)
-            )
+        if (way := model.from_input_crs) is not None:
+            if isinstance(queries, np.ndarray):
+                given = queries
+                queries = way(given)
+                warn_of_unplaced(count_unplaced(given, queries), "queries")
+            else:
+                queries = queries.astype(float).map_blocks(way, dtype=float)
         max_edge = None if isinstance(quantity, Containment) else settings.max_edge
         sampler = Sampler(model, quantity, settings.outside, max_edge)
         if not isinstance(queries, np.ndarray):
@@ -342,8 +345,8 @@ class _Learner(BaseEstimator):
         std : bool
             Add the variable ``std``: see ``predict``.
         clip : path or Shapely geometry, optional
-            Polygons, outside which the grid is blank: GeoJSON, a GeoPackage or a shapefile in any coordinate system,
-            or a geometry in the grid's.
+            Polygons, outside which the grid is blank: GeoJSON, a GeoPackage, a shapefile or GeoParquet in any
+            coordinate system, or a geometry in the grid's.
         like : path, optional
             A raster whose grid and coordinate system to take, in place of ``spacing`` and ``bounds``.
 
@@ -365,7 +368,7 @@ class _Learner(BaseEstimator):
         quantity = ValuesAndErrors(self._model, self._values()) if std else self._values()
         sampler = Sampler(self._model, quantity, settings.outside, settings.max_edge)
         grid = Grid.of(self._model, spacing, bounds, None if like is None else Location.of(like).url)
-        return lazy_grid(Gridder(sampler, grid), chunks_of(grid, clip))
+        return lazy_grid(Gridder(sampler, grid), chunks_of(grid, self._model, clip))
 
     def __sklearn_clone__(self) -> Self:
         """A client is a connection: clones share it."""

@@ -20,6 +20,7 @@ class Option:
     help: str
     sign: Literal["positive", "non-negative", "non-zero"] | None = None  # such numbers are finite too
     auto: bool = False  # whether "auto" may stand in for the value
+    or_text: bool = False  # whether any text may
     many: bool = False
     path: bool = False
     suffixes: tuple[str, ...] = ()
@@ -56,7 +57,7 @@ class Option:
         return value
 
     def _check_one(self, name: str, value: object) -> object:
-        if self.auto and isinstance(value, str) and value == "auto":
+        if isinstance(value, str) and ((self.auto and value == "auto") or (self.or_text and value.strip())):
             return value
         if isinstance(self.kind, tuple):
             if not isinstance(value, str) or value not in self.kind:

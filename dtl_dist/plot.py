@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dtl_dist.errors import InputError, require
-from dtl_dist.io.output import draft_of, refuse_existing, suffix_of
+from dtl_dist.io.writing.output import draft_of, refuse_existing, suffix_of
 from dtl_dist.jit.compiled import Array
 from dtl_dist.learn.angles import mean_angles
 from dtl_dist.model.tiled import TiledModel

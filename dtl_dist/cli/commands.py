@@ -11,9 +11,11 @@ from typing import TYPE_CHECKING
 from dtl_dist.build import NOT_CONVERGED, build
 from dtl_dist.cli.options import Options
 from dtl_dist.errors import DataWarning, InputError, StoreError
-from dtl_dist.io.files import Fitted, query_source, training_source
-from dtl_dist.io.output import suffix_of
+from dtl_dist.io.files import training_source
+from dtl_dist.io.geo.axes import warn_of_unplaced
+from dtl_dist.io.queries import Fitted, query_source
 from dtl_dist.io.table import ReadOptions
+from dtl_dist.io.writing.output import suffix_of
 from dtl_dist.meshing.check import check_store
 from dtl_dist.meshing.prepare import Prepared, prepare
 from dtl_dist.model.header import Header
@@ -46,16 +48,22 @@ def prepare_files(options: Options, client: Client | None) -> Prepared:
     settings = Settings.of(options if targets else options | {"lam": 0})
     refuse_unless_writable(store, settings.overwrite, settings.resume)
     mesh = StoredTiles(Location.of(options["mesh"])) if "mesh" in options else None
-    if mesh is not None and not options.keys() & {"rescale", "anisotropy"}:
-        theirs = Settings.of(mesh.header["parameters"])
-        settings = replace(settings, rescale=theirs.rescale, anisotropy=theirs.anisotropy)
-    features = options.get("features") or (mesh.header["features"] if mesh else None)
+    features = options.get("features")
     reading = read_options(options)
-    if mesh is not None and mesh.header.get("input_crs") and reading.to_crs is None:
-        reading = replace(reading, to_crs=mesh.header["crs"])
-    mapper = partial(Runner(current_client(client), settings.n_jobs).map, "find the centre")
+    operations = []
+    if mesh is not None:
+        header = Header.of(mesh.header)
+        features = features or header.features
+        if not options.keys() & {"rescale", "anisotropy"}:
+            settings = replace(settings, rescale=header.settings.rescale, anisotropy=header.settings.anisotropy)
+        if header.input_crs is not None and reading.to_crs is None:
+            reading = replace(reading, to_crs=header.crs)
+            operations = header.operations
+    mapper = partial(Runner(current_client(client), settings.n_jobs).map, "find the area")
     weight = options.get("weight")
-    source = training_source(options["input"], reading, features, targets, weight, settings.classify, mapper)
+    source = training_source(
+        options["input"], reading, features, targets, weight, settings.classify, mapper, operations
+    )
     return prepare(source, settings, store, client, mesh)
 
 
@@ -91,12 +99,11 @@ def predict(options: Options, client: Client | None) -> None:
     fitted = Fitted(
         features=model.header.features,
         named=model.header.named,
-        crs=model.header.crs,
-        axes=model.header.axes,
-        middle=model.box.mean(axis=0),
+        box=model.box,
+        meanings={name: model.header.meaning(name) for name in model.header.features + model.header.fit.targets},
+        frame=model.frame,
         crs_is_nominal=model.header.crs_is_nominal,
-        input_crs=model.header.input_crs,
-        units=model.header.units,
+        clocks_in_hours=model.header.attributes is None,
     )
     output = Location.of(options["output"])
     residual = options.get("residual")
@@ -127,18 +134,29 @@ def _report_outside(outside: int, cells: int, policy: str) -> None:
 
 
 def grid(options: Options, client: Client | None) -> None:
+    from dtl_dist.prediction.filling import Original
     from dtl_dist.prediction.grid import Grid
-    from dtl_dist.prediction.gridding import Gridder, chunks_of, grid_to
+    from dtl_dist.prediction.gridding import MISSED, Gridder, chunks_of, grid_to
 
     runner, sampler = open_model(options, client)
-    like = Location.of(options["like"]).url if "like" in options else None
+    if options.keys() >= {"like", "fill"}:
+        raise InputError("--fill gives the whole grid, so it excludes --like")
+    like = next((Location.of(options[name]).url for name in ("like", "fill") if name in options), None)
     cells = Grid.of(sampler.model, options.get("spacing"), options.get("bounds"), like)
     output = Location.of(options["output"])
     if output == Location.of(options["model"]):
         raise InputError(f"the output {output} is the model itself; choose another name")
-    gridder = Gridder(sampler, cells, options.get("dtype", "float64"))
-    coverage = grid_to(runner, gridder, chunks_of(cells, options.get("clip")), output, options.get("overwrite", False))
+    original = None
+    if "fill" in options:
+        original = Original.of(str(like), sampler.model.header)
+        preflight.check_inputs(runner, [original.path])
+    gridder = Gridder(sampler, cells, options.get("dtype", original.dtype if original else "float64"), original)
+    chunks = chunks_of(cells, sampler.model, options.get("clip"), options.get("clip_layer"))
+    coverage = grid_to(runner, gridder, chunks, output, options.get("overwrite", False))
     logger.info("wrote %s: %s cells", output, " x ".join(f"{count:,}" for count in cells.counts))
+    if not coverage.cells and original is None and any(chunk.clip for chunk in chunks):
+        warnings.warn(MISSED, DataWarning, stacklevel=2)
+    warn_of_unplaced(coverage.unplaced, "cells")
     if coverage.outside:
         _report_outside(coverage.outside, coverage.cells, sampler.outside)
 
@@ -209,7 +227,11 @@ def info(options: Options, _client: Client | None) -> None:
             facts[key] = CRS(facts[key]).name
     facts["units"] = ", ".join(f"{name} in {unit}" for name, unit in facts.get("units", {}).items()) or None
     facts["parameters"] = ", ".join(f"{k}={v}" for k, v in facts["parameters"].items() if v is not None)
-    fit = TiledModel.open(Location.of(options["model"])).header.fit
+    header = TiledModel.open(Location.of(options["model"])).header
+    facts["operations"] = "; ".join(map(str, header.operations)) or None
+    stated = [f"{name}: {k} {v}" for name, each in (header.attributes or {}).items() for k, v in each.items()]
+    facts["attributes"] = ", ".join(stated) or None
+    fit = header.fit
     facts |= {"held_out": fit.held_out, "curving": fit.curving, "error_bars": "yes" if fit.error_bars else None}
     for key, value in facts.items():
         if value is not None and key not in ("history", "validation_curve", "tilt", "id"):

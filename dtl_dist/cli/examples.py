@@ -12,9 +12,9 @@ import pyarrow as pa
 from dtl_dist.cli.options import Options
 from dtl_dist.errors import InputError, require
 from dtl_dist.io.files import training_source
-from dtl_dist.io.output import draft_of, refuse_existing
-from dtl_dist.io.results import write_parquet
 from dtl_dist.io.table import ReadOptions
+from dtl_dist.io.writing.output import draft_of, refuse_existing
+from dtl_dist.io.writing.results import write_parquet
 from dtl_dist.jit.compiled import Array
 from dtl_dist.store.location import Location
 

@@ -44,7 +44,7 @@ def _add_flag(parser: argparse.ArgumentParser, name: str, option: Option, requir
         )
         return
     shown = "|".join(option.kind) if isinstance(option.kind, tuple) else None
-    parser.add_argument(flag, metavar=shown, required=required, help=option.help)
+    parser.add_argument(flag, metavar=shown, required=required, help=option.help.replace("%", "%%"))
 
 
 def _joined_bounds(arguments: Sequence[str]) -> list[str]:

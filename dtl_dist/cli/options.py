@@ -61,7 +61,10 @@ _READING = {
     "decimal": Option(str, "the decimal mark of a text file"),
     "encoding": Option(str, "the code page of a text file, such as cp1252"),
     "header": Option(bool, "whether a text file has a row of names"),
-    "nodata": Option(float, "values that stand for missing data, such as -9999,1.70141e38", many=True),
+    "nodata": Option(float, "numbers or words that stand for missing data, such as -9999,ND", or_text=True, many=True),
+    "layer": Option(str, "the layer to read, of a GeoPackage or a zip of shapefiles"),
+    "sheet": Option(str, "the sheet to read, of a workbook"),
+    "date_format": Option(str, "how dates are written, as for strptime, such as %d/%m/%Y"),
     "crs": Option(str, "the input's coordinate system, such as EPSG:32633, in place of what its files say"),
 }
 _BUILDING = _READING | {
@@ -94,7 +97,9 @@ _GRID = {
     "spacing": Option(float, "the cell size, or one for each feature", "positive", many=True),
     "like": _path("a raster whose grid and coordinate system to take, in place of spacing and bounds"),
     "clip": _path("polygons, outside which the grid is blank"),
-    "dtype": Option(("float32", "float64"), "of the values (default: float64)"),
+    "dtype": Option(("float32", "float64"), "of the values (default: float64, or with --fill the raster's float32)"),
+    "clip_layer": Option(str, "the layer of those polygons"),
+    "fill": _path("as --like, and that raster's valid cells are kept bit for bit"),
 }
 _COMPARE = {
     "models": _path("the models to score", many=True),

@@ -101,7 +101,7 @@ def _step(stage: str, section: Options, where: str, defaults: Options, folder: P
     yaml_files.check_keys(section, where, known)
     given = {key: value for key, value in (defaults | section).items() if key in known and value is not None}
     yaml_files.check_keys(given, where, known, COMMANDS[stage].required)
-    if stage == "grid" and "like" not in given:
+    if stage == "grid" and not given.keys() & {"like", "fill"}:
         yaml_files.check_keys(given, where, known, ("spacing",))
     try:
         options = {key: known[key].parse(key, value) for key, value in given.items()}

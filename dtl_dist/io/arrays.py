@@ -9,6 +9,7 @@ import numpy as np
 
 from dtl_dist.errors import InputError
 from dtl_dist.io.geo.axes import axes_by_name
+from dtl_dist.io.meanings import DATES
 from dtl_dist.io.source import Batch, Source
 from dtl_dist.jit.compiled import Array, for_kernel
 
@@ -19,7 +20,6 @@ if TYPE_CHECKING:
 Data: TypeAlias = Any
 MaybeLazy: TypeAlias = "Array | da.Array"
 PART_ROWS = 1 << 20
-DATE_UNIT = "seconds since 1970-01-01"
 
 
 def column_names(data: object) -> list[str] | None:
@@ -150,7 +150,7 @@ def array_source(X: Data, y: Data = None, weight: Data = None, labels: bool = Fa
         vector=y is None or y.ndim == 1 or labels,
         in_memory=not lazy,
         axes=axes_by_name(features or []),
-        units=dict.fromkeys(dates, DATE_UNIT),
+        meanings=dict.fromkeys(dates, DATES),
     )
     if not lazy:
         rows = PART_ROWS // 4

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,8 +11,10 @@ import pyarrow as pa
 from dtl_dist.errors import InputError
 from dtl_dist.io.findings import is_nodata
 from dtl_dist.io.formats.detect import blaming
+from dtl_dist.io.geo.axes import count_unplaced
+from dtl_dist.io.meanings import Period
 from dtl_dist.io.source import Batch, Tally
-from dtl_dist.io.table import Chunk, Table
+from dtl_dist.io.table import Chunk, ReadOptions, Table
 from dtl_dist.jit.compiled import Array
 
 
@@ -27,6 +29,14 @@ def _label_array(labels: pa.Array) -> tuple[Array, Array]:
     return present, values.astype(str) if values.dtype == object else values
 
 
+def _readings(chunk: Chunk, column: int, options: ReadOptions) -> tuple[Array, Array]:
+    """A column's numbers, with NaN for a --nodata mark; and which cells hold such a mark."""
+    is_marked = chunk.blank(column, options.nodata_words)
+    values = chunk.numbers(column)
+    is_marked |= is_nodata(values, options.nodata_numbers)
+    return np.where(is_marked, np.nan, values) if is_marked.any() else values, is_marked
+
+
 @dataclass(frozen=True)
 class TrainingPart:
     table: Table
@@ -35,7 +45,7 @@ class TrainingPart:
     targets: list[int]
     weight: list[int]  # one column or none
     labels: bool
-    nodata: Sequence[float]
+    options: ReadOptions
     reproject: Callable[[Array], Array] | None = None
 
     def __iter__(self) -> Iterator[Batch]:
@@ -52,30 +62,32 @@ class TrainingPart:
             raise InputError(f"{chunk.place(row, column)}: {values[row]} is {fault}")
 
     def _batch(self, chunk: Chunk) -> Batch:
-        numbers = {i: chunk.numbers(i) for i in self.features + self.weight + ([] if self.labels else self.targets)}
+        numbers = {}
+        marks = {}
+        for i in dict.fromkeys(self.features + self.weight + ([] if self.labels else self.targets)):
+            numbers[i], marks[i] = _readings(chunk, i, self.options)
         empty = np.zeros(len(chunk), bool)
         marked = np.zeros(len(chunk), bool)
         has_several = len(self.targets) > 1
         for i, values in numbers.items():
             if not (has_several and i in self.targets):
                 empty |= np.isnan(values)
-                marked |= is_nodata(values, self.nodata)
+                marked |= marks[i]
         partial = np.zeros(len(chunk), bool)
         if has_several:  # a row counts while any of its targets has a reading
-            is_marked = [is_nodata(numbers[i], self.nodata) for i in self.targets]
-            numbers |= {i: np.where(mask, np.nan, numbers[i]) for i, mask in zip(self.targets, is_marked, strict=True)}
             gaps = np.isnan([numbers[i] for i in self.targets])
             empty |= gaps.all(axis=0)
-            marked |= gaps.all(axis=0) & np.any(is_marked, axis=0)
+            marked |= gaps.all(axis=0) & np.any([marks[i] for i in self.targets], axis=0)
             partial |= gaps.any(axis=0)
         for i, values in numbers.items():
             self._refuse_impossible(chunk, i, values, marked)
         y = None
         if self.labels:
+            marked |= chunk.blank(self.targets[0], self.options.nodata_words)
             present, y = _label_array(chunk.labels(self.targets[0]))
             empty |= ~present
             if y.dtype.kind in "iuf":
-                marked[present] |= is_nodata(y.astype(float), self.nodata)
+                marked[present] |= is_nodata(y.astype(float), self.options.nodata_numbers)
             y = y[~(empty | marked)[present]]
         full = ~(empty | marked)
         rows = slice(None) if full.all() else full
@@ -110,9 +122,10 @@ class QueryPart:
     piece: object
     features: list[int]
     kept: list[int]
-    nodata: Sequence[float]
+    options: ReadOptions
     reproject: Callable[[Array], Array] | None
     observed: list[int]  # the column that residuals are taken from, or none
+    periods: dict[int, Period]  # of the features that are dates on one side only
 
     def __iter__(self) -> Iterator[Batch]:
         with blaming(self.table.path):
@@ -120,15 +133,19 @@ class QueryPart:
                 yield self._batch(chunk)
 
     def _batch(self, chunk: Chunk) -> Batch:
-        queries = np.column_stack([chunk.numbers(i) for i in self.features])
-        for values in queries.T if self.nodata else ():
-            values[is_nodata(values, self.nodata)] = np.nan
-        if self.reproject is not None:
-            queries = self.reproject(queries)
-        y = np.column_stack([chunk.numbers(i) for i in self.observed]) if self.observed else None
-        if y is not None:
-            y[is_nodata(y[:, 0], self.nodata)] = np.nan
-        if not self.kept:
-            return Batch(queries, y)
-        table = pa.table([chunk.kept(i) for i in self.kept], [self.table.names[i] for i in self.kept])
-        return Batch(queries, y, table=table.replace_schema_metadata({"text": "yes"}) if self.table.is_text else table)
+        table = None
+        if self.kept:  # first, as marks are blanked in the chunk
+            table = pa.table([chunk.kept(i) for i in self.kept], [self.table.names[i] for i in self.kept])
+            table = table.replace_schema_metadata({"text": "yes"}) if self.table.is_text else table
+        numbers = {i: _readings(chunk, i, self.options)[0] for i in dict.fromkeys(self.features + self.observed)}
+        for column, period in self.periods.items():
+            misfits = np.flatnonzero(period.misfits(numbers[column]))
+            if len(misfits):
+                row = int(misfits[0])
+                raise InputError(f"{chunk.place(row, column)}: {period.complaint(numbers[column][row])}")
+        given = np.column_stack([numbers[i] for i in self.features])
+        y = np.column_stack([numbers[i] for i in self.observed]) if self.observed else None
+        if self.reproject is None:
+            return Batch(given, y, table=table)
+        queries = self.reproject(given)
+        return Batch(queries, y, tally=Tally(unplaced=count_unplaced(given, queries)), table=table)

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from dtl_dist.io.geo.axes import are_degrees
 from dtl_dist.io.source import Batch, Source, Tally
 from dtl_dist.jit.compiled import Array
 
@@ -135,7 +136,7 @@ class Findings:
             return []
         east = self.columns[source.axes.east]
         north = self.columns[source.axes.north]
-        if max(-east.low, east.high) > 720 or max(-north.low, north.high) > 100:  # a right angle is 100 grads
+        if not are_degrees(np.array([[east.low, north.low], [east.high, north.high]])):
             names = source.features[source.axes.east], source.features[source.axes.north]
             message = (
                 f"the coordinate system is in degrees, but {names[0]!r} and {names[1]!r} are not a longitude and a "

@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from dtl_dist.io.geo.axes import Georeference
 from dtl_dist.io.paths import InputFile
-from dtl_dist.io.table import Chunk, Geometries, Table
+from dtl_dist.io.table import Chunk, Geometries, Table, is_text
 from dtl_dist.jit.compiled import Array
 
 _NULL = "__HIVE_DEFAULT_PARTITION__"
@@ -34,6 +34,12 @@ class _PartitionChunk(Chunk):
     def place(self, row: int, column: int) -> str:
         return self._holder(column).place(row, column)
 
+    def blank(self, column: int, words: list[str]) -> Array:
+        return self._holder(column).blank(column, words)
+
+    def text(self, column: int) -> pa.Array:
+        return self._holder(column).text(column)
+
     def numbers(self, column: int) -> Array:
         return self._holder(column).numbers(column)
 
@@ -50,6 +56,7 @@ class PartitionTable(Table):
     def __init__(self, inner: Table, constants: dict[str, pa.Scalar]) -> None:
         super().__init__(inner.path, inner.names + list(constants), inner.named, inner.is_text, inner.keeps_numbers)
         self._inner = inner
+        self.time_formats = inner.time_formats  # its chunks look them up there
         self._constants = dict(enumerate(constants.values(), len(inner.names)))
 
     def _own(self, columns: list[int]) -> list[int]:
@@ -61,7 +68,7 @@ class PartitionTable(Table):
     def read(self, piece: Any, columns: list[int]) -> Iterator[Chunk]:
         for chunk in self._inner.read(piece, self._own(columns) or [0]):
             constants = {i: pa.repeat(value, len(chunk)) for i, value in self._constants.items() if i in columns}
-            yield _PartitionChunk(constants, self, chunk.first_row, chunk.withheld, chunk.noise, chunk)
+            yield _PartitionChunk(constants, self, chunk.first_row, chunk.withheld, chunk.noise, inner=chunk)
 
     def others(self, columns: list[int]) -> list[int]:
         return self._inner.others(self._own(columns) or [0]) + list(self._constants)
@@ -81,8 +88,19 @@ class PartitionTable(Table):
     def unit(self, column: int) -> str | None:
         return None if column in self._constants else self._inner.unit(column)
 
-    def geometries(self) -> Geometries | None:
-        return self._inner.geometries()
+    def attributes(self, column: int) -> dict[str, str]:
+        return {} if column in self._constants else self._inner.attributes(column)
+
+    def may_hold_times(self, column: int, as_numbers: bool) -> bool:
+        if column in self._constants:
+            return as_numbers != is_text(self._constants[column].type)
+        return self._inner.may_hold_times(column, as_numbers)
+
+    def holds_clock_times(self, column: int) -> bool:
+        return self._inner.holds_clock_times(column)
+
+    def geometries(self, features: list[int], crs: str | None) -> Geometries | None:
+        return self._inner.geometries(self._own(features), crs)
 
     def nominal_crs(self) -> str | None:
         return self._inner.nominal_crs()

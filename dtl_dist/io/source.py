@@ -6,7 +6,8 @@ from collections.abc import Iterable, Iterator
 from dataclasses import astuple, dataclass, field, replace
 from typing import TYPE_CHECKING
 
-from dtl_dist.io.geo.axes import MapAxes
+from dtl_dist.io.geo.axes import MapAxes, Operation
+from dtl_dist.io.meanings import Meaning
 from dtl_dist.jit.compiled import Array
 
 if TYPE_CHECKING:
@@ -27,6 +28,7 @@ class Tally:
     noise: int = 0  # kept
     weightless: int = 0
     partial: int = 0  # kept, with a gap in some of their targets
+    unplaced: int = 0  # queries that are kept, though they cannot be reprojected
 
     def __add__(self, other: Tally) -> Tally:
         return Tally(*(mine + theirs for mine, theirs in zip(astuple(self), astuple(other), strict=True)))
@@ -88,8 +90,9 @@ class Source:
     files: list[str] = field(default_factory=list)
     crs: str | None = None
     input_crs: str | None = None  # from which the parts reproject their rows
+    operations: list[Operation] = field(default_factory=list)  # by which they do that
     axes: MapAxes | None = None
-    units: dict[str, str] = field(default_factory=dict)
+    meanings: dict[str, Meaning] = field(default_factory=dict)  # of features and targets, or of what queries keep
     geometries: Geometries | None = None  # among the columns that queries keep
     drops_weightless: bool = False  # with no penalty, nothing could give their sites a value
 

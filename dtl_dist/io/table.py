@@ -7,14 +7,16 @@ import unicodedata
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from dtl_dist.errors import InputError, suggestion
 from dtl_dist.io import times
 from dtl_dist.io.geo.axes import Direction, Georeference, direction_of, map_axes
+from dtl_dist.io.meanings import DATES, Meaning
 from dtl_dist.jit.compiled import Array
 
 CHUNK_ROWS = 1 << 20
@@ -34,12 +36,24 @@ class ReadOptions:
     encoding: str | None = None
     header: bool | None = None
     classes: Sequence[int] | None = None
-    nodata: Sequence[float] = ()
+    nodata: Sequence[float | str] = ()
     crs: str | None = None
     to_crs: str | None = None
     returns: str | None = None
+    layer: str | None = None
+    sheet: str | None = None
+    date_format: str | None = None
     wanted: tuple[str, ...] = ()  # the columns that will be asked for, which help to find a header
     fitting: bool = True  # False for queries, which keep every row
+    clocks_in_hours: bool = False  # for a model of release 0.2 or before, which read 12:30:00 as an angle
+
+    @property
+    def nodata_numbers(self) -> list[float]:
+        return [mark for mark in self.nodata if not isinstance(mark, str)]
+
+    @property
+    def nodata_words(self) -> list[str]:
+        return [mark.strip().lower() for mark in self.nodata if isinstance(mark, str)]
 
 
 @dataclass(frozen=True)
@@ -52,6 +66,11 @@ class Geometries:
 
 def fold(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def is_text(kind: pa.DataType) -> bool:
+    """Tell whether an Arrow type holds strings."""
+    return bool(pa.types.is_string(kind) or pa.types.is_large_string(kind))
 
 
 def row_pieces(rows: int, step: int | None = None) -> list[tuple[int, int]]:
@@ -77,15 +96,44 @@ class Chunk:
     first_row: int = 0
     withheld: int = 0  # lidar points that were left out for that flag
     noise: int = 0  # lidar points of the noise classes that were kept
+    owners: Array | None = None  # where rows are the vertices of geometries, the file's row of each from ``first_row``
 
     def __len__(self) -> int:
         return len(next(iter(self.columns.values())))
 
     def place(self, row: int, column: int) -> str:
-        return f"{self.table.path}, row {self.first_row + row}, column {self.table.names[column]!r}"
+        """Name a cell for a message."""
+        row = self.first_row + (row if self.owners is None else int(self.owners[row]))
+        return f"{self.table.path}, row {row}, column {self.table.names[column]!r}"
+
+    def blank(self, column: int, words: list[str]) -> Array:
+        """Empty the cells that hold one of these words, in any case, and tell which those were."""
+        cells = self.columns[column]
+        if not words or not is_text(cells.type):
+            return np.zeros(len(cells), bool)
+        is_word = pc.is_in(pc.utf8_lower(pc.utf8_trim_whitespace(cells)), pa.array(words, cells.type))
+        self.columns[column] = pc.if_else(is_word, None, cells)
+        return is_word.to_numpy(zero_copy_only=False)
+
+    def text(self, column: int) -> pa.Array:
+        """The cells as trimmed text, with null for an empty one."""
+        cells = pc.utf8_trim_whitespace(self.columns[column].cast(pa.string()))
+        return pc.if_else(pc.equal(cells, ""), None, cells)
 
     def numbers(self, column: int) -> Array:
         """Float64, with NaN for an empty cell."""
+        written = self.table.time_formats.get(column)
+        if written is None:
+            return self._numbers(column)
+        cells = self.text(column)
+        seconds = written.seconds(cells)
+        unread = np.flatnonzero(np.isnan(seconds) & cells.is_valid().to_numpy(zero_copy_only=False))
+        if len(unread):
+            row = int(unread[0])
+            raise InputError(f"{self.place(row, column)}: {written.complaint(cells[row].as_py())}")
+        return seconds
+
+    def _numbers(self, column: int) -> Array:
         values = self.columns[column]
         if times.is_time(values.type):
             return times.seconds(values)
@@ -94,9 +142,6 @@ class Chunk:
         except pa.ArrowNotImplementedError:
             raise InputError(f"{self.place(0, column)}: values of type {values.type} are not numbers") from None
         except pa.ArrowInvalid:
-            dates = times.parse_dates(values)
-            if dates is not None:
-                return times.seconds(dates)
             row = first_failure(values)
             raise InputError(
                 f"{self.place(row, column)}: {values[row].as_py()!r} is not a number that float64 holds"
@@ -133,6 +178,8 @@ class Table(ABC):
     is_text: bool = False  # whether kept cells are text whose type is still to be found
     # Whether a model that was fitted on columns by number knows them by number, though the file has names.
     keeps_numbers: bool = False
+    time_formats: dict[int, times.TimeFormat] = field(default_factory=dict)  # of columns of text: see ``dating``
+    choice: ClassVar[str | None] = None  # "layer" or "sheet", if the format has such
 
     @abstractmethod
     def pieces(self, columns: list[int]) -> list[Any]:
@@ -165,7 +212,26 @@ class Table(ABC):
         stated = _UNIT.search(self.names[column])
         return stated[1] or stated[2] if stated else None
 
-    def geometries(self) -> Geometries | None:
+    def attributes(self, column: int) -> dict[str, str]:
+        """What else the numbers' meaning depends on: see ``Meaning``."""
+        return {}
+
+    def meaning(self, column: int) -> Meaning:
+        """All that the file says about the numbers of a column."""
+        unit = self.time_formats[column].unit if column in self.time_formats else self.unit(column)
+        attributes = self.attributes(column)
+        return DATES if unit == DATES.unit and not attributes else Meaning(unit, attributes)
+
+    def may_hold_times(self, column: int, as_numbers: bool) -> bool:
+        """Tell whether a column is text that may be times; or with ``as_numbers``, whether it is such as 20240301."""
+        return False
+
+    def holds_clock_times(self, column: int) -> bool:
+        """Tell whether the file itself says that a column of text is times of day."""
+        return False
+
+    def geometries(self, features: list[int], crs: str | None) -> Geometries | None:
+        """The columns of geometry that output keeps for these features. ``crs`` is the user's, for the features."""
         return None
 
     def nominal_crs(self) -> str | None:
@@ -188,6 +254,32 @@ class Table(ABC):
         hint = ". Its header is not UTF-8: pass --encoding" if self.odd_header else ""
         raise InputError(f"{self.path} has no column {wanted!r}; {suggestion(wanted, self.names)}{hint}")
 
+    def find_all(self, names: Sequence[str]) -> list[int]:
+        """Find several columns. A flag splits its list at commas, so pieces that make up a whole name are joined."""
+        known = set(map(fold, self.names))
+        columns = []
+        start = 0
+        while start < len(names):
+            stops = range(len(names), start + 1, -1)
+            stop = next((stop for stop in stops if fold(",".join(names[start:stop])) in known), start + 1)
+            columns.append(self.find(",".join(names[start:stop])))
+            start = stop
+        return columns
+
     @property
     def odd_header(self) -> bool:
         return False
+
+
+class TypedTable(Table):
+    """A table whose file gives its columns' types."""
+
+    types: dict[int, pa.DataType]
+
+    def unit(self, column: int) -> str | None:
+        return (times.unit_of_type(self.types[column]) if column in self.types else None) or super().unit(column)
+
+    def may_hold_times(self, column: int, as_numbers: bool) -> bool:
+        kind = self.types.get(column, pa.null())
+        kind = kind.value_type if pa.types.is_dictionary(kind) else kind
+        return bool(pa.types.is_integer(kind)) if as_numbers else is_text(kind)

@@ -11,7 +11,8 @@ import numpy as np
 from dtl_dist.curved.bend import Curving
 from dtl_dist.curved.errors import ErrorBars
 from dtl_dist.errors import DamagedStoreError
-from dtl_dist.io.geo.axes import MapAxes, axes_by_name
+from dtl_dist.io.geo.axes import MapAxes, Operation, axes_by_name
+from dtl_dist.io.meanings import Meaning
 from dtl_dist.jit.compiled import Array
 from dtl_dist.settings import Settings
 from dtl_dist.store.transaction import Record
@@ -116,7 +117,9 @@ class Header:
     crs: str | None = None
     map_axes: tuple[int, int] | None = None  # the features that run east and north
     input_crs: str | None = None  # of the rows and so of queries, if they were reprojected to ``crs``
+    operations: list[Operation] = field(default_factory=list)  # which did that; before format 3, none was stored
     units: dict[str, str] = field(default_factory=dict)  # of those features and targets that state one
+    attributes: dict[str, dict[str, str]] | None = None  # see Meaning; None if release 0.2 or before made the model
     crs_is_nominal: bool = False  # true where the record has no map_axes: see Table.nominal_crs
     rows: int = 0
     skipped_rows: int = 0
@@ -135,6 +138,15 @@ class Header:
         if self.crs_is_nominal:
             return axes_by_name(self.features)
         return MapAxes(*self.map_axes) if self.map_axes else None
+
+    def meaning(self, name: str) -> Meaning:
+        """What the input said about a feature or a target."""
+        return Meaning(self.units.get(name), (self.attributes or {}).get(name, {}))
+
+    @property
+    def format_version(self) -> int:
+        """The earliest that holds this model, so that an earlier release opens whatever it would read right."""
+        return 3 if self.operations or self.attributes else 2
 
     def record(self) -> Record:
         """As JSON holds it: one flat mapping, without the keys that do not apply."""

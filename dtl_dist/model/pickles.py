@@ -10,14 +10,12 @@ from dtl_dist.model.tiled import TiledModel
 from dtl_dist.store.location import Location
 from dtl_dist.store.model import StoredTiles
 from dtl_dist.store.tiles import FINEST, Layout, WorkTiles
-from dtl_dist.store.transaction import Record
+from dtl_dist.store.transaction import FORMAT_VERSION, Record
 from dtl_dist.store.workspace import Bundle, MemorySpace
-
-VERSION = 2  # version 1 pickled the objects themselves: see stages/surface.py
 
 
 class Pickled(TypedDict):
-    version: int
+    version: int  # of the store's format; version 1 pickled the objects themselves: see stages/surface.py
     header: Record  # with the layout, as in a store
     store: str | None  # where the tiles are, or else
     tiles: list[Bundle]  # each one's arrays
@@ -25,15 +23,16 @@ class Pickled(TypedDict):
 
 def to_plain(model: TiledModel) -> Pickled:
     """A model in a store keeps its path. Any other is copied, as scratch space ends with this process."""
+    version = model.header.format_version
     if isinstance(model.tiles, StoredTiles):
-        return Pickled(version=VERSION, header=model.tiles.header, store=model.tiles.location.url, tiles=[])
+        return Pickled(version=version, header=model.tiles.header, store=model.tiles.location.url, tiles=[])
     header = model.header.record() | {"layout": model.layout.record()}
     tiles = [{name: model.tiles.read(name, tile) for name in model.array_names} for tile in model.layout.tiles]
-    return Pickled(version=VERSION, header=header, store=None, tiles=tiles)
+    return Pickled(version=version, header=header, store=None, tiles=tiles)
 
 
 def from_plain(plain: Pickled) -> TiledModel:
-    if plain["version"] > VERSION:
+    if plain["version"] > FORMAT_VERSION:
         raise StoreError(f"this pickle has version {plain['version']}, newer than this dtl-dist reads: upgrade it")
     header = Header.of(plain["header"])
     if plain["store"] is not None:

@@ -80,4 +80,5 @@ def publish(runner: Runner, tiles: Tiles, header: Header, transaction: Transacti
         "layout": layout.record(),
         "arrays": created,
     }
-    transaction.commit(header.record() | own, **({"Conventions": "UGRID-1.0"} if layout.p == 2 else {}))
+    conventions = {"Conventions": "UGRID-1.0"} if layout.p == 2 else {}
+    transaction.commit(header.record() | own, conventions, header.format_version)

@@ -7,12 +7,13 @@ import uuid
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from dtl_dist.io.geo.axes import MapAxes
+from dtl_dist.io.geo.axes import MapAxes, is_height
 from dtl_dist.jit.compiled import Array
 from dtl_dist.model.header import Header
 from dtl_dist.model.publish import array_names, output_store, publish
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
     from dtl_dist.io.arrays import MaybeLazy
+    from dtl_dist.io.geo.frames import Frame, Reprojection
 
 Value = TypeVar("Value")
 _CACHE_BYTES = 600 << 20
@@ -88,13 +90,24 @@ class TiledModel:
         order = list(range(self.layout.p))
         return [1, 0, *order[2:]] if self.header.axes == MapAxes(east=1, north=0) else order
 
-    def from_input_crs(self) -> Callable[[Array], Array]:
-        """Of a model whose rows were reprojected: the way that they took."""
-        from dtl_dist.io.geo.placement import ModelFrame, Reprojection
+    @property
+    def frame(self) -> Frame | None:
+        """Where the model is on Earth, if it has a system and two features to be east and north."""
+        header = self.header
+        if header.crs is None or self.layout.p < 2:
+            return None
+        from dtl_dist.io.geo.frames import Frame
 
-        axes = self.header.axes or MapAxes()
-        frame = ModelFrame(str(self.header.crs), axes, None, self.box.mean(axis=0)[axes.east])
-        return Reprojection(str(self.header.input_crs), axes, frame, 1.0)
+        axes = header.axes or MapAxes()
+        plane = [axes.east, axes.north]
+        height = next((j for j, name in enumerate(header.features) if is_height(name) and j not in plane), None)
+        return Frame(header.crs, axes, self.box[:, plane], header.input_crs, header.operations, height)
+
+    @cached_property
+    def from_input_crs(self) -> Reprojection | None:
+        """The way that the model's rows took, if they were reprojected."""
+        frame = None if self.header.input_crs is None else self.frame
+        return None if frame is None else frame.way_from(str(frame.input_crs), "the queries")
 
     def cached(self, name: str, tile: int, load: Callable[[], Value], size: int) -> Value:
         return (self._cache if self.in_memory else _FROM_DISK).get((self.token, name, tile), load, size)

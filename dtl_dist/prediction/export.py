@@ -3,7 +3,7 @@
 import numpy as np
 
 from dtl_dist.errors import InputError, TooLargeError, require
-from dtl_dist.io.output import draft_of, refuse_existing, suffix_of
+from dtl_dist.io.writing.output import draft_of, refuse_existing, suffix_of
 from dtl_dist.model.tiled import TiledModel
 from dtl_dist.runtime.runner import Runner
 from dtl_dist.store.location import Location

@@ -18,6 +18,7 @@ from dtl_dist.model.tiled import TiledModel
 
 MOST_CELLS = 10**9
 _CHUNK_SIDE = {1: 1 << 20, 2: 1024, 3: 96, 4: 32, 5: 16, 6: 10}
+_LATTICE = 33  # places along a window's side: between them, a projection is nearly straight
 Window = tuple[slice, ...]
 
 
@@ -86,12 +87,8 @@ class Grid:
 
     @classmethod
     def _like(cls, model: TiledModel, path: str) -> Grid:
-        from pyproj import CRS
-
         from dtl_dist.io.formats.detect import blaming
-        from dtl_dist.io.geo import placement
-        from dtl_dist.io.geo.crs import same_horizontal
-        from dtl_dist.io.geo.gdal import open_raster
+        from dtl_dist.io.geo.gdal import open_raster, system_of
 
         if model.layout.p != 2:
             raise InputError(f"a raster is 2-D, and this model has {model.layout.p} features")
@@ -100,17 +97,16 @@ class Grid:
                 raise InputError(f"{path} does not say where its cells are")
             east, along, left, across, north, top = raster.transform[:6]
             counts = [raster.width, raster.height]
-            wkt = raster.crs.to_wkt() if raster.crs else None
+            wkt = system_of(raster).crs
             is_of_points = raster.tags().get("AREA_OR_POINT") == "Point"
         _check_size(np.array(counts, float), path)
         order = model.drawing_order
         ours = model.header.crs
         to_model = None
-        if wkt is not None and ours is not None:
-            axes = MapAxes(order[0], order[1])
-            frame = placement.ModelFrame(ours, axes, None, model.box.mean(axis=0)[axes.east])
-            if CRS(ours).is_geographic or not same_horizontal(CRS(wkt), CRS(ours)):  # longitudes may differ by a turn
-                to_model = placement.checked(placement.Reprojection(wkt, axes, frame, 1.0))
+        if wkt is not None and (frame := model.frame) is not None:
+            way = frame.way_from(wkt, path)
+            to_model = way if way.steps or way.turn else None  # longitudes may differ by a turn
+            wkt = frame.label_for(wkt, path)
         elif wkt or ours:
             lacking = "the model" if wkt else path
             warnings.warn(f"{lacking} has no coordinate system, so that of the other is assumed", DataWarning, 3)
@@ -151,11 +147,11 @@ class Grid:
         queries = np.column_stack([positions[self.features.index(j)] for j in range(len(positions))])
         return queries if self.to_model is None else self.to_model(queries)
 
-    def extent(self, window: Window) -> Array:
-        """(2, 2): the box of a window's cells, along the first two axes."""
-        columns, rows = np.meshgrid(*((cells.start, cells.stop) for cells in window[:-3:-1]))
-        corners = np.reshape(self.transform, (2, 3)) @ [columns.ravel(), rows.ravel(), np.ones(4)]
-        return np.array([corners.min(axis=1), corners.max(axis=1)])
+    def lattice(self, window: Window) -> tuple[Array, Array]:
+        """East and north of some places that span a window, from edge to edge of its first two axes."""
+        columns, rows = np.meshgrid(*(np.linspace(cells.start, cells.stop, _LATTICE) for cells in window[:-3:-1]))
+        east, north = (a * columns + b * rows + c for a, b, c in np.reshape(self.transform, (2, 3)))
+        return east, north
 
     def edges(self) -> list[list[slice]]:
         return [[slice(i, min(i + c, n)) for i in range(0, n, c)] for n, c in zip(self.shape, self.chunk, strict=True)]

@@ -14,11 +14,14 @@ import dask
 import numpy as np
 
 from dtl_dist.errors import DataWarning, InputError
-from dtl_dist.io import rasters
-from dtl_dist.io.output import draft_of, refuse_existing, suffix_of
+from dtl_dist.io.geo.axes import MapAxes, count_unplaced
+from dtl_dist.io.writing import rasters
+from dtl_dist.io.writing.output import draft_of, refuse_existing, suffix_of
 from dtl_dist.jit.compiled import Array
 from dtl_dist.model.publish import output_store
+from dtl_dist.model.tiled import TiledModel
 from dtl_dist.prediction import outputs
+from dtl_dist.prediction.filling import Original
 from dtl_dist.prediction.grid import Grid, Window
 from dtl_dist.prediction.labels import CONVENTIONS, variables_of
 from dtl_dist.prediction.sample import Sampler
@@ -30,12 +33,15 @@ if TYPE_CHECKING:
     import xarray as xr
     from shapely import Geometry
 
+    from dtl_dist.io.geo.polygons import Clip
+
+MISSED = "the polygons miss the grid, so none of it is predicted; check their system"
+
 
 @dataclass(frozen=True)
 class Chunk:
     window: Window
-    area: Geometry | None = None  # the part of the clip that crosses it; None if all its cells are kept
-    is_blank: bool = False
+    clip: Clip | bool = True  # the part of the clip that crosses it; or whether all its cells are kept, or none
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -48,32 +54,33 @@ class Coverage:
 
     cells: int = 0
     outside: int = 0  # the hull
+    unplaced: int = 0  # which cannot be reprojected to the model's system
 
     def __add__(self, other: Coverage) -> Coverage:
-        return Coverage(self.cells + other.cells, self.outside + other.outside)
+        return Coverage(self.cells + other.cells, self.outside + other.outside, self.unplaced + other.unplaced)
 
 
-def chunks_of(grid: Grid, clip: str | os.PathLike[str] | Geometry | None) -> list[Chunk]:
-    if clip is None:
+def chunks_of(
+    grid: Grid, model: TiledModel, polygons: str | os.PathLike[str] | Geometry | None, layer: str | None = None
+) -> list[Chunk]:
+    """Cut a grid into chunks, each with its part of the polygons that clip the grid."""
+    if polygons is None:
+        if layer is not None:
+            raise InputError("--clip-layer names a layer of --clip, which is not given")
         return [Chunk(window) for window in grid.windows()]
     if not grid.is_map:
         raise InputError("polygons can clip only a model whose first two features are east and north")
-    from dtl_dist.io.geo.polygons import clip_area
+    from dtl_dist.io.geo.frames import Frame
+    from dtl_dist.io.geo.polygons import clip_of
 
-    middle_east = grid.extent(tuple(slice(0, count) for count in grid.shape)).mean(axis=0)[0]
-    area = clip_area(clip, grid.crs, middle_east)
-    import shapely
-
-    shapely.prepare(area)
-    chunks = []
-    for window in grid.windows():
-        box = shapely.box(*grid.extent(window).ravel())
-        if not area.intersects(box):
-            chunks.append(Chunk(window, is_blank=True))
-        else:
-            chunks.append(Chunk(window, None if area.covers(box) else area.intersection(box)))
-    if all(chunk.is_blank for chunk in chunks):
-        warnings.warn("the polygons miss the grid, so all of it is blank; check their system", DataWarning, 3)
+    lattice = grid.lattice(tuple(slice(0, count) for count in grid.shape))
+    frame = model.frame
+    if frame is None and grid.crs is not None:
+        frame = Frame(grid.crs, MapAxes(), np.array([np.min(lattice, axis=(1, 2)), np.max(lattice, axis=(1, 2))]))
+    clip = clip_of(polygons, layer, grid.crs, frame, lattice)
+    chunks = [Chunk(window, clip.within(clip.surroundings(*grid.lattice(window)))) for window in grid.windows()]
+    if not any(chunk.clip for chunk in chunks):
+        warnings.warn(MISSED, DataWarning, stacklevel=3)
     return chunks
 
 
@@ -82,6 +89,11 @@ class Gridder:
     sampler: Sampler
     grid: Grid
     dtype: str = "float64"
+    original: Original | None = None  # the raster whose holes are filled
+
+    def is_blank(self, chunk: Chunk) -> bool:
+        """Tell whether a chunk has no value at all."""
+        return not chunk.clip and self.original is None
 
     @property
     def variables(self) -> tuple[list[rasters.Variable], list[rasters.Variable]]:
@@ -89,14 +101,27 @@ class Gridder:
 
     def evaluate(self, chunk: Chunk) -> tuple[Array, Coverage]:
         """(bands, *window): each field, or else the class and each class's probability."""
-        header = self.sampler.model.header
         positions = self.grid.positions(chunk.window)
-        kept: Array | slice = slice(None)
-        if chunk.area is not None:
-            import shapely
+        is_wanted = (
+            np.full(len(positions[0]), chunk.clip) if isinstance(chunk.clip, bool) else chunk.clip.holds(*positions[:2])
+        )
+        known = (
+            np.empty((0, len(is_wanted))) if self.original is None else self.original.values(chunk.window, self.dtype)
+        )
+        if len(known) == self.sampler.width and self.sampler.model.header.kind == "regressor":  # no other band
+            is_wanted &= np.isnan(known).any(axis=0)
+        rows = slice(None) if is_wanted.all() else is_wanted
+        values, coverage = self._predict([each[rows] for each in positions])
+        bands = np.full((values.shape[1], len(is_wanted)), np.nan, self.dtype)
+        bands[:, rows] = values.T
+        np.copyto(bands[: len(known)], known, where=~np.isnan(known))
+        return bands.reshape(-1, *chunk.shape), coverage
 
-            kept = shapely.intersects_xy(chunk.area, *positions[:2])
-        values, outside = self.sampler.counting_outside(self.grid.queries([each[kept] for each in positions]))
+    def _predict(self, positions: list[Array]) -> tuple[Array, Coverage]:
+        header = self.sampler.model.header
+        queries = self.grid.queries(positions)
+        unplaced = 0 if self.grid.to_model is None else count_unplaced(np.column_stack(positions), queries)
+        values, outside = self.sampler.counting_outside(queries)
         if header.kind == "classifier":
             classes = outputs.class_labels(header)
             codes = classes.astype(float) if outputs.has_numeric_labels(header) else np.arange(float(len(classes)))
@@ -105,9 +130,7 @@ class Gridder:
             values = np.column_stack([outputs.labels(values, codes), outputs.probabilities(values, header)])
         if self.dtype != "float64" and (np.abs(values) > np.finfo(self.dtype).max).any():
             raise InputError(f"the values are too large for {self.dtype}; use float64")
-        bands = np.full((values.shape[1], len(positions[0])), np.nan, self.dtype)
-        bands[:, kept] = values.T
-        return bands.reshape(-1, *chunk.shape), Coverage(len(values), outside)
+        return values, Coverage(len(values), outside, unplaced)
 
 
 def _evaluate(_index: int, chunk: Chunk, gridder: Gridder) -> tuple[Array, Coverage]:
@@ -131,7 +154,7 @@ def lazy_grid(gridder: Gridder, chunks: list[Chunk]) -> xr.Dataset:
     graph: Graph = {f"{name}-model": DataNode(f"{name}-model", gridder)}
     for index, chunk in zip(product(*(range(len(axis)) for axis in grid.edges())), chunks, strict=True):
         key: tuple[str | int, ...] = (name, 0, *index)
-        if chunk.is_blank:
+        if gridder.is_blank(chunk):
             graph[key] = Task(key, np.full, (len(bands), *chunk.shape), np.nan, gridder.dtype)
         else:
             graph[key] = Task(key, _in_lazy_task, chunk, TaskRef(f"{name}-model"))
@@ -143,9 +166,9 @@ def lazy_grid(gridder: Gridder, chunks: list[Chunk]) -> xr.Dataset:
     }
     mapped = {}
     if grid.crs:
-        from pyproj import CRS
+        from dtl_dist.io.geo.cf import mapping_of
 
-        mapping = CRS(grid.crs).to_cf() | {"spatial_ref": grid.crs}
+        mapping = mapping_of(grid.crs)
         if len(axes) == 2:
             mapping["GeoTransform"] = " ".join(repr(grid.transform[i]) for i in (2, 0, 1, 5, 3, 4))
         coordinates["spatial_ref"] = ((), np.int32(0), mapping)
@@ -175,7 +198,7 @@ def _write_store(runner: Runner, gridder: Gridder, chunks: list[Chunk], target: 
         if not is_band:
             arrays.write(target / str(name), ..., variable.values)
     targets = [target / str(name) for name in dataset.data_vars]
-    filled = [chunk for chunk in chunks if not chunk.is_blank]
+    filled = [chunk for chunk in chunks if not gridder.is_blank(chunk)]
     return sum(runner.map("grid", _write_chunk, filled, gridder, targets), Coverage())
 
 
@@ -190,7 +213,7 @@ class _Stream:
 
     def __iter__(self) -> Iterator[tuple[Window, Array]]:
         runner = self.runner
-        filled = [chunk for chunk in self.chunks if not chunk.is_blank]
+        filled = [chunk for chunk in self.chunks if not self.gridder.is_blank(chunk)]
         wave = runner.threads * 2 if runner.client is None else min(16, 2 * len(runner.workers()) or 1)
         with progress("grid", len(filled)) as advance:
             for start in range(0, len(filled), wave):
@@ -210,13 +233,14 @@ def grid_to(runner: Runner, gridder: Gridder, chunks: list[Chunk], output: Locat
     if suffix in ("", ".zarr"):
         with output_store(runner, output, overwrite) as transaction:
             coverage = _write_store(runner, gridder, chunks, transaction.target)
-            transaction.commit({"kind": "a grid", "model": header.id}, Conventions=CONVENTIONS)
+            transaction.commit({"kind": "a grid", "model": header.id}, {"Conventions": CONVENTIONS})
         return coverage
     if suffix != ".nc" and len(grid.counts) != 2:
         raise InputError(f"a GeoTIFF is 2-D, and this model has {len(grid.counts)} features; write .zarr or .nc")
     refuse_existing(output, overwrite)
     stream = _Stream(runner, gridder, chunks)
-    with draft_of(output) as draft:
+    rasters.refuse_stale_sidecar(output, overwrite)
+    with draft_of(output, stale=rasters.SIDECARS if overwrite else ()) as draft:
         if suffix == ".nc":
             rasters.write_netcdf(draft, lazy_grid(gridder, chunks), stream)
         else:
@@ -228,7 +252,7 @@ def grid_to(runner: Runner, gridder: Gridder, chunks: list[Chunk], output: Locat
                 crs=grid.crs,
                 is_of_points=grid.is_of_points,
                 is_of_classes=header.kind == "classifier",
-                is_sparse=any(chunk.is_blank for chunk in chunks),
+                is_sparse=any(map(gridder.is_blank, chunks)),
             )
-            rasters.write_geotiff(draft, raster, stream)
+            rasters.write_geotiff(draft, raster, stream, runner.threads)
     return stream.coverage

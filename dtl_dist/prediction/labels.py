@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import re
 
-from dtl_dist.io.rasters import Attributes, Variable
+from dtl_dist.io.writing.rasters import Attributes, Variable
 from dtl_dist.model.header import Header
 from dtl_dist.prediction import outputs
 from dtl_dist.prediction.grid import Grid
@@ -18,7 +18,7 @@ _DEGREES = (
 
 
 def _measured(header: Header, name: str) -> Attributes:
-    return {"long_name": name} | ({"units": header.units[name]} if name in header.units else {})
+    return {"long_name": name} | header.meaning(name).as_attributes()
 
 
 def _map_attributes(header: Header, crs: str | None) -> list[Attributes]:
@@ -30,9 +30,11 @@ def _map_attributes(header: Header, crs: str | None) -> list[Attributes]:
         return [dict(each) for each in _DEGREES] if named and named.in_degrees else []
     from pyproj import CRS
 
-    from dtl_dist.io.geo.crs import horizontal, unit_of
+    from dtl_dist.io.geo.crs import horizontal, turn_of, unit_of
 
     plane = horizontal(CRS(crs))
+    if turn_of(plane) not in (None, 360):  # CF has no names for longitudes in grads
+        return [{"units": unit_of(plane).name} for _ in "xy"]
     if plane.is_geographic and not plane.is_derived:
         return [dict(each) for each in _DEGREES]
     if plane.is_geographic:
@@ -46,19 +48,22 @@ def axes_of(header: Header, crs: str | None, order: list[int], is_moved: bool) -
     if len(axes) > 1:
         places = (header.axes.east, header.axes.north) if header.axes else (0, 1)
         for j, attributes, word in zip(places, _map_attributes(header, crs), "xy", strict=False):
-            name = {"longitude": "lon", "latitude": "lat"}.get(str(attributes["standard_name"]), word)
+            name = {"longitude": "lon", "latitude": "lat"}.get(attributes.get("standard_name", ""), word)
             name = name if is_moved else header.features[j]
             axes[j] = Variable(name, {"long_name": name, "axis": word.upper()} | attributes)
     for axis in axes:
         if re.search(r"\bsince\b", str(axis.attributes.get("units"))):
             axis.attributes |= {"standard_name": "time", "axis": "T"}
+        elif "positive" in axis.attributes and len(axes) > 2:
+            axis.attributes["axis"] = "Z"
     axes = [axes[j] for j in order]
     for axis, word in zip(axes, "XY" if len(axes) == 2 else "", strict=False):
         axis.attributes.setdefault("axis", word)
     return axes
 
 
-def _bands_of(header: Header, width: int) -> list[Variable]:
+def bands_of(header: Header, width: int) -> list[Variable]:
+    """Describe each quantity that a model predicts."""
     targets = header.fit.targets
     if header.kind == "classifier":
         labels: Attributes = {"long_name": targets[0]}
@@ -72,7 +77,8 @@ def _bands_of(header: Header, width: int) -> list[Variable]:
         if i < len(targets):
             bands.append(Variable(name, _measured(header, target), target))
         else:
-            bands.append(Variable(name, _measured(header, target) | {"long_name": f"standard deviation of {target}"}))
+            unit = {"units": header.units[target].partition(" since ")[0]} if target in header.units else {}
+            bands.append(Variable(name, {"long_name": f"standard deviation of {target}"} | unit))
     return bands
 
 
@@ -84,7 +90,7 @@ def variables_of(header: Header, grid: Grid, width: int) -> tuple[list[Variable]
 
         is_moved |= CRS(grid.crs).is_geographic != CRS(header.crs).is_geographic
     axes = axes_of(header, grid.crs, grid.features, is_moved)
-    bands = _bands_of(header, width)
+    bands = bands_of(header, width)
     names: list[str] = []
     for variable in [*(axes[grid.features.index(j)] for j in range(len(axes))), *bands]:
         variable.name = outputs.safe_name(variable.name, names)

@@ -8,19 +8,23 @@ from __future__ import annotations
 
 import warnings
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
 
 from dtl_dist.errors import DataWarning
-from dtl_dist.io import results
 from dtl_dist.io.formats import geometry
-from dtl_dist.io.output import draft_of, refuse_existing, suffix_of, work_beside
+from dtl_dist.io.geo.axes import warn_of_unplaced
+from dtl_dist.io.meanings import Meaning
 from dtl_dist.io.source import Part, Source
 from dtl_dist.io.table import Geometries
+from dtl_dist.io.writing import results
+from dtl_dist.io.writing.output import draft_of, refuse_existing, suffix_of, work_beside
 from dtl_dist.jit.compiled import Array
 from dtl_dist.model.publish import output_store
 from dtl_dist.prediction import outputs
+from dtl_dist.prediction.labels import bands_of
 from dtl_dist.prediction.sample import Sampler
 from dtl_dist.runtime import preflight
 from dtl_dist.runtime.job import senders_of
@@ -29,6 +33,9 @@ from dtl_dist.store import arrays
 from dtl_dist.store.lease import Claim
 from dtl_dist.store.location import Location
 from dtl_dist.store.workspace import Workspace
+
+if TYPE_CHECKING:
+    from dtl_dist.io.writing.clouds import Cloud
 
 _QUERIES_PER_TASK = 2_000_000
 _CHUNK_ROWS = 1 << 18
@@ -43,6 +50,7 @@ class _Column:
     name: str
     type: pa.DataType
     has_gaps: bool
+    meaning: Meaning = Meaning()
 
 
 @dataclass(frozen=True)
@@ -53,6 +61,7 @@ class _Routed:
     rows: int
     counts: Array  # (tiles, 2): each tile that gets some, and how many
     columns: list[_Column]
+    unplaced: int  # rows that cannot be reprojected
 
 
 @dataclass(frozen=True)
@@ -104,7 +113,7 @@ def _route(index: int, part: Part, space: Workspace, sampler: Sampler) -> list[_
         columns = [] if batch.table is None else _keep_columns(space, key, batch.table)
         if batch.y is not None:
             space.put(f"observed/{key}", y=batch.y)
-        records.append(_Routed(key, len(batch.X), counts, columns))
+        records.append(_Routed(key, len(batch.X), counts, columns, batch.tally.unplaced))
     return records
 
 
@@ -118,6 +127,17 @@ def _evaluate(index: int, work: _TileWork, space: Workspace, sampler: Sampler) -
     return int(np.isnan(values[:, 0]).sum())
 
 
+def _predictions(sampler: Sampler, values: Array) -> dict[str, pa.Array]:
+    """The columns that output gains."""
+    header = sampler.model.header
+    if header.kind == "regressor":
+        return dict(zip(outputs.field_names(header, sampler.width), map(pa.array, values.T), strict=True))
+    classes = pa.array(outputs.class_labels(header).tolist())
+    best = pa.array(outputs.likeliest(values), mask=np.isnan(values[:, 0]))
+    chances = map(pa.array, outputs.probabilities(values, header).T)
+    return {"prediction": classes.take(best)} | dict(zip(outputs.class_names(header), chances, strict=True))
+
+
 @dataclass(frozen=True)
 class _Answers:
     """Everything that a writer needs but the list of batches."""
@@ -127,19 +147,21 @@ class _Answers:
     kept: list[_Column]
     has_gaps: bool
     geometries: Geometries | None
+    crs: str | None  # of the queries, if all state the same
     residual: str | None  # the name of a column for the observed value less the prediction
 
-    def predictions(self, values: Array) -> dict[str, pa.Array]:
-        model = self.sampler.model
-        header = self.sampler.model.header
-        if header.kind == "regressor":
-            return dict(zip(outputs.field_names(header, self.sampler.width), map(pa.array, values.T), strict=True))
-        classes = pa.array(outputs.class_labels(model.header).tolist())
-        best = pa.array(outputs.likeliest(values), mask=np.isnan(values[:, 0]))
-        chances = outputs.probabilities(values, header).T
-        return {"prediction": classes.take(best)} | dict(
-            zip(outputs.class_names(header), map(pa.array, chances), strict=True)
-        )
+    def attributes(self) -> dict[str, dict[str, str]]:
+        """The unit, calendar and direction of each column of ``table``. Times that keep their type need none."""
+        names = self.table(None).column_names
+        is_plain = [pa.types.is_integer(column.type) or pa.types.is_floating(column.type) for column in self.kept]
+        kept = [
+            column.meaning.as_attributes() if flag else {} for column, flag in zip(self.kept, is_plain, strict=True)
+        ]
+        added = [band.attributes for band in bands_of(self.sampler.model.header, self.sampler.width)]
+        keys = "units", "calendar", "positive", "gps_time"
+        return {
+            name: {k: v for k, v in each.items() if k in keys} for name, each in zip(names, kept + added, strict=False)
+        }
 
     def table(self, batch: _Answered | None, typed: bool = True) -> pa.Table:
         """A batch's rows with their predictions; for None, no rows."""
@@ -148,7 +170,7 @@ class _Answers:
         for sender in batch.senders:
             part = self.space.get_part(sender, batch.number)
             values[part["rows"]] = part["values"]
-        added = self.predictions(values)
+        added = _predictions(self.sampler, values)
         if self.residual is not None:
             observed = self.space.array(f"observed/{batch.key}", "y") if batch.key else values
             added[self.residual] = pa.array(observed[:, 0] - values[:, 0])
@@ -166,8 +188,9 @@ class _Answers:
         return pa.table([*columns, *added.values()], [*names, *added])
 
     def with_text_geometry(self, table: pa.Table) -> pa.Table:
-        for name in self.geometries.columns if self.geometries and self.kept else ():
-            table = table.set_column(table.column_names.index(name), name, geometry.as_text(table[name]))
+        for name, facts in self.geometries.columns.items() if self.geometries and self.kept else ():
+            text = geometry.as_text(table[name], str(facts["encoding"]))
+            table = table.set_column(table.column_names.index(name), name, text)
         return table
 
     def arrays(self, table: pa.Table) -> dict[str, Array]:
@@ -213,6 +236,7 @@ def _answer(
 ) -> tuple[_Answers, list[_Answered]]:
     routed = runner.map("route queries", _route, source.parts, space, sampler, graph=source.graph)
     records = [record for part in routed for record in part]
+    warn_of_unplaced(sum(record.unplaced for record in records), "queries")
     work = _tile_work(records)
     missing = replace(runner, gpu=sampler.gpu).map("predict", _evaluate, work, space, sampler)
     space.drop("queries")
@@ -221,10 +245,11 @@ def _answer(
     kept = []
     for alike in zip(*(record.columns for record in records), strict=True):
         common = results.common_type([column.type for column in alike])
-        kept.append(_Column(alike[0].name, common, any(column.has_gaps for column in alike)))
+        meaning = source.meanings.get(alike[0].name, Meaning())
+        kept.append(_Column(alike[0].name, common, any(column.has_gaps for column in alike), meaning))
     unrouted = sum(record.rows - int(record.counts[:, 1].sum()) for record in records)
     batches = [_Answered(n, record.key, record.rows, senders[n]) for n, record in enumerate(records)]
-    return _Answers(space, sampler, kept, unrouted + sum(missing) > 0, source.geometries, residual), batches
+    return _Answers(space, sampler, kept, unrouted + sum(missing) > 0, source.geometries, source.crs, residual), batches
 
 
 def _write_chunks(_index: int, work: _Chunks, answers: _Answers, target: Location) -> None:
@@ -239,9 +264,12 @@ def _write_store(runner: Runner, answers: _Answers, batches: list[_Answered], ta
     total = int(starts[-1])
     work = []
     chunk = max(1, min(total, _CHUNK_ROWS // answers.sampler.width))
+    attributes = {outputs.safe_name(name, ()): each for name, each in answers.attributes().items()}
     for name, empty in answers.arrays(answers.table(None)).items():
         shape = (total, *empty.shape[1:])
-        arrays.create(target / name, shape, empty.dtype, ("row", "field")[: len(shape)], chunks=(chunk, *shape[1:]))
+        dimensions = ("row", "field")[: len(shape)]
+        stated = attributes.get(name) if len(shape) == 1 else None
+        arrays.create(target / name, shape, empty.dtype, dimensions, stated, (chunk, *shape[1:]))
     for start in range(0, total, chunk * _CHUNKS_PER_TASK):
         stop = min(start + chunk * _CHUNKS_PER_TASK, total)
         first = np.searchsorted(starts, start, "right") - 1
@@ -252,20 +280,29 @@ def _write_store(runner: Runner, answers: _Answers, batches: list[_Answered], ta
 
 
 def _write_table(
-    _index: int, batches: list[_Answered], answers: _Answers, output: Location, claim: Claim, first_file: str
+    _index: int, batches: list[_Answered], answers: _Answers, output: Location, claim: Claim, cloud: Cloud | None
 ) -> int:
     suffix = suffix_of(output)
     tables = (answers.table(batch, typed=suffix != ".csv") for batch in batches) if batches else [answers.table(None)]
     with draft_of(output, claim) as draft:
         if suffix == ".csv":
             return results.write_csv(draft, map(answers.with_text_geometry, tables))
-        if suffix in CLOUDS:
-            from dtl_dist.io.clouds import write_cloud
+        if cloud is not None:
+            from dtl_dist.io.writing.clouds import write_cloud
 
-            write_cloud(draft, first_file, tables)
+            write_cloud(draft, cloud, tables)
         else:
-            results.write_parquet(draft, tables, answers.geometries)
+            results.write_parquet(draft, tables, answers.geometries, answers.crs, answers.attributes())
     return 0
+
+
+def _plan_cloud(sampler: Sampler, source: Source, residual: str | None) -> Cloud:
+    from dtl_dist.io.writing.clouds import Cloud
+
+    added = _predictions(sampler, np.empty((0, sampler.width)))
+    if residual is not None:
+        added[residual] = pa.array([], pa.float64())
+    return Cloud.checked(source.files, source.crs, pa.table(added).schema)
 
 
 def predict_to(
@@ -275,15 +312,17 @@ def predict_to(
     preflight.check_inputs(runner, source.files)
     if suffix_of(output) in (".csv", ".parquet", *CLOUDS):
         refuse_existing(output, overwrite)
+        cloud = _plan_cloud(sampler, source, residual) if suffix_of(output) in CLOUDS else None
         with work_beside(output) as (space, claim):
             preflight.check_shared(runner, space.folder, output)
             answers, batches = _answer(runner, space, source, sampler, residual)
-            (marked,) = runner.map("write", _write_table, [batches], answers, output, claim, source.files[0])
+            (marked,) = runner.map("write", _write_table, [batches], answers, output, claim, cloud)
         if marked:
             message = f"{marked:,} cells of text begin like a formula; {output} has an apostrophe before each"
             warnings.warn(message, DataWarning, stacklevel=2)
         return sum(batch.rows for batch in batches)
     with output_store(runner, output, overwrite) as transaction:
         total = _write_store(runner, *_answer(runner, transaction.space, source, sampler, residual), transaction.target)
-        transaction.commit({"kind": "predictions", "rows": total, "model": sampler.model.header.id})
+        header = {"kind": "predictions", "rows": total, "model": sampler.model.header.id}
+        transaction.commit(header, {"crs_wkt": source.crs} if source.crs else {})
     return total

@@ -15,7 +15,8 @@ from dtl_dist.store.lease import Lease
 from dtl_dist.store.location import Location
 from dtl_dist.store.workspace import FolderSpace, checksum
 
-FORMAT_VERSION = 2  # version 1 is version 2 without the rings, and is read by the same code
+FORMAT_VERSION = 3  # the latest; each adds to the one before, and all are read by the same code
+_PLAIN_VERSION = 2  # of stores of predictions and grids
 WORK = ".dtl-work"
 _NEXT = f"{WORK}/next"
 _KEY = "dtl"
@@ -133,9 +134,10 @@ class Transaction:
             if name != WORK and (folder / name / "zarr.json").exists():
                 (folder / name).remove()
 
-    def commit(self, header: Record, **attributes: str) -> None:
+    def commit(self, header: Record, attributes: dict[str, str], version: int = _PLAIN_VERSION) -> None:
+        """Make the arrays the store, under this header. ``attributes`` are for other readers of Zarr."""
         self.lease.claim.confirm()
-        sealed = {"format_version": FORMAT_VERSION, _KEY: header, "checksum": digest(header)}
+        sealed = {"format_version": version, _KEY: header, "checksum": digest(header)}
         write_group(self.target, attributes | sealed)
         self._committing = True
         if self._staged:

@@ -101,3 +101,47 @@ def test_predictions(fitted, dtl_command, tmp_path):
     fitted(FAULTS / "hive")
     dtl_command("predict", tmp_path / "model", FAULTS / "hive", tmp_path / "b.parquet")
     assert pd.read_parquet(tmp_path / "b.parquet")["line"].tolist() == pd.read_parquet(FAULTS / "hive")["line"].tolist()
+
+
+@pytest.mark.parametrize(
+    ("name", "flags", "vertices"),
+    [
+        ("zipped-shapefile.zip", "--target v", 4),
+        ("multipoint.shp", "--target z", 4),
+        ("contours.shp", "--target elev", 6),
+        ("contours.gpkg", "--target elev", 6),
+        ("later-sheet.xlsx", "--target z --sheet Data", 4),
+        ("merged-header.xlsx", "--features X,Y --target Level", 4),
+        ("comma-name.csv", "--target 'depth, m'", 4),
+        ("mixed-marks.csv", FIRST, 4),
+        ("comma-text.xlsx", XYZ, 4),
+        ("non-detect.xlsx", "--target Result --nodata 'ND<10'", 4),
+        ("trailer.asc", XYZ, 6),
+    ],
+)
+def test_more_ordinary_files(name, flags, vertices, fitted):
+    assert fitted(FAULTS / "bb7c55e" / name, flags)["vertices"] == vertices
+
+
+@pytest.mark.parametrize(
+    ("name", "flags", "clip", "spacing", "cells"),
+    [
+        ("sites.csv", "", "far-polygon.geojson", 1, 8),
+        ("sites.csv", "--to-crs EPSG:32610", "far-polygon-utm.geojson", 100_000, 10),
+        ("sites.csv", "", "area.parquet", 1, 8),
+        ("local.csv", "", "local-labelled-4326.geojson", 100, 100),
+    ],
+)
+def test_clips(name, flags, clip, spacing, cells, fitted, tmp_path):
+    fitted(FAULTS / "bb7c55e" / name, f"--target z --crs EPSG:4326 {flags}")
+    found = dtl.load(tmp_path / "model").grid(spacing, clip=FAULTS / "bb7c55e" / clip)["prediction"]
+    assert np.isfinite(found.values).sum() == cells
+
+
+def test_more_placement(fitted, dtl_command, tmp_path):
+    fitted(FAULTS / "bb7c55e" / "plane-lat.csv", "--target z --crs EPSG:4326")
+    found = dtl.load(tmp_path / "model").grid(like=FAULTS / "bb7c55e" / "towgs84.tif")["prediction"].values
+    assert found.mean() == pytest.approx(49.996234, abs=1e-6)
+    fitted(FAULTS / "bb7c55e" / "keys-against-wkt.las")
+    dtl_command("grid", tmp_path / "model", tmp_path / "a.tif", "--spacing", 2)
+    np.testing.assert_allclose(raster_centre(tmp_path / "a.tif"), (-100, 40), atol=0.006)

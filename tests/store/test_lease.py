@@ -10,7 +10,7 @@ from support import noisy, wait_until, write_table
 import dtl_dist as dtl
 from dtl_dist import build
 from dtl_dist.errors import StoreError
-from dtl_dist.io import results
+from dtl_dist.io.writing import results
 from dtl_dist.store import lease
 from dtl_dist.store.location import Location
 

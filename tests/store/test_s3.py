@@ -180,3 +180,16 @@ def test_a_lock_is_judged_by_the_buckets_clock(s3):
     s3.pipe_file("bucket/behind/.dtl-work/lock/1", json.dumps(holder).encode())
     with pytest.raises(StoreError, match="being written"):
         dtl.triangulate(X, store="s3://bucket/behind", overwrite=True)
+
+
+def test_parts_in_capitals_and_sidecars_go_with_their_files(s3, tmp_path, dtl_command):
+    import geopandas
+
+    crs = "+proj=eqearth +lon_0=150 +datum=WGS84"
+    geopandas.GeoDataFrame({"v": Y}, geometry=geopandas.points_from_xy(*X.T), crs=crs).to_file(tmp_path / "a.shp")
+    for part in tmp_path.iterdir():
+        s3.put_file(str(part), f"bucket/capitals/a{part.suffix if part.suffix == '.shp' else part.suffix.upper()}")
+    dtl_command("fit", "s3://bucket/capitals/a.shp", tmp_path / "m", "--target", "v", "--lam", 0)
+    dtl_command("grid", tmp_path / "m", "s3://bucket/capitals/a.tif", "--spacing", 0.2)
+    dtl_command("fit", "s3://bucket/capitals/a.tif", tmp_path / "again", "--target", "v", "--lam", 0)
+    assert "Equal Earth" in json.loads(dtl_command("info", tmp_path / "again", "--json").out)["crs"]

@@ -108,7 +108,7 @@ def test_damage_is_named_and_never_predicted_from(store, chunk, damage, words, d
 @pytest.mark.parametrize(
     ("file", "old", "new", "words"),
     [
-        ("zarr.json", '"format_version": 2', '"format_version": 3', "format_version 3, newer"),
+        ("zarr.json", '"format_version": 2', '"format_version": 4', "format_version 4, newer"),
         ("zarr.json", '"lam": 10.0', '"lam": 11.0', "fails its checksum"),
         ("zarr.json", "}", "", "damaged"),
         ("psi/zarr.json", "1500", "1400", "psi/zarr.json fails its checksum"),
@@ -302,3 +302,11 @@ def test_stamps_on_windows_paths(monkeypatch):
         assert stamps._stamp_of(Location("C:\\maps\\a.tif")).url == "C:\\maps\\.a.tif.dtl-stamp"
         assert Location("C:\\maps").holds(Location("C:\\maps\\a.tif"))
     assert stamps._stamp_of(Location("s3://bucket/a.tif")).url == "s3://bucket/.a.tif.dtl-stamp"
+
+
+def test_format_version_3_still_opens(dtl_command):
+    store = ROOT / "tests" / "fixtures" / "format_3.zarr"
+    expected = json.loads(store.with_suffix(".json").read_text())
+    assert json.loads(dtl_command("info", store, "--json").out)["format_version"] == 3
+    found = dtl.load(store).predict(expected["queries"], return_std=True)
+    np.testing.assert_allclose(found, [expected["predictions"], expected["std"]], rtol=1e-9)

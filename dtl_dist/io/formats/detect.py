@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 from dtl_dist.errors import InputError
 from dtl_dist.io.formats.npy import open_npy
+from dtl_dist.io.formats.vector import is_vector
 from dtl_dist.io.paths import is_zarr_on_the_web
 from dtl_dist.io.table import ReadOptions, Table
 from dtl_dist.io.text.dialect import find_dialect
 from dtl_dist.io.text.file import read_head
-from dtl_dist.io.text.table import TextTable
+from dtl_dist.io.text.table import SheetTable, TextTable
 from dtl_dist.io.trade import comsol, esri, geosoft, gslib, meshes, ply, pnezd, pts, tecplot
 from dtl_dist.store.location import Location
 
@@ -27,6 +29,19 @@ _TRADE_FORMATS = (
     pts.open_scans,
     pnezd.open_points,
 )
+
+
+# Formats that are not read, by their first bytes: what each is, and what to save it as.
+_REFUSED = {
+    rb"\s*\d+\s+\d+[ \t\r]*\n( *\S+( +\S+){2}[ \r]*\n){4}( *\S+( +\S+){3}[ \r]*\n){4}": ("a PTX scan", "LAS or PTS"),
+    rb"ASTM-E57": ("an E57 scan", "LAS"),
+    rb"# \.PCD": ("a PCD point cloud", "PLY"),
+    rb"DSAA\s|DSBB|DSRB": ("a Surfer grid", "GeoTIFF"),
+    rb"GRIB.{3}[\x01\x02]": ("a GRIB file", "NetCDF"),
+    rb"fgb\x03": ("a FlatGeobuf layer", "a GeoPackage"),
+    rb"\xd0\xcf\x11\xe0": ("an xls workbook", "xlsx"),
+}
+_MAGIC_BYTES = 2048  # which hold the header of a PTX scan
 
 
 @contextmanager
@@ -45,20 +60,20 @@ def blaming(path: str) -> Iterator[None]:
 
 def _open_text(path: str, options: ReadOptions) -> Table:
     head = read_head(path, options)
+    if head.file.sheet is not None:
+        return SheetTable(head.file, find_dialect(head.text, head.options, path, is_plain=True))
+    _refuse_known(path, head.text[:_MAGIC_BYTES].encode())  # it may have been compressed
     for open_format in _TRADE_FORMATS:
         table = open_format(head)
         if table is not None:
             return table
-    table = TextTable(head.file, find_dialect(head.text, head.options, path))
-    table.note_dates(head.filled[-20:])
-    return table
+    return TextTable(head.file, find_dialect(head.text, head.options, path))
 
 
-def _is_layer(path: str, magic: bytes) -> bool:
-    """A GeoPackage, a shapefile or GeoJSON."""
-    if magic.lstrip(b"\xef\xbb\xbf \t\r\n\x1e").startswith(b"{"):
-        return b'"Feature' in Location(path).read(0, 1 << 16) or path.lower().endswith(".geojson")
-    return magic.startswith((b"SQLite format 3", b"\0\0\x27\x0a"))
+def _refuse_known(path: str, start: bytes) -> None:
+    for signature, (name, better) in _REFUSED.items():
+        if re.match(signature, start, re.DOTALL):
+            raise InputError(f"{path} is {name}, which is not read; save it as {better}")
 
 
 def open_table(path: str, options: ReadOptions) -> Table:
@@ -87,10 +102,11 @@ def open_table(path: str, options: ReadOptions) -> Table:
             from dtl_dist.io.formats.geotiff import RasterTable
 
             return RasterTable(path)
-        if _is_layer(path, magic):
+        if is_vector(path, magic):
             from dtl_dist.io.formats.layers import LayerTable
 
-            return LayerTable(path)
+            return LayerTable(path, options)
         if magic.startswith(b"\x93NUMPY"):
             return open_npy(path)
+        _refuse_known(path, magic)
         return ply.open_binary(path, magic) or _open_text(path, options)

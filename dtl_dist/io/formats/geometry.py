@@ -1,60 +1,97 @@
-"""A column of geometries, in WKB or as GeoArrow's points: its coordinates, and its text."""
+"""A column of geometries, in WKB or in GeoArrow's layouts: its vertices, and its text."""
 
 from __future__ import annotations
+
+from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from dtl_dist.errors import InputError, require
+from dtl_dist.jit.compiled import Array
 
 AXES = ("x", "y", "z")
-_POINT, _MULTIPOINT = 0, 4  # shapely's codes
+_POINT = 0  # Shapely's code
 
 
 def plain(cells: pa.Array) -> pa.Array:
-    """Without the extension type that GeoArrow may wrap it in."""
+    """Take off the extension type that GeoArrow may wrap a column in."""
     return cells.storage if isinstance(cells, pa.ExtensionArray) else cells
 
 
-def coordinates_of(cells: pa.Array, path: str, first_row: int) -> dict[str, pa.Array]:
-    """x, y and z. They are null or NaN where a point is missing, empty or flat."""
+def shapes_of(cells: pa.Array, encoding: str = "WKB") -> Array:
+    """Make Shapely's geometries, with None for a null. ``encoding`` is as GeoParquet names it."""
+    shapely = require("shapely", "vector")
+    cells = plain(cells)
+    if not pa.types.is_nested(cells.type):
+        return shapely.from_wkb(cells.to_numpy(zero_copy_only=False))
+    is_null = cells.is_null().to_numpy(zero_copy_only=False)
+    offsets: list[Array] = []
+    while not pa.types.is_struct(cells.type):
+        offsets.insert(0, np.cumsum([0, *pc.list_value_length(cells).fill_null(0).to_numpy()]))
+        cells = cells.flatten()
+    axes = [axis for axis in AXES if cells.type.get_field_index(axis) >= 0]
+    coordinates = np.column_stack([pc.struct_field(cells, axis).to_numpy(zero_copy_only=False) for axis in axes])
+    shapes = shapely.from_ragged_array(shapely.GeometryType[encoding.upper()], coordinates, tuple(offsets) or None)
+    shapes[is_null] = None
+    return shapes
+
+
+@dataclass(frozen=True)
+class Vertices:
+    """A row for each point, and for each vertex of a line. A missing or empty geometry has one row, of NaN."""
+
+    coordinates: dict[str, pa.Array]  # x, y and z, of which the last is NaN or null where it is not given
+    owners: Array | None = None  # the geometry that each came from; None if each geometry is one point
+
+    def repeat(self, cells: pa.Array) -> pa.Array:
+        """Give each vertex the cell of its geometry."""
+        return cells if self.owners is None else cells.take(self.owners)
+
+    def as_points(self) -> pa.Array:
+        """The vertices as points in WKB."""
+        shapely = require("shapely", "vector")
+        x, y, z = (self.coordinates[axis].to_numpy(zero_copy_only=False) for axis in AXES)
+        points = np.where(np.isnan(z), shapely.points(x, y), shapely.points(x, y, z))
+        return pa.array(shapely.to_wkb(points, flavor="iso"), pa.binary(), mask=np.isnan(x))
+
+
+def vertices_of(cells: pa.Array, path: str, first_row: int, encoding: str = "WKB") -> Vertices:
+    """Take points and lines apart. Polygons are refused, naming the row."""
     cells = plain(cells)
     if pa.types.is_struct(cells.type):
         fields = {field.name for field in cells.type}
-        return {a: pc.struct_field(cells, a) if a in fields else pa.nulls(len(cells), pa.float64()) for a in AXES}
-    if pa.types.is_nested(cells.type):
-        raise InputError(f"{path} holds lines or polygons; only points can be rows")
+        nulls = pa.nulls(len(cells), pa.float64())
+        return Vertices({axis: pc.struct_field(cells, axis) if axis in fields else nulls for axis in AXES})
     shapely = require("shapely", "vector")
-    shapes = shapely.from_wkb(cells.to_numpy(zero_copy_only=False))
-    shapes[shapely.is_empty(shapes)] = None
-    is_single = (shapely.get_type_id(shapes) == _MULTIPOINT) & (shapely.get_num_geometries(shapes) == 1)
-    shapes[is_single] = shapely.get_geometry(shapes[is_single], 0)
-    others = np.flatnonzero(shapely.get_type_id(shapes) > _POINT)
-    if len(others):
-        kind = shapes[others[0]].geom_type
-        raise InputError(f"{path}, row {first_row + others[0]}: a {kind} is not one point; only points can be rows")
-    return {axis: pa.array(getattr(shapely, f"get_{axis}")(shapes)) for axis in AXES}
+    shapes = shapes_of(cells, encoding)
+    areas = np.flatnonzero((shapely.get_dimensions(shapes) == 2) & ~shapely.is_empty(shapes))
+    if len(areas):
+        kind = shapes[areas[0]].geom_type
+        raise InputError(f"{path}, row {first_row + areas[0]}: a {kind} has an area; only points and lines give rows")
+    counts = shapely.get_num_coordinates(shapes)
+    owners = np.repeat(np.arange(len(shapes)), np.maximum(counts, 1))
+    coordinates = np.full((len(owners), len(AXES)), np.nan)
+    coordinates[counts[owners] > 0] = shapely.get_coordinates(shapes, include_z=True)
+    columns = {axis: pa.array(values) for axis, values in zip(AXES, coordinates.T, strict=True)}
+    return Vertices(columns, owners if len(owners) > len(shapes) else None)
 
 
-def has_heights(first_cells: pa.Array, path: str) -> bool:
-    """False also for what is no point."""
-    try:
-        heights = coordinates_of(first_cells, path, 0)["z"]
-    except InputError:
-        return False
-    return bool(np.isfinite(heights.to_numpy(zero_copy_only=False)).any())
+def has_heights(first_cells: pa.Array, encoding: str = "WKB") -> bool:
+    """Tell whether any of these geometries has a z."""
+    cells = plain(first_cells)
+    if pa.types.is_struct(cells.type):
+        return cells.type.get_field_index("z") >= 0 and bool(pc.any(pc.is_finite(pc.struct_field(cells, "z"))).as_py())
+    coordinates = require("shapely", "vector").get_coordinates(shapes_of(cells, encoding), include_z=True)
+    return bool(np.isfinite(coordinates[:, 2]).any())
 
 
-def as_text(cells: pa.ChunkedArray) -> pa.Array:
-    """WKT with every digit."""
+def as_text(cells: pa.ChunkedArray, encoding: str) -> pa.Array:
+    """Write the geometries as WKT, with every digit."""
     cells = plain(cells.combine_chunks())
     if pa.types.is_struct(cells.type):
         axes = [axis for axis in AXES if cells.type.get_field_index(axis) >= 0]
         numbers = pc.binary_join_element_wise(*(pc.struct_field(cells, a).cast(pa.string()) for a in axes), " ")
         return pc.binary_join_element_wise("POINT Z (" if "z" in axes else "POINT (", numbers, ")", "")
-    if pa.types.is_nested(cells.type):
-        return cells
-    shapely = require("shapely", "vector")
-    shapes = shapely.from_wkb(cells.to_numpy(zero_copy_only=False))
-    return pa.array(shapely.to_wkt(shapes, rounding_precision=-1), pa.string())
+    return pa.array(require("shapely", "vector").to_wkt(shapes_of(cells, encoding), rounding_precision=-1), pa.string())

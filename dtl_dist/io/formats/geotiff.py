@@ -8,10 +8,10 @@ from dataclasses import replace
 import numpy as np
 import pyarrow as pa
 
+from dtl_dist.errors import InputError
 from dtl_dist.io import table
 from dtl_dist.io.geo.axes import Georeference
-from dtl_dist.io.geo.gdal import open_raster
-from dtl_dist.io.geo.geokeys import of_wkt
+from dtl_dist.io.geo.gdal import is_placed_by_points, open_raster, read_band, system_of
 from dtl_dist.io.table import Chunk, Table, fold, row_pieces, to_arrow
 
 
@@ -20,7 +20,9 @@ class RasterTable(Table):
         with open_raster(path) as raster:
             self._height, self._width = raster.shape
             self._block_height = raster.block_shapes[0][0]
-            self._wkt = raster.crs.to_wkt() if raster.crs else None
+            self._reference = system_of(raster)
+            self._is_placed_by_points = is_placed_by_points(raster)
+            self._tags: list[dict[str, str]] = [{}, {}, *map(raster.tags, raster.indexes)]
             self._units = [None, None, *raster.units]
             names = [text or f"band_{band}" for band, text in zip(raster.indexes, raster.descriptions, strict=True)]
         super().__init__(path, ["x", "y", *(["z"] if names == ["band_1"] else names)])
@@ -37,11 +39,16 @@ class RasterTable(Table):
     def unit(self, column: int) -> str | None:
         return self._units[column] or None
 
+    def attributes(self, column: int) -> dict[str, str]:
+        return {key: value for key, value in self._tags[column].items() if key == "positive"}
+
     def georeference(self, features: list[int], targets: list[int]) -> Georeference:
+        if self._is_placed_by_points and min(features) < 2:
+            raise InputError(
+                f"{self.path} does not say where its cells are, but for some control points; warp it, as by gdalwarp"
+            )
         by_name = super().georeference(features, targets)
-        if self._wkt is None or by_name.axes is None:
-            return by_name
-        return replace(of_wkt(self._wkt, "its CRS"), axes=by_name.axes)
+        return by_name if by_name.axes is None else replace(self._reference, axes=by_name.axes)
 
     def pieces(self, columns: list[int]) -> list[tuple[int, int]]:
         """Runs of rows, of whole blocks where those are not too large."""
@@ -58,9 +65,6 @@ class RasterTable(Table):
                     across, down, origin = raster.transform[3 * i : 3 * i + 3]
                     arrays[i] = pa.array(origin + column * across + row * down)
                     continue
-                band = raster.read(i - 1, window=(piece, (0, self._width)), masked=True).ravel()
-                scale = raster.scales[i - 2]
-                offset = raster.offsets[i - 2]
-                values = band.data if (scale, offset) == (1, 0) else band.data.astype(float) * scale + offset
-                arrays[i] = to_arrow(values, self.names[i], self.path, np.ma.getmaskarray(band))
+                values, is_missing = read_band(raster, i - 1, (piece, (0, self._width)))
+                arrays[i] = to_arrow(values.ravel(), self.names[i], self.path, is_missing.ravel())
         yield Chunk(arrays, self, piece[0] * self._width)

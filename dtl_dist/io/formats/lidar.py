@@ -16,6 +16,7 @@ import pyarrow as pa
 
 from dtl_dist.errors import InputError
 from dtl_dist.io import table
+from dtl_dist.io.formats import extra_bytes
 from dtl_dist.io.geo import geokeys
 from dtl_dist.io.geo.axes import Direction, Georeference
 from dtl_dist.io.geo.prj import of_prj
@@ -50,6 +51,32 @@ def read_header(path: str) -> laspy.LasHeader:
         return laspy.LasHeader.read_from(file, read_evlrs=True)
 
 
+def projection_of(header: laspy.LasHeader) -> geokeys.ProjectionRecords:
+    """The records that state a file's system. libLAS put its WKT under its own name, beside keys that may be wrong."""
+    found: dict[int, bytes] = {}
+    for user in ("liblas", "LASF_Projection"):
+        for record in [*header.vlrs, *(header.evlrs or [])]:
+            content = record.record_data_bytes() if record.user_id == user else None
+            if content is not None and (content.strip(b"\0") or record.record_id not in found):
+                found[record.record_id] = content
+    tags = (geokeys.WKT, geokeys.DIRECTORY, geokeys.DOUBLES, geokeys.STRINGS)
+    return geokeys.ProjectionRecords(*map(found.get, tags))
+
+
+def has_waveforms(header: laspy.LasHeader) -> bool:
+    """Tell whether the points may refer to waveforms that are in the file itself."""
+    return bool(header.point_format.has_waveform_packet and header.start_of_waveform_data_packet_record)
+
+
+def _gps_time_of(header: laspy.LasHeader) -> str | None:
+    if "gps_time" not in header.point_format.dimension_names:
+        return None
+    offset = getattr(header, "gps_time_offset", 0)  # from LAS 1.5
+    if offset:
+        return f"standard time less {offset}e6 s"
+    return "adjusted standard time" if header.global_encoding.gps_time_type else "week time"
+
+
 class LidarTable(Table):
     def __init__(self, path: str, options: ReadOptions) -> None:
         self._options = options
@@ -59,10 +86,10 @@ class LidarTable(Table):
         self._offsets = header.offsets
         self._rows = header.point_count
         self._start = header.offset_to_point_data
-        records = [*header.vlrs, *(header.evlrs or [])]
-        projection = {r.record_id: r.record_data_bytes() for r in records if r.user_id == "LASF_Projection"}
-        tags = (geokeys.WKT, geokeys.DIRECTORY, geokeys.DOUBLES, geokeys.STRINGS)
-        self._projection = geokeys.ProjectionRecords(*map(projection.get, tags))
+        self._projection = projection_of(header)
+        self._extra = extra_bytes.descriptors_of(header)
+        self._gps_time = _gps_time_of(header)
+        self._has_waveforms = has_waveforms(header)
         self._laszip = b""
         if header.are_points_compressed:
             self._laszip = header.vlrs[header.vlrs.index("LasZipVlr")].record_data
@@ -75,11 +102,22 @@ class LidarTable(Table):
         """Add a column of each point's bytes, as a file with the header of ``first`` holds them. Returns its number."""
         steps = (self._offsets - first._offsets) / self._scales
         is_alike = self._format.id == first._format.id and self._format.dtype() == first._format.dtype()
-        if not is_alike or (self._scales != first._scales).any() or np.abs(steps - np.rint(steps)).max() > 1e-3:
-            raise InputError(
-                f"{self.path} and {first.path} differ in point format, scale or lattice, so one file cannot hold "
-                "both unchanged; predict them separately"
-            )
+        differences = {
+            "point format": not is_alike,
+            "scale or lattice": (self._scales != first._scales).any() or np.abs(steps - np.rint(steps)).max() > 1e-3,
+            "the scale, offset or no-data mark of an extra dimension": (
+                list(map(extra_bytes.meaning_of, self._extra)) != list(map(extra_bytes.meaning_of, first._extra))
+            ),
+            f"their GPS time, which is {self._gps_time} and {first._gps_time}": self._gps_time != first._gps_time,
+            "the waveforms that their points refer to": self is not first
+            and (self._has_waveforms or first._has_waveforms),
+        }
+        for what, differs in differences.items():
+            if differs:
+                raise InputError(
+                    f"{self.path} and {first.path} differ in {what}, so one file cannot hold both unchanged; "
+                    "predict them separately"
+                )
         self._shifts = np.rint(steps).astype(np.int64).tolist()
         self.names.append(RECORD)
         return len(self.names) - 1
@@ -104,6 +142,9 @@ class LidarTable(Table):
 
         system = vertical(CRS(crs)) or CRS(crs)
         return None if system.is_geographic else unit_of(system).symbol
+
+    def attributes(self, column: int) -> dict[str, str]:
+        return {"gps_time": self._gps_time} if self.names[column] == "gps_time" and self._gps_time else {}
 
     def default_features(self, taken: list[int]) -> list[int]:
         return [self.find("x"), self.find("y")]
@@ -205,9 +246,12 @@ class LidarTable(Table):
             chunk.withheld = int(withheld.sum())
             chunk.noise = sum(int((kept & (classes == noise)).sum()) for noise in NOISE_CLASSES)
         rows = slice(None) if kept.all() else kept
+        marks = {extra_bytes.name_of(each): extra_bytes.no_data_of(each) for each in self._extra}
         for i in columns:
             if self.names[i] == RECORD:
                 chunk.columns[i] = self._records(points.array[rows])
             else:
-                chunk.columns[i] = pa.array(np.asarray(points[self.names[i]])[rows])
+                mark = marks.get(self.names[i])
+                is_missing = None if mark is None else points.array[self.names[i]][rows] == mark[0]
+                chunk.columns[i] = pa.array(np.asarray(points[self.names[i]])[rows], mask=is_missing)
         return chunk

@@ -15,8 +15,7 @@ import pyarrow.parquet as pq
 from dtl_dist.io import table
 from dtl_dist.io.formats import geometry
 from dtl_dist.io.geo.axes import Georeference, MapAxes, map_axes
-from dtl_dist.io.table import Chunk, Geometries, Table, fold
-from dtl_dist.io.times import unit_of_type
+from dtl_dist.io.table import Chunk, Geometries, TypedTable, fold
 from dtl_dist.store.location import Location
 
 _ROWS_COMPARED = 64
@@ -38,7 +37,7 @@ def _point_of(cell: object) -> tuple[float, float] | None:
     return (x, y) if kind % 1000 == 1 and math.isfinite(x) else None
 
 
-class ParquetTable(Table):
+class ParquetTable(TypedTable):
     def __init__(self, path: str) -> None:
         with Location(path).open() as file:
             parquet = pq.ParquetFile(file)
@@ -50,22 +49,27 @@ class ParquetTable(Table):
         geo = json.loads(metadata.get(b"geo", "{}"))
         self._geometries = geo.get("columns", {})
         self._primary_geometry = geo.get("primary_column")
-        self._types = schema.types
+        self.types = dict(enumerate(schema.types))
+        self._stated = [{k.decode(): v.decode(errors="replace") for k, v in (f.metadata or {}).items()} for f in schema]
         self._stored = len(schema.names)  # the columns after these are the coordinates of the geometry
         if self._primary_geometry in self.names:
-            self.names += self._missing_axes()
+            self._encoding = self._geometries[self._primary_geometry].get("encoding", "WKB")
+            kinds = self._geometries[self._primary_geometry].get("geometry_types") or []
+            self._is_of_points = self._encoding == "point" or (
+                bool(kinds) and all(k.startswith("Point") for k in kinds)
+            )
+            self.names += self._missing_axes(kinds)
 
-    def _missing_axes(self) -> list[str]:
+    def _missing_axes(self, kinds: list[str]) -> list[str]:
         """The file's own columns keep their names."""
         taken = set(map(fold, self.names))
-        kinds = self._geometries[self._primary_geometry].get("geometry_types") or []
-        if kinds and not any("Point" in kind for kind in kinds):
+        if kinds and all("Polygon" in kind for kind in kinds):
             return []
         is_high = any(kind.endswith("Z") for kind in kinds)
         if not is_high and "z" not in taken:
             with Location(self.path).open() as file:
                 batches = pq.ParquetFile(file).iter_batches(_ROWS_COMPARED, columns=[self._primary_geometry])
-                is_high = any(geometry.has_heights(batch.column(0), self.path) for batch in islice(batches, 1))
+                is_high = any(geometry.has_heights(batch.column(0), self._encoding) for batch in islice(batches, 1))
         return ([] if taken & {"x", "y"} else ["x", "y"]) + (["z"] if is_high and "z" not in taken else [])
 
     def default_features(self, taken: list[int]) -> list[int]:
@@ -77,12 +81,24 @@ class ParquetTable(Table):
         return list(range(self._stored))
 
     def unit(self, column: int) -> str | None:
-        return (unit_of_type(self._types[column]) if column < self._stored else None) or super().unit(column)
+        return (self._stated[column].get("units") if column < self._stored else None) or super().unit(column)
 
-    def geometries(self) -> Geometries | None:
+    def attributes(self, column: int) -> dict[str, str]:
+        stated = self._stated[column] if column < self._stored else {}
+        return {key: stated[key] for key in ("calendar", "positive", "gps_time") if key in stated}
+
+    def geometries(self, features: list[int], crs: str | None) -> Geometries | None:
         if self._primary_geometry not in self.names:
             return None
         columns = {name: {k: v for k, v in each.items() if k != "bbox"} for name, each in self._geometries.items()}
+        primary = columns[self._primary_geometry]
+        if max(features, default=0) >= self._stored:
+            if crs is not None:
+                from pyproj import CRS
+
+                primary["crs"] = CRS(crs).to_json_dict()
+            if not self._is_of_points:  # each vertex becomes a point
+                primary |= {"encoding": "WKB", "geometry_types": []}
         return Geometries(self._primary_geometry, columns)
 
     def plain_columns(self) -> list[int]:
@@ -160,7 +176,14 @@ class ParquetTable(Table):
             for batch in pq.ParquetFile(file).iter_batches(table.CHUNK_ROWS, piece.groups, names, use_threads=False):
                 cells = {name: batch.column(name) for name in names}
                 cells = {k: a.dictionary_decode() if pa.types.is_dictionary(a.type) else a for k, a in cells.items()}
+                owners = None
                 if is_derived:
-                    cells = geometry.coordinates_of(cells[self._primary_geometry], self.path, first) | cells
-                yield Chunk({i: cells[self.names[i]] for i in columns}, self, first)
+                    shapes = cells[self._primary_geometry]
+                    vertices = geometry.vertices_of(shapes, self.path, first, self._encoding)
+                    owners = vertices.owners
+                    cells = vertices.coordinates | {name: vertices.repeat(each) for name, each in cells.items()}
+                    is_kept = self.names.index(self._primary_geometry) in columns
+                    if is_kept and not self._is_of_points and (owners is not None or self._encoding != "WKB"):
+                        cells[self._primary_geometry] = vertices.as_points()
+                yield Chunk({i: cells[self.names[i]] for i in columns}, self, first, owners=owners)
                 first += len(batch)

@@ -30,6 +30,12 @@ _STANDARD_NAMES = {
 }
 
 
+def _cf_attributes(stated: Mapping[str, object]) -> dict[str, str]:
+    """A time that names no calendar is in the standard one."""
+    defaults = {"calendar": "standard"} if " since " in str(stated.get("units")) else {}
+    return defaults | {key: str(stated[key]) for key in ("calendar", "positive") if key in stated}
+
+
 def _has_dimensions(array: Any) -> bool:
     return (
         not array.ndim or bool(getattr(array.metadata, "dimension_names", None)) or "_ARRAY_DIMENSIONS" in array.attrs
@@ -41,9 +47,11 @@ class ZarrTable(Table):
 
     def __init__(self, path: str, node: Any) -> None:
         self._is_group = isinstance(node, zarr.Group)
+        self._attributes: dict[int, Mapping[str, object]] = {}
         if self._is_group:
             arrays = {name: array for name, array in sorted(node.arrays()) if array.ndim == 1}
             self._shapes = [(array.shape[0], (array.shards or array.chunks)[0]) for array in arrays.values()]
+            self._attributes = {i: dict(array.attrs) for i, array in enumerate(arrays.values())}
             super().__init__(path, list(arrays))
             if not arrays:
                 hint = ", or consolidate its metadata if the server lists no folders" if path.startswith("http") else ""
@@ -53,6 +61,12 @@ class ZarrTable(Table):
             self._shapes = [(node.shape[0], (node.shards or node.chunks)[0])] * len(self.names)
         else:
             raise InputError(f"{path} has shape {node.shape}; a table is (rows, columns)")
+
+    def unit(self, column: int) -> str | None:
+        return str(self._attributes.get(column, {}).get("units", "")) or super().unit(column)
+
+    def attributes(self, column: int) -> dict[str, str]:
+        return _cf_attributes(self._attributes.get(column, {}))
 
     def others(self, columns: list[int]) -> list[int]:
         return [i for i, (rows, _) in enumerate(self._shapes) if self._is_group and rows == self._shapes[columns[0]][0]]
@@ -104,6 +118,9 @@ class DatasetTable(Table):
 
     def unit(self, column: int) -> str | None:
         return str(self._attributes[self.names[column]].get("units", "")) or None
+
+    def attributes(self, column: int) -> dict[str, str]:
+        return _cf_attributes(self._attributes[self.names[column]])
 
     def _grid_mapping(self, features: list[int], targets: list[int]) -> Mapping[str, object] | None:
         """The attributes of the mapping that the targets name, or else another variable on the same rows."""

@@ -1,11 +1,17 @@
-"""Which columns run east and which north, going by their names."""
+"""Which columns run east and which north, and the plain records that say where they are. Nothing here needs PROJ."""
 
 from __future__ import annotations
 
 import re
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import Enum
+
+import numpy as np
+
+from dtl_dist.errors import DataWarning
+from dtl_dist.jit.compiled import Array
 
 
 class Direction(Enum):
@@ -42,6 +48,36 @@ class Georeference:
     crs: str | None = None  # as WKT
     axes: MapAxes | None = None
     problem: str | None = None  # why a system that the file states is not understood, in whole or in part
+
+
+@dataclass(frozen=True)
+class Operation:
+    """The coordinate operation that takes one of the input's systems to a model's."""
+
+    source: str  # as WKT
+    pipeline: str  # for PROJ, with east first on both sides
+    name: str
+    accuracy: float | None  # in metres, where the registry gives it
+
+    def __str__(self) -> str:
+        return f"{self.name} (accuracy {'unknown' if self.accuracy is None else f'{self.accuracy:g} m'})"
+
+
+def are_degrees(box: Array) -> bool:
+    """Tell whether a box (2, 2) of east and north could be longitudes and latitudes."""
+    return bool(abs(box[:, 0]).max() <= 720 and abs(box[:, 1]).max() <= 100)  # a right angle is 100 grads
+
+
+def count_unplaced(given: Array, moved: Array) -> int:
+    """Count the rows that were finite before they were reprojected, and are not now."""
+    return int((np.isfinite(given).all(axis=1) & ~np.isfinite(moved).all(axis=1)).sum())
+
+
+def warn_of_unplaced(count: int, what: str) -> None:
+    """Say that so many queries or cells could not be reprojected, if there are any."""
+    if count:
+        message = f"{count:,} {what} cannot be reprojected to the model's system, and get no value; check their system"
+        warnings.warn(message, DataWarning, stacklevel=3)
 
 
 def _words(name: str) -> list[str]:

@@ -6,6 +6,7 @@ import numpy as np
 from pyproj import CRS
 
 from dtl_dist.errors import InputError
+from dtl_dist.io.geo.crs import horizontal, with_shift
 from dtl_dist.jit.compiled import Array
 
 _CELLS_A_DEGREE = 20
@@ -19,13 +20,17 @@ def occupied_cells(longitude: Array, latitude: Array) -> Array:
     return np.unique(np.rint((latitude + 90) * _CELLS_A_DEGREE).astype(np.int64) * _ROW + east)
 
 
+def degrees_of(cells: Array) -> Array:
+    """The longitude and latitude of each cell, as (cells, 2)."""
+    north, east = np.divmod(cells, _ROW)
+    return np.column_stack([east / _CELLS_A_DEGREE, north / _CELLS_A_DEGREE - 90])
+
+
 def centred_on(cells: Array, datum: CRS) -> CRS:
     """At the centre of the smallest cap that holds the cells: the point of their hull that is nearest the origin."""
     from scipy.optimize import nnls
 
-    north, east = np.divmod(cells, _ROW)
-    latitude = np.radians(north / _CELLS_A_DEGREE - 90)
-    longitude = np.radians(east / _CELLS_A_DEGREE)
+    longitude, latitude = np.radians(degrees_of(cells)).T
     vectors = np.stack([np.cos(latitude) * np.cos(longitude), np.cos(latitude) * np.sin(longitude), np.sin(latitude)])
     weights = nnls(np.vstack([vectors, np.ones(len(cells))]), np.array([0.0, 0, 0, 1]))[0]
     x, y, z = vectors @ weights / weights.sum()
@@ -43,4 +48,6 @@ def centred_on(cells: Array, datum: CRS) -> CRS:
     # EPSG's oblique stereographic goes by way of a sphere that overlaps itself beyond the pole.
     template = CRS(f"+proj=stere +lat_0={lat_0} +lon_0={lon_0} +ellps=WGS84").to_json_dict()
     name = f"{datum.name} / stereographic at {lat_0:g}, {lon_0:g}"
-    return CRS.from_json_dict(template | {"name": name, "base_crs": datum.to_json_dict()})
+    return with_shift(
+        CRS.from_json_dict(template | {"name": name, "base_crs": horizontal(datum).to_json_dict()}), datum
+    )

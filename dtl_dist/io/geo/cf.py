@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import json
+import math
 import re
 from collections.abc import Mapping
 
@@ -9,7 +11,7 @@ from pyproj import CRS
 from pyproj.exceptions import ProjError
 
 from dtl_dist.io.geo.axes import Georeference, MapAxes
-from dtl_dist.io.geo.crs import Unit, geographic, horizontal, identified, with_unit
+from dtl_dist.io.geo.crs import Unit, geographic, horizontal, identified, unit_of, with_unit
 
 Attributes = Mapping[str, object]
 _METRE = Unit("metre", 1.0)
@@ -20,6 +22,41 @@ _UNITS = {
     r"ft|feet|foot|international_(foot|feet)": Unit("foot", 0.3048),
     r"us[ _]survey[ _](foot|feet)|us-ft|ftus": Unit("US survey foot", 1200 / 3937),
 }
+
+
+def _in_cf_units(node: object, axis_unit: Unit) -> object:
+    """PROJJSON with every angle in degrees, and every parameter's length in the unit of the axes."""
+    if isinstance(node, list):
+        return [_in_cf_units(each, axis_unit) for each in node]
+    if not isinstance(node, dict):
+        return node
+    if "value" not in node or "unit" not in node:
+        return {key: _in_cf_units(each, axis_unit) for key, each in node.items()}
+    unit = {"type": "LinearUnit", "conversion_factor": 1.0} if node["unit"] == "metre" else node["unit"]
+    if isinstance(unit, dict) and unit["type"] == "AngularUnit":
+        return node | {"value": round(math.degrees(node["value"] * unit["conversion_factor"]), 11), "unit": "degree"}
+    if (
+        isinstance(unit, dict)
+        and unit["type"] == "LinearUnit"
+        and re.search("(?i)easting|northing", node.get("name", ""))
+    ):
+        wanted = {"type": "LinearUnit", "name": axis_unit.name, "conversion_factor": axis_unit.metres}
+        return node | {"value": node["value"] * (unit["conversion_factor"] / axis_unit.metres), "unit": wanted}
+    return node
+
+
+def mapping_of(wkt: str) -> dict[str, object]:
+    """The attributes of a grid mapping. pyproj alone gives each parameter in whatever unit the registry has it."""
+    crs = CRS(wkt)
+    plane = horizontal(crs)
+    unit = unit_of(plane) if plane.is_projected else _METRE
+    mapping = CRS.from_json(json.dumps(_in_cf_units(crs.to_json_dict(), unit))).to_cf()
+    for parameter in plane.coordinate_operation.params if plane.coordinate_operation else ():
+        # CF has no such attribute for Lambert's cone with one parallel, but GDAL writes and reads this one.
+        if parameter.name.startswith("Scale factor") and mapping.get("grid_mapping_name") == "lambert_conformal_conic":
+            mapping["scale_factor_at_projection_origin"] = parameter.value
+            mapping["latitude_of_projection_origin"] = mapping["standard_parallel"]
+    return mapping | {"crs_wkt": wkt, "spatial_ref": wkt}
 
 
 def stated_wkt(attributes: Attributes) -> str | None:
@@ -34,7 +71,8 @@ def mapping_name(reference: str, features: list[str]) -> str | None:
     return next((name for name, coordinates in listed if len(set(coordinates.split()) & set(features)) > 1), None)
 
 
-def _unit_of(axis: Attributes) -> Unit | None:
+def length_unit(axis: Attributes) -> Unit | None:
+    """The unit that a variable's attributes name, if it is a known length. Metres if they name none."""
     name = str(axis.get("units", "m")).strip()
     return next((unit for pattern, unit in _UNITS.items() if re.fullmatch(pattern, name, re.IGNORECASE)), None)
 
@@ -51,7 +89,7 @@ def _of_parameters(mapping: Attributes, unit: Unit) -> CRS:
 def of_mapping(mapping: Attributes, axes: MapAxes, east: Attributes) -> Georeference:
     """The system of the chosen axes. ``east`` has the attributes of the one that runs east."""
     wkt = stated_wkt(mapping)
-    unit = _unit_of(east)
+    unit = length_unit(east)
     try:
         crs = CRS(wkt) if wkt is not None else _of_parameters(mapping, unit or _METRE)
     except (ProjError, KeyError, ValueError, TypeError) as error:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from pyproj import CRS, Transformer
+from pyproj.crs import CompoundCRS
 from pyproj.exceptions import ProjError
 
 from dtl_dist.errors import InputError
@@ -37,11 +38,32 @@ def parse_crs(text: str) -> CRS:
 
 
 def _unbound(crs: CRS) -> CRS:
-    """Without a hint on how to reach WGS 84, which is no part of what the coordinates mean."""
+    """Without the datum shift that it states, as by TOWGS84."""
     return crs.source_crs if crs.is_bound and crs.source_crs else crs
 
 
+def _bound(crs: CRS) -> CRS | None:
+    """The system, or its horizontal part, if that states a datum shift."""
+    return next((each for each in (crs, *crs.sub_crs_list[:1]) if each.is_bound), None)
+
+
+def with_shift(plane: CRS, other: CRS) -> CRS:
+    """Give a horizontal system the datum shift that another on its datum states, if it states one."""
+    bound = _bound(other)
+    return plane if bound is None else CRS.from_json_dict(bound.to_json_dict() | {"source_crs": plane.to_json_dict()})
+
+
+def _shift_of(crs: CRS) -> list[float | str] | None:
+    """The parameters of the stated shift. Three are the same as seven that end in zeros."""
+    bound = _bound(crs)
+    if bound is None or bound.coordinate_operation is None:
+        return None
+    values = [parameter.value for parameter in bound.coordinate_operation.params]
+    return [value if isinstance(value, str) else round(value, 4) for value in values + [0] * (7 - len(values))]
+
+
 def horizontal(crs: CRS) -> CRS:
+    """The part that places east and north, without a stated shift."""
     crs = _unbound(crs)
     if crs.is_compound:
         return _unbound(crs.sub_crs_list[0])
@@ -53,12 +75,24 @@ def vertical(crs: CRS) -> CRS | None:
     return next((part for part in parts if part.is_vertical), None)
 
 
+def with_heights(crs: CRS, heights: CRS | None) -> CRS:
+    """Put another vertical system, or none, beside a system's horizontal part."""
+    plane = with_shift(horizontal(crs), crs)
+    return plane if heights is None else CompoundCRS(f"{plane.name} + {heights.name}", [plane, heights])
+
+
 def geographic(crs: CRS) -> CRS | None:
-    """Longitude and latitude on the same datum."""
+    """Longitude and latitude on the same datum, with the same stated shift."""
     base = horizontal(crs).geodetic_crs
     if base is not None and base.is_derived:  # a rotated pole
         base = base.source_crs
-    return base if base is not None and base.is_geographic else None
+    return with_shift(base, crs) if base is not None and base.is_geographic else None
+
+
+def turn_of(crs: CRS) -> float | None:
+    """A whole turn in the unit of a system of longitudes, such as 360; or None for any other system."""
+    plane = horizontal(crs)
+    return round(2 * math.pi / unit_of(plane).metres, 6) if plane.is_geographic else None
 
 
 def unit_of(crs: CRS) -> Unit:
@@ -111,6 +145,11 @@ def _has_datum(crs: CRS) -> bool:
     return crs.datum is not None and _is_named(crs.datum.name)
 
 
+def is_bare(crs: CRS) -> bool:
+    """Tell whether a system has only an ellipsoid: no datum is named, and no shift is stated."""
+    return not _has_datum(horizontal(crs)) and _bound(crs) is None
+
+
 def _same_datum(first: CRS, second: CRS) -> bool:
     if first.datum == second.datum:
         return True
@@ -120,6 +159,24 @@ def _same_datum(first: CRS, second: CRS) -> bool:
     one = first.geodetic_crs or first
     other = second.geodetic_crs or second
     return one.equals(other, ignore_axis_order=True) or (one.to_epsg() or -1) == other.to_epsg()
+
+
+def _shifts_differ(first: CRS, second: CRS) -> bool:
+    """A datum without a name is known only by its stated shift. PROJ's comparison takes it for any other."""
+    is_named = [_has_datum(horizontal(crs)) for crs in (first, second)]
+    shifts = [_shift_of(crs) for crs in (first, second)]
+    if all(is_named):
+        return False
+    if None not in shifts:
+        return shifts[0] != shifts[1]
+    return any(
+        any(shift or ()) and is_other_named for shift, is_other_named in zip(shifts, is_named[::-1], strict=True)
+    )
+
+
+def share_datum(first: CRS, second: CRS) -> bool:
+    """Tell whether no datum shift lies between two systems."""
+    return _same_datum(horizontal(first), horizontal(second)) and not _shifts_differ(first, second)
 
 
 def _false_origin(crs: CRS) -> list[float]:
@@ -134,6 +191,8 @@ def _false_origin(crs: CRS) -> list[float]:
 
 def same_horizontal(first: CRS, second: CRS) -> bool:
     """Whether an (east, north) pair names the same place in both, however they are spelt."""
+    if _shifts_differ(first, second):
+        return False
     first = horizontal(first)
     second = horizontal(second)
     if first.equals(second, ignore_axis_order=True):

@@ -1,25 +1,25 @@
-"""Open rasters and vector layers with GDAL, here or behind a URL. Remote bytes come through fsspec, as all do."""
+"""Open rasters with GDAL, here or behind a URL. Remote bytes come through fsspec, as all do."""
 
 from __future__ import annotations
 
-import os
-import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from dtl_dist.errors import InputError, require
+from dtl_dist.io.geo.axes import Georeference
+from dtl_dist.jit.compiled import Array
 from dtl_dist.store.location import Location, file_system
 
 if TYPE_CHECKING:
     from rasterio import DatasetReader
 
-_SHAPEFILE_PARTS = (".shx", ".dbf", ".prj", ".cpg")
-
 
 @contextmanager
-def open_raster(path: str) -> Iterator[DatasetReader]:
-    """Of a NetCDF file with several variables, the first."""
+def open_raster(path: str, variable: str | None = None) -> Iterator[DatasetReader]:
+    """Open a raster. Of a NetCDF file with several variables, that is the one named, or else the first."""
     rasterio = require("rasterio", "geotiff")
     if Location(path).is_local:
         raster = rasterio.open(path)
@@ -29,32 +29,30 @@ def open_raster(path: str) -> Iterator[DatasetReader]:
     with raster:
         if raster.count or not raster.subdatasets:
             yield raster
-        else:
-            with rasterio.open(raster.subdatasets[0]) as variable:
-                yield variable
+            return
+        names = {name.rpartition(":")[2]: name for name in raster.subdatasets}
+        if variable is not None and variable not in names:
+            raise InputError(f"{path} has no variable {variable!r}; it has {', '.join(names)}")
+        with rasterio.open(names[variable or next(iter(names))]) as chosen:
+            yield chosen
 
 
-@contextmanager
-def on_this_machine(path: str) -> Iterator[str]:
-    """The path of a vector file, or of a copy of it and of the parts of a shapefile."""
-    if Location(path).is_local:
-        yield path
-        return
-    stem, suffix = os.path.splitext(path)
-    with tempfile.TemporaryDirectory() as folder:
-        for ending in (suffix, *(_SHAPEFILE_PARTS if suffix.lower() == ".shp" else ())):
-            if Location(stem + ending).is_file():
-                fs, inner = file_system(stem + ending)
-                fs.get_file(inner, os.path.join(folder, f"layer{ending}"))
-        yield os.path.join(folder, f"layer{suffix}")
+def read_band(raster: DatasetReader, band: int, window: tuple[tuple[int, int], ...]) -> tuple[Array, Array]:
+    """Read some rows and columns of a band, with its scale and offset applied; and tell which cells have no data."""
+    stored = raster.read(band, window=window, masked=True)
+    scale = raster.scales[band - 1]
+    offset = raster.offsets[band - 1]
+    values = stored.data if (scale, offset) == (1, 0) else stored.data.astype(float) * scale + offset
+    return values, np.ma.getmaskarray(stored)
 
 
-def only_layer(local: str, path: str, kind: str) -> str:
-    """The name of the one layer that may hold geometries of this kind, such as "Point"."""
-    layers = require("pyogrio", "vector").list_layers(local).tolist()
-    names = [name for name, geometry in layers if kind in (geometry or "")]
-    names = names or [name for name, geometry in layers if (geometry or "").startswith(("Unknown", "Geometry"))]
-    if len(names) != 1:
-        found = ", ".join(f"{name} ({geometry or 'no geometry'})" for name, geometry in layers) or "none"
-        raise InputError(f"{path} must have one layer of {kind.lower()}s; its layers are {found}")
-    return str(names[0])
+def system_of(raster: DatasetReader) -> Georeference:
+    """The coordinate system that an open raster states."""
+    from dtl_dist.io.geo.geokeys import of_wkt
+
+    return of_wkt(raster.crs.to_wkt(), "its CRS") if raster.crs else Georeference()
+
+
+def is_placed_by_points(raster: DatasetReader) -> bool:
+    """Tell whether a raster has control points or a sensor model in place of a regular grid."""
+    return bool(raster.transform.is_identity and (raster.gcps[0] or raster.rpcs))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import struct
 import warnings
 from dataclasses import dataclass
@@ -14,7 +15,7 @@ from pyproj.exceptions import ProjError
 
 from dtl_dist.errors import MissingPackageError, require
 from dtl_dist.io.geo.axes import Georeference
-from dtl_dist.io.geo.crs import Unit, identified, same_horizontal, vertical, with_unit
+from dtl_dist.io.geo.crs import Unit, identified, is_bare, same_horizontal, vertical, with_unit
 
 # Tags and keys of OGC GeoTIFF 1.1. LAS uses the tags' numbers for its records.
 WKT = 2112
@@ -38,6 +39,7 @@ _USER_DEFINED = 32767
 _TIFF_ASCII = 2
 _TIFF_SHORT = 3
 _TIFF_DOUBLE = 12
+_UNDEFINED = re.compile(r"undefined[ _]((geographic|cartesian)[ _])?srs", re.IGNORECASE)  # GeoPackage's srs_id 0 and -1
 
 
 class _NotUnderstood(Exception):
@@ -177,6 +179,8 @@ def of_wkt(text: str, what: str) -> Georeference:
         crs = CRS(text)
     except ProjError:
         return Georeference(problem=f"{what} is empty or broken ({text[:40]!r})")
+    if _UNDEFINED.search(crs.name):
+        return Georeference()
     if crs.is_vertical and not crs.is_compound:
         return Georeference(problem=f"{what} has only a vertical system")
     return Georeference(crs.to_wkt())
@@ -184,7 +188,7 @@ def of_wkt(text: str, what: str) -> Georeference:
 
 @lru_cache(maxsize=64)  # the tiles of a survey share their records
 def of_records(records: ProjectionRecords) -> Georeference:
-    """The WKT leads. The keys stand in where it is broken, and add the heights where it has none."""
+    """The WKT leads. The keys stand in where it is broken, and add the heights or the datum where it has none."""
     has_keys = any(key >= _GEODETIC_CRS for key in records.codes())
     keyed = _of_keys(records) if has_keys else Georeference()
     if records.wkt is None:
@@ -193,5 +197,5 @@ def of_records(records: ProjectionRecords) -> Georeference:
     if written.crs is None:
         return keyed if keyed.crs else written
     if keyed.crs and len(CRS(written.crs).axis_info) == 2 and same_horizontal(CRS(written.crs), CRS(keyed.crs)):
-        return keyed if vertical(CRS(keyed.crs)) else written
+        return keyed if vertical(CRS(keyed.crs)) or is_bare(CRS(written.crs)) else written
     return written

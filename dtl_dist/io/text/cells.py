@@ -5,7 +5,6 @@ from __future__ import annotations
 import csv
 import io
 import re
-from bisect import bisect_left
 from collections.abc import Iterator
 from contextlib import suppress
 from itertools import islice
@@ -20,7 +19,8 @@ from dtl_dist.io.table import Chunk, Table, first_failure
 from dtl_dist.io.text.angles import decimal_degrees
 from dtl_dist.io.text.dialect import Dialect
 from dtl_dist.io.text.file import UNDECODED, Block, TextFile
-from dtl_dist.io.text.words import EMPTY, grouped
+from dtl_dist.io.text.words import EMPTY, gapped, gaps, grouped, may_have_spaces
+from dtl_dist.io.text.workbook import UNCOMPUTED, UNCOMPUTED_CAUSE
 from dtl_dist.jit.compiled import Array
 
 
@@ -29,6 +29,22 @@ def single_spaces(data: bytes) -> bytes:
     text = np.frombuffer(data.replace(b"\t", b" ") + b"\n", np.uint8)
     text = text[(text != 32) | np.r_[False, (text[:-1] != 32) & (text[:-1] != 10)]]
     return text[(text != 32) | np.r_[text[1:] != 10, False]].tobytes()
+
+
+def _complaint(cell: str) -> str:
+    """Why a cell is not a number, and what to do."""
+    cell = cell.strip()
+    if cell == UNCOMPUTED:
+        return UNCOMPUTED_CAUSE
+    if times.is_date(cell):
+        return f"{cell!r} is not a number, as the column's others are"
+    if re.fullmatch(f"{grouped(',')}|{grouped('.')}", cell):
+        return f"in {cell!r}, the mark may be for decimals or thousands; say which is the decimal mark with --decimal"
+    if re.fullmatch(r"[-+]?\d*([.,]\d+)+", cell):
+        return f"{cell!r} is not a number; if its marks are meant, pass --decimal"
+    if UNDECODED in cell:
+        return f"{cell!r} is not a number; name the file's code page with --encoding, such as cp1252"
+    return f"{cell!r} is not a number; if it stands for no data, pass it to --nodata, and if for a date, --date-format"
 
 
 class TextChunk(Chunk):
@@ -57,25 +73,29 @@ class TextChunk(Chunk):
         line, _ = next(islice(self.records(), row, None))
         return f"{self.place_of_line(line)}, column {self.table.names[column]!r}"
 
-    def _trimmed(self, column: int) -> pa.Array:
+    def text(self, column: int) -> pa.Array:
         cells = pc.utf8_trim_whitespace(self.columns[column])
         return pc.if_else(pc.is_in(pc.utf8_lower(cells), pa.array(EMPTY)), None, cells)
 
     def _plain_numbers(self, column: int) -> pa.Array:
         """The cells with a decimal point and no grouping. Those with a stray mark are spoilt on purpose."""
-        cells = self._trimmed(column)
-        dialect = self.dialect
-        other = "." if dialect.decimal == "," else ","
-        if dialect.thousands:
-            regular = pc.match_substring_regex(cells, rf"^{grouped(other)}([{dialect.decimal}]\d*)?$")
-            cells = pc.if_else(regular, pc.replace_substring(cells, other, ""), cells)
-        cells = pc.replace_substring(pc.replace_substring(cells, other, "?"), dialect.decimal, ".")
+        cells = self.text(column)
+        marks = self.dialect.marks[column]
+        spaces = may_have_spaces(self.dialect.delimiter)
+        has_gaps = pc.match_substring_regex(cells, gapped(spaces))
+        if pc.any(has_gaps).as_py():
+            cells = pc.if_else(has_gaps, pc.replace_substring_regex(cells, gaps(spaces), ""), cells)
+        if marks.thousands:
+            regular = pc.match_substring_regex(cells, rf"^{grouped(marks.other)}([{marks.decimal}]\d*)?$")
+            cells = pc.if_else(regular, pc.replace_substring(cells, marks.other, ""), cells)
+        cells = pc.replace_substring(cells, marks.other, "?")
+        cells = pc.replace_substring(cells, *((marks.decimal, ".") if marks.decimal else (".", "?")))
         return pc.replace_substring_regex(pc.replace_substring(cells, "−", "-"), r"(\d)[dD]([-+]?\d+)$", r"\1e\2")
 
     def _angles(self, column: int) -> Array:
         if column in self.dialect.loose_hemispheres:
             raise InputError(f"{self.place(0, column)}: its hemisphere is a cell of its own; join it to the angle")
-        cells = self._trimmed(column)
+        cells = self.text(column)
         degrees = decimal_degrees(cells)
         unread = np.isnan(degrees) & cells.is_valid().to_numpy(zero_copy_only=False)
         if unread.any():
@@ -83,36 +103,18 @@ class TextChunk(Chunk):
             raise InputError(f"{self.place(row, column)}: {cells[row].as_py()!r} is not an angle")
         return degrees
 
-    def numbers(self, column: int) -> Array:
+    def _numbers(self, column: int) -> Array:
         if column in self.dialect.angles:
             return self._angles(column)
-        if self.dialect.decimal == ".":
+        if self.dialect.marks[column].decimal == ".":
             with suppress(pa.ArrowInvalid):
                 return np.asarray(self.columns[column].cast(pa.float64()).to_numpy(zero_copy_only=False))
         cells = self._plain_numbers(column)
         try:
             return np.asarray(cells.cast(pa.float64()).to_numpy(zero_copy_only=False))
         except pa.ArrowInvalid:
-            dates = times.parse_dates(self._trimmed(column))
-            if dates is not None:
-                return times.seconds(dates)
             row = first_failure(cells)
-            cell = self.columns[column][row].as_py().strip()
-            if times.DATE.match(cell):
-                row = self._first_bad_date(column)
-                raise InputError(
-                    f"{self.place(row, column)}: {self.columns[column][row].as_py()!r} is not a date"
-                ) from None
-            if re.match(r"\d\d?([-/.])\w{1,3}\1\d\d", cell):
-                raise InputError(
-                    f"{self.place(row, column)}: {cell!r} is not a number; a date must be as 2024-03-01"
-                ) from None
-            hint = "; if its marks are meant, pass --decimal" if re.fullmatch(r"[-+]?\d*([.,]\d+)+", cell) else ""
-            raise InputError(f"{self.place(row, column)}: {cell!r} is not a number{hint}") from None
-
-    def _first_bad_date(self, column: int) -> int:
-        cells = self._trimmed(column)
-        return bisect_left(range(len(cells)), True, key=lambda row: times.parse_dates(cells[: row + 1]) is None)
+            raise InputError(f"{self.place(row, column)}: {_complaint(self.columns[column][row].as_py())}") from None
 
     def _decoded(self, column: int) -> None:
         row = pc.index(pc.match_substring(self.columns[column], UNDECODED), True).as_py()
@@ -131,7 +133,7 @@ class TextChunk(Chunk):
 
     def kept(self, column: int) -> pa.Array:
         self._decoded(column)
-        if self.dialect.numeric[column]:
+        if self.dialect.numeric[column] and column not in self.table.time_formats:
             cells = self._plain_numbers(column)
             with suppress(pa.ArrowInvalid):
                 cells.cast(pa.float64())

@@ -11,7 +11,9 @@ from dtl_dist.io.geo.axes import Direction
 from dtl_dist.io.table import ReadOptions, fold
 from dtl_dist.io.text.angles import HEMISPHERES, direction_of_angles, is_angle
 from dtl_dist.io.text.header import find_header
-from dtl_dist.io.text.words import COMMENT, EMPTY, grouped, is_number, is_value, split
+from dtl_dist.io.text.marks import Marks, find_marks
+from dtl_dist.io.text.words import COMMENT, EMPTY, is_number, is_value, split
+from dtl_dist.io.times import is_date
 
 MOST_COLUMNS = 50_000
 DELIMITERS = "\t;|, "
@@ -21,10 +23,9 @@ _NAMED_DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semi
 @dataclass(frozen=True)
 class Dialect:
     delimiter: str  # a space stands for any run of blanks
-    decimal: str
-    thousands: bool  # whether the other mark may group thousands
+    marks: list[Marks]  # of each column
     names: list[str] | None
-    numeric: list[bool]  # of each column
+    numeric: list[bool]  # of each column: whether it holds numbers or angles
     skipped_lines: int
     multiline: bool  # whether a quoted cell holds a line break
     angles: dict[int, Direction | None]  # the columns of degrees, minutes and seconds
@@ -47,20 +48,27 @@ def _records(text: str) -> list[tuple[int, str]]:
     return records
 
 
+def _is_datum(cell: str) -> bool:
+    return is_value(cell) or is_date(cell)
+
+
 def _numeric_rows(lines: list[str], delimiter: str) -> tuple[int, list[list[str]]]:
-    """The usual number of cells among lines that hold a number, and those lines."""
-    rows = [row for row in (split(line, delimiter) for line in lines) if any(map(is_value, row))]
+    """The usual number of cells among lines that hold a number or a date, and those lines."""
+    rows = [row for row in (split(line, delimiter) for line in lines) if any(map(_is_datum, row))]
     widths = Counter(map(len, reversed(rows)))
     width = widths.most_common(1)[0][0] if rows else 0
     return width, [row for row in rows if len(row) == width]
 
 
 def _find_delimiter(lines: list[str]) -> str:
+    # One column of dates, which may hold blanks and commas.
+    if all(is_date(line.strip(' "')) and not re.search(r",\d", line) for line in lines[1:][-200:] or [""]):
+        return "\t"
     scores = {}
     for delimiter in DELIMITERS:
         width, rows = _numeric_rows(lines[-200:], delimiter)
         cells = [cell for row in rows for cell in row if cell]
-        scores[delimiter] = len(rows), width > 1, sum(map(is_value, cells)) / max(len(cells), 1)
+        scores[delimiter] = len(rows), width > 1, sum(map(_is_datum, cells)) / max(len(cells), 1)
     most = max(rows for rows, *_ in scores.values())
     fair = [mark for mark, (rows, wide, _) in scores.items() if wide and rows >= 0.6 * most]
     if "\t" in fair and (" " not in fair or scores["\t"][2] >= scores[" "][2] - 0.2):
@@ -69,23 +77,6 @@ def _find_delimiter(lines: list[str]) -> str:
         if mark in fair:
             return mark
     return max(fair, key=lambda mark: scores[mark][2], default=",")
-
-
-def _find_decimal(cells: list[str], delimiter: str, path: str) -> tuple[str, bool]:
-    for cell in cells:
-        if "," in cell and "." in cell:
-            return max(",.", key=cell.rfind), True
-    marked = {mark: [cell for cell in cells if mark in cell] for mark in ".,"}
-    certain = [mark for mark in ".," if any(not re.fullmatch(grouped(mark), cell) for cell in marked[mark])]
-    if certain:
-        return max(certain, key=lambda mark: len(marked[mark])), False
-    usual, other = ",." if delimiter == ";" else ".,"
-    if marked[other]:
-        raise InputError(
-            f"{path}: in {marked[other][0]!r}, {other!r} may mark decimals or thousands; "
-            "pass --decimal . or --decimal , to say which is the decimal mark"
-        )
-    return usual, False
 
 
 def given_delimiter(options: ReadOptions) -> str | None:
@@ -111,7 +102,8 @@ def _loose_hemispheres(angles: dict[int, Direction | None], columns: list[list[s
     return {i for i, direction in angles.items() if direction is None and letters & {i - 1, i + 1}}
 
 
-def find_dialect(text: str, options: ReadOptions, path: str) -> Dialect:
+def find_dialect(text: str, options: ReadOptions, path: str, is_plain: bool = False) -> Dialect:
+    """Work out how a table is written. ``is_plain`` says that its numbers have a decimal point and no grouping."""
     records = _records(text)
     _refuse_too_wide(records, path)
     lines = [line for _, line in records if not re.match(COMMENT, line)]
@@ -121,15 +113,16 @@ def find_dialect(text: str, options: ReadOptions, path: str) -> Dialect:
     width, rows = _numeric_rows(lines, delimiter)
     if not rows:
         raise InputError(f"{path} has no rows of numbers; if its cells are separated oddly, pass --delimiter")
-    columns = [[cell for cell in column if fold(cell) not in EMPTY] for column in zip(*rows, strict=True)]
+    missing = {*EMPTY, *map(fold, options.nodata_words)}
+    columns = [[cell for cell in column if fold(cell) not in missing] for column in zip(*rows, strict=True)]
     numeric = [2 * sum(map(is_value, column)) > len(column) for column in columns]
     names, start = find_header(records, delimiter, columns, numeric, options, path)
 
-    cells = [cell for column, flag in zip(columns, numeric, strict=True) if flag for cell in column if is_number(cell)]
     counting = rows[0] in ([str(i + first) for i in range(width)] for first in (0, 1))
     if names is None and options.header is None and counting and width > 1 and not all(map(str.isdecimal, rows[-1])):
         raise InputError(f"{path}: its first row, {rows[0]}, may be names or data; pass --header or --no-header")
-    decimal, thousands = (options.decimal, True) if options.decimal else _find_decimal(cells, delimiter, path)
+    numbers = [list(filter(is_number, column)) if flag else [] for column, flag in zip(columns, numeric, strict=True)]
+    marks = [Marks(".")] * width if is_plain else find_marks(numbers, options.decimal, "," if delimiter == ";" else ".")
     angles = {
         i: direction_of_angles(column)
         for i, column in enumerate(columns)
@@ -137,15 +130,14 @@ def find_dialect(text: str, options: ReadOptions, path: str) -> Dialect:
     }
     return Dialect(
         delimiter=delimiter,
-        decimal=decimal,
-        thousands=thousands,
+        marks=marks,
         names=names,
         numeric=numeric,
         skipped_lines=start,
         multiline=any("\n" in line for line in lines),
         angles=angles,
         loose_hemispheres=_loose_hemispheres(angles, columns),
-        has_fractions=any(decimal in cell for cell in rows[0]),
+        has_fractions=any((each.decimal or ".") in cell for cell, each in zip(rows[0], marks, strict=True)),
     )
 
 

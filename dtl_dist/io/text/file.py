@@ -78,12 +78,12 @@ class TextFile:
     encoding: str = _UTF8
     is_legacy: bool = False  # in some code page that the user has not named
     can_split: bool = False
-    converted: bytes | None = None  # the text, of a file that is not text itself
+    sheet: workbook.Sheet | None = None  # which has the text, if the file is a workbook
 
     @contextmanager
     def open(self, ahead: int = 1 << 14) -> Iterator[IO[bytes]]:
-        if self.converted is not None:
-            yield io.BytesIO(self.converted)
+        if self.sheet is not None:
+            yield io.BytesIO(self.sheet.text)
             return
         with Location(self.path).open(ahead) as raw:
             if self.compression == "zip":
@@ -177,8 +177,8 @@ def read_head(path: str, options: ReadOptions) -> Head:
     magic = Location(path).read(0, 8)
     file = TextFile(path, next((name for start, name in _COMPRESSIONS.items() if magic.startswith(start)), None))
     if file.compression == "zip" and workbook.is_workbook(path):
-        file.converted = workbook.as_csv(path)
-        options = replace(options, delimiter=",", decimal=options.decimal or ".", encoding="utf-8")
+        file.sheet = workbook.read_sheet(path, options)
+        options = replace(options, delimiter=",", encoding="utf-8")
     with file.open() as stream:
         size = _HEAD_BYTES
         data = stream.read(size)

@@ -8,14 +8,18 @@ from itertools import pairwise
 from dtl_dist.errors import InputError
 from dtl_dist.io.table import ReadOptions, fold
 from dtl_dist.io.text.words import COMMENT, EMPTY, is_value, split
+from dtl_dist.io.times import is_date
 
 _PLAIN = re.compile(r"[-+]?\d+([.,]\d+)?([eE][-+]?\d+)?")
 _MOST_COMPARED = 12  # words of a line, and columns
 
 
-def _is_row(cells: list[str], numeric: list[bool], after_header: bool) -> bool:
+def _is_row(cells: list[str], numeric: list[bool], after_header: bool, missing: set[str]) -> bool:
     """A row with a gap or a slip in it is data, to be counted or reported. A title or a count of rows is not."""
-    counted = [cell for cell, is_numeric in zip(cells, numeric, strict=False) if is_numeric and fold(cell) not in EMPTY]
+    if not any(numeric):  # a table of dates
+        return len(cells) == len(numeric) and any(map(is_date, cells))
+    pairs = zip(cells, numeric, strict=False)
+    counted = [cell for cell, is_numeric in pairs if is_numeric and fold(cell) not in missing]
     numbers = sum(map(is_value, counted))
     words = len(counted) - numbers
     if len(cells) != len(numeric):
@@ -53,6 +57,19 @@ def _resembles_the_rows(line: str, columns: list[list[str]]) -> bool:
     return any(_belongs(a, left) and _belongs(b, right) for a, b in pairs for left, right in neighbours)
 
 
+def _has_all(cells: list[str], wanted: set[str]) -> bool:
+    """A flag splits a name at its commas."""
+    return bool(wanted) and wanted <= {fold(part) for cell in cells for part in (cell, *cell.split(","))}
+
+
+def _two_rows(upper: list[str], lower: list[str]) -> list[str] | None:
+    """The names in a header of two rows, where a cell of the upper spans several of the lower. Else None."""
+    if len(upper) != len(lower) or not 1 < sum(map(bool, upper)) < len(upper) or any(map(is_value, upper + lower)):
+        return None
+    names = [below or above for above, below in zip(upper, lower, strict=True)]
+    return names if all(names) else None
+
+
 def find_header(
     records: list[tuple[int, str]], delimiter: str, columns: list[list[str]], numeric: list[bool],
     options: ReadOptions, path: str,
@@ -65,6 +82,9 @@ def find_header(
     commented: list[list[str]] = []
     start = records[-1][0] + 1
     misfit = None
+    missing = {*EMPTY, *map(fold, options.nodata_words)}
+    above: list[str] = []
+    two_rows = False
     for number, line in records:
         comment = re.match(COMMENT, line)
         cells = split(line[comment.end() :] if comment else line, delimiter)
@@ -72,10 +92,15 @@ def find_header(
             cells = split(line, delimiter)
         while len(cells) > width and not cells[-1]:
             cells.pop()
-        named = bool(wanted) and wanted <= set(map(fold, cells))
+        joined = None if comment else _two_rows(above, cells)
+        above = [] if comment else cells
+        if joined is not None and sum(map(bool, cells)) > 1:
+            two_rows = True
+            candidates.insert(0, joined)
+        named = _has_all(cells, wanted)
         forced = options.header and not candidates and len(cells) == width and not comment
         marked_row = not numeric[0] and len(cells) == width  # as in "#12,1.5,2.5"
-        if _is_row(cells, numeric, bool(candidates)) and not (named or forced) and (not comment or marked_row):
+        if _is_row(cells, numeric, bool(candidates), missing) and not (named or forced) and (not comment or marked_row):
             start = number
             break
         filled = sum(map(bool, cells))
@@ -102,6 +127,7 @@ def find_header(
             f"{path}, line {misfit[0] + 1}: this looks like a header of {misfit[1]} columns, but the rows have "
             f"{width}; pass --delimiter, or --no-header if it is a title"
         )
-    best = [cells for cells in candidates + commented if wanted and wanted <= set(map(fold, cells))]
+    best = [cells for cells in candidates + commented if _has_all(cells, wanted)]
     distinct = [cells for cells in candidates if len(set(cells)) == width]
+    distinct = [cells for cells in distinct if all(cells)] if two_rows else distinct
     return next(iter(best or distinct[::-1] or candidates or commented[::-1]), None), start

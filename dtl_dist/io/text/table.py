@@ -11,7 +11,6 @@ import pyarrow as pa
 import pyarrow.csv
 
 from dtl_dist.errors import InputError
-from dtl_dist.io import times
 from dtl_dist.io.geo.axes import Direction
 from dtl_dist.io.table import Chunk, Table
 from dtl_dist.io.text.cells import TextChunk, single_spaces
@@ -34,19 +33,13 @@ class TextTable(Table):
         super().__init__(file.path, names, dialect.names is not None, is_text=True, keeps_numbers=keeps_numbers)
         self.file = file
         self.dialect = dialect
-        self._dates: set[int] = set()
 
     @property
     def odd_header(self) -> bool:
         return self.file.is_legacy and not "".join(self.names).isascii()
 
-    def note_dates(self, lines: list[str]) -> None:
-        """Which columns hold them, from some rows."""
-        for line in lines:
-            self._dates |= {i for i, cell in enumerate(split(line, self.dialect.delimiter)) if times.DATE.match(cell)}
-
-    def unit(self, column: int) -> str | None:
-        return times.DATE_UNIT if column in self._dates and not self.dialect.numeric[column] else super().unit(column)
+    def may_hold_times(self, column: int, as_numbers: bool) -> bool:
+        return as_numbers == (self.dialect.numeric[column] and column not in self.dialect.angles)
 
     def direction(self, column: int) -> Direction | None:
         return self.dialect.angles.get(column) or super().direction(column)
@@ -117,3 +110,12 @@ class TextTable(Table):
                 raise InputError(f"{chunk.place_of_line(line)}: a quote that opens here swallows later rows")
             rows.append(row)
         return {i: pa.array([cells[i] for cells in rows], pa.string()) for i in columns}
+
+
+class SheetTable(TextTable):
+    """A workbook's sheet."""
+
+    choice = "sheet"
+
+    def holds_clock_times(self, column: int) -> bool:
+        return self.file.sheet is not None and column in self.file.sheet.clock_columns

@@ -22,6 +22,9 @@ _KEYWORD = re.compile(
 )
 
 
+_WORDS = re.compile(r"^[ \t]*(?!nan|inf)[a-z#]", re.IGNORECASE | re.MULTILINE)  # a line that starts with no number
+
+
 class EsriGrid(Table):
     def __init__(self, file: TextFile, facts: dict[str, float], header_lines: int) -> None:
         super().__init__(file.path, ["x", "y", "z"])
@@ -49,7 +52,11 @@ class EsriGrid(Table):
         rows, width = self._shape
         first = 0
         for block in self._file.blocks(None, self._header_lines):
-            values = numbers_in(replace(block, text=block.text.replace(",", ".")), self._file)
+            text = block.text.replace(",", ".")
+            trailer = _WORDS.search(text)  # after the last cell, such as a projection; before it, an error
+            values = numbers_in(replace(block, text=text[: trailer.start()] if trailer else text), self._file)
+            if trailer and first + len(values) != rows * width:
+                numbers_in(replace(block, text=text), self._file)
             row, column = np.divmod(first + np.arange(len(values)), width)
             arrays = [
                 pa.array(self._origin[0] + column * self._step[0]),
@@ -58,6 +65,8 @@ class EsriGrid(Table):
             ]
             yield Chunk({i: arrays[i] for i in columns}, self, first)
             first += len(values)
+            if trailer:
+                break
         if first != rows * width:
             raise InputError(
                 f"{self.path}: its header promises {rows:,} x {width:,} cells, but it has {first:,} values"

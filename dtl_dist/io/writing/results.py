@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import json
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import ExitStack, suppress
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dtl_dist.io.output import Draft
 from dtl_dist.io.table import Geometries
+from dtl_dist.io.writing.output import Draft
 
 _FORMULA = r"^[\s]*[=+\-@]|^[\t\r]"
 _NUMBER = r"^\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*$"
@@ -87,13 +87,19 @@ def write_csv(draft: Draft, tables: Iterable[pa.Table]) -> int:
     return marked
 
 
-def write_parquet(draft: Draft, tables: Iterable[pa.Table], geometries: Geometries | None = None) -> None:
+def write_parquet(
+    draft: Draft, tables: Iterable[pa.Table], geometries: Geometries | None = None, crs: str | None = None,
+    attributes: Mapping[str, dict[str, str]] | None = None,
+) -> None:  # fmt: skip
+    """Write GeoParquet if there are geometries. ``attributes``, such as units, go in the metadata of their columns."""
     import pyarrow.parquet as pq
 
     rows = 0
     with ExitStack() as stack:
         writer = None
         for table in tables:
+            fields = [field.with_metadata((attributes or {}).get(field.name, {})) for field in table.schema]
+            table = pa.table(table.columns, schema=pa.schema(fields, {"crs_wkt": crs} if crs else None))
             if geometries is not None:
                 geo = {"version": "1.1.0", "primary_column": geometries.primary, "columns": geometries.columns}
                 table = table.replace_schema_metadata({"geo": json.dumps(geo)})

@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+import os
+import re
+import unicodedata
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dtl_dist.errors import require
+from dtl_dist.errors import InputError, require
 from dtl_dist.io.formats.datasets import NETCDF_LOCK
-from dtl_dist.io.output import Draft
+from dtl_dist.io.writing.output import Draft
 from dtl_dist.jit.compiled import Array
+from dtl_dist.store.location import Location
 from dtl_dist.store.workspace import checksum
 
 if TYPE_CHECKING:
@@ -21,7 +25,9 @@ Windows = Iterable[tuple[tuple[slice, ...], Array]]  # where, and the values (ba
 Attributes = dict[str, str]
 _TILE = 256
 _MOST_UNCOMPRESSED = 1 << 25  # values, in the file that a GeoTIFF is copied from
-_GDAL_CACHE = 1 << 28  # bytes
+_PAM = ".aux.xml"  # where GDAL keeps a system that GeoTIFF's keys cannot hold; it overrides the keys
+SIDECARS = (_PAM, ".ovr", ".msk")
+_GDAL_SETTINGS = {"GDAL_CACHEMAX": 1 << 28, "GDAL_PAM_ENABLED": "YES"}
 
 
 @dataclass
@@ -43,6 +49,13 @@ class Raster:
     is_of_points: bool
     is_of_classes: bool
     is_sparse: bool  # whether some windows never come
+
+
+def refuse_stale_sidecar(output: Location, overwrite: bool) -> None:
+    """Raise if a file that an earlier raster left behind would place the new one."""
+    sidecar = Location(output.url + _PAM)
+    if not overwrite and sidecar.is_file() and re.search(rb"<SRS|<GeoTransform", sidecar.read()):
+        raise InputError(f"{sidecar} would give {output} another raster's place; remove it, or use --overwrite")
 
 
 class _Written:
@@ -85,21 +98,27 @@ def _write_tiles(path: str, raster: Raster, windows: Windows) -> None:
             file.write(values, window=rasterio.windows.Window.from_slices(*where))
 
 
-def write_geotiff(draft: Draft, raster: Raster, windows: Windows) -> None:
+def write_geotiff(draft: Draft, raster: Raster, windows: Windows, threads: int) -> None:
     """A cloud-optimised one has its overviews first, so GDAL can make it only as a copy of a plain one."""
     rasterio = require("rasterio", "geotiff")
     written = _Written()
     plain = f"{draft.path}.tiles.tif"
-    with rasterio.Env(GDAL_CACHEMAX=_GDAL_CACHE):
+    # Beside a registered datum, GDAL would leave a stated shift out.
+    shift = {"GTIFF_EXPORT_TOWGS84": "YES"} if re.search("BOUNDCRS|TOWGS84", raster.crs or "") else {}
+    with rasterio.Env(**_GDAL_SETTINGS, **shift):
         _write_tiles(plain, raster, written.noting(windows))
         require("rasterio.shutil", "geotiff").copy(
             plain, draft.path, driver="COG", blocksize=_TILE, compress="deflate", level=1, predictor="yes",
-            bigtiff="if_safer", num_threads="all_cpus", sparse_ok=raster.is_sparse,
+            bigtiff="if_safer", num_threads=threads, sparse_ok=raster.is_sparse,
             overview_resampling="nearest" if raster.is_of_classes else "average",
         )  # fmt: skip
+    if os.path.exists(draft.path + _PAM):
+        draft.sidecars.append(_PAM)
 
     def is_whole() -> bool:
-        with rasterio.Env(GDAL_CACHEMAX=_GDAL_CACHE), rasterio.open(draft.path, num_threads="all_cpus") as file:
+        with rasterio.Env(**_GDAL_SETTINGS), rasterio.open(draft.path, num_threads=threads) as file:
+            if raster.crs and not file.crs:
+                return False
             return written.matches(lambda where: file.read(window=rasterio.windows.Window.from_slices(*where)))
 
     draft.is_whole = is_whole
@@ -107,6 +126,9 @@ def write_geotiff(draft: Draft, raster: Raster, windows: Windows) -> None:
 
 def write_netcdf(draft: Draft, dataset: xr.Dataset, windows: Windows) -> None:
     netcdf = require("netCDF4", "netcdf")
+    # The library composes the accents of a name, and would then not find it again.
+    composed = {name: unicodedata.normalize("NFC", str(name)) for name in dataset.variables}
+    dataset = dataset.rename({name: new for name, new in composed.items() if new != name})
     written = _Written()
     with NETCDF_LOCK:
         dataset.drop_vars(list(dataset.data_vars)).reset_coords().to_netcdf(

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import os
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from dtl_dist.errors import InputError
 from dtl_dist.store.lease import Claim, Lease
@@ -51,6 +51,7 @@ class Draft:
 
     path: str
     is_whole: Callable[[], bool] | None = None
+    sidecars: list[str] = field(default_factory=list)  # endings of the files beside it that belong to it
 
 
 def _verify(draft: Draft, output: Location) -> None:
@@ -67,9 +68,20 @@ def _verify(draft: Draft, output: Location) -> None:
         raise OSError(message)
 
 
+def _put(path: str, target: Location) -> None:
+    if target.is_local:
+        os.replace(path, target.url)
+    else:
+        fs, inner = file_system(target.url)
+        fs.put_file(path, inner)
+
+
 @contextmanager
-def draft_of(output: Location, claim: Claim | None = None) -> Iterator[Draft]:
-    """The draft takes the output's place if the block ends well, it is whole, and the ``claim`` still holds."""
+def draft_of(output: Location, claim: Claim | None = None, stale: Sequence[str] = ()) -> Iterator[Draft]:
+    """The draft takes the output's place if the block ends well, it is whole, and the ``claim`` still holds.
+
+    Files with the output's name and one of the ``stale`` endings describe the file that is replaced, and go with it.
+    """
     parent = os.path.dirname(output.url) if output.is_local else None
     with naming_full_disk(output):
         if parent:
@@ -80,8 +92,8 @@ def draft_of(output: Location, claim: Claim | None = None) -> Iterator[Draft]:
             _verify(draft, output)
             if claim is not None:
                 claim.confirm()
-            if output.is_local:
-                os.replace(draft.path, output.url)
-            else:
-                fs, path = file_system(output.url)
-                fs.put_file(draft.path, path)
+            for sidecar in (Location(output.url + ending) for ending in stale if ending not in draft.sidecars):
+                if sidecar.is_file():
+                    sidecar.remove()
+            for ending in [*draft.sidecars, ""]:
+                _put(draft.path + ending, Location(output.url + ending))

@@ -1,0 +1,158 @@
+"""The coordinates that a model takes, and the way into them from any other system."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from pyproj import CRS, Transformer
+from pyproj.exceptions import ProjError
+
+from dtl_dist.errors import DataWarning, InputError
+from dtl_dist.io.geo import crs as systems
+from dtl_dist.io.geo.axes import MapAxes, Operation, are_degrees
+from dtl_dist.io.geo.operations import choose_operation
+from dtl_dist.jit.compiled import Array
+
+_PLACES_A_SIDE = 7  # of a model's box, at which PROJ is asked for an operation
+
+
+@dataclass(frozen=True)
+class PointByPoint:
+    """A step that leaves the choice of operation to PROJ, and ignores stated shifts.
+
+    It serves where a kilometre does not matter, and for models of format 2, whose rows went this way.
+    """
+
+    source: str
+    target: str
+
+
+Step = str | PointByPoint  # the former is a PROJ pipeline
+
+
+def _transformer(step: Step) -> Transformer:
+    if isinstance(step, PointByPoint):
+        source, target = (systems.horizontal(CRS(wkt)) for wkt in (step.source, step.target))
+        return Transformer.from_crs(source, target, always_xy=True)
+    try:
+        return Transformer.from_pipeline(step)
+    except ProjError as error:
+        raise InputError(
+            f"the model's coordinate operation cannot run on this machine; install any grid that it names: {error}"
+        ) from None
+
+
+@dataclass(frozen=True)
+class Reprojection:
+    """Takes rows of features from a file's system to a model's. What cannot be moved becomes infinite."""
+
+    steps: tuple[Step, ...]
+    source_axes: MapAxes
+    axes: MapAxes
+    # A model's longitudes may run from 0 to 360, so those of queries are brought within half a turn of their middle.
+    turn: float | None = None
+    middle_east: float = 0.0
+    height: int | None = None  # the feature that is a height, if its unit changes
+    height_factor: float = 1.0
+
+    def __call__(self, rows: Array) -> Array:
+        east = rows[:, self.source_axes.east]
+        north = rows[:, self.source_axes.north]
+        for step in self.steps:
+            east, north = _transformer(step).transform(east, north)
+        if self.turn is not None:
+            east = east - self.turn * np.round(np.nan_to_num((east - self.middle_east) / self.turn, posinf=0, neginf=0))
+        moved = rows.copy()
+        moved[:, self.axes.east] = east
+        moved[:, self.axes.north] = north
+        if self.height is not None:
+            moved[:, self.height] *= self.height_factor
+        return moved
+
+    def backwards(self, east: Array, north: Array) -> tuple[Array, Array]:
+        """Take places from the model's system to the file's."""
+        for step in self.steps[::-1]:
+            east, north = _transformer(step).transform(east, north, direction="INVERSE")
+        return east, north
+
+
+@dataclass(frozen=True)
+class Frame:
+    """Where a model is on Earth."""
+
+    crs: str
+    axes: MapAxes
+    box: Array  # (2, 2): the least east and north of its sites, and the greatest
+    input_crs: str | None = None  # which its rows were reprojected from
+    operations: Sequence[Operation] = ()  # which took them from each of the input's systems
+    height: int | None = None  # the feature that is a height, if there is one
+
+    def _places(self) -> Array:
+        east, north = np.meshgrid(*np.linspace(self.box[0], self.box[1], _PLACES_A_SIDE).T)
+        return np.column_stack([east.ravel(), north.ravel()])
+
+    def _steps_from(self, source: CRS, where: str) -> tuple[Step, ...]:
+        """Whatever is on the datum of some input goes the way that this input went."""
+        target = CRS(self.crs)
+        if systems.same_horizontal(source, target):
+            return ()
+        known: list[tuple[CRS, Step]] = [(CRS(each.source), each.pipeline) for each in self.operations]
+        if self.input_crs is not None and not known:
+            known = [(CRS(self.input_crs), PointByPoint(self.input_crs, self.crs))]
+        for system, step in known:
+            if systems.same_horizontal(source, system):
+                return (step,)
+        for system, step in known:
+            if systems.share_datum(source, system) and not systems.share_datum(source, target):
+                return choose_operation(source, system, self._places, where).pipeline, step
+        return (choose_operation(source, target, self._places, where).pipeline,)
+
+    def way_from(self, wkt: str, where: str, axes: MapAxes | None = None) -> Reprojection:
+        """Find the way into the model's system, for rows that have east and north at ``axes``."""
+        steps = self._steps_from(CRS(wkt), where)
+        if not steps or axes is None or {axes.east, axes.north} != {self.axes.east, self.axes.north}:
+            axes = self.axes
+        turn = systems.turn_of(CRS(self.crs)) if are_degrees(self.box) else None
+        return Reprojection(steps, axes, self.axes, turn, float(self.box[:, 0].mean()))
+
+    def way_of_queries(self, wkt: str, where: str, axes: MapAxes | None) -> Reprojection:
+        """As ``way_from``, with heights in the model's unit. Any system but the input's gets a message."""
+        source = CRS(wkt)
+        usual = CRS(self.input_crs or self.crs)
+        way = self.way_from(wkt, where, axes)
+        factor = 1.0 if self.height is None else _height_factor(source, usual, where)
+        if (way.steps or factor != 1) and not (self.input_crs and systems.same_horizontal(source, usual)):
+            between = f"from {systems.describe(source)} to the model's {systems.describe(CRS(self.crs))}"
+            _warn(f"{where}: the queries are reprojected {between}")
+        return replace(way, height=self.height, height_factor=factor)
+
+    def label_for(self, wkt: str, where: str) -> str:
+        """The system of a grid on a raster's cells: the raster's, unless that would mislabel the model's heights."""
+        theirs = systems.vertical(CRS(wkt))
+        ours = systems.vertical(CRS(self.crs))
+        if theirs is None or ours is None or systems.same_vertical(theirs, ours):
+            return wkt
+        _warn(f"{where} has heights in {theirs.name}, but the grid keeps the model's, in {ours.name}")
+        return systems.with_heights(CRS(wkt), ours).to_wkt()
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, DataWarning, stacklevel=3)
+
+
+def _height_factor(source: CRS, target: CRS, where: str) -> float:
+    """Heights change their unit, but not their datum: that would need a geoid model."""
+    one = systems.vertical(source)
+    other = systems.vertical(target)
+    if one is None or other is None:
+        if not systems.same_unit(systems.unit_of(source), systems.unit_of(target)):
+            _warn(f"{where}: the unit of heights is not stated on both sides, so they are taken as they are")
+        return 1.0
+    if not systems.same_vertical_datum(one, other):
+        _warn(f"{where}: heights are in {one.name}, and are not shifted to the model's {other.name}")
+    if systems.same_unit(systems.unit_of(one), systems.unit_of(other)):
+        return 1.0
+    return systems.unit_of(one).metres / systems.unit_of(other).metres
