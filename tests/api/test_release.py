@@ -1,4 +1,4 @@
-"""Programs and pickles of the first release keep working. Add to this file; never change what it asks."""
+"""Programs and pickles of each release keep working. Add to this file; never change what it asks."""
 
 import inspect
 import json
@@ -6,9 +6,12 @@ import pickle
 import pickletools
 from pathlib import Path
 
+import geopandas
 import numpy as np
 import pandas as pd
 import pytest
+import rasterio
+import shapely
 import yaml
 from lidar_files import cloud_of
 from matplotlib.figure import Figure
@@ -50,13 +53,31 @@ SIGNATURES = {
 }
 
 
-@pytest.mark.parametrize("name", SIGNATURES)
-def test_arguments_keep_their_order_and_new_ones_are_optional(name):
+SIGNATURES_0_2 = {
+    "DTLRegressor": f"{PARAMETERS} interpolation anisotropy",
+    "DTLClassifier": f"{PARAMETERS} interpolation anisotropy",
+    "DTLRegressor.predict": "self X return_std",
+    "DTLRegressor.grid": "self spacing bounds std clip like",
+    "griddata": "points values xi method fill_value rescale simplex_tolerance",
+    "LinearNDInterpolator.__call__": "self args simplex_tolerance",
+    "CloughTocher2DInterpolator": "points values fill_value tol maxiter rescale",
+    "NearestNDInterpolator": "x y rescale tree_options",
+    "NearestNDInterpolator.__call__": "self args distance_upper_bound p eps workers",
+    "Delaunay": "points furthest_site incremental qhull_options",
+    "Delaunay.find_simplex": "self xi bruteforce tol",
+    "Delaunay.add_points": "self points restart",
+    "Delaunay.close": "self",
+    "plot.std": "model ax bounds field",
+}
+
+
+@pytest.mark.parametrize(("name", "released"), [*SIGNATURES.items(), *SIGNATURES_0_2.items()])
+def test_arguments_keep_their_order_and_new_ones_are_optional(name, released):
     function = dtl
     for word in name.split("."):
         function = getattr(function, word)
     parameters = list(inspect.signature(function).parameters.values())
-    released = SIGNATURES[name].split()
+    released = released.split()
     assert [each.name for each in parameters[: len(released)]] == released
     assert all(each.default is not each.empty for each in parameters[len(released) :])
 
@@ -115,8 +136,8 @@ INFO = (
 )
 
 
-def flags_of(stage):
-    keys = dict(STAGES[stage])
+def flags_of(stage, stages=STAGES):
+    keys = dict(stages[stage])
     words = [keys.pop(name) for name in POSITIONAL[stage].split()]
     for name, value in keys.items():
         flag = f"--{name.replace('_', '-')}"
@@ -145,6 +166,65 @@ def test_every_pipeline_key_and_flag(tmp_path, monkeypatch, dtl_command):
     assert "150 rows" in dtl_command(*lidar, "--dry-run").out
     dtl_command(*lidar, "--resume")
     assert dtl.load("classes").classes_.tolist() == [0, 1]
+
+
+ATTRIBUTES_0_2 = {
+    "Delaunay": "points npoints ndim nsimplex simplices neighbors convex_hull transform vertex_neighbor_vertices "
+    "vertex_to_simplex coplanar min_bound max_bound furthest_site",
+    "LinearNDInterpolator": "points values values_shape fill_value scale tri",
+    "CloughTocher2DInterpolator": "points values values_shape fill_value scale tri grad",
+    "NearestNDInterpolator": "points values scale tree",
+}
+
+
+def test_a_python_program_of_0_2():
+    for name, attributes in ATTRIBUTES_0_2.items():
+        made = getattr(dtl, name)(*((X,) if name == "Delaunay" else (X, Y)))
+        assert [each for each in attributes.split() if not hasattr(made, each)] == []
+    model = dtl.DTLRegressor(interpolation="smooth", anisotropy=[1, 2]).fit(X, Y)
+    assert (model.interpolation_, model.anisotropy_.tolist()) == ("smooth", [1, 2])
+    assert (model.predict(X, True)[1] > 0).all() and dtl.plot.std(model, Figure().subplots()).has_data()
+    assert np.isfinite(model.grid(0.25, (0, 0, 1, 1), True, shapely.box(0, 0, 0.5, 1))["std"].values).sum() == 8
+
+
+BUILDING_0_2 = {"input": "a.las", "nodata": [-9999, 1e30], "returns": "first", "to_crs": "auto", "overwrite": True}
+STAGES_0_2 = {
+    "mesh": BUILDING_0_2 | {"store": "mesh", "anisotropy": [1, 2]},
+    "fit": BUILDING_0_2 | {"store": "model", "target": "z", "interpolation": "smooth", "anisotropy": "auto"},
+    "predict": {
+        "model": "model", "input": "a.las", "output": "out.laz", "std": True, "residual": "r", "nodata": -9999,
+        "crs": "EPSG:32633", "overwrite": True,
+    },
+    "grid": {
+        "model": "model", "output": "out.tif", "like": "like.tif", "clip": "area.geojson", "dtype": "float32",
+        "std": True, "overwrite": True,
+    },
+    "plot": {"model": "model", "output": "out.png", "kind": "std", "overwrite": True},
+}  # fmt: skip
+INFO_0_2 = "anisotropy interpolation input_crs units curving error_bars held_out"
+
+
+def test_every_pipeline_key_and_flag_of_0_2(tmp_path, monkeypatch, dtl_command):
+    monkeypatch.chdir(tmp_path)
+    cloud_of(np.c_[100 * X + [5e5, 4e6], Y], wkt="EPSG:32633").write("a.las")
+    geopandas.GeoSeries([shapely.box(5e5, 4e6, 5e5 + 50, 4e6 + 100)], crs=32633).to_file("area.geojson")
+    rasterio.open("like.tif", "w", "GTiff", 4, 4, 1, 32633, rasterio.Affine(25, 0, 5e5, 0, 25, 4e6), "uint8").close()
+    Path("job.yaml").write_text(yaml.safe_dump(STAGES_0_2))
+    dtl.run_pipeline("job.yaml")
+    from_pipeline = Path("out.tif").read_bytes()
+    for stage in list(STAGES_0_2)[1:]:
+        dtl_command(stage, *flags_of(stage, STAGES_0_2))
+    assert Path("out.tif").read_bytes() == from_pipeline
+    assert set(json.loads(dtl_command("info", "model", "--json").out)) >= set(f"{INFO} {INFO_0_2}".split())
+    assert "1-D" in dtl_command("compile", "--dimensions", 1).err
+
+
+def test_a_reprojected_model_of_0_2_takes_queries_as_it_did(tmp_path, dtl_command):
+    """It left the choice of operation to PROJ, ignored the stated shift, and read a time of day as hours."""
+    queries = FIXTURES / "format_2_reprojected.csv"
+    dtl_command("predict", queries.with_suffix(".zarr"), queries, tmp_path / "out.csv")
+    found = pd.read_csv(tmp_path / "out.csv")
+    np.testing.assert_allclose(found["prediction"], found["prediction_input"], rtol=1e-9)
 
 
 @pytest.mark.filterwarnings("ignore:Trying to unpickle estimator")

@@ -139,7 +139,7 @@ def test_unfinished_predictions_do_not_look_finished(name, inputs, tmp_path, dtl
     dtl.DTLRegressor(lam=0).fit(X, Y).save(tmp_path / "model")
     arguments = ["predict", tmp_path / "model", inputs / "queries*.npy", tmp_path / name]
     dying = (
-        "import os, dtl_dist.cli as c, dtl_dist.store.transaction as t, dtl_dist.io.results as r\n"
+        "import os, dtl_dist.cli as c, dtl_dist.store.transaction as t, dtl_dist.io.writing.results as r\n"
         "write = r.write_csv\n"
         "t.Transaction.commit = lambda *a: os._exit(9)\n"
         "r.write_csv = lambda *a: (write(*a), os._exit(9))\n"
