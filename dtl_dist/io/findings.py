@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -9,6 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from dtl_dist.io.geo.axes import are_degrees
+from dtl_dist.io.meanings import LAST_DAY_NUMBER
 from dtl_dist.io.source import Batch, Source, Tally
 from dtl_dist.jit.compiled import Array
 
@@ -19,6 +21,8 @@ _NOTORIOUS = (-9999.0, -99999.0, -999999.0, -9999999.0, -999.25)
 _POSSIBLE = (-99.0, -99.9, -99.99, -999.0, -999.9, -999.99, -9999.9, -9999.99, -32767.0, -32768.0, -2147483648.0,
              999.0, 999.9, 9999.0, 99999.0, 999999.0, 9999999.0, 32767.0, -1e10, 1e10, -1e20, 1e20, -1e21)  # fmt: skip
 _APART = 0.25  # of the range of the rest
+_DATE_WORDS = re.compile(r"(?<![a-z])(date|datum|day|when|fecha|timestamp)", re.IGNORECASE)
+_FIRST_DAY_NUMBER = 3000  # in 1908; below it, a number may well be a year
 _MOST_NAMED = 4
 _FAR_FROM_THE_EQUATOR = 48  # degrees, where one east is two thirds of one north
 
@@ -129,6 +133,16 @@ class Findings:
             f"{value:.10g} in {' and '.join(where[:_MOST_NAMED])} looks like a mark for missing data, but is used "
             f"as a number; if it is such a mark, pass --nodata {value:.10g}"
             for value, where in list(places.items())[:_MOST_NAMED]
+        ]
+
+    def about_dates(self, source: Source) -> list[str]:
+        """Warn of a column that is named as dates are, and holds what look like a spreadsheet's day numbers."""
+        return [
+            f"{name!r} holds plain numbers, which look like a spreadsheet's day numbers. They are fitted as they are, "
+            "so queries must be such numbers too; to have dates, format the column as dates"
+            for name, column in zip(source.features + source.targets, self.columns, strict=False)
+            if _DATE_WORDS.search(name) and not source.meanings[name].unit
+            if _FIRST_DAY_NUMBER < column.low <= column.high < LAST_DAY_NUMBER
         ]
 
     def about_degrees(self, source: Source, is_scaled: bool) -> list[str]:

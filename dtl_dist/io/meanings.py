@@ -15,7 +15,7 @@ _SINCE = re.compile(r"\s*(\w+?)s?\s+since\s+(.*)", re.IGNORECASE)
 _STEPS = {"sec": "second", "s": "second", "min": "minute", "hr": "hour", "h": "hour", "d": "day"}
 _YEAR = 365.25 * 86_400
 _FAR = 10 * _YEAR  # from all of a model's dates: no query means that
-_LAST_DAY_NUMBER = 80_000  # a spreadsheet's, in 2119; as seconds, it is within the first day of 1970
+LAST_DAY_NUMBER = 80_000  # a spreadsheet's, in 2119; as seconds, it is within the first day of 1970
 
 
 @dataclass(frozen=True)
@@ -103,8 +103,8 @@ class Period:
         margin = max(self.end - self.start, _FAR)
         is_far = (values < self.start - margin) | (values > self.end + margin)
         if self.model_has_dates:
-            return is_far | ((values > 0) & (values < _LAST_DAY_NUMBER) & (max(-self.start, self.end) > _YEAR))
-        return is_far | ((max(-self.start, self.end) < _LAST_DAY_NUMBER) & (values > _YEAR))
+            return is_far | ((values > 0) & (values < LAST_DAY_NUMBER) & (max(-self.start, self.end) > _YEAR))
+        return is_far | ((max(-self.start, self.end) < LAST_DAY_NUMBER) & (values > _YEAR))
 
     def complaint(self, value: float) -> str:
         """Say why a misfit is refused."""

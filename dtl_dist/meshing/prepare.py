@@ -58,7 +58,7 @@ class Prepared:
     def warnings(self) -> list[str]:
         findings = self.survey.findings
         is_scaled = self.settings.rescale or self.settings.anisotropy is not None
-        messages = findings.about_rows() + findings.about_values(self.source)
+        messages = findings.about_rows() + findings.about_values(self.source) + findings.about_dates(self.source)
         messages += findings.about_degrees(self.source, is_scaled)
         names = self.source.features
         half = 0.5 * self.survey.box[1] - 0.5 * self.survey.box[0]

@@ -40,7 +40,7 @@ def book(tmp_path):
 
 
 def test_a_sheet_is_chosen(book):
-    path = book([["Notes on the survey"]], [list("xyz"), *ROWS])
+    path = book([["Notes on the survey of 2024"]], [list("xyz"), *ROWS])
     with pytest.raises(InputError, match="'Leg 1' with --sheet"):
         read_rows(path)
     with pytest.raises(InputError, match="no sheet 'Data'; it has 'Leg 0', 'Leg 1'"):
@@ -199,7 +199,7 @@ def test_day_numbers_are_not_taken_for_seconds(tmp_path, fitted, dtl_command):
         assert pd.read_csv(tmp_path / "o.csv")["prediction"].tolist() == [1, 2, 3]
     fitted(write("long.csv", ["1950-01-01", "1990-01-01", "2020-01-01"]), "--target level")
     assert "day number" in predict(serial, 2)
-    fitted(serial, "--target level")
+    assert "day numbers" in fitted(serial, "--target level")["warned"]
     assert "day numbers" in predict(dates, 2)
     assert "day numbers" in dtl_command("fit", dates, serial, tmp_path / "m", "--target", "level", status=2).err
 

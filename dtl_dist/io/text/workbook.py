@@ -14,7 +14,8 @@ from typing import TYPE_CHECKING
 from dtl_dist.errors import DataWarning, InputError, require
 from dtl_dist.io.table import ReadOptions, fold
 from dtl_dist.io.text.marks import Marks, find_marks
-from dtl_dist.io.text.words import grouped, is_number, ungrouped
+from dtl_dist.io.text.words import grouped, is_number, is_value, ungrouped
+from dtl_dist.io.times import is_date
 from dtl_dist.store.location import Location
 
 if TYPE_CHECKING:
@@ -85,6 +86,12 @@ def _fill_merged(rows: Rows, ranges: list[bytes]) -> None:
                 row[left - 1] = rows[top - 1][left - 1]
 
 
+def _is_datum(cell: object) -> bool:
+    if not isinstance(cell, str):
+        return cell is not None
+    return is_value(ungrouped(cell.strip(), spaces=True)) or is_date(cell.strip())
+
+
 def _as_text(cell: object, marks: Marks, path: str) -> str:
     """A number that was typed as text gets the form of a true one."""
     if isinstance(cell, datetime.timedelta) and cell.days >= 0:
@@ -129,7 +136,7 @@ def read_sheet(path: str, options: ReadOptions) -> Sheet:
     if _FORMULA.search(xml):
         _mark_uncomputed(rows, sheets[name], _sheets(content, with_values=False)[name], is_stale)
     _fill_merged(rows, _MERGED.findall(xml))
-    has_data = any(re.search(r"\d", str(cell)) for row in rows for cell in row)
+    has_data = any(_is_datum(cell) for row in rows for cell in row)
     if not has_data and any(UNCOMPUTED in row for row in rows):
         raise InputError(f"{path}: {UNCOMPUTED_CAUSE}")
     listed = ", ".join(map(repr, others))
