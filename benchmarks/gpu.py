@@ -14,7 +14,7 @@ import dtl_dist as dtl
 from dtl_dist.errors import DeviceError
 from dtl_dist.gpu import device
 from dtl_dist.gpu.problem import CudaProblem
-from dtl_dist.learn.adam import Schedule
+from dtl_dist.objective.adam import Schedule
 
 
 def registers(p):

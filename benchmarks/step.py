@@ -5,11 +5,11 @@ from measure import noisy_wave, timed, uniform
 
 import dtl_dist as dtl
 from dtl_dist.geometry.ordering import bounds, global_order
-from dtl_dist.learn.adam import BETA2, Schedule
-from dtl_dist.learn.curvature import row_width
-from dtl_dist.learn.losses import SQUARED
-from dtl_dist.learn.problem import CpuProblem
-from dtl_dist.learn.stencil import build_stencil, canonical_simplices
+from dtl_dist.objective.adam import BETA2, Schedule
+from dtl_dist.objective.curvature import row_width
+from dtl_dist.objective.losses import SQUARED
+from dtl_dist.objective.problem import CpuProblem
+from dtl_dist.objective.stencil import build_stencil, canonical_simplices
 
 
 def make_problem(n, p):

@@ -20,7 +20,7 @@ from dtl_dist.runtime.cluster import ClusterConfig, open_cluster
 
 
 def meter_steps():
-    from dtl_dist.learn.problem import CpuProblem
+    from dtl_dist.objective.problem import CpuProblem
 
     def metered(function):
         def call(problem, *arguments):
@@ -34,7 +34,7 @@ def meter_steps():
 
 
 def useful_seconds():
-    from dtl_dist.learn.problem import CpuProblem
+    from dtl_dist.objective.problem import CpuProblem
 
     return CpuProblem.useful
 

@@ -5,25 +5,99 @@ from __future__ import annotations
 import warnings
 from dataclasses import replace
 
+from dtl_dist.choosing.choose import Choice, choose
+from dtl_dist.choosing.trial import WEAKEST
 from dtl_dist.errors import ClusterError, DataWarning, DeviceError, InputError
-from dtl_dist.fitting.learn import fit_values
+from dtl_dist.fitting.fit import LevelResult, prepare_fit
+from dtl_dist.fitting.values import attach_values
 from dtl_dist.geometry.tiling import Tiling
 from dtl_dist.meshing.partition import RowReducer, shuffle
 from dtl_dist.meshing.prepare import Prepared
 from dtl_dist.meshing.reuse import adopt_mesh
-from dtl_dist.meshing.stitch import stitch
-from dtl_dist.model.header import Header
+from dtl_dist.meshing.rings import attach_rings
+from dtl_dist.meshing.stitch import Stitched, stitch
+from dtl_dist.model.header import Classes, Fit, Header, History
 from dtl_dist.model.publish import publish
 from dtl_dist.model.tiled import TiledModel
 from dtl_dist.runtime import plan, preflight, resume
 from dtl_dist.runtime.job import Job
+from dtl_dist.runtime.runner import logger
 from dtl_dist.runtime.scratch import scratch_space
 from dtl_dist.store.lease import Lease
-from dtl_dist.store.tiles import FINEST
+from dtl_dist.store.tiles import FINEST, WorkTiles
 from dtl_dist.store.transaction import Transaction, finished_header
 from dtl_dist.store.workspace import MemorySpace, Workspace
 
 NOT_CONVERGED = "the fit stopped at max_iter before its step fell below tol; raise either, or see its history"
+
+
+def _history(results: list[LevelResult]) -> History:
+    history = History()
+    for result in results:
+        for report in result.reports:
+            history.level.append(result.depth)
+            history.sites.append(result.sites)
+            history.iteration.append(report.iteration)
+            history.loss.append(report.loss)
+            history.penalty.append(report.penalty)
+            history.step.append(report.step)
+            history.learning_rate.append(report.learning_rate)
+    return history
+
+
+def _drop_work(job: Job, levels: int) -> None:
+    """Make room for the store. Without one, the workspace lives on as the model."""
+    finest = [f"{FINEST}/{kind}" for kind in ("observations", "problem", "parents")]
+    coarse = [f"level{depth}" for depth in range(1, levels)]
+    for folder in ("fit", "from_data", *finest, *coarse):
+        job.space.drop(folder)
+
+
+def _fit_values(job: Job, mesh: Stitched, prepared: Prepared) -> tuple[WorkTiles, Fit]:
+    survey = prepared.survey
+    settings = prepared.settings
+    tiles = mesh.tiles
+    classes = None if survey.classes is None else Classes.of(survey.classes)
+    fit = Fit(prepared.source.targets, prepared.source.vector, prepared.fields, classes)
+    if not (settings.needs_stencil or survey.has_gaps):
+        attach_values(job, tiles, prepared.fields)
+        return tiles, fit
+
+    fitter = prepare_fit(job, tiles, survey, settings, prepared.fields)
+    if isinstance(settings.lam, str) or settings.may_curve:
+        choice = choose(fitter, may_interpolate=not mesh.weightless)
+        logger.info("lam = %.4g", choice.lam)
+    else:
+        choice = Choice(settings.lam)
+    fit = replace(
+        fit,
+        lam=choice.lam,
+        validation_curve=choice.curve,
+        curving=choice.curving,
+        error_bars=choice.error_bars,
+        held_out=choice.held_out,
+    )
+    if fit.lam:
+        name, results = fitter.fit(fit.lam)
+        objective = fitter.objective
+        attach_values(job, tiles, prepared.fields, objective, name)
+        fit = replace(
+            fit,
+            history=_history(results),
+            n_iter=results[-1].reports[-1].iteration,
+            converged=results[-1].converged,
+            noise=objective.noise.tolist(),
+            tilt=(objective.tilt / objective.noise).tolist(),
+        )
+    elif survey.has_gaps:
+        name, _ = fitter.fit(WEAKEST / fitter.stiffness(1.0, 0))
+        attach_values(job, tiles, prepared.fields, fitter.objective, name, only_gaps=True)
+    else:
+        attach_values(job, tiles, prepared.fields)
+    if fit.has_rings:
+        tiles = attach_rings(job, tiles, prepared.fields)
+    _drop_work(job, len(fitter.levels))
+    return tiles, fit
 
 
 def _stages(prepared: Prepared, space: Workspace, lease: Lease | None = None) -> TiledModel:
@@ -65,7 +139,7 @@ def _stages(prepared: Prepared, space: Workspace, lease: Lease | None = None) ->
     )
     if not prepared.fields:
         return TiledModel(mesh.tiles, header)
-    tiles, fit = fit_values(job, mesh, prepared)
+    tiles, fit = _fit_values(job, mesh, prepared)
     return TiledModel(tiles, replace(header, kind="classifier" if settings.classify else "regressor", fit=fit))
 
 

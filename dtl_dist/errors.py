@@ -1,6 +1,7 @@
 """Named errors and warnings. Every error that the user can mend is a ``ValueError``."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
 from importlib import import_module
 from types import ModuleType
@@ -44,6 +45,20 @@ class MissingPackageError(InputError, ImportError):
 
 class DataWarning(UserWarning):
     """Something about the data deserves a look: skipped rows, repeated sites, odd ranges."""
+
+
+@contextmanager
+def blaming(path: str) -> Iterator[None]:
+    """Turn whatever a library raises for a broken file into an ``InputError`` that names the file."""
+    try:
+        yield
+    except (InputError, MemoryError, ConnectionError, TimeoutError):
+        raise
+    except BaseException as error:
+        # A panic in Rust arrives as a class that cannot be imported and is no Exception.
+        if not isinstance(error, Exception) and type(error).__name__ != "PanicException":
+            raise
+        raise InputError(f"cannot read {path}: {type(error).__name__}: {error}") from error
 
 
 def require(module: str, extra: str) -> ModuleType:

@@ -17,7 +17,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from dtl_dist.build import NOT_CONVERGED, build
 from dtl_dist.errors import InputError
-from dtl_dist.io.arrays import (
+from dtl_dist.io.geo.axes import count_unplaced, warn_of_unplaced
+from dtl_dist.io.reading.arrays import (
     Data,
     MaybeLazy,
     array_source,
@@ -28,16 +29,15 @@ from dtl_dist.io.arrays import (
     is_lazy,
     with_seconds,
 )
-from dtl_dist.io.geo.axes import count_unplaced, warn_of_unplaced
 from dtl_dist.jit.compiled import Array
-from dtl_dist.learn.angles import mean_angles
 from dtl_dist.mesh import Mesh, PathLike
 from dtl_dist.meshing.prepare import prepare
 from dtl_dist.model.header import History, ValidationCurve
 from dtl_dist.model.tiled import TiledModel
+from dtl_dist.objective.angles import mean_angles
 from dtl_dist.prediction import outputs
+from dtl_dist.prediction.evaluate import Sampler, sample_lazily
 from dtl_dist.prediction.quantities import Containment, Gradients, Quantity, Values, ValuesAndErrors
-from dtl_dist.prediction.sample import Sampler, sample_lazily
 from dtl_dist.runtime import preflight
 from dtl_dist.runtime.runner import logger
 from dtl_dist.settings import Settings

@@ -23,7 +23,7 @@ from dtl_dist.dropin.interpolant import Interpolant, by_blocks
 from dtl_dist.dropin.nearest import NearestRows
 from dtl_dist.dropin.whole import ForeignMesh, Placed, WholeMesh
 from dtl_dist.errors import DataWarning, InputError
-from dtl_dist.io.arrays import Data, MaybeLazy, is_lazy
+from dtl_dist.io.reading.arrays import Data, MaybeLazy, is_lazy
 from dtl_dist.jit.compiled import Array
 from dtl_dist.spatial import Delaunay
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from dtl_dist.build import build
 from dtl_dist.geometry.validate import validate
-from dtl_dist.io.arrays import Data, MaybeLazy, array_source
+from dtl_dist.io.reading.arrays import Data, MaybeLazy, array_source
 from dtl_dist.meshing.check import check_mesh
 from dtl_dist.meshing.prepare import prepare
 from dtl_dist.model.header import Fit

@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 from distributed import Client, LocalCluster
 
-from dtl_dist.io.files import training_source
-from dtl_dist.io.table import ReadOptions
+from dtl_dist.io.reading.files import training_source
+from dtl_dist.io.reading.table import ReadOptions
 
 ROOT = Path(__file__).resolve().parents[1]
 DATA = ROOT.parent / "shared" / "data"

@@ -11,18 +11,18 @@ from typing import TYPE_CHECKING
 from dtl_dist.build import NOT_CONVERGED, build
 from dtl_dist.cli.options import Options
 from dtl_dist.errors import DataWarning, InputError, StoreError
-from dtl_dist.io.files import training_source
 from dtl_dist.io.geo.axes import warn_of_unplaced
-from dtl_dist.io.queries import Fitted, query_source
-from dtl_dist.io.table import ReadOptions
+from dtl_dist.io.reading.files import training_source
+from dtl_dist.io.reading.queries import Fitted, query_source
+from dtl_dist.io.reading.table import ReadOptions
 from dtl_dist.io.writing.output import suffix_of
 from dtl_dist.meshing.check import check_store
 from dtl_dist.meshing.prepare import Prepared, prepare
 from dtl_dist.model.header import Header
 from dtl_dist.model.tiled import TiledModel
+from dtl_dist.prediction.evaluate import Sampler
 from dtl_dist.prediction.predict import CLOUDS, predict_to
 from dtl_dist.prediction.quantities import Values, ValuesAndErrors
-from dtl_dist.prediction.sample import Sampler
 from dtl_dist.runtime import preflight
 from dtl_dist.runtime.runner import Runner, current_client, logger
 from dtl_dist.settings import Settings

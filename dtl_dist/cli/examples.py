@@ -11,8 +11,8 @@ import pyarrow as pa
 
 from dtl_dist.cli.options import Options
 from dtl_dist.errors import InputError, require
-from dtl_dist.io.files import training_source
-from dtl_dist.io.table import ReadOptions
+from dtl_dist.io.reading.files import training_source
+from dtl_dist.io.reading.table import ReadOptions
 from dtl_dist.io.writing.output import draft_of, refuse_existing
 from dtl_dist.io.writing.results import write_parquet
 from dtl_dist.jit.compiled import Array

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 from dtl_dist.cli import commands
 from dtl_dist.cli.options import COMMANDS, Options
 from dtl_dist.errors import InputError, suggestion
-from dtl_dist.io.paths import find_files
+from dtl_dist.io.reading.paths import find_files
 from dtl_dist.runtime import yaml_files
 from dtl_dist.runtime.cluster import ClusterConfig, open_cluster
 from dtl_dist.runtime.plan import Plan, choose_tile_size, tile_count

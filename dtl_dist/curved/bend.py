@@ -13,12 +13,12 @@ from functools import cached_property, reduce
 
 import numpy as np
 
-from dtl_dist.curved.graph import Graph, Members
-from dtl_dist.curved.lanes import WIDTH, load, spread, store
 from dtl_dist.curved.patches import TINY, Kernel, Patches, solve, variogram
 from dtl_dist.geometry.barycentric import corner_weights
 from dtl_dist.geometry.exact import dim_of
+from dtl_dist.geometry.graph import Graph, Members
 from dtl_dist.jit.compiled import Array, Dim, kernel, pointer, stack
+from dtl_dist.jit.lanes import WIDTH, load, spread, store
 
 _BATCH = 1 << 16  # queries times fields, whose patches are held at a time
 # In spacings from the corners: up to the first a query is among the sites, and from the second on in a gap.

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dtl_dist.curved.errors import ErrorBars, FieldErrors
+from dtl_dist.curved.error_bars import ErrorBars, FieldErrors
 from dtl_dist.jit.compiled import Array
 
 NUGGETS = [0.02, 0.3, 4.0]

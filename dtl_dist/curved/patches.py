@@ -13,10 +13,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dtl_dist.curved.graph import Members
-from dtl_dist.curved.lanes import WIDTH, Lanes, inverse_root_above, load, root, spread, store
 from dtl_dist.geometry.exact import dim_of
+from dtl_dist.geometry.graph import Members
 from dtl_dist.jit.compiled import Array, Dim, Pointer, for_kernel, helper, inlined, kernel, pointer
+from dtl_dist.jit.lanes import WIDTH, Lanes, inverse_root_above, load, root, spread, store
 
 TINY = 1e-150  # keeps 0 / 0 out of the variogram
 _LOST_PIVOT = 1e-11  # of its diagonal entry: the site adds nothing that rounding has not swamped, and is left out

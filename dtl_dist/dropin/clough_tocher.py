@@ -7,9 +7,9 @@ the derivative is linear in the direction from centroid to centroid, which no af
 
 import numpy as np
 
-from dtl_dist.curved.graph import Graph
 from dtl_dist.dropin.linear import at_sites, value_at
 from dtl_dist.dropin.whole import Placed, WholeMesh
+from dtl_dist.geometry.graph import Graph
 from dtl_dist.jit.compiled import Array, inlined, kernel, pointer, stack
 
 

@@ -14,7 +14,7 @@ from dtl_dist.dropin.coordinates import TimeUnits, check_count, flat_queries
 from dtl_dist.dropin.linear import extended
 from dtl_dist.dropin.whole import Placed, WholeMesh
 from dtl_dist.errors import InputError
-from dtl_dist.io.arrays import Data, MaybeLazy, as_floats, as_lazy, is_lazy
+from dtl_dist.io.reading.arrays import Data, MaybeLazy, as_floats, as_lazy, is_lazy
 from dtl_dist.jit.compiled import Array
 
 

@@ -6,11 +6,11 @@ import dask.array as da
 import numpy as np
 
 from dtl_dist.build import build
-from dtl_dist.io.arrays import MaybeLazy, array_source
+from dtl_dist.io.reading.arrays import MaybeLazy, array_source
 from dtl_dist.meshing.prepare import prepare
 from dtl_dist.model.tiled import TiledModel
+from dtl_dist.prediction.evaluate import Sampler, sample_lazily
 from dtl_dist.prediction.quantities import Values
-from dtl_dist.prediction.sample import Sampler, sample_lazily
 from dtl_dist.settings import Settings
 
 

@@ -21,7 +21,7 @@ from dtl_dist.geometry.ordering import bounds, curve_order, distinct_sites
 from dtl_dist.geometry.rows import spans
 from dtl_dist.geometry.triangulate import MAX_DIMENSION, delaunay
 from dtl_dist.jit.compiled import Array, for_kernel
-from dtl_dist.learn.observations import observe
+from dtl_dist.objective.observations import observe
 
 if TYPE_CHECKING:
     from dtl_dist.spatial import Delaunay

@@ -1,1 +1,1 @@
-"""Fit Ψ on a mesh: halos, coarse levels, the Adam loop, and the choice of λ."""
+"""The optimiser across tiles: halos, coarse levels and the synchronised Adam loop."""

@@ -22,12 +22,12 @@ from dtl_dist.fitting.halo import Level, ProblemPart
 from dtl_dist.fitting.starts import Saved, Start
 from dtl_dist.gpu.problem import CudaProblem
 from dtl_dist.jit.compiled import Array
-from dtl_dist.learn.adam import Schedule, Step
-from dtl_dist.learn.losses import LOSS_CODES
-from dtl_dist.learn.objective import Objective
-from dtl_dist.learn.observations import Observations
-from dtl_dist.learn.problem import CpuProblem, DeviceArray, Problem
-from dtl_dist.learn.stencil import build_stencil
+from dtl_dist.objective.adam import Schedule, Step
+from dtl_dist.objective.losses import LOSS_CODES
+from dtl_dist.objective.objective import Objective
+from dtl_dist.objective.observations import Observations
+from dtl_dist.objective.problem import CpuProblem, DeviceArray, Problem
+from dtl_dist.objective.stencil import build_stencil
 from dtl_dist.runtime.job import Job
 from dtl_dist.runtime.runner import Graph, Handle, Runner, progress, unique
 from dtl_dist.store.tiles import FINEST, WorkTiles

@@ -13,10 +13,10 @@ from dtl_dist.fitting.descent import Descent, Report, descend
 from dtl_dist.fitting.halo import Level, prepare_level
 from dtl_dist.fitting.pyramid import Pyramid
 from dtl_dist.jit.compiled import Array
-from dtl_dist.learn.adam import Schedule
-from dtl_dist.learn.objective import HoldOut, Objective
-from dtl_dist.learn.scales import FIRST_JUMP, HEIGHT
 from dtl_dist.meshing.survey import Survey
+from dtl_dist.objective.adam import Schedule
+from dtl_dist.objective.objective import HoldOut, Objective
+from dtl_dist.objective.scales import FIRST_JUMP, HEIGHT
 from dtl_dist.runtime.job import Job
 from dtl_dist.runtime.runner import progress
 from dtl_dist.settings import Settings

@@ -12,13 +12,13 @@ from enum import IntEnum
 import numpy as np
 
 from dtl_dist.geometry.ordering import global_order
-from dtl_dist.geometry.patch import Patch
 from dtl_dist.geometry.rows import find_rows, touching
 from dtl_dist.geometry.seams import Piece
+from dtl_dist.geometry.tile_mesh import Patch
 from dtl_dist.jit.compiled import Array
-from dtl_dist.learn.observations import Observations
-from dtl_dist.learn.scales import EDGE, Histogram, histogram, quantiles
-from dtl_dist.learn.stencil import canonical_simplices
+from dtl_dist.objective.observations import Observations
+from dtl_dist.objective.scales import EDGE, Histogram, histogram, quantiles
+from dtl_dist.objective.stencil import canonical_simplices
 from dtl_dist.runtime.job import Job
 from dtl_dist.store.tiles import Layout, WorkTiles
 

@@ -15,11 +15,11 @@ from dtl_dist.geometry.ordering import distinct_sites
 from dtl_dist.geometry.rows import find_rows, group_by
 from dtl_dist.geometry.tiling import Tiling
 from dtl_dist.jit.compiled import Array
-from dtl_dist.learn.objective import Objective
-from dtl_dist.learn.observations import Observations, pool
-from dtl_dist.learn.scales import EDGE
 from dtl_dist.meshing.partition import Shuffled, by_tile, reshuffle
 from dtl_dist.meshing.stitch import stitch
+from dtl_dist.objective.objective import Objective
+from dtl_dist.objective.observations import Observations, pool
+from dtl_dist.objective.scales import EDGE
 from dtl_dist.runtime.job import Job, senders_of
 from dtl_dist.store.tiles import WorkTiles
 from dtl_dist.store.workspace import Bundle, Workspace

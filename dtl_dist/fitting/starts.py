@@ -10,9 +10,9 @@ import numpy as np
 from dtl_dist.fitting.halo import read_observations
 from dtl_dist.geometry.rows import groups
 from dtl_dist.jit.compiled import Array
-from dtl_dist.learn.losses import LARGEST_MARGIN
-from dtl_dist.learn.objective import Objective
-from dtl_dist.learn.observations import Observations
+from dtl_dist.objective.losses import LARGEST_MARGIN
+from dtl_dist.objective.objective import Objective
+from dtl_dist.objective.observations import Observations
 from dtl_dist.store.tiles import WorkTiles
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dtl_dist.fitting.halo import read_observations
-from dtl_dist.learn.objective import Objective
+from dtl_dist.objective.objective import Objective
 from dtl_dist.runtime.job import Job
 from dtl_dist.store.tiles import WorkTiles
 

@@ -11,8 +11,8 @@ from dtl_dist.geometry.corners import corners_at, point_at
 from dtl_dist.geometry.determinants import quick_volumes
 from dtl_dist.geometry.exact import dim_of
 from dtl_dist.geometry.hull import corners_of
-from dtl_dist.geometry.patch import Patch
 from dtl_dist.geometry.predicates import perturbed_side, side
+from dtl_dist.geometry.tile_mesh import Patch
 from dtl_dist.jit.compiled import Array, Corners, Dim, Point, Pointer, helper, kernel, pointer, widened
 
 OUTSIDE = HULL

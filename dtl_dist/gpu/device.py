@@ -10,7 +10,7 @@ import numpy as np
 
 from dtl_dist.errors import DeviceError
 from dtl_dist.geometry import adjacency, barycentric, determinants, locate
-from dtl_dist.learn import adam, losses, stencil
+from dtl_dist.objective import adam, losses, stencil
 
 UNDECIDED = -2
 HINT_RUN = 32  # a warp of queries shares one starting simplex

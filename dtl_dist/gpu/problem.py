@@ -11,9 +11,9 @@ from dtl_dist.errors import DeviceError
 from dtl_dist.geometry.rows import group_by
 from dtl_dist.gpu.device import cupy, launch, naming_full_device
 from dtl_dist.jit.compiled import Array
-from dtl_dist.learn.adam import Step
-from dtl_dist.learn.problem import Problem
-from dtl_dist.learn.stencil import LANES
+from dtl_dist.objective.adam import Step
+from dtl_dist.objective.problem import Problem
+from dtl_dist.objective.stencil import LANES
 
 if TYPE_CHECKING:
     import cupy as cp

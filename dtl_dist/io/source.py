@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from dask.task_spec import Task
     from dask.typing import Key
 
-    from dtl_dist.io.table import Geometries
+    from dtl_dist.io.reading.table import Geometries
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 from dask.task_spec import Task
 
+from dtl_dist.curved.anisotropy import learn_scales
 from dtl_dist.geometry.rows import hash_rows
 from dtl_dist.io.source import Batch, Part, Source
-from dtl_dist.learn.anisotropy import learn_scales
 from dtl_dist.runtime.runner import Graph, Runner, unique
 
 _MOST_ROWS = 20_000

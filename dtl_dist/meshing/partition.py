@@ -12,8 +12,8 @@ from dtl_dist.geometry.ordering import bounds, distinct_sites
 from dtl_dist.geometry.tiling import Split, Tiling
 from dtl_dist.io.source import Batch, Part, Source
 from dtl_dist.jit.compiled import Array
-from dtl_dist.learn.observations import Observations, observe, observe_with_gaps
 from dtl_dist.meshing.survey import Survey, take_survey
+from dtl_dist.objective.observations import Observations, observe, observe_with_gaps
 from dtl_dist.runtime.job import Job, senders_of
 from dtl_dist.store.tiles import scaled
 from dtl_dist.store.workspace import Bundle, Workspace

@@ -17,7 +17,7 @@ from dtl_dist.geometry.ordering import bounds
 from dtl_dist.geometry.rows import hash_rows
 from dtl_dist.geometry.tiling import Tiling
 from dtl_dist.geometry.triangulate import MAX_DIMENSION
-from dtl_dist.io.findings import Findings
+from dtl_dist.io.reading.findings import Findings
 from dtl_dist.io.source import Batch, Part, Source
 from dtl_dist.jit.compiled import Array
 from dtl_dist.runtime.plan import choose_tile_size, tile_count

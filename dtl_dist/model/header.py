@@ -9,7 +9,7 @@ import msgspec
 import numpy as np
 
 from dtl_dist.curved.bend import Curving
-from dtl_dist.curved.errors import ErrorBars
+from dtl_dist.curved.error_bars import ErrorBars
 from dtl_dist.errors import DamagedStoreError
 from dtl_dist.io.geo.axes import MapAxes, Operation, axes_by_name
 from dtl_dist.io.meanings import Meaning

@@ -26,8 +26,8 @@ from dtl_dist.store.workspace import MemorySpace
 if TYPE_CHECKING:
     from distributed import Client
 
-    from dtl_dist.io.arrays import MaybeLazy
     from dtl_dist.io.geo.frames import Frame, Reprojection
+    from dtl_dist.io.reading.arrays import MaybeLazy
 
 Value = TypeVar("Value")
 _CACHE_BYTES = 600 << 20

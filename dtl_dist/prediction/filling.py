@@ -6,10 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dtl_dist.errors import InputError
-from dtl_dist.io.formats.detect import blaming
+from dtl_dist.errors import InputError, blaming
 from dtl_dist.io.geo.gdal import open_raster, read_band
-from dtl_dist.io.table import fold
+from dtl_dist.io.reading.table import fold
 from dtl_dist.jit.compiled import Array
 from dtl_dist.model.header import Header
 from dtl_dist.prediction import outputs

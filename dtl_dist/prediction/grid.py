@@ -11,7 +11,7 @@ import dask
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dtl_dist.errors import DataWarning, InputError, TooLargeError
+from dtl_dist.errors import DataWarning, InputError, TooLargeError, blaming
 from dtl_dist.io.geo.axes import MapAxes
 from dtl_dist.jit.compiled import Array
 from dtl_dist.model.tiled import TiledModel
@@ -87,7 +87,6 @@ class Grid:
 
     @classmethod
     def _like(cls, model: TiledModel, path: str) -> Grid:
-        from dtl_dist.io.formats.detect import blaming
         from dtl_dist.io.geo.gdal import open_raster, system_of
 
         if model.layout.p != 2:

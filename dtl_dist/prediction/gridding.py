@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 import dask
 import numpy as np
 
-from dtl_dist.errors import DataWarning, InputError
+from dtl_dist.errors import DataWarning, InputError, require
 from dtl_dist.io.geo.axes import MapAxes, count_unplaced
 from dtl_dist.io.writing import rasters
 from dtl_dist.io.writing.output import draft_of, refuse_existing, suffix_of
@@ -21,10 +21,10 @@ from dtl_dist.jit.compiled import Array
 from dtl_dist.model.publish import output_store
 from dtl_dist.model.tiled import TiledModel
 from dtl_dist.prediction import outputs
+from dtl_dist.prediction.evaluate import Sampler
 from dtl_dist.prediction.filling import Original
 from dtl_dist.prediction.grid import Grid, Window
 from dtl_dist.prediction.labels import CONVENTIONS, variables_of
-from dtl_dist.prediction.sample import Sampler
 from dtl_dist.runtime.runner import Graph, Runner, on_gpu_worker, progress
 from dtl_dist.store import arrays
 from dtl_dist.store.location import Location
@@ -70,14 +70,18 @@ def chunks_of(
         return [Chunk(window) for window in grid.windows()]
     if not grid.is_map:
         raise InputError("polygons can clip only a model whose first two features are east and north")
+    is_geometry = isinstance(polygons, require("shapely", "vector").Geometry)
     from dtl_dist.io.geo.frames import Frame
     from dtl_dist.io.geo.polygons import clip_of
+    from dtl_dist.io.reading.vectors.shapes import read_shapes
 
+    path = "clip" if is_geometry else Location.of(polygons).url
+    shapes = (np.array([polygons]), grid.crs) if is_geometry else read_shapes(path, layer, "Polygon", "--clip-layer")
     lattice = grid.lattice(tuple(slice(0, count) for count in grid.shape))
     frame = model.frame
     if frame is None and grid.crs is not None:
         frame = Frame(grid.crs, MapAxes(), np.array([np.min(lattice, axis=(1, 2)), np.max(lattice, axis=(1, 2))]))
-    clip = clip_of(polygons, layer, grid.crs, frame, lattice)
+    clip = clip_of(*shapes, path, grid.crs, frame, lattice)
     chunks = [Chunk(window, clip.within(clip.surroundings(*grid.lattice(window)))) for window in grid.windows()]
     if not any(chunk.clip for chunk in chunks):
         warnings.warn(MISSED, DataWarning, stacklevel=3)

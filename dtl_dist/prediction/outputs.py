@@ -6,8 +6,8 @@ from collections.abc import Container
 import numpy as np
 
 from dtl_dist.jit.compiled import Array
-from dtl_dist.learn.objective import probability
 from dtl_dist.model.header import Header
+from dtl_dist.objective.objective import probability
 
 
 def class_labels(header: Header) -> Array:

@@ -14,18 +14,18 @@ import numpy as np
 import pyarrow as pa
 
 from dtl_dist.errors import DataWarning
-from dtl_dist.io.formats import geometry
 from dtl_dist.io.geo.axes import warn_of_unplaced
 from dtl_dist.io.meanings import Meaning
+from dtl_dist.io.reading.table import Geometries
+from dtl_dist.io.reading.vectors import geometry
 from dtl_dist.io.source import Part, Source
-from dtl_dist.io.table import Geometries
 from dtl_dist.io.writing import results
 from dtl_dist.io.writing.output import draft_of, refuse_existing, suffix_of, work_beside
 from dtl_dist.jit.compiled import Array
 from dtl_dist.model.publish import output_store
 from dtl_dist.prediction import outputs
+from dtl_dist.prediction.evaluate import Sampler
 from dtl_dist.prediction.labels import bands_of
-from dtl_dist.prediction.sample import Sampler
 from dtl_dist.runtime import preflight
 from dtl_dist.runtime.job import senders_of
 from dtl_dist.runtime.runner import Runner

@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from dtl_dist.curved.errors import beyond_the_hull
+from dtl_dist.curved.error_bars import beyond_the_hull
 from dtl_dist.errors import InputError
 from dtl_dist.geometry.barycentric import differentiate, interpolate, weight_gradients
 from dtl_dist.geometry.rows import groups

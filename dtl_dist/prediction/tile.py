@@ -9,11 +9,11 @@ from itertools import combinations
 import numpy as np
 
 from dtl_dist.curved.bend import Places
-from dtl_dist.curved.graph import Graph
+from dtl_dist.geometry.graph import Graph
 from dtl_dist.geometry.hull import standing_of
 from dtl_dist.geometry.locate import locate
-from dtl_dist.geometry.patch import Patch
-from dtl_dist.gpu.sample import DevicePatch
+from dtl_dist.geometry.tile_mesh import Patch
+from dtl_dist.gpu.tile import DevicePatch
 from dtl_dist.jit.compiled import Array
 from dtl_dist.model.header import Fit
 from dtl_dist.model.tiled import TiledModel

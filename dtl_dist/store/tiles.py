@@ -10,7 +10,7 @@ import numpy as np
 
 from dtl_dist.errors import DamagedStoreError
 from dtl_dist.geometry.hull import Hull
-from dtl_dist.geometry.patch import Patch, to_local
+from dtl_dist.geometry.tile_mesh import Patch, to_local
 from dtl_dist.geometry.tiling import Split, Tiling
 from dtl_dist.jit.compiled import Array
 from dtl_dist.store.workspace import Workspace

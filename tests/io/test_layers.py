@@ -30,7 +30,7 @@ def write_layer(path, shapes):
 
 @pytest.mark.parametrize("name", LAYERS)
 def test_the_geometry_gives_x_y_and_z(name, tmp_path, fitted, dtl_command, monkeypatch):
-    monkeypatch.setattr("dtl_dist.io.table.CHUNK_ROWS", 256)
+    monkeypatch.setattr("dtl_dist.io.reading.table.CHUNK_ROWS", 256)
     frame = write_layer(tmp_path / name, shapely.points(XYZ))
     assert np.array_equal(read_rows(tmp_path / name, "x y z depth")[0], np.column_stack([XYZ, -XYZ[:, 2]]))
     facts = fitted(tmp_path / name, "--target depth")
@@ -80,7 +80,7 @@ def test_a_workbook_with_a_title_a_gap_dates_and_a_second_sheet(tmp_path):
 
 
 def test_a_geotiffs_nodata_cells_are_filled(tmp_path, fitted, dtl_command, monkeypatch):
-    monkeypatch.setattr("dtl_dist.io.table.CHUNK_ROWS", 700)
+    monkeypatch.setattr("dtl_dist.io.reading.table.CHUNK_ROWS", 700)
     rows, columns = np.indices((50, 60))
     counts = (3 * rows + 5 * columns).astype(np.int16)
     transform = rasterio.Affine(2, 0, 500_000, 0, -2, 4_100_000)

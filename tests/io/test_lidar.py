@@ -10,8 +10,8 @@ from lidar_files import cloud_of, write_variable_chunks
 from support import raster_centre, read_rows, uniform
 
 from dtl_dist.errors import InputError
-from dtl_dist.io.files import training_source
-from dtl_dist.io.table import ReadOptions
+from dtl_dist.io.reading.files import training_source
+from dtl_dist.io.reading.table import ReadOptions
 
 XYZ = uniform(3000, 3) * [500, 500, 9] + [470_000, 4_600_000, 100]
 
@@ -21,14 +21,14 @@ def test_chunks_of_any_sizes(tmp_path_factory, sizes, point_format):
     cloud = cloud_of(XYZ[: sum(sizes)], point_format=point_format, gps_time=np.arange(sum(sizes)))
     path = write_variable_chunks(tmp_path_factory.mktemp("laz") / "a.laz", cloud, sizes)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("dtl_dist.io.table.CHUNK_ROWS", 200)
+        patch.setattr("dtl_dist.io.reading.table.CHUNK_ROWS", 200)
         assert np.array_equal(read_rows(path)[0], cloud.xyz)
         assert np.array_equal(read_rows(path, "x y gps_time")[0][:, 2], cloud.gps_time)
 
 
 @pytest.mark.parametrize("name", ["lone-star.copc.laz", "autzen_trim.laz", "test_semis_2023_0292_6833_LA93_IGN69.laz"])
 def test_real_files_in_many_pieces(name, data, monkeypatch):
-    monkeypatch.setattr("dtl_dist.io.table.CHUNK_ROWS", 40_000)
+    monkeypatch.setattr("dtl_dist.io.reading.table.CHUNK_ROWS", 40_000)
     assert len(training_source([str(data / name)], ReadOptions(), None, ["z"]).parts) > 2
     assert np.array_equal(read_rows(data / name)[0], laspy.read(data / name).xyz)
 
@@ -40,7 +40,7 @@ def test_huge_chunks_and_a_lost_table(has_table, tmp_path, monkeypatch):
     data = bytearray((tmp_path / "a.laz").read_bytes())
     start = struct.unpack_from("<I", data, 96)[0]
     table_at = struct.unpack_from("<q", data, start)[0]
-    monkeypatch.setattr("dtl_dist.io.table.CHUNK_ROWS", 70)
+    monkeypatch.setattr("dtl_dist.io.reading.table.CHUNK_ROWS", 70)
     if has_table:
         assert np.array_equal(read_rows(tmp_path / "a.laz")[0], cloud.xyz)
         return
@@ -51,7 +51,7 @@ def test_huge_chunks_and_a_lost_table(has_table, tmp_path, monkeypatch):
 
 @pytest.mark.slow
 def test_variable_chunks_from_fit_to_map(tmp_path, client, dtl_command, monkeypatch):
-    monkeypatch.setattr("dtl_dist.io.table.CHUNK_ROWS", 500)
+    monkeypatch.setattr("dtl_dist.io.reading.table.CHUNK_ROWS", 500)
     cloud = cloud_of(XYZ, wkt="EPSG:26915")
     path = write_variable_chunks(tmp_path / "a.laz", cloud, [900, 13, 400, 87, 700, 1, 899])
     cluster = ["--cluster", client.scheduler.address]

@@ -50,7 +50,7 @@ def test_returns(which, tmp_path):
 @pytest.mark.parametrize("name", ["out.las", "out.laz"])
 @pytest.mark.parametrize("wkt", [None, "EPSG:32633"])
 def test_every_point_and_field_is_kept(name, wkt, tmp_path, fitted, dtl_command, monkeypatch):
-    monkeypatch.setattr("dtl_dist.io.table.CHUNK_ROWS", 700)
+    monkeypatch.setattr("dtl_dist.io.reading.table.CHUNK_ROWS", 700)
     cloud = forest(wkt=wkt)
     cloud.add_extra_dim(laspy.ExtraBytesParams("width", "u2", offsets=np.array([1.0]), scales=np.array([0.5])))
     cloud.width = np.arange(3000) + 1
@@ -162,7 +162,7 @@ def test_week_time_is_not_fitted_beside_standard_time(tmp_path, dtl_command):
 
 @pytest.mark.parametrize("name", ["out.las", "out.laz"])
 def test_a_no_data_mark_is_skipped_and_kept_and_ranges_are_right(name, tmp_path, predicted, monkeypatch):
-    monkeypatch.setattr("dtl_dist.io.table.CHUNK_ROWS", 700)
+    monkeypatch.setattr("dtl_dist.io.reading.table.CHUNK_ROWS", 700)
     counts = np.where(np.arange(3000) % 10 == 0, -9999, np.arange(3000) - 50)
     scaled = {"scales": np.array([0.5]), "offsets": np.array([0.0]), "no_data": np.array([-9999])}
     with_extra(cloud_of(XYZ), "depth", counts / 2, **scaled).write(tmp_path / "a.las")

@@ -27,7 +27,7 @@ Z = 100 + X[:, 0] / 100
 )
 @pytest.mark.filterwarnings("ignore:WARNING. valid_max not used")
 def test_netcdf_is_masked_as_netcdf4_does(dtype, attributes, kind, tmp_path, monkeypatch):
-    monkeypatch.setattr("dtl_dist.io.table.CHUNK_ROWS", 7)
+    monkeypatch.setattr("dtl_dist.io.reading.table.CHUNK_ROWS", 7)
     if dtype == "i1" and netCDF4.__version__ == "1.7.4":
         pytest.skip("unlike later ones, this version masks a default fill in bytes")
     with netCDF4.Dataset(tmp_path / "a.nc", "w", format=kind) as file:

@@ -16,9 +16,9 @@ from support import read_rows as read
 from support import uniform
 
 from dtl_dist.errors import InputError
-from dtl_dist.io.files import training_source
-from dtl_dist.io.table import ReadOptions
-from dtl_dist.io.text import file as text
+from dtl_dist.io.reading.files import training_source
+from dtl_dist.io.reading.table import ReadOptions
+from dtl_dist.io.reading.text import file as text
 
 TABLE = uniform(40, 3) * [1000, -1000, 10] + [500_000, 0, 0]
 ROWS = [[repr(x) for x in row] for row in TABLE.tolist()]
@@ -207,7 +207,7 @@ def test_lidar_in_pieces_and_by_class(name, tmp_path, monkeypatch):
     cloud.x, cloud.y, cloud.z = TABLE.T
     cloud.classification = np.arange(40) % 4
     cloud.write(tmp_path / name)
-    monkeypatch.setattr("dtl_dist.io.table.CHUNK_ROWS", 7)
+    monkeypatch.setattr("dtl_dist.io.reading.table.CHUNK_ROWS", 7)
     assert np.array_equal(read(tmp_path / name, classes=(1, 3))[0], cloud.xyz[1::2])
     (tmp_path / name).write_bytes((tmp_path / name).read_bytes()[:-150])
     with pytest.raises(InputError, match=name):
@@ -225,7 +225,7 @@ def test_files_are_taken_in_natural_order(tmp_path):
 
 @pytest.mark.parametrize("name", BINARY)
 def test_binary_formats_in_many_pieces(name, tmp_path, monkeypatch):
-    monkeypatch.setattr("dtl_dist.io.table.CHUNK_ROWS", 6)
+    monkeypatch.setattr("dtl_dist.io.reading.table.CHUNK_ROWS", 6)
     write, columns = BINARY[name]
     write(tmp_path / name)
     *features, target = columns.split()

@@ -22,8 +22,8 @@ def test_a_line_of_3_gb(before, line, tmp_path, dtl_command):
 
 
 def test_a_long_line_across_pieces(tmp_path, dtl_command, monkeypatch):
-    monkeypatch.setattr("dtl_dist.io.text.file.BLOCK_BYTES", 100_000)
-    monkeypatch.setattr("dtl_dist.io.text.file.LONGEST_LINE", 100_000)
+    monkeypatch.setattr("dtl_dist.io.reading.text.file.BLOCK_BYTES", 100_000)
+    monkeypatch.setattr("dtl_dist.io.reading.text.file.LONGEST_LINE", 100_000)
     (tmp_path / "a.csv").write_bytes(ROWS + b"1" * 700_000 + b"\n" + ROWS[6:])
     message = dtl_command("fit", tmp_path / "a.csv", tmp_path / "model", "--target", "z", status=2).err
     assert "line 50002: this line is longer" in message

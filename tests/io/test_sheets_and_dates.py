@@ -158,7 +158,7 @@ def test_any_iso_date_is_pythons(tmp_path_factory, times, minutes):
 
 
 def test_a_late_row_settles_the_order(saved, monkeypatch):
-    monkeypatch.setattr("dtl_dist.io.text.file.BLOCK_BYTES", 2000)
+    monkeypatch.setattr("dtl_dist.io.reading.text.file.BLOCK_BYTES", 2000)
     times = pd.date_range("2024-03-01", periods=2000, freq="10min")
     for form in ("%d/%m/%Y %H:%M", "%m/%d/%Y %H:%M"):
         path = saved("t,z\n" + "".join(f"{time.strftime(form)},1\n" for time in times))

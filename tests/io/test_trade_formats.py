@@ -15,7 +15,7 @@ from scipy.spatial import Delaunay
 from support import read_rows, uniform
 
 from dtl_dist.errors import InputError
-from dtl_dist.io.text.angles import decimal_degrees, is_angle
+from dtl_dist.io.reading.text.angles import decimal_degrees, is_angle
 
 TABLE = (uniform(40, 3) * [100, 100, 7] + [500_000, 4_100_000, 100]).round(3)
 TRIANGLES = Delaunay(TABLE[:, :2] - TABLE[0, :2]).simplices
@@ -78,7 +78,7 @@ SAVED = {
 @pytest.mark.parametrize("name", FILES)
 @pytest.mark.parametrize(("block", "how"), [(1 << 24, "plain"), (90, "plain"), (90, "windows"), (200, "gzip")])
 def test_each_format_gives_its_points(name, block, how, saved, monkeypatch):
-    monkeypatch.setattr("dtl_dist.io.text.file.BLOCK_BYTES", block)
+    monkeypatch.setattr("dtl_dist.io.reading.text.file.BLOCK_BYTES", block)
     text, columns = FILES[name]
     table, skipped = read_rows(saved(SAVED[how](text)), columns)
     assert np.array_equal(table, TABLE) and not skipped
@@ -148,7 +148,7 @@ def test_descriptions_are_kept(saved, fitted, dtl_command, tmp_path):
     ("name", "options"), [("a.ply", {"binary": True}), ("a.ply", {"binary": False}), ("a.obj", {})]
 )
 def test_meshes_that_meshio_writes(name, options, tmp_path, monkeypatch):
-    monkeypatch.setattr("dtl_dist.io.table.CHUNK_ROWS", 7)
+    monkeypatch.setattr("dtl_dist.io.reading.table.CHUNK_ROWS", 7)
     meshio.Mesh(TABLE, [("triangle", TRIANGLES)]).write(tmp_path / name, **options)
     assert np.array_equal(read_rows(tmp_path / name)[0], meshio.read(tmp_path / name).points)
 
@@ -157,7 +157,7 @@ def test_meshes_that_meshio_writes(name, options, tmp_path, monkeypatch):
     "origin", ["xllcorner 500000\nyllcorner 41e5\ncellsize 10", "XLLCENTER 5\nYLLCENTER 7\ndx 2\ndy 3"]
 )
 def test_esri_grids_as_gdal_reads_them(origin, tmp_path, monkeypatch, fitted):
-    monkeypatch.setattr("dtl_dist.io.text.file.BLOCK_BYTES", 50)
+    monkeypatch.setattr("dtl_dist.io.reading.text.file.BLOCK_BYTES", 50)
     values = np.where(np.arange(40) % 9 == 4, -9999, TABLE[:, 2])
     (tmp_path / "a.asc").write_text(f"ncols 8\nnrows 5\n{origin}\nNODATA_value -9999\n{flowing(values, 6)}")
     (tmp_path / "a.prj").write_text(CRS(32633).to_wkt("WKT1_ESRI"))

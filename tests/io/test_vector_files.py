@@ -18,7 +18,7 @@ POINTS = geopandas.GeoDataFrame({"v": np.arange(37.0)}, geometry=shapely.points(
 
 @pytest.fixture(autouse=True)
 def small_pieces(monkeypatch):
-    monkeypatch.setattr("dtl_dist.io.table.CHUNK_ROWS", 8)
+    monkeypatch.setattr("dtl_dist.io.reading.table.CHUNK_ROWS", 8)
 
 
 @pytest.fixture

@@ -13,10 +13,10 @@ from scipy.spatial import Delaunay
 from support import lattice, noisy, rmse, shuffled, uniform, wave, write_table
 
 import dtl_dist as dtl
+from dtl_dist.choosing import windows
 from dtl_dist.curved.bend import Places, bends
-from dtl_dist.curved.graph import Graph
 from dtl_dist.curved.patches import Kernel
-from dtl_dist.fitting import windows
+from dtl_dist.geometry.graph import Graph
 
 
 def smooth(X, y, **options):

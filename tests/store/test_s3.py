@@ -153,8 +153,8 @@ def test_one_pass_fetches_a_file_about_once(name, s3, tmp_path, monkeypatch):
         return answer
 
     monkeypatch.setattr(type(s3), "_call_s3", counting)
-    monkeypatch.setattr("dtl_dist.io.table.CHUNK_ROWS", 50_000)
-    monkeypatch.setattr("dtl_dist.io.text.file.BLOCK_BYTES", 1 << 19)
+    monkeypatch.setattr("dtl_dist.io.reading.table.CHUNK_ROWS", 50_000)
+    monkeypatch.setattr("dtl_dist.io.reading.text.file.BLOCK_BYTES", 1 << 19)
     assert np.array_equal(read_rows(f"s3://bucket/once/{name}")[0], expected)
     ratio = sum(fetched) / (tmp_path / name).stat().st_size
     print(name, ratio)

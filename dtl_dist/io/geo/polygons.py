@@ -6,22 +6,19 @@ the centres of the cells that are moved: a far polygon cannot be smeared across 
 
 from __future__ import annotations
 
-import os
 import warnings
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 import numpy as np
+import shapely
+from pyproj import CRS
+from shapely import Geometry
 
-from dtl_dist.errors import DataWarning, InputError, require
-from dtl_dist.io.geo.axes import are_degrees
+from dtl_dist.errors import DataWarning, InputError
+from dtl_dist.io.geo import crs as systems
+from dtl_dist.io.geo.axes import MapAxes, are_degrees
+from dtl_dist.io.geo.frames import Frame, Reprojection
 from dtl_dist.jit.compiled import Array
-from dtl_dist.store.location import Location
-
-if TYPE_CHECKING:
-    from shapely import Geometry
-
-    from dtl_dist.io.geo.frames import Frame, Reprojection
 
 _COLLECTIONS = 4  # Shapely's codes from here on have parts
 _POLYGON = 3
@@ -29,7 +26,6 @@ _POLYGON = 3
 
 def polygons_of(shapes: Array) -> Array:
     """The valid polygons among the parts. Each is mended alone, or an overlap of two would become a hole."""
-    import shapely
 
     def single(parts: Array) -> Array:
         while (shapely.get_type_id(parts) >= _COLLECTIONS).any():
@@ -68,8 +64,6 @@ class Clip:
 
     def within(self, box: Array | None) -> Clip | bool:
         """The part of the area in the box; or True if that is all of the box, and False if none."""
-        import shapely
-
         if box is None:
             return not self.area.is_empty and self
         frame = shapely.box(*box.ravel())
@@ -79,16 +73,12 @@ class Clip:
 
     def holds(self, east: Array, north: Array) -> Array:
         """Tell which of these places in the grid's system are in the area."""
-        import shapely
-
         shapely.prepare(self.area)
         return shapely.intersects_xy(self.area, *self._moved(east, north))
 
 
 def _cut(polygons: Array, box: Array | None, turn: float | None) -> Geometry:
     """The union of the polygons in the box. In longitudes, each also counts whole turns further east and west."""
-    import shapely
-
     if turn is not None:
         box = np.array([[-turn, -turn], [turn, turn]]) if box is None else box
         west, _, east, _ = shapely.total_bounds(polygons)
@@ -103,24 +93,13 @@ def _cut(polygons: Array, box: Array | None, turn: float | None) -> Geometry:
 
 
 def clip_of(
-    given: str | os.PathLike[str] | Geometry, layer: str | None, crs: str | None, frame: Frame | None,
-    lattice: tuple[Array, Array],
-) -> Clip:  # fmt: skip
-    """Read polygons from a file, or take a Shapely geometry that is in the grid's system already.
+    shapes: Array, stated: str | None, path: str, crs: str | None, frame: Frame | None, lattice: tuple[Array, Array]
+) -> Clip:
+    """Make the clip of a grid from the geometries of the file ``path``, which are in the system ``stated``.
 
     ``crs`` is the grid's system, and ``lattice`` has east and north of places that span the grid. ``frame`` is the
     model's, or failing that the grid's.
     """
-    shapely = require("shapely", "vector")
-    from pyproj import CRS
-
-    from dtl_dist.io.formats.shapes import read_shapes
-    from dtl_dist.io.geo import crs as systems
-    from dtl_dist.io.geo.axes import MapAxes
-
-    is_geometry = isinstance(given, shapely.Geometry)
-    path = "clip" if is_geometry else Location.of(given).url
-    shapes, stated = (np.array([given]), crs) if is_geometry else read_shapes(path, layer, "Polygon", "--clip-layer")
     polygons = polygons_of(shapes)
     if not len(polygons):
         raise InputError(f"{path} holds no polygon to clip by")

@@ -17,10 +17,10 @@ from pyproj import CRS
 from pyproj.exceptions import ProjError
 
 from dtl_dist.errors import DataWarning, InputError
-from dtl_dist.io.formats import extra_bytes
-from dtl_dist.io.formats.lidar import RECORD, has_waveforms, projection_of, read_header
 from dtl_dist.io.geo import crs as systems
 from dtl_dist.io.geo import geokeys
+from dtl_dist.io.reading.clouds import extra_bytes
+from dtl_dist.io.reading.clouds.lidar import RECORD, has_waveforms, projection_of, read_header
 from dtl_dist.io.writing.output import Draft
 from dtl_dist.store.location import Location
 from dtl_dist.store.workspace import checksum

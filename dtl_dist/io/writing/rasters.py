@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dtl_dist.errors import InputError, require
-from dtl_dist.io.formats.datasets import NETCDF_LOCK
+from dtl_dist.io.reading.datasets.opening import NETCDF_LOCK
 from dtl_dist.io.writing.output import Draft
 from dtl_dist.jit.compiled import Array
 from dtl_dist.store.location import Location

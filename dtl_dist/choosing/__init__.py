@@ -1,0 +1,1 @@
+"""What a fit chooses for itself: λ, the curving of its simplices, and its error bars."""

@@ -1,0 +1,80 @@
+"""Predict held-out sites the way a model would: in the mesh of the other sites.
+
+The value that the penalty leaves at a weightless vertex is smoother than any prediction, and choosing by it picks
+too large a λ.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dtl_dist.curved import error_bars as errors
+from dtl_dist.curved.bend import Places, bends, gap_shares
+from dtl_dist.curved.calibrate import NUGGETS, Residuals
+from dtl_dist.curved.patches import Kernel
+from dtl_dist.geometry.graph import Graph
+from dtl_dist.geometry.hull import Hull
+from dtl_dist.geometry.locate import locate
+from dtl_dist.geometry.nearest import SiteTree
+from dtl_dist.geometry.tile_mesh import Patch
+from dtl_dist.geometry.triangulate import delaunay
+from dtl_dist.jit.compiled import Array
+
+
+@dataclass(frozen=True)
+class Fold:
+    """Values come in at every site of the sample, and go out at its held-out ones: first those inside the hull."""
+
+    subset: int  # of the fit that did not see them
+    held: Array
+    kept: Array
+    patch: Patch  # of the kept sites
+    inside: Places
+    outside: Places
+
+    @classmethod
+    def of(cls, points: Array, subset: int, kept: Array, held: Array) -> Fold | None:
+        """From sites in curve order. None if nothing is held out, or the rest has no mesh."""
+        mesh = delaunay(points[kept]) if len(held) else None
+        if mesh is None:
+            return None
+        simplices, hull = mesh.finite_cells(np.ones(len(mesh.vertices), np.uint8), 1)
+        patch = Patch(mesh.points, simplices, hull, 0, len(kept), np.empty(0, np.int64), len(simplices))
+        anchors = Hull.of(mesh.points[np.unique(simplices[hull > 0])]).anchors
+        found = locate(patch, points[held], anchors)[0]
+        inside = Places.of(mesh.points, simplices, points[held[found >= 0]], found[found >= 0])
+        beyond = points[held[found < 0]]
+        nearest = SiteTree(mesh.points).improve(beyond, np.full(len(beyond), np.inf), np.full_like(beyond, np.inf))
+        held = np.concatenate([held[found >= 0], held[found < 0]])
+        return cls(subset, held, kept, patch, inside, errors.beyond_the_hull(beyond, nearest))
+
+    @cached_property
+    def graph(self) -> Graph:
+        return Graph.of(self.patch.points, self.patch.simplices, self.patch.own)
+
+    def flat(self, values: Array) -> Array:
+        return np.concatenate([each.blend(values[self.kept[each.corners]]) for each in (self.inside, self.outside)])
+
+    def bends(self, values: Array, spacing: float, kernels: Sequence[Kernel], in_gaps: bool) -> Array:
+        """(kernels, held, columns). With ``in_gaps``, 0 at the sites that are in none."""
+        rows = np.flatnonzero(self.gap_shares(spacing)) if in_gaps else np.arange(len(self.inside.queries))
+        out = np.zeros((len(kernels), len(self.held), values.shape[1]))
+        out[:, rows] = bends(self.graph, values[self.kept], self.inside.take(rows), spacing, kernels)
+        return out
+
+    def gap_shares(self, spacing: float) -> Array:
+        return np.pad(gap_shares(self.graph, self.inside, spacing), (0, len(self.outside.queries)))
+
+    def residuals(self, observed: Array, predicted: Array, spacing: float) -> Residuals:
+        both = self.inside, self.outside
+        rough = [errors.roughness(self.graph, observed[self.kept], each, spacing, NUGGETS) for each in both]
+        return Residuals(
+            errors=predicted - observed[self.held],
+            roughness=np.concatenate(rough, axis=1).transpose(1, 0, 2),
+            remoteness=np.concatenate([errors.remoteness(self.graph, each, spacing) for each in both]),
+            is_outside=np.arange(len(self.held)) >= len(self.inside.queries),
+        )

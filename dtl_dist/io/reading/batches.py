@@ -1,0 +1,150 @@
+"""From a piece of a file to batches of rows: those to fit, or queries."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from dtl_dist.errors import InputError, blaming
+from dtl_dist.io.geo.axes import count_unplaced
+from dtl_dist.io.meanings import Period
+from dtl_dist.io.reading.findings import is_nodata
+from dtl_dist.io.reading.table import Chunk, ReadOptions, Table
+from dtl_dist.io.source import Batch, Tally
+from dtl_dist.jit.compiled import Array
+
+
+def _label_array(labels: pa.Array) -> tuple[Array, Array]:
+    """Which cells hold a label, and those labels. Whole numbers become integers."""
+    present = np.asarray(labels.is_valid().to_numpy(zero_copy_only=False))
+    if pa.types.is_floating(labels.type):
+        present = present & ~np.isnan(labels.to_numpy(zero_copy_only=False))
+    values = labels.filter(pa.array(present)).to_numpy(zero_copy_only=False)
+    if values.dtype.kind == "f" and (np.abs(values) < 2**53).all() and (values == np.round(values)).all():
+        values = values.astype(np.int64)
+    return present, values.astype(str) if values.dtype == object else values
+
+
+def _readings(chunk: Chunk, column: int, options: ReadOptions) -> tuple[Array, Array]:
+    """A column's numbers, with NaN for a --nodata mark; and which cells hold such a mark."""
+    is_marked = chunk.blank(column, options.nodata_words)
+    values = chunk.numbers(column)
+    is_marked |= is_nodata(values, options.nodata_numbers)
+    return np.where(is_marked, np.nan, values) if is_marked.any() else values, is_marked
+
+
+@dataclass(frozen=True)
+class TrainingPart:
+    table: Table
+    piece: object
+    features: list[int]
+    targets: list[int]
+    weight: list[int]  # one column or none
+    labels: bool
+    options: ReadOptions
+    reproject: Callable[[Array], Array] | None = None
+
+    def __iter__(self) -> Iterator[Batch]:
+        with blaming(self.table.path):
+            for chunk in self.table.read(self.piece, sorted({*self.features, *self.targets, *self.weight})):
+                yield self._batch(chunk)
+
+    def _refuse_impossible(self, chunk: Chunk, column: int, values: Array, marked: Array) -> None:
+        bad = np.isinf(values) | (values < 0) if column in self.weight else np.isinf(values)
+        bad &= ~marked
+        if bad.any():
+            row = int(np.argmax(bad))
+            fault = "infinite" if np.isinf(values[row]) else "a negative weight"
+            raise InputError(f"{chunk.place(row, column)}: {values[row]} is {fault}")
+
+    def _batch(self, chunk: Chunk) -> Batch:
+        numbers = {}
+        marks = {}
+        for i in dict.fromkeys(self.features + self.weight + ([] if self.labels else self.targets)):
+            numbers[i], marks[i] = _readings(chunk, i, self.options)
+        empty = np.zeros(len(chunk), bool)
+        marked = np.zeros(len(chunk), bool)
+        has_several = len(self.targets) > 1
+        for i, values in numbers.items():
+            if not (has_several and i in self.targets):
+                empty |= np.isnan(values)
+                marked |= marks[i]
+        partial = np.zeros(len(chunk), bool)
+        if has_several:  # a row counts while any of its targets has a reading
+            gaps = np.isnan([numbers[i] for i in self.targets])
+            empty |= gaps.all(axis=0)
+            marked |= gaps.all(axis=0) & np.any([marks[i] for i in self.targets], axis=0)
+            partial |= gaps.any(axis=0)
+        for i, values in numbers.items():
+            self._refuse_impossible(chunk, i, values, marked)
+        y = None
+        if self.labels:
+            marked |= chunk.blank(self.targets[0], self.options.nodata_words)
+            present, y = _label_array(chunk.labels(self.targets[0]))
+            empty |= ~present
+            if y.dtype.kind in "iuf":
+                marked[present] |= is_nodata(y.astype(float), self.options.nodata_numbers)
+            y = y[~(empty | marked)[present]]
+        full = ~(empty | marked)
+        rows = slice(None) if full.all() else full
+
+        def matrix(chosen: list[int]) -> Array:
+            return np.column_stack([numbers[i][rows] for i in chosen])
+
+        if self.targets and not self.labels:
+            y = matrix(self.targets)
+        weight = matrix(self.weight)[:, 0] if self.weight else None
+        tally = Tally(int((empty & ~marked).sum()), int(marked.sum()), chunk.withheld, chunk.noise)
+        tally += Tally(partial=int((partial & full).sum()))
+        X = matrix(self.features)
+        return Batch(X if self.reproject is None else self._moved(chunk, X, np.flatnonzero(full)), y, weight, tally)
+
+    def _moved(self, chunk: Chunk, X: Array, rows: Array) -> Array:
+        assert self.reproject is not None
+        moved = self.reproject(X)
+        is_lost = ~np.isfinite(moved).all(axis=1)
+        if is_lost.any():
+            row = int(np.argmax(is_lost))
+            place = chunk.place(int(rows[row]), self.features[0])
+            raise InputError(f"{place}: {X[row].tolist()} cannot be reprojected; check --crs and --features")
+        return moved
+
+
+@dataclass(frozen=True)
+class QueryPart:
+    """Every row is kept, with the columns that the output repeats."""
+
+    table: Table
+    piece: object
+    features: list[int]
+    kept: list[int]
+    options: ReadOptions
+    reproject: Callable[[Array], Array] | None
+    observed: list[int]  # the column that residuals are taken from, or none
+    periods: dict[int, Period]  # of the features that are dates on one side only
+
+    def __iter__(self) -> Iterator[Batch]:
+        with blaming(self.table.path):
+            for chunk in self.table.read(self.piece, sorted({*self.features, *self.kept, *self.observed})):
+                yield self._batch(chunk)
+
+    def _batch(self, chunk: Chunk) -> Batch:
+        table = None
+        if self.kept:  # first, as marks are blanked in the chunk
+            table = pa.table([chunk.kept(i) for i in self.kept], [self.table.names[i] for i in self.kept])
+            table = table.replace_schema_metadata({"text": "yes"}) if self.table.is_text else table
+        numbers = {i: _readings(chunk, i, self.options)[0] for i in dict.fromkeys(self.features + self.observed)}
+        for column, period in self.periods.items():
+            misfits = np.flatnonzero(period.misfits(numbers[column]))
+            if len(misfits):
+                row = int(misfits[0])
+                raise InputError(f"{chunk.place(row, column)}: {period.complaint(numbers[column][row])}")
+        given = np.column_stack([numbers[i] for i in self.features])
+        y = np.column_stack([numbers[i] for i in self.observed]) if self.observed else None
+        if self.reproject is None:
+            return Batch(given, y, table=table)
+        queries = self.reproject(given)
+        return Batch(queries, y, tally=Tally(unplaced=count_unplaced(given, queries)), table=table)

@@ -1,0 +1,1 @@
+"""Point clouds and the vertices of meshes: LAS, LAZ, PTS, PLY and OBJ."""

@@ -1,0 +1,1 @@
+"""Binary tables and arrays: NetCDF, Zarr, Parquet and .npy."""

@@ -1,0 +1,70 @@
+"""Open a NetCDF file or a Zarr store with xarray, undecoded, fetching no more of a remote one than is read."""
+
+from __future__ import annotations
+
+import os
+import tempfile
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+from dtl_dist.errors import require
+from dtl_dist.io.reading.datasets.classic import Slab, copy_sparsely
+from dtl_dist.store.arrays import zarr_store
+from dtl_dist.store.location import Location
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+NETCDF_LOCK = threading.RLock()  # the NetCDF library is not thread-safe
+_UNDECODED: dict[str, Any] = {
+    "mask_and_scale": False,
+    "decode_times": False,
+    "decode_timedelta": False,
+    "create_default_indexes": False,
+}
+
+
+@contextmanager
+def _open_local(path: str) -> Iterator[xr.Dataset]:
+    import xarray as xr
+
+    require("netCDF4", "netcdf")
+    with NETCDF_LOCK, xr.open_dataset(path, engine="netcdf4", **_UNDECODED) as dataset:
+        yield dataset
+
+
+@contextmanager
+def open_dataset(location: Location, magic: bytes | None, slab: Slab | None = None) -> Iterator[xr.Dataset]:
+    """``magic`` is None for Zarr. Only the metadata and the ``slab`` may be read."""
+    import xarray as xr
+
+    if magic is None:
+        # A web server may list no folders. Elsewhere, consolidated metadata could be out of date.
+        store = zarr_store(location, read_only=True)
+        consolidated = location.url.startswith("http") and _is_consolidated(store)
+        yield xr.open_zarr(store, chunks=None, consolidated=consolidated, **_UNDECODED)
+    elif location.is_local:
+        with _open_local(location.url) as dataset:
+            yield dataset
+    elif magic.startswith(b"CDF"):
+        with tempfile.TemporaryDirectory(prefix="dtl-") as folder:
+            copy = os.path.join(folder, "sparse.nc")
+            copy_sparsely(location, slab, copy)
+            with _open_local(copy) as dataset:
+                yield dataset
+    else:
+        for package in ("netCDF4", "h5netcdf", "h5py"):
+            require(package, "netcdf")
+        with (
+            location.open(ahead=1 << 12) as file,
+            xr.open_dataset(file, engine="h5netcdf", phony_dims="sort", **_UNDECODED) as dataset,
+        ):
+            yield dataset
+
+
+def _is_consolidated(store: Any) -> bool:
+    import zarr
+
+    return zarr.open_group(store, mode="r").metadata.consolidated_metadata is not None

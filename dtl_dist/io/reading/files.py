@@ -1,0 +1,155 @@
+"""Users' files as rows to fit: open them, pick the columns, and settle their coordinate system."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+from dtl_dist.errors import InputError, blaming
+from dtl_dist.geometry.triangulate import MAX_DIMENSION
+from dtl_dist.io.geo.axes import Georeference, MapAxes, Operation, is_height
+from dtl_dist.io.meanings import conflict
+from dtl_dist.io.reading.batches import TrainingPart
+from dtl_dist.io.reading.dating import find_times
+from dtl_dist.io.reading.detect import open_table
+from dtl_dist.io.reading.hive import with_partitions
+from dtl_dist.io.reading.paths import find_files
+from dtl_dist.io.reading.table import ReadOptions, Table
+from dtl_dist.io.source import Source
+from dtl_dist.jit.compiled import Array
+
+if TYPE_CHECKING:
+    from dtl_dist.io.reading.projecting import Mapper
+
+
+def open_tables(patterns: Sequence[str], options: ReadOptions) -> list[Table]:
+    """Open every file that the patterns stand for."""
+    files = find_files(patterns, report=True)
+    tables = [open_table(file.path, options) for file in files]
+    for choice, name in (("layer", options.layer), ("sheet", options.sheet)):
+        if name is not None and not any(table.choice == choice for table in tables):
+            raise InputError(f"--{choice} names a {choice}, but {tables[0].path} is of a format that has none")
+    return with_partitions(tables, files)
+
+
+def refuse_conflicts(
+    first: Table, its_columns: list[int], table: Table, columns: list[int], with_lengths: bool
+) -> None:
+    """Raise if a number in these columns would mean something else in the first table's."""
+    for theirs, ours in zip(its_columns, columns, strict=True):
+        found = conflict(first.meaning(theirs), table.meaning(ours), with_lengths)
+        if found is not None:
+            raise InputError(
+                f"{first.path} counts {first.names[theirs]!r} {found[0]}, but {table.path} {found[1]}; convert one"
+            )
+
+
+def _refuse_dates_beside_numbers(first: Table, its_columns: list[int], table: Table, columns: list[int]) -> None:
+    for theirs, ours in zip(its_columns, columns, strict=True):
+        if first.meaning(theirs).is_date != table.meaning(ours).is_date:
+            dated, plain = (first, table) if first.meaning(theirs).is_date else (table, first)
+            raise InputError(
+                f"{first.names[theirs]!r} holds dates in {dated.path}, but plain numbers in {plain.path}, "
+                "such as a spreadsheet's day numbers; give both in the same form"
+            )
+
+
+def _default_features(table: Table, taken: list[int]) -> list[str]:
+    names = [table.names[i] for i in table.default_features(taken)]
+    if not names:
+        raise InputError(f"{table.path} has no column left to be a feature; an index is one only by --features")
+    if len(names) > MAX_DIMENSION:
+        raise InputError(
+            f"too many dimensions: {table.path} has {len(names):,} columns that could be features, and at most "
+            f"{MAX_DIMENSION} are supported; choose them with --features"
+        )
+    return names
+
+
+def _place(source: Source, stated: dict[str, Georeference], given: str | None) -> None:
+    """Give the source its coordinate system."""
+    if given is None and not any(reference.crs or reference.problem for reference in stated.values()):
+        return
+    from pyproj import CRS
+
+    from dtl_dist.io.geo.placement import common_crs
+
+    source.crs = common_crs(stated, given)
+    if source.crs is not None and len(source.features) > 1:
+        source.axes = replace(source.axes or MapAxes(), in_degrees=CRS(source.crs).is_geographic)
+
+
+def training_source(
+    patterns: Sequence[str], options: ReadOptions, features: Sequence[str] | None, targets: Sequence[str],
+    weight: str | None = None, labels: bool = False, mapper: Mapper | None = None,
+    operations: Sequence[Operation] = (),
+) -> Source:  # fmt: skip
+    """Open the files of a fit, and check all that can be before their rows are read.
+
+    Without ``features``, those are x and y of lidar, and otherwise every plain column that has no other use.
+    ``mapper`` makes the pass over the rows that ``to_crs`` may need, and ``operations`` are those of a reused mesh.
+    """
+    weights = [] if weight is None else [weight]
+    options = replace(options, wanted=(*(features or ()), *targets, *weights))
+    tables = open_tables(patterns, options)
+    first = tables[0]
+    source = Source([], [], files=[table.path for table in tables])
+    stated = {}
+    chosen = []
+    for table in tables:
+        y = table.find_all(targets)
+        if labels and len(y) != 1:
+            raise InputError("a classifier takes one target column")
+        w = [table.find(name) for name in weights]
+        if features is None:
+            features = _default_features(table, y + w)
+        x = table.find_all(features)
+        if len(set(x + y)) < len(x + y):
+            raise InputError(f"a column is chosen twice among the features {list(features)} and target {list(targets)}")
+        with blaming(table.path):
+            find_times(table, x if labels else x + y, options)
+            pieces = table.pieces(x + y + w)
+            stated[table.path] = table.georeference(x, y)
+        source.parts += [TrainingPart(table, piece, x, y, w, labels, options) for piece in pieces]
+        chosen.append(x + y)
+        if table is first:
+            by_number = table.keeps_numbers and all(name.strip().isdecimal() for name in options.wanted)
+            source.named = table.named and not by_number
+            source.features = [str(i) if by_number else table.names[i] for i in x]
+            source.targets = [str(i) if by_number else table.names[i] for i in y]
+            source.vector = len(y) == 1
+            source.meanings = dict(zip(source.features + source.targets, map(table.meaning, x + y), strict=True))
+    has_no_system = options.crs is None and not any(reference.crs for reference in stated.values())
+    for table, columns in zip(tables[1:], chosen[1:], strict=True):
+        _refuse_dates_beside_numbers(first, chosen[0], table, columns)
+        refuse_conflicts(first, chosen[0], table, columns, has_no_system)
+    source.axes = next((reference.axes for reference in stated.values() if reference.axes), None)
+    if options.to_crs is None:
+        _place(source, stated, options.crs)
+    else:
+        from dtl_dist.io.reading.projecting import project
+
+        project(source, stated, options.crs, options.to_crs, mapper or _map_here, operations)
+    if options.crs is None:  # files in one system may still have values in other units
+        count = len(source.features)
+        for table, columns in zip(tables[1:], chosen[1:], strict=True):
+            refuse_conflicts(first, chosen[0][count:], table, columns[count:], with_lengths=True)
+    _add_height_units(source)
+    return source
+
+
+def _map_here(function: Callable[..., Array], parts: Sequence[TrainingPart]) -> list[Array]:
+    return [function(index, part) for index, part in enumerate(parts)]
+
+
+def _add_height_units(source: Source) -> None:
+    names = [name for name, meaning in source.meanings.items() if is_height(name) and not meaning.unit]
+    if names and source.crs is not None:
+        from pyproj import CRS
+
+        from dtl_dist.io.geo.crs import unit_of, vertical
+
+        heights = vertical(CRS(source.crs))
+        if heights is not None:
+            source.meanings |= {name: replace(source.meanings[name], unit=unit_of(heights).symbol) for name in names}

@@ -1,0 +1,1 @@
+"""Rasters, whose cells are rows: GeoTIFF and Esri ASCII grids."""

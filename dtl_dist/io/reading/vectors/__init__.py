@@ -1,0 +1,1 @@
+"""Vector layers: GeoPackage, shapefiles, GeoJSON, and columns of geometries."""

@@ -1,1 +1,0 @@
-"""The objective and its optimiser on one tile: arrays in, arrays out."""

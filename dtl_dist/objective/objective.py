@@ -1,0 +1,82 @@
+"""The objective in the units that the optimiser works in: each field in units of its own noise."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dtl_dist.geometry.rows import hash_rows
+from dtl_dist.jit.compiled import Array
+from dtl_dist.objective.observations import Observations
+
+NOISE_TILT = 1.0  # how far noise across a typical simplex tilts it; less blurs cliffs
+
+
+def probability(psi: Array, log_odds: bool) -> Array:
+    """Of one class against the rest. Ψ is half the log-odds, or else a mean of the labels ±1."""
+    return 1 / (1 + np.exp(-2 * psi)) if log_odds else np.clip(0.5 + 0.5 * psi, 0, 1)
+
+
+@dataclass(frozen=True)
+class Partition:
+    """Each fold holds out a share of a lattice's cells: fine ones for scattered sites, coarse ones for blocks."""
+
+    cell: float
+    share: float
+    folds: int
+
+
+@dataclass(frozen=True)
+class HoldOut:
+    """Cells are held out by a hash, so units, tiles and row order play no part."""
+
+    origin: Array
+    partitions: list[Partition]
+
+    def held(self, points: Array) -> Array:
+        """(sites, subsets): whether each subset leaves the site out. Subset 0 has all; then comes one a fold."""
+        columns = [np.zeros((len(points), 1), bool)]
+        for partition in self.partitions:
+            cells = np.floor((points - self.origin) / partition.cell + 0.3819660113)
+            fold = (hash_rows(cells) / 2.0**63 / partition.share).astype(np.int64)
+            columns.append(fold[:, None] == np.arange(partition.folds))
+        return np.hstack(columns)
+
+
+@dataclass(frozen=True)
+class Objective:
+    loss: str
+    classify: bool
+    weighted: bool
+    centre: Array  # (k,): a field is (y - centre) / noise
+    noise: Array
+    spread: Array  # the range of each field, in noise units
+    height: float  # of a typical simplex
+    hold_out: HoldOut
+
+    @property
+    def tilt(self) -> Array:
+        """What turns the gradient of a field in noise units into the slope of a normal."""
+        return np.full(len(self.noise), NOISE_TILT * self.height) if self.weighted else self.noise
+
+    @property
+    def loss_unit(self) -> Array:
+        """The paper's objective is in the data's units; the weighted one has none."""
+        return np.ones(len(self.noise)) if self.weighted else self.noise ** (1 if self.loss == "absolute" else 2)
+
+    def normalised(self, values: Array) -> Array:
+        """A gap, which has no weight, becomes 0."""
+        return np.nan_to_num((values - self.centre) / self.noise, copy=False)
+
+    def in_subsets(self, observations: Observations, points: Array) -> Observations:
+        """With a subset for each fold. Coarse levels have them already."""
+        if not self.hold_out.partitions or observations.weight.shape[1] > 1:
+            return observations
+        return observations.holding_out(self.hold_out.held(points))
+
+    def errors(self, psi: Array, value: Array, fitted: bool) -> Array:
+        """The validation error of each site and field. Classes are scored by Brier's rule."""
+        if self.classify:
+            return (probability(psi, fitted and self.loss == "exponential") - 0.5 - 0.5 * value) ** 2
+        return np.abs(psi - self.normalised(value)) ** (1 if self.loss == "absolute" else 2)

@@ -1,0 +1,165 @@
+"""One tile's share of the optimisation, and the seam between the CPU and GPU backends."""
+
+from __future__ import annotations
+
+import threading
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from dtl_dist.jit.compiled import Array
+from dtl_dist.objective import adam, curvature, losses
+from dtl_dist.objective.adam import Step
+
+DeviceArray = Array  # or CuPy's, which has the same interface
+_KEPT_BYTES = 64 << 20
+_thread = threading.local()
+
+
+@dataclass
+class Problem(ABC):
+    """Arrays are over the tile's vertices, halo included, and live on the backend's device.
+
+    Each *column* is a separate fit on the same mesh: one field in one subset. The Adam *state* is an array
+    (columns, 3, vertices) of Ψ and its two moments. It is never changed in place, so tasks can run twice.
+    """
+
+    corners: Array
+    slopes: Array
+    coefficient: Array
+    stiffness: Array
+    ceiling: Array  # (1,): summed over own vertices
+    own: Array  # the tile's own vertices, in the order of its sites
+    exports: Array  # own vertices that other tiles read
+    imports: list[tuple[Array, Array]]  # for each neighbour: places in its export, and the vertices they fill
+    loss: int
+    target: Array  # (columns, vertices), or (columns, rows) for absolute loss
+    weight: Array  # (subsets, vertices), or (columns, vertices) where fields have gaps
+    starts: Array  # absolute loss: the rows of each vertex
+    shares: Array
+    width: float
+    lam: list[float]  # for each column
+    tilt: list[float]
+
+    @property
+    def p(self) -> int:
+        return self.corners.shape[1] - 1
+
+    @property
+    def nbytes(self) -> int:
+        return sum(getattr(value, "nbytes", 0) for value in vars(self).values())
+
+    def __sizeof__(self) -> int:
+        return self.nbytes  # Dask decides by this what to move and what to spill
+
+    def weight_of(self, column: int) -> Array:
+        return self.weight[column * len(self.weight) // len(self.lam)]
+
+    @abstractmethod
+    def to_device(self, array: Array) -> DeviceArray: ...
+
+    @abstractmethod
+    def to_host(self, array: DeviceArray) -> Array: ...
+
+    @abstractmethod
+    def run(self, state: DeviceArray, column: int, steps: list[Step]) -> None:
+        """Take steps on one column's state (3, vertices), in place."""
+
+    @abstractmethod
+    def evaluate(self, psi: DeviceArray, column: int) -> tuple[DeviceArray, DeviceArray]:
+        """The loss per unit of weight (vertices,), and the sums of normals. The next call may reuse both."""
+
+    def start(self, values: Array) -> DeviceArray:
+        """The state from (columns, 1 or 3, own) values. The halo is filled by the first exchange."""
+        state = np.zeros((len(self.lam), 3, len(self.coefficient)))
+        state[:, : values.shape[1], self.to_host(self.own)] = values
+        return self.to_device(state)
+
+    def export(self, state: DeviceArray) -> Array:
+        return self.to_host(state[:, :, self.exports])
+
+    def synchronised(self, state: DeviceArray, halos: tuple[Array, ...]) -> DeviceArray:
+        state = state.copy()
+        for (places, vertices), halo in zip(self.imports, halos, strict=True):
+            state[:, :, vertices] = self.to_device(halo[:, :, places])
+        return state
+
+    def advance(
+        self, state: DeviceArray, halos: tuple[Array, ...], steps: list[Step], watch: bool
+    ) -> tuple[DeviceArray, float]:
+        """The state after these steps and, if ``watch``, the squared length of the last on own vertices."""
+        state = self.synchronised(state, halos)
+        moved = 0.0
+        for column, values in enumerate(state):
+            self.run(values, column, steps[:-1] if watch else steps)
+            if watch:
+                before = values[0].copy()
+                self.run(values, column, steps[-1:])
+                moved += float(((values[0] - before)[self.own] ** 2).sum())
+        return state, moved
+
+    def measure(self, state: DeviceArray) -> Array:
+        """(columns, 2): the loss and the penalty on own vertices, given a synchronised state."""
+        totals = []
+        for column, values in enumerate(state):
+            loss, sums = self.evaluate(values[0], column)
+            aligned = sum(sums[:, j] ** 2 for j in range(self.p + 1)) * self.coefficient
+            loss = (loss * self.weight_of(column))[self.own]
+            totals.append((float(loss.sum()), max(float(self.ceiling[0] - aligned[self.own].sum()), 0.0)))
+        return np.array(totals)
+
+    def mean_gradients(self, state: DeviceArray) -> Array:
+        """(own, columns, p): the slope of each vertex's mean normal, given a synchronised state."""
+        gradients = []
+        for column, values in enumerate(state):
+            sums = self.to_host(self.evaluate(values[0], column)[1][self.own])
+            gradients.append(sums[:, : self.p] / (np.maximum(sums[:, [self.p]], 1e-300) * self.tilt[column]))
+        return np.stack(gradients, axis=1)
+
+
+def _scratch(size: int) -> Array:
+    """Each thread keeps its scratch, as faulting in new pages for every task costs as much as a step."""
+    room = getattr(_thread, "room", np.empty(0))
+    if len(room) < size + 8:
+        room = np.empty(size + 8)
+        if room.nbytes <= _KEPT_BYTES:
+            _thread.room = room
+    skip = -room.ctypes.data % 64 // 8  # a row that straddles two cache lines costs double
+    return room[skip : skip + size]
+
+
+class CpuProblem(Problem):
+    def to_device(self, array: Array) -> Array:
+        return array
+
+    def to_host(self, array: Array) -> Array:
+        return array
+
+    def _buffers(self) -> tuple[Array, Array]:
+        """Room for the sums of normals and for one value a vertex, until this thread asks again."""
+        width = curvature.row_width(self.p)
+        count = len(self.coefficient)
+        room = _scratch(count * (width + 1))
+        return room[:-count].reshape(count, width), room[-count:]
+
+    def run(self, state: Array, column: int, steps: list[Step]) -> None:
+        sums, gradient = self._buffers()
+        dim = (0,) * self.p
+        lam = self.lam[column]
+        tilt = self.tilt[column]
+        target = self.target[column]
+        weight = self.weight_of(column)
+        for step in steps:
+            curvature.sum_normals(self.corners, self.slopes, state[0], tilt, sums, dim)
+            curvature.penalty_gradient(self.corners, self.slopes, self.coefficient, state[0], tilt, sums, gradient, dim)
+            adam.update(
+                self.loss, state, gradient, self.stiffness, target, weight, self.starts, self.shares,
+                self.width, lam, tilt, tuple(step),
+            )  # fmt: skip
+
+    def evaluate(self, psi: Array, column: int) -> tuple[Array, Array]:
+        sums, loss = self._buffers()
+        curvature.sum_normals(self.corners, self.slopes, psi, self.tilt[column], sums, (0,) * self.p)
+        losses.loss_values(self.loss, psi, self.target[column], self.starts, self.shares, loss)
+        return loss, sums

@@ -1,0 +1,68 @@
+"""Typical sizes of a mesh and of its noise, as medians of histograms that add up exactly across tiles."""
+
+import numpy as np
+
+from dtl_dist.geometry.barycentric import slopes_of
+from dtl_dist.geometry.corners import corners_at
+from dtl_dist.geometry.exact import dim_of
+from dtl_dist.jit.compiled import Array, Dim, float_bits, inlined, kernel, pointer, stack
+from dtl_dist.objective.stencil import squared_height
+
+_FINE_BITS = 5  # 32 bins an octave
+_LOWEST = (1023 - 100) << _FINE_BITS
+_BINS = 128 << _FINE_BITS
+_SKEW = 0.7390851332  # keeps the round ratios of lattices off the bin edges
+HEIGHT, EDGE, FIRST_JUMP = range(3)
+
+Histogram = list[list[int]]  # the places in the flat table that are not empty, and their counts
+
+
+@inlined
+def _bin(ratio: float) -> int:
+    return min(max((float_bits(ratio * _SKEW) >> (52 - _FINE_BITS)) - _LOWEST, 0), _BINS - 1)
+
+
+@kernel
+def _count(
+    points: Array, simplices: Array, mine: Array, value: Array, weight: Array, extent: float, ranges: Array,
+    table: Array, dim: Dim,
+) -> None:  # fmt: skip
+    slopes = stack(36, np.float64)
+    for row in range(len(simplices)):
+        first = simplices[row, 0]
+        if not mine[first]:
+            continue
+        slopes_of(corners_at(pointer(points), pointer(simplices), row * (len(dim) + 1), dim), slopes)
+        table[HEIGHT, _bin(np.sqrt(squared_height(slopes, len(dim))) / extent)] += 1
+        for k in range(1, simplices.shape[1]):
+            other = simplices[row, k]
+            squared = 0.0
+            for j in range(points.shape[1]):
+                squared += (points[other, j] - points[first, j]) ** 2
+            table[EDGE, _bin(np.sqrt(squared) / extent)] += 1
+            if weight[first, 0] > 0 and weight[other, 0] > 0:
+                for field in range(len(ranges)):
+                    jump = abs(value[other, 0, field] - value[first, 0, field]) / ranges[field]
+                    if jump > 1e-12:
+                        table[FIRST_JUMP + field, _bin(jump)] += 1
+
+
+def histogram(
+    points: Array, simplices: Array, mine: Array, value: Array, weight: Array, extent: float, ranges: Array
+) -> Histogram:
+    """Heights, edge lengths and each field's non-zero jumps, of the simplices whose first corner is ``mine``."""
+    table = np.zeros((FIRST_JUMP + len(ranges), _BINS), np.int64)
+    _count(points, simplices, mine, value, weight, extent, ranges, table, dim_of(points))
+    places = np.flatnonzero(table)
+    return [places.tolist(), table.ravel()[places].tolist()]
+
+
+def quantiles(histograms: list[Histogram], fields: int, share: float) -> Array:
+    """That of each row, as a fraction of the extent or of the field's range; 1 for an empty row."""
+    table = np.zeros((FIRST_JUMP + fields, _BINS), np.int64)
+    for places, counts in histograms:
+        table.ravel()[places] += np.array(counts, np.int64)
+    reached = table.cumsum(axis=1)
+    middle = np.argmax(reached >= share * reached[:, -1:], axis=1)
+    values = ((middle + _LOWEST) << (52 - _FINE_BITS)).view(np.float64) / _SKEW
+    return np.where(reached[:, -1] > 0, values, 1.0)
