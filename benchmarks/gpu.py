@@ -19,7 +19,7 @@ from dtl_dist.objective.adam import Schedule
 
 def registers(p):
     found = {}
-    for file in ("fit", "sample"):
+    for file in ("fit", "locate"):
         program = nvrtc.createProgram(device.source(file), f"{file}.cu", [], [])
         nvrtc.compileProgram(program, [*device.options(p), "-ftz=true", "-arch=sm_80", "--ptxas-options=-v"])
         pattern = r"entry function '(\w+)'.*?(\d+) bytes spill stores.*?Used (\d+) registers"

@@ -90,7 +90,7 @@ def _fit_values(job: Job, mesh: Stitched, prepared: Prepared) -> tuple[WorkTiles
             tilt=(objective.tilt / objective.noise).tolist(),
         )
     elif survey.has_gaps:
-        name, _ = fitter.fit(WEAKEST / fitter.stiffness(1.0, 0))
+        name, _ = fitter.fit(WEAKEST / fitter.strength(1.0, 0))
         attach_values(job, tiles, prepared.fields, fitter.objective, name, only_gaps=True)
     else:
         attach_values(job, tiles, prepared.fields)
@@ -162,6 +162,7 @@ def _write(prepared: Prepared, transaction: Transaction) -> None:
 
 
 def build(prepared: Prepared) -> TiledModel:
+    """Run a prepared job, and return its model: from the store if it has one, and else from the workspace."""
     store = prepared.store
     settings = prepared.settings
     for message in prepared.warnings():

@@ -73,7 +73,7 @@ def require(module: str, extra: str) -> ModuleType:
 
 
 def suggestion(word: object, known: Iterable[str]) -> str:
-    """The end of a message about an unknown name: the nearest known one, or all of them."""
+    """Return the end of a message about an unknown name: the nearest known one, or all of them."""
     names = list(known)
     nearest = get_close_matches(str(word), names, n=1)
     return f"did you mean {nearest[0]!r}?" if nearest else f"choose from {', '.join(names[:40])}"

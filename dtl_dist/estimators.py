@@ -36,8 +36,8 @@ from dtl_dist.model.header import History, ValidationCurve
 from dtl_dist.model.tiled import TiledModel
 from dtl_dist.objective.angles import mean_angles
 from dtl_dist.prediction import outputs
-from dtl_dist.prediction.evaluate import Sampler, sample_lazily
-from dtl_dist.prediction.quantities import Containment, Gradients, Quantity, Values, ValuesAndErrors
+from dtl_dist.prediction.evaluate import Evaluator, evaluate_lazily
+from dtl_dist.prediction.quantities import Containment, Gradients, Predictions, PredictionsAndStd, Quantity
 from dtl_dist.runtime import preflight
 from dtl_dist.runtime.runner import logger
 from dtl_dist.settings import Settings
@@ -105,9 +105,9 @@ _PARAMETERS = """
 
 
 def _tile_angles(tiles: Tiles, tile: int) -> Array:
-    patch = tiles.patch(tile)
+    mesh = tiles.mesh(tile)
     return mean_angles(
-        tiles.with_halo("points", tile), patch.simplices, tiles.with_halo("psi", tile), np.arange(patch.own)
+        tiles.with_halo("points", tile), mesh.simplices, tiles.with_halo("psi", tile), np.arange(mesh.own)
     )
 
 
@@ -224,7 +224,7 @@ class _Learner(BaseEstimator):
     def curvature_(self) -> MaybeLazy:
         return self._at_vertices(partial(_tile_angles, self._model.tiles))
 
-    def _sample(self, Q: Data, quantity: Quantity) -> MaybeLazy:
+    def _evaluate(self, Q: Data, quantity: Quantity) -> MaybeLazy:
         model = self._model
         settings = self._settings()
         names = column_names(Q)
@@ -249,14 +249,14 @@ class _Learner(BaseEstimator):
             else:
                 queries = queries.astype(float).map_blocks(way, dtype=float)
         max_edge = None if isinstance(quantity, Containment) else settings.max_edge
-        sampler = Sampler(model, quantity, settings.outside, max_edge)
+        evaluator = Evaluator(model, quantity, settings.outside, max_edge)
         if not isinstance(queries, np.ndarray):
-            return sample_lazily(sampler, queries)
-        return sampler(queries, model.runner(self.client, settings.n_jobs))
+            return evaluate_lazily(evaluator, queries)
+        return evaluator(queries, model.runner(self.client, settings.n_jobs))
 
-    def _values(self) -> Values:
+    def _values(self) -> Predictions:
         gpus = preflight.choose_device(self._model.runner(self.client), self._settings().device)
-        return Values(gpu=bool(gpus))
+        return Predictions(gpu=bool(gpus))
 
     def gradient(self, Q: Data) -> MaybeLazy:
         """The slopes of the surface, in the features' own units.
@@ -277,7 +277,7 @@ class _Learner(BaseEstimator):
         >>> model.gradient([[0.25, 0.25]])
         array([[2., 4.]])
         """
-        slopes = self._sample(Q, Gradients())
+        slopes = self._evaluate(Q, Gradients())
         return self._as_fields(slopes.reshape(len(slopes), self._model.header.fit.fields, self.n_features_in_))
 
     def contains(self, Q: Data) -> MaybeLazy:
@@ -299,7 +299,7 @@ class _Learner(BaseEstimator):
         >>> model.contains([[0.5, 0.5], [1, 1]]).tolist()
         [True, False]
         """
-        return self._sample(Q, Containment())[:, 0] == 1
+        return self._evaluate(Q, Containment())[:, 0] == 1
 
     def save(self, path: PathLike, overwrite: bool = False) -> None:
         """Write a Zarr store that ``load`` opens.
@@ -365,10 +365,10 @@ class _Learner(BaseEstimator):
         from dtl_dist.prediction.gridding import Gridder, chunks_of, lazy_grid
 
         settings = self._settings()
-        quantity = ValuesAndErrors(self._model, self._values()) if std else self._values()
-        sampler = Sampler(self._model, quantity, settings.outside, settings.max_edge)
+        quantity = PredictionsAndStd(self._model, self._values().gpu) if std else self._values()
+        evaluator = Evaluator(self._model, quantity, settings.outside, settings.max_edge)
         grid = Grid.of(self._model, spacing, bounds, None if like is None else Location.of(like).url)
-        return lazy_grid(Gridder(sampler, grid), chunks_of(grid, self._model, clip))
+        return lazy_grid(Gridder(evaluator, grid), chunks_of(grid, self._model, clip))
 
     def __sklearn_clone__(self) -> Self:
         """A client is a connection: clones share it."""
@@ -425,8 +425,8 @@ class DTLRegressor(MultiOutputMixin, RegressorMixin, _Learner):
         array([1.5, 2. ])
         """
         if not return_std:
-            return self._as_fields(self._sample(X, self._values()))
-        both = self._sample(X, ValuesAndErrors(self._model, self._values()))
+            return self._as_fields(self._evaluate(X, self._values()))
+        both = self._evaluate(X, PredictionsAndStd(self._model, self._values().gpu))
         fields = self._model.header.fit.fields
         return self._as_fields(both[:, :fields]), self._as_fields(both[:, fields:])
 
@@ -474,7 +474,7 @@ class DTLClassifier(ClassifierMixin, _Learner):
         >>> model.decision_function([[0.125, 0.125]])
         array([0.5])
         """
-        return self._as_fields(self._sample(X, self._values()))
+        return self._as_fields(self._evaluate(X, self._values()))
 
     def predict_proba(self, X: Data) -> MaybeLazy:
         """The probability of each class.
@@ -495,7 +495,7 @@ class DTLClassifier(ClassifierMixin, _Learner):
         >>> model.predict_proba([[0.125, 0.125]])
         array([[0.25, 0.75]])
         """
-        scores = self._sample(X, self._values())
+        scores = self._evaluate(X, self._values())
         convert = partial(outputs.probabilities, header=self._model.header)
         if isinstance(scores, np.ndarray):
             return convert(scores)
@@ -520,7 +520,7 @@ class DTLClassifier(ClassifierMixin, _Learner):
         >>> model.predict([[0.1, 0.1], [0.9, 0]]).tolist()
         ['sand', 'rock']
         """
-        scores = self._sample(X, self._values())
+        scores = self._evaluate(X, self._values())
         convert = partial(outputs.labels, classes=outputs.class_labels(self._model.header))
         if isinstance(scores, np.ndarray):
             return convert(scores)

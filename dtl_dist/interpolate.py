@@ -16,13 +16,13 @@ from dtl_dist.dropin.coordinates import (
     coordinates,
     flat_queries,
     on_a_line,
-    ranges,
     time_units,
 )
 from dtl_dist.dropin.interpolant import Interpolant, by_blocks
 from dtl_dist.dropin.nearest import NearestRows
-from dtl_dist.dropin.whole import ForeignMesh, Placed, WholeMesh
+from dtl_dist.dropin.whole import ForeignMesh, Found, WholeMesh
 from dtl_dist.errors import DataWarning, InputError
+from dtl_dist.geometry.ordering import ranges
 from dtl_dist.io.reading.arrays import Data, MaybeLazy, is_lazy
 from dtl_dist.jit.compiled import Array
 from dtl_dist.spatial import Delaunay
@@ -149,17 +149,17 @@ class LinearNDInterpolator(_OnMesh):
             self._tiled = build_tiled(self._points, self._values, self._rescale)
         else:
             self._values = np.asarray(self._values)
-            self._mesh.place(np.empty((0, self._points.shape[1])))  # bad points are refused now, not at a call
+            self._mesh.locate(np.empty((0, self._points.shape[1])))  # bad points are refused now, not at a call
 
-    def _at(self, placed: Placed, columns: Array) -> Array:
-        return linear.blend(self._mesh, columns, placed)
+    def _at(self, located: Found, columns: Array) -> Array:
+        return linear.blend(self._mesh, columns, located)
 
     def _evaluate(self, queries: MaybeLazy, tolerance: float) -> MaybeLazy:
         if self._tiled is None:
             return super()._evaluate(queries, tolerance)
-        from dtl_dist.dropin.tiled import sample_tiled
+        from dtl_dist.dropin.tiled import evaluate_tiled
 
-        values, is_outside = sample_tiled(self._tiled, queries, self._values.dtype.kind == "c")
+        values, is_outside = evaluate_tiled(self._tiled, queries, self._values.dtype.kind == "c")
         return np.where(is_outside[:, None], self._fill(self.fill_value), values)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -175,9 +175,9 @@ class _CubicSpline(_OnMesh):
         self._values = np.asarray(self._values)
         self._slopes = spline.spline_slopes(self._mesh, self._values.view(np.float64))
 
-    def _at(self, placed: Placed, columns: Array) -> Array:
-        bends = spline.spline_bends(self._mesh, columns, self._slopes, placed)
-        return linear.blend(self._mesh, columns, placed) + bends
+    def _at(self, located: Found, columns: Array) -> Array:
+        bends = spline.spline_bends(self._mesh, columns, self._slopes, located)
+        return linear.blend(self._mesh, columns, located) + bends
 
 
 class CloughTocher2DInterpolator(_OnMesh):
@@ -225,9 +225,9 @@ class CloughTocher2DInterpolator(_OnMesh):
             warnings.warn(message, DataWarning, stacklevel=2)
         self.grad = gradients[:, ::2] + 1j * gradients[:, 1::2] if self._values.dtype.kind == "c" else gradients
 
-    def _at(self, placed: Placed, columns: Array) -> Array:
+    def _at(self, located: Found, columns: Array) -> Array:
         gradients = np.ascontiguousarray(self.grad, self._values.dtype).reshape(*self._values.shape, 2)
-        return clough_tocher.evaluate(self._mesh, columns, gradients, placed)
+        return clough_tocher.evaluate(self._mesh, columns, gradients, located)
 
     def _arguments(self) -> dict[str, object]:
         return super()._arguments() | {"tol": self._tol, "maxiter": self._maxiter}
@@ -273,7 +273,7 @@ class NearestNDInterpolator:
 
     @property
     def values(self) -> Array:
-        """As they were given, with NaN for masked ones. Assign to it to use the points again."""
+        """The values are as they were given, with NaN for masked ones. Assign to it to use the points again."""
         return self._values
 
     @values.setter

@@ -45,13 +45,13 @@ class Mesh:
 
     @cached_property
     def points(self) -> MaybeLazy:
-        """(vertices, p): the distinct sites, bit for bit as given."""
+        """These are the distinct sites (vertices, p), bit for bit as given."""
         model = self._model
         return model.whole(partial(model.tiles.read, "points"), "vertex", model.layout.p, np.float64)
 
     @cached_property
     def simplices(self) -> MaybeLazy:
-        """(simplices, p + 1): indices into ``points``, positively oriented."""
+        """These are indices (simplices, p + 1) into ``points``, positively oriented."""
         model = self._model
         layout = self._model.layout
         return model.whole(partial(model.tiles.read, "simplices"), "simplex", layout.p + 1, index_type(layout))

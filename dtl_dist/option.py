@@ -16,6 +16,8 @@ _KINDS = {bool: "true or false", int: "whole number", float: "number", str: "tex
 
 @dataclass(frozen=True)
 class Option:
+    """An option says which values one parameter, flag or pipeline key may have."""
+
     kind: type | tuple[str, ...]  # bool, int, float or str; or the choices
     help: str
     sign: Literal["positive", "non-negative", "non-zero"] | None = None  # such numbers are finite too
@@ -26,7 +28,7 @@ class Option:
     suffixes: tuple[str, ...] = ()
 
     def check(self, name: str, value: object) -> object:
-        """The value as plain Python, or an error that names the option."""
+        """Return the value as plain Python, or raise an error that names the option."""
         if not self.many or (self.auto and isinstance(value, str)):
             return self._check_one(name, value)
         values = list(value) if hasattr(value, "__iter__") and not isinstance(value, str) else [value]
@@ -35,7 +37,7 @@ class Option:
         return [self._check_one(name, item) for item in values]
 
     def parse(self, name: str, value: object) -> object:
-        """As ``check``, for a flag or a pipeline's entry: numbers may be text, and lists may be written with commas."""
+        """Check a flag or a pipeline's entry, where numbers may be text, and lists may be written with commas."""
         if not self.many or (self.auto and value == "auto"):
             return self.check(name, self._from_text(value))
         # In a list, a column's name may hold a comma. A path always may.

@@ -1,6 +1,6 @@
 """Pictures of a model. Each function takes a fitted estimator and optional Matplotlib axes, and returns the axes.
 
-Surfaces are sampled at the pixels, so the work does not grow with the mesh. With more than two features,
+Surfaces are evaluated at the pixels, so the work does not grow with the mesh. With more than two features,
 the picture is the slice through the middle of the others. East runs across, whatever the order
 of the features. ``bounds`` is the minima and then the maxima of the first two features.
 """
@@ -22,9 +22,9 @@ from dtl_dist.jit.compiled import Array
 from dtl_dist.model.tiled import TiledModel
 from dtl_dist.objective.angles import mean_angles
 from dtl_dist.prediction import outputs
-from dtl_dist.prediction.evaluate import Sampler
+from dtl_dist.prediction.evaluate import Evaluator
 from dtl_dist.prediction.labels import axes_of
-from dtl_dist.prediction.quantities import Values, ValuesAndErrors
+from dtl_dist.prediction.quantities import Predictions, PredictionsAndStd
 from dtl_dist.store.location import Location
 
 if TYPE_CHECKING:
@@ -46,6 +46,7 @@ _MOST_CURVATURE_SIMPLICES = 3_000_000
 
 
 def tiled_model_of(model: Drawable) -> TiledModel:
+    """Return the model inside an estimator or a mesh."""
     return model if isinstance(model, TiledModel) else model._model
 
 
@@ -114,7 +115,7 @@ def _image(ax: Axes, box: Array, values: Array, **style: Any) -> AxesImage:
     )
 
 
-def _sampled(model: Drawable, bounds: ArrayLike | None, std: bool = False) -> tuple[TiledModel, Array, Array, Array]:
+def _at_pixels(model: Drawable, bounds: ArrayLike | None, std: bool = False) -> tuple[TiledModel, Array, Array, Array]:
     """The model, its box in drawing order, and the queries and values at the pixels."""
     found = tiled_model_of(model)
     if found.header.kind == "mesh":
@@ -122,14 +123,8 @@ def _sampled(model: Drawable, bounds: ArrayLike | None, std: bool = False) -> tu
     box = _view(found, bounds)
     max_edge = getattr(model, "max_edge", found.header.settings.max_edge)
     queries = _pixels(box, found.drawing_order)
-    return (
-        found,
-        box[:, found.drawing_order],
-        queries,
-        Sampler(found, ValuesAndErrors(found, Values()) if std else Values(), outside="nan", max_edge=max_edge)(
-            queries, found.runner()
-        ),
-    )
+    evaluator = Evaluator(found, PredictionsAndStd(found) if std else Predictions(), outside="nan", max_edge=max_edge)
+    return found, box[:, found.drawing_order], queries, evaluator(queries, found.runner())
 
 
 def _relief(
@@ -171,7 +166,7 @@ def surface(model: Drawable, ax: Axes | None = None, bounds: ArrayLike | None = 
     >>> surface(DTLRegressor(lam=1).fit(X, X[:, 0] ** 2)).get_title()
     'y, λ = 1'
     """
-    found, box, queries, values = _sampled(model, bounds)
+    found, box, queries, values = _at_pixels(model, bounds)
     ax = _axes(ax)
     name = found.header.fit.targets[field] if found.header.kind == "regressor" else "decision function"
     if found.layout.p == 1:
@@ -179,9 +174,8 @@ def surface(model: Drawable, ax: Axes | None = None, bounds: ArrayLike | None = 
         ax.set_ylabel(_text(_with_unit(name, found.header.units.get(name))))
     else:
         known = values[np.isfinite(values[:, field]), field]
-        image, _ = _relief(
-            ax, box, values[:, field], np.percentile(known, [0.1, 99.9]) if len(known) else np.array([0, 1])
-        )
+        limits = np.percentile(known, [0.1, 99.9]) if len(known) else np.array([0, 1])
+        image, _ = _relief(ax, box, values[:, field], limits)
         _colour_bar(image, ax, found.header.units.get(name))
     return _frame(ax, _labels(found), box, f"{name}, λ = {found.header.fit.lam:.3g}")
 
@@ -212,15 +206,15 @@ def std(model: Drawable, ax: Axes | None = None, bounds: ArrayLike | None = None
     >>> std(DTLRegressor().fit(X, X[:, 0] ** 2)).get_title()
     'standard deviation of y'
     """
-    found, box, queries, values = _sampled(model, bounds, std=True)
+    found, box, queries, values = _at_pixels(model, bounds, std=True)
     ax = _axes(ax)
     errors = values[:, found.header.fit.fields + field]
     if found.layout.p == 1:
         ax.plot(queries[:, 0], errors)
     else:
-        most = np.nanpercentile(errors, 99) if np.isfinite(errors).any() else 1
+        least, most = np.nanpercentile(errors, [0, 99]) if np.isfinite(errors).any() else (0, 1)
         unit = found.header.units.get(found.header.fit.targets[field])
-        _colour_bar(_image(ax, box, errors, cmap="magma_r", vmin=0, vmax=most), ax, unit)
+        _colour_bar(_image(ax, box, errors, cmap="magma_r", vmin=least, vmax=most), ax, unit)
     return _frame(ax, _labels(found), box, f"standard deviation of {found.header.fit.targets[field]}")
 
 
@@ -250,7 +244,7 @@ def probabilities(model: Drawable, ax: Axes | None = None, bounds: ArrayLike | N
     """
     if tiled_model_of(model).header.kind != "classifier":
         raise InputError("only a classifier has probabilities")
-    found, box, queries, scores = _sampled(model, bounds)
+    found, box, queries, scores = _at_pixels(model, bounds)
     ax = _axes(ax)
     chances = outputs.probabilities(scores, found.header)
     labels = outputs.class_values(found.header)
@@ -318,13 +312,13 @@ def mesh(model: Drawable, ax: Axes | None = None, bounds: ArrayLike | None = Non
     detailed = layout.p == 2 and 2 * shown * max(1, total // 2_000_000) < _MOST_TRIANGLES
     for tile, points in zip(tiles, sites, strict=True):
         if detailed:
-            patch = found.tiles.patch(tile)
-            corners = (patch.points * layout.scale)[patch.simplices]
+            local = found.tiles.mesh(tile)
+            corners = (local.points * layout.scale)[local.simplices]
             seen = ((corners.max(axis=1) >= box[0]) & (corners.min(axis=1) <= box[1])).all(axis=1)
             if seen.any():
                 ax.triplot(
-                    *(patch.points * layout.scale).T[order],
-                    patch.simplices[seen],
+                    *(local.points * layout.scale).T[order],
+                    local.simplices[seen],
                     color=f"C{tile % 10}",
                     linewidth=0.3,
                 )
@@ -381,13 +375,13 @@ def curvature(model: Drawable, ax: Axes | None = None, bounds: ArrayLike | None 
     # Pairs of simplices at a vertex grow fast with the dimension.
     work = sum(layout.counts["simplex"][tile] for tile in tiles) * 10 ** max(0, layout.p - 2)
     for tile in tiles:
-        patch = found.tiles.patch(tile)
+        local = found.tiles.mesh(tile)
         points = found.tiles.with_halo("points", tile)
-        chosen = np.flatnonzero(((points >= box[0]) & (points <= box[1])).all(axis=1)[: patch.own])
-        chosen = chosen[:: max(1, int(5 * work * len(chosen) / patch.own) // _MOST_CURVATURE_SIMPLICES)]
+        chosen = np.flatnonzero(((points >= box[0]) & (points <= box[1])).all(axis=1)[: local.own])
+        chosen = chosen[:: max(1, int(5 * work * len(chosen) / local.own) // _MOST_CURVATURE_SIMPLICES)]
         places.append(points[chosen])
         angles.append(
-            mean_angles(points, patch.simplices, found.tiles.with_halo("psi", tile)[:, [field]], chosen)[:, 0]
+            mean_angles(points, local.simplices, found.tiles.with_halo("psi", tile)[:, [field]], chosen)[:, 0]
         )
     points = np.concatenate(places)
     degrees = np.degrees(np.concatenate(angles))
@@ -497,7 +491,7 @@ def _save(figure: Figure, output: Location) -> None:
 
 
 def save_plot(found: TiledModel, kind: str | None, bounds: ArrayLike | None, output: Location, overwrite: bool) -> None:
-    """One kind of picture, or else every kind that the model has."""
+    """Save one kind of picture, or else every kind that the model has."""
     refuse_existing(output, overwrite)
     header = found.header
     present = {
@@ -524,11 +518,18 @@ def save_comparison(
     y: Array,
     found: TiledModel,
     output: Location,
+    bounds: ArrayLike | None = None,
+    with_std: bool = False,
 ) -> None:
-    """Predictions side by side, on one scale of colour and shading."""
-    box = np.array([X.min(axis=0), X.max(axis=0)])
+    """Save predictions side by side, on one scale of colour and shading, and then the model's error bars if asked."""
+    box = np.array([X.min(axis=0), X.max(axis=0)]) if bounds is None else _view(found, bounds)
+    is_shown = ((box[0] <= X) & (box[1] >= X)).all(axis=1)
+    X, y = (X[is_shown], y[is_shown]) if is_shown.any() else (X, y)
     steepness = None
-    figure, axes = _panels(len(panels), len(panels), (4.0, 4.3) if len(panels) > 2 else (5.6, 5.2))
+    count = len(panels) + with_std
+    figure, axes = _panels(count, count, (4.0, 4.3) if count > 2 else (5.6, 5.2))
+    if with_std:
+        std(found, axes.pop(), bounds)
     header = found.header
     images = [predict(_pixels(box, found.drawing_order)) for _, predict in panels]
     box = box[:, found.drawing_order]

@@ -20,6 +20,8 @@ def _option(default: object, option: Option) -> Any:
 
 @dataclass(frozen=True)
 class Settings:
+    """These are the checked parameters of one fit."""
+
     classify: bool = _option(False, Option(bool, "the target is a class label"))
     lam: float | str = _option(
         "auto",
@@ -70,20 +72,21 @@ class Settings:
 
     @property
     def may_curve(self) -> bool:
+        """This tells whether the simplices may be curved."""
         if self.interpolation != "auto":
             return self.interpolation == "smooth"
         return self.lam == "auto" and self.curvature == "weighted" and not self.classify
 
     @property
     def needs_stencil(self) -> bool:
-        """Whether anything is fitted or chosen, beyond the mesh."""
+        """This tells whether anything is fitted or chosen, beyond the mesh."""
         return bool(self.lam) or self.may_curve
 
     @classmethod
     def of(cls, options: Mapping[str, Any]) -> Settings:
-        """From those of the options that are settings."""
+        """Make settings from those of the options that are settings."""
         return cls(**{option.name: options[option.name] for option in fields(cls) if option.name in options})
 
     def record(self) -> dict[str, object]:
-        """What determines the stored model."""
+        """Return what determines the stored model."""
         return {name: value for name, value in asdict(self).items() if name not in NOT_IN_THE_MODEL}

@@ -60,12 +60,12 @@ class Delaunay:
 
     @property
     def npoints(self) -> int:
-        """The number of rows of ``points``."""
+        """This is the number of rows of ``points``."""
         return len(self.points)
 
     @property
     def ndim(self) -> int:
-        """The number of columns of ``points``."""
+        """This is the number of columns of ``points``."""
         return self.points.shape[1]
 
     @cached_property
@@ -74,7 +74,7 @@ class Delaunay:
 
     @property
     def simplices(self) -> Array:
-        """(simplices, p + 1), positively oriented: counterclockwise in a plane.
+        """The simplices are (simplices, p + 1), and positively oriented: counterclockwise in a plane.
 
         Once others are assigned, ``find_simplex`` tries each of those in turn.
         """
@@ -92,12 +92,12 @@ class Delaunay:
 
     @cached_property
     def nsimplex(self) -> int:
-        """The number of simplices."""
+        """This is the number of simplices."""
         return len(self._mesh.simplices if self._assigned is None else self._assigned)
 
     @cached_property
     def neighbors(self) -> Array:
-        """(simplices, p + 1): the simplex opposite each corner, or -1."""
+        """This has the simplex opposite each corner, or -1, as (simplices, p + 1)."""
         return self._mesh.neighbours.copy()
 
     @cached_property
@@ -109,7 +109,7 @@ class Delaunay:
 
     @cached_property
     def transform(self) -> Array:
-        """(simplices, p + 1, p): the first p weights of x in simplex i are ``T[i, :p] @ (x - T[i, p])``.
+        """This is (simplices, p + 1, p): the first p weights of x in simplex i are ``T[i, :p] @ (x - T[i, p])``.
 
         It is NaN for a simplex that is flat to within rounding.
         """
@@ -183,8 +183,8 @@ class Delaunay:
             found = np.empty(len(rows), np.int32)
             search_all(self.transform, rows, float(tol), found)
             return found.reshape(queries.shape[:-1])
-        placed = self._mesh.place(rows, float(tol / _USUAL_TOLERANCE))
-        return placed.unsorted(placed.found.copy()).reshape(queries.shape[:-1])
+        located = self._mesh.locate(rows, float(tol / _USUAL_TOLERANCE))
+        return located.unsorted(located.found.copy()).reshape(queries.shape[:-1])
 
     def add_points(self, points: ArrayLike, restart: bool = False) -> None:
         """Triangulate again, with more rows.
@@ -205,7 +205,7 @@ class Delaunay:
         self.__dict__ = vars(Delaunay(np.concatenate([self.points, as_floats(points, "points")])))
 
     def close(self) -> None:
-        """Forget the latest queries, whose places are kept for the next call.
+        """Forget the latest queries, whose simplices are kept for the next call.
 
         Examples
         --------

@@ -23,4 +23,6 @@ compare:
   peers: [linear]
   train: ../output/terrain/samples.parquet
   test: ../output/terrain/truth.parquet
+  bounds: [12000, 12000, 16000, 16000]
+  std: true
   output: ../output/terrain/terrain.png

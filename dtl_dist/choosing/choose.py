@@ -25,11 +25,13 @@ from dtl_dist.objective.scales import EDGE
 from dtl_dist.runtime.runner import progress
 
 _CELLS_AN_EDGE = 37  # in the lattice whose cells are hashed: so many that two sites seldom share one
-_WORTHWHILE = 0.998  # of the flat surface's error, for curved simplices to be chosen unasked
+_WORTHWHILE = 0.998  # of the flat surface's error, below which λ is scored again with the patches
 
 
 @dataclass(frozen=True)
 class Choice:
+    """A choice holds all that was learnt for a fit before its Adam loop runs."""
+
     lam: float
     curve: ValidationCurve | None = None
     needs_coarser: bool = False  # whether the best λ is beyond what the sample can judge
@@ -44,7 +46,7 @@ def _flat_error(trials: Trials, psi: list[Array], fitted: bool) -> float:
 
 
 def _search(trials: Trials, sample: Sample, may_interpolate: bool) -> tune.Search:
-    last = tune.LAST_IN_WINDOWS if sample.centres else tune.last_place(*trials.points.shape)
+    last = tune.LAST_IN_WINDOWS if sample.centres else tune.last_rung(*trials.points.shape)
     search = tune.Search(trials, last, may_interpolate)
     search.stride(partial(_flat_error, trials))
     search.fill_in(partial(_flat_error, trials))
@@ -79,11 +81,11 @@ def _bend_with_lam(surfaces: surface.SurfaceSearch, search: tune.Search) -> surf
     """Patches take up some of the smoothing, or need more of it, so λ is scored again with the best of them."""
     trials = surfaces.trials
     best = surfaces.near(search.psi[search.best], True)
-    if search.may_interpolate and search.plain < 1.1 * search.errors[search.best]:
+    if search.may_interpolate and search.plain < 1.1 * search.scores[search.best]:
         plain = surfaces.near([trials.observed] * len(trials.scattered), False)
         best = min(plain, best, key=lambda each: each.error)
-    if best.error < _WORTHWHILE * search.errors[search.best]:
-        search.score_again(lambda psi, fitted: surfaces.score_near(psi, fitted, [best.bending.kernel])[0].error)
+    if best.error < _WORTHWHILE * search.scores[search.best]:
+        search.score_again(lambda psi, fitted: surfaces.score_near(psi, fitted, [best.regime.variogram])[0].error)
     return best
 
 
@@ -97,7 +99,7 @@ def _choose_on_finest(
         curving = Curving(trials.spacing, surface.UNTESTED, surface.UNTESTED) if is_asked else None
         if not isinstance(lam, str):
             return Choice(lam, curving=curving)
-        return Choice(0.0 if may_interpolate else WEAKEST / terms.stiffness, ValidationCurve([], []), curving=curving)
+        return Choice(0.0 if may_interpolate else WEAKEST / terms.strength, ValidationCurve([], []), curving=curving)
 
     surfaces = surface.SurfaceSearch(trials, may_be_flat=not is_asked)
     near = None
@@ -121,8 +123,8 @@ def _choose_on_finest(
         if near is None:
             near = surfaces.near(psi, fitted)
         else:
-            (near,) = surfaces.score_near(psi, fitted, [near.bending.kernel])
-        curving = Curving(trials.spacing, near.bending, surfaces.far(near.bending, everywhere, fitted))
+            (near,) = surfaces.score_near(psi, fitted, [near.regime.variogram])
+        curving = Curving(trials.spacing, near.regime, surfaces.far(near.regime, everywhere, fitted))
         if not (curving.near.share or curving.far.share):
             curving = None
     predictions = [surface.predict(fold, values, curving) for fold, values in zip(folds, everywhere, strict=True)]
@@ -136,12 +138,13 @@ def _cell(level: Level) -> float:
 
 
 def choose(fitter: Fitter, may_interpolate: bool) -> Choice:
+    """Choose λ, the curving and the error bars, on the finest level or, if need be, on coarser ones."""
     job = fitter.job
     threads = job.runner.threads if job.runner.client is None else 1
 
     def run(name: str, depth: int, function: Callable[..., Choice], *arguments: object) -> Choice:
         level = fitter.pyramid.levels[depth]
-        terms = Terms(fitter.objective, fitter.settings, _cell(level), fitter.stiffness(1.0, depth))
+        terms = Terms(fitter.objective, fitter.settings, _cell(level), fitter.strength(1.0, depth))
 
         def stage() -> Choice:
             sample = take_sample(job, level, terms.cell, "sample")
@@ -156,7 +159,7 @@ def choose(fitter: Fitter, may_interpolate: bool) -> Choice:
         first = run("finest", 0, _choose_on_finest, fitter.settings.lam, may_interpolate)
         coarse = first
         depth = 0
-        while coarse.needs_coarser and fitter.pyramid.reaches(depth + 1):
+        while coarse.needs_coarser and fitter.pyramid.has_level(depth + 1):
             depth += 1
             coarse = run(f"level{depth}", depth, _choose_on_coarse)
         if not first.needs_coarser:

@@ -20,7 +20,7 @@ from dtl_dist.fitting.halo import prepare_level, read_observations
 from dtl_dist.fitting.pyramid import Pyramid
 from dtl_dist.geometry.graph import Graph
 from dtl_dist.geometry.rows import find_rows, hash_rows
-from dtl_dist.geometry.tile_mesh import Patch
+from dtl_dist.geometry.tile_mesh import TileMesh
 from dtl_dist.geometry.tiling import Tiling
 from dtl_dist.geometry.triangulate import MOST_CELLS
 from dtl_dist.jit.compiled import Array
@@ -33,11 +33,11 @@ from dtl_dist.settings import Settings
 from dtl_dist.store.tiles import FINEST
 from dtl_dist.store.workspace import Bundle, MemorySpace
 
-WEAKEST = 0.3  # below this stiffness, a fit is no different from plain interpolation
-_STIFF = 1000  # a level with more than this takes no steps
+WEAKEST = 0.3  # below this strength, a fit is no different from plain interpolation
+_STRONG = 1000  # a level with more than this takes no steps
 _WARM = 3  # and one with less starts from an earlier trial
 _STEPS = 40
-_GENTLE_STEPS = 24
+_FEWER_STEPS = 24
 _BLOCK_WIDTHS = (8, 24)  # in spacings, in a plane; other dimensions hold out about as many sites a block
 _GAPS_A_BLOCK = 3
 _BLOCK_SHARE = 1 / 8
@@ -47,19 +47,19 @@ _MOST_SCORED_IN_BLOCKS = 3000
 
 @dataclass(frozen=True)
 class Terms:
-    """What a trial takes over from the whole fit."""
+    """This is what a trial takes over from the whole fit."""
 
     objective: Objective
     settings: Settings
     cell: float  # a length well below the spacing of the sites
-    stiffness: float  # of λ = 1 on the level that was sampled: about its smoothing length in spacings, to the fourth
+    strength: float  # of λ = 1 on the level that was sampled: about its smoothing length in spacings, to the fourth
 
 
-def _usual_gap(patch: Patch, is_scored: Array) -> float:
+def _usual_gap(mesh: TileMesh, is_scored: Array) -> float:
     """The longest edge of the simplex that a random place falls in, as a median: how far apart survey lines are."""
-    simplices = patch.simplices[:: 1 + len(patch.simplices) // 50_000]
-    corners = patch.points[simplices[is_scored[simplices].any(axis=1)]]  # not those between windows
-    volumes = np.abs(np.linalg.det((corners[:, 1:] - corners[:, :1]) / np.ptp(patch.points, axis=0)))
+    simplices = mesh.simplices[:: 1 + len(mesh.simplices) // 50_000]
+    corners = mesh.points[simplices[is_scored[simplices].any(axis=1)]]  # not those between windows
+    volumes = np.abs(np.linalg.det((corners[:, 1:] - corners[:, :1]) / np.ptp(mesh.points, axis=0)))
     edges = np.max([lengths(a - b) for a, b in combinations(corners.transpose(1, 0, 2), 2)], axis=0)
     order = np.argsort(edges)
     return float(edges[order[np.searchsorted(volumes[order].cumsum(), 0.5 * volumes.sum())]])
@@ -81,6 +81,8 @@ def _hold_out(sites: int, p: int, origin: Array, cell: float, spacing: float, ga
 
 @dataclass
 class Trials:
+    """This holds the sample's mesh and folds, and fits Ψ on them."""
+
     fitter: Fitter
     terms: Terms
     points: Array
@@ -91,6 +93,7 @@ class Trials:
 
     @classmethod
     def of(cls, sites: Sites, terms: Terms, threads: int) -> Trials:
+        """Mesh a sample, and decide what to hold out."""
         job = Job(Runner(n_jobs=threads), MemorySpace(), MOST_CELLS)
         job.space.put("sample", X=sites.points)
         p = sites.points.shape[1]
@@ -99,31 +102,35 @@ class Trials:
             return sites.observations.take(order)
 
         tiles = stitch(job, FINEST, [["sample"]], Tiling([]), [1.0] * p, observe, show=False).tiles
-        patch = tiles.patch(0)
-        spacing = Graph.of(patch.points, patch.simplices, patch.own).spacing()
-        is_scored = sites.is_scored[find_rows(patch.points.view(np.int64), sites.points.view(np.int64))]
-        hold_out = _hold_out(patch.own, p, tiles.layout.box[0], terms.cell, spacing, _usual_gap(patch, is_scored))
+        mesh = tiles.mesh(0)
+        spacing = Graph.of(mesh.points, mesh.simplices, mesh.own).spacing()
+        is_scored = sites.is_scored[find_rows(mesh.points.view(np.int64), sites.points.view(np.int64))]
+        hold_out = _hold_out(mesh.own, p, tiles.layout.box[0], terms.cell, spacing, _usual_gap(mesh, is_scored))
         objective = replace(terms.objective, hold_out=hold_out)
         level = prepare_level(job, tiles, np.empty(0))
-        fitter = Fitter(job, Pyramid(job, [level], objective, patch.own), objective, terms.settings)
-        return cls(fitter, terms, patch.points, read_observations(tiles, 0), is_scored, spacing)
+        fitter = Fitter(job, Pyramid(job, [level], objective, mesh.own), objective, terms.settings)
+        return cls(fitter, terms, mesh.points, read_observations(tiles, 0), is_scored, spacing)
 
     @property
     def objective(self) -> Objective:
+        """This is the fit's objective, with the folds."""
         return self.fitter.objective
 
     @cached_property
     def observed(self) -> Array:
-        """(sites, fields), in noise units as a fit's result is. A weak fit stands in for the gaps of a field."""
+        """These are the readings (sites, fields), in noise units as a fit's result is.
+
+        A weak fit stands in for the gaps of a field.
+        """
         observed = self.objective.normalised(self.observations.value[:, 0])
         if self.observations.field_weight is None or not self.scattered:
             return observed
-        (filled,) = self.fit(WEAKEST / self.terms.stiffness, self.scattered[:1], "gaps")
+        (filled,) = self.fit(WEAKEST / self.terms.strength, self.scattered[:1], "gaps")
         return np.where(self.has_reading, observed, filled)
 
     @property
     def has_reading(self) -> Array:
-        """(sites, fields)."""
+        """This tells which of (sites, fields) have a reading."""
         return np.broadcast_to(self.observations.by_field[:, 0] > 0, self.observations.value[:, 0].shape)
 
     @cached_property
@@ -142,27 +149,30 @@ class Trials:
 
     @cached_property
     def scattered(self) -> list[Fold]:
+        """These folds hold out scattered sites."""
         return self._folds(range(1, 1 + self.objective.hold_out.partitions[0].folds), len(self.points))
 
     @cached_property
     def blocks(self) -> list[Fold]:
+        """These folds hold out blocks of sites."""
         first = 1 + self.objective.hold_out.partitions[0].folds
         return self._folds(range(first, self._held.shape[1]), _MOST_SCORED_IN_BLOCKS)
 
     def site_errors(self, folds: list[Fold], predictions: list[Array], fitted: bool = True) -> Array:
-        """The validation error at each of these folds' sites, weighted so that their plain mean is the whole."""
+        """Return the validation error at each of these folds' sites, weighted so that their plain mean is the whole."""
         held = np.concatenate([fold.held for fold in folds])
-        errors = self.objective.errors(np.concatenate(predictions), self.observations.value[held, 0], fitted)
+        errors = self.objective.held_out_losses(np.concatenate(predictions), self.observations.value[held, 0], fitted)
         weights = np.broadcast_to(self.observations.by_field[held, 0], errors.shape)
         return np.asarray((errors * weights).mean(axis=1) / weights.mean())
 
     def error(self, folds: list[Fold], predictions: list[Array], fitted: bool = True) -> float:
+        """Return the mean held-out error of these folds."""
         return float(self.site_errors(folds, predictions, fitted).mean())
 
     def fit(self, lam: float, folds: list[Fold], name: str) -> list[Array]:
-        """Ψ (sites, fields) in noise units, without each fold's sites.
+        """Return ψ (sites, fields) in noise units, without each fold's sites.
 
-        A level on which λ is stiff only passes the coarser fit on. One on which it is weak starts from the nearest
+        A level on which λ is strong only passes the coarser fit on. One on which it is weak starts from the nearest
         earlier trial of the same ``name``. So a trial costs a few dozen steps on the sample, or none.
         """
         if not folds:
@@ -172,20 +182,20 @@ class Trials:
         fitter = self.fitter
         levels = fitter.pyramid.complete()
         power = 4 / self.points.shape[1]
-        stiffness = [lam * self.terms.stiffness * (level.sites / levels[0].sites) ** power for level in levels]
-        is_gentle = fitter.is_gentle(stiffness[0])
+        strength = [lam * self.terms.strength * (level.sites / levels[0].sites) ** power for level in levels]
+        is_well_conditioned = fitter.is_well_conditioned(strength[0])
         tops = self._tops if folds is self.scattered else {}
         top = len(levels) - 1
         if tops:
-            top = next((depth for depth, value in enumerate(stiffness) if value < _WARM), top)
-        for depth in range(top, -1, -1):
-            start = fitter.coarser_start(f"{name}/{lam}", depth, len(levels))
-            if depth == top < len(levels) - 1:
-                earlier = min((each for each in tops if tops[each] >= depth), key=lambda each: abs(np.log(each / lam)))
-                start = starts.Saved(f"{name}/{earlier}/{depth}")
-            steps = (_GENTLE_STEPS if is_gentle else _STEPS) * (2 if depth else 1)
-            schedule = fitter.schedule(is_gentle, 0 if stiffness[depth] > _STIFF else steps)
-            fitter.run(f"{name}/{lam}", depth, lam, [fold.subset for fold in folds], start, schedule)
+            top = next((depth for depth, value in enumerate(strength) if value < _WARM), top)
+        start: starts.Start = starts.plane
+        if top < len(levels) - 1:
+            earlier = min((each for each in tops if tops[each] >= top), key=lambda each: abs(np.log(each / lam)))
+            start = starts.Saved(f"{name}/{earlier}/{top}")
+        steps = _FEWER_STEPS if is_well_conditioned else _STEPS
+        counts = [0 if strength[depth] > _STRONG else steps * (2 if depth else 1) for depth in range(top + 1)]
+        schedules = [fitter.schedule(is_well_conditioned, count) for count in counts]
+        fitter.descend_levels(f"{name}/{lam}", lam, [fold.subset for fold in folds], start, schedules)
         tops[lam] = top
         state = fitter.job.space.array(f"{name}/{lam}/0/0", "state")[:, 0]
         return [np.ascontiguousarray(columns.T) for columns in np.split(state, len(folds))]

@@ -1,4 +1,4 @@
-"""Choose λ on scattered held-out sites.
+"""Choose λ on scattered held-out sites, by cross-validation (Stone 1974).
 
 Candidates lie on a logarithmic grid, which is crossed from strong to weak in long strides and then filled in around
 the best.
@@ -22,77 +22,85 @@ LAST_IN_WINDOWS = 5  # a later candidate smooths over much of a window
 Scorer = Callable[[list[Array], bool], float]  # of Ψ for each fold, and whether that was fitted
 
 
-def last_place(sites: int, p: int) -> int:
-    """Of the candidate whose smoothing spans all the sites, and gives a plane."""
+def last_rung(sites: int, p: int) -> int:
+    """Return the rung of the candidate whose smoothing spans all the sites, and gives a plane."""
     return _STRIDE * math.ceil(math.log(sites ** (4 / p) / WEAKEST, _RATIO) / _STRIDE + 0.3)
 
 
 @dataclass
 class Search:
+    """A search keeps the score of each λ that was tried. The candidates are the rungs of a logarithmic ladder."""
+
     trials: Trials
     last: int
     may_interpolate: bool
-    psi: dict[float, list[Array]] = field(default_factory=dict)  # of each candidate that was tried, by its place
-    errors: dict[float, float] = field(default_factory=dict)
+    psi: dict[float, list[Array]] = field(default_factory=dict)  # of each candidate that was tried, by its rung
+    scores: dict[float, float] = field(default_factory=dict)
     plain: float = math.inf  # the error at λ = 0
 
-    def lam(self, place: float) -> float:
-        return float(WEAKEST * _RATIO**place / self.trials.terms.stiffness)
+    def lam(self, rung: float) -> float:
+        """Return the λ of a rung."""
+        return float(WEAKEST * _RATIO**rung / self.trials.terms.strength)
 
-    def _try(self, place: float, scorer: Scorer) -> None:
-        self.psi[place] = self.trials.fit(self.lam(place), self.trials.scattered, "search")
-        self.errors[place] = scorer(self.psi[place], True)
+    def _try(self, rung: float, scorer: Scorer) -> None:
+        self.psi[rung] = self.trials.fit(self.lam(rung), self.trials.scattered, "search")
+        self.scores[rung] = scorer(self.psi[rung], True)
 
     @property
     def best(self) -> float:
-        """The strongest of the best."""
-        return min(self.errors, key=lambda place: (float(f"{self.errors[place]:.9g}"), -place))
+        """This is the strongest of the best."""
+        return min(self.scores, key=lambda rung: (float(f"{self.scores[rung]:.9g}"), -rung))
 
     def stride(self, scorer: Scorer) -> None:
+        """Cross the ladder from strong to weak in long strides, until the score rises."""
         self.plain = scorer(self.trials.fit(0, self.trials.scattered, "search"), False)
-        for place in range(self.last, -1, -_STRIDE):
-            self._try(place, scorer)
-            least = self.errors[self.best]
-            is_rising = least < self.plain and self.errors[place] > 1.002 * least
-            if is_rising and WEAKEST * _RATIO**place < _NOT_YET_RISING:
+        for rung in range(self.last, -1, -_STRIDE):
+            self._try(rung, scorer)
+            least = self.scores[self.best]
+            is_rising = least < self.plain and self.scores[rung] > 1.002 * least
+            if is_rising and WEAKEST * _RATIO**rung < _NOT_YET_RISING:
                 break
 
     def fill_in(self, scorer: Scorer) -> None:
-        while untried := {self.best - 1, self.best + 1} & set(range(self.last + 1)) - self.errors.keys():
+        """Try the rungs beside the best."""
+        while untried := {self.best - 1, self.best + 1} & set(range(self.last + 1)) - self.scores.keys():
             self._try(max(untried), scorer)
         # A steep curve is lopsided, so a parabola through such long steps misses: halve the one towards its lowest
         # point. On a shallow curve that would chase the noise.
         best = self.best
-        is_steep = max(self.errors.get(best + step, 0) for step in (-1, 1)) > _STEEP * self.errors[best]
-        if is_steep and best % 1 == 0 and abs(self._lowest_place() - best) >= 0.2 and not self.interpolates:
-            self._try(best + math.copysign(0.5, self._lowest_place() - best), scorer)
+        is_steep = max(self.scores.get(best + step, 0) for step in (-1, 1)) > _STEEP * self.scores[best]
+        if is_steep and best % 1 == 0 and abs(self._lowest_rung() - best) >= 0.2 and not self.interpolates:
+            self._try(best + math.copysign(0.5, self._lowest_rung() - best), scorer)
 
     def score_again(self, scorer: Scorer) -> None:
-        """By another surface through the same fits."""
+        """Score the same fits by another surface through them."""
         self.plain = scorer(self.trials.fit(0, self.trials.scattered, "search"), False)
-        self.errors = {place: scorer(psi, True) for place, psi in self.psi.items()}
+        self.scores = {rung: scorer(psi, True) for rung, psi in self.psi.items()}
         self.fill_in(scorer)
 
     @property
     def interpolates(self) -> bool:
-        return self.may_interpolate and self.plain <= self.errors[self.best]
+        """This tells whether λ = 0 scores best."""
+        return self.may_interpolate and self.plain <= self.scores[self.best]
 
-    def _lowest_place(self) -> float:
+    def _lowest_rung(self) -> float:
         """Of the parabola through the best candidate and its neighbours."""
-        places = sorted(self.errors)
-        index = places.index(self.best)
-        if not 0 < index < len(places) - 1:
+        rungs = sorted(self.scores)
+        index = rungs.index(self.best)
+        if not 0 < index < len(rungs) - 1:
             return self.best
-        weaker, best, stronger = places[index - 1 : index + 2]
-        falling = (self.errors[best] - self.errors[weaker]) / (best - weaker)
-        rising = (self.errors[stronger] - self.errors[best]) / (stronger - best)
-        if rising - falling <= 1e-9 * self.errors[best]:
+        weaker, best, stronger = rungs[index - 1 : index + 2]
+        falling = (self.scores[best] - self.scores[weaker]) / (best - weaker)
+        rising = (self.scores[stronger] - self.scores[best]) / (stronger - best)
+        if rising - falling <= 1e-9 * self.scores[best]:
             return best
         return round(8 * (weaker + best - falling * (stronger - weaker) / (rising - falling))) / 16
 
     def chosen(self) -> float:
-        return 0.0 if self.interpolates else self.lam(self._lowest_place())
+        """Return the best λ, which may lie between two rungs."""
+        return 0.0 if self.interpolates else self.lam(self._lowest_rung())
 
     def curve(self) -> ValidationCurve:
-        places = sorted(self.errors)
-        return ValidationCurve([0.0, *map(self.lam, places)], [self.plain, *(self.errors[place] for place in places)])
+        """Return the scores as a model stores them."""
+        rungs = sorted(self.scores)
+        return ValidationCurve([0.0, *map(self.lam, rungs)], [self.plain, *(self.scores[rung] for rung in rungs)])

@@ -27,6 +27,8 @@ _SCORED = 0.8  # the share of a window's sites that are far enough from its rim
 
 @dataclass(frozen=True)
 class Sites:
+    """These are the sites of a sample, with their observations. Those near a window's rim are not scored."""
+
     points: Array
     observations: Observations
     is_scored: Array
@@ -34,13 +36,14 @@ class Sites:
 
 @dataclass(frozen=True)
 class Sample:
-    """Bundles of a workspace that hold the sites, and for windows some more."""
+    """A sample names the bundles of a workspace that hold its sites, and for windows some more."""
 
     space: Workspace
     keys: list[str]
     centres: list[list[float]]  # none if the sample is a whole level
 
     def read(self) -> Sites:
+        """Read the sites, in an order that does not depend on the tiles."""
         bundles = [dict(self.space.get(key)) for key in self.keys]
         points = np.concatenate([bundle.pop("points") for bundle in bundles])
         observations = Observations.concatenate([Observations(**bundle) for bundle in bundles])
@@ -96,7 +99,7 @@ def is_taken_whole(level: Level) -> bool:
 
 
 def take_sample(job: Job, level: Level, cell: float, folder: str) -> Sample:
-    """``cell`` is a length well below the spacing of the sites."""
+    """Have each tile store its sites of the sample. ``cell`` is a length well below the spacing of the sites."""
     tiles = level.tiles
     count = len(tiles.layout.tiles)
     centres: list[_Centre] = []

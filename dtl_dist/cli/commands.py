@@ -20,9 +20,9 @@ from dtl_dist.meshing.check import check_store
 from dtl_dist.meshing.prepare import Prepared, prepare
 from dtl_dist.model.header import Header
 from dtl_dist.model.tiled import TiledModel
-from dtl_dist.prediction.evaluate import Sampler
+from dtl_dist.prediction.evaluate import Evaluator
 from dtl_dist.prediction.predict import CLOUDS, predict_to
-from dtl_dist.prediction.quantities import Values, ValuesAndErrors
+from dtl_dist.prediction.quantities import Predictions, PredictionsAndStd
 from dtl_dist.runtime import preflight
 from dtl_dist.runtime.runner import Runner, current_client, logger
 from dtl_dist.settings import Settings
@@ -68,6 +68,7 @@ def prepare_files(options: Options, client: Client | None) -> Prepared:
 
 
 def fit(options: Options, client: Client | None) -> None:
+    """Build a model, or without a target a mesh, and report how that went."""
     prepared = prepare_files(options, client)
     logger.info("%s", prepared.plan)
     model = build(prepared)
@@ -79,7 +80,7 @@ def fit(options: Options, client: Client | None) -> None:
         logger.info("held out: %s", model.header.fit.held_out)
 
 
-def open_model(options: Options, client: Client | None) -> tuple[Runner, Sampler]:
+def open_model(options: Options, client: Client | None) -> tuple[Runner, Evaluator]:
     location = Location.of(options["model"])
     model = TiledModel.open(location)
     if model.header.kind == "mesh":
@@ -89,13 +90,14 @@ def open_model(options: Options, client: Client | None) -> tuple[Runner, Sampler
     preflight.check_workers(runner)
     preflight.check_visible(runner, location)
     gpu = bool(preflight.choose_device(runner, settings.device))
-    quantity = ValuesAndErrors(model, Values(gpu)) if options.get("std") else Values(gpu)
-    return runner, Sampler(model, quantity, settings.outside, settings.max_edge)
+    quantity = PredictionsAndStd(model, gpu) if options.get("std") else Predictions(gpu)
+    return runner, Evaluator(model, quantity, settings.outside, settings.max_edge)
 
 
 def predict(options: Options, client: Client | None) -> None:
-    runner, sampler = open_model(options, client)
-    model = sampler.model
+    """Predict at the rows of the input files, and write them out with their predictions."""
+    runner, evaluator = open_model(options, client)
+    model = evaluator.model
     fitted = Fitted(
         features=model.header.features,
         named=model.header.named,
@@ -116,7 +118,7 @@ def predict(options: Options, client: Client | None) -> None:
     source = query_source(options["input"], read_options(options), options.get("features"), fitted, is_cloud, observed)
     if output in (Location.of(options["model"]), *map(Location, source.files)):
         raise InputError(f"the output {output} is also an input; choose another name")
-    rows = predict_to(runner, sampler, source, output, options.get("overwrite", False), residual)
+    rows = predict_to(runner, evaluator, source, output, options.get("overwrite", False), residual)
     logger.info("wrote %s: %s rows", output, f"{rows:,}")
 
 
@@ -134,34 +136,36 @@ def _report_outside(outside: int, cells: int, policy: str) -> None:
 
 
 def grid(options: Options, client: Client | None) -> None:
+    """Predict at the cells of a grid, and write a raster or a store."""
     from dtl_dist.prediction.filling import Original
     from dtl_dist.prediction.grid import Grid
     from dtl_dist.prediction.gridding import MISSED, Gridder, chunks_of, grid_to
 
-    runner, sampler = open_model(options, client)
+    runner, evaluator = open_model(options, client)
     if options.keys() >= {"like", "fill"}:
         raise InputError("--fill gives the whole grid, so it excludes --like")
     like = next((Location.of(options[name]).url for name in ("like", "fill") if name in options), None)
-    cells = Grid.of(sampler.model, options.get("spacing"), options.get("bounds"), like)
+    cells = Grid.of(evaluator.model, options.get("spacing"), options.get("bounds"), like)
     output = Location.of(options["output"])
     if output == Location.of(options["model"]):
         raise InputError(f"the output {output} is the model itself; choose another name")
     original = None
     if "fill" in options:
-        original = Original.of(str(like), sampler.model.header)
+        original = Original.of(str(like), evaluator.model.header)
         preflight.check_inputs(runner, [original.path])
-    gridder = Gridder(sampler, cells, options.get("dtype", original.dtype if original else "float64"), original)
-    chunks = chunks_of(cells, sampler.model, options.get("clip"), options.get("clip_layer"))
+    gridder = Gridder(evaluator, cells, options.get("dtype", original.dtype if original else "float64"), original)
+    chunks = chunks_of(cells, evaluator.model, options.get("clip"), options.get("clip_layer"))
     coverage = grid_to(runner, gridder, chunks, output, options.get("overwrite", False))
     logger.info("wrote %s: %s cells", output, " x ".join(f"{count:,}" for count in cells.counts))
     if not coverage.cells and original is None and any(chunk.clip for chunk in chunks):
         warnings.warn(MISSED, DataWarning, stacklevel=2)
     warn_of_unplaced(coverage.unplaced, "cells")
     if coverage.outside:
-        _report_outside(coverage.outside, coverage.cells, sampler.outside)
+        _report_outside(coverage.outside, coverage.cells, evaluator.outside)
 
 
 def export(options: Options, _client: Client | None) -> None:
+    """Write a model's mesh as VTU or PLY."""
     from dtl_dist.prediction.export import export_mesh
 
     export_mesh(
@@ -172,6 +176,7 @@ def export(options: Options, _client: Client | None) -> None:
 
 
 def plot(options: Options, _client: Client | None) -> None:
+    """Draw a model into a picture file."""
     from dtl_dist.plot import save_plot
 
     model = TiledModel.open(Location.of(options["model"]))
@@ -180,6 +185,7 @@ def plot(options: Options, _client: Client | None) -> None:
 
 
 def check(options: Options, client: Client | None) -> None:
+    """Verify a store's chunks and its mesh, and say so."""
     tiles = StoredTiles(Location.of(options["model"]))
     runner = Runner(client, options.get("n_jobs"))
     preflight.check_workers(runner)
@@ -190,11 +196,11 @@ def check(options: Options, client: Client | None) -> None:
     )
 
 
-def describe(path: str) -> Record:
-    tiles = StoredTiles(Location.of(path))
+def _facts(tiles: StoredTiles, header: Header) -> Record:
     layout = tiles.layout
     hidden = ("layout", "arrays", "identity", "named", "vector", "map_axes")
     facts: Record = {
+        "kind": header.kind,
         "format_version": format_version(tiles.location),
         "dimensions": layout.p,
         "vertices": layout.total("vertex"),
@@ -202,21 +208,18 @@ def describe(path: str) -> Record:
         "tiles": len(layout.tiles),
         "bounds": (layout.box * layout.scale).tolist(),
     }
-    model = TiledModel(tiles, Header.of(tiles.header))
-    facts["anisotropy"] = model.anisotropy
-    if model.header.kind != "mesh":
-        facts["interpolation"] = model.header.fit.interpolation
-    header = {key: value for key, value in tiles.header.items() if key not in hidden}
-    return (
-        {"kind": header["kind"]}
-        | facts
-        | header
-        | ({"classes": header["classes"]["values"]} if header.get("classes") else {})
-    )
+    facts["anisotropy"] = TiledModel(tiles, header).anisotropy
+    if header.kind != "mesh":
+        facts["interpolation"] = header.fit.interpolation
+    facts |= {key: value for key, value in tiles.header.items() if key not in hidden}
+    return facts | ({"classes": header.fit.classes.values} if header.fit.classes else {})
 
 
 def info(options: Options, _client: Client | None) -> None:
-    facts = describe(options["model"])
+    """Print what a store holds, as lines of text or as JSON."""
+    tiles = StoredTiles(Location.of(options["model"]))
+    header = Header.of(tiles.header)
+    facts = _facts(tiles, header)
     if options.get("json"):
         print(json.dumps(facts, indent=2))
         return
@@ -227,7 +230,6 @@ def info(options: Options, _client: Client | None) -> None:
             facts[key] = CRS(facts[key]).name
     facts["units"] = ", ".join(f"{name} in {unit}" for name, unit in facts.get("units", {}).items()) or None
     facts["parameters"] = ", ".join(f"{k}={v}" for k, v in facts["parameters"].items() if v is not None)
-    header = TiledModel.open(Location.of(options["model"])).header
     facts["operations"] = "; ".join(map(str, header.operations)) or None
     stated = [f"{name}: {k} {v}" for name, each in (header.attributes or {}).items() for k, v in each.items()]
     facts["attributes"] = ", ".join(stated) or None

@@ -107,16 +107,9 @@ def compare(options: Options, _client: Client | None) -> None:
     panels: list[tuple[str, Callable[[Array], Array]]] = []
     for name, learner in learners:
         guess = learner.predict(queries)
-        score = (
-            f"accuracy {np.mean(guess == truth):.3f}"
-            if classify
-            else f"RMSE {np.sqrt(np.mean((guess - truth) ** 2)):.3g}"
-        )
+        measure = np.mean(guess == truth) if classify else np.sqrt(np.mean((guess - truth) ** 2))
+        score = f"accuracy {measure:.3f}" if classify else f"RMSE {measure:.3g}"
         print(f"{name:<22} {score}")
-        panels.append(
-            (
-                f"{name}\n{score}",
-                partial(_last_probability, learner) if classify else learner.predict,
-            )
-        )
-    plot.save_comparison(panels, *train, plot.tiled_model_of(models[0]), output)
+        panels.append((f"{name}\n{score}", partial(_last_probability, learner) if classify else learner.predict))
+    first = plot.tiled_model_of(models[0])
+    plot.save_comparison(panels, *train, first, output, options.get("bounds"), options.get("std", False))

@@ -144,6 +144,7 @@ def _reporting(quiet: bool) -> Iterator[None]:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run one ``dtl`` command, and return its exit status."""
     arguments = _parser().parse_args(_joined_bounds(sys.argv[1:] if argv is None else argv))
     try:
         with _reporting(arguments.quiet):
@@ -162,7 +163,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def console() -> int:
-    """``main`` as a whole process, which need not search the imported modules for garbage again and again."""
+    """Run ``main`` as a whole process, which need not search the imported modules for garbage again and again."""
     gc.set_threshold(50_000)
     try:
         return main()

@@ -33,6 +33,7 @@ class Command:
     uses_cluster: bool = False
 
     def run(self, options: Options, client: Client | None) -> None:
+        """Import the command's function, and call it."""
         module, function = self.action.split(".")
         getattr(import_module(f"dtl_dist.cli.{module}"), function)(options, client)
 
@@ -73,8 +74,8 @@ _BUILDING = _READING | {
     "to_crs": Option(str, "a coordinate system to reproject to, or auto for a stereographic one centred on the data"),
 }
 _MODEL = {"model": _path("a model's store")}
-_SAMPLING = _MODEL | _settings("outside", "max_edge", "device", "n_jobs")
-_SAMPLING |= {"std": Option(bool, "add the standard deviation of a new observation")}
+_PREDICTING = _MODEL | _settings("outside", "max_edge", "device", "n_jobs")
+_PREDICTING |= {"std": Option(bool, "add the standard deviation of a new observation")}
 _BOUNDS = {
     "bounds": Option(
         float, "all the minima, then all the maxima, in the order of the features: xmin,ymin,xmax,ymax", many=True
@@ -106,7 +107,8 @@ _COMPARE = {
     "train": _path("the rows that they were fitted on"),
     "test": _path("rows with the true target"),
     "peers": Option(PEERS, "other learners to fit and score", many=True),
-}
+    "std": Option(bool, "add a panel with the first model's error bars"),
+} | _BOUNDS
 
 # The stages of a pipeline run in this order.
 COMMANDS = {
@@ -131,7 +133,7 @@ COMMANDS = {
     "predict": Command(
         "commands.predict",
         "predict at the input's rows, into .zarr, .csv, .parquet, .las or .laz",
-        _SAMPLING | _READING | _RESIDUAL | _writing("", ".zarr", ".csv", ".parquet", ".las", ".laz"),
+        _PREDICTING | _READING | _RESIDUAL | _writing("", ".zarr", ".csv", ".parquet", ".las", ".laz"),
         required=("model", "input", "output"),
         positional=("model", "input", "output"),
         uses_cluster=True,
@@ -139,7 +141,7 @@ COMMANDS = {
     "grid": Command(
         "commands.grid",
         "predict on a grid, into .zarr, .nc or .tif",
-        _SAMPLING | _writing("", ".zarr", ".nc", ".tif", ".tiff") | _GRID | _BOUNDS,
+        _PREDICTING | _writing("", ".zarr", ".nc", ".tif", ".tiff") | _GRID | _BOUNDS,
         required=("model", "output"),
         positional=("model", "output"),
         uses_cluster=True,

@@ -32,11 +32,14 @@ _OUTPUTS = ("store", "output")
 
 @dataclass
 class Step:
+    """A step is one run of a stage, with its checked options."""
+
     stage: str
     options: Options
 
     @property
     def output(self) -> Location:
+        """The step writes to this store or file."""
         return Location(next(self.options[key] for key in _OUTPUTS if key in self.options))
 
     @property
@@ -114,6 +117,8 @@ def _step(stage: str, section: Options, where: str, defaults: Options, folder: P
 
 @dataclass
 class Pipeline:
+    """A pipeline holds the steps of a YAML file, in the order in which they run."""
+
     steps: list[Step]
     cluster: ClusterConfig | None
     resume: bool
@@ -123,6 +128,7 @@ class Pipeline:
         cls, path: str | os.PathLike[str], overrides: Sequence[str] = (), only: str | None = None,
         overwrite: bool = False, resume: bool = False,
     ) -> Pipeline:  # fmt: skip
+        """Read and check a pipeline file, with the command line's changes to it."""
         document = yaml_files.read(Path(path))
         folder = Path(path).parent
         yaml_files.check_keys(document, str(path), (*STAGES, "cluster", "overwrite", "resume"))
@@ -156,6 +162,7 @@ class Pipeline:
         return cls(steps, cluster, resume)
 
     def run(self, client: Client | None = None, cluster: ClusterConfig | None = None, dry_run: bool = False) -> None:
+        """Run the steps that are out of date, or with ``dry_run`` print their plans."""
         with ExitStack() as stack:
 
             @cache

@@ -37,7 +37,7 @@ def _run_small_jobs(p: int) -> int:
 
 
 def compile_kernels(options: Options, _client: Client | None) -> None:
-    """Numba compiles on one thread, so each dimension gets a process."""
+    """Fill the cache for the chosen dimensions. Numba compiles on one thread, so each dimension gets a process."""
     dimensions = sorted(set(options.get("dimensions", [2, 3])), reverse=True)
     if dimensions[0] > MAX_DIMENSION:
         raise InputError(f"dimensions run from 1 to {MAX_DIMENSION}, not to {dimensions[0]}")

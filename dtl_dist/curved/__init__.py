@@ -1,1 +1,1 @@
-"""Curved simplices and error bars: a small kernel interpolant around each vertex. Arrays in, arrays out."""
+"""Curved simplices and error bars: a small kriging interpolant around each vertex. Arrays in, arrays out."""

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from dtl_dist.geometry import ordering
 from dtl_dist.jit.compiled import Array
 
 _NEIGHBOURS = 20
@@ -33,9 +34,8 @@ def _error(points: Array, values: Array, scored: Array, nugget: float) -> float:
 
 
 def learn_scales(points: Array, values: Array) -> Array:
-    """From distinct sites in random order. The scales' geometric mean is that of the ranges."""
-    ranges = np.ptp(points, axis=0)
-    ranges[ranges == 0] = 1  # flat input is refused later, with its own message
+    """Learn the scales from distinct sites in random order. Their geometric mean is that of the ranges."""
+    ranges = ordering.ranges(points)  # flat input is refused later, with its own message
     p = len(ranges)
     if p == 1 or len(points) < 2 * _NEIGHBOURS:
         return ranges
@@ -46,7 +46,7 @@ def learn_scales(points: Array, values: Array) -> Array:
     def error(logarithms: Array) -> float:  # of the scales, and then of the nugget
         return _error(points / np.exp(logarithms[:p]), values, scored, 0.3 * np.exp(logarithms[p]))
 
-    # A pattern search: go along each axis for as long as that helps, with ever shorter steps.
+    # The pattern search of Hooke and Jeeves (1961): go along each axis while that helps, in ever shorter steps.
     best = np.zeros(p + 1)
     least = error(best)
     for step in _STEPS:

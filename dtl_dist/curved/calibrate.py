@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dtl_dist.curved.error_bars import ErrorBars, FieldErrors
+from dtl_dist.curved.error_bars import ErrorBars, FieldBars
 from dtl_dist.jit.compiled import Array
 
 NUGGETS = [0.02, 0.3, 4.0]
@@ -21,18 +21,20 @@ _Z = 1.959964
 
 @dataclass(frozen=True)
 class Residuals:
-    """At some held-out sites."""
+    """These are the errors at some held-out sites, with what their error bars depend on."""
 
     errors: Array  # (sites, fields), NaN where a field has no reading
     roughness: Array  # (sites, nuggets, fields)
-    remoteness: Array
+    linear_variance: Array
     is_outside: Array
 
     @classmethod
     def concatenate(cls, parts: list[Residuals]) -> Residuals:
+        """Put several sets of residuals end to end."""
         return cls(**{name: np.concatenate([getattr(part, name) for part in parts]) for name in vars(parts[0])})
 
     def take(self, rows: Array) -> Residuals:
+        """Return these rows."""
         return Residuals(*(array[rows] for array in vars(self).values()))
 
     def with_reading(self, field: int) -> Residuals:
@@ -40,7 +42,7 @@ class Residuals:
 
 
 def interval_score(errors: Array, std: Array) -> float:
-    """Gneiting and Raftery's: the width, and a charge for what falls outside."""
+    """Score 95% intervals as Gneiting and Raftery (2007) do: the width, and a charge for what falls outside."""
     return float(np.mean(2 * _Z * std + 2 / (1 - _COVERAGE) * np.maximum(np.abs(errors) - _Z * std, 0)))
 
 
@@ -49,8 +51,8 @@ def _covering(needed: Array) -> float:
     return float(np.quantile(needed, min(1, _COVERAGE * (1 + 1 / len(needed)))))
 
 
-def _std(bars: ErrorBars, field: FieldErrors, held: Residuals, rough: Array) -> Array:
-    variances = replace(bars, fields=[field]).variances(rough[:, None], held.remoteness, held.is_outside)
+def _std(bars: ErrorBars, field: FieldBars, held: Residuals, rough: Array) -> Array:
+    variances = replace(bars, fields=[field]).variances(rough[:, None], held.linear_variance, held.is_outside)
     return np.sqrt(variances[:, 0])
 
 
@@ -65,7 +67,7 @@ def _search(std_of: Callable[[float], Array], errors: Array, low: float, high: f
     return high
 
 
-def _fit_near(bars: ErrorBars, field: FieldErrors, held: Residuals, nugget: int, j: int) -> tuple[float, FieldErrors]:
+def _fit_near(bars: ErrorBars, field: FieldBars, held: Residuals, nugget: int, j: int) -> tuple[float, FieldBars]:
     """The best floor and its gain, with their score."""
     if not len(held.errors):
         return 0.0, replace(field, floor=field.ceiling / 4, gain=1.0)
@@ -76,21 +78,21 @@ def _fit_near(bars: ErrorBars, field: FieldErrors, held: Residuals, nugget: int,
         return 0.0, field
     scored = []
     for floor in _FLOORS:
-        base = (rough + floor * typical) * (bars.nugget + held.remoteness)
+        base = (rough + floor * typical) * (bars.nugget + held.linear_variance)
         gain = _covering((errors / _Z) ** 2 / base) or float(np.mean(errors**2 / base))
         scored.append((interval_score(errors, np.sqrt(gain * base)), replace(field, floor=floor * typical, gain=gain)))
     return min(scored, key=lambda pair: pair[0])
 
 
-def _fit_gaps(bars: ErrorBars, field: FieldErrors, held: Residuals, nugget: int, j: int) -> FieldErrors:
-    rows = (held.remoteness > 1.5 * bars.usual_remoteness) & ~held.is_outside
+def _fit_gaps(bars: ErrorBars, field: FieldBars, held: Residuals, nugget: int, j: int) -> FieldBars:
+    rows = (held.linear_variance > 1.5 * bars.usual_linear_variance) & ~held.is_outside
     if rows.sum() < _FEWEST_IN_GAPS:
         return field
     held = held.take(rows)
     rough = held.roughness[:, nugget, j]
     errors = held.errors[:, j]
 
-    def fitted(power: float) -> FieldErrors:
+    def fitted(power: float) -> FieldBars:
         def std_of(gain: float) -> Array:
             return _std(bars, replace(field, gap_power=power, gap_gain=gain), held, rough)
 
@@ -99,12 +101,12 @@ def _fit_gaps(bars: ErrorBars, field: FieldErrors, held: Residuals, nugget: int,
     return min(map(fitted, _GAP_POWERS), key=lambda each: interval_score(errors, _std(bars, each, held, rough)))
 
 
-def _refit_gain(bars: ErrorBars, field: FieldErrors, held: Residuals, nugget: int, j: int) -> FieldErrors:
+def _refit_gain(bars: ErrorBars, field: FieldBars, held: Residuals, nugget: int, j: int) -> FieldBars:
     """Scattered sites may lie in gaps or outside too, so their coverage is set last. The gaps keep their width."""
     if not field.gain or not len(held.errors):
         return field
 
-    def scaled(factor: float) -> FieldErrors:
+    def scaled(factor: float) -> FieldBars:
         return replace(field, gain=field.gain * factor, gap_gain=field.gap_gain / factor)
 
     rough = held.roughness[:, nugget, j]
@@ -114,9 +116,12 @@ def _refit_gain(bars: ErrorBars, field: FieldErrors, held: Residuals, nugget: in
 def calibrate(
     scattered: Residuals, in_blocks: list[Residuals], spacing: float, slopes: Array, spreads: Array
 ) -> ErrorBars:
-    """``slopes`` are each field's usual one, a spacing, and ``spreads`` their variances."""
-    usual = max(float(np.quantile(scattered.remoteness, 0.8)), 0.1)
-    starts = [FieldErrors(0.0, 0.0, 1.0, 1.0, float(a), float(4 * b)) for a, b in zip(slopes, spreads, strict=True)]
+    """Fit error bars to the residuals.
+
+    ``slopes`` are each field's usual one, a spacing, and ``spreads`` their variances.
+    """
+    usual = max(float(np.quantile(scattered.linear_variance, 0.8)), 0.1)
+    starts = [FieldBars(0.0, 0.0, 1.0, 1.0, float(a), float(4 * b)) for a, b in zip(slopes, spreads, strict=True)]
     candidates = []
     for nugget, value in enumerate(NUGGETS):
         bars = ErrorBars(spacing, value, usual, [])

@@ -1,4 +1,4 @@
-"""A patch is the kernel interpolant of the values at a vertex's two rings, with a linear trend and a nugget.
+"""A patch is the kriging interpolant of the values at a vertex's two rings, with a linear trend and a nugget.
 
 Its variogram is γ(r) = (1 + c) r² / (r + c), with r in spacings. That is a cubic spline's well within the *reach* c,
 and linear beyond. It is a mixture of the variograms r - c + c exp(-r / c), so it is valid in every dimension.
@@ -15,7 +15,7 @@ import numpy as np
 
 from dtl_dist.geometry.exact import dim_of
 from dtl_dist.geometry.graph import Members
-from dtl_dist.jit.compiled import Array, Dim, Pointer, for_kernel, helper, inlined, kernel, pointer
+from dtl_dist.jit.compiled import Array, Dim, Pointer, aligned, for_kernel, helper, inlined, kernel, pointer
 from dtl_dist.jit.lanes import WIDTH, Lanes, inverse_root_above, load, root, spread, store
 
 TINY = 1e-150  # keeps 0 / 0 out of the variogram
@@ -24,7 +24,9 @@ _LOST_DIRECTION = 1e-20  # likewise, of an axis of the trend
 
 
 @dataclass(frozen=True)
-class Kernel:
+class Variogram:
+    """These are the parameters of a patch: its variogram's, and the limit on its overshoot."""
+
     reach: float
     nugget: float  # in units of γ(1)
     overshoot: float = 1.0  # how far a patch may pass the range of its values, as a share of that range
@@ -40,13 +42,14 @@ class Patches:
 
 
 @inlined
-def variogram(squared: Lanes, reach: float) -> Lanes:
+def gamma(squared: Lanes, reach: float) -> Lanes:
+    """Evaluate the variogram at squared distances, in spacings."""
     return squared * spread(1 + reach) / (root(squared) + spread(reach + TINY))
 
 
 @inlined
 def _dot(left: Pointer, a: int, right: Pointer, b: int, count: int) -> Lanes:
-    """Of ``count`` lanes from place a and from place b. Two sums, so that each need not wait for the other."""
+    """Of ``count`` lanes from index a and from index b. Two sums, so that each need not wait for the other."""
     even = spread(0.0)
     odd = spread(0.0)
     for k in range(0, count - 1, 2):
@@ -66,7 +69,7 @@ def _factorise(offsets: Pointer, present: Pointer, n: int, reach: float, nugget:
         squared = spread(0.0)
         for axis in range(p):
             squared += load(offsets, axis * n + i) * load(offsets, axis * n + i)
-        store(to_vertex, i, variogram(squared, reach) + spread(nugget))
+        store(to_vertex, i, gamma(squared, reach) + spread(nugget))
     for j in range(n):
         # Down a column no entry waits for another.
         for i in range(j, n):
@@ -74,7 +77,7 @@ def _factorise(offsets: Pointer, present: Pointer, n: int, reach: float, nugget:
             for axis in range(p):
                 step = load(offsets, axis * n + i) - load(offsets, axis * n + j)
                 squared += step * step
-            between = variogram(squared, reach) + spread(nugget if i > j else 0.0)
+            between = gamma(squared, reach) + spread(nugget if i > j else 0.0)
             entry = (load(to_vertex, i) + load(to_vertex, j) - between) * load(present, i)
             store(factor, i * n + j, entry - _dot(factor, i * n, factor, j * n, j))
         inverse = inverse_root_above(load(factor, j * n + j), load(to_vertex, j) * spread(_LOST_PIVOT))
@@ -166,18 +169,18 @@ def _solve(
                     coefficients[patch, field, i] = spare[(i + 1) * WIDTH + lane]
 
 
-def solve(points: Array, values: Array, members: Members, spacing: float, kernel: Kernel) -> Patches:
+def solve(points: Array, values: Array, members: Members, spacing: float, variogram: Variogram) -> Patches:
+    """Solve the patches of the ``values`` at these members, by universal kriging (Matheron 1969)."""
     count, most = members.sites.shape
     fields = values.shape[1]
-    order = np.argsort(members.counts.astype(np.uint8), kind="stable")
+    order = np.argsort(members.counts.astype(np.uint16), kind="stable")
     order = np.concatenate([order, np.repeat(order[-1:], -count % WIDTH)])
     patches = Patches(np.zeros((count, fields, most)), np.empty((count, fields, 2)), np.empty((count, fields)))
-    room = np.empty((4 * most * most + 1) * WIDTH)
-    skip = -room.ctypes.data % 64 // 8  # lanes that straddle two cache lines cost double
-    scratch = room[skip : skip - WIDTH].reshape(4, -1)
+    scratch = aligned(4 * most * most * WIDTH).reshape(4, -1)
     _solve(
-        points, for_kernel(values), members.sites, members.counts, order, spacing, float(kernel.reach),
-        float(kernel.nugget), float(kernel.overshoot), scratch, patches.coefficients, patches.limits, patches.roughness,
+        points, for_kernel(values), members.sites, members.counts, order, spacing, float(variogram.reach),
+        float(variogram.nugget), float(variogram.overshoot), scratch, patches.coefficients, patches.limits,
+        patches.roughness,
         dim_of(points),
     )  # fmt: skip
     return patches

@@ -8,7 +8,7 @@ the derivative is linear in the direction from centroid to centroid, which no af
 import numpy as np
 
 from dtl_dist.dropin.linear import at_sites, value_at
-from dtl_dist.dropin.whole import Placed, WholeMesh
+from dtl_dist.dropin.whole import Found, WholeMesh
 from dtl_dist.geometry.graph import Graph
 from dtl_dist.jit.compiled import Array, inlined, kernel, pointer, stack
 
@@ -75,7 +75,7 @@ def _sweep(points: Array, starts: Array, targets: Array, terms: Array, systems: 
 
 
 def estimate_gradients(mesh: WholeMesh, columns: Array, tol: float, most_sweeps: int) -> tuple[Array, bool]:
-    """(rows, columns, 2), at the first row of each site; and whether they converged."""
+    """Estimate the gradients (rows, columns, 2) at the first row of each site, and tell whether they converged."""
     graph = Graph.of(mesh.sites, mesh.simplices, len(mesh.sites))
     edges = mesh.sites, graph.starts, graph.targets
     terms = np.empty((len(graph.targets), 2))
@@ -178,13 +178,16 @@ def _evaluate(
             out[i, column] = total
 
 
-def evaluate(mesh: WholeMesh, columns: Array, gradients: Array, placed: Placed) -> Array:
-    """(queries, columns), NaN outside the hull. ``gradients`` (rows, fields, 2) are real or complex."""
-    out = np.full((len(placed.found), columns.shape[1]), np.nan)
+def evaluate(mesh: WholeMesh, columns: Array, gradients: Array, located: Found) -> Array:
+    """Evaluate the cubics as (queries, columns), with NaN outside the hull.
+
+    ``gradients`` (rows, fields, 2) are real or complex.
+    """
+    out = np.full((len(located.found), columns.shape[1]), np.nan)
     parts = gradients.itemsize // 8
     _evaluate(
         mesh.sites, mesh.simplices, mesh.neighbours, mesh.rows, mesh.sources, columns, mesh.means(columns),
-        gradients.view(np.float64).reshape(len(gradients), -1), parts, placed.found, placed.corners, placed.weights,
+        gradients.view(np.float64).reshape(len(gradients), -1), parts, located.found, located.corners, located.weights,
         out,
     )  # fmt: skip
     return out

@@ -44,13 +44,14 @@ def _axes(points: Data) -> Data:
 
 
 def time_units(points: Data) -> TimeUnits:
+    """Find the axes that hold dates or durations, with NumPy's type of each."""
     points = _axes(points)
     found = [_as_times(axis) for axis in (points if isinstance(points, tuple) else [points])]
     return {j: times.dtype.str for j, times in enumerate(found) if times is not None}
 
 
 def coordinates(points: Data, units: TimeUnits, p: int | None = None) -> MaybeLazy:
-    """(..., p) from an array of points, or from a tuple of coordinate arrays that broadcast."""
+    """Return (..., p) from an array of points, or from a tuple of coordinate arrays that broadcast."""
     points = _axes(points)
     if isinstance(points, tuple):
         if all(isinstance(axis, float) for axis in points):
@@ -73,7 +74,7 @@ def coordinates(points: Data, units: TimeUnits, p: int | None = None) -> MaybeLa
 
 
 def flat_queries(xi: Data, units: TimeUnits, p: int) -> tuple[MaybeLazy, tuple[int, ...]]:
-    """(queries, p), and the shape that they came in."""
+    """Return the queries as (queries, p), and the shape that they came in."""
     xi = coordinates(xi, units, p)
     if xi.shape[-1:] != (p,):
         raise InputError(f"number of dimensions in xi does not match x: xi has shape {xi.shape}, for {p}-D points")
@@ -82,13 +83,13 @@ def flat_queries(xi: Data, units: TimeUnits, p: int) -> tuple[MaybeLazy, tuple[i
 
 
 def on_a_line(xi: Data, units: TimeUnits) -> MaybeLazy:
-    """(1, ..., 1): SciPy's ``griddata`` takes 1-D queries of any shape, even none, and keeps that shape."""
+    """Return 1-D queries as (1, ..., 1): SciPy's ``griddata`` takes any shape, even none, and keeps that shape."""
     xi = _axes(xi)
     return (as_lazy(xi) if is_lazy(xi) else _as_numbers(xi, units.get(0)))[None, ..., None]
 
 
 def checked_points(points: MaybeLazy) -> Array:
-    """A copy in memory, which the caller's later changes do not reach."""
+    """Return a copy in memory, which the caller's later changes do not reach."""
     points = np.array(points, np.float64, order="C")
     if points.ndim != 2 or not points.size:
         raise InputError(f"points must have shape (rows, dimensions) and hold some, not {points.shape}")
@@ -97,11 +98,7 @@ def checked_points(points: MaybeLazy) -> Array:
     return points
 
 
-def ranges(points: Array) -> Array:
-    spans = np.ptp(points, axis=0)
-    return np.where(spans > 0, spans, 1.0)
-
-
 def check_count(values: MaybeLazy, rows: int) -> None:
+    """Raise unless there is one value for each of the rows."""
     if values.ndim == 0 or len(values) != rows:
         raise InputError(f"different number of values and points: values has shape {values.shape} for {rows:,} points")

@@ -12,7 +12,7 @@ from numpy.typing import DTypeLike
 
 from dtl_dist.dropin.coordinates import TimeUnits, check_count, flat_queries
 from dtl_dist.dropin.linear import extended
-from dtl_dist.dropin.whole import Placed, WholeMesh
+from dtl_dist.dropin.whole import Found, WholeMesh
 from dtl_dist.errors import InputError
 from dtl_dist.io.reading.arrays import Data, MaybeLazy, as_floats, as_lazy, is_lazy
 from dtl_dist.jit.compiled import Array
@@ -25,7 +25,10 @@ def _call(queries: Array, function: Callable[..., Array], arguments: tuple[objec
 def by_blocks(
     function: Callable[..., Array], queries: MaybeLazy, width: int, dtype: DTypeLike, *arguments: object
 ) -> MaybeLazy:
-    """A Dask array (queries, width). The function, with the mesh that it holds, is in the graph once."""
+    """Apply a function to blocks of queries, giving a Dask array (queries, width).
+
+    The function, with the mesh that it holds, is in the graph once.
+    """
     import dask
 
     lazy = as_lazy(queries)
@@ -45,6 +48,8 @@ def _as_numbers(values: Data) -> MaybeLazy:
 
 
 class Interpolant(ABC):
+    """An interpolant takes queries in any of SciPy's forms, locates them in its mesh, and fills in what is outside."""
+
     fill_value: Data
     values_shape: tuple[int, ...]  # of one value
     _points: MaybeLazy  # as they were given
@@ -53,7 +58,8 @@ class Interpolant(ABC):
 
     @property
     @abstractmethod
-    def scale(self) -> Array | None: ...
+    def scale(self) -> Array | None:
+        """Each coordinate is divided by this, unless it is None."""
 
     @property
     @abstractmethod
@@ -64,12 +70,12 @@ class Interpolant(ABC):
         """Prepare for calls, with new values."""
 
     @abstractmethod
-    def _at(self, placed: Placed, columns: Array) -> Array:
+    def _at(self, located: Found, columns: Array) -> Array:
         """(queries, columns) from real columns, NaN outside the hull."""
 
     @property
     def values(self) -> MaybeLazy:
-        """(n, fields), as SciPy keeps them. Assign to it to use the mesh again."""
+        """The values are (n, fields), as SciPy keeps them. Assign to it to use the mesh again."""
         return self._values
 
     @values.setter
@@ -128,14 +134,14 @@ class Interpolant(ABC):
         fill = self.fill_value
         is_line = queries.shape[1] == 1
         queries = queries if self.scale is None else queries / self.scale
-        placed = mesh.place(queries, tolerance)
+        located = mesh.locate(queries, tolerance)
         if is_line and isinstance(fill, str) and fill == "extrapolate":
-            placed = extended(mesh, queries, placed)
+            located = extended(mesh, queries, located)
             fill = np.nan
-        values = placed.unsorted(self._at(placed, self._values.view(np.float64))).view(self._values.dtype)
+        values = located.unsorted(self._at(located, self._values.view(np.float64))).view(self._values.dtype)
         if fill is np.nan:
             return values
-        is_outside = placed.unsorted(placed.found < 0)[:, None]
+        is_outside = located.unsorted(located.found < 0)[:, None]
         if is_line and isinstance(fill, tuple) and len(fill) == 2:
             values = np.where(is_outside & (queries < mesh.sites[0]), self._fill(fill[0]), values)
             return np.where(is_outside & (queries > mesh.sites[0]), self._fill(fill[1]), values)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dtl_dist.geometry.nearest import SiteTree
+from dtl_dist.geometry.nearest import FARTHEST, SiteTree
 from dtl_dist.geometry.ordering import curve_order, distinct_sites
 from dtl_dist.geometry.rows import spans
 from dtl_dist.geometry.triangulate import MAX_DIMENSION
@@ -17,12 +17,11 @@ from dtl_dist.jit.compiled import Array
 if TYPE_CHECKING:
     from scipy.spatial import cKDTree
 
-_FARTHEST = 1e150  # squared distances must not overflow
-
 
 class NearestRows:
+    """This finds the row of the input whose site is nearest to a query."""
+
     def __init__(self, points: Array, tree_options: dict[str, object]) -> None:
-        self._points = points
         self._tree_options = tree_options
         self._tree = None
         if points.shape[1] <= MAX_DIMENSION:
@@ -42,7 +41,7 @@ class NearestRows:
         return cKDTree(self._sites, **self._tree_options)
 
     def rows(self, values: Array) -> Array:
-        """For each site, its row with the least value: so the order of the rows plays no part."""
+        """Choose each site's row with the least value, so that the order of the rows plays no part."""
         chosen = self._order[self._starts[:-1]]
         counts = np.diff(self._starts)
         repeated = np.flatnonzero(counts > 1)
@@ -54,7 +53,7 @@ class NearestRows:
         return chosen
 
     def sites(self, queries: Array, p: float, distance_upper_bound: float) -> Array:
-        """The nearest to each query, or -1."""
+        """Find the site nearest to each query, or -1."""
         found = np.full(len(queries), -1)
         rows = np.flatnonzero(np.isfinite(queries).all(axis=1))
         if self._tree is None or p != 2:
@@ -62,7 +61,7 @@ class NearestRows:
         else:
             rows = rows[curve_order(queries[rows])]
             squares = np.full(len(rows), np.inf)
-            near = np.clip(queries[rows], -_FARTHEST, _FARTHEST)
+            near = np.clip(queries[rows], -FARTHEST, FARTHEST)
             sites = self._tree.improve(near, squares, np.full_like(near, np.inf))
             distances = np.sqrt(squares)
         found[rows] = np.where(distances < distance_upper_bound, sites, -1)

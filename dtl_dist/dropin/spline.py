@@ -3,7 +3,7 @@
 import numpy as np
 
 from dtl_dist.dropin.linear import at_sites
-from dtl_dist.dropin.whole import Placed, WholeMesh
+from dtl_dist.dropin.whole import Found, WholeMesh
 from dtl_dist.jit.compiled import Array, helper, inlined, kernel
 
 
@@ -47,7 +47,7 @@ def _fill_slopes(widths: Array, rises: Array, slopes: Array, upper: Array) -> No
 
 
 def spline_slopes(mesh: WholeMesh, columns: Array) -> Array:
-    """(sites, columns)."""
+    """Solve for the slopes (sites, columns) of the not-a-knot cubic spline (de Boor 1978)."""
     order = np.argsort(mesh.sites[:, 0])
     widths = np.diff(mesh.sites[order, 0])
     out = np.empty((len(order), columns.shape[1]))
@@ -58,13 +58,13 @@ def spline_slopes(mesh: WholeMesh, columns: Array) -> Array:
     return out
 
 
-def spline_bends(mesh: WholeMesh, columns: Array, slopes: Array, placed: Placed) -> Array:
-    """(queries, columns): what Hermite's cubic adds to the straight line."""
-    out = np.zeros((len(placed.found), columns.shape[1]))
-    rows = np.flatnonzero(placed.found >= 0)
-    rows = rows[placed.weights[rows].all(axis=1)]
-    left, right = placed.corners[rows].T
-    u, v = placed.weights[rows].T[:, :, None]
+def spline_bends(mesh: WholeMesh, columns: Array, slopes: Array, located: Found) -> Array:
+    """Work out what Hermite's cubic adds to the straight line, as (queries, columns)."""
+    out = np.zeros((len(located.found), columns.shape[1]))
+    rows = np.flatnonzero(located.found >= 0)
+    rows = rows[located.weights[rows].all(axis=1)]
+    left, right = located.corners[rows].T
+    u, v = located.weights[rows].T[:, :, None]
     values = at_sites(mesh, columns)
     width = mesh.sites[right] - mesh.sites[left]
     rise = values[right] - values[left]

@@ -9,23 +9,28 @@ from dtl_dist.build import build
 from dtl_dist.io.reading.arrays import MaybeLazy, array_source
 from dtl_dist.meshing.prepare import prepare
 from dtl_dist.model.tiled import TiledModel
-from dtl_dist.prediction.evaluate import Sampler, sample_lazily
-from dtl_dist.prediction.quantities import Values
+from dtl_dist.prediction.evaluate import Evaluator, evaluate_lazily
+from dtl_dist.prediction.quantities import Predictions
 from dtl_dist.settings import Settings
 
 
 def build_tiled(points: MaybeLazy, values: MaybeLazy, rescale: bool) -> TiledModel:
-    """``values`` is (rows, fields). The engine takes none that are missing, so more columns say where those are."""
+    """Build a linear model of lazy points.
+
+    ``values`` is (rows, fields). The engine takes none that are missing, so more columns say where those are.
+    """
     columns = da.concatenate([values.real, values.imag], axis=1) if values.dtype.kind == "c" else da.asarray(values)
     is_missing = ~da.isfinite(columns)
     both = da.concatenate([da.where(is_missing, 0.0, columns), is_missing], axis=1)
     return build(prepare(array_source(points, both), Settings(lam=0, rescale=rescale)))
 
 
-def sample_tiled(model: TiledModel, queries: MaybeLazy, is_complex: bool) -> tuple[MaybeLazy, MaybeLazy]:
-    """The values (queries, fields), and which queries are outside the hull."""
-    sampler = Sampler(model, Values(), outside="nan")
-    both = sampler(queries, model.runner()) if isinstance(queries, np.ndarray) else sample_lazily(sampler, queries)
+def evaluate_tiled(model: TiledModel, queries: MaybeLazy, is_complex: bool) -> tuple[MaybeLazy, MaybeLazy]:
+    """Return the values (queries, fields), and which queries are outside the hull."""
+    evaluator = Evaluator(model, Predictions(), outside="nan")
+    both = (
+        evaluator(queries, model.runner()) if isinstance(queries, np.ndarray) else evaluate_lazily(evaluator, queries)
+    )
     half = both.shape[1] // 2
     columns = np.where(both[:, half:] > 0, np.nan, both[:, :half])
     values = columns[:, : half // 2] + 1j * columns[:, half // 2 :] if is_complex else columns

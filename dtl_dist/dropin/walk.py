@@ -1,4 +1,4 @@
-"""Kernels on a whole mesh: its arrays from a triangulation's cells, and the place of each query in it."""
+"""Kernels on a whole mesh: its arrays from a triangulation's cells, and the simplex of each query in it."""
 
 import numpy as np
 
@@ -35,7 +35,7 @@ def compact(
 
 
 @kernel
-def place(
+def locate(
     points: Array, simplices: Array, neighbours: Array, anchor_points: Array, start: int, queries: Array,
     found: Array, corners: Array, weights: Array, standing: Array, dim: Dim,
 ) -> tuple[int, int]:  # fmt: skip
@@ -69,7 +69,7 @@ def place(
 
 @kernel
 def search_all(transforms: Array, queries: Array, tolerance: float, found: Array) -> None:
-    """SciPy's brute force: the first simplex in which no weight of the query is below ``-tolerance``, or -1."""
+    """Search as SciPy's brute force does, for the first simplex in which no weight is below ``-tolerance``, or -1."""
     p = queries.shape[1]
     for i in range(len(queries)):
         found[i] = -1
@@ -89,7 +89,10 @@ def search_all(transforms: Array, queries: Array, tolerance: float, found: Array
 
 @kernel
 def fill_transforms(points: Array, simplices: Array, anchor_points: Array, out: Array, dim: Dim) -> None:
-    """SciPy's: the gradients of the first p corners' weights, and then the last corner. NaN for a sliver."""
+    """Fill in SciPy's transforms: the gradients of the first p corners' weights, and then the last corner.
+
+    A sliver's is NaN.
+    """
     anchors = corners_of(anchor_points, dim)
     p = len(dim)
     ids = stack(8, np.int32)

@@ -32,8 +32,11 @@ _QUERIES_A_THREAD = 100_000
 
 
 @dataclass(slots=True)
-class Placed:
-    """Queries in their simplices, in an order of their own. Where ``found`` is -1, the rest may hold anything."""
+class Found:
+    """This holds queries in their simplices, in an order of their own.
+
+    Where ``found`` is -1, the rest may hold anything.
+    """
 
     found: Array
     corners: Array  # (queries, p + 1), in the order of their coordinates
@@ -41,6 +44,7 @@ class Placed:
     order: Array | None = None  # the row of each, if they were sorted
 
     def unsorted(self, results: Array) -> Array:
+        """Put results back in the order in which the queries were given."""
         if self.order is None:
             return results
         out = np.empty_like(results)
@@ -49,6 +53,8 @@ class Placed:
 
 
 class WholeMesh(ABC):
+    """A whole mesh is in this process's memory, in one piece, and knows which row of the input each site came from."""
+
     sites: Array
     simplices: Array
     neighbours: Array  # -1 across the hull
@@ -57,13 +63,13 @@ class WholeMesh(ABC):
 
     def __init__(self) -> None:
         self.dim = dim_of(self.sites)
-        self._latest: tuple[Array, float, Placed] | None = None
+        self._latest: tuple[Array, float, Found] | None = None
 
     @abstractmethod
-    def _place(self, queries: Array, tolerance: float) -> Placed: ...
+    def _locate(self, queries: Array, tolerance: float) -> Found: ...
 
     def means(self, columns: Array) -> Array:
-        """Of the rows of each repeated site."""
+        """Work out the mean of the rows of each repeated site."""
         return columns[:0]
 
     def _are_in_order(self, queries: Array) -> bool:
@@ -75,25 +81,29 @@ class WholeMesh(ABC):
         return bool(steps.sum(axis=1).mean() * len(self.sites) ** (1 / len(extent)) < 4)
 
     def forget(self) -> None:
+        """Drop the latest queries."""
         self._latest = None
 
-    def place(self, queries: Array, tolerance: float = 1.0) -> Placed:
-        """The latest queries are remembered, as new values are mostly wanted in the same places."""
+    def locate(self, queries: Array, tolerance: float = 1.0) -> Found:
+        """Find each query's simplex and weights.
+
+        The latest queries are remembered, as new values are mostly wanted in the same places.
+        """
         if len(queries) < _FEWEST_SORTED:
-            return self._place(queries, tolerance)
+            return self._locate(queries, tolerance)
         latest = self._latest
         if latest is not None and latest[1] == tolerance and np.array_equal(latest[0], queries):
             return latest[2]
         if len(self.sites) < _FEWEST_SORTED or self._are_in_order(queries):
-            placed = self._place(queries, tolerance)
+            located = self._locate(queries, tolerance)
         else:
             is_finite = np.isfinite(queries)
             order = curve_order(queries if is_finite.all() else np.where(is_finite, queries, self.sites[0]))
-            placed = self._place(queries.take(order, axis=0), tolerance)
-            placed.order = order
+            located = self._locate(queries.take(order, axis=0), tolerance)
+            located.order = order
         if len(queries) <= _MOST_REMEMBERED:
-            self._latest = queries.copy(), tolerance, placed
-        return placed
+            self._latest = queries.copy(), tolerance, located
+        return located
 
 
 class OwnMesh(WholeMesh):
@@ -127,6 +137,7 @@ class OwnMesh(WholeMesh):
             self.simplices = self.simplices[is_kept]
             self.neighbours = self._numbers[self.neighbours[is_kept]]
         self._start = 0  # of the next walk, which plays no part in its result
+        self._latest_means: tuple[Array, Array] | None = None  # the repeated sites' readings, and their means
         self.repeats = count - len(self.sites)
         self.rows = (self.order[self.starts[:-1]] if self.repeats else self.order).astype(np.int32)
         self.sources = self.rows
@@ -149,65 +160,73 @@ class OwnMesh(WholeMesh):
         if not self.repeats:
             return columns[:0]
         rows, starts = self.repeated_rows
-        with np.errstate(invalid="ignore"):
-            return for_kernel(observe(columns, None, rows, starts, "all", False).value[:, 0])
+        readings = columns.take(rows, axis=0)  # users may change them in place
+        latest = self._latest_means
+        if latest is None or not np.array_equal(latest[0], readings):
+            with np.errstate(invalid="ignore"):
+                latest = readings, for_kernel(observe(columns, None, rows, starts, "all", False).value[:, 0])
+            self._latest_means = latest
+        return latest[1]
 
     @cached_property
     def simplex_at(self) -> Array:
-        """For each site, a simplex that has it as a corner."""
+        """Each site is a corner of this simplex."""
         found = np.empty(len(self.sites), np.int32)
         found[self.simplices] = np.arange(len(self.simplices), dtype=np.int32)[:, None]
         return found
 
-    def _walk(self, queries: Array) -> tuple[Placed, Array | None]:
-        """Their places in the exact mesh; and where each stands, unless all are clear."""
+    def _walk(self, queries: Array) -> tuple[Found, Array | None]:
+        """Their simplices in the exact mesh; and where each stands, unless all are clear."""
         count, p = queries.shape
-        placed = Placed(np.empty(count, np.int32), np.empty((count, p + 1), np.int32), np.empty((count, p + 1)))
+        located = Found(np.empty(count, np.int32), np.empty((count, p + 1), np.int32), np.empty((count, p + 1)))
         standing = np.empty(count, np.int8)
-        rows = queries, placed.found, placed.corners, placed.weights, standing
+        rows = queries, located.found, located.corners, located.weights, standing
         if count < 2 * _QUERIES_A_THREAD:
-            self._start, unsettled = walk.place(*self._exact, self._start, *rows, self.dim)
-            return placed, standing if unsettled else None
+            self._start, unsettled = walk.locate(*self._exact, self._start, *rows, self.dim)
+            return located, standing if unsettled else None
         from dask.system import cpu_count  # it knows of affinity and of a container's quota
 
-        def place_some(first: int) -> None:
-            walk.place(*self._exact, 0, *(each[first : first + _QUERIES_A_THREAD] for each in rows), self.dim)
+        def locate_some(first: int) -> None:
+            walk.locate(*self._exact, 0, *(each[first : first + _QUERIES_A_THREAD] for each in rows), self.dim)
 
         with ThreadPoolExecutor(cpu_count()) as pool:
-            list(pool.map(place_some, range(0, count, _QUERIES_A_THREAD)))
-        return placed, standing
+            list(pool.map(locate_some, range(0, count, _QUERIES_A_THREAD)))
+        return located, standing
 
     def _standing_of(self, points: Array) -> Array:
         standing = self._walk(points)[1]
         return np.zeros(len(points), np.int8) if standing is None else standing
 
-    def _place(self, queries: Array, tolerance: float) -> Placed:
-        placed, standing = self._walk(queries)
+    def _locate(self, queries: Array, tolerance: float) -> Found:
+        located, standing = self._walk(queries)
         if standing is not None:
             rows, places = self.hull.settle(queries, standing, self._standing_of, tolerance)
             if len(rows):
                 moved = self._walk(places)[0]
-                placed.found[rows] = moved.found
-                placed.corners[rows] = moved.corners
-                placed.weights[rows] = moved.weights
+                located.found[rows] = moved.found
+                located.corners[rows] = moved.corners
+                located.weights[rows] = moved.weights
         if self._numbers is not None:
-            self._renumber(placed, self._numbers)
-        return placed
+            self._renumber(located, self._numbers)
+        return located
 
-    def _renumber(self, placed: Placed, numbers: Array) -> None:
+    def _renumber(self, located: Found, numbers: Array) -> None:
         """A query that is still in a peeled sliver is at one of its corners, and goes to a kept simplex there."""
-        rows = np.flatnonzero((placed.found >= 0) & (numbers[placed.found] < 0))
-        placed.found = numbers[placed.found]
-        sites = placed.corners[rows, placed.weights[rows].argmax(axis=1)]
+        rows = np.flatnonzero((located.found >= 0) & (numbers[located.found] < 0))
+        located.found = numbers[located.found]
+        sites = located.corners[rows, located.weights[rows].argmax(axis=1)]
         found = self.simplex_at[sites]
-        placed.found[rows] = found
-        placed.corners[rows], placed.weights[rows] = corner_weights(
+        located.found[rows] = found
+        located.corners[rows], located.weights[rows] = corner_weights(
             self.sites, self.simplices, self.sites[sites], found
         )
 
 
 class ForeignMesh(WholeMesh):
-    """SciPy's, or ours with other simplices assigned. An exact walk could go round for ever, so it finds its own."""
+    """This is SciPy's mesh, or ours with other simplices assigned.
+
+    An exact walk could go round for ever, so it finds its own.
+    """
 
     def __init__(self, triangulation: Delaunay) -> None:
         self._triangulation = triangulation
@@ -219,11 +238,11 @@ class ForeignMesh(WholeMesh):
         self.rows = self.sources = np.arange(len(self.sites), dtype=np.int32)
         super().__init__()
 
-    def _place(self, queries: Array, tolerance: float) -> Placed:
+    def _locate(self, queries: Array, tolerance: float) -> Found:
         found = self._triangulation.find_simplex(queries, tol=100 * np.finfo(float).eps * tolerance).astype(np.int32)
         found[~np.isfinite(queries).all(axis=1)] = -1
         corners = np.empty((len(queries), self.simplices.shape[1]), np.int32)
         weights = np.empty(corners.shape)
         inside = np.flatnonzero(found >= 0)
         corners[inside], weights[inside] = corner_weights(self.sites, self.simplices, queries[inside], found[inside])
-        return Placed(found, corners, weights)
+        return Found(found, corners, weights)

@@ -22,7 +22,7 @@ from dtl_dist.fitting.halo import Level, ProblemPart
 from dtl_dist.fitting.starts import Saved, Start
 from dtl_dist.gpu.problem import CudaProblem
 from dtl_dist.jit.compiled import Array
-from dtl_dist.objective.adam import Schedule, Step
+from dtl_dist.objective.adam import AdamStep, Schedule
 from dtl_dist.objective.losses import LOSS_CODES
 from dtl_dist.objective.objective import Objective
 from dtl_dist.objective.observations import Observations
@@ -40,12 +40,12 @@ _POOLED_KINK_WIDTH = 1.25  # a sum of many absolute losses is about this round
 
 @dataclass(frozen=True)
 class Descent:
-    """One run of the loop. Its result is stored under ``name``."""
+    """A descent describes one run of the loop. Its result is stored under ``name``."""
 
     name: str
     tiles: WorkTiles
     objective: Objective
-    subsets: list[int]
+    subsets: list[int]  # the choices of training sites to fit side by side: 0 is all, and each other lacks a fold
     lam: float
     schedule: Schedule
     tol: float
@@ -55,7 +55,7 @@ class Descent:
 
 @dataclass(frozen=True)
 class Report:
-    """How things stand after a block of steps."""
+    """A report says how things stand after a block of steps."""
 
     iteration: int
     loss: float
@@ -64,7 +64,7 @@ class Report:
     learning_rate: float
 
 
-def _place(descent: Descent, tile: int) -> Problem:
+def _set_up(descent: Descent, tile: int) -> Problem:
     space = descent.tiles.space
     key = descent.tiles.key("problem", tile)
     objective = descent.objective
@@ -78,8 +78,8 @@ def _place(descent: Descent, tile: int) -> Problem:
     else:
         target = np.tile(objective.normalised(observations.rows).T, (len(descent.subsets), 1))
     rows = len(observations.weight) if objective.loss == "absolute" else 0
-    places = [wiring[name] for name in wiring if name.startswith("places")]
-    vertices = np.split(wiring["imported"], np.cumsum([len(array) for array in places[:-1]], dtype=int))
+    indices = [wiring[name] for name in wiring if name.startswith("indices")]
+    vertices = np.split(wiring["imported"], np.cumsum([len(array) for array in indices[:-1]], dtype=int))
     stencil = build_stencil(mesh["points"], mesh["simplices"], objective.weighted, observations.members)
     problem = CpuProblem(
         corners=stencil.corners,
@@ -89,7 +89,7 @@ def _place(descent: Descent, tile: int) -> Problem:
         ceiling=np.array([stencil.ceiling[wiring["own"]].sum()]),
         own=wiring["own"],
         exports=wiring["exports"],
-        imports=list(zip(places, vertices, strict=False)),
+        imports=list(zip(indices, vertices, strict=False)),
         loss=LOSS_CODES[objective.loss],
         target=np.ascontiguousarray(target),
         weight=np.ascontiguousarray(np.concatenate([observations.by_field[:, each].T for each in descent.subsets])),
@@ -121,7 +121,7 @@ def _export(problem: Problem, state: _TileState) -> Array:
     return problem.export(state.values)
 
 
-def _advance(problem: Problem, state: _TileState, steps: list[Step], watch: bool, *halos: Array) -> _TileState:
+def _advance(problem: Problem, state: _TileState, steps: list[AdamStep], watch: bool, *halos: Array) -> _TileState:
     return _TileState(*problem.advance(state.values, halos, steps, watch))
 
 
@@ -151,7 +151,7 @@ class _Loop:
         self.graph: Graph = {}
         self.states: list[Handle] = []
         self.held: list[Handle] = []  # the handles of the latest states, and of what was made from them
-        self.problems = self.run(self.add(_place, lambda tile: (descent, tile)))[0]
+        self.problems = self.run(self.add(_set_up, lambda tile: (descent, tile)))[0]
         self.held = []
 
     def add(self, function: Callable[..., object], arguments: Callable[[int], tuple[object, ...]]) -> list[Handle]:

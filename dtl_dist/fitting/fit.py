@@ -1,4 +1,4 @@
-"""Fit Ψ at one λ: the Adam loop on each level of the pyramid, coarsest first."""
+"""Fit Ψ at one λ, after Liu and Yin (arXiv 1906.00350): the Adam loop on each level of the pyramid, coarsest first."""
 
 from __future__ import annotations
 
@@ -23,13 +23,16 @@ from dtl_dist.settings import Settings
 from dtl_dist.store.tiles import WorkTiles
 
 _MEDIAN_JUMP = 0.954  # of the difference of two standard normal values
-_GENTLE = 80  # up to this stiffness, λ smooths over three spacings at most
+_WELL_CONDITIONED = 80  # up to this strength, λ smooths over three spacings at most
 _MOST_CROWDING = 25  # see Level; uniform random points in a plane have 12
+_FEWEST_SHOWN = 100_000  # sites of a coarse level that gets a progress bar; a smaller one is over at once
 _FEWEST_UNCOARSENED = 200_000  # sites; below that, the coarse levels cost next to nothing
 
 
 @dataclass(frozen=True)
 class LevelResult:
+    """This records the run of the loop on one level."""
+
     depth: int
     sites: int
     reports: list[Report]
@@ -38,6 +41,8 @@ class LevelResult:
 
 @dataclass
 class Fitter:
+    """A fitter holds a mesh's levels and objective, and fits Ψ on them at any λ."""
+
     job: Job
     pyramid: Pyramid
     objective: Objective
@@ -47,26 +52,28 @@ class Fitter:
 
     @property
     def levels(self) -> list[Level]:
+        """These are the levels made so far, finest first."""
         return self.pyramid.levels
 
-    def stiffness(self, lam: float, depth: int) -> float:
-        """About the length that λ smooths over, in spacings of this level, to the fourth power."""
+    def strength(self, lam: float, depth: int) -> float:
+        """Return about the length that λ smooths over, in spacings of this level, to the fourth power."""
         unit = float(f"{self.mean_weight:.3g}") * float(np.mean(self.objective.loss_unit))
         return lam / unit * (self.levels[depth].sites / self.levels[0].sites) ** (4 / self.levels[0].tiles.layout.p)
 
-    def is_gentle(self, stiffness: float) -> bool:
-        """Whether the finest level is so well conditioned that a few dozen steps settle it."""
+    def is_well_conditioned(self, strength: float) -> bool:
+        """Tell whether the finest level is so well conditioned that a few dozen steps settle it."""
         is_quadratic = self.objective.weighted and self.objective.loss == "squared"
-        return is_quadratic and stiffness * self.mean_weight <= _GENTLE * self.least_weight
+        return is_quadratic and strength * self.mean_weight <= _WELL_CONDITIONED * self.least_weight
 
-    def schedule(self, is_gentle: bool, steps: int | None = None, from_data: bool = False) -> Schedule:
+    def schedule(self, is_well_conditioned: bool, steps: int | None = None, from_data: bool = False) -> Schedule:
+        """Make the schedule of one level's steps, from the user's settings or the defaults."""
         settings = self.settings
         if steps is None:
             steps = settings.max_iter or (400 if self.objective.weighted else 3000)
         if self.objective.weighted:  # the floor keeps steps stable, so the rate need only cross the data's range
             rate = settings.learning_rate or max(1.0, 0.1 * float(self.objective.spread.max()))
-            # Errors die no faster than the momentum does, so a gentle fit takes less of it.
-            return Schedule(steps, rate, 0.02, 10, 0.72) if is_gentle else Schedule(steps, rate, 0.02, 25)
+            # Errors die no faster than the momentum does, so a well-conditioned fit takes less of it.
+            return Schedule(steps, rate, 0.02, 10, 0.72) if is_well_conditioned else Schedule(steps, rate, 0.02, 25)
         # Slivers make the paper's penalty too rough for the floor to help: plain Adam, annealed further.
         rate = 0.5 if from_data else 0.02
         return Schedule(steps, settings.learning_rate or rate, 1e-4 / rate, np.inf)
@@ -75,42 +82,38 @@ class Fitter:
         """What is left should be small beside the statistical error, which is less the more sites are averaged."""
         tol = self.settings.tol
         if tol is None:
-            tol = 2e-3 if self.is_gentle(self.stiffness(lam, 0)) else 1e-3 if self.objective.weighted else 2e-5
+            tol = 2e-3 if self.is_well_conditioned(self.strength(lam, 0)) else 1e-3 if self.objective.weighted else 2e-5
         return tol * math.sqrt(self.levels[depth].sites / self.levels[0].sites)
 
-    def run(
-        self, name: str, depth: int, lam: float, subsets: list[int], start: starts.Start, schedule: Schedule,
-        label: str | None = None,
-    ) -> list[Report]:  # fmt: skip
-        level = self.levels[depth]
-        descent = Descent(
-            f"{name}/{depth}",
-            level.tiles,
-            self.objective,
-            subsets,
-            lam,
-            schedule,
-            self.tolerance(lam, depth),
-            start,
-            self.job.gpu,
-        )
-        return descend(self.job, level, descent, label)
+    def descend_levels(
+        self, name: str, lam: float, subsets: list[int], start: starts.Start, schedules: list[Schedule],
+        show: bool = False,
+    ) -> list[LevelResult]:  # fmt: skip
+        """Run the Adam loop from coarse to fine, and store each level's result under ``name``.
 
-    def coarser_start(self, name: str, depth: int, levels: int) -> starts.Start:
-        if depth + 1 == levels:
-            return starts.plane
-        return starts.Refined(self.levels[depth + 1].tiles, f"{name}/{depth + 1}")
+        ``schedules`` has one for each level to run, finest first. The coarsest of those begins at ``start``,
+        and each other at the result before it. Returns a record of each, coarsest first.
+        """
+        results = []
+        for depth, schedule in reversed(list(enumerate(schedules))):
+            level = self.levels[depth]
+            tol = self.tolerance(lam, depth)
+            descent = Descent(
+                f"{name}/{depth}", level.tiles, self.objective, subsets, lam, schedule, tol, start, self.job.gpu
+            )
+            label = f"fit {level.sites:,} sites" if show and (depth == 0 or level.sites > _FEWEST_SHOWN) else None
+            reports = descend(self.job, level, descent, label)
+            results.append(LevelResult(depth, level.sites, reports, bool(reports) and reports[-1].step <= tol))
+            start = starts.Refined(level.tiles, descent.name)
+        return results
 
     def fit(self, lam: float) -> tuple[str, list[LevelResult]]:
-        """The name of the result, and the record of each level that led to it, coarsest first."""
-        is_gentle = self.is_gentle(self.stiffness(lam, 0))
+        """Fit Ψ on all the sites. Returns the name of the stored result, and the record of each level run."""
+        is_well_conditioned = self.is_well_conditioned(self.strength(lam, 0))
 
-        def solve(name: str, depth: int, start: starts.Start) -> LevelResult:
-            sites = self.levels[depth].sites
-            label = f"fit {sites:,} sites" if depth == 0 or sites > 100_000 else None
-            schedule = self.schedule(is_gentle, from_data=start is starts.data)
-            reports = self.run(name, depth, lam, [0], start, schedule, label)
-            return LevelResult(depth, sites, reports, reports[-1].step <= self.tolerance(lam, depth))
+        def solve(name: str, start: starts.Start, levels: int) -> list[LevelResult]:
+            schedule = self.schedule(is_well_conditioned, from_data=start is starts.data)
+            return self.descend_levels(name, lam, [0], start, [schedule] * levels, show=True)
 
         def reached(record: LevelResult) -> float:
             last = record.reports[-1]
@@ -118,21 +121,22 @@ class Fitter:
 
         # Where sites crowd, noise tilts the simplices until the penalty saturates: only a coarse start smooths that.
         finest = self.levels[0]
-        if is_gentle and finest.sites > _FEWEST_UNCOARSENED and finest.crowding < _MOST_CROWDING:
-            return "fit/0", [solve("fit", 0, starts.data)]
+        if is_well_conditioned and finest.sites > _FEWEST_UNCOARSENED and finest.crowding < _MOST_CROWDING:
+            return "fit/0", solve("fit", starts.data, 1)
         with progress("coarsen", 1) as advance:
             count = len(self.pyramid.complete())
             advance(1)
-        records = [solve("fit", depth, self.coarser_start("fit", depth, count)) for depth in reversed(range(count))]
+        records = solve("fit", starts.plane, count)
         if not self.objective.weighted:
             # The paper's objective has many local minima, and its own start, Ψ = y, sometimes finds a lower one.
-            from_data = solve("from_data", 0, starts.data)
+            (from_data,) = solve("from_data", starts.data, 1)
             if reached(from_data) < reached(records[-1]):
                 return "from_data/0", [from_data]
         return "fit/0", records
 
 
 def prepare_fit(job: Job, tiles: WorkTiles, survey: Survey, settings: Settings, fields: int) -> Fitter:
+    """Wire the finest level's halos, and measure the noise scales and heights that make up the objective."""
     extent = float(np.ptp(tiles.layout.box, axis=0).max())
     if not 1e-30 < extent < 1e30:
         raise InputError(f"coordinates that span {extent:g} are too extreme for the penalty; use rescale")

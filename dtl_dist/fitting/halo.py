@@ -1,7 +1,7 @@
-"""Give each tile the rings of simplices around it that several Adam steps need between exchanges.
+"""Give each tile the layers of simplices around it that several Adam steps need between exchanges.
 
-A step at a vertex reads two rings, so 2k rings buy k exact steps. Any short path into another tile runs
-near that tile's edge, so each tile shares its *border*, and its neighbours grow their rings from those.
+A step at a vertex reads two layers, so 2k layers buy k exact steps. Any short path into another tile runs
+near that tile's edge, so each tile shares its *border*, and its neighbours grow their layers from those.
 """
 
 from __future__ import annotations
@@ -14,7 +14,7 @@ import numpy as np
 from dtl_dist.geometry.ordering import global_order
 from dtl_dist.geometry.rows import find_rows, touching
 from dtl_dist.geometry.seams import Piece
-from dtl_dist.geometry.tile_mesh import Patch
+from dtl_dist.geometry.tile_mesh import TileMesh
 from dtl_dist.jit.compiled import Array
 from dtl_dist.objective.observations import Observations
 from dtl_dist.objective.scales import EDGE, Histogram, histogram, quantiles
@@ -32,7 +32,7 @@ class BorderPart(IntEnum):
 
 
 class ProblemPart(IntEnum):
-    """The parts of the bundle from which the Adam loop sets up a tile."""
+    """These are the parts of the bundle from which the Adam loop sets up a tile."""
 
     MESH = 0  # the stencil is twice its size, so it is worked out where it is used
     OBSERVATIONS = 1
@@ -44,44 +44,46 @@ class _PreparedTile:
     neighbours: list[int]
     histogram: Histogram
     exports: int
-    rings: int
+    depth: int
 
 
 @dataclass
 class Level:
-    """A mesh that is ready for the Adam loop."""
+    """A level is a mesh that is ready for the Adam loop."""
 
     tiles: WorkTiles
     neighbours: list[list[int]]
     steps_per_exchange: int
-    medians: Array  # see learn.scales
+    medians: Array  # see objective.scales
     crowding: float  # the median edge over one of the shortest
     halo_values: int  # vertices that tiles export, in all
 
     @property
     def sites(self) -> int:
+        """The level has so many sites."""
         return self.tiles.layout.total("vertex")
 
 
 def read_observations(tiles: WorkTiles, tile: int) -> Observations:
+    """Read the observations at a tile's own sites."""
     return Observations(**tiles.space.get(tiles.key("observations", tile)))
 
 
-def _stars(patch: Patch) -> Piece:
+def _stars(mesh: TileMesh) -> Piece:
     """The simplices around the tile's own vertices, which stay first among its points."""
-    whole = Piece(patch.ids, patch.points, patch.simplices, patch.hull)
-    around = touching(patch.simplices, np.arange(len(patch.points)) < patch.own)
+    whole = Piece(mesh.ids, mesh.points, mesh.simplices, mesh.hull)
+    around = touching(mesh.simplices, np.arange(len(mesh.points)) < mesh.own)
     return whole if around.all() else whole.take(np.flatnonzero(around))
 
 
-def _share_border(tile: int, tiles: WorkTiles, rings: int) -> None:
-    patch = tiles.patch(tile)
-    stars = _stars(patch)
-    near = np.arange(len(stars.keys)) >= patch.own
-    for _ in range(rings):
+def _share_border(tile: int, tiles: WorkTiles, depth: int) -> None:
+    mesh = tiles.mesh(tile)
+    stars = _stars(mesh)
+    near = np.arange(len(stars.keys)) >= mesh.own
+    for _ in range(depth):
         rows = np.flatnonzero(touching(stars.simplices, near))
         near[stars.simplices[rows]] = True
-    exports = np.flatnonzero(near[: patch.own])
+    exports = np.flatnonzero(near[: mesh.own])
     tiles.space.put_parts(
         tiles.key("border", tile),
         {
@@ -92,16 +94,16 @@ def _share_border(tile: int, tiles: WorkTiles, rings: int) -> None:
     )
 
 
-def _grow(tiles: WorkTiles, stars: Piece, patch: Patch, rings: int) -> Piece:
-    """The simplices of rings 2 and up, each once. Its points include the foreign ones of ring 1."""
+def _grow(tiles: WorkTiles, stars: Piece, mesh: TileMesh, depth: int) -> Piece:
+    """The simplices of layers 2 and up, each once. Its points include the foreign ones of layer 1."""
     borders: dict[int, Piece] = {}
     taken: dict[int, Array] = {}
-    reached = frontier = stars.keys[patch.own :]
+    reached = frontier = stars.keys[mesh.own :]
 
     def is_own(ids: Array) -> Array:
-        return (ids >= patch.first) & (ids < patch.first + patch.own)
+        return (ids >= mesh.first) & (ids < mesh.first + mesh.own)
 
-    for _ in range(rings - 1):
+    for _ in range(depth - 1):
         owners = tiles.layout.owner(frontier)
         found = [frontier]
         for other in np.unique(owners).tolist():
@@ -119,27 +121,27 @@ def _grow(tiles: WorkTiles, stars: Piece, patch: Patch, rings: int) -> Piece:
         border.take(taken[other] & ~touching(border.simplices, is_own(border.keys)))
         for other, border in borders.items()
     ]
-    first_ring = Piece(stars.keys[patch.own :], stars.points[patch.own :], stars.simplices[:0], stars.hull[:0])
-    outer = Piece.merge([first_ring, *pieces])
+    first_layer = Piece(stars.keys[mesh.own :], stars.points[mesh.own :], stars.simplices[:0], stars.hull[:0])
+    outer = Piece.merge([first_layer, *pieces])
     rows = np.sort(outer.simplices, axis=1)
     once = find_rows(rows, rows) == np.arange(len(rows))
     return Piece(outer.keys, outer.points, rows[once], outer.hull[once])
 
 
-def _prepare(tile: int, tiles: WorkTiles, rings: int, ranges: Array) -> _PreparedTile:
-    patch = tiles.patch(tile)
+def _prepare(tile: int, tiles: WorkTiles, depth: int, ranges: Array) -> _PreparedTile:
+    mesh = tiles.mesh(tile)
     layout = tiles.layout
     space = tiles.space
-    stars = _stars(patch)
+    stars = _stars(mesh)
     observations = [read_observations(tiles, tile)]
     points = stars.points
     simplices = stars.simplices
-    own = patch.own
+    own = mesh.own
     neighbours: list[int] = []
-    places = []
+    indices = []
     exports = np.empty(0, np.int64)
     if len(layout.tiles) > 1:
-        outer = _grow(tiles, stars, patch, rings)
+        outer = _grow(tiles, stars, mesh, depth)
         renumber = np.r_[np.arange(own), own + np.searchsorted(outer.keys, stars.keys[own:])].astype(np.int32)
         points = np.concatenate([points[:own], outer.points])
         simplices = np.concatenate([renumber[simplices], outer.simplices + np.int32(own)])
@@ -150,11 +152,11 @@ def _prepare(tile: int, tiles: WorkTiles, rings: int, ranges: Array) -> _Prepare
             offered = (
                 space.get_part(tiles.key("border", other), BorderPart.SITES)["sites"] + layout.starts["vertex"][other]
             )
-            places.append(np.searchsorted(offered, outer.keys[owners == other]))
+            indices.append(np.searchsorted(offered, outer.keys[owners == other]))
             observations.append(
-                Observations(**space.get_part(tiles.key("border", other), BorderPart.OBSERVATIONS)).take(places[-1])
+                Observations(**space.get_part(tiles.key("border", other), BorderPart.OBSERVATIONS)).take(indices[-1])
             )
-    del patch, stars
+    del mesh, stars
 
     order = global_order(points, layout.box)
     rank = np.empty(len(order), np.int32)
@@ -163,7 +165,7 @@ def _prepare(tile: int, tiles: WorkTiles, rings: int, ranges: Array) -> _Prepare
     simplices = canonical_simplices(simplices, rank)
     local = Observations.concatenate(observations).take(order)
     wiring = {"own": rank[:own], "exports": rank[exports], "imported": rank[own:]}
-    wiring |= {f"places{i}": array for i, array in enumerate(places)}
+    wiring |= {f"indices{i}": array for i, array in enumerate(indices)}
     space.put_parts(
         tiles.key("problem", tile),
         {
@@ -174,7 +176,7 @@ def _prepare(tile: int, tiles: WorkTiles, rings: int, ranges: Array) -> _Prepare
     )
     extent = float(np.ptp(layout.box, axis=0).max())
     sizes = histogram(points, simplices, order < own, local.value, local.weight, extent, ranges)
-    return _PreparedTile(neighbours, sizes, len(exports), rings)
+    return _PreparedTile(neighbours, sizes, len(exports), depth)
 
 
 def _steps_per_exchange(job: Job, layout: Layout) -> int:
@@ -193,10 +195,10 @@ def prepare_level(job: Job, tiles: WorkTiles, ranges: Array, label: str | None =
     count = len(tiles.layout.tiles)
 
     def stage() -> list[_PreparedTile]:
-        rings = 2 * _steps_per_exchange(job, tiles.layout)
+        depth = 2 * _steps_per_exchange(job, tiles.layout)
         if count > 1:
-            job.runner.each(None, _share_border, count, tiles, rings)
-        return job.runner.each(label, _prepare, count, tiles, rings, ranges)
+            job.runner.each(None, _share_border, count, tiles, depth)
+        return job.runner.each(label, _prepare, count, tiles, depth, ranges)
 
     records = job.once(f"{tiles.name}/prepare", list[_PreparedTile], stage)
     job.space.drop(f"{tiles.name}/border")
@@ -204,7 +206,7 @@ def prepare_level(job: Job, tiles: WorkTiles, ranges: Array, label: str | None =
     return Level(
         tiles=tiles,
         neighbours=[record.neighbours for record in records],
-        steps_per_exchange=records[0].rings // 2,
+        steps_per_exchange=records[0].depth // 2,
         medians=medians,
         crowding=float(medians[EDGE] / shortest[EDGE]),
         halo_values=sum(record.exports for record in records),

@@ -1,4 +1,4 @@
-"""Coarser and coarser meshes, whose fits start the finer ones.
+"""Coarser and coarser meshes, whose fits start the finer ones: the nested iteration of multigrid (Brandt 1977).
 
 A coarse site is the centroid of the sites in one cell of a global lattice, with their summed weight.
 Dense regions, where the penalty is stiffest, are thinned first.
@@ -36,10 +36,12 @@ class Lattice:
     cell: Array
 
     def cells(self, points: Array) -> Array:
+        """Return the cell of each point, as whole numbers."""
         # The odd offset keeps gridded data off the cell walls, where a change of units could move it across.
         return np.floor((points - self.origin) / self.cell + 0.0137035999)
 
     def centres(self, points: Array) -> Array:
+        """Return the centre of each point's cell."""
         return self.origin + (self.cells(points) + 0.5) * self.cell
 
 
@@ -111,12 +113,12 @@ def _thin(job: Job, fine: Level, name: str, objective: Objective, tile_size: int
 def _link(tile: int, fine: WorkTiles, coarse: WorkTiles, lattice: Lattice) -> None:
     """Store the coarse site of each site's cell, and the offset from it."""
     points = fine.sites(tile)
-    reach = 1.01 * lattice.cell
+    margin = 1.01 * lattice.cell
     low, high = np.array(fine.layout.bounds[tile])
-    near = sorted(coarse.layout.tiling.boxes_by_tile((low - reach)[None], (high + reach)[None]))
+    near = sorted(coarse.layout.tiling.boxes_by_tile((low - margin)[None], (high + margin)[None]))
     centroids = np.concatenate([coarse.sites(other) for other in near])
     ids = np.concatenate([np.arange(*coarse.layout.starts["vertex"][other : other + 2]) for other in near])
-    close = np.flatnonzero(((centroids >= low - reach) & (centroids <= high + reach)).all(axis=1))
+    close = np.flatnonzero(((centroids >= low - margin) & (centroids <= high + margin)).all(axis=1))
     parents = close[find_rows(lattice.cells(points), lattice.cells(centroids[close]))]
     fine.space.put(fine.key("parents", tile), ids=ids[parents], offsets=points - centroids[parents])
 
@@ -137,7 +139,7 @@ def _coarsen(job: Job, fine: Level, name: str, objective: Objective, tile_size: 
 
 @dataclass
 class Pyramid:
-    """The levels, finest first. Each is made when it is first needed."""
+    """A pyramid holds the levels, finest first. Each is made when it is first needed."""
 
     job: Job
     levels: list[Level]
@@ -145,8 +147,8 @@ class Pyramid:
     tile_size: int
     is_complete: bool = False
 
-    def reaches(self, depth: int) -> bool:
-        """Whether there is such a level."""
+    def has_level(self, depth: int) -> bool:
+        """Tell whether there is a level of this depth, making those up to it."""
         while len(self.levels) <= depth and not self.is_complete:
             coarser = None
             if self.levels[-1].sites > _SMALLEST_LEVEL:
@@ -160,6 +162,7 @@ class Pyramid:
         return depth < len(self.levels)
 
     def complete(self) -> list[Level]:
-        while self.reaches(len(self.levels)):
+        """Make all the levels, and return them."""
+        while self.has_level(len(self.levels)):
             pass
         return self.levels

@@ -17,6 +17,8 @@ from dtl_dist.store.tiles import WorkTiles
 
 
 class Start(Protocol):
+    """A start gives the values at which the loop begins on one tile."""
+
     def __call__(self, tiles: WorkTiles, tile: int, objective: Objective, subsets: list[int]) -> Array: ...
 
 
@@ -27,7 +29,7 @@ def _bounded(psi: Array, objective: Objective) -> Array:
 
 
 def plane(tiles: WorkTiles, tile: int, objective: Objective, subsets: list[int]) -> Array:
-    """The least-squares plane through the coarsest level: the answer when λ is huge."""
+    """Start from the least-squares plane through the coarsest level, which is the answer when λ is huge."""
     points = np.concatenate([tiles.sites(other) for other in tiles.layout.tiles])
     order = np.lexsort(points.T)
     observations = Observations.concatenate([read_observations(tiles, other) for other in tiles.layout.tiles])
@@ -49,13 +51,13 @@ def plane(tiles: WorkTiles, tile: int, objective: Objective, subsets: list[int])
 
 
 def data(tiles: WorkTiles, tile: int, objective: Objective, subsets: list[int]) -> Array:
-    """Ψ = y, as in the paper."""
+    """Start from Ψ = y, as the paper does."""
     return _bounded(objective.normalised(read_observations(tiles, tile).value[:, 0]), objective)
 
 
 @dataclass(frozen=True)
 class Saved:
-    """An earlier result or a checkpoint on the same level."""
+    """This starts from an earlier result or a checkpoint on the same level."""
 
     name: str
 
@@ -65,7 +67,9 @@ class Saved:
 
 @dataclass(frozen=True)
 class Refined:
-    """The tangent plane of each site's coarse parent, which needs no point location and keeps cell means."""
+    """This starts from the tangent plane of each site's coarse parent, which needs no point location and keeps cell
+    means.
+    """
 
     coarse: WorkTiles
     name: str

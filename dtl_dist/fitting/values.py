@@ -9,11 +9,12 @@ from dtl_dist.store.tiles import WorkTiles
 
 
 def _store_values(tile: int, tiles: WorkTiles, objective: Objective | None, result: str, only_gaps: bool) -> None:
-    observed = psi = tiles.space.array(tiles.key("observations", tile), "value")[:, 0]
+    observations = read_observations(tiles, tile)
+    observed = psi = observations.value[:, 0]
     if objective is not None:
         fitted = tiles.space.array(f"{result}/{tile}", "state")[:, 0].T
         psi = np.ascontiguousarray(objective.centre + objective.noise * fitted)
-        observed = np.where(read_observations(tiles, tile).by_field[:, 0] > 0, observed, psi)
+        observed = np.where(observations.by_field[:, 0] > 0, observed, psi)
         psi = observed if only_gaps else psi
     tiles.write(tile, {"psi": psi, "observed": observed})
 
@@ -30,7 +31,7 @@ def attach_values(
     result: str = "",
     only_gaps: bool = False,
 ) -> None:
-    """Ψ is the stored ``result`` of fitting the objective or, without one, what was observed.
+    """Put Ψ on the tiles. Ψ is the stored ``result`` of fitting the objective or, without one, what was observed.
 
     With ``only_gaps``, the result stands only where nothing was observed.
     """

@@ -54,9 +54,9 @@ def _match_facets(simplices: Array, starts: Array, facets: Array, table: Array, 
             facet = facets[i]
             row = (facet & 0xFFFFFFFF) >> 3
             slot = facet & 7
-            place = (facet >> 32) & mask
-            while table[place] >= first:  # entries of earlier buckets count as empty
-                twin = facets[table[place]]
+            entry = (facet >> 32) & mask
+            while table[entry] >= first:  # entries of earlier buckets count as empty
+                twin = facets[table[entry]]
                 other = (twin & 0xFFFFFFFF) >> 3
                 other_slot = twin & 7
                 if twin >> 32 == facet >> 32 and same_facet(ids, row * size, slot, other * size, other_slot, dim):
@@ -65,14 +65,14 @@ def _match_facets(simplices: Array, starts: Array, facets: Array, table: Array, 
                     across[row * size + slot] = other
                     across[other * size + other_slot] = row
                     break
-                place = (place + 1) & mask
+                entry = (entry + 1) & mask
             else:
-                table[place] = i
+                table[entry] = i
     return -1
 
 
 def match_facets(simplices: Array, vertex_count: int) -> tuple[Array, int]:
-    """The simplex opposite each corner, or CUT; and a simplex that is third on some facet, or -1."""
+    """Return the simplex opposite each corner, or CUT; and a simplex that is third on some facet, or -1."""
     dim = (0,) * (simplices.shape[1] - 1)
     starts = np.zeros(vertex_count + 2, np.int64)
     _count_facets(simplices, starts, dim)
@@ -83,13 +83,14 @@ def match_facets(simplices: Array, vertex_count: int) -> tuple[Array, int]:
 
 
 def hull_facets(hull: Array, size: int) -> tuple[Array, Array]:
-    """The (simplex, slot) of every bit that is set in ``hull``."""
+    """Return the (simplex, slot) of every bit that is set in ``hull``."""
     rows = np.flatnonzero(hull)
     which, slots = np.nonzero((hull[rows, None] >> np.arange(size)) & 1)
     return rows[which], slots
 
 
 def neighbours_of(simplices: Array, hull: Array, vertex_count: int) -> Array:
+    """Return the simplex opposite each corner, or HULL or CUT."""
     neighbours, _ = match_facets(simplices, vertex_count)
     neighbours[hull_facets(hull, simplices.shape[1])] = HULL
     return neighbours

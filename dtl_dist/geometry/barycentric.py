@@ -15,19 +15,20 @@ _STEEPEST = 1e100
 
 @helper
 def sorted_corners(points: Pointer, simplex: Pointer, start: int, ids: Pointer, dim: Dim) -> Corners:
-    """Corners in lexicographic order, so that rounding does not depend on how the mesh was built."""
+    """Return corners in lexicographic order, so that rounding does not depend on how the mesh was built."""
     for k in range(len(dim) + 1):
         vertex = simplex[start + k]
-        place = k
-        while place and precedes(point_at(points, vertex, dim), point_at(points, ids[place - 1], dim)):
-            ids[place] = ids[place - 1]
-            place -= 1
-        ids[place] = vertex
+        index = k
+        while index and precedes(point_at(points, vertex, dim), point_at(points, ids[index - 1], dim)):
+            ids[index] = ids[index - 1]
+            index -= 1
+        ids[index] = vertex
     return corners_at(points, ids, 0, dim)
 
 
 @inlined
 def fill_weights(corners: Corners, query: Point, weights: Pointer) -> None:
+    """Fill in the barycentric weights of a query that is in the simplex, exactly if the simplex is thin."""
     volumes, squared_error = quick_volumes(corners, query)
     total = 0.0
     for k in range(len(corners)):
@@ -101,7 +102,7 @@ def _differentiate(points: Array, simplices: Array, values: Array, found: Array,
 
 
 def interpolate(points: Array, simplices: Array, values: Array, queries: Array, found: Array) -> Array:
-    """(queries, k) from (vertices, k) values; NaN where ``found`` is negative."""
+    """Interpolate (vertices, k) values linearly into (queries, k), with NaN where ``found`` is negative."""
     out = np.full((len(queries), values.shape[1]), np.nan)
     _interpolate(points, simplices, values, queries, found, out, dim_of(points))
     return out
@@ -119,7 +120,7 @@ def _fill_corners(
 
 
 def corner_weights(points: Array, simplices: Array, queries: Array, found: Array) -> tuple[Array, Array]:
-    """The corners of ``simplices[found]`` in lexicographic order, and their barycentric weights."""
+    """Return the corners of ``simplices[found]`` in lexicographic order, and their barycentric weights."""
     corners = np.empty((len(found), simplices.shape[1]), np.int32)
     weights = np.empty(corners.shape)
     _fill_corners(points, simplices, queries, found, corners, weights, dim_of(points))
@@ -127,14 +128,14 @@ def corner_weights(points: Array, simplices: Array, queries: Array, found: Array
 
 
 def weight_gradients(points: Array, corners: Array) -> Array:
-    """(simplices, p + 1, p): the gradient of each corner's barycentric weight."""
+    """Work out the gradient of each corner's barycentric weight, as (simplices, p + 1, p)."""
     count, size = corners.shape
     apart = np.arange(corners.size, dtype=np.int32).reshape(count, size)
     return differentiate(points[corners.ravel()], apart, np.tile(np.eye(size), (count, 1)), apart[:, 0] // size)
 
 
 def differentiate(points: Array, simplices: Array, values: Array, found: Array) -> Array:
-    """(len(found), k, p) gradients on the simplices ``found``; NaN where that is negative."""
+    """Work out the gradients (len(found), k, p) on the simplices ``found``, with NaN where that is negative."""
     out = np.full((len(found), values.shape[1], points.shape[1]), np.nan)
     _differentiate(points, simplices, values, found, out, dim_of(points))
     return out

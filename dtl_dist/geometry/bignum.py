@@ -13,7 +13,7 @@ _BITS = 26
 
 @inlined
 def split_float(value: float) -> tuple[int, int]:
-    """An odd magnitude m and an exponent e with |value| = m * 2^e. Zero has a huge exponent."""
+    """Return an odd magnitude m and an exponent e with |value| = m * 2^e. Zero has a huge exponent."""
     bits = float_bits(value)
     biased = (bits >> 52) & 2047
     magnitude = (bits & (2**52 - 1)) | (2**52 if biased else 0)
@@ -53,7 +53,7 @@ def _carry(numbers: Array, target: int) -> None:
 
 @allocating_kernel
 def big_determinant(coordinates: Pointer, size: int, p: int, unit: int, top: int) -> tuple[float, int]:
-    """(m, e) with determinant m * 2^e, where m is rounded but has the exact sign.
+    """Return (m, e) with determinant m * 2^e, where m is rounded but has the exact sign.
 
     ``coordinates`` holds ``size`` points and then the origin: all multiples of 2^unit, below 2^top.
     """

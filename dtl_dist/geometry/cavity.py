@@ -1,4 +1,4 @@
-"""The steps of one Bowyer-Watson insertion.
+"""The steps of one insertion, by the algorithm of Bowyer (1981) and Watson (1981).
 
 A cell has ``stride`` slots (4 up to 3-D, else 8) in two flat arrays. A *handle* is the index of a slot:
 ``vertices[h]`` is a corner, and ``links[h]`` is the handle from which the neighbour sees the facet opposite
@@ -14,8 +14,7 @@ that corner. Each hull facet has a *ghost* cell whose last corner is the vertex 
 import numpy as np
 
 from dtl_dist.geometry.corners import corners_at, point_at, precedes
-from dtl_dist.geometry.determinants import quick_volumes
-from dtl_dist.geometry.predicates import in_sphere, side
+from dtl_dist.geometry.predicates import in_sphere, side, way_out
 from dtl_dist.geometry.rows import scramble
 from dtl_dist.jit.compiled import Dim, Point, Pointer, helper, inlined, stack, widened
 
@@ -26,11 +25,13 @@ LOCAL_VERTICES = 64
 
 @inlined
 def stride_of(dim: Dim) -> int:
+    """Return the number of slots in a cell."""
     return 4 if len(dim) <= 3 else 8
 
 
 @inlined
 def is_ghost(vertices: Pointer, cell: int, dim: Dim) -> bool:
+    """Tell whether the cell at this handle is a ghost, or unused."""
     merged = 0
     for k in range(len(dim) + 1):
         merged |= vertices[cell + k]
@@ -42,20 +43,14 @@ def walk(points: Pointer, vertices: Pointer, links: Pointer, cell: int, query: P
     """From a finite cell, walk to the one that holds ``query``, or to a ghost that sees it."""
     while True:
         corners = corners_at(points, vertices, cell, dim)
-        volumes, squared_error = quick_volumes(corners, query)
-        least = volumes[0]
-        leave = 0
-        for k in range(1, len(dim) + 1):
-            leave = k if volumes[k] < least else leave
-            least = volumes[k] if volumes[k] < least else least
-        if not least * least > squared_error:
-            least = 1.0
+        leave, is_in_doubt = way_out(corners, query)
+        if is_in_doubt:
+            leave = -1
             for k in range(len(dim) + 1):
                 if side(corners, k, query) < 0:
-                    least = -1.0
                     leave = k
                     break
-        if least > 0:
+        if leave < 0:
             return cell
         cell = links[cell + leave] & -stride_of(dim)
         if is_ghost(vertices, cell, dim):
@@ -224,6 +219,7 @@ def link_in_space(
 
 @inlined
 def same_facet(vertices: Pointer, cell: int, slot: int, other: int, other_slot: int, dim: Dim) -> bool:
+    """Tell whether the facets opposite two slots have the same vertices."""
     # The facets have p distinct vertices each, so it is enough that one's are all in the other.
     for a in range(len(dim) + 1):
         vertex = vertices[cell + a]
@@ -253,17 +249,17 @@ def link_by_hash(vertices: Pointer, links: Pointer, fan: Pointer, facets: int, t
             hashes[k] = scramble(vertices[cell + k]) >> 3
             total += hashes[k]
         for k in range(1, p + 1):
-            place = (total - hashes[k]) & (size - 1)
+            entry = (total - hashes[k]) & (size - 1)
             check = (total - hashes[k]) >> 32
             while True:
-                other = table[2 * place]
+                other = table[2 * entry]
                 if other < 0:
-                    table[2 * place] = cell + k
-                    table[2 * place + 1] = check
+                    table[2 * entry] = cell + k
+                    table[2 * entry + 1] = check
                     break
-                if table[2 * place + 1] == check and same_facet(
+                if table[2 * entry + 1] == check and same_facet(
                     vertices, cell, k, other & -stride, other & (stride - 1), dim
                 ):
                     _join(links, cell + k, other)
                     break
-                place = (place + 1) & (size - 1)
+                entry = (entry + 1) & (size - 1)

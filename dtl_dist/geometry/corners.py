@@ -20,7 +20,7 @@ def _load_point(
 
 @primitive
 def point_at(_context: BaseContext, points: types.Type, row: types.Type, dim: types.UniTuple) -> Lowering:
-    """Row ``row`` of the coordinates behind the pointer ``points``."""
+    """Return row ``row`` of the coordinates behind the pointer ``points``."""
     point = types.UniTuple(types.float64, dim.count)
 
     def build(context: BaseContext, builder: ir.IRBuilder, _signature: Signature, args: list[ir.Value]) -> ir.Value:
@@ -33,7 +33,7 @@ def point_at(_context: BaseContext, points: types.Type, row: types.Type, dim: ty
 def corners_at(
     _context: BaseContext, points: types.Type, vertices: types.CPointer, start: types.Type, dim: types.UniTuple
 ) -> Lowering:
-    """The points numbered ``vertices[start : start + p + 1]``."""
+    """Return the points numbered ``vertices[start : start + p + 1]``."""
     point = types.UniTuple(types.float64, dim.count)
     corners = types.UniTuple(point, dim.count + 1)
 
@@ -50,7 +50,7 @@ def corners_at(
 
 @primitive
 def replaced(_context: BaseContext, items: types.UniTuple, slot: types.Type, item: types.Type) -> Lowering:
-    """A copy of the tuple with ``item`` in place ``slot``."""
+    """Return a copy of the tuple with ``item`` at ``slot``."""
 
     def build(context: BaseContext, builder: ir.IRBuilder, _signature: Signature, args: list[ir.Value]) -> ir.Value:
         values = [
@@ -64,7 +64,7 @@ def replaced(_context: BaseContext, items: types.UniTuple, slot: types.Type, ite
 
 @inlined
 def precedes(a: Point, b: Point) -> bool:
-    """Lexicographic order, which settles every tie so that row order never does."""
+    """Tell whether a comes before b in lexicographic order, which settles every tie so that row order never does."""
     for j in range(len(a)):
         if a[j] != b[j]:
             return a[j] < b[j]

@@ -104,7 +104,10 @@ def _power(value: Float, exponent: int) -> Float:
 
 
 def error_factor(p: int, lifted: bool) -> float:
-    """Times the longest row's squared length to the determinant's degree, this bounds the squared error."""
+    """Return a factor for the filter, after Shewchuk (1997).
+
+    Times the longest row's squared length to the determinant's degree, this bounds the squared error.
+    """
     return float((_rounding(p + lifted) * p ** (p / 2) * (p + 1 if lifted else 1)) ** 2)
 
 
@@ -140,13 +143,13 @@ _PAIR = types.UniTuple(types.float64, 2)
 
 @primitive
 def quick_sphere(_context: BaseContext, corners: types.UniTuple, query: types.UniTuple) -> Lowering:
-    """The circumsphere determinant, and the square of a bound on its error."""
+    """Return the circumsphere determinant, and the square of a bound on its error."""
     return _formula(_PAIR, corners, query, lambda rows: (_determinant(rows), _squared_error_bound(rows, True)))
 
 
 @primitive
 def quick_volumes(_context: BaseContext, corners: types.UniTuple, query: types.UniTuple) -> Lowering:
-    """The volumes with ``query`` in place of each corner, and the square of a bound on their errors."""
+    """Return the volumes with ``query`` in place of each corner, and the square of a bound on their errors."""
 
     def evaluate(rows: Matrix) -> Sequence[object]:
         signed = [-minor if k % 2 else minor for k, minor in enumerate(_omitting_each(rows))]
@@ -158,7 +161,7 @@ def quick_volumes(_context: BaseContext, corners: types.UniTuple, query: types.U
 
 @primitive
 def bounded_determinant(_context: BaseContext, points: types.UniTuple, origin: types.UniTuple) -> Lowering:
-    """The determinant of ``points - origin`` (lifted if there are p + 1), and a tight bound on its error."""
+    """Return the determinant of ``points - origin`` (lifted if there are p + 1), and a tight bound on its error."""
 
     def evaluate(rows: Matrix) -> Sequence[object]:
         sizes: Matrix = [[_Magnitude(x.builder, x.value).call("fabs") for x in row] for row in rows]
@@ -170,7 +173,10 @@ def bounded_determinant(_context: BaseContext, points: types.UniTuple, origin: t
 
 @primitive
 def cofactors(_context: BaseContext, points: types.UniTuple, origin: types.UniTuple) -> Lowering:
-    """Row k is the volume times the gradient of the barycentric coordinate of ``points[k]``."""
+    """Return the cofactors of ``points - origin``.
+
+    Row k is the volume times the gradient of the barycentric coordinate of ``points[k]``.
+    """
 
     def evaluate(rows: Matrix) -> Sequence[object]:
         if len(rows) == 1:
@@ -212,7 +218,7 @@ def _wrapped(points: types.UniTuple, origin: types.UniTuple, bits: int) -> Lower
 def narrow_determinant(
     _context: BaseContext, points: types.UniTuple, origin: types.UniTuple, scale: types.Type
 ) -> Lowering:
-    """The determinant modulo 2^64, where ``scale`` makes every coordinate an integer below 2^62."""
+    """Return the determinant modulo 2^64, where ``scale`` makes every coordinate an integer below 2^62."""
     return _wrapped(points, origin, 64)
 
 
@@ -220,5 +226,8 @@ def narrow_determinant(
 def wide_determinant(
     _context: BaseContext, points: types.UniTuple, origin: types.UniTuple, scale: types.Type
 ) -> Lowering:
-    """The same modulo 2^256. For up to 3-D: beyond, the unrolled code would be huge."""
+    """Return the determinant modulo 2^256, as ``narrow_determinant`` does.
+
+    It is for up to 3-D: beyond, the unrolled code would be huge.
+    """
     return _wrapped(points, origin, 256)

@@ -70,7 +70,7 @@ def _compile(p: int) -> CFunc:
 
 
 def dim_of(points: Array) -> Dim:
-    """The ``dim`` argument of kernels for these points. Getting it links their exact layer."""
+    """Return the ``dim`` argument of kernels for these points. Getting it links their exact layer."""
     p = points.shape[1]
     with _linking:
         if p not in _linked:
@@ -83,7 +83,7 @@ def dim_of(points: Array) -> Dim:
 def determinant(
     _context: BaseContext, points: types.UniTuple, origin: types.UniTuple, tolerance: types.Type
 ) -> Lowering:
-    """(m, e) such that m * 2^e is the determinant of ``points - origin``, lifted if there are p + 1 points.
+    """Return (m, e) such that m * 2^e is the determinant of ``points - origin``, lifted if there are p + 1 points.
 
     The sign is exact, and the value is good to the relative ``tolerance``: 1 asks for the sign alone.
     """

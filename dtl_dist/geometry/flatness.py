@@ -29,7 +29,10 @@ def _farthest_first(points: Array, box: Array) -> tuple[list[int], float]:
 
 
 def spanning_points(points: Array, box: Array, pad: bool = True) -> Array:
-    """Independent points that span the rest. If they are flat, ``pad`` adds others, to count distinct sites by."""
+    """Return independent points that span the rest.
+
+    If they are flat, ``pad`` adds others, to count distinct sites by.
+    """
     few = points[:: max(1, len(points) // 64)]
     chosen, height = _farthest_first(few, box)
     if height > 1e-3:
@@ -41,6 +44,7 @@ def spanning_points(points: Array, box: Array, pad: bool = True) -> Array:
 
 
 def refuse_flat(witnesses: Array, box: Array, rows: int, features: list[str]) -> None:
+    """Raise, naming the cause and the column, if the sites span fewer dimensions than they have."""
     p = len(features)
     sites = len(np.unique(witnesses + 0.0, axis=0))
     if sites <= p:

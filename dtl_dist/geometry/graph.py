@@ -6,23 +6,26 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dtl_dist.geometry.corners import point_at, precedes
 from dtl_dist.geometry.exact import dim_of
 from dtl_dist.geometry.rows import group_by, spans
 from dtl_dist.jit.compiled import Array, Dim, Pointer, for_kernel, inlined, kernel, pointer, stack
 
-MOST_MEMBERS = {1: 8, 2: 32, 3: 48, 4: 64, 5: 64, 6: 64}  # of a patch, by dimension
+MOST_MEMBERS = {1: 8, 2: 32, 3: 48, 4: 64, 5: 64, 6: 64}  # of a patch, by dimension; multiples of the lanes
+LARGEST_PATCH = max(MOST_MEMBERS.values())
+_ROOM = LARGEST_PATCH + 1  # a site is sorted in before the furthest is dropped
 _HUB = 2000  # a second ring is not sought through a vertex with more neighbours, which would be quadratic
 
 
 @kernel
 def _fill_edges(simplices: Array, corners: Array, firsts: Array, stamps: Array, starts: Array, targets: Array) -> None:
-    """``corners[firsts[v]:firsts[v + 1]]`` are the places of vertex v in the flat simplices."""
+    """``corners[firsts[v]:firsts[v + 1]]`` are the indices of vertex v in the flat simplices."""
     size = simplices.shape[1]
     count = 0
     for vertex in range(len(starts) - 1):
         stamps[vertex] = vertex
-        for place in range(firsts[vertex], firsts[vertex + 1]):
-            row = np.uint32(corners[place]) // np.uint32(size)
+        for index in range(firsts[vertex], firsts[vertex + 1]):
+            row = np.uint32(corners[index]) // np.uint32(size)
             for k in range(size):
                 other = simplices[row, k]
                 targets[count] = other
@@ -32,28 +35,22 @@ def _fill_edges(simplices: Array, corners: Array, firsts: Array, stamps: Array, 
 
 
 @inlined
-def _comes_before(points: Pointer, p: int, a: int, b: int) -> bool:
-    for j in range(p):
-        if points[a * p + j] != points[b * p + j]:
-            return points[a * p + j] < points[b * p + j]
-    return False
-
-
-@inlined
-def _insert(points: Pointer, p: int, members: Pointer, distances: Pointer, low: int, count: int, site: int) -> None:
-    """Put the site in its place from ``low`` on, nearest first. Ties go by coordinates, never by numbering."""
+def _insert(points: Pointer, members: Pointer, distances: Pointer, low: int, count: int, site: int, dim: Dim) -> None:
+    """Sort the site in from ``low`` on, nearest first. Ties go by coordinates, never by numbering."""
+    p = len(dim)
     distance = 0.0
     for j in range(p):
         distance += (points[site * p + j] - points[members[0] * p + j]) ** 2
-    place = count
-    while place > low and distance <= distances[place - 1]:
-        if distance == distances[place - 1] and _comes_before(points, p, members[place - 1], site):
+    index = count
+    while index > low and distance <= distances[index - 1]:
+        is_tie = distance == distances[index - 1]
+        if is_tie and precedes(point_at(points, members[index - 1], dim), point_at(points, site, dim)):
             break
-        members[place] = members[place - 1]
-        distances[place] = distances[place - 1]
-        place -= 1
-    members[place] = site
-    distances[place] = distance
+        members[index] = members[index - 1]
+        distances[index] = distances[index - 1]
+        index -= 1
+    members[index] = site
+    distances[index] = distance
 
 
 @kernel
@@ -65,10 +62,9 @@ def _fill_members(
     first = pointer(starts)
     edges = pointer(targets)
     met = pointer(stamps)
-    p = len(dim)
     most = members.shape[1]
-    found = stack(72, np.int64)
-    distances = stack(72, np.float64)
+    found = stack(_ROOM, np.int64)
+    distances = stack(_ROOM, np.float64)
     for row in range(len(vertices)):
         found[0] = vertices[row]
         met[found[0]] = row + 1
@@ -81,7 +77,7 @@ def _fill_members(
                 for edge in range(first[through], first[through + 1]):
                     if met[edges[edge]] != row + 1:
                         met[edges[edge]] = row + 1
-                        _insert(data, p, found, distances, inner, count, edges[edge])
+                        _insert(data, found, distances, inner, count, edges[edge], dim)
                         count = min(count + 1, most)
             if slot == 0:
                 inner = count
@@ -93,7 +89,7 @@ def _fill_members(
 
 @dataclass(frozen=True)
 class Members:
-    """The sites of some patches: the vertex, its first ring, and then the nearest of its second."""
+    """This holds the sites of some patches: the vertex, its first ring, and then the nearest of its second."""
 
     sites: Array  # (patches, most), padded with the vertex
     counts: Array
@@ -109,7 +105,10 @@ class Graph:
 
     @classmethod
     def of(cls, points: Array, simplices: Array, own: int, edges: Array | None = None) -> Graph:
-        """The first ``own`` vertices have all their simplices here. The others have the directed ``edges``."""
+        """Build the graph of a mesh.
+
+        The first ``own`` vertices have all their simplices here. The others have the directed ``edges``.
+        """
         corners, firsts = group_by(simplices.ravel(), len(points))
         starts = np.zeros(own + 1, np.int64)
         targets = np.empty(firsts[own] * (simplices.shape[1] - 1) + 1, np.int32)  # most is never touched
@@ -120,11 +119,12 @@ class Graph:
         return cls(points, np.concatenate([starts, starts[-1] + others[own + 1 :]]), targets)
 
     def edges_from(self, vertices: Array) -> Array:
-        """(edges, 2): each of these vertices with each of its neighbours."""
+        """List each of these vertices with each of its neighbours, as (edges, 2)."""
         degrees = self.starts[vertices + 1] - self.starts[vertices]
         return np.column_stack([np.repeat(vertices, degrees), self.targets[spans(self.starts, vertices)]])
 
     def members(self, vertices: Array) -> Members:
+        """Find the members of these vertices' patches."""
         sites = np.empty((len(vertices), MOST_MEMBERS[self.points.shape[1]]), np.int32)
         counts = np.empty(len(vertices), np.int32)
         stamps = np.zeros(len(self.points), np.int32)
@@ -133,7 +133,7 @@ class Graph:
         return Members(sites, counts)
 
     def spacing(self) -> float:
-        """Of the sites along their densest direction: survey lines have that of their samples.
+        """Measure the sites' spacing along their densest direction: survey lines have that of their readings.
 
         It comes from each vertex's second shortest edge, and is about the median edge of uniform points in a plane.
         """

@@ -31,14 +31,17 @@ _NUDGES = (1, 8, 64)  # in slacks; the last passes the thickest sliver
 
 @dataclass(frozen=True)
 class Hull:
-    """What point location needs to know of the whole hull."""
+    """This is what point location needs to know of the whole hull."""
 
     anchors: Array  # (p + 1, p): the centre, and then the centre moved along each axis by the size of its coordinates
     slack: float  # a query is inside if moving it this fraction of the way to the centre brings it in
 
     @classmethod
     def of(cls, hull_points: Array) -> "Hull":
-        """The slack amounts to a few roundings of the coordinates where the hull is narrowest."""
+        """Measure the hull of these points.
+
+        The slack amounts to a few roundings of the coordinates where the hull is narrowest.
+        """
         points = hull_points[np.lexsort(hull_points.T)]
         size = np.abs(points).max(axis=0)
         centre = (points / size).mean(axis=0)
@@ -80,7 +83,7 @@ class Hull:
 
 @helper
 def flat_corners(corners: Corners, anchors: Corners) -> int:
-    """A bit for each corner that is within rounding of the plane of the facet opposite. A sliver has some."""
+    """Return a bit for each corner that is within rounding of the plane of the facet opposite. A sliver has some."""
     p = len(corners) - 1
     normals = cofactors(corners[1:], corners[0])  # of the facets opposite corners 1 to p
     margins = stack(8, np.float64)  # the volume that rounding could sweep over each facet
@@ -109,7 +112,7 @@ def flat_corners(corners: Corners, anchors: Corners) -> int:
 
 @helper
 def standing_in(corners: Corners, query: Point, anchors: Corners) -> int:
-    """Where a query in this simplex stands. At a corner it is clear, as it has that site's own value."""
+    """Tell where a query in this simplex stands. At a corner it is clear, as it has that site's own value."""
     if not flat_corners(corners, anchors):
         return CLEAR
     for corner in corners:
@@ -120,7 +123,7 @@ def standing_in(corners: Corners, query: Point, anchors: Corners) -> int:
 
 @helper
 def corners_of(anchors: Array, dim: Dim) -> Corners:
-    """The rows of ``Hull.anchors``, as kernels take them."""
+    """Return the rows of ``Hull.anchors``, as kernels take them."""
     rows = stack(8, np.int32)
     for k in range(len(dim) + 1):
         rows[k] = k

@@ -11,8 +11,8 @@ from dtl_dist.geometry.corners import corners_at, point_at
 from dtl_dist.geometry.determinants import quick_volumes
 from dtl_dist.geometry.exact import dim_of
 from dtl_dist.geometry.hull import corners_of
-from dtl_dist.geometry.predicates import perturbed_side, side
-from dtl_dist.geometry.tile_mesh import Patch
+from dtl_dist.geometry.predicates import perturbed_side, side, way_out
+from dtl_dist.geometry.tile_mesh import TileMesh
 from dtl_dist.jit.compiled import Array, Corners, Dim, Point, Pointer, helper, kernel, pointer, widened
 
 OUTSIDE = HULL
@@ -26,22 +26,15 @@ def walk(
     size = len(dim) + 1
     while True:
         corners = corners_at(points, ids, cell * size, dim)
-        volumes, squared_error = quick_volumes(corners, query)
-        least = volumes[0]
-        leave = 0
-        for k in range(1, size):
-            leave = k if volumes[k] < least else leave
-            least = volumes[k] if volumes[k] < least else least
-        if not least * least > squared_error:
-            least = 1.0
+        leave, is_in_doubt = way_out(corners, query)
+        if is_in_doubt:
+            leave = -1
             for k in range(size):
                 sign = side(corners, k, query)
                 if sign == 0 and across[cell * size + k] != HULL:
                     sign = perturbed_side(corners, k, anchors)
-                if sign < 0:
-                    least = -1.0
-                    leave = k
-        if least > 0:
+                leave = k if sign < 0 else leave
+        if leave < 0:
             return cell, cell
         if across[cell * size + leave] < 0:
             return widened(across[cell * size + leave]), cell
@@ -53,9 +46,9 @@ def _search(
     points: Pointer, ids: Pointer, across: Pointer, cell: int, query: Point, anchors: Corners,
     visited: Pointer, stamp: int, trail: Pointer, dim: Dim,
 ) -> tuple[int, int]:  # fmt: skip
-    """(result, last simplex) of an exact walk that backtracks where the patch is cut off.
+    """(result, last simplex) of an exact walk that backtracks where the tile's mesh is cut off.
 
-    From a simplex that touches the tile's box it cannot fail: the straight path stays in the patch.
+    From a simplex that touches the tile's box it cannot fail: the straight path stays in the tile's mesh.
     """
     size = len(dim) + 1
     trail[0] = cell
@@ -108,17 +101,17 @@ def _locate(
         last[i] = cell
 
 
-def locate(patch: Patch, queries: Array, anchors: Array) -> tuple[Array, Array]:
-    """The simplex that holds each query or OUTSIDE, and the simplex where its walk ended.
+def locate(mesh: TileMesh, queries: Array, anchors: Array) -> tuple[Array, Array]:
+    """Return the simplex that holds each query or OUTSIDE, and the simplex where its walk ended.
 
-    The queries are finite, lie in the patch's box, and are best in curve order.
+    The queries are finite, lie in the tile's mesh's box, and are best in curve order.
     """
     found = np.empty(len(queries), np.int32)
     last = np.empty(len(queries), np.int32)
-    visited = np.zeros(len(patch.simplices), np.int32)
-    trail = np.empty(len(patch.simplices) + 8, np.int32)
+    visited = np.zeros(len(mesh.simplices), np.int32)
+    trail = np.empty(len(mesh.simplices) + 8, np.int32)
     _locate(
-        patch.points, patch.simplices, patch.neighbours, patch.home, queries, anchors,
+        mesh.points, mesh.simplices, mesh.neighbours, mesh.home, queries, anchors,
         visited, trail, found, last, dim_of(queries),
     )  # fmt: skip
     return found, last

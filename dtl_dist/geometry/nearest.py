@@ -9,11 +9,15 @@ from dtl_dist.geometry.corners import point_at, precedes
 from dtl_dist.geometry.exact import dim_of
 from dtl_dist.jit.compiled import Array, Dim, kernel, pointer, stack
 
-_RUN = 8
+_RUN = 8  # sites in a leaf, which fill two cache lines in a plane
+FARTHEST = 1e150  # a query is brought this near, as squared distances must not overflow
 
 
 class SiteTree:
-    """Node i has children 2i and 2i + 1; the second half of the nodes are runs of sites."""
+    """This tree finds nearest sites.
+
+    Node i has children 2i and 2i + 1; the second half of the nodes are runs of sites.
+    """
 
     def __init__(self, sites: Array) -> None:
         self.sites = sites

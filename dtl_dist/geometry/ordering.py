@@ -73,10 +73,16 @@ def _fill_bounds(points: Array, box: Array) -> None:
 
 
 def bounds(points: Array) -> Array:
-    """(2, p): the least and the greatest coordinate on each axis."""
+    """Return the least and the greatest coordinate on each axis, as (2, p)."""
     box = np.empty((2, points.shape[1]))
     _fill_bounds(points, box)
     return box
+
+
+def ranges(points: Array) -> Array:
+    """Return the extent along each axis, with 1 in place of 0, so that it can be divided by."""
+    spans = np.ptp(points, axis=0)
+    return np.where(spans > 0, spans, 1.0)
 
 
 def _keys(points: Array, box: Array, index_bits: int) -> Array:
@@ -105,12 +111,12 @@ def _settle_ties(points: Array, keys: Array, shift: int, long_runs: Array, dim: 
             stop += 1
         for i in range(start + 1, stop):
             row = keys[i]
-            place = i
-            while place > start and precedes(point_at(data, row, dim), point_at(data, keys[place - 1], dim)):
-                keys[place] = keys[place - 1]
-                place -= 1
-            keys[place] = row
-            if place < i and stop - start > _SHORT_RUN:
+            index = i
+            while index > start and precedes(point_at(data, row, dim), point_at(data, keys[index - 1], dim)):
+                keys[index] = keys[index - 1]
+                index -= 1
+            keys[index] = row
+            if index < i and stop - start > _SHORT_RUN:
                 long_runs[count, 0] = start
                 long_runs[count, 1] = stop
                 count += 1
@@ -120,7 +126,7 @@ def _settle_ties(points: Array, keys: Array, shift: int, long_runs: Array, dim: 
 
 
 def curve_order(points: Array) -> Array:
-    """The permutation along a curve that is refined where points crowd. Equal points end up adjacent."""
+    """Return the permutation along a curve that is refined where points crowd. Equal points end up adjacent."""
     shift = max(1, len(points).bit_length())
     order = _keys(points, bounds(points), shift)
     order.sort()
@@ -133,7 +139,7 @@ def curve_order(points: Array) -> Array:
 
 
 def global_order(points: Array, box: Array) -> Array:
-    """An order along the curve through ``box`` on which every subset of the points agrees."""
+    """Return an order along the curve through ``box`` on which every subset of the points agrees."""
     keys = _keys(points, box, 0)
     order = np.argsort(keys)
     same = np.diff(keys[order]) == 0
@@ -166,7 +172,7 @@ def _gather_distinct(points: Array, order: Array, sites: Array, starts: Array, d
 
 
 def distinct_sites(points: Array) -> tuple[Array, Array, Array]:
-    """(sites, order, starts) in curve order: site i is that of the rows ``order[starts[i]:starts[i + 1]]``."""
+    """Return (sites, order, starts) in curve order: site i is that of the rows ``order[starts[i]:starts[i + 1]]``."""
     order = curve_order(points)
     sites = np.empty_like(points)
     starts = np.empty(len(points) + 1, np.int64)

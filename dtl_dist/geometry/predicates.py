@@ -17,20 +17,32 @@ from dtl_dist.jit.compiled import Corners, Point, helper, inlined, widened
 
 @inlined
 def orientation(corners: Corners) -> float:
-    """A number with the exact sign of det(v1 - v0, ..., vp - v0)."""
+    """Return a number with the exact sign of det(v1 - v0, ..., vp - v0)."""
     volumes, squared_error = quick_volumes(corners, corners[0])
     return volumes[0] if volumes[0] ** 2 > squared_error else determinant(corners[1:], corners[0], 1.0)[0]
 
 
 @helper
 def side(corners: Corners, slot: int, query: Point) -> float:
-    """Positive if ``query`` is on the same side of facet ``slot`` as the opposite corner; 0 if on it."""
+    """Return a positive number if ``query`` is on the side of facet ``slot`` that its corner is on; 0 if on it."""
     return orientation(replaced(corners, slot, query))
+
+
+@inlined
+def way_out(corners: Corners, query: Point) -> tuple[int, bool]:
+    """Find the facet that the query is furthest beyond, or -1 if it is inside; and tell if rounding leaves doubt."""
+    volumes, squared_error = quick_volumes(corners, query)
+    least = volumes[0]
+    leave = 0
+    for k in range(1, len(corners)):
+        leave = k if volumes[k] < least else leave
+        least = volumes[k] if volumes[k] < least else least
+    return -1 if least > 0 else leave, not least * least > squared_error
 
 
 @helper
 def perturbed_side(corners: Corners, slot: int, anchors: Corners) -> float:
-    """The side of a point moved from ``anchors[0]`` ever less towards each later anchor. Never 0."""
+    """Return the side of a point moved from ``anchors[0]`` ever less towards each later anchor. Never 0."""
     for anchor in anchors:
         sign = side(corners, slot, anchor)
         if sign != 0:
@@ -60,7 +72,10 @@ def _in_sphere_exactly(corners: Corners, query: Point) -> bool:
 
 @inlined
 def in_sphere(corners: Corners, query: Point) -> bool:
-    """Whether ``query`` is inside the circumsphere of a positively oriented simplex. There are no ties."""
+    """Tell whether ``query`` is inside the circumsphere of a positively oriented simplex.
+
+    There are no ties: they are broken by the symbolic perturbation of Devillers and Teillaud (2011).
+    """
     estimate, squared_error = quick_sphere(corners, query)
     if estimate * estimate > squared_error:
         return estimate > 0

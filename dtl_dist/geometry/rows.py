@@ -7,7 +7,7 @@ from dtl_dist.jit.compiled import Array, for_kernel, inlined, kernel, widened
 
 @inlined
 def scramble(value: int) -> int:
-    """The SplitMix64 finaliser, cut to 63 bits."""
+    """Mix the bits of a number by the finaliser of SplitMix64 (Steele, Lea and Flood 2014), cut to 63 bits."""
     bits = np.uint64(value) + np.uint64(0x9E3779B97F4A7C15)
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
@@ -24,7 +24,7 @@ def _fill_hashes(rows: Array, hashes: Array) -> None:
 
 
 def hash_rows(rows: Array) -> Array:
-    """A hash in [0, 2^63) of each row of integers, or of the bits of each row of floats."""
+    """Return a hash in [0, 2^63) of each row of integers, or of the bits of each row of floats."""
     words = np.ascontiguousarray(rows).view(np.int64) if rows.dtype == np.float64 else rows
     hashes = np.empty(len(rows), np.int64)
     _fill_hashes(for_kernel(words, np.int64), hashes)
@@ -49,7 +49,7 @@ def _probe(rows: Array, hashes: Array, known: Array, table: Array, insert: bool,
 
 
 def find_rows(rows: Array, known: Array) -> Array:
-    """For each row of integers, the number of the first equal row in ``known``, or -1."""
+    """For each row of integers, find the number of the first equal row in ``known``, or -1."""
     rows = for_kernel(rows, np.int64)
     known = for_kernel(known, np.int64)
     table = np.full(2 << len(known).bit_length(), -1, np.int32)
@@ -71,7 +71,7 @@ def _fill_groups(labels: Array, starts: Array, order: Array) -> None:
 
 
 def group_by(labels: Array, count: int) -> tuple[Array, Array]:
-    """(order, starts): the rows labelled g are ``order[starts[g]:starts[g + 1]]``, ascending."""
+    """Return (order, starts): the rows labelled g are ``order[starts[g]:starts[g + 1]]``, ascending."""
     starts = np.zeros(count + 2, np.int64)
     order = np.empty(len(labels), np.int64)
     _fill_groups(for_kernel(labels, np.int32), starts, order)
@@ -79,13 +79,13 @@ def group_by(labels: Array, count: int) -> tuple[Array, Array]:
 
 
 def groups(labels: Array, count: int) -> dict[int, Array]:
-    """The rows of each label that occurs."""
+    """Return the rows of each label that occurs."""
     order, starts = group_by(labels, count)
     return {int(g): order[starts[g] : starts[g + 1]] for g in np.flatnonzero(np.diff(starts))}
 
 
 def spans(starts: Array, chosen: Array) -> Array:
-    """The ranges ``starts[i]:starts[i + 1]`` of the chosen i, end to end."""
+    """Return the ranges ``starts[i]:starts[i + 1]`` of the chosen i, end to end."""
     lengths = starts[chosen + 1] - starts[chosen]
     return np.repeat(starts[chosen] - np.cumsum(lengths) + lengths, lengths) + np.arange(lengths.sum())
 
@@ -100,7 +100,7 @@ def _touching(simplices: Array, marked: Array, out: Array) -> None:
 
 
 def touching(simplices: Array, marked: Array) -> Array:
-    """Which simplices have a marked vertex."""
+    """Tell which simplices have a marked vertex."""
     out = np.empty(len(simplices), bool)
     _touching(simplices, marked, out)
     return out

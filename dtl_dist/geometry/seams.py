@@ -18,7 +18,7 @@ from dtl_dist.jit.compiled import Array, Corners, Dim, inlined, kernel, pointer
 
 @dataclass
 class Piece:
-    """Some simplices with the points they use. ``keys`` name those points across tiles."""
+    """A piece holds some simplices with the points that they use. ``keys`` name those points across tiles."""
 
     keys: Array
     points: Array
@@ -26,7 +26,7 @@ class Piece:
     hull: Array
 
     def take(self, rows: Array | slice) -> Piece:
-        """These simplices, without the points that they do not use."""
+        """Return these simplices, without the points that they do not use."""
         simplices = self.simplices[rows]
         marks = np.zeros(len(self.keys), bool)
         marks[simplices] = True
@@ -37,7 +37,7 @@ class Piece:
 
     @classmethod
     def merge(cls, pieces: list[Piece]) -> Piece:
-        """One piece with its points in key order."""
+        """Return one piece with its points in key order."""
         keys, first = np.unique(np.concatenate([piece.keys for piece in pieces]), return_index=True)
         return cls(
             keys,
@@ -117,7 +117,7 @@ def _loose(keys: Array, points: Array) -> tuple[Piece, Piece]:
 
 
 def mesh_tile(keys: Array, points: Array, box: Array, most_cells: int) -> tuple[Piece, Piece]:
-    """The (final, open) simplices of one tile. Flat points all stay open, with no simplex.
+    """Return the (final, open) simplices of one tile. Flat points all stay open, with no simplex.
 
     Simplices on the hull count as open, so the root learns which facets are on the global hull.
     """
@@ -129,7 +129,7 @@ def mesh_tile(keys: Array, points: Array, box: Array, most_cells: int) -> tuple[
 
 
 def join(lower: Piece, upper: Piece, box: Array, most_cells: int) -> tuple[Piece, Piece]:
-    """The (final, open) simplices that replace the open ones of two siblings."""
+    """Return the (final, open) simplices that replace the open ones of two siblings."""
     points = np.concatenate([lower.points, upper.points])
     order = curve_order(points)
     keys = np.concatenate([lower.keys, upper.keys])[order]

@@ -16,7 +16,9 @@ Split = tuple[int, float, int, int]
 
 @dataclass(frozen=True)
 class Tiling:
-    """Each split is (axis, value, lower child, upper child), root first. Child ``~t`` is tile t.
+    """A tiling is a k-d tree (Bentley 1975).
+
+    Each split is (axis, value, lower child, upper child), root first. Child ``~t`` is tile t.
 
     A point belongs to the lower child when its coordinate is below the value.
     """
@@ -25,7 +27,7 @@ class Tiling:
 
     @classmethod
     def from_sample(cls, sample: Array, tiles: int) -> Tiling:
-        """Up to ``tiles`` tiles with equal shares of the sample, and none without a point of it."""
+        """Cut up to ``tiles`` tiles with equal shares of the sample, and none without a point of it."""
         splits: list[Split] = []
         leaves = 0
 
@@ -51,10 +53,11 @@ class Tiling:
 
     @property
     def root(self) -> int:
+        """This is the first node, or ``~0`` if there is one tile."""
         return 0 if self.splits else ~0
 
     def boxes(self, p: int) -> Iterator[tuple[int, Array]]:
-        """Each node and tile with its (2, p) box. Outer faces are at infinity."""
+        """Yield each node and tile with its (2, p) box. Outer faces are at infinity."""
         waiting = [(self.root, np.array([[-np.inf] * p, [np.inf] * p]))]
         while waiting:
             node, box = waiting.pop()
@@ -72,16 +75,18 @@ class Tiling:
         return np.ascontiguousarray(table[:, [0, 2, 3]], np.int64), table[:, 1].copy()
 
     def tile_of(self, points: Array) -> Array:
+        """Find the tile of each point."""
         tiles = np.zeros(len(points), np.int32)
         if self.splits:
             _descend(points, *self._arrays, tiles)
         return tiles
 
     def rows_by_tile(self, points: Array) -> dict[int, Array]:
+        """Group the rows of the points by their tiles."""
         return groups(self.tile_of(points), len(self))
 
     def boxes_by_tile(self, low: Array, high: Array) -> dict[int, Array]:
-        """For each tile, the rows whose closed box from ``low`` to ``high`` meets the tile's."""
+        """For each tile, find the rows whose closed box from ``low`` to ``high`` meets the tile's."""
         found = {}
         waiting = [(self.root, np.arange(len(low)))]
         while waiting:

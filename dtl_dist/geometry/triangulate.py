@@ -24,14 +24,14 @@ _BATCH = 1 << 18  # insertions between chances for Ctrl-C
 
 @dataclass
 class Triangulation:
-    """The cells as the insertion leaves them, ghosts and unused ones included: see ``cavity``."""
+    """This holds the cells as the insertion leaves them, ghosts and unused ones included: see ``cavity``."""
 
     points: Array
     vertices: Array
     links: Array
 
     def finite_cells(self, chosen: Array, wanted: int) -> tuple[Array, Array]:
-        """The simplices whose ``chosen`` entry is ``wanted``, and for each a bit per facet on the hull."""
+        """Return the simplices whose ``chosen`` entry is ``wanted``, and for each a bit per facet on the hull."""
         room = int(np.count_nonzero(chosen == wanted))
         simplices = np.empty((room, self.points.shape[1] + 1), np.int32)
         hull = np.empty(room, np.uint8)
@@ -222,12 +222,12 @@ def _start(seed: Array, capacity: int, stride: int) -> tuple[Array, Array]:
 
 
 def _on_a_line(points: Array) -> Triangulation:
-    """In 1-D the cells join sorted neighbours, in a ring closed by two ghosts."""
-    ring = np.r_[INFINITE, np.argsort(points[:, 0])]
-    cells = np.arange(len(ring))
-    vertices, links = np.zeros((2, len(ring), 4), np.int32)
-    vertices[:, 0] = ring
-    vertices[:, 1] = np.roll(ring, -1)
+    """In 1-D the cells join sorted neighbours, in a loop closed by two ghosts."""
+    loop = np.r_[INFINITE, np.argsort(points[:, 0])]
+    cells = np.arange(len(loop))
+    vertices, links = np.zeros((2, len(loop), 4), np.int32)
+    vertices[:, 0] = loop
+    vertices[:, 1] = np.roll(loop, -1)
     links[:, 0] = np.roll(cells, -1) * 4 + 1
     links[:, 1] = np.roll(cells, 1) * 4
     return Triangulation(points, vertices, links)

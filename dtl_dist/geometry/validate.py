@@ -95,7 +95,7 @@ def _fail(points: Array, simplex: Array, defect: str) -> InvalidMeshError:
 
 
 def count_holding(points: Array, simplices: Array, probe: Array) -> int:
-    """How many simplices hold a point just inside the first corner of the simplex ``probe``."""
+    """Tell how many simplices hold a point just inside the first corner of the simplex ``probe``."""
     return _count_holding(points, simplices, probe, np.arange(len(probe)), dim_of(points))
 
 

@@ -19,6 +19,7 @@ _NO_DEVICE = 100  # cudaErrorNoDevice
 
 
 def cupy() -> ModuleType:
+    """Import CuPy, or say how to install it."""
     try:
         import cupy
     except ImportError as error:
@@ -30,7 +31,7 @@ def cupy() -> ModuleType:
 
 
 def device_memory() -> int:
-    """The bytes that this process can use on its GPU, or an error that says what is missing."""
+    """Return the bytes that this process can use on its GPU, or an error that says what is missing."""
     module = cupy()
     try:
         free = module.cuda.runtime.memGetInfo()[0]
@@ -45,7 +46,7 @@ def device_memory() -> int:
 
 
 def check_device() -> int:
-    """As ``device_memory``, once one of our kernels and one of CuPy's have compiled, run and given the right sum."""
+    """Return ``device_memory``, once a kernel of ours and one of CuPy's have run and given the right sum."""
     free = device_memory()
     try:
         psi = cupy().asarray(np.array([3.0, 5.0]))
@@ -66,6 +67,7 @@ def check_device() -> int:
 
 @contextmanager
 def naming_full_device() -> Iterator[None]:
+    """Turn CuPy's error for a full GPU into one that says what to do."""
     try:
         yield
     except cupy().cuda.memory.OutOfMemoryError as error:
@@ -75,11 +77,15 @@ def naming_full_device() -> Iterator[None]:
 
 
 def source(name: str) -> str:
+    """Read one file of CUDA source."""
     return (files("dtl_dist.gpu") / "kernels" / f"{name}.cu").read_text()
 
 
 def options(p: int) -> tuple[str, ...]:
-    """Constants come from the CPU code. Without fused multiply-adds, rounding is the CPU's too."""
+    """Return the compiler's options.
+
+    Constants come from the CPU code. Without fused multiply-adds, rounding is the CPU's too.
+    """
     constants = {
         "P": p,
         "LANES": stencil.LANES,

@@ -11,7 +11,7 @@ from dtl_dist.errors import DeviceError
 from dtl_dist.geometry.rows import group_by
 from dtl_dist.gpu.device import cupy, launch, naming_full_device
 from dtl_dist.jit.compiled import Array
-from dtl_dist.objective.adam import Step
+from dtl_dist.objective.adam import AdamStep
 from dtl_dist.objective.problem import Problem
 from dtl_dist.objective.stencil import LANES
 
@@ -21,7 +21,10 @@ if TYPE_CHECKING:
 
 @dataclass
 class CudaProblem(Problem):
-    """The corners at vertex v are ``slots[slot_starts[v]:slot_starts[v + 1]]``, in simplex order."""
+    """This is a tile's problem on a GPU.
+
+    The corners at vertex v are ``slots[slot_starts[v]:slot_starts[v + 1]]``, in simplex order.
+    """
 
     slot_starts: cp.ndarray
     slots: cp.ndarray
@@ -35,7 +38,7 @@ class CudaProblem(Problem):
         fields: dict[str, Any] = vars(host) | {"slot_starts": starts.astype(np.int32), "slots": slots[order]}
         with naming_full_device():
             fields = {name: cupy().asarray(x) if isinstance(x, np.ndarray) else x for name, x in fields.items()}
-            fields["imports"] = [(places, cupy().asarray(to)) for places, to in host.imports]
+            fields["imports"] = [(indices, cupy().asarray(to)) for indices, to in host.imports]
             return cls(**fields)
 
     start = naming_full_device()(Problem.start)
@@ -73,7 +76,7 @@ class CudaProblem(Problem):
             (self.p + 1, len(self.coefficient)), np.float64
         )
 
-    def run(self, state: cp.ndarray, column: int, steps: list[Step]) -> None:
+    def run(self, state: cp.ndarray, column: int, steps: list[AdamStep]) -> None:
         per_corner, sums = self._scratch()
         psi = state[0]
         width, lam, tilt = np.array([self.width, self.lam[column], self.tilt[column]])

@@ -2,27 +2,29 @@
 
 import numpy as np
 
-from dtl_dist.geometry.barycentric import interpolate
+from dtl_dist.geometry.barycentric import interpolate as on_the_cpu
 from dtl_dist.geometry.locate import OUTSIDE, locate
-from dtl_dist.geometry.tile_mesh import Patch
+from dtl_dist.geometry.tile_mesh import TileMesh
 from dtl_dist.gpu.device import HINT_RUN, UNDECIDED, cupy, launch, naming_full_device
 from dtl_dist.jit.compiled import Array
 
 
-class DevicePatch:
-    def __init__(self, patch: Patch, psi: Array) -> None:
-        self.patch = patch
+class DeviceTile:
+    """This keeps a tile's mesh and Ψ on the GPU."""
+
+    def __init__(self, mesh: TileMesh, psi: Array) -> None:
+        self.mesh = mesh
         self.psi = psi
         with naming_full_device():
-            arrays = patch.points, patch.simplices, patch.neighbours, psi
+            arrays = mesh.points, mesh.simplices, mesh.neighbours, psi
             self._arrays = [cupy().asarray(np.ascontiguousarray(array)) for array in arrays]
 
-    def sample(self, queries: Array, anchors: Array) -> tuple[Array, Array]:
-        """The values (queries, k) and the simplex of queries in curve order, as the CPU gives them."""
+    def interpolate(self, queries: Array, anchors: Array) -> tuple[Array, Array]:
+        """Return the values (queries, k) and the simplex of queries in curve order, as the CPU gives them."""
         count, p = queries.shape
         fields = self.psi.shape[1]
-        patch = self.patch
-        hints = locate(patch, queries[::HINT_RUN].copy(), anchors)[1]
+        mesh = self.mesh
+        hints = locate(mesh, queries[::HINT_RUN].copy(), anchors)[1]
         with naming_full_device():
             results = cupy().empty(count, np.int32), cupy().empty((fields, count), np.float64)
             inputs = cupy().asarray(queries.T.copy()), cupy().asarray(hints)
@@ -40,6 +42,6 @@ class DevicePatch:
             values = results[1].get().T.copy()
         values[found == OUTSIDE] = np.nan
         rest = np.flatnonzero(found == UNDECIDED)
-        found[rest] = locate(patch, queries[rest], anchors)[0]
-        values[rest] = interpolate(patch.points, patch.simplices, self.psi, queries[rest], found[rest])
+        found[rest] = locate(mesh, queries[rest], anchors)[0]
+        values[rest] = on_the_cpu(mesh.points, mesh.simplices, self.psi, queries[rest], found[rest])
         return values, found

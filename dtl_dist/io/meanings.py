@@ -20,17 +20,18 @@ LAST_DAY_NUMBER = 80_000  # a spreadsheet's, in 2119; as seconds, it is within t
 
 @dataclass(frozen=True)
 class Meaning:
-    """What a file or a model says of one column. Whatever it does not say agrees with anything."""
+    """This is what a file or a model says of one column. Whatever it does not say agrees with anything."""
 
     unit: str | None = None
     attributes: Mapping[str, str] = field(default_factory=dict)  # CF's "calendar" and "positive"; LAS's "gps_time"
 
     @property
     def is_date(self) -> bool:
+        """This tells whether the numbers count time since some date."""
         return _SINCE.match(self.unit or "") is not None
 
     def as_attributes(self) -> dict[str, str]:
-        """All of it, as a NetCDF variable would state it."""
+        """Return all of it, as a NetCDF variable would state it."""
         return ({"units": self.unit} if self.unit else {}) | dict(self.attributes)
 
 
@@ -82,7 +83,7 @@ def conflict(one: Meaning, other: Meaning, with_lengths: bool) -> tuple[str, str
 
 @dataclass(frozen=True)
 class Period:
-    """The span of a model's feature, where only one of the model and the queries holds it as dates.
+    """This is the span of a model's feature, where only one of the model and the queries holds it as dates.
 
     Plain numbers then count as seconds since 1970, which those of a spreadsheet are not.
     """
@@ -93,7 +94,7 @@ class Period:
 
     @classmethod
     def between(cls, model: Meaning, queries: Meaning, span: Array) -> Period | None:
-        """None if there is nothing to check."""
+        """Return the period that queries must be near, or None if there is nothing to check."""
         if (model.unit == DATE_UNIT) == (queries.unit == DATE_UNIT):
             return None
         return cls(float(span[0]), float(span[1]), model.unit == DATE_UNIT)

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Tally:
-    """Rows of a file that were left out, by cause, and rows that were kept but are in doubt."""
+    """A tally counts the rows of a file that were left out, by cause, and those that were kept but are in doubt."""
 
     empty: int = 0
     nodata: int = 0
@@ -35,11 +35,14 @@ class Tally:
 
     @property
     def skipped(self) -> int:
+        """So many rows were left out in all."""
         return self.empty + self.nodata + self.withheld + self.weightless
 
 
 @dataclass
 class Batch:
+    """A batch holds some consecutive rows of the input."""
+
     X: Array  # (rows, p) float64
     y: Array | None = None  # (rows, k) float64, or (rows,) class labels
     weight: Array | None = None
@@ -47,6 +50,7 @@ class Batch:
     table: pa.Table | None = None  # the rows' own columns, for output that keeps them
 
     def without_weightless(self) -> Batch:
+        """Leave out the rows of weight 0, and count them."""
         if self.weight is None or self.weight.all():
             return self
         kept = self.weight != 0
@@ -80,6 +84,8 @@ class _Remembered:
 
 @dataclass
 class Source:
+    """A source is the whole input of a job: its parts, and what is known of its columns."""
+
     parts: list[Part | Task]  # each a Part, or a Dask task that makes one from ``graph``
     features: list[str]
     targets: list[str] = field(default_factory=list)
@@ -97,17 +103,20 @@ class Source:
     drops_weightless: bool = False  # with no penalty, nothing could give their sites a value
 
     def remembering(self, size: int) -> Source:
-        """For this process alone: up to ``size`` bytes of rows are kept from one reading for the next."""
+        """Return a source, for this process alone, that keeps up to ``size`` bytes of rows from one reading for the
+        next.
+        """
         allowance = [size]
         parts = [_Remembered(part, allowance) if isinstance(part, Iterable) else part for part in self.parts]
         return replace(self, parts=list(parts))
 
     def forget(self) -> None:
+        """Drop the rows that ``remembering`` has kept."""
         for part in self.parts:
             if isinstance(part, _Remembered):
                 part.batches = None
 
     @property
     def longitude(self) -> int | None:
-        """The feature that is one."""
+        """This feature is a longitude, if any is."""
         return self.axes.east if self.axes is not None and self.axes.in_degrees else None

@@ -31,7 +31,7 @@ Lowering = tuple[Signature, Callable[..., ir.Value | None]] | None
 
 
 class Pointer(Protocol):
-    """The address of some numbers."""
+    """A pointer is the address of some numbers, inside a kernel."""
 
     def __getitem__(self, index: int) -> Any: ...
 
@@ -49,22 +49,32 @@ widened: Compiled = np.int64
 
 
 def kernel(function: Compiled) -> Compiled:
-    """Without Numba's runtime a kernel cannot allocate, and pays for no reference counts."""
+    """Make a function a compiled and cached kernel.
+
+    Without Numba's runtime a kernel cannot allocate, and pays for no reference counts.
+    """
     return cached(_njit(_nrt=False, **_OPTIONS)(function))
 
 
 def allocating_kernel(function: Compiled) -> Compiled:
+    """Make a function a kernel that may allocate arrays."""
     return cached(_njit(_nrt=True, **_OPTIONS)(function))
 
 
 def for_kernel(values: object, dtype: DTypeLike | None = None) -> Array:
-    """Contiguous and writable, copied only if need be: Numba would compile again for any other kind."""
+    """Make an array contiguous and writable, copying only if need be: Numba would compile again for any other kind."""
     return np.require(values, dtype, ["C", "W", "E"])
+
+
+def aligned(size: int) -> Array:
+    """Allocate doubles that begin at a cache line: a vector that straddles two costs double."""
+    room = np.empty(size + 8)
+    return room[-room.ctypes.data % 64 // 8 :][:size]
 
 
 @primitive
 def pointer(_context: BaseContext, array: types.Array) -> Lowering:
-    """The data of a contiguous array, indexed flat and with no test for negative indices."""
+    """Return the data of a contiguous array, indexed flat and with no test for negative indices."""
     if array.layout != "C":
         return None
 
@@ -76,7 +86,7 @@ def pointer(_context: BaseContext, array: types.Array) -> Lowering:
 
 @primitive
 def stack(_context: BaseContext, size: types.Integer, dtype: types.NumberClass) -> Lowering:
-    """Uninitialised scratch space of a constant size, which lives until the kernel returns."""
+    """Return uninitialised scratch space of a constant size, which lives until the kernel returns."""
     if not isinstance(size, types.IntegerLiteral):
         return None
 
@@ -88,6 +98,8 @@ def stack(_context: BaseContext, size: types.Integer, dtype: types.NumberClass) 
 
 @primitive
 def float_bits(_context: BaseContext, value: types.Type) -> Lowering:
+    """Return the bits of a double as an integer."""
+
     def build(_context: BaseContext, builder: ir.IRBuilder, _signature: Signature, args: list[ir.Value]) -> ir.Value:
         return builder.bitcast(args[0], ir.IntType(64))
 
@@ -96,7 +108,7 @@ def float_bits(_context: BaseContext, value: types.Type) -> Lowering:
 
 @primitive
 def power_of_two(_context: BaseContext, exponent: types.Type) -> Lowering:
-    """2 ** exponent, for exponents from -1022 to 1023."""
+    """Return 2 ** exponent, for exponents from -1022 to 1023."""
 
     def build(_context: BaseContext, builder: ir.IRBuilder, _signature: Signature, args: list[ir.Value]) -> ir.Value:
         word = ir.IntType(64)
@@ -107,6 +119,8 @@ def power_of_two(_context: BaseContext, exponent: types.Type) -> Lowering:
 
 @primitive
 def trailing_zeros(_context: BaseContext, value: types.Type) -> Lowering:
+    """Count the zero bits below an integer's lowest one."""
+
     def build(_context: BaseContext, builder: ir.IRBuilder, _signature: Signature, args: list[ir.Value]) -> ir.Value:
         return builder.cttz(args[0], ir.IntType(1)(0))
 

@@ -59,7 +59,7 @@ def _address(builder: ir.IRBuilder, data: ir.Value, index: ir.Value) -> ir.Value
 
 @primitive
 def load(_context: BaseContext, data: types.CPointer, index: types.Integer) -> Lowering:
-    """The lanes number ``index`` behind a pointer to doubles."""
+    """Load the lanes number ``index`` from behind a pointer to doubles."""
 
     def build(_context: BaseContext, builder: ir.IRBuilder, _signature: Signature, args: list[ir.Value]) -> ir.Value:
         return builder.load(_address(builder, *args), align=8)
@@ -69,6 +69,8 @@ def load(_context: BaseContext, data: types.CPointer, index: types.Integer) -> L
 
 @primitive
 def store(_context: BaseContext, data: types.CPointer, index: types.Integer, value: types.Type) -> Lowering:
+    """Store lanes at number ``index`` behind a pointer to doubles."""
+
     def build(_context: BaseContext, builder: ir.IRBuilder, _signature: Signature, args: list[ir.Value]) -> None:
         builder.store(args[2], _address(builder, args[0], args[1]), align=8)
 
@@ -77,7 +79,7 @@ def store(_context: BaseContext, data: types.CPointer, index: types.Integer, val
 
 @primitive
 def spread(_context: BaseContext, value: types.Float) -> Lowering:
-    """One number in every lane."""
+    """Put one number in every lane."""
 
     def build(_context: BaseContext, builder: ir.IRBuilder, _signature: Signature, args: list[ir.Value]) -> ir.Value:
         vector = _VECTOR(ir.Undefined)
@@ -90,6 +92,8 @@ def spread(_context: BaseContext, value: types.Float) -> Lowering:
 
 @primitive
 def root(_context: BaseContext, value: types.Type) -> Lowering:
+    """Take the square root of every lane."""
+
     def build(_context: BaseContext, builder: ir.IRBuilder, _signature: Signature, args: list[ir.Value]) -> ir.Value:
         return Float(builder, args[0]).call("sqrt").value
 
@@ -98,7 +102,7 @@ def root(_context: BaseContext, value: types.Type) -> Lowering:
 
 @primitive
 def inverse_root_above(_context: BaseContext, value: types.Type, floor: types.Type) -> Lowering:
-    """1 / sqrt(value) in the lanes where the value is above the floor, and 0 in the others."""
+    """Return 1 / sqrt(value) in the lanes where the value is above the floor, and 0 in the others."""
 
     def build(_context: BaseContext, builder: ir.IRBuilder, _signature: Signature, args: list[ir.Value]) -> ir.Value:
         number = Float(builder, args[0])

@@ -25,4 +25,5 @@ class _CompileNotice(Listener):
 
 
 def announce_compiling() -> None:
+    """Have Numba's first compilation of one of our kernels print a notice."""
     register("numba:compile", _CompileNotice())

@@ -51,6 +51,7 @@ def _learn(p: int, *parts: list[Batch]) -> list[float]:
 
 
 def learnt_scales(runner: Runner, source: Source) -> list[float]:
+    """Read the input once for a sample, and learn a scale for each feature from it."""
     runner = runner.here() if source.in_memory else runner
     name = unique("anisotropy")
     graph: Graph = {(name, i): Task((name, i), _sample, part) for i, part in enumerate(source.parts)}

@@ -13,9 +13,8 @@ from dtl_dist.geometry.rows import hash_rows
 from dtl_dist.geometry.seams import Piece
 from dtl_dist.geometry.validate import check_hull, check_simplices, count_holding
 from dtl_dist.jit.compiled import Array
-from dtl_dist.model.publish import row_ranges
 from dtl_dist.runtime.runner import Graph, Runner, unique
-from dtl_dist.store.model import NODE_COLUMNS, StoredTiles, rows_of
+from dtl_dist.store.model import NODE_COLUMNS, StoredTiles, row_ranges
 from dtl_dist.store.tiles import MESH_ARRAYS, Tiles
 
 Finding = tuple[Piece, int, int]
@@ -23,9 +22,9 @@ Finding = tuple[Piece, int, int]
 
 def _check_tile(tile: int, tiles: Tiles, probe: Array, names: list[str]) -> Finding:
     """The tile's hull simplices, how many of its simplices hold the probe, and its part of a balance."""
-    patch = tiles.patch(tile)
+    mesh = tiles.mesh(tile)
     layout = tiles.layout
-    if (layout.tiling.tile_of(patch.points[: patch.own]) != tile).any():
+    if (layout.tiling.tile_of(mesh.points[: mesh.own]) != tile).any():
         raise InvalidMeshError(f"tile {tile} holds a point that belongs to another tile")
     for name in names:
         zone, _, copied = name.partition("_")
@@ -36,21 +35,21 @@ def _check_tile(tile: int, tiles: Tiles, probe: Array, names: list[str]) -> Find
     if "psi" in names and not np.isfinite(tiles.read("psi", tile)).all():
         raise DamagedStoreError(f"psi is not finite in tile {tile}")
 
-    boundary = check_simplices(patch.points, patch.simplices, patch.own)
-    mine = patch.simplices < patch.own
+    boundary = check_simplices(mesh.points, mesh.simplices, mesh.own)
+    mine = mesh.simplices < mesh.own
     own_corners = mine.sum(axis=1)
-    # Only facets with an own vertex are sure to have their neighbour in the patch.
+    # Only facets with an own vertex are sure to have their neighbour in the tile's mesh.
     complete = np.packbits(own_corners[:, None] > mine, axis=1, bitorder="little")[:, 0]
-    wrong = np.flatnonzero((boundary ^ patch.hull) & complete)
+    wrong = np.flatnonzero((boundary ^ mesh.hull) & complete)
     if len(wrong):
-        corners = patch.points[patch.simplices[wrong[0]]].tolist()
+        corners = mesh.points[mesh.simplices[wrong[0]]].tolist()
         raise InvalidMeshError(f"the mesh has a hole, or a wrong hull mark, beside the simplex with corners {corners}")
     # Over all tiles, each simplex must be counted once at each of its corners, and be owned once.
-    hashes = hash_rows(np.column_stack([patch.ids[patch.simplices], patch.hull])).view(np.uint64)
-    balance = int((hashes * own_corners.astype(np.uint64)).sum()) - (layout.p + 1) * int(hashes[: patch.owned].sum())
-    whole = Piece(patch.ids, patch.points, patch.simplices, patch.hull)
-    covered = count_holding(patch.points, patch.simplices[: patch.owned], probe)
-    return whole.take(np.flatnonzero(patch.hull[: patch.owned])), covered, balance
+    hashes = hash_rows(np.column_stack([mesh.ids[mesh.simplices], mesh.hull])).view(np.uint64)
+    balance = int((hashes * own_corners.astype(np.uint64)).sum()) - (layout.p + 1) * int(hashes[: mesh.owned].sum())
+    whole = Piece(mesh.ids, mesh.points, mesh.simplices, mesh.hull)
+    covered = count_holding(mesh.points, mesh.simplices[: mesh.owned], probe)
+    return whole.take(np.flatnonzero(mesh.hull[: mesh.owned])), covered, balance
 
 
 def _check_whole(probe: Array, *findings: Finding) -> None:
@@ -61,8 +60,8 @@ def _check_whole(probe: Array, *findings: Finding) -> None:
 
 
 def _first_simplex(tiles: Tiles) -> Array:
-    patch = tiles.patch(0)
-    return patch.points[patch.simplices[0]]
+    mesh = tiles.mesh(0)
+    return mesh.points[mesh.simplices[0]]
 
 
 def check_mesh(runner: Runner, tiles: Tiles, names: Iterable[str] = MESH_ARRAYS) -> None:
@@ -87,7 +86,7 @@ def _damage(_index: int, piece: tuple[str, int, int], tiles: StoredTiles) -> lis
     try:
         values = tiles.rows(name, start, stop)
     except DamagedStoreError as error:
-        step = tiles.header["arrays"][name]["chunk_rows"]
+        step = tiles.chunk_rows[name]
         if stop - start <= step:
             return [str(error)]
         return [
@@ -104,13 +103,10 @@ def _damage(_index: int, piece: tuple[str, int, int], tiles: StoredTiles) -> lis
 
 
 def check_store(runner: Runner, tiles: StoredTiles) -> None:
-    pieces = [
-        (name, *rows)
-        for name, array in tiles.header["arrays"].items()
-        for rows in row_ranges(tiles.layout.total(rows_of(name)), array["chunk_rows"])
-    ]
+    """Raise, naming the damage, unless every chunk is intact and the mesh is valid."""
+    pieces = row_ranges(tiles.layout, tiles.chunk_rows)
     damage = list(dict.fromkeys(text for found in runner.map("check chunks", _damage, pieces, tiles) for text in found))
     if damage:
         more = f"\n... and {len(damage) - 20} more" if len(damage) > 20 else ""
         raise DamagedStoreError("\n".join(damage[:20]) + more)
-    check_mesh(runner, tiles, tiles.header["arrays"])
+    check_mesh(runner, tiles, tiles.chunk_rows)

@@ -24,7 +24,7 @@ Reducer = Callable[[Bundle, Array, Array], Observations | None]
 
 
 def by_tile(arrays: Bundle, points: Array, tiling: Tiling) -> dict[int, Bundle]:
-    """Parts that keep the rows in their order."""
+    """Split arrays into a part for each tile, keeping the rows in their order."""
     if len(tiling) == 1:
         return {0: arrays} if len(points) else {}
     routes = tiling.rows_by_tile(points).items()
@@ -92,6 +92,8 @@ def _forward(index: int, key: str, space: Workspace, name: str, tiling: Tiling) 
 
 @dataclass(frozen=True)
 class Shuffled:
+    """This records a shuffle: the tiling, and where each tile's rows are."""
+
     splits: list[Split]
     senders: list[list[str]]  # the bundles that each tile must read
 
@@ -110,7 +112,7 @@ def reshuffle(job: Job, name: str, keys: list[str], p: int, tile_size: int) -> S
 
 @dataclass(frozen=True)
 class RowReducer:
-    """Turns the user's rows into observations, by the ``duplicates`` policy."""
+    """This turns the user's rows into observations, by the ``duplicates`` policy."""
 
     policy: str = "all"
     absolute: bool = False
@@ -131,6 +133,8 @@ class RowReducer:
 
 @dataclass(frozen=True)
 class TileSites:
+    """This is the small record of a tile's sites that the client keeps."""
+
     count: int
     bounds: list[list[float]]
     weightless: int  # sites that have no weight, in some field

@@ -13,6 +13,7 @@ from dtl_dist.geometry.triangulate import MAX_DIMENSION
 from dtl_dist.io.source import Source
 from dtl_dist.meshing.anisotropy import learnt_scales
 from dtl_dist.meshing.survey import Scaling, Survey, take_survey
+from dtl_dist.model.header import Header
 from dtl_dist.runtime import preflight
 from dtl_dist.runtime.plan import Plan
 from dtl_dist.runtime.runner import Runner, current_client
@@ -32,7 +33,7 @@ _MOST_REMEMBERED = 1 << 29  # bytes
 
 @dataclass(frozen=True)
 class Prepared:
-    """A job that has been surveyed, and found to fit its cluster."""
+    """This is a job that has been surveyed, and found to fit its cluster."""
 
     source: Source
     settings: Settings
@@ -46,16 +47,17 @@ class Prepared:
     gpu: bool
 
     def identity(self) -> Record:
-        """What a resumed run must share with the interrupted one."""
+        """Return what a resumed run must share with the interrupted one."""
         return self.settings.record() | {
             "features": self.source.features,
             "targets": self.source.targets,
             "data": self.survey.digest,
-            "mesh": self.mesh.header["id"] if self.mesh else None,
+            "mesh": Header.of(self.mesh.header).id if self.mesh else None,
             "version": __version__,
         }
 
     def warnings(self) -> list[str]:
+        """Word all the warnings that the survey gave cause for."""
         findings = self.survey.findings
         is_scaled = self.settings.rescale or self.settings.anisotropy is not None
         messages = findings.about_rows() + findings.about_values(self.source) + findings.about_dates(self.source)
@@ -71,7 +73,10 @@ class Prepared:
         return messages
 
     def check_real_size(self, layout: Layout) -> None:
-        """The plan was for evenly spread points, and the mesh to be fitted may have turned out far larger."""
+        """Check the plan again with the real mesh.
+
+        The plan was for evenly spread points, and the mesh to be fitted may have turned out far larger.
+        """
         if self.penalised:
             largest = int(np.add(layout.counts["simplex"], layout.counts["halo_simplex"]).max())
             actual = self.plan.with_mesh(layout.total("simplex"), largest)
@@ -93,7 +98,7 @@ def _scaling(runner: Runner, source: Source, settings: Settings, mesh: StoredTil
         if len(settings.anisotropy) != len(source.features):
             raise InputError(f"anisotropy must have a scale for each of the {len(source.features)} features")
         return settings.anisotropy
-    if mesh is not None and mesh.header["parameters"].get("anisotropy") is not None:
+    if mesh is not None and Header.of(mesh.header).settings.anisotropy is not None:
         return mesh.layout.scale
     if not source.targets:
         raise InputError("anisotropy can be learnt only with a target; for a mesh alone, give the scales")
@@ -107,6 +112,7 @@ def prepare(
     client: Client | None = None,
     mesh: StoredTiles | None = None,
 ) -> Prepared:
+    """Check the workers, survey the input and plan the job. Raise if it cannot run."""
     source = replace(source, drops_weightless=settings.lam == 0)
     runner = Runner(current_client(client), settings.n_jobs)
     if source.files and runner.client is None:

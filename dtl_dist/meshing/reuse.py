@@ -5,6 +5,7 @@ import numpy as np
 from dtl_dist.errors import InputError
 from dtl_dist.meshing.partition import Reducer, TileSites, settle_sites
 from dtl_dist.meshing.stitch import Stitched
+from dtl_dist.model.header import Header
 from dtl_dist.runtime.job import Job
 from dtl_dist.store.model import StoredTiles
 from dtl_dist.store.tiles import FINEST, MESH_ARRAYS, WorkTiles
@@ -25,9 +26,10 @@ def _adopt(tile: int, senders: list[str], tiles: WorkTiles, mesh: StoredTiles, r
 
 
 def adopt_mesh(job: Job, mesh: StoredTiles, senders: list[list[str]], reducer: Reducer) -> Stitched:
+    """Take a stored mesh for the shuffled rows, after checking that they have its sites."""
     tiles = WorkTiles(job.space, FINEST, mesh.layout)
     records = job.once(
         f"{FINEST}/adopt", list[TileSites], lambda: job.runner.map("read mesh", _adopt, senders, tiles, mesh, reducer)
     )
     job.space.drop(f"{FINEST}/shuffle")
-    return Stitched(tiles, sum(record.weightless for record in records), mesh.header["root_join_points"])
+    return Stitched(tiles, sum(record.weightless for record in records), Header.of(mesh.header).root_join_points)

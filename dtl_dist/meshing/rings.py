@@ -24,15 +24,15 @@ class _Sizes:
 
 
 def _share_edges(tile: int, tiles: WorkTiles) -> None:
-    patch = tiles.patch(tile)
+    mesh = tiles.mesh(tile)
     box = next(box for node, box in tiles.layout.tiling.boxes(tiles.layout.p) if node == ~tile)
-    near = ((patch.points <= box[0]) | (patch.points >= box[1])).any(axis=1)
+    near = ((mesh.points <= box[0]) | (mesh.points >= box[1])).any(axis=1)
     for _ in range(3):  # to the shared corners, to their neighbours, and to the simplices around those
-        sources = np.flatnonzero(near[: patch.own])
-        simplices = patch.simplices[touching(patch.simplices, near)]
+        sources = np.flatnonzero(near[: mesh.own])
+        simplices = mesh.simplices[touching(mesh.simplices, near)]
         near[simplices] = True
-    edges = Graph.of(patch.points, simplices, patch.own).edges_from(sources)
-    tiles.space.put(tiles.key("edges", tile), edges=patch.ids[edges])
+    edges = Graph.of(mesh.points, simplices, mesh.own).edges_from(sources)
+    tiles.space.put(tiles.key("edges", tile), edges=mesh.ids[edges])
 
 
 def _gather(tile: int, tiles: WorkTiles, fields: int) -> _Sizes:
@@ -51,7 +51,7 @@ def _gather(tile: int, tiles: WorkTiles, fields: int) -> _Sizes:
         frontier = frontier[(frontier < first) | (frontier >= stop)]
         known = np.concatenate([known, frontier])
 
-    # Local numbers go on from those of the patch.
+    # Local numbers go on from those of the tile's mesh.
     edges = np.concatenate(found)
     local = edges - first
     is_foreign = (edges < first) | (edges >= stop)
@@ -66,7 +66,7 @@ def _gather(tile: int, tiles: WorkTiles, fields: int) -> _Sizes:
 
 
 def attach_rings(job: Job, tiles: WorkTiles, fields: int) -> WorkTiles:
-    """The tiles, which have their values, with their rings."""
+    """Give the tiles, which have their values, their rings; and return them with the new counts."""
     count = len(tiles.layout.tiles)
 
     def stage() -> list[_Sizes]:

@@ -27,7 +27,7 @@ Routes = dict[str, list[int]]  # for each bundle of seam simplices, the tiles th
 
 @dataclass(frozen=True)
 class Stitched:
-    """The global triangulation."""
+    """This is the global triangulation."""
 
     tiles: WorkTiles
     weightless: int  # sites whose rows all have weight 0
@@ -41,7 +41,7 @@ class _Join:
 
 
 @dataclass(frozen=True)
-class _Hull:
+class _Closed:
     routes: Routes
     anchors: list[list[float]]
     slack: float
@@ -51,7 +51,7 @@ class _Hull:
 class _Tree:
     leaves: list[TileSites]
     joins: list[_Join]  # the root's first
-    hull: _Hull
+    hull: _Closed
 
 
 def _route(space: Workspace, key: str, piece: Piece, tiling: Tiling, most_cells: int) -> Routes:
@@ -88,14 +88,14 @@ def _join(
     return unsettled, _Join(_route(space, key, final, tiling, most_cells), len(lower.keys) + len(upper.keys))
 
 
-def _close(space: Workspace, key: str, rim: Piece, tiling: Tiling, most_cells: int) -> _Hull:
+def _close(space: Workspace, key: str, rim: Piece, tiling: Tiling, most_cells: int) -> _Closed:
     """What is still open at the root is on the hull, and final."""
     if not len(rim.simplices):
         raise FlatInputError("the input is flat: its points span fewer dimensions than it has features")
     rows, slots = hull_facets(rim.hull, rim.simplices.shape[1])
     on_hull = np.unique(rim.simplices[rows][np.arange(rim.simplices.shape[1]) != slots[:, None]])
     hull = Hull.of(rim.points[on_hull])
-    return _Hull(_route(space, key, rim, tiling, most_cells), hull.anchors.tolist(), hull.slack)
+    return _Closed(_route(space, key, rim, tiling, most_cells), hull.anchors.tolist(), hull.slack)
 
 
 def _pick(result: tuple[Piece, object], index: int) -> object:

@@ -49,6 +49,8 @@ class _BatchSummary:
 
 @dataclass
 class Survey:
+    """A survey holds what the first pass found out about the input, and the tiling that was cut for it."""
+
     rows: int
     findings: Findings
     box: Array
@@ -179,6 +181,7 @@ def take_survey(
     runner: Runner, source: Source, scaling: Scaling, tile_size: int | None, fingerprint: bool = False,
     device_memory: int | None = None, label: str | None = "read",
 ) -> Survey:  # fmt: skip
+    """Read the source once, check it, and cut its tiles. With ``fingerprint``, its digest covers every value."""
     p = len(source.features)
     memory = min(runner.memory().task, device_memory or 2**62)
     if p > MAX_DIMENSION:

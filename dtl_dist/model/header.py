@@ -17,16 +17,29 @@ from dtl_dist.jit.compiled import Array
 from dtl_dist.settings import Settings
 from dtl_dist.store.transaction import Record
 
+# Keys of the stored record that keep the names which format 2 gave them.
+_STORED_NAMES = {"variogram": "kernel", "usual_linear_variance": "usual_remoteness"}
+
+
+def _renamed(record: Record, names: dict[str, str]) -> Record:
+    """Rename the keys within the parts that describe the curved surface."""
+
+    def walk(node: object) -> object:
+        return {names.get(key, key): walk(value) for key, value in node.items()} if isinstance(node, dict) else node
+
+    return record | {key: walk(record[key]) for key in ("curving", "error_bars") if key in record}
+
 
 @dataclass(frozen=True)
 class Classes:
-    """Class labels of any NumPy type, as JSON holds them."""
+    """This holds class labels of any NumPy type, as JSON holds them."""
 
     dtype: str
     values: list[bool | int | float | str]
 
     @classmethod
     def of(cls, labels: Array) -> Classes:
+        """Record an array of labels."""
         plain = labels
         if labels.dtype.kind == "S":
             plain = np.char.decode(labels, "latin-1")
@@ -36,6 +49,7 @@ class Classes:
         return cls(labels.dtype.str, values)
 
     def labels(self) -> Array:
+        """Return the labels in their own type."""
         dtype = np.dtype(self.dtype)
         if dtype.kind in "mM":
             return np.array(self.values, np.int64).view(dtype)
@@ -46,7 +60,7 @@ class Classes:
 
 @dataclass(frozen=True)
 class History:
-    """An entry for every 20 Adam steps, coarsest level first."""
+    """The history has an entry for every 20 Adam steps, coarsest level first."""
 
     level: list[int] = field(default_factory=list)
     sites: list[int] = field(default_factory=list)
@@ -59,7 +73,7 @@ class History:
 
 @dataclass(frozen=True)
 class ValidationCurve:
-    """The held-out error of each λ that was tried, from 0 up."""
+    """This holds the held-out error of each λ that was tried, from 0 up."""
 
     lam: list[float]
     error: list[float]
@@ -67,7 +81,7 @@ class ValidationCurve:
 
 @dataclass(frozen=True)
 class HeldOut:
-    """How well scattered held-out sites were predicted."""
+    """This says how well scattered held-out sites were predicted."""
 
     measure: str
     error: float
@@ -82,7 +96,7 @@ class HeldOut:
 
 @dataclass(frozen=True)
 class Fit:
-    """What was fitted, and how that went. A mesh alone has no fields."""
+    """This says what was fitted, and how that went. A mesh alone has no fields."""
 
     targets: list[str] = field(default_factory=list)
     vector: bool = True  # whether y was one-dimensional
@@ -91,25 +105,29 @@ class Fit:
     lam: float = 0.0
     validation_curve: ValidationCurve | None = None
     history: History = field(default_factory=History)
-    n_iter: int = 0
-    converged: bool = True
-    noise: list[float] | None = None
-    tilt: list[float] | None = None
+    n_iter: int = 0  # Adam steps on the finest level
+    converged: bool = True  # whether the last of them was below the tolerance
+    noise: list[float] | None = None  # each field's noise scale σ, in its own unit: the Adam loop works in those
+    tilt: list[float] | None = None  # the factor that turns each field's gradient into the slope of a normal
     curving: Curving | None = None  # None for flat simplices
     error_bars: ErrorBars | None = None
     held_out: HeldOut | None = None
 
     @property
     def interpolation(self) -> str:
+        """This is "linear" for flat simplices, and "smooth" for curved ones."""
         return "linear" if self.curving is None else "smooth"
 
     @property
     def has_rings(self) -> bool:
+        """This tells whether the tiles hold the rings that patches read."""
         return self.curving is not None or self.error_bars is not None
 
 
 @dataclass(frozen=True)
 class Header:
+    """A header holds all that a store says about its mesh or model, apart from the arrays."""
+
     kind: Literal["mesh", "regressor", "classifier"]
     parameters: Record  # see Settings.record
     features: list[str]
@@ -131,25 +149,29 @@ class Header:
 
     @property
     def settings(self) -> Settings:
+        """These are the parameters of the fit, checked."""
         return Settings.of(self.parameters)
 
     @property
     def axes(self) -> MapAxes | None:
+        """These features run east and north, if any do."""
         if self.crs_is_nominal:
             return axes_by_name(self.features)
         return MapAxes(*self.map_axes) if self.map_axes else None
 
     def meaning(self, name: str) -> Meaning:
-        """What the input said about a feature or a target."""
+        """Return what the input said about a feature or a target."""
         return Meaning(self.units.get(name), (self.attributes or {}).get(name, {}))
 
     @property
     def format_version(self) -> int:
-        """The earliest that holds this model, so that an earlier release opens whatever it would read right."""
+        """This is the earliest format that holds the model, so that an earlier release opens whatever it would read
+        right.
+        """
         return 3 if self.operations or self.attributes else 2
 
     def record(self) -> Record:
-        """As JSON holds it: one flat mapping, without the keys that do not apply."""
+        """Return the header as JSON holds it: one flat mapping, without the keys that do not apply."""
         record = asdict(self)
         fit = record.pop("fit")
         if record.pop("crs_is_nominal"):
@@ -157,11 +179,13 @@ class Header:
         for key in ("identity", "id"):
             if record[key] is None:
                 del record[key]
-        return record if self.kind == "mesh" else record | fit
+        return record if self.kind == "mesh" else record | _renamed(fit, _STORED_NAMES)
 
     @classmethod
     def of(cls, record: Record) -> Header:
-        derived = {"fit": {} if record["kind"] == "mesh" else record, "crs_is_nominal": "map_axes" not in record}
+        """Check a stored record of any format, and make it a header."""
+        fit = {} if record["kind"] == "mesh" else _renamed(record, {v: k for k, v in _STORED_NAMES.items()})
+        derived = {"fit": fit, "crs_is_nominal": "map_axes" not in record}
         try:
             return msgspec.convert(record | derived, cls)
         except msgspec.ValidationError as error:

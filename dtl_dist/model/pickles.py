@@ -15,6 +15,8 @@ from dtl_dist.store.workspace import Bundle, MemorySpace
 
 
 class Pickled(TypedDict):
+    """This is what a pickle holds of a model."""
+
     version: int  # of the store's format; version 1 pickled the objects themselves: see stages/surface.py
     header: Record  # with the layout, as in a store
     store: str | None  # where the tiles are, or else
@@ -22,7 +24,10 @@ class Pickled(TypedDict):
 
 
 def to_plain(model: TiledModel) -> Pickled:
-    """A model in a store keeps its path. Any other is copied, as scratch space ends with this process."""
+    """Turn a model into plain data.
+
+    A model in a store keeps its path. Any other is copied, as scratch space ends with this process.
+    """
     version = model.header.format_version
     if isinstance(model.tiles, StoredTiles):
         return Pickled(version=version, header=model.tiles.header, store=model.tiles.location.url, tiles=[])
@@ -32,6 +37,7 @@ def to_plain(model: TiledModel) -> Pickled:
 
 
 def from_plain(plain: Pickled) -> TiledModel:
+    """Make a model from what ``to_plain`` gave, in this or an earlier release."""
     if plain["version"] > FORMAT_VERSION:
         raise StoreError(f"this pickle has version {plain['version']}, newer than this dtl-dist reads: upgrade it")
     header = Header.of(plain["header"])

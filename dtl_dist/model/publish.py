@@ -13,16 +13,14 @@ from dtl_dist.runtime.preflight import check_shared
 from dtl_dist.runtime.runner import Runner
 from dtl_dist.store import arrays
 from dtl_dist.store.location import Location
-from dtl_dist.store.model import NODE_COLUMNS, create_arrays, path_of, rows_of
+from dtl_dist.store.model import NODE_COLUMNS, create_arrays, path_of, row_ranges, rows_of
 from dtl_dist.store.tiles import MESH_ARRAYS, RING_ARRAYS, VALUE_ARRAYS, Tiles
 from dtl_dist.store.transaction import Transaction
-
-_CHUNKS_PER_TASK = 16
 
 
 @contextmanager
 def output_store(runner: Runner, location: Location, overwrite: bool, hidden: bool = True) -> Iterator[Transaction]:
-    """A store that is not worth resuming: a failure leaves the place as it was."""
+    """Yield the transaction of a store that is not worth resuming: a failure leaves things as they were."""
     with Transaction(location, overwrite, hidden=hidden) as transaction:
         try:
             transaction.start_afresh()
@@ -31,11 +29,6 @@ def output_store(runner: Runner, location: Location, overwrite: bool, hidden: bo
         except BaseException:
             transaction.abandon()
             raise
-
-
-def row_ranges(rows: int, chunk_rows: int) -> list[tuple[int, int]]:
-    step = _CHUNKS_PER_TASK * chunk_rows
-    return [(start, min(start + step, rows)) for start in range(0, rows, step)]
 
 
 def gather_rows(read: Callable[[int], Array], starts: Array, start: int, stop: int) -> Array:
@@ -55,7 +48,7 @@ def _write(_index: int, piece: tuple[str, int, int], tiles: Tiles, target: Locat
 
 
 def array_names(header: Header) -> list[str]:
-    """Those that each tile of such a model has."""
+    """List the arrays that each tile of such a model has."""
     names = list(MESH_ARRAYS)
     if header.fit.fields:
         names += VALUE_ARRAYS
@@ -65,14 +58,11 @@ def array_names(header: Header) -> list[str]:
 
 
 def publish(runner: Runner, tiles: Tiles, header: Header, transaction: Transaction) -> None:
+    """Write all the tiles' arrays into the transaction's store, and commit it."""
     layout = tiles.layout
     transaction.lease.claim.confirm()
     created = create_arrays(transaction.target, layout, array_names(header), header.fit.fields)
-    pieces = [
-        (name, *rows)
-        for name, array in created.items()
-        for rows in row_ranges(layout.total(rows_of(name)), array["chunk_rows"])
-    ]
+    pieces = row_ranges(layout, {name: array["chunk_rows"] for name, array in created.items()})
     runner.map("store", _write, pieces, tiles, transaction.target)
     own = {
         "id": uuid.uuid4().hex,

@@ -33,7 +33,7 @@ Value = TypeVar("Value")
 _CACHE_BYTES = 600 << 20
 
 
-class _Cache:
+class _Recent:
     """The most recently used values, up to a total size."""
 
     def __init__(self, limit: float) -> None:
@@ -41,8 +41,8 @@ class _Cache:
         self._lock = threading.Lock()
         self._entries: OrderedDict[Hashable, tuple[Any, int]] = OrderedDict()
 
-    def __reduce__(self) -> tuple[type[_Cache], tuple[float]]:
-        return _Cache, (self._limit,)
+    def __reduce__(self) -> tuple[type[_Recent], tuple[float]]:
+        return _Recent, (self._limit,)
 
     def get(self, key: Hashable, load: Callable[[], Value], size: int) -> Value:
         with self._lock:
@@ -57,42 +57,48 @@ class _Cache:
         return value
 
 
-_FROM_DISK = _Cache(_CACHE_BYTES)
+_FROM_DISK = _Recent(_CACHE_BYTES)
 
 
 @dataclass
 class TiledModel:
+    """This is a finished mesh or model: its tiles and its header."""
+
     tiles: Tiles
     header: Header
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
-    _cache: _Cache = field(default_factory=lambda: _Cache(np.inf), repr=False)
+    _cache: _Recent = field(default_factory=lambda: _Recent(np.inf), repr=False)
 
     @classmethod
     def open(cls, location: Location) -> TiledModel:
+        """Open a store. Its tiles are read when they are needed."""
         tiles = StoredTiles(location)
         return cls(tiles, Header.of(tiles.header))
 
     @property
     def layout(self) -> Layout:
+        """This is the index of the tiles."""
         return self.tiles.layout
 
     @property
     def in_memory(self) -> bool:
+        """This tells whether the tiles are in this process's memory."""
         return isinstance(self.tiles, WorkTiles) and isinstance(self.tiles.space, MemorySpace)
 
     @property
     def array_names(self) -> list[str]:
+        """Each tile has these arrays."""
         return array_names(self.header)
 
     @property
     def drawing_order(self) -> list[int]:
-        """The features as grids and pictures lay them out: across, up, and then the rest."""
+        """Grids and pictures lay the features out in this order: across, up, and then the rest."""
         order = list(range(self.layout.p))
         return [1, 0, *order[2:]] if self.header.axes == MapAxes(east=1, north=0) else order
 
     @property
     def frame(self) -> Frame | None:
-        """Where the model is on Earth, if it has a system and two features to be east and north."""
+        """This says where the model is on Earth, if it has a system and two features to be east and north."""
         header = self.header
         if header.crs is None or self.layout.p < 2:
             return None
@@ -105,28 +111,33 @@ class TiledModel:
 
     @cached_property
     def from_input_crs(self) -> Reprojection | None:
-        """The way that the model's rows took, if they were reprojected."""
+        """The model's rows took this way, if they were reprojected."""
         frame = None if self.header.input_crs is None else self.frame
         return None if frame is None else frame.way_from(str(frame.input_crs), "the queries")
 
     def cached(self, name: str, tile: int, load: Callable[[], Value], size: int) -> Value:
+        """Return something of a tile from the cache, or ``load`` it and keep it there. ``size`` is in bytes."""
         return (self._cache if self.in_memory else _FROM_DISK).get((self.token, name, tile), load, size)
 
     def runner(self, client: Client | None = None, n_jobs: int | None = None) -> Runner:
-        """Tiles in this process's memory are worked on here, whatever client there is."""
+        """Choose where to work on the model.
+
+        Tiles in this process's memory are worked on here, whatever client there is.
+        """
         return Runner(None if self.in_memory else current_client(client), n_jobs)
 
     @property
     def box(self) -> Array:
-        """(2, p): that of the sites, in the features' own units."""
+        """This is the box (2, p) of the sites, in the features' own units."""
         return self.layout.box * self.layout.scale
 
     @property
     def anisotropy(self) -> list[float] | None:
+        """These are the scales that were given or learnt, if any."""
         return None if self.header.parameters.get("anisotropy") is None else self.layout.scale
 
     def whole(self, read: Callable[[int], Array], rows: str, width: int, dtype: DTypeLike) -> MaybeLazy:
-        """Every tile's rows as one array: NumPy if the tiles are in memory, else lazy."""
+        """Return every tile's rows as one array: NumPy if the tiles are in memory, else lazy."""
         counts = self.layout.counts[rows]
         if self.in_memory:
             return np.concatenate([read(tile) for tile in self.layout.tiles])  # a copy, also of one tile

@@ -1,4 +1,4 @@
-"""Kingma and Ba's Adam, with a step schedule and a floor under its denominator.
+"""Adam (Kingma and Ba 2015), with a step schedule and a floor under its denominator.
 
 Plain Adam keeps moving each value by about the learning rate, and on a stiff surface that jitter is the
 roughness that remains. So to ε is added a multiple of the vertex's own stiffness. Far from the optimum
@@ -21,8 +21,8 @@ EPSILON = 1e-8
 _WARM_UP = 6
 
 
-class Step(NamedTuple):
-    """The update is ``gain * m / (sqrt(v) * spread + epsilon + floor * stiffness)``."""
+class AdamStep(NamedTuple):
+    """These numbers set one step. The update is ``gain * m / (sqrt(v) * spread + epsilon + floor * stiffness)``."""
 
     gain: float
     spread: float
@@ -33,25 +33,29 @@ class Step(NamedTuple):
 
 @dataclass(frozen=True)
 class Schedule:
-    """The logarithm of the learning rate falls along a cosine."""
+    """A schedule gives the steps of one level. The logarithm of the learning rate falls along a cosine."""
 
     steps: int
     rate: float
     last_rate: float  # as a fraction of the first; 0 would pass any stopping test
-    reach: float  # the largest step, in Jacobi steps; momentum is stable below 2(1 + β₁)/(1 - β₁)
+    longest_step: float  # the largest step, in Jacobi steps; momentum is stable below 2(1 + β₁)/(1 - β₁)
     momentum: float = BETA1
 
     def rate_at(self, step: int) -> float:
+        """Return the learning rate of a step."""
         cosine = 0.5 + 0.5 * math.cos(math.pi * (step - 1) / self.steps)
         return float(self.rate * self.last_rate ** (1 - cosine))
 
-    def at(self, step: int) -> Step:
-        """Steps count from 1. The first are damped, as bias correction would make them overshoot."""
+    def at(self, step: int) -> AdamStep:
+        """Return the numbers of one step.
+
+        Steps count from 1. The first are damped, as bias correction would make them overshoot.
+        """
         rate = self.rate_at(step)
         first = 1 - self.momentum**step
         damping = first * min(1, step / _WARM_UP)
         spread = 1 / (rate * math.sqrt(1 - BETA2**step))
-        return Step(damping / first, spread, EPSILON / rate, 1 / self.reach, self.momentum)
+        return AdamStep(damping / first, spread, EPSILON / rate, 1 / self.longest_step, self.momentum)
 
 
 @inlined
@@ -69,13 +73,16 @@ def update(
     loss: int, state: Array, penalty_gradient: Array, stiffness: Array, target: Array, weight: Array,
     starts: Array, shares: Array, width: float, lam: float, tilt: float, step: tuple[float, ...],
 ) -> None:  # fmt: skip
-    """One step on ``state``, whose rows are Ψ and its two moments. A loop a loss, so that each can vectorise."""
-    bending = lam * tilt * tilt
+    """Take one step on ``state``, whose rows are Ψ and its two moments.
+
+    Each loss has a loop of its own, so that it can vectorise.
+    """
+    penalty_scale = lam * tilt * tilt
     if loss == SQUARED:
         for i in range(len(weight)):
             _, slope, curve = losses.squared(state[0, i], target[i])
             gradient = weight[i] * slope + lam * penalty_gradient[i]
-            state[0, i] = _moved(state, i, gradient, weight[i] * curve + bending * stiffness[i], step)
+            state[0, i] = _moved(state, i, gradient, weight[i] * curve + penalty_scale * stiffness[i], step)
         return
     limit = LARGEST_MARGIN if loss == EXPONENTIAL else np.inf
     for i in range(len(weight)):
@@ -84,5 +91,5 @@ def update(
         else:
             _, slope, curve = losses.absolute(state[0, i], target, shares, starts[i], starts[i + 1], width)
         gradient = weight[i] * slope + lam * penalty_gradient[i]
-        moved = _moved(state, i, gradient, weight[i] * curve + bending * stiffness[i], step)
+        moved = _moved(state, i, gradient, weight[i] * curve + penalty_scale * stiffness[i], step)
         state[0, i] = min(max(moved, -limit), limit)

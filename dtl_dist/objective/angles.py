@@ -24,7 +24,7 @@ def _fill_angles(normals: Array, around: Array, starts: Array, vertices: Array, 
 
 
 def mean_angles(points: Array, simplices: Array, psi: Array, vertices: Array) -> Array:
-    """(vertices, k) angles in radians. All the simplices around those vertices must be present."""
+    """Work out the angles (vertices, k) in radians. All the simplices around those vertices must be present."""
     marked = np.zeros(len(points), bool)
     marked[vertices] = True
     stars = Piece(np.arange(len(points)), points, simplices, simplices[:, 0]).take(touching(simplices, marked))

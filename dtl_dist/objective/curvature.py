@@ -26,7 +26,7 @@ _WORD = ir.IntType(64)
 
 
 def row_width(p: int) -> int:
-    """Rows of p + 1 numbers are padded to fill a vector register."""
+    """Return the width of a row of sums. Rows of p + 1 numbers are padded to fill a vector register."""
     return 2 if p == 1 else 4 if p <= 3 else 8
 
 
@@ -53,8 +53,8 @@ class _Group:
         one = base.constant(1.0)
         self.inverse = one / reduce(add, (t * t for t in self.t), one).call("sqrt")
 
-    def _vertex(self, ids: ir.Value, place: int) -> ir.Value:
-        return self.builder.zext(self.builder.load(self.builder.gep(ids, [_WORD(place)])), _WORD)
+    def _vertex(self, ids: ir.Value, index: int) -> ir.Value:
+        return self.builder.zext(self.builder.load(self.builder.gep(ids, [_WORD(index)])), _WORD)
 
     def pack(self, scalars: list[ir.Value]) -> Float:
         vector = ir.VectorType(_DOUBLE, len(scalars))(ir.Undefined)

@@ -14,11 +14,13 @@ Terms = tuple[float, float, float]
 
 @inlined
 def squared(psi: float, target: float) -> Terms:
+    """Return the terms of squared loss."""
     return (psi - target) ** 2, 2 * (psi - target), 2.0
 
 
 @inlined
 def exponential(psi: float, mean_label: float) -> Terms:
+    """Return the terms of exponential loss, at a site whose labels ±1 have this mean."""
     growth = np.exp(psi)
     positive = 0.5 * (1 + mean_label) / growth
     negative = 0.5 * (1 - mean_label) * growth
@@ -27,7 +29,10 @@ def exponential(psi: float, mean_label: float) -> Terms:
 
 @inlined
 def absolute(psi: float, targets: Array, shares: Array, start: int, stop: int, width: float) -> Terms:
-    """The kink is rounded over ``width``: on a true kink, Adam never stops chattering."""
+    """Return the terms of absolute loss over a site's rows.
+
+    The kink is rounded over ``width``: on a true kink, Adam never stops chattering.
+    """
     value = slope = 0.0
     for row in range(start, stop):
         value += shares[row] * abs(psi - targets[row])
@@ -37,6 +42,7 @@ def absolute(psi: float, targets: Array, shares: Array, start: int, stop: int, w
 
 @kernel
 def loss_values(loss: int, psi: Array, target: Array, starts: Array, shares: Array, out: Array) -> None:
+    """Fill in each site's loss per unit of weight."""
     for i in range(len(psi)):
         if loss == SQUARED:
             out[i] = squared(psi[i], target[i])[0]

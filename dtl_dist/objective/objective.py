@@ -14,7 +14,7 @@ NOISE_TILT = 1.0  # how far noise across a typical simplex tilts it; less blurs 
 
 
 def probability(psi: Array, log_odds: bool) -> Array:
-    """Of one class against the rest. Ψ is half the log-odds, or else a mean of the labels ±1."""
+    """Return the probability of one class against the rest. Ψ is half the log-odds, or else a mean of the labels ±1."""
     return 1 / (1 + np.exp(-2 * psi)) if log_odds else np.clip(0.5 + 0.5 * psi, 0, 1)
 
 
@@ -35,7 +35,10 @@ class HoldOut:
     partitions: list[Partition]
 
     def held(self, points: Array) -> Array:
-        """(sites, subsets): whether each subset leaves the site out. Subset 0 has all; then comes one a fold."""
+        """Tell, as (sites, subsets), whether each subset leaves the site out.
+
+        Subset 0 has all; then comes one for each fold.
+        """
         columns = [np.zeros((len(points), 1), bool)]
         for partition in self.partitions:
             cells = np.floor((points - self.origin) / partition.cell + 0.3819660113)
@@ -46,6 +49,8 @@ class HoldOut:
 
 @dataclass(frozen=True)
 class Objective:
+    """This says what is minimised, and in which units."""
+
     loss: str
     classify: bool
     weighted: bool
@@ -57,26 +62,31 @@ class Objective:
 
     @property
     def tilt(self) -> Array:
-        """What turns the gradient of a field in noise units into the slope of a normal."""
+        """This factor turns the gradient of a field in noise units into the slope of a normal."""
         return np.full(len(self.noise), NOISE_TILT * self.height) if self.weighted else self.noise
 
     @property
     def loss_unit(self) -> Array:
-        """The paper's objective is in the data's units; the weighted one has none."""
+        """This is the unit of each field's loss.
+
+        The paper's objective is in the data's units; the weighted one has none.
+        """
         return np.ones(len(self.noise)) if self.weighted else self.noise ** (1 if self.loss == "absolute" else 2)
 
     def normalised(self, values: Array) -> Array:
-        """A gap, which has no weight, becomes 0."""
-        return np.nan_to_num((values - self.centre) / self.noise, copy=False)
+        """Put values in noise units. A gap, which has no weight, becomes 0."""
+        normalised = (values - self.centre) / self.noise
+        normalised[np.isnan(normalised)] = 0
+        return normalised
 
     def in_subsets(self, observations: Observations, points: Array) -> Observations:
-        """With a subset for each fold. Coarse levels have them already."""
+        """Give the observations a subset for each fold. Coarse levels have them already."""
         if not self.hold_out.partitions or observations.weight.shape[1] > 1:
             return observations
         return observations.holding_out(self.hold_out.held(points))
 
-    def errors(self, psi: Array, value: Array, fitted: bool) -> Array:
-        """The validation error of each site and field. Classes are scored by Brier's rule."""
+    def held_out_losses(self, psi: Array, value: Array, fitted: bool) -> Array:
+        """Return the validation error of each site and field. Classes are scored by Brier's rule."""
         if self.classify:
             return (probability(psi, fitted and self.loss == "exponential") - 0.5 - 0.5 * value) ** 2
         return np.abs(psi - self.normalised(value)) ** (1 if self.loss == "absolute" else 2)

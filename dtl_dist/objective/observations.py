@@ -12,7 +12,9 @@ from dtl_dist.jit.compiled import Array
 
 @dataclass
 class Observations:
-    """A *subset* is a choice of training sites: all of them, or all but one held-out fold.
+    """These are the readings at some sites.
+
+    A *subset* is a choice of training sites: all of them, or all but one held-out fold.
 
     ``value`` (sites, subsets, k) minimises each site's own loss, and ``weight`` (sites, subsets) is its total
     weight. That settles squared and exponential loss. Absolute loss also needs the ``rows`` (rows, k), of
@@ -31,23 +33,26 @@ class Observations:
 
     @property
     def by_field(self) -> Array:
-        """The weights, (sites, subsets, k) or (sites, subsets, 1)."""
+        """These are the weights, as (sites, subsets, k) or (sites, subsets, 1)."""
         return self.weight[:, :, None] if self.field_weight is None else self.field_weight
 
     def arrays(self) -> dict[str, Array]:
+        """Return the arrays that are present, by name, as a workspace stores them."""
         return {name: array for name, array in vars(self).items() if array is not None}
 
     def take(self, sites: Array) -> Observations:
+        """Return those of these sites."""
         rows = sites if self.counts is None else spans(np.r_[0, np.cumsum(self.counts)], sites)
         arrays = self.arrays().items()
         return Observations(**{k: v.take(rows if k in ("rows", "shares") else sites, axis=0) for k, v in arrays})
 
     @classmethod
     def concatenate(cls, parts: list[Observations]) -> Observations:
+        """Put the observations of several sets of sites end to end."""
         return cls(**{name: np.concatenate([getattr(x, name) for x in parts]) for name in parts[0].arrays()})
 
     def holding_out(self, held: Array) -> Observations:
-        """With a subset for each column of ``held`` (sites, subsets), in which those sites have no weight."""
+        """Make a subset for each column of ``held`` (sites, subsets), in which those sites have no weight."""
         return replace(
             self,
             value=np.repeat(self.value, held.shape[1], axis=1),
@@ -136,7 +141,10 @@ def _side_by_side(fields: list[Observations]) -> Observations:
 def observe_with_gaps(
     y: Array, weight: Array | None, order: Array, starts: Array, policy: str, absolute: bool
 ) -> Observations:
-    """As ``observe``, field by field. Absolute loss then sees a repeated site's median, not each of its rows."""
+    """Reduce rows as ``observe`` does, field by field.
+
+    Absolute loss then sees a repeated site's median, not each of its rows.
+    """
     fields = []
     for column in y.T:
         weights = np.where(np.isnan(column), 0.0, 1.0 if weight is None else weight)
@@ -171,8 +179,8 @@ def pool(points: Array, observations: Observations, starts: Array, clip: Array |
         if clip is not None:
             label = _labels(starts)
             middle = _median(value, shares, starts)[label]
-            reach = np.maximum(clip, 3 * _median(np.abs(value - middle), shares, starts))[label]
-            value = np.clip(value, middle - reach, middle + reach)
+            limit = np.maximum(clip, 3 * _median(np.abs(value - middle), shares, starts))[label]
+            value = np.clip(value, middle - limit, middle + limit)
         values.append(_mean(value, shares, starts))
         weights.append(total)
     pooled = Observations(np.stack(values, 1), np.stack(weights, 1), np.add.reduceat(members, starts[:-1]))

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dtl_dist.jit.compiled import Array
+from dtl_dist.jit.compiled import Array, aligned
 from dtl_dist.objective import adam, curvature, losses
-from dtl_dist.objective.adam import Step
+from dtl_dist.objective.adam import AdamStep
 
 DeviceArray = Array  # or CuPy's, which has the same interface
 _KEPT_BYTES = 64 << 20
@@ -19,7 +19,9 @@ _thread = threading.local()
 
 @dataclass
 class Problem(ABC):
-    """Arrays are over the tile's vertices, halo included, and live on the backend's device.
+    """A problem is one tile's share of the fit.
+
+    Arrays are over the tile's vertices, halo included, and live on the backend's device.
 
     Each *column* is a separate fit on the same mesh: one field in one subset. The Adam *state* is an array
     (columns, 3, vertices) of Ψ and its two moments. It is never changed in place, so tasks can run twice.
@@ -32,7 +34,7 @@ class Problem(ABC):
     ceiling: Array  # (1,): summed over own vertices
     own: Array  # the tile's own vertices, in the order of its sites
     exports: Array  # own vertices that other tiles read
-    imports: list[tuple[Array, Array]]  # for each neighbour: places in its export, and the vertices they fill
+    imports: list[tuple[Array, Array]]  # for each neighbour: indices in its export, and the vertices they fill
     loss: int
     target: Array  # (columns, vertices), or (columns, rows) for absolute loss
     weight: Array  # (subsets, vertices), or (columns, vertices) where fields have gaps
@@ -44,51 +46,57 @@ class Problem(ABC):
 
     @property
     def p(self) -> int:
+        """The mesh has so many dimensions."""
         return self.corners.shape[1] - 1
 
     @property
     def nbytes(self) -> int:
+        """The arrays take so many bytes."""
         return sum(getattr(value, "nbytes", 0) for value in vars(self).values())
 
     def __sizeof__(self) -> int:
         return self.nbytes  # Dask decides by this what to move and what to spill
 
     def weight_of(self, column: int) -> Array:
+        """Return the weights of one column's vertices."""
         return self.weight[column * len(self.weight) // len(self.lam)]
 
     @abstractmethod
     def to_device(self, array: Array) -> DeviceArray: ...
 
     @abstractmethod
-    def to_host(self, array: DeviceArray) -> Array: ...
+    def to_host(self, array: DeviceArray) -> Array:
+        """Copy an array from the device, if it is on one."""
 
     @abstractmethod
-    def run(self, state: DeviceArray, column: int, steps: list[Step]) -> None:
+    def run(self, state: DeviceArray, column: int, steps: list[AdamStep]) -> None:
         """Take steps on one column's state (3, vertices), in place."""
 
     @abstractmethod
     def evaluate(self, psi: DeviceArray, column: int) -> tuple[DeviceArray, DeviceArray]:
-        """The loss per unit of weight (vertices,), and the sums of normals. The next call may reuse both."""
+        """Return the loss per unit of weight (vertices,), and the sums of normals. The next call may reuse both."""
 
     def start(self, values: Array) -> DeviceArray:
-        """The state from (columns, 1 or 3, own) values. The halo is filled by the first exchange."""
+        """Return the state from (columns, 1 or 3, own) values. The halo is filled by the first exchange."""
         state = np.zeros((len(self.lam), 3, len(self.coefficient)))
         state[:, : values.shape[1], self.to_host(self.own)] = values
         return self.to_device(state)
 
     def export(self, state: DeviceArray) -> Array:
+        """Return the part of the state that other tiles read."""
         return self.to_host(state[:, :, self.exports])
 
     def synchronised(self, state: DeviceArray, halos: tuple[Array, ...]) -> DeviceArray:
+        """Return a copy of the state whose halo has the neighbours' exports."""
         state = state.copy()
-        for (places, vertices), halo in zip(self.imports, halos, strict=True):
-            state[:, :, vertices] = self.to_device(halo[:, :, places])
+        for (indices, vertices), halo in zip(self.imports, halos, strict=True):
+            state[:, :, vertices] = self.to_device(halo[:, :, indices])
         return state
 
     def advance(
-        self, state: DeviceArray, halos: tuple[Array, ...], steps: list[Step], watch: bool
+        self, state: DeviceArray, halos: tuple[Array, ...], steps: list[AdamStep], watch: bool
     ) -> tuple[DeviceArray, float]:
-        """The state after these steps and, if ``watch``, the squared length of the last on own vertices."""
+        """Return the state after these steps and, if ``watch``, the squared length of the last on own vertices."""
         state = self.synchronised(state, halos)
         moved = 0.0
         for column, values in enumerate(state):
@@ -100,7 +108,7 @@ class Problem(ABC):
         return state, moved
 
     def measure(self, state: DeviceArray) -> Array:
-        """(columns, 2): the loss and the penalty on own vertices, given a synchronised state."""
+        """Sum the loss and the penalty on own vertices, as (columns, 2), given a synchronised state."""
         totals = []
         for column, values in enumerate(state):
             loss, sums = self.evaluate(values[0], column)
@@ -110,7 +118,7 @@ class Problem(ABC):
         return np.array(totals)
 
     def mean_gradients(self, state: DeviceArray) -> Array:
-        """(own, columns, p): the slope of each vertex's mean normal, given a synchronised state."""
+        """Work out the slope of each vertex's mean normal, as (own, columns, p), given a synchronised state."""
         gradients = []
         for column, values in enumerate(state):
             sums = self.to_host(self.evaluate(values[0], column)[1][self.own])
@@ -121,15 +129,16 @@ class Problem(ABC):
 def _scratch(size: int) -> Array:
     """Each thread keeps its scratch, as faulting in new pages for every task costs as much as a step."""
     room = getattr(_thread, "room", np.empty(0))
-    if len(room) < size + 8:
-        room = np.empty(size + 8)
+    if len(room) < size:
+        room = aligned(size)
         if room.nbytes <= _KEPT_BYTES:
             _thread.room = room
-    skip = -room.ctypes.data % 64 // 8  # a row that straddles two cache lines costs double
-    return room[skip : skip + size]
+    return room[:size]
 
 
 class CpuProblem(Problem):
+    """This steps a tile's problem with the compiled kernels."""
+
     def to_device(self, array: Array) -> Array:
         return array
 
@@ -143,7 +152,7 @@ class CpuProblem(Problem):
         room = _scratch(count * (width + 1))
         return room[:-count].reshape(count, width), room[-count:]
 
-    def run(self, state: Array, column: int, steps: list[Step]) -> None:
+    def run(self, state: Array, column: int, steps: list[AdamStep]) -> None:
         sums, gradient = self._buffers()
         dim = (0,) * self.p
         lam = self.lam[column]

@@ -14,7 +14,7 @@ _BINS = 128 << _FINE_BITS
 _SKEW = 0.7390851332  # keeps the round ratios of lattices off the bin edges
 HEIGHT, EDGE, FIRST_JUMP = range(3)
 
-Histogram = list[list[int]]  # the places in the flat table that are not empty, and their counts
+Histogram = list[list[int]]  # the indices in the flat table that are not empty, and their counts
 
 
 @inlined
@@ -50,18 +50,20 @@ def _count(
 def histogram(
     points: Array, simplices: Array, mine: Array, value: Array, weight: Array, extent: float, ranges: Array
 ) -> Histogram:
-    """Heights, edge lengths and each field's non-zero jumps, of the simplices whose first corner is ``mine``."""
+    """Count the heights, edge lengths and each field's non-zero jumps, of the simplices whose first corner is
+    ``mine``.
+    """
     table = np.zeros((FIRST_JUMP + len(ranges), _BINS), np.int64)
     _count(points, simplices, mine, value, weight, extent, ranges, table, dim_of(points))
-    places = np.flatnonzero(table)
-    return [places.tolist(), table.ravel()[places].tolist()]
+    indices = np.flatnonzero(table)
+    return [indices.tolist(), table.ravel()[indices].tolist()]
 
 
 def quantiles(histograms: list[Histogram], fields: int, share: float) -> Array:
-    """That of each row, as a fraction of the extent or of the field's range; 1 for an empty row."""
+    """Return a quantile of each row, as a fraction of the extent or of the field's range; 1 for an empty row."""
     table = np.zeros((FIRST_JUMP + fields, _BINS), np.int64)
-    for places, counts in histograms:
-        table.ravel()[places] += np.array(counts, np.int64)
+    for indices, counts in histograms:
+        table.ravel()[indices] += np.array(counts, np.int64)
     reached = table.cumsum(axis=1)
     middle = np.argmax(reached >= share * reached[:, -1:], axis=1)
     values = ((middle + _LOWEST) << (52 - _FINE_BITS)).view(np.float64) / _SKEW

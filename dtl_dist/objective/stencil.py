@@ -35,10 +35,10 @@ def _sort_corners(simplices: Array, rank: Array, out: Array, first: Array) -> No
     for row in range(len(simplices)):
         for k in range(simplices.shape[1]):
             vertex = rank[simplices[row, k]]
-            place = 0
+            index = 0
             for j in range(simplices.shape[1]):
-                place += rank[simplices[row, j]] < vertex
-            out[row, place] = vertex
+                index += rank[simplices[row, j]] < vertex
+            out[row, index] = vertex
         first[row] = out[row, 0]
 
 
@@ -55,17 +55,17 @@ def _sort_runs(rows: Array, order: Array) -> None:
             gap = gap // 3 if gap > 12 else 1
             for i in range(start + gap, stop):
                 row = order[i]
-                place = i
-                while place - gap >= start:
-                    other = order[place - gap]
+                index = i
+                while index - gap >= start:
+                    other = order[index - gap]
                     k = 1
                     while k < rows.shape[1] - 1 and rows[row, k] == rows[other, k]:
                         k += 1
                     if rows[other, k] <= rows[row, k]:
                         break
-                    order[place] = other
-                    place -= gap
-                order[place] = row
+                    order[index] = other
+                    index -= gap
+                order[index] = row
         start = stop
 
 
@@ -81,7 +81,7 @@ def canonical_simplices(simplices: Array, rank: Array) -> Array:
 
 @inlined
 def squared_height(slopes: Pointer, p: int) -> float:
-    """1 over the sum of the squared barycentric gradients: noise of 1 tilts the simplex by 1 / height."""
+    """Return 1 over the sum of the squared barycentric gradients: noise of 1 tilts the simplex by 1 / height."""
     squares = 0.0
     for j in range(p):
         first = 0.0
@@ -154,7 +154,7 @@ def _fill_stiffness(corners: Array, slopes: Array, pull: Array, stiffness: Array
 
 
 def build_stencil(points: Array, simplices: Array, weighted: bool, members: Array | None = None) -> Stencil:
-    """The stencil of int32 simplices. A vertex that stands for several ``members`` carries their penalty."""
+    """Return the stencil of int32 simplices. A vertex that stands for several ``members`` carries their penalty."""
     count, p = points.shape
     blocks = -(-len(simplices) // LANES)
     corners = np.zeros((blocks, p + 1, LANES), np.int32)

@@ -28,7 +28,7 @@ def _bands_for(targets: list[str], descriptions: tuple[str | None, ...], path: s
 
 @dataclass(frozen=True)
 class Original:
-    """A raster whose valid cells are kept."""
+    """This is a raster whose valid cells are kept."""
 
     path: str
     sources: list[tuple[str | None, int]]  # of each target: its NetCDF variable, if there are several, and its band
@@ -55,7 +55,7 @@ class Original:
         return bands
 
     def values(self, window: Window, dtype: str) -> Array:
-        """The window's values as (targets, cells), with NaN in the holes."""
+        """Return the window's values as (targets, cells), with NaN in the holes."""
         kept = []
         for values, is_missing in self._read(window):
             with np.errstate(over="ignore", invalid="ignore"):

@@ -18,7 +18,7 @@ from dtl_dist.model.tiled import TiledModel
 
 MOST_CELLS = 10**9
 _CHUNK_SIDE = {1: 1 << 20, 2: 1024, 3: 96, 4: 32, 5: 16, 6: 10}
-_LATTICE = 33  # places along a window's side: between them, a projection is nearly straight
+_LATTICE = 33  # points along a window's side: between them, a projection is nearly straight
 Window = tuple[slice, ...]
 
 
@@ -34,7 +34,10 @@ def _check_size(counts: Array, what: str) -> None:
 
 @dataclass(frozen=True)
 class Grid:
-    """Arrays have the last axis first, and a 2-D grid has its rows from the top down, as rasters do."""
+    """A grid is regular.
+
+    Arrays have the last axis first, and a 2-D grid has its rows from the top down, as rasters do.
+    """
 
     corner: Array  # the outer corner of the first cell, by axis
     step: Array
@@ -51,6 +54,7 @@ class Grid:
     def of(
         cls, model: TiledModel, spacing: ArrayLike | None, bounds: ArrayLike | None = None, like: str | None = None
     ) -> Grid:
+        """Lay out a grid over a model: by a spacing and bounds, or like a raster."""
         if like is not None:
             if spacing is not None or bounds is not None:
                 raise InputError("like gives the whole grid, so it excludes spacing and bounds")
@@ -104,7 +108,7 @@ class Grid:
         to_model = None
         if wkt is not None and (frame := model.frame) is not None:
             way = frame.way_from(wkt, path)
-            to_model = way if way.steps or way.turn else None  # longitudes may differ by a turn
+            to_model = way if way.legs or way.turn else None  # longitudes may differ by a turn
             wkt = frame.label_for(wkt, path)
         elif wkt or ours:
             lacking = "the model" if wkt else path
@@ -116,24 +120,27 @@ class Grid:
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The grid's arrays have this shape."""
         return tuple(self.counts[::-1])
 
     @property
     def chunk(self) -> tuple[int, ...]:
+        """Its arrays are cut into chunks of this shape."""
         return tuple(min(count, _CHUNK_SIDE[len(self.counts)]) for count in self.shape)
 
     @property
     def transform(self) -> tuple[float, ...]:
-        """The affine coefficients of the first two axes, in rasterio's order."""
+        """These are the affine coefficients of the first two axes, in rasterio's order."""
         return tuple(
             map(float, (self.step[0], self.shear[0], self.corner[0], self.shear[1], self.step[1], self.corner[1]))
         )
 
     def centres(self, axis: int, cells: slice = slice(None)) -> Array:
+        """Return the centres of some cells along one axis."""
         return self.corner[axis] + (np.arange(*cells.indices(self.counts[axis])) + 0.5) * self.step[axis]
 
     def positions(self, window: Window) -> list[Array]:
-        """Of a window's cells, along each axis of the grid."""
+        """Return the centres of a window's cells, as an array for each axis of the grid."""
         p = len(window)
         axes = np.meshgrid(*(self.centres(p - 1 - axis, cells) for axis, cells in enumerate(window)), indexing="ij")
         positions = [values.ravel() for values in axes[::-1]]
@@ -143,17 +150,20 @@ class Grid:
         return positions
 
     def queries(self, positions: list[Array]) -> Array:
+        """Turn positions into queries, with the model's order of features and its system."""
         queries = np.column_stack([positions[self.features.index(j)] for j in range(len(positions))])
         return queries if self.to_model is None else self.to_model(queries)
 
     def lattice(self, window: Window) -> tuple[Array, Array]:
-        """East and north of some places that span a window, from edge to edge of its first two axes."""
+        """Return east and north of some points that span a window, from edge to edge of its first two axes."""
         columns, rows = np.meshgrid(*(np.linspace(cells.start, cells.stop, _LATTICE) for cells in window[:-3:-1]))
         east, north = (a * columns + b * rows + c for a, b, c in np.reshape(self.transform, (2, 3)))
         return east, north
 
     def edges(self) -> list[list[slice]]:
+        """Return the chunks' ranges along each axis of the arrays."""
         return [[slice(i, min(i + c, n)) for i in range(0, n, c)] for n, c in zip(self.shape, self.chunk, strict=True)]
 
     def windows(self) -> list[Window]:
+        """List the window of every chunk."""
         return list(product(*self.edges()))

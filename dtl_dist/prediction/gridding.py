@@ -21,7 +21,7 @@ from dtl_dist.jit.compiled import Array
 from dtl_dist.model.publish import output_store
 from dtl_dist.model.tiled import TiledModel
 from dtl_dist.prediction import outputs
-from dtl_dist.prediction.evaluate import Sampler
+from dtl_dist.prediction.evaluate import Evaluator
 from dtl_dist.prediction.filling import Original
 from dtl_dist.prediction.grid import Grid, Window
 from dtl_dist.prediction.labels import CONVENTIONS, variables_of
@@ -39,12 +39,15 @@ MISSED = "the polygons miss the grid, so none of it is predicted; check their sy
 
 
 @dataclass(frozen=True)
-class Chunk:
+class GridChunk:
+    """This is one chunk of a grid, with its part of the clip."""
+
     window: Window
     clip: Clip | bool = True  # the part of the clip that crosses it; or whether all its cells are kept, or none
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The chunk has so many cells along each axis of the arrays."""
         return tuple(cells.stop - cells.start for cells in self.window)
 
 
@@ -62,12 +65,12 @@ class Coverage:
 
 def chunks_of(
     grid: Grid, model: TiledModel, polygons: str | os.PathLike[str] | Geometry | None, layer: str | None = None
-) -> list[Chunk]:
+) -> list[GridChunk]:
     """Cut a grid into chunks, each with its part of the polygons that clip the grid."""
     if polygons is None:
         if layer is not None:
             raise InputError("--clip-layer names a layer of --clip, which is not given")
-        return [Chunk(window) for window in grid.windows()]
+        return [GridChunk(window) for window in grid.windows()]
     if not grid.is_map:
         raise InputError("polygons can clip only a model whose first two features are east and north")
     is_geometry = isinstance(polygons, require("shapely", "vector").Geometry)
@@ -82,7 +85,7 @@ def chunks_of(
     if frame is None and grid.crs is not None:
         frame = Frame(grid.crs, MapAxes(), np.array([np.min(lattice, axis=(1, 2)), np.max(lattice, axis=(1, 2))]))
     clip = clip_of(*shapes, path, grid.crs, frame, lattice)
-    chunks = [Chunk(window, clip.within(clip.surroundings(*grid.lattice(window)))) for window in grid.windows()]
+    chunks = [GridChunk(window, clip.within(clip.surroundings(*grid.lattice(window)))) for window in grid.windows()]
     if not any(chunk.clip for chunk in chunks):
         warnings.warn(MISSED, DataWarning, stacklevel=3)
     return chunks
@@ -90,21 +93,24 @@ def chunks_of(
 
 @dataclass(frozen=True)
 class Gridder:
-    sampler: Sampler
+    """A gridder evaluates a model on the chunks of a grid."""
+
+    evaluator: Evaluator
     grid: Grid
     dtype: str = "float64"
     original: Original | None = None  # the raster whose holes are filled
 
-    def is_blank(self, chunk: Chunk) -> bool:
+    def is_blank(self, chunk: GridChunk) -> bool:
         """Tell whether a chunk has no value at all."""
         return not chunk.clip and self.original is None
 
     @property
     def variables(self) -> tuple[list[rasters.Variable], list[rasters.Variable]]:
-        return variables_of(self.sampler.model.header, self.grid, self.sampler.width)
+        """These are the grid's axes and bands."""
+        return variables_of(self.evaluator.model.header, self.grid, self.evaluator.columns)
 
-    def evaluate(self, chunk: Chunk) -> tuple[Array, Coverage]:
-        """(bands, *window): each field, or else the class and each class's probability."""
+    def evaluate(self, chunk: GridChunk) -> tuple[Array, Coverage]:
+        """Work out a chunk's bands (bands, *window): each column, or else the class and each class's probability."""
         positions = self.grid.positions(chunk.window)
         is_wanted = (
             np.full(len(positions[0]), chunk.clip) if isinstance(chunk.clip, bool) else chunk.clip.holds(*positions[:2])
@@ -112,7 +118,7 @@ class Gridder:
         known = (
             np.empty((0, len(is_wanted))) if self.original is None else self.original.values(chunk.window, self.dtype)
         )
-        if len(known) == self.sampler.width and self.sampler.model.header.kind == "regressor":  # no other band
+        if len(known) == self.evaluator.width and self.evaluator.model.header.kind == "regressor":  # no other band
             is_wanted &= np.isnan(known).any(axis=0)
         rows = slice(None) if is_wanted.all() else is_wanted
         values, coverage = self._predict([each[rows] for each in positions])
@@ -122,10 +128,10 @@ class Gridder:
         return bands.reshape(-1, *chunk.shape), coverage
 
     def _predict(self, positions: list[Array]) -> tuple[Array, Coverage]:
-        header = self.sampler.model.header
+        header = self.evaluator.model.header
         queries = self.grid.queries(positions)
         unplaced = 0 if self.grid.to_model is None else count_unplaced(np.column_stack(positions), queries)
-        values, outside = self.sampler.counting_outside(queries)
+        values, outside = self.evaluator.counting_outside(queries)
         if header.kind == "classifier":
             classes = outputs.class_labels(header)
             codes = classes.astype(float) if outputs.has_numeric_labels(header) else np.arange(float(len(classes)))
@@ -137,15 +143,16 @@ class Gridder:
         return values, Coverage(len(values), outside, unplaced)
 
 
-def _evaluate(_index: int, chunk: Chunk, gridder: Gridder) -> tuple[Array, Coverage]:
+def _evaluate(_index: int, chunk: GridChunk, gridder: Gridder) -> tuple[Array, Coverage]:
     return gridder.evaluate(chunk)
 
 
-def _in_lazy_task(chunk: Chunk, gridder: Gridder) -> Array:
-    return (on_gpu_worker(gridder.evaluate, chunk) if gridder.sampler.gpu else gridder.evaluate(chunk))[0]
+def _in_lazy_task(chunk: GridChunk, gridder: Gridder) -> Array:
+    return (on_gpu_worker(gridder.evaluate, chunk) if gridder.evaluator.gpu else gridder.evaluate(chunk))[0]
 
 
-def lazy_grid(gridder: Gridder, chunks: list[Chunk]) -> xr.Dataset:
+def lazy_grid(gridder: Gridder, chunks: list[GridChunk]) -> xr.Dataset:
+    """Make the grid an xarray dataset whose chunks are computed when they are asked for."""
     import dask.array as da
     import xarray as xr
     from dask.task_spec import DataNode, Task, TaskRef
@@ -163,7 +170,7 @@ def lazy_grid(gridder: Gridder, chunks: list[Chunk]) -> xr.Dataset:
         else:
             graph[key] = Task(key, _in_lazy_task, chunk, TaskRef(f"{name}-model"))
     sizes = ((len(bands),), *(tuple(cells.stop - cells.start for cells in axis) for axis in grid.edges()))
-    with dask.annotate(**({"resources": {"GPU": 1}} if gridder.sampler.gpu else {})):
+    with dask.annotate(**({"resources": {"GPU": 1}} if gridder.evaluator.gpu else {})):
         values = da.Array(graph, name, sizes, meta=np.empty((0,) * len(sizes), gridder.dtype))
     coordinates: dict[str, tuple[object, ...]] = {
         axis.name: (axis.name, grid.centres(j), axis.attributes) for j, axis in enumerate(axes)
@@ -182,14 +189,14 @@ def lazy_grid(gridder: Gridder, chunks: list[Chunk]) -> xr.Dataset:
     return xr.Dataset(variables, coordinates, {"Conventions": CONVENTIONS})
 
 
-def _write_chunk(_index: int, chunk: Chunk, gridder: Gridder, targets: list[Location]) -> Coverage:
+def _write_chunk(_index: int, chunk: GridChunk, gridder: Gridder, targets: list[Location]) -> Coverage:
     bands, coverage = gridder.evaluate(chunk)
     for target, values in zip(targets, bands, strict=True):
         arrays.write(target, chunk.window, values)
     return coverage
 
 
-def _write_store(runner: Runner, gridder: Gridder, chunks: list[Chunk], target: Location) -> Coverage:
+def _write_store(runner: Runner, gridder: Gridder, chunks: list[GridChunk], target: Location) -> Coverage:
     dataset = lazy_grid(gridder, chunks)
     for name, variable in dataset.variables.items():
         is_band = name in dataset.data_vars
@@ -212,7 +219,7 @@ class _Stream:
 
     runner: Runner
     gridder: Gridder
-    chunks: list[Chunk]
+    chunks: list[GridChunk]
     coverage: Coverage = Coverage()
 
     def __iter__(self) -> Iterator[tuple[Window, Array]]:
@@ -228,12 +235,12 @@ class _Stream:
                 advance(len(some))
 
 
-def grid_to(runner: Runner, gridder: Gridder, chunks: list[Chunk], output: Location, overwrite: bool) -> Coverage:
+def grid_to(runner: Runner, gridder: Gridder, chunks: list[GridChunk], output: Location, overwrite: bool) -> Coverage:
     """Write a Zarr store, a NetCDF file or a cloud-optimised GeoTIFF, by the output's suffix."""
     suffix = suffix_of(output)
     grid = gridder.grid
-    header = gridder.sampler.model.header
-    runner = replace(runner, gpu=gridder.sampler.gpu)
+    header = gridder.evaluator.model.header
+    runner = replace(runner, gpu=gridder.evaluator.gpu)
     if suffix in ("", ".zarr"):
         with output_store(runner, output, overwrite) as transaction:
             coverage = _write_store(runner, gridder, chunks, transaction.target)

@@ -9,6 +9,7 @@ from dtl_dist.io.writing.rasters import Attributes, Variable
 from dtl_dist.model.header import Header
 from dtl_dist.prediction import outputs
 from dtl_dist.prediction.grid import Grid
+from dtl_dist.prediction.quantities import Column
 
 CONVENTIONS = "CF-1.8"
 _DEGREES = (
@@ -43,11 +44,11 @@ def _map_attributes(header: Header, crs: str | None) -> list[Attributes]:
 
 
 def axes_of(header: Header, crs: str | None, order: list[int], is_moved: bool) -> list[Variable]:
-    """Along each axis. ``is_moved`` says that the map is in another system than the input was."""
+    """Describe each axis of a grid. ``is_moved`` says that the map is in another system than the input was."""
     axes = [Variable(name, _measured(header, name)) for name in header.features]
     if len(axes) > 1:
-        places = (header.axes.east, header.axes.north) if header.axes else (0, 1)
-        for j, attributes, word in zip(places, _map_attributes(header, crs), "xy", strict=False):
+        on_map = (header.axes.east, header.axes.north) if header.axes else (0, 1)
+        for j, attributes, word in zip(on_map, _map_attributes(header, crs), "xy", strict=False):
             name = {"longitude": "lon", "latitude": "lat"}.get(attributes.get("standard_name", ""), word)
             name = name if is_moved else header.features[j]
             axes[j] = Variable(name, {"long_name": name, "axis": word.upper()} | attributes)
@@ -62,7 +63,7 @@ def axes_of(header: Header, crs: str | None, order: list[int], is_moved: bool) -
     return axes
 
 
-def bands_of(header: Header, width: int) -> list[Variable]:
+def bands_of(header: Header, columns: list[Column]) -> list[Variable]:
     """Describe each quantity that a model predicts."""
     targets = header.fit.targets
     if header.kind == "classifier":
@@ -72,9 +73,10 @@ def bands_of(header: Header, width: int) -> list[Variable]:
         chances = [Variable(name, {"units": "1"}) for name in outputs.class_names(header)]
         return [Variable("prediction", labels, targets[0]), *chances]
     bands = []
-    for i, name in enumerate(outputs.field_names(header, width)):
-        target = targets[i % len(targets)]
-        if i < len(targets):
+    for column in columns:
+        name = column.name
+        target = targets[column.field]
+        if column.quantity == "prediction":
             bands.append(Variable(name, _measured(header, target), target))
         else:
             unit = {"units": header.units[target].partition(" since ")[0]} if target in header.units else {}
@@ -82,15 +84,15 @@ def bands_of(header: Header, width: int) -> list[Variable]:
     return bands
 
 
-def variables_of(header: Header, grid: Grid, width: int) -> tuple[list[Variable], list[Variable]]:
-    """The axes and the bands, under distinct names that a store can hold."""
+def variables_of(header: Header, grid: Grid, columns: list[Column]) -> tuple[list[Variable], list[Variable]]:
+    """Return the axes and the bands, under distinct names that a store can hold."""
     is_moved = header.input_crs is not None
     if grid.to_model is not None and grid.crs is not None and header.crs is not None:
         from pyproj import CRS
 
         is_moved |= CRS(grid.crs).is_geographic != CRS(header.crs).is_geographic
     axes = axes_of(header, grid.crs, grid.features, is_moved)
-    bands = bands_of(header, width)
+    bands = bands_of(header, columns)
     names: list[str] = []
     for variable in [*(axes[grid.features.index(j)] for j in range(len(axes))), *bands]:
         variable.name = outputs.safe_name(variable.name, names)

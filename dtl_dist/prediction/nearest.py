@@ -8,7 +8,7 @@ from itertools import product
 
 import numpy as np
 
-from dtl_dist.geometry.nearest import SiteTree
+from dtl_dist.geometry.nearest import FARTHEST, SiteTree
 from dtl_dist.geometry.ordering import bounds
 from dtl_dist.geometry.rows import groups
 from dtl_dist.jit.compiled import Array
@@ -16,7 +16,6 @@ from dtl_dist.model.tiled import TiledModel
 
 _RUN = 64
 _ROUNDING = 1 + 1e-12
-FARTHEST = 1e150  # squared distances must not overflow
 
 
 @dataclass(frozen=True)
@@ -25,7 +24,7 @@ class Nearest:
     sites: Array  # within those tiles
 
     def read(self, model: TiledModel, name: str) -> Array:
-        """The rows of a vertex array, such as "psi", at these sites."""
+        """Return the rows of a vertex array, such as "psi", at these sites."""
         values = np.empty((len(self.sites), model.header.fit.fields))
         for tile, rows in groups(self.tiles, len(model.layout.tiles)).items():
             size = 8 * values.shape[1] * model.layout.counts["vertex"][tile]
@@ -70,7 +69,7 @@ def _search(model: TiledModel, tile: int, queries: Array) -> Nearest:
 
 
 def nearest_sites(model: TiledModel, tile: int, queries: Array) -> Nearest:
-    """Of queries in this tile's box, which are best in curve order.
+    """Find the nearest sites of queries in this tile's box, which are best in curve order.
 
     A site's Voronoi cell is convex: if it holds the corners of the box around a run of queries, it holds the run.
     """

@@ -1,4 +1,4 @@
-"""From sampled values of Ψ to what a model predicts, and the names that output gives to that."""
+"""From the values of Ψ at queries to what a model predicts, and the names that output gives to that."""
 
 import re
 from collections.abc import Container
@@ -11,20 +11,22 @@ from dtl_dist.objective.objective import probability
 
 
 def class_labels(header: Header) -> Array:
+    """Return a classifier's labels in their own type; none for another model."""
     return header.fit.classes.labels() if header.fit.classes else np.empty(0)
 
 
 def has_numeric_labels(header: Header) -> bool:
+    """Tell whether a classifier's labels are numbers."""
     return class_labels(header).dtype.kind in "iufb"
 
 
 def class_values(header: Header) -> list[bool | int | float | str]:
-    """The labels as text and JSON show them."""
+    """Return the labels as text and JSON show them."""
     return header.fit.classes.values if header.fit.classes else []
 
 
 def probabilities(scores: Array, header: Header) -> Array:
-    """(queries, classes), each row summing to 1."""
+    """Turn scores into probabilities (queries, classes), each row summing to 1."""
     each = probability(scores, header.settings.loss == "exponential" and header.fit.lam > 0)
     if scores.shape[1] == 1:
         return np.hstack([1 - each, each])
@@ -33,11 +35,12 @@ def probabilities(scores: Array, header: Header) -> Array:
 
 
 def likeliest(scores: Array) -> Array:
+    """Return the number of each query's likeliest class."""
     return (scores[:, 0] > 0).astype(np.int64) if scores.shape[1] == 1 else scores.argmax(axis=1)
 
 
 def labels(scores: Array, classes: Array) -> Array:
-    """The likeliest class. Where there is no score, NaN for numeric labels and None for others."""
+    """Return the likeliest class. Where there is no score, NaN for numeric labels and None for others."""
     best = classes[likeliest(scores)]
     missing = np.isnan(scores[:, 0])
     if missing.any():
@@ -46,20 +49,13 @@ def labels(scores: Array, classes: Array) -> Array:
     return best
 
 
-def field_names(header: Header, width: int) -> list[str]:
-    """Of a regressor's columns: the predictions and, if there are twice as many, their errors."""
-    words = ("prediction", "std")[: width // header.fit.fields]
-    if header.fit.fields == 1:
-        return list(words)
-    return [f"{word}_{name}" for word in words for name in header.fit.targets]
-
-
 def class_names(header: Header) -> list[str]:
+    """Name the columns of the classes' probabilities."""
     return [f"probability_{label}" for label in class_values(header)]
 
 
 def safe_name(name: str, taken: Container[str]) -> str:
-    """A name that can be a folder in a store or a NetCDF variable, and is not yet taken."""
+    """Return a name that can be a folder in a store or a NetCDF variable, and is not yet taken."""
     name = re.sub(r"^__|^[^\w]|[/\\\x00-\x1f]|\s$", "_", name) or "column"
     while name in taken or name == "zarr.json":
         name += "_"

@@ -24,7 +24,7 @@ from dtl_dist.io.writing.output import draft_of, refuse_existing, suffix_of, wor
 from dtl_dist.jit.compiled import Array
 from dtl_dist.model.publish import output_store
 from dtl_dist.prediction import outputs
-from dtl_dist.prediction.evaluate import Sampler
+from dtl_dist.prediction.evaluate import Evaluator
 from dtl_dist.prediction.labels import bands_of
 from dtl_dist.runtime import preflight
 from dtl_dist.runtime.job import senders_of
@@ -44,7 +44,7 @@ CLOUDS = (".las", ".laz")
 
 
 @dataclass(frozen=True)
-class _Column:
+class _KeptColumn:
     """One that the output repeats from the input."""
 
     name: str
@@ -60,7 +60,7 @@ class _Routed:
     key: str
     rows: int
     counts: Array  # (tiles, 2): each tile that gets some, and how many
-    columns: list[_Column]
+    columns: list[_KeptColumn]
     unplaced: int  # rows that cannot be reprojected
 
 
@@ -88,7 +88,7 @@ class _Chunks:
     batches: list[_Answered]
 
 
-def _keep_columns(space: Workspace, key: str, table: pa.Table) -> list[_Column]:
+def _keep_columns(space: Workspace, key: str, table: pa.Table) -> list[_KeptColumn]:
     sink = pa.BufferOutputStream()
     with pa.ipc.new_stream(sink, table.schema) as stream:
         stream.write_table(table)
@@ -96,15 +96,17 @@ def _keep_columns(space: Workspace, key: str, table: pa.Table) -> list[_Column]:
     columns = []
     for name, cells in zip(table.column_names, table.columns, strict=True):
         is_text = bool(table.schema.metadata) and cells.type == pa.string()
-        columns.append(_Column(name, results.narrowest_type(cells) if is_text else cells.type, cells.null_count > 0))
+        columns.append(
+            _KeptColumn(name, results.narrowest_type(cells) if is_text else cells.type, cells.null_count > 0)
+        )
     return columns
 
 
-def _route(index: int, part: Part, space: Workspace, sampler: Sampler) -> list[_Routed]:
+def _route(index: int, part: Part, space: Workspace, evaluator: Evaluator) -> list[_Routed]:
     records = []
     for number, batch in enumerate(part):
         key = f"{index}-{number}"
-        routes = sampler.route(batch.X)
+        routes = evaluator.route(batch.X)
         parts = {
             tile: {"X": batch.X.take(rows, axis=0), "rows": rows.astype(np.int32)} for tile, rows in routes.items()
         }
@@ -117,21 +119,21 @@ def _route(index: int, part: Part, space: Workspace, sampler: Sampler) -> list[_
     return records
 
 
-def _evaluate(index: int, work: _TileWork, space: Workspace, sampler: Sampler) -> int:
+def _evaluate(index: int, work: _TileWork, space: Workspace, evaluator: Evaluator) -> int:
     """Returns how many queries have no answer."""
     parts = [space.get_part(f"queries/{key}", work.tile) for key in work.batches.values()]
-    values = sampler.in_tile(work.tile, np.concatenate([part["X"] for part in parts]))
+    values = evaluator.in_tile(work.tile, np.concatenate([part["X"] for part in parts]))[0]
     pieces = np.split(values, np.cumsum([len(part["rows"]) for part in parts[:-1]], dtype=int))
     answers = zip(work.batches, parts, pieces, strict=True)
     space.put_parts(f"answers/{index}", {n: {"rows": part["rows"], "values": piece} for n, part, piece in answers})
     return int(np.isnan(values[:, 0]).sum())
 
 
-def _predictions(sampler: Sampler, values: Array) -> dict[str, pa.Array]:
+def _predictions(evaluator: Evaluator, values: Array) -> dict[str, pa.Array]:
     """The columns that output gains."""
-    header = sampler.model.header
+    header = evaluator.model.header
     if header.kind == "regressor":
-        return dict(zip(outputs.field_names(header, sampler.width), map(pa.array, values.T), strict=True))
+        return {column.name: pa.array(cells) for column, cells in zip(evaluator.columns, values.T, strict=True)}
     classes = pa.array(outputs.class_labels(header).tolist())
     best = pa.array(outputs.likeliest(values), mask=np.isnan(values[:, 0]))
     chances = map(pa.array, outputs.probabilities(values, header).T)
@@ -143,8 +145,8 @@ class _Answers:
     """Everything that a writer needs but the list of batches."""
 
     space: Workspace
-    sampler: Sampler
-    kept: list[_Column]
+    evaluator: Evaluator
+    kept: list[_KeptColumn]
     has_gaps: bool
     geometries: Geometries | None
     crs: str | None  # of the queries, if all state the same
@@ -157,7 +159,7 @@ class _Answers:
         kept = [
             column.meaning.as_attributes() if flag else {} for column, flag in zip(self.kept, is_plain, strict=True)
         ]
-        added = [band.attributes for band in bands_of(self.sampler.model.header, self.sampler.width)]
+        added = [band.attributes for band in bands_of(self.evaluator.model.header, self.evaluator.columns)]
         keys = "units", "calendar", "positive", "gps_time"
         return {
             name: {k: v for k, v in each.items() if k in keys} for name, each in zip(names, kept + added, strict=False)
@@ -166,11 +168,11 @@ class _Answers:
     def table(self, batch: _Answered | None, typed: bool = True) -> pa.Table:
         """A batch's rows with their predictions; for None, no rows."""
         batch = batch or _Answered(0, "", 0, [])
-        values = np.full((batch.rows, self.sampler.width), np.nan)
+        values = np.full((batch.rows, self.evaluator.width), np.nan)
         for sender in batch.senders:
             part = self.space.get_part(sender, batch.number)
             values[part["rows"]] = part["values"]
-        added = _predictions(self.sampler, values)
+        added = _predictions(self.evaluator, values)
         if self.residual is not None:
             observed = self.space.array(f"observed/{batch.key}", "y") if batch.key else values
             added[self.residual] = pa.array(observed[:, 0] - values[:, 0])
@@ -204,14 +206,15 @@ class _Answers:
             else:
                 values = np.array(["" if x is None else str(x) for x in cells.to_pylist()], np.dtypes.StringDType())
             found[outputs.safe_name(name, found)] = values
-        header = self.sampler.model.header
+        header = self.evaluator.model.header
         if header.kind == "regressor" and header.fit.fields > 1:
-            columns = np.column_stack([found.pop(name) for name in list(found)[-self.sampler.width :]])
-            blocks = np.hsplit(columns, self.sampler.width // header.fit.fields)
-            for name, block in zip(("prediction", "std"), blocks, strict=False):
+            blocks: dict[str, list[Array]] = {}
+            for column, name in zip(self.evaluator.columns, list(found)[len(self.kept) :], strict=True):
+                blocks.setdefault(column.quantity, []).append(found.pop(name))
+            for name, block in blocks.items():
                 if name in found:
                     found[outputs.safe_name(f"{name}_input", found)] = found[name]
-                found[name] = block
+                found[name] = np.column_stack(block)
         return found
 
 
@@ -232,13 +235,13 @@ def _tile_work(records: list[_Routed]) -> list[_TileWork]:
 
 
 def _answer(
-    runner: Runner, space: Workspace, source: Source, sampler: Sampler, residual: str | None
+    runner: Runner, space: Workspace, source: Source, evaluator: Evaluator, residual: str | None
 ) -> tuple[_Answers, list[_Answered]]:
-    routed = runner.map("route queries", _route, source.parts, space, sampler, graph=source.graph)
+    routed = runner.map("route queries", _route, source.parts, space, evaluator, graph=source.graph)
     records = [record for part in routed for record in part]
     warn_of_unplaced(sum(record.unplaced for record in records), "queries")
     work = _tile_work(records)
-    missing = replace(runner, gpu=sampler.gpu).map("predict", _evaluate, work, space, sampler)
+    missing = replace(runner, gpu=evaluator.gpu).map("predict", _evaluate, work, space, evaluator)
     space.drop("queries")
 
     senders = senders_of({f"answers/{i}": list(task.batches) for i, task in enumerate(work)}, len(records))
@@ -246,10 +249,12 @@ def _answer(
     for alike in zip(*(record.columns for record in records), strict=True):
         common = results.common_type([column.type for column in alike])
         meaning = source.meanings.get(alike[0].name, Meaning())
-        kept.append(_Column(alike[0].name, common, any(column.has_gaps for column in alike), meaning))
+        kept.append(_KeptColumn(alike[0].name, common, any(column.has_gaps for column in alike), meaning))
     unrouted = sum(record.rows - int(record.counts[:, 1].sum()) for record in records)
     batches = [_Answered(n, record.key, record.rows, senders[n]) for n, record in enumerate(records)]
-    return _Answers(space, sampler, kept, unrouted + sum(missing) > 0, source.geometries, source.crs, residual), batches
+    return _Answers(
+        space, evaluator, kept, unrouted + sum(missing) > 0, source.geometries, source.crs, residual
+    ), batches
 
 
 def _write_chunks(_index: int, work: _Chunks, answers: _Answers, target: Location) -> None:
@@ -263,7 +268,7 @@ def _write_store(runner: Runner, answers: _Answers, batches: list[_Answered], ta
     starts = np.cumsum([0, *(batch.rows for batch in batches)])
     total = int(starts[-1])
     work = []
-    chunk = max(1, min(total, _CHUNK_ROWS // answers.sampler.width))
+    chunk = max(1, min(total, _CHUNK_ROWS // answers.evaluator.width))
     attributes = {outputs.safe_name(name, ()): each for name, each in answers.attributes().items()}
     for name, empty in answers.arrays(answers.table(None)).items():
         shape = (total, *empty.shape[1:])
@@ -296,33 +301,35 @@ def _write_table(
     return 0
 
 
-def _plan_cloud(sampler: Sampler, source: Source, residual: str | None) -> Cloud:
+def _plan_cloud(evaluator: Evaluator, source: Source, residual: str | None) -> Cloud:
     from dtl_dist.io.writing.clouds import Cloud
 
-    added = _predictions(sampler, np.empty((0, sampler.width)))
+    added = _predictions(evaluator, np.empty((0, evaluator.width)))
     if residual is not None:
         added[residual] = pa.array([], pa.float64())
     return Cloud.checked(source.files, source.crs, pa.table(added).schema)
 
 
 def predict_to(
-    runner: Runner, sampler: Sampler, source: Source, output: Location, overwrite: bool, residual: str | None = None
+    runner: Runner, evaluator: Evaluator, source: Source, output: Location, overwrite: bool, residual: str | None = None
 ) -> int:
     """Write a Zarr store, or the file that the output's suffix names. Returns the number of rows."""
     preflight.check_inputs(runner, source.files)
     if suffix_of(output) in (".csv", ".parquet", *CLOUDS):
         refuse_existing(output, overwrite)
-        cloud = _plan_cloud(sampler, source, residual) if suffix_of(output) in CLOUDS else None
+        cloud = _plan_cloud(evaluator, source, residual) if suffix_of(output) in CLOUDS else None
         with work_beside(output) as (space, claim):
             preflight.check_shared(runner, space.folder, output)
-            answers, batches = _answer(runner, space, source, sampler, residual)
+            answers, batches = _answer(runner, space, source, evaluator, residual)
             (marked,) = runner.map("write", _write_table, [batches], answers, output, claim, cloud)
         if marked:
             message = f"{marked:,} cells of text begin like a formula; {output} has an apostrophe before each"
             warnings.warn(message, DataWarning, stacklevel=2)
         return sum(batch.rows for batch in batches)
     with output_store(runner, output, overwrite) as transaction:
-        total = _write_store(runner, *_answer(runner, transaction.space, source, sampler, residual), transaction.target)
-        header = {"kind": "predictions", "rows": total, "model": sampler.model.header.id}
+        total = _write_store(
+            runner, *_answer(runner, transaction.space, source, evaluator, residual), transaction.target
+        )
+        header = {"kind": "predictions", "rows": total, "model": evaluator.model.header.id}
         transaction.commit(header, {"crs_wkt": source.crs} if source.crs else {})
     return total

@@ -49,13 +49,15 @@ _AWAIT_RESTARTS = {"distributed.deploy.lost-worker-timeout": "365d"}
 
 @dataclass(frozen=True)
 class ClusterConfig:
+    """This holds the checked keys of a cluster file."""
+
     kind: str
     keys: Record
     folder: Path  # that relative paths start from
 
     @classmethod
     def of(cls, spec: str | Record, folder: Path = Path()) -> ClusterConfig:
-        """From a scheduler's address, the path of a file, or that file's contents."""
+        """Read a scheduler's address, the path of a cluster file, or that file's contents."""
         where = "cluster"
         if isinstance(spec, str):
             path = folder / os.path.expanduser(spec)
@@ -279,7 +281,7 @@ def _connect(cluster: ClusterConfig) -> Client:
 
 @contextmanager
 def open_cluster(cluster: ClusterConfig | None) -> Iterator[Client | None]:
-    """A client, or None for this machine's threads. What is started here is stopped here."""
+    """Yield a client, or None for this machine's threads. What is started here is stopped here."""
     if cluster is None:
         yield None
         return

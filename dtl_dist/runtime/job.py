@@ -15,6 +15,8 @@ Result = TypeVar("Result")
 
 @dataclass
 class Job:
+    """A job holds what its stages share: the runner, the workspace and the limits."""
+
     runner: Runner
     space: Workspace
     most_cells: int = 0  # of one task's triangulation
@@ -23,6 +25,7 @@ class Job:
 
     @property
     def durable(self) -> bool:
+        """This tells whether the workspace outlives the process, so that the job can be resumed."""
         return not isinstance(self.space, MemorySpace)
 
     def once(self, name: str, kind: type[Result], stage: Callable[[], Result]) -> Result:
@@ -39,7 +42,7 @@ class Job:
         return result
 
     def step(self, name: str, stage: Callable[[], object]) -> None:
-        """As ``once``, for a stage that leaves all it makes in the workspace."""
+        """Run a stage as ``once`` does, if it leaves all that it makes in the workspace."""
 
         def run() -> bool:
             stage()
@@ -49,7 +52,7 @@ class Job:
 
 
 def senders_of(receivers: dict[str, list[int]], count: int) -> list[list[str]]:
-    """From the tiles that each bundle has parts for, the bundles that each tile must read."""
+    """From the tiles that each bundle has parts for, list the bundles that each tile must read."""
     senders: list[list[str]] = [[] for _ in range(count)]
     for key, tiles in receivers.items():
         for tile in tiles:

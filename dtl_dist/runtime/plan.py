@@ -43,24 +43,29 @@ def _task_bytes(points: float, p: int, columns: int, penalised: bool) -> int:
 
 
 def choose_tile_size(rows: int, p: int, memory: int) -> int:
-    """Large inputs get larger tiles, to keep tasks few. The worker count plays no part."""
+    """Choose how many rows a tile holds.
+
+    Large inputs get larger tiles, to keep tasks few. The worker count plays no part.
+    """
     wanted = min(max(_TILE_SIZE[p], rows // 20), (2 if p <= 2 else 1) * _TILE_SIZE[p])
     wanted = max(wanted, min(rows // _MOST_TILES, 16 * _TILE_SIZE[p]))
     return max(1000, min(wanted, int(0.25 * memory * wanted / _task_bytes(wanted, p, 1, True))))
 
 
 def tile_count(rows: int, tile_size: int) -> int:
-    """An even number, which two workers can share."""
+    """Return the number of tiles: 1, or else an even number, which two workers can share."""
     return 1 if rows <= tile_size else 2 * math.ceil(rows / (2 * _FILL * tile_size))
 
 
 def most_cells(p: int, memory: int) -> int:
-    """The size at which one task's triangulation is stopped. Growing it holds the old and the new cells."""
+    """Return the size at which one task's triangulation is stopped. Growing it holds the old and the new cells."""
     return min(MOST_CELLS, int(_USABLE * memory / (1.5 * _mesh_bytes(p))))
 
 
 @dataclass(frozen=True)
 class Plan:
+    """A plan estimates the memory and the disk that a job needs."""
+
     rows: int
     p: int
     tiles: int
@@ -74,6 +79,7 @@ class Plan:
 
     @classmethod
     def of(cls, rows: int, p: int, tiles: int, fields: int, penalised: bool, in_memory: bool) -> Plan:
+        """Make the plan for so many evenly spread rows."""
         simplices = simplex_count(rows, p)
         root = 0
         halo = 1.0  # a tile with its halo, over the tile alone
@@ -94,7 +100,7 @@ class Plan:
         return cls(rows, p, tiles, simplices, root, task, fit, device, store, int(work))
 
     def with_mesh(self, simplices: int, largest_tile: int) -> Plan:
-        """The needs of the fit, now that the mesh is known."""
+        """Return the needs of the fit, now that the mesh is known."""
         task = largest_tile * _preparing_bytes(self.p)
         resident = int(self.resident_bytes * simplices / max(self.simplices, 1))
         return replace(self, simplices=simplices, task_bytes=task, resident_bytes=resident)
@@ -109,6 +115,7 @@ class Plan:
         )
 
     def check_devices(self, free: list[int]) -> None:
+        """Raise unless the fit has room on GPUs with so many free bytes."""
         if self.device_bytes > 0.9 * sum(free):
             raise DeviceError(
                 f"this fit needs about {format_bytes(self.device_bytes)} of GPU memory, and {len(free)} GPU(s) have "

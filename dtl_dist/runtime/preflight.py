@@ -43,6 +43,7 @@ def _sees(location: Location) -> bool:
 
 
 def check_visible(runner: Runner, location: Location, what: object = None) -> None:
+    """Raise unless every worker sees the location."""
     if runner.client is None:
         return
     for name, answer in on_workers(runner, _sees, location).items():
@@ -55,7 +56,7 @@ def check_visible(runner: Runner, location: Location, what: object = None) -> No
 
 
 def check_inputs(runner: Runner, paths: list[str]) -> None:
-    """The first and the last stand for all."""
+    """Raise unless the workers see the input files. The first and the last stand for all."""
     for path in dict.fromkeys(paths[:1] + paths[-1:]):
         check_visible(runner, Location(path))
 
@@ -85,7 +86,7 @@ def _gpu_memory(runner: Runner) -> list[int]:
 
 
 def choose_device(runner: Runner, device: str) -> list[int]:
-    """The free bytes of each GPU to use; none means the CPU."""
+    """Return the free bytes of each GPU to use; none means the CPU."""
     if device == "cpu":
         return []
     try:

@@ -17,7 +17,10 @@ _KEY = "identity"
 
 @dataclass(frozen=True)
 class Run:
-    """The tiles depend on the workers' memory, so a resumed run takes those of the first."""
+    """This records how a run began.
+
+    The tiles depend on the workers' memory, so a resumed run takes those of the first.
+    """
 
     identity: Record
     splits: list[Split]
@@ -25,11 +28,12 @@ class Run:
 
 
 def has_begun(transaction: Transaction) -> bool:
+    """Tell whether the workspace holds an interrupted run."""
     return transaction.space.has(_KEY)
 
 
 def begin(transaction: Transaction, run: Run, resume: bool) -> Run:
-    """The interrupted run, if there is one to resume. Otherwise this one, in a cleared workspace."""
+    """Return the interrupted run, if there is one to resume. Otherwise begin this one, in a cleared workspace."""
     record = transaction.space.get_json(_KEY) if resume else None
     if record is None:
         transaction.start_afresh()
@@ -42,6 +46,7 @@ def begin(transaction: Transaction, run: Run, resume: bool) -> Run:
 
 
 def require_same(earlier: Record, now: Record, store: Location) -> None:
+    """Raise, naming what differs, unless two runs have one identity."""
     changed = [name for name in now if earlier.get(name) != now[name]]
     if changed:
         details = [name if name in ("data", "mesh") else f"{name} (was {earlier.get(name)!r})" for name in changed]

@@ -41,7 +41,7 @@ class WorkerInfo(TypedDict):
 
 @dataclass(frozen=True)
 class Memory:
-    """In bytes."""
+    """This is the memory that a job may count on, in bytes."""
 
     task: int  # for one thread's task
     worker: int  # of the smallest worker
@@ -49,11 +49,15 @@ class Memory:
 
 
 def unique(label: str) -> str:
+    """Make a key for tasks that no other graph has."""
     return f"{label.replace(' ', '_')}-{uuid.uuid4().hex}"
 
 
 def current_client(client: Client | None) -> Client | None:
-    """The given client, else the current one. Inside a task, none: waiting there could deadlock the cluster."""
+    """Return the given client, or else the current one.
+
+    Inside a task there is none: waiting there could deadlock the cluster.
+    """
     if client is not None and not hasattr(client, "scheduler_info"):
         raise ClusterError(f"client must be a dask.distributed.Client, not {client!r}")
     if client is None and "distributed" in sys.modules:
@@ -93,7 +97,7 @@ def _machine_memory() -> int:
 
 @contextmanager
 def progress(label: str | None, total: int) -> Iterator[Callable[[int], object]]:
-    """Yields a function that advances a bar on standard error, shown when the log level is INFO."""
+    """Yield a function that advances a bar on standard error, shown when the log level is INFO."""
     if label is None or not logger.isEnabledFor(logging.INFO):
         yield lambda _done: None
         return
@@ -109,31 +113,36 @@ def progress(label: str | None, total: int) -> Iterator[Callable[[int], object]]
 
 @dataclass(frozen=True)
 class Runner:
+    """A runner runs tasks on a cluster's workers, or on this process's threads if it has no client."""
+
     client: Client | None = None
     n_jobs: int | None = None
     gpu: bool = False  # whether tasks must go to workers that declare a GPU
 
     @property
     def threads(self) -> int:
+        """Without a client, so many threads run tasks."""
         wanted = self.n_jobs or -1
         return wanted if wanted > 0 else max(1, CPU_COUNT + 1 + wanted)
 
     @property
     def cluster(self) -> Client:
-        """The client, for what only a cluster can do."""
+        """This is the client, for what only a cluster can do."""
         if self.client is None:
             raise ClusterError("this needs a cluster")
         return self.client
 
     def here(self) -> Runner:
+        """Return a runner on this process's threads."""
         return replace(self, client=None)
 
     def workers(self) -> dict[str, WorkerInfo]:
+        """Return the workers that may take this runner's tasks."""
         everyone = self.cluster.scheduler_info(n_workers=-1)["workers"]
         return {name: info for name, info in everyone.items() if not self.gpu or info["resources"].get("GPU", 0) >= 1}
 
     def staffed(self) -> dict[str, WorkerInfo]:
-        """The workers, once there is one. An adaptive cluster starts none until a task waits."""
+        """Return the workers, once there is one. An adaptive cluster starts none until a task waits."""
         if workers := self.workers():
             return workers
         logger.info("waiting for a worker")
@@ -149,6 +158,7 @@ class Runner:
         return workers
 
     def memory(self) -> Memory:
+        """Measure the memory of the workers, or of this machine."""
         if self.client is None:
             total = _machine_memory()
             return Memory(total // self.threads, total, total)
@@ -206,9 +216,11 @@ class Runner:
                 pending = unfinished
 
     def gather(self, handles: list[Handle]) -> list[Any]:
+        """Bring the results behind some handles to this process."""
         return handles if self.client is None else list(self.client.gather(handles))
 
     def compute(self, graph: Graph, keys: Sequence[Key], label: str | None = None) -> list[Any]:
+        """Compute the keys of a graph, and return their results."""
         handles = self.persist(graph, keys, label)
         try:
             return self.gather(handles)
@@ -225,13 +237,13 @@ class Runner:
         self, label: str | None, function: Callable[..., Result], items: Iterable[object], *shared: object,
         graph: Graph | None = None,
     ) -> list[Result]:  # fmt: skip
-        """``function(i, item, *shared)`` for each numbered item. Items may be tasks that draw on ``graph``."""
+        """Run ``function(i, item, *shared)`` for each numbered item. Items may be tasks that draw on ``graph``."""
         name = unique(getattr(function, "__name__", "task").strip("_"))
         tasks: Graph = {(name, i): Task((name, i), function, i, item, *shared) for i, item in enumerate(items)}
         return self.compute((graph or {}) | tasks, list(tasks), label) if tasks else []
 
     def each(self, label: str | None, function: Callable[..., Result], count: int, *shared: object) -> list[Result]:
-        """``function(i, *shared)`` for i below ``count``."""
+        """Run ``function(i, *shared)`` for each i below ``count``."""
         name = unique(function.__name__.strip("_"))
         tasks: Graph = {(name, i): Task((name, i), function, i, *shared) for i in range(count)}
         return self.compute(tasks, list(tasks), label) if tasks else []

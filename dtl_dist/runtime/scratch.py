@@ -13,11 +13,12 @@ from dtl_dist.store.workspace import FolderSpace
 
 
 def scratch_root() -> str:
+    """Return the folder in which scratch space is made."""
     return str(dask.config.get("temporary-directory", None) or tempfile.gettempdir())
 
 
 def scratch_space(runner: Runner) -> FolderSpace:
-    """A folder that lives as long as the model in it."""
+    """Make a folder that the workers share, and that lives as long as the model in it."""
     space = FolderSpace(Location.of(tempfile.mkdtemp(prefix="dtl-", dir=scratch_root())))
     weakref.finalize(space, shutil.rmtree, space.folder.url, ignore_errors=True)
     preflight.check_shared(runner, space.folder, f"the scratch folder {scratch_root()} (pass store=...)")

@@ -69,6 +69,7 @@ _Loader.add_implicit_resolver(
 
 
 def parse(text: str | bytes, where: object) -> Any:
+    """Parse YAML within the limits. An error names ``where`` it is from."""
     try:
         return yaml.load(text, _Loader)
     except yaml.MarkedYAMLError as error:  # its own message would quote the line, which may hold a secret
@@ -81,6 +82,7 @@ def parse(text: str | bytes, where: object) -> Any:
 
 
 def read(path: Path) -> dict[str, Any]:
+    """Read a YAML file that holds keys and values."""
     if not path.is_file():
         raise InputError(f"{path} does not exist")
     if path.stat().st_size > MOST_BYTES:
@@ -92,6 +94,7 @@ def read(path: Path) -> dict[str, Any]:
 
 
 def check_keys(section: object, where: str, known: Collection[str], required: Collection[str] = ()) -> None:
+    """Raise if a section has a key that is not known, or lacks one that is required."""
     if not isinstance(section, Mapping):
         raise InputError(f"{where} must hold keys and values, not {section!r}")
     for key in section:

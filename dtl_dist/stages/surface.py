@@ -26,6 +26,7 @@ class Surface:
     header: Record
 
     def to_plain(self) -> Pickled:
+        """Turn the old attributes into what a pickle holds today."""
         if isinstance(self.tiles, StoredTiles):
             return Pickled(version=1, header=self.tiles.header, store=self.tiles.location.url, tiles=[])
         bundles = vars(self.tiles.space)["bundles"]
@@ -37,7 +38,7 @@ class Surface:
 
 
 def interpolator_state(old: dict[str, Any]) -> dict[str, object]:
-    """A linear interpolator's, from the model that it held. The same sites give the same mesh again."""
+    """Make a linear interpolator's state from the model that it held. The same sites give the same mesh again."""
     model = from_plain(old["_surface"].to_plain())
     points, values = (np.concatenate([model.tiles.read(n, t) for t in model.layout.tiles]) for n in ("points", "psi"))
     if old["_values"].is_complex:

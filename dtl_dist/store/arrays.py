@@ -39,6 +39,7 @@ def _present(key: str, value: Buffer | None) -> Buffer | None:
 
 
 def zarr_store(location: Location, read_only: bool = False) -> Store:
+    """Make Zarr's store for a local or remote folder."""
     if location.is_local:
         return LocalStore(location.url, read_only=read_only)
     with warnings.catch_warnings():
@@ -50,7 +51,7 @@ def create(
     location: Location, shape: tuple[int, ...], dtype: DTypeLike, dimensions: tuple[str, ...],
     attributes: dict[str, Any] | None = None, chunks: tuple[int, ...] | None = None,
 ) -> ZarrArray:  # fmt: skip
-    """An array that is chunked by whole rows, unless ``chunks`` says otherwise."""
+    """Create an empty array, which is chunked by whole rows unless ``chunks`` says otherwise."""
     if chunks is None and shape:
         row_bytes = np.dtype(dtype).itemsize * int(np.prod(shape[1:]))
         chunks = (max(1, min(shape[0], _CHUNK_BYTES // row_bytes)), *shape[1:])
@@ -77,6 +78,7 @@ def write(location: Location, where: slice | tuple[slice, ...] | EllipsisType, v
 
 
 def open_checked(location: Location) -> ZarrArray:
+    """Open an array for reading, such that a missing chunk is an error."""
     try:
         return zarr.open_array(_NoGaps(zarr_store(location, read_only=True)), mode="r", zarr_format=3)
     except (FileNotFoundError, ValueError, KeyError, TypeError) as error:
@@ -84,6 +86,7 @@ def open_checked(location: Location) -> ZarrArray:
 
 
 def read_rows(array: ZarrArray, location: Location, start: int, stop: int) -> Array:
+    """Read some rows, or raise an error that names the chunk which is missing or damaged."""
     try:
         return for_kernel(array[start:stop])
     except (FileNotFoundError, ValueError, RuntimeError) as error:

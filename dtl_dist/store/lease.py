@@ -89,7 +89,7 @@ class _Holder:
 
 @dataclass(frozen=True)
 class Claim:
-    """Proof of a lease, which a task on any worker can check."""
+    """A claim is proof of a lease, which a task on any worker can check."""
 
     folder: Location
     number: int
@@ -98,18 +98,23 @@ class Claim:
 
     @property
     def file(self) -> Location:
+        """This is the lock file."""
         return self.folder / str(self.number)
 
     def is_held(self) -> bool:
+        """Tell whether the lease is still this claim's."""
         holder = _Holder.read(self.file)
         return holder is not None and holder.token == self.token and not (self.folder / str(self.number + 1)).exists()
 
     def confirm(self) -> None:
+        """Raise if another writer has taken over."""
         if not self.is_held():
             raise LostLockError(f"another process took over {self.store} while this one was stalled or cut off")
 
 
 class Lease:
+    """A lease takes the lock on a store, and keeps touching it until it is released."""
+
     def __init__(self, folder: Location, store: Location) -> None:
         numbers = [int(name) for name in folder.names() if name.isdigit()]
         latest = folder / str(max(numbers, default=0))
@@ -143,11 +148,12 @@ class Lease:
                     self._touch()
 
     def confirm_if_stale(self) -> None:
-        """Costs nothing while the heartbeat is steady, as nobody can take over then."""
+        """Confirm the claim if the heartbeat has lapsed. While that is steady, nobody can take over."""
         if time.time() - self._touched > _EXPIRY_SECONDS / 2:
             self.claim.confirm()
 
     def release(self) -> None:
+        """Stop the heartbeat, and give up the lock."""
         if self._released.is_set():
             return
         self._released.set()

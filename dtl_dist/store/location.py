@@ -29,11 +29,12 @@ class RemovalDenied(PermissionError):
 
 
 def is_url(path: str) -> bool:
+    """Tell whether a path is remote."""
     return "://" in path and not path.startswith("file://")
 
 
 def checked_path(path: str | os.PathLike[str]) -> str:
-    """An absolute path, which means the same in every working directory, or a URL without secrets."""
+    """Return an absolute path, which means the same in every working directory, or a URL without secrets."""
     text = os.fspath(path)
     if not is_url(text):
         return os.path.abspath(os.path.expanduser(text.removeprefix("file://")))
@@ -48,12 +49,14 @@ def checked_path(path: str | os.PathLike[str]) -> str:
 
 
 def file_system(url: str) -> tuple[fsspec.AbstractFileSystem, str]:
+    """Return fsspec's file system for a URL, and the path within it."""
     # Other processes write to the same folders, so a cached listing would be stale.
     return fsspec.core.url_to_fs(url, use_listings_cache=False)
 
 
 @contextmanager
 def naming_full_disk(where: object) -> Iterator[None]:
+    """Turn the error of a full disk into one that says where, and what to do."""
     try:
         yield
     except OSError as error:
@@ -66,10 +69,13 @@ def naming_full_disk(where: object) -> Iterator[None]:
 
 @dataclass(frozen=True)
 class Location:
+    """A location is a file or a folder, local or remote."""
+
     url: str
 
     @classmethod
     def of(cls, path: str | os.PathLike[str]) -> Location:
+        """Make a location from a path that a user gave."""
         return cls(checked_path(path))
 
     def __str__(self) -> str:
@@ -80,33 +86,37 @@ class Location:
 
     @property
     def is_local(self) -> bool:
+        """This tells whether it is on a file system of this machine."""
         return not is_url(self.url)
 
     def beside(self, name: Callable[[str], str]) -> Location:
-        """Another entry of the same folder, named after this one."""
+        """Return another entry of the same folder, named after this one."""
         paths = os.path if self.is_local else posixpath
         folder, own = paths.split(self.url)
         return Location(paths.join(folder, name(own)))
 
     def is_same(self, other: Location) -> bool:
+        """Tell whether two locations are one, also through links."""
         both_local = self.is_local and other.is_local
         return os.path.realpath(self.url) == os.path.realpath(other.url) if both_local else self == other
 
     def holds(self, other: Location) -> bool:
-        """Whether the other is this, or inside it."""
+        """Tell whether the other is this, or inside it."""
         separators = ("/", os.sep) if self.is_local else ("/",)
         return other == self or other.url.startswith(tuple(self.url + separator for separator in separators))
 
     def exists(self) -> bool:
+        """Tell whether a file or a folder is here."""
         fs, path = file_system(self.url)
         return bool(fs.exists(path))
 
     def is_file(self) -> bool:
+        """Tell whether a file is here."""
         fs, path = file_system(self.url)
         return bool(fs.isfile(path))
 
     def names(self) -> list[str]:
-        """What the folder holds, or nothing if it is absent."""
+        """Return what the folder holds, or nothing if it is absent."""
         fs, path = file_system(self.url)
         try:
             entries = {entry.rstrip("/") for entry in fs.ls(path, detail=False)}
@@ -116,22 +126,27 @@ class Location:
         return sorted(entry.rpartition("/")[2] for entry in entries - {path.rstrip("/")})
 
     def size(self) -> int:
+        """Return the file's size in bytes."""
         fs, path = file_system(self.url)
         return int(fs.size(path))
 
     def modified(self) -> float:
-        """When the file was last written, in seconds by the clock of the storage that holds it."""
+        """Return when the file was last written, in seconds by the clock of the storage that holds it."""
         fs, path = file_system(self.url)
         return float(fs.modified(path).timestamp())
 
     def open(self, ahead: int = 1 << 14) -> IO[bytes]:
-        """For reading. A remote file is fetched ``ahead`` bytes at a time or more; fsspec would take 50 MB."""
+        """Open the file for reading.
+
+        A remote one is fetched ``ahead`` bytes at a time or more; fsspec would take 50 MB.
+        """
         if self.is_local:
             return open(self.url, "rb")
         fs, path = file_system(self.url)
         return io.BufferedReader(fs.open(path, "rb", cache_type="none"), ahead)
 
     def read(self, start: int = 0, size: int | None = None) -> bytes:
+        """Read ``size`` bytes from ``start``, or all the rest."""
         if not self.is_local:
             fs, path = file_system(self.url)
             if size is None:
@@ -143,7 +158,10 @@ class Location:
             return file.read(size)
 
     def read_array(self, start: int = 0, size: int | None = None) -> NDArray[np.uint8]:
-        """Writable bytes. NumPy asks for huge pages, which are quicker to fill and to compute on."""
+        """Read as ``read`` does, into writable bytes.
+
+        NumPy asks for huge pages, which are quicker to fill and to compute on.
+        """
         if not self.is_local:
             return np.frombuffer(self.read(start, size), np.uint8).copy()
         with open(self.url, "rb") as file:
@@ -213,6 +231,7 @@ class Location:
             fs.copy(files, [file_system(target.url)[1] + name[len(path) :] for name in files])
 
     def free_bytes(self) -> float:
+        """Return the free space here, which is infinite in an object store."""
         if not self.is_local:
             return float("inf")
         return shutil.disk_usage(next(p for p in (Path(self.url), *Path(self.url).parents) if p.exists())).free

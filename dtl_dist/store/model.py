@@ -13,18 +13,28 @@ from dtl_dist.store.tiles import ROWS_OF, Layout, Tiles
 from dtl_dist.store.transaction import Record, digest, read_header, write_group
 
 NODE_COLUMNS = {"node_x": 0, "node_y": 1}  # UGRID wants each coordinate of a 2-D mesh on its own
+_CHUNKS_PER_TASK = 16  # of 2 MiB each: enough to be worth a task
 _COLUMNS_OF = {"points": "axis", "simplices": "corner", "psi": "field", "observed": "field", "edges": "end"}
 
 
 def path_of(name: str) -> str:
+    """Return where an array is within a store."""
     return f"tiles/{name}" if name.startswith(("halo_", "ring_")) or name == "hull" else name
 
 
+def row_ranges(layout: Layout, chunk_rows: dict[str, int]) -> list[tuple[str, int, int]]:
+    """Share the arrays among tasks, as (name, start, stop) of some whole chunks each."""
+    steps = {name: (layout.total(rows_of(name)), _CHUNKS_PER_TASK * rows) for name, rows in chunk_rows.items()}
+    return [(name, at, min(at + step, total)) for name, (total, step) in steps.items() for at in range(0, total, step)]
+
+
 def rows_of(name: str) -> str:
+    """Return what the rows of an array are, such as "vertex"."""
     return "vertex" if name in NODE_COLUMNS else ROWS_OF[name]
 
 
 def index_type(layout: Layout) -> type:
+    """Return the narrowest integer type that numbers all the vertices."""
     return np.int32 if layout.total("vertex") < 2**31 else np.int64
 
 
@@ -68,7 +78,7 @@ def create_arrays(target: Location, layout: Layout, names: list[str], fields: in
 
 
 class StoredTiles(Tiles):
-    """A finished mesh or model in a Zarr store. Nothing is read until a tile is asked for."""
+    """This is a finished mesh or model in a Zarr store. Nothing is read until a tile is asked for."""
 
     def __init__(self, location: Location, header: Record | None = None) -> None:
         """Given the ``header`` that it had, the store is not touched until then."""
@@ -81,6 +91,11 @@ class StoredTiles(Tiles):
 
     def __getstate__(self) -> dict[str, object]:
         return self.__dict__ | {"_open": {}}
+
+    @property
+    def chunk_rows(self) -> dict[str, int]:
+        """Each array of the store has so many rows in a chunk."""
+        return {name: array["chunk_rows"] for name, array in self.header["arrays"].items()}
 
     def rows(self, name: str, start: int, stop: int) -> Array:
         try:

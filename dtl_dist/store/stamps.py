@@ -8,7 +8,7 @@ from dtl_dist.store.transaction import WORK
 
 
 def fingerprint(location: Location) -> str:
-    """Of the names, sizes and modification times of a file, or of all the files in a folder."""
+    """Digest the names, sizes and modification times of a file, or of all the files in a folder."""
     fs, path = file_system(location.url)
     entries = sorted(fs.find(path, detail=True).items())
     facts = [
@@ -29,9 +29,10 @@ def _text(output: Location, recipe: object) -> bytes:
 
 
 def write_stamp(output: Location, recipe: object) -> None:
+    """Record that this recipe made the output as it now is."""
     _stamp_of(output).write(_text(output, recipe))
 
 
 def is_current(output: Location, recipe: object) -> bool:
-    """Whether the output was made by this recipe and has not changed since."""
+    """Tell whether the output was made by this recipe and has not changed since."""
     return _stamp_of(output).exists() and output.exists() and _stamp_of(output).read() == _text(output, recipe)

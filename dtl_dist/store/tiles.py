@@ -10,7 +10,7 @@ import numpy as np
 
 from dtl_dist.errors import DamagedStoreError
 from dtl_dist.geometry.hull import Hull
-from dtl_dist.geometry.tile_mesh import Patch, to_local
+from dtl_dist.geometry.tile_mesh import TileMesh, to_local
 from dtl_dist.geometry.tiling import Split, Tiling
 from dtl_dist.jit.compiled import Array
 from dtl_dist.store.workspace import Workspace
@@ -40,7 +40,7 @@ FINEST = "level0"  # the workspace folder of the mesh of the data itself
 
 @dataclass
 class Layout:
-    """The tile index. Geometry is that of the points divided by ``scale``."""
+    """A layout is the index of the tiles. Its geometry is that of the points divided by ``scale``."""
 
     scale: list[float]
     splits: list[Split]
@@ -51,71 +51,88 @@ class Layout:
 
     @property
     def p(self) -> int:
+        """The points have so many dimensions."""
         return len(self.scale)
 
     @cached_property
     def tiling(self) -> Tiling:
+        """This is the k-d tree of the tiles."""
         return Tiling(self.splits)
 
     @cached_property
     def hull(self) -> Hull:
+        """This has the centre and the tolerance of the whole hull."""
         return Hull(np.array(self.anchors), self.slack)
 
     @cached_property
     def starts(self) -> dict[str, Array]:
+        """For each kind of row, this has where each tile's begin, and then their total."""
         return {kind: np.cumsum([0, *counts]) for kind, counts in self.counts.items()}
 
     @cached_property
     def box(self) -> Array:
+        """This is the box (2, p) of all the sites."""
         return np.array([np.min(self.bounds, axis=0)[0], np.max(self.bounds, axis=0)[1]])
 
     @property
     def tiles(self) -> range:
+        """These are the numbers of the tiles."""
         return range(len(self.tiling))
 
     def total(self, kind: str) -> int:
+        """Count the rows of one kind in all the tiles."""
         return int(self.starts[kind][-1])
 
     def owner(self, vertices: Array) -> Array:
+        """Find the tile of each of these vertices."""
         return np.searchsorted(self.starts["vertex"], vertices, side="right") - 1
 
     def record(self) -> dict[str, object]:
+        """Return the layout as JSON holds it."""
         return asdict(self)
 
 
 def scaled(points: Array, scale: list[float]) -> Array:
+    """Divide points by the scales, without a copy if all are 1."""
     return points if all(factor == 1 for factor in scale) else points / np.asarray(scale)
 
 
 class Tiles(ABC):
+    """Tiles give the arrays of a mesh and its values, one tile at a time, wherever they are kept."""
+
     layout: Layout
 
     @abstractmethod
-    def read(self, name: str, tile: int) -> Array: ...
+    def read(self, name: str, tile: int) -> Array:
+        """Read one tile's rows of an array."""
 
     def sites(self, tile: int) -> Array:
+        """Read a tile's own sites, scaled."""
         return scaled(self.read("points", tile), self.layout.scale)
 
     def with_halo(self, name: str, tile: int) -> Array:
+        """Read a vertex array at the tile's own vertices and then at its halo."""
         own = self.read(name, tile)
         if not self.layout.counts["halo_vertex"][tile]:
             return own
         return np.concatenate([own, self.read(f"halo_{name}", tile)])
 
     def with_rings(self, name: str, tile: int) -> Array:
+        """Read a vertex array as ``with_halo`` does, and then at the rings."""
         if not self.layout.counts["ring_vertex"][tile]:
             return self.with_halo(name, tile)
         return np.concatenate([self.with_halo(name, tile), self.read(f"ring_{name}", tile)])
 
     def at(self, name: str, ids: Array, width: int) -> Array:
-        """The rows of a vertex array at these vertices, read from the tiles that own them."""
+        """Return the rows of a vertex array at these vertices, read from the tiles that own them."""
         owners = self.layout.owner(ids)
         values = np.empty((len(ids), width))
         for other in np.unique(owners).tolist():
             values[owners == other] = self.read(name, other)[ids[owners == other] - self.layout.starts["vertex"][other]]
         return values
 
-    def patch(self, tile: int) -> Patch:
+    def mesh(self, tile: int) -> TileMesh:
+        """Read every simplex that meets a tile's box."""
         first = int(self.layout.starts["vertex"][tile])
         own = self.layout.counts["vertex"][tile]
         halo = self.read("halo_vertices", tile).astype(np.int64)
@@ -125,12 +142,12 @@ class Tiles(ABC):
             raise DamagedStoreError(f"a simplex of tile {tile} names a vertex that the tile does not have")
         hull = np.concatenate([self.read("hull", tile), self.read("halo_hull", tile)])
         points = scaled(self.with_halo("points", tile), self.layout.scale)
-        return Patch(points, simplices, hull, first, own, halo, len(owned))
+        return TileMesh(points, simplices, hull, first, own, halo, len(owned))
 
 
 @dataclass
 class WorkTiles(Tiles):
-    """Tiles in a workspace, under the folder ``name``."""
+    """These tiles are in a workspace, under the folder ``name``."""
 
     space: Workspace
     name: str

@@ -24,10 +24,12 @@ Record = dict[str, Any]  # a JSON object
 
 
 def digest(record: object) -> int:
+    """Return the checksum of a JSON record."""
     return checksum(json.dumps(record, sort_keys=True).encode())
 
 
 def write_group(location: Location, attributes: Record) -> None:
+    """Write the metadata of a Zarr group."""
     document = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
     (location / "zarr.json").write(json.dumps(document, indent=1, allow_nan=False).encode())
 
@@ -42,7 +44,7 @@ def _attributes(location: Location) -> Record | None:
 
 
 def read_header(location: Location) -> tuple[Location, Record]:
-    """The folder that holds the complete store, and its header."""
+    """Return the folder that holds the complete store, and its header."""
     attributes = _attributes(location)
     if attributes is None and (location / _NEXT / "zarr.json").exists():
         return read_header(location / _NEXT)
@@ -63,10 +65,12 @@ def read_header(location: Location) -> tuple[Location, Record]:
 
 
 def format_version(location: Location) -> int:
+    """Read a store's format version."""
     return int((_attributes(read_header(location)[0]) or {})["format_version"])
 
 
 def finished_header(location: Location) -> Record | None:
+    """Return the header of a complete store, or None if there is none."""
     try:
         return read_header(location)[1]
     except StoreError:
@@ -91,7 +95,7 @@ def refuse_unless_writable(location: Location, overwrite: bool, resume: bool = F
 
 
 class Transaction:
-    """Holds the lock on a store. Arrays go under ``target``; ``commit`` makes them the store."""
+    """A transaction holds the lock on a store. Arrays go under ``target``; ``commit`` makes them the store."""
 
     def __init__(self, location: Location, overwrite: bool, resume: bool = False, hidden: bool = False) -> None:
         """If ``hidden``, no array is in its final place until all are complete."""
@@ -125,6 +129,7 @@ class Transaction:
         probe.remove()
 
     def start_afresh(self) -> None:
+        """Clear what an interrupted run left."""
         self.space.folder.remove()
         self._clear(self.target)
 
@@ -159,12 +164,13 @@ class Transaction:
         self.space.folder.tidy()
 
     def discard_work(self) -> None:
+        """Remove the work folder, and release the lock."""
         self.space.folder.tidy()
         self.lease.release()
         (self.location / WORK).tidy()
 
     def abandon(self) -> None:
-        """Leave the place as it was found."""
+        """Leave things as they were found."""
         if self._committing:  # the next store is whole, and may be the only whole one
             return
         if not self.lease.claim.is_held():  # what is there is another writer's

@@ -28,40 +28,52 @@ _CHECKSUM_BLOCK = 1 << 18
 
 
 class Workspace(Protocol):
-    def put_parts(self, key: str, parts: Mapping[int, Bundle]) -> None: ...
+    """A workspace keeps bundles of named arrays under keys, which are paths."""
+
+    def put_parts(self, key: str, parts: Mapping[int, Bundle]) -> None:
+        """Store a bundle that has a part for each of some readers."""
 
     def get_part(self, key: str, reader: int, *names: str) -> Bundle:
-        """The named arrays, or all, of one part. They must not be changed."""
+        """Return the named arrays, or all, of one part. They must not be changed."""
 
-    def has(self, key: str) -> bool: ...
+    def has(self, key: str) -> bool:
+        """Tell whether a bundle is stored."""
 
-    def drop(self, folder: str) -> None: ...
+    def drop(self, folder: str) -> None:
+        """Remove all the bundles under a folder."""
 
     def put(self, key: str, **arrays: Array) -> None:
+        """Store a bundle of one part."""
         self.put_parts(key, {0: arrays})
 
     def get(self, key: str, *names: str) -> Bundle:
+        """Return the named arrays, or all, of a bundle of one part."""
         return self.get_part(key, 0, *names)
 
     def array(self, key: str, name: str) -> Array:
+        """Return one array of a bundle of one part."""
         return self.get(key, name)[name]
 
     def collect(self, keys: list[str], reader: int) -> Bundle:
-        """The parts for one reader, end to end."""
+        """Return the parts for one reader, end to end."""
         parts = [self.get_part(key, reader) for key in keys]
         if len(parts) == 1:
             return parts[0]
         return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
     def put_json(self, key: str, record: object) -> None:
+        """Store a small record."""
         self.put(key, text=np.frombuffer(json.dumps(record).encode(), np.uint8))
 
     def get_json(self, key: str) -> Any:
+        """Return a small record, or None if it is absent."""
         return json.loads(self.array(key, "text").tobytes()) if self.has(key) else None
 
 
 @dataclass
 class MemorySpace(Workspace):
+    """This workspace is a dictionary in this process."""
+
     bundles: dict[str, Mapping[int, Bundle]] = field(default_factory=dict, repr=False)
 
     def put_parts(self, key: str, parts: Mapping[int, Bundle]) -> None:
@@ -80,6 +92,7 @@ class MemorySpace(Workspace):
 
 
 def checksum(data: Buffer) -> int:
+    """Return the CRC-32C of some bytes."""
     view = memoryview(cast(bytes, data))
     value = 0
     for start in range(0, len(view), _CHECKSUM_BLOCK):  # the library takes bytes only: copy within the cache
@@ -93,6 +106,8 @@ def _sealed(data: bytes) -> bytes:
 
 @dataclass(frozen=True)
 class FolderSpace(Workspace):
+    """This workspace is a folder that all workers share, with a checksummed file for each bundle."""
+
     folder: Location
 
     def put_parts(self, key: str, parts: Mapping[int, Bundle]) -> None:

@@ -91,7 +91,7 @@ architecture = sys.argv[1]
 compiler._get_arch_for_options_for_nvrtc = lambda arch: (f"-arch=sm_{arch}", "cubin")  # its own asks the driver
 compiled("#include <cupy/carray.cuh>\\n#include <cuda_fp16.h>\\n", ("--std=c++17",), architecture)
 for p in range(1, 7):
-    for file in ("fit", "sample"):
+    for file in ("fit", "locate"):
         binary, log = compiled(device.source(file), device.options(p), architecture)
         names = re.findall(r"__global__ void (\\w+)", device.source(file))
         spills = re.findall(r"(\\d+) bytes spill", log)

@@ -14,8 +14,8 @@ from support import lattice, noisy, rmse, shuffled, uniform, wave, write_table
 
 import dtl_dist as dtl
 from dtl_dist.choosing import windows
-from dtl_dist.curved.bend import Places, bends
-from dtl_dist.curved.patches import Kernel
+from dtl_dist.curved.bend import Located, bends
+from dtl_dist.curved.patches import Variogram
 from dtl_dist.geometry.graph import Graph
 
 
@@ -60,8 +60,8 @@ def test_bends_equal_the_formula_written_out(seed, reach, nugget, p):
             bend = patch(queries[[row]])[0] - weights[row] @ patch(X[corners])
             limits = np.quantile(y[rings], [0, 1]) + np.array([-0.1, 0.1]) * np.ptp(y[rings])
             expected[row] += weight * np.clip(bend, *(limits - weights[row] @ y[corners]))
-    places = Places.of(X, mesh.simplices, queries, found)
-    actual = bends(Graph.of(X, mesh.simplices, 30), y[:, None], places, 1.0, [Kernel(reach, nugget, 0.1)])
+    located = Located.of(X, mesh.simplices, queries, found)
+    actual = bends(Graph.of(X, mesh.simplices, 30), y[:, None], located, 1.0, [Variogram(reach, nugget, 0.1)])
     assert np.allclose(actual[0, :, 0], expected, atol=1e-6)
 
 

@@ -15,6 +15,8 @@ from dtl_dist.jit.compiled import Array
 
 
 class Direction(Enum):
+    """A column that places rows on a map runs in one of these directions."""
+
     EASTING = "easting"
     NORTHING = "northing"
     LONGITUDE = "longitude"
@@ -34,7 +36,7 @@ _HEIGHTS = {"z", "elevation", "elev", "height", "altitude", "alt"}
 
 @dataclass(frozen=True)
 class MapAxes:
-    """The positions, among the features, of the two that place a row on a map."""
+    """These are the numbers, among the features, of the two that place a row on a map."""
 
     east: int = 0
     north: int = 1
@@ -43,7 +45,7 @@ class MapAxes:
 
 @dataclass(frozen=True)
 class Georeference:
-    """What a file says about where some of its columns are."""
+    """This is what a file says about where some of its columns are."""
 
     crs: str | None = None  # as WKT
     axes: MapAxes | None = None
@@ -52,7 +54,7 @@ class Georeference:
 
 @dataclass(frozen=True)
 class Operation:
-    """The coordinate operation that takes one of the input's systems to a model's."""
+    """This is the coordinate operation that takes one of the input's systems to a model's."""
 
     source: str  # as WKT
     pipeline: str  # for PROJ, with east first on both sides
@@ -88,6 +90,7 @@ def _words(name: str) -> list[str]:
 
 
 def direction_of(name: str) -> Direction | None:
+    """Tell from a column's name which way it runs, if it says."""
     words = _words(name)
     for direction, known in _WORDS.items():
         if known.intersection(words):
@@ -97,11 +100,12 @@ def direction_of(name: str) -> Direction | None:
 
 
 def is_height(name: str) -> bool:
+    """Tell whether a column's name is that of a height."""
     return bool(_HEIGHTS.intersection(_words(name)))
 
 
 def map_axes(directions: Sequence[Direction | None]) -> MapAxes | None:
-    """The one pair of east and north among the features, if there is just one."""
+    """Return the one pair of east and north among the features, if there is just one."""
     for east, north in ((Direction.EASTING, Direction.NORTHING), (Direction.LONGITUDE, Direction.LATITUDE)):
         if directions.count(east) == directions.count(north) == 1:
             return MapAxes(directions.index(east), directions.index(north), east is Direction.LONGITUDE)
@@ -109,4 +113,5 @@ def map_axes(directions: Sequence[Direction | None]) -> MapAxes | None:
 
 
 def axes_by_name(names: Sequence[str]) -> MapAxes | None:
+    """Find east and north among the features by their names."""
     return map_axes([direction_of(name) for name in names])

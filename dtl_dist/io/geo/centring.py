@@ -15,19 +15,25 @@ _AT_THE_POLE = 0.15  # of the data's radius: a centre this near to a pole is put
 
 
 def occupied_cells(longitude: Array, latitude: Array) -> Array:
-    """Their set does not depend on the order of the rows, or on how those are cut into files."""
+    """Find the cells of a global lattice that hold these places.
+
+    Their set does not depend on the order of the rows, or on how those are cut into files.
+    """
     east = np.rint(longitude * _CELLS_A_DEGREE).astype(np.int64) % _ROW
     return np.unique(np.rint((latitude + 90) * _CELLS_A_DEGREE).astype(np.int64) * _ROW + east)
 
 
 def degrees_of(cells: Array) -> Array:
-    """The longitude and latitude of each cell, as (cells, 2)."""
+    """Return the longitude and latitude of each cell, as (cells, 2)."""
     north, east = np.divmod(cells, _ROW)
     return np.column_stack([east / _CELLS_A_DEGREE, north / _CELLS_A_DEGREE - 90])
 
 
 def centred_on(cells: Array, datum: CRS) -> CRS:
-    """At the centre of the smallest cap that holds the cells: the point of their hull that is nearest the origin."""
+    """Make the projection that is centred on the smallest cap that holds the cells.
+
+    That centre is the point of their hull which is nearest the origin.
+    """
     from scipy.optimize import nnls
 
     longitude, latitude = np.radians(degrees_of(cells)).T

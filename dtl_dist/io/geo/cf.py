@@ -46,7 +46,7 @@ def _in_cf_units(node: object, axis_unit: Unit) -> object:
 
 
 def mapping_of(wkt: str) -> dict[str, object]:
-    """The attributes of a grid mapping. pyproj alone gives each parameter in whatever unit the registry has it."""
+    """Return the attributes of a grid mapping. pyproj alone leaves each parameter in the registry's unit."""
     crs = CRS(wkt)
     plane = horizontal(crs)
     unit = unit_of(plane) if plane.is_projected else _METRE
@@ -60,11 +60,14 @@ def mapping_of(wkt: str) -> dict[str, object]:
 
 
 def stated_wkt(attributes: Attributes) -> str | None:
+    """Return the WKT among some attributes, if there is one."""
     return next((str(attributes[key]) for key in ("crs_wkt", "spatial_ref") if key in attributes), None)
 
 
 def mapping_name(reference: str, features: list[str]) -> str | None:
-    """From a ``grid_mapping`` attribute, which may list several as "osgb: x y wgs84: lat lon"."""
+    """Find the features' mapping in a ``grid_mapping`` attribute, which may list several as "osgb: x y wgs84: lat
+    lon".
+    """
     if ":" not in reference:
         return reference.strip()
     listed = re.findall(r"(\S+):\s*((?:[^\s:]+(?:\s+|$))*)", reference)
@@ -72,7 +75,7 @@ def mapping_name(reference: str, features: list[str]) -> str | None:
 
 
 def length_unit(axis: Attributes) -> Unit | None:
-    """The unit that a variable's attributes name, if it is a known length. Metres if they name none."""
+    """Return the unit that a variable's attributes name, if it is a known length. Metres if they name none."""
     name = str(axis.get("units", "m")).strip()
     return next((unit for pattern, unit in _UNITS.items() if re.fullmatch(pattern, name, re.IGNORECASE)), None)
 
@@ -87,7 +90,7 @@ def _of_parameters(mapping: Attributes, unit: Unit) -> CRS:
 
 
 def of_mapping(mapping: Attributes, axes: MapAxes, east: Attributes) -> Georeference:
-    """The system of the chosen axes. ``east`` has the attributes of the one that runs east."""
+    """Return the system of the chosen axes. ``east`` has the attributes of the one that runs east."""
     wkt = stated_wkt(mapping)
     unit = length_unit(east)
     try:

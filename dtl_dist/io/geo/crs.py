@@ -21,16 +21,19 @@ _NO_NAME = ("unknown", "undefined", "unnamed", "not specified")
 
 @dataclass(frozen=True)
 class Unit:
+    """This is the unit of an axis, with its size in metres, or for an angle in radians."""
+
     name: str
     metres: float
 
     @property
     def symbol(self) -> str:
-        """As the CF conventions spell it."""
+        """The CF conventions spell the unit so."""
         return _SYMBOLS.get(self.name, f"{self.metres!r} m")
 
 
 def parse_crs(text: str) -> CRS:
+    """Read a system that the user has named, or raise with an example."""
     try:
         return CRS(text)
     except ProjError:
@@ -63,7 +66,7 @@ def _shift_of(crs: CRS) -> list[float | str] | None:
 
 
 def horizontal(crs: CRS) -> CRS:
-    """The part that places east and north, without a stated shift."""
+    """Return the part that places east and north, without a stated shift."""
     crs = _unbound(crs)
     if crs.is_compound:
         return _unbound(crs.sub_crs_list[0])
@@ -71,6 +74,7 @@ def horizontal(crs: CRS) -> CRS:
 
 
 def vertical(crs: CRS) -> CRS | None:
+    """Return the part that measures heights, if there is one."""
     parts = [_unbound(part) for part in _unbound(crs).sub_crs_list]
     return next((part for part in parts if part.is_vertical), None)
 
@@ -82,7 +86,7 @@ def with_heights(crs: CRS, heights: CRS | None) -> CRS:
 
 
 def geographic(crs: CRS) -> CRS | None:
-    """Longitude and latitude on the same datum, with the same stated shift."""
+    """Return longitude and latitude on the same datum, with the same stated shift."""
     base = horizontal(crs).geodetic_crs
     if base is not None and base.is_derived:  # a rotated pole
         base = base.source_crs
@@ -90,22 +94,24 @@ def geographic(crs: CRS) -> CRS | None:
 
 
 def turn_of(crs: CRS) -> float | None:
-    """A whole turn in the unit of a system of longitudes, such as 360; or None for any other system."""
+    """Return a whole turn in the unit of a system of longitudes, such as 360; or None for any other system."""
     plane = horizontal(crs)
     return round(2 * math.pi / unit_of(plane).metres, 6) if plane.is_geographic else None
 
 
 def unit_of(crs: CRS) -> Unit:
+    """Return the unit of a system's first axis."""
     axis = crs.axis_info[0]
     return Unit(axis.unit_name, axis.unit_conversion_factor)
 
 
 def same_unit(first: Unit, second: Unit) -> bool:
+    """Tell whether two units are of one size. The two feet are not."""
     return math.isclose(first.metres, second.metres, rel_tol=1e-8)  # the two feet differ by 2e-6
 
 
 def with_unit(crs: CRS, unit: Unit) -> CRS:
-    """The same projected or vertical system in another unit: the registry's own entry, if it has one."""
+    """Return the same projected or vertical system in another unit: the registry's own entry, if it has one."""
     if same_unit(unit_of(crs), unit):
         return crs
     document = crs.to_json_dict()
@@ -130,7 +136,7 @@ def with_unit(crs: CRS, unit: Unit) -> CRS:
 
 
 def identified(crs: CRS) -> CRS:
-    """The registry's entry for a system that was spelt out, so that other programs show its name."""
+    """Return the registry's entry for a system that was spelt out, so that other programs show its name."""
     code = crs.to_epsg() if not (crs.is_compound or crs.is_bound) else None
     if code is not None and _has_datum(crs) and same_horizontal(CRS.from_epsg(code), crs):
         return CRS.from_epsg(code)
@@ -190,7 +196,7 @@ def _false_origin(crs: CRS) -> list[float]:
 
 
 def same_horizontal(first: CRS, second: CRS) -> bool:
-    """Whether an (east, north) pair names the same place in both, however they are spelt."""
+    """Tell whether an (east, north) pair names the same place in both, however they are spelt."""
     if _shifts_differ(first, second):
         return False
     first = horizontal(first)
@@ -213,31 +219,32 @@ def same_horizontal(first: CRS, second: CRS) -> bool:
 
 
 def same_vertical_datum(first: CRS, second: CRS) -> bool:
-    """A datum that is not stated agrees with any."""
+    """Tell whether two vertical systems have one datum and direction. A datum that is not stated agrees with any."""
     if first.axis_info[0].direction != second.axis_info[0].direction:
         return False
     return not (_has_datum(first) and _has_datum(second)) or _same_datum(first, second)
 
 
 def same_vertical(first: CRS, second: CRS) -> bool:
+    """Tell whether two vertical systems have one datum, direction and unit."""
     return same_unit(unit_of(first), unit_of(second)) and same_vertical_datum(first, second)
 
 
 def same_system(first: CRS, second: CRS) -> bool:
-    """Heights are compared where both systems have them."""
+    """Tell whether two systems mean the same. Heights are compared where both systems have them."""
     one = vertical(first)
     other = vertical(second)
     return same_horizontal(first, second) and (one is None or other is None or same_vertical(one, other))
 
 
 def detail(crs: CRS) -> int:
-    """How much a system says about heights: nothing, their unit, or their datum too."""
+    """Tell how much a system says about heights: nothing, their unit, or their datum too."""
     heights = vertical(crs)
     return 0 if heights is None else 1 + _has_datum(heights)
 
 
 def describe(crs: CRS) -> str:
-    """A system as a message names it, such as "NAD83 / UTM zone 15N (EPSG:26915, metre)"."""
+    """Name a system for a message, such as "NAD83 / UTM zone 15N (EPSG:26915, metre)"."""
     descriptions = []
     for part in (horizontal(crs), vertical(crs)):
         if part is not None:

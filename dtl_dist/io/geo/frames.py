@@ -21,7 +21,7 @@ _PLACES_A_SIDE = 7  # of a model's box, at which PROJ is asked for an operation
 
 @dataclass(frozen=True)
 class PointByPoint:
-    """A step that leaves the choice of operation to PROJ, and ignores stated shifts.
+    """This leg leaves the choice of operation to PROJ, and ignores stated shifts.
 
     It serves where a kilometre does not matter, and for models of format 2, whose rows went this way.
     """
@@ -30,15 +30,15 @@ class PointByPoint:
     target: str
 
 
-Step = str | PointByPoint  # the former is a PROJ pipeline
+Leg = str | PointByPoint  # the former is a PROJ pipeline
 
 
-def _transformer(step: Step) -> Transformer:
-    if isinstance(step, PointByPoint):
-        source, target = (systems.horizontal(CRS(wkt)) for wkt in (step.source, step.target))
+def _transformer(leg: Leg) -> Transformer:
+    if isinstance(leg, PointByPoint):
+        source, target = (systems.horizontal(CRS(wkt)) for wkt in (leg.source, leg.target))
         return Transformer.from_crs(source, target, always_xy=True)
     try:
-        return Transformer.from_pipeline(step)
+        return Transformer.from_pipeline(leg)
     except ProjError as error:
         raise InputError(
             f"the model's coordinate operation cannot run on this machine; install any grid that it names: {error}"
@@ -47,9 +47,9 @@ def _transformer(step: Step) -> Transformer:
 
 @dataclass(frozen=True)
 class Reprojection:
-    """Takes rows of features from a file's system to a model's. What cannot be moved becomes infinite."""
+    """This takes rows of features from a file's system to a model's. What cannot be moved becomes infinite."""
 
-    steps: tuple[Step, ...]
+    legs: tuple[Leg, ...]
     source_axes: MapAxes
     axes: MapAxes
     # A model's longitudes may run from 0 to 360, so those of queries are brought within half a turn of their middle.
@@ -61,8 +61,8 @@ class Reprojection:
     def __call__(self, rows: Array) -> Array:
         east = rows[:, self.source_axes.east]
         north = rows[:, self.source_axes.north]
-        for step in self.steps:
-            east, north = _transformer(step).transform(east, north)
+        for leg in self.legs:
+            east, north = _transformer(leg).transform(east, north)
         if self.turn is not None:
             east = east - self.turn * np.round(np.nan_to_num((east - self.middle_east) / self.turn, posinf=0, neginf=0))
         moved = rows.copy()
@@ -74,14 +74,14 @@ class Reprojection:
 
     def backwards(self, east: Array, north: Array) -> tuple[Array, Array]:
         """Take places from the model's system to the file's."""
-        for step in self.steps[::-1]:
-            east, north = _transformer(step).transform(east, north, direction="INVERSE")
+        for leg in self.legs[::-1]:
+            east, north = _transformer(leg).transform(east, north, direction="INVERSE")
         return east, north
 
 
 @dataclass(frozen=True)
 class Frame:
-    """Where a model is on Earth."""
+    """A frame says where a model is on Earth."""
 
     crs: str
     axes: MapAxes
@@ -94,43 +94,48 @@ class Frame:
         east, north = np.meshgrid(*np.linspace(self.box[0], self.box[1], _PLACES_A_SIDE).T)
         return np.column_stack([east.ravel(), north.ravel()])
 
-    def _steps_from(self, source: CRS, where: str) -> tuple[Step, ...]:
+    def _legs_from(self, source: CRS, where: str) -> tuple[Leg, ...]:
         """Whatever is on the datum of some input goes the way that this input went."""
         target = CRS(self.crs)
         if systems.same_horizontal(source, target):
             return ()
-        known: list[tuple[CRS, Step]] = [(CRS(each.source), each.pipeline) for each in self.operations]
+        known: list[tuple[CRS, Leg]] = [(CRS(each.source), each.pipeline) for each in self.operations]
         if self.input_crs is not None and not known:
             known = [(CRS(self.input_crs), PointByPoint(self.input_crs, self.crs))]
-        for system, step in known:
+        for system, leg in known:
             if systems.same_horizontal(source, system):
-                return (step,)
-        for system, step in known:
+                return (leg,)
+        for system, leg in known:
             if systems.share_datum(source, system) and not systems.share_datum(source, target):
-                return choose_operation(source, system, self._places, where).pipeline, step
+                return choose_operation(source, system, self._places, where).pipeline, leg
         return (choose_operation(source, target, self._places, where).pipeline,)
 
     def way_from(self, wkt: str, where: str, axes: MapAxes | None = None) -> Reprojection:
         """Find the way into the model's system, for rows that have east and north at ``axes``."""
-        steps = self._steps_from(CRS(wkt), where)
-        if not steps or axes is None or {axes.east, axes.north} != {self.axes.east, self.axes.north}:
+        legs = self._legs_from(CRS(wkt), where)
+        if not legs or axes is None or {axes.east, axes.north} != {self.axes.east, self.axes.north}:
             axes = self.axes
         turn = systems.turn_of(CRS(self.crs)) if are_degrees(self.box) else None
-        return Reprojection(steps, axes, self.axes, turn, float(self.box[:, 0].mean()))
+        return Reprojection(legs, axes, self.axes, turn, float(self.box[:, 0].mean()))
 
     def way_of_queries(self, wkt: str, where: str, axes: MapAxes | None) -> Reprojection:
-        """As ``way_from``, with heights in the model's unit. Any system but the input's gets a message."""
+        """Find the way as ``way_from`` does, with heights in the model's unit.
+
+        Any system but the input's gets a message.
+        """
         source = CRS(wkt)
         usual = CRS(self.input_crs or self.crs)
         way = self.way_from(wkt, where, axes)
         factor = 1.0 if self.height is None else _height_factor(source, usual, where)
-        if (way.steps or factor != 1) and not (self.input_crs and systems.same_horizontal(source, usual)):
+        if (way.legs or factor != 1) and not (self.input_crs and systems.same_horizontal(source, usual)):
             between = f"from {systems.describe(source)} to the model's {systems.describe(CRS(self.crs))}"
             _warn(f"{where}: the queries are reprojected {between}")
         return replace(way, height=self.height, height_factor=factor)
 
     def label_for(self, wkt: str, where: str) -> str:
-        """The system of a grid on a raster's cells: the raster's, unless that would mislabel the model's heights."""
+        """Return the system of a grid on a raster's cells: the raster's, unless that would mislabel the model's
+        heights.
+        """
         theirs = systems.vertical(CRS(wkt))
         ours = systems.vertical(CRS(self.crs))
         if theirs is None or ours is None or systems.same_vertical(theirs, ours):

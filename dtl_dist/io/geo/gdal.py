@@ -47,7 +47,7 @@ def read_band(raster: DatasetReader, band: int, window: tuple[tuple[int, int], .
 
 
 def system_of(raster: DatasetReader) -> Georeference:
-    """The coordinate system that an open raster states."""
+    """Return the coordinate system that an open raster states."""
     from dtl_dist.io.geo.geokeys import of_wkt
 
     return of_wkt(raster.crs.to_wkt(), "its CRS") if raster.crs else Georeference()

@@ -48,7 +48,7 @@ class _NotUnderstood(Exception):
 
 @dataclass(frozen=True)
 class ProjectionRecords:
-    """The contents of a LAS file's LASF_Projection records, or None for each that it lacks."""
+    """This holds the contents of a LAS file's LASF_Projection records, or None for each that it lacks."""
 
     wkt: bytes | None
     directory: bytes | None
@@ -175,6 +175,7 @@ def _of_keys(records: ProjectionRecords) -> Georeference:
 
 
 def of_wkt(text: str, what: str) -> Georeference:
+    """Read a system that a file states. If it is broken, the problem names it as ``what``."""
     try:
         crs = CRS(text)
     except ProjError:
@@ -188,7 +189,10 @@ def of_wkt(text: str, what: str) -> Georeference:
 
 @lru_cache(maxsize=64)  # the tiles of a survey share their records
 def of_records(records: ProjectionRecords) -> Georeference:
-    """The WKT leads. The keys stand in where it is broken, and add the heights or the datum where it has none."""
+    """Read the system in a LAS file's records.
+
+    The WKT leads. The keys stand in where it is broken, and add the heights or the datum where it has none.
+    """
     has_keys = any(key >= _GEODETIC_CRS for key in records.codes())
     keyed = _of_keys(records) if has_keys else Georeference()
     if records.wkt is None:

@@ -13,11 +13,12 @@ from dtl_dist.io.geo.axes import Georeference
 
 
 def ranked(wkts: Iterable[str]) -> list[str]:
-    """The distinct systems. The one that says most about heights leads, whatever the order of the files."""
+    """Return the distinct systems. The one that says most about heights leads, whatever the order of the files."""
     return sorted(set(wkts), key=lambda wkt: (-systems.detail(CRS(wkt)), wkt))
 
 
 def some_of(paths: Sequence[str]) -> str:
+    """Name the first few of the paths, for a message."""
     others = f" and {len(paths) - 3:,} more files" if len(paths) > 3 else ""
     return ", ".join(paths[:3]) + others
 
@@ -27,6 +28,7 @@ def _warn(message: str) -> None:
 
 
 def warn_about_problems(stated: dict[str, Georeference]) -> None:
+    """Warn of each system that a file states and that is not understood."""
     paths_of: dict[str, list[str]] = {}
     for path, reference in stated.items():
         if reference.problem:
@@ -36,7 +38,7 @@ def warn_about_problems(stated: dict[str, Georeference]) -> None:
 
 
 def common_crs(stated: dict[str, Georeference], given: str | None) -> str | None:
-    """The WKT for a fit, from what each file states and from ``--crs``, which always wins."""
+    """Return the WKT for a fit, from what each file states and from ``--crs``, which always wins."""
     first_path: dict[str, str] = {}
     for path, reference in stated.items():
         if reference.crs:

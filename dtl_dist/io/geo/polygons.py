@@ -37,7 +37,7 @@ def polygons_of(shapes: Array) -> Array:
 
 @dataclass(frozen=True)
 class Clip:
-    """An area, and the way to it from a grid's coordinates."""
+    """This holds an area, and the way to it from a grid's coordinates."""
 
     area: Geometry
     # From the grid's system to the model's, and from the polygons' to the model's. Each is None if nothing is moved.
@@ -50,7 +50,8 @@ class Clip:
         return (east, north) if self.from_polygons is None else self.from_polygons.backwards(east, north)
 
     def surroundings(self, east: Array, north: Array) -> Array | None:
-        """A box (2, 2) in the polygons' system that holds all that this lattice of places spans; None if none does.
+        """Return a box (2, 2) in the polygons' system that holds all that this lattice of places spans; None if none
+        does.
 
         It is widened by the longest step between neighbours, which takes in a curved edge, a pole or a cut.
         """
@@ -63,7 +64,7 @@ class Clip:
         return np.array([moved.min(axis=(1, 2)) - margin, moved.max(axis=(1, 2)) + margin])
 
     def within(self, box: Array | None) -> Clip | bool:
-        """The part of the area in the box; or True if that is all of the box, and False if none."""
+        """Return the part of the area in the box; or True if that is all of the box, and False if none."""
         if box is None:
             return not self.area.is_empty and self
         frame = shapely.box(*box.ravel())

@@ -23,12 +23,13 @@ PART_ROWS = 1 << 20
 
 
 def column_names(data: object) -> list[str] | None:
+    """Return a frame's column names, or None unless all are text."""
     names = list(getattr(data, "columns", ()))
     return names if names and all(isinstance(name, str) for name in names) else None
 
 
 def as_floats(values: Data, name: str) -> Array:
-    """Contiguous float64, or an error if that would change a value."""
+    """Convert to contiguous float64, or raise if that would change a value."""
     if type(values) is np.ndarray and values.dtype == np.float64 and values.flags.carray:
         return values
     if type(values).__module__.startswith("scipy.sparse"):
@@ -51,7 +52,7 @@ def as_floats(values: Data, name: str) -> Array:
 
 
 def with_seconds(X: Data) -> Data:
-    """Features with their dates as seconds since 1970, as files give them, and their durations as seconds."""
+    """Return features with their dates as seconds since 1970, as files give them, and their durations as seconds."""
     if getattr(getattr(X, "dtype", None), "kind", "") in ("m", "M"):
         return (X - np.zeros((), f"{X.dtype.kind}8[s]")) / np.timedelta64(1, "s")
     for name, kind in X.dtypes.items() if hasattr(X, "columns") and hasattr(X, "assign") else ():
@@ -71,11 +72,12 @@ def _is_dask(data: object) -> bool:
 
 
 def is_lazy(data: object) -> bool:
+    """Tell whether the data is of Dask or Zarr, and so need not fit in memory."""
     return _is_dask(data) or type(data).__module__.startswith("zarr")
 
 
 def as_lazy(data: Data) -> da.Array:
-    """A Dask array with known chunks, each of whole rows."""
+    """Return a Dask array with known chunks, each of whole rows."""
     import dask.array as da
 
     if type(data).__module__.startswith("zarr"):
@@ -96,6 +98,7 @@ def as_lazy(data: Data) -> da.Array:
 
 
 def check_matrix(X: MaybeLazy, name: str = "X") -> None:
+    """Raise unless the array has the shape (rows, features)."""
     if X.ndim != 2:
         raise InputError(
             f"{name} must have shape (rows, features), not {X.shape}. Reshape your data with "
@@ -114,6 +117,7 @@ def _part(labels: bool, X: Array, y: Array | None, weight: Array | None) -> list
 
 
 def array_source(X: Data, y: Data = None, weight: Data = None, labels: bool = False) -> Source:
+    """Check the arrays of a fit, and make them a source of rows. With ``labels``, y holds classes."""
     features = column_names(X)
     dates = [name for name in features or () if getattr(getattr(X[name], "dtype", None), "kind", "") == "M"]
     X = with_seconds(X)

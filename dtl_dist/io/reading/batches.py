@@ -38,6 +38,8 @@ def _readings(chunk: Chunk, column: int, options: ReadOptions) -> tuple[Array, A
 
 @dataclass(frozen=True)
 class TrainingPart:
+    """This part reads one piece of a file as batches to fit, and counts the rows that it skips."""
+
     table: Table
     piece: object
     features: list[int]
@@ -58,7 +60,7 @@ class TrainingPart:
         if bad.any():
             row = int(np.argmax(bad))
             fault = "infinite" if np.isinf(values[row]) else "a negative weight"
-            raise InputError(f"{chunk.place(row, column)}: {values[row]} is {fault}")
+            raise InputError(f"{chunk.where(row, column)}: {values[row]} is {fault}")
 
     def _batch(self, chunk: Chunk) -> Batch:
         numbers = {}
@@ -108,14 +110,17 @@ class TrainingPart:
         is_lost = ~np.isfinite(moved).all(axis=1)
         if is_lost.any():
             row = int(np.argmax(is_lost))
-            place = chunk.place(int(rows[row]), self.features[0])
-            raise InputError(f"{place}: {X[row].tolist()} cannot be reprojected; check --crs and --features")
+            where = chunk.where(int(rows[row]), self.features[0])
+            raise InputError(f"{where}: {X[row].tolist()} cannot be reprojected; check --crs and --features")
         return moved
 
 
 @dataclass(frozen=True)
 class QueryPart:
-    """Every row is kept, with the columns that the output repeats."""
+    """This part reads one piece of a file as batches of queries.
+
+    Every row is kept, with the columns that the output repeats.
+    """
 
     table: Table
     piece: object
@@ -141,7 +146,7 @@ class QueryPart:
             misfits = np.flatnonzero(period.misfits(numbers[column]))
             if len(misfits):
                 row = int(misfits[0])
-                raise InputError(f"{chunk.place(row, column)}: {period.complaint(numbers[column][row])}")
+                raise InputError(f"{chunk.where(row, column)}: {period.complaint(numbers[column][row])}")
         given = np.column_stack([numbers[i] for i in self.features])
         y = np.column_stack([numbers[i] for i in self.observed]) if self.observed else None
         if self.reproject is None:

@@ -38,7 +38,7 @@ def _day_or_month_first(chunks: Iterator[Chunk], column: int) -> TimeFormat:
             return formats[int(np.isnan(one[telling[0]]))]
         differing = np.flatnonzero(~np.isnan(one) & (one != other))
         if len(differing) and doubt is None:
-            doubt = f"{chunk.place(int(differing[0]), column)}: in {cells[int(differing[0])].as_py()!r}"
+            doubt = f"{chunk.where(int(differing[0]), column)}: in {cells[int(differing[0])].as_py()!r}"
     if doubt is not None:
         raise InputError(
             f"{doubt}, the day or the month may come first, and no other row tells; "
@@ -69,7 +69,7 @@ def _format_of(table: Table, column: int, options: ReadOptions) -> TimeFormat | 
     if order is None:
         row = first.text(column).is_valid().index(True).as_py()
         raise InputError(
-            f"{first.place(row, column)}: {cells[0].as_py()!r} is not a date with a year of four digits; "
+            f"{first.where(row, column)}: {cells[0].as_py()!r} is not a date with a year of four digits; "
             "pass --date-format, such as %d/%m/%y"
         )
     return TimeFormat(order)

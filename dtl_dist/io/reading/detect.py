@@ -63,7 +63,10 @@ def _refuse_known(path: str, start: bytes) -> None:
 
 
 def open_table(path: str, options: ReadOptions) -> Table:
-    """Readers with a heavy library are imported when a file needs them."""
+    """Open a file with the reader for its contents.
+
+    Readers with a heavy library are imported when a file needs them.
+    """
     with blaming(path):
         magic = (
             Location(path).read(0, 32) if not is_zarr_on_the_web(Location(path)) and Location(path).is_file() else None

@@ -28,7 +28,10 @@ _FAR_FROM_THE_EQUATOR = 48  # degrees, where one east is two thirds of one north
 
 
 def is_nodata(values: Array, nodata: Sequence[float]) -> Array:
-    """A file may hold the value in single precision, and programs print huge ones to six digits."""
+    """Tell which values are one of the marks.
+
+    A file may hold the value in single precision, and programs print huge ones to six digits.
+    """
     found = np.zeros(len(values), bool)
     for value in nodata:
         if _HUGE <= abs(value) < np.inf:
@@ -39,12 +42,12 @@ def is_nodata(values: Array, nodata: Sequence[float]) -> Array:
 
 
 @dataclass
-class _Column:
+class _Suspects:
     suspects: Counter[float] = field(default_factory=Counter)
     low: float = np.inf  # of the other values
     high: float = -np.inf
 
-    def add(self, other: _Column) -> None:
+    def add(self, other: _Suspects) -> None:
         self.suspects.update(other.suspects)
         self.low = min(self.low, other.low)
         self.high = max(self.high, other.high)
@@ -54,9 +57,9 @@ class _Column:
         return self.low <= self.high and not self.low - margin <= value <= self.high + margin
 
 
-def _inspect(values: Array) -> _Column:
+def _inspect(values: Array) -> _Suspects:
     values = np.ascontiguousarray(values)
-    column = _Column()
+    column = _Suspects()
     ordinary = np.abs(values) < float(np.float32(_HUGE)) * (1 - 1e-6)
     huge = values[~ordinary & np.isfinite(values)]
     for value in {huge.min(), huge.max()} if len(huge) else ():
@@ -76,15 +79,16 @@ def _inspect(values: Array) -> _Column:
 
 @dataclass
 class Findings:
-    """Of some batches. The sum does not depend on how the rows are cut into batches."""
+    """These are the findings in some batches. Their sum does not depend on how the rows are cut into batches."""
 
     tally: Tally = field(default_factory=Tally)
-    columns: list[_Column] = field(default_factory=list)  # the features, then the targets that are numbers
+    columns: list[_Suspects] = field(default_factory=list)  # the features, then the targets that are numbers
     whole_rows: Counter[float] = field(default_factory=Counter)  # rows that hold one suspect value throughout
     longitudes: set[int] = field(default_factory=set)  # the whole degrees that have a row
 
     @classmethod
     def of(cls, batch: Batch, longitude: int | None) -> Findings:
+        """Inspect one batch. ``longitude`` is the feature that is one, if any."""
         findings = cls(batch.tally)
         if not len(batch.X):
             return findings
@@ -101,15 +105,17 @@ class Findings:
         return findings
 
     def add(self, other: Findings) -> None:
+        """Add those of other batches to these."""
         self.tally += other.tally
         self.whole_rows.update(other.whole_rows)
         self.longitudes |= other.longitudes
         if not self.columns:
-            self.columns = [_Column() for _ in other.columns]
+            self.columns = [_Suspects() for _ in other.columns]
         for mine, theirs in zip(self.columns, other.columns, strict=False):
             mine.add(theirs)
 
     def about_rows(self) -> list[str]:
+        """Word the warnings about rows that were skipped, or are in doubt."""
         tally = self.tally
         messages = {
             f"skipped {tally.empty:,} rows with an empty value": tally.empty,
@@ -123,16 +129,17 @@ class Findings:
         return [message for message, count in messages.items() if count]
 
     def about_values(self, source: Source) -> list[str]:
-        places: dict[float, list[str]] = {}
+        """Word the warnings about values that look like marks for missing data."""
+        mentions: dict[float, list[str]] = {}
         for j, (name, column) in enumerate(zip(source.features + source.targets, self.columns, strict=False)):
             for value, count in sorted(column.suspects.items()):
                 is_notorious = abs(value) >= _HUGE or (value in _NOTORIOUS and j >= len(source.features))
                 if is_notorious or column.lies_apart(value) or self.whole_rows[value]:
-                    places.setdefault(value, []).append(f"{count:,} row(s) of column {name!r}")
+                    mentions.setdefault(value, []).append(f"{count:,} row(s) of column {name!r}")
         return [
             f"{value:.10g} in {' and '.join(where[:_MOST_NAMED])} looks like a mark for missing data, but is used "
             f"as a number; if it is such a mark, pass --nodata {value:.10g}"
-            for value, where in list(places.items())[:_MOST_NAMED]
+            for value, where in list(mentions.items())[:_MOST_NAMED]
         ]
 
     def about_dates(self, source: Source) -> list[str]:
@@ -146,6 +153,7 @@ class Findings:
         ]
 
     def about_degrees(self, source: Source, is_scaled: bool) -> list[str]:
+        """Word the warnings about longitudes: that they are none, cross 180°, or are far from the equator."""
         if source.longitude is None or source.axes is None or not self.columns:
             return []
         east = self.columns[source.axes.east]

@@ -31,8 +31,8 @@ class _PartitionChunk(Chunk):
     def _holder(self, column: int) -> Chunk:
         return Chunk(self.columns, self.table) if column in self.columns or self.inner is None else self.inner
 
-    def place(self, row: int, column: int) -> str:
-        return self._holder(column).place(row, column)
+    def where(self, row: int, column: int) -> str:
+        return self._holder(column).where(row, column)
 
     def blank(self, column: int, words: list[str]) -> Array:
         return self._holder(column).blank(column, words)
@@ -107,7 +107,10 @@ class PartitionTable(Table):
 
 
 def with_partitions(tables: list[Table], files: list[InputFile]) -> list[Table]:
-    """A key has one type in all the files: whole numbers if every value is one, and otherwise text."""
+    """Give the tables the columns that their folders name.
+
+    A key has one type in all the files: whole numbers if every value is one, and otherwise text.
+    """
     partitions = []
     for file in files:
         pairs = [folder.split("=", 1) for folder in file.folders if "=" in folder[1:]]

@@ -25,6 +25,8 @@ _SIDECAR = re.compile(
 
 @dataclass(frozen=True)
 class InputFile:
+    """This is one file that the user's pattern stands for."""
+
     path: str
     folders: tuple[str, ...] = ()  # those between what the user named and the file
 
@@ -34,7 +36,10 @@ def _natural(path: str) -> list[int | str]:
 
 
 def is_zarr_on_the_web(location: Location) -> bool:
-    """A web server answers for a folder with a page, which passes for a file, or not at all."""
+    """Tell whether a URL is that of a Zarr store.
+
+    A web server answers for a folder with a page, which passes for a file, or not at all.
+    """
     if not location.url.startswith(("http://", "https://")):
         return False
     marks = (location / name for name in sorted(_ZARR_MARKS, reverse=True))
@@ -82,7 +87,10 @@ def _files_in(path: str, folders: tuple[str, ...], report: bool) -> list[InputFi
 
 
 def find_files(patterns: Sequence[str], report: bool = False) -> list[InputFile]:
-    """The matches of each pattern, with part-2 before part-10. ``report`` logs the files that are passed over."""
+    """Return the matches of each pattern, with part-2 before part-10.
+
+    ``report`` logs the files that are passed over.
+    """
     files = []
     for pattern in map(checked_path, patterns):
         if not glob.has_magic(pattern) or Location(pattern).exists():

@@ -16,7 +16,7 @@ from dtl_dist.io.geo import crs as systems
 from dtl_dist.io.geo import placement
 from dtl_dist.io.geo.axes import Georeference, MapAxes, Operation
 from dtl_dist.io.geo.centring import centred_on, degrees_of, occupied_cells
-from dtl_dist.io.geo.frames import PointByPoint, Reprojection, Step
+from dtl_dist.io.geo.frames import Leg, PointByPoint, Reprojection
 from dtl_dist.io.geo.operations import choose_operation
 from dtl_dist.io.reading.batches import TrainingPart
 from dtl_dist.io.source import Source
@@ -85,8 +85,8 @@ def project(
     leader = CRS(ranked[0])
     parts = [part for part in source.parts if isinstance(part, TrainingPart)]
 
-    def moved_by(steps: dict[str, Step]) -> list[TrainingPart]:
-        ways = {wkt: Reprojection((step,), axes, axes) for wkt, step in steps.items()}
+    def moved_by(legs: dict[str, Leg]) -> list[TrainingPart]:
+        ways = {wkt: Reprojection((leg,), axes, axes) for wkt, leg in legs.items()}
         return [replace(part, reproject=ways[systems_of[part.table.path]]) for part in parts]
 
     @cache
@@ -109,14 +109,14 @@ def project(
     target = centred_on(occupied(), _degrees_on(leader)) if wanted == "auto" else systems.parse_crs(wanted)
     target = _with_heights(target, leader)
     operations = list(known)
-    steps: dict[str, Step] = {}
+    legs: dict[str, Leg] = {}
     for wkt in ranked:  # spellings of one system share an operation
         alike = [each for each in operations if systems.same_horizontal(CRS(each.source), CRS(wkt))]
         if not alike:
             alike = [choose_operation(CRS(wkt), target, places, "the input")]
             operations += alike
-        steps[wkt] = alike[0].pipeline
-    source.parts = list(moved_by(steps))
+        legs[wkt] = alike[0].pipeline
+    source.parts = list(moved_by(legs))
     source.input_crs = leader.to_wkt()
     source.operations = operations
     source.crs = target.to_wkt()

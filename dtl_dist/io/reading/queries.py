@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Fitted:
-    """What queries must match in a model."""
+    """This is what queries must match in a model."""
 
     features: list[str]
     named: bool  # whether those names are the user's

@@ -29,7 +29,7 @@ _ROW_LABELS = re.compile(r"|Unnamed: \d+(\.\d+)?|__index_level_\d+__|__null_dask
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """What the user has said about the files. Whatever is None is worked out from each file."""
+    """This is what the user has said about the files. Whatever is None is worked out from each file."""
 
     delimiter: str | None = None
     decimal: str | None = None
@@ -49,22 +49,25 @@ class ReadOptions:
 
     @property
     def nodata_numbers(self) -> list[float]:
+        """These marks of missing data are numbers."""
         return [mark for mark in self.nodata if not isinstance(mark, str)]
 
     @property
     def nodata_words(self) -> list[str]:
+        """These marks of missing data are text, in small letters."""
         return [mark.strip().lower() for mark in self.nodata if isinstance(mark, str)]
 
 
 @dataclass(frozen=True)
 class Geometries:
-    """What GeoParquet says about a table's columns of geometry."""
+    """This is what GeoParquet says about a table's columns of geometry."""
 
     primary: str
     columns: dict[str, dict[str, object]]
 
 
 def fold(name: str) -> str:
+    """Put a name in the form in which names are compared: without regard to case, spacing or composition."""
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
@@ -74,12 +77,13 @@ def is_text(kind: pa.DataType) -> bool:
 
 
 def row_pieces(rows: int, step: int | None = None) -> list[tuple[int, int]]:
-    """(start, stop) of each run of ``step`` rows, by default ``CHUNK_ROWS``."""
+    """Return (start, stop) of each run of ``step`` rows, by default ``CHUNK_ROWS``."""
     step = step or CHUNK_ROWS
     return [(start, min(start + step, rows)) for start in range(0, rows, step)]
 
 
 def to_arrow(values: Array, name: str, path: str, missing: Array | None = None) -> pa.Array:
+    """Convert a column to Arrow, with nulls where ``missing``. Complex numbers are refused."""
     if values.dtype.kind == "c":
         raise InputError(f"{path}, column {name!r}: complex values are not supported")
     if values.dtype.kind in "TU":
@@ -89,7 +93,7 @@ def to_arrow(values: Array, name: str, path: str, missing: Array | None = None) 
 
 @dataclass
 class Chunk:
-    """Consecutive rows. ``columns`` are Arrow arrays, by their number in the file."""
+    """A chunk holds consecutive rows of a file. ``columns`` are Arrow arrays, by their number in the file."""
 
     columns: dict[int, pa.Array]
     table: Table
@@ -101,7 +105,7 @@ class Chunk:
     def __len__(self) -> int:
         return len(next(iter(self.columns.values())))
 
-    def place(self, row: int, column: int) -> str:
+    def where(self, row: int, column: int) -> str:
         """Name a cell for a message."""
         row = self.first_row + (row if self.owners is None else int(self.owners[row]))
         return f"{self.table.path}, row {row}, column {self.table.names[column]!r}"
@@ -116,12 +120,12 @@ class Chunk:
         return is_word.to_numpy(zero_copy_only=False)
 
     def text(self, column: int) -> pa.Array:
-        """The cells as trimmed text, with null for an empty one."""
+        """Return the cells as trimmed text, with null for an empty one."""
         cells = pc.utf8_trim_whitespace(self.columns[column].cast(pa.string()))
         return pc.if_else(pc.equal(cells, ""), None, cells)
 
     def numbers(self, column: int) -> Array:
-        """Float64, with NaN for an empty cell."""
+        """Return a column as float64, with NaN for an empty cell."""
         written = self.table.time_formats.get(column)
         if written is None:
             return self._numbers(column)
@@ -130,7 +134,7 @@ class Chunk:
         unread = np.flatnonzero(np.isnan(seconds) & cells.is_valid().to_numpy(zero_copy_only=False))
         if len(unread):
             row = int(unread[0])
-            raise InputError(f"{self.place(row, column)}: {written.complaint(cells[row].as_py())}")
+            raise InputError(f"{self.where(row, column)}: {written.complaint(cells[row].as_py())}")
         return seconds
 
     def _numbers(self, column: int) -> Array:
@@ -140,24 +144,24 @@ class Chunk:
         try:
             return np.asarray(values.cast(pa.float64()).to_numpy(zero_copy_only=False))
         except pa.ArrowNotImplementedError:
-            raise InputError(f"{self.place(0, column)}: values of type {values.type} are not numbers") from None
+            raise InputError(f"{self.where(0, column)}: values of type {values.type} are not numbers") from None
         except pa.ArrowInvalid:
             row = first_failure(values)
             raise InputError(
-                f"{self.place(row, column)}: {values[row].as_py()!r} is not a number that float64 holds"
+                f"{self.where(row, column)}: {values[row].as_py()!r} is not a number that float64 holds"
             ) from None
 
     def labels(self, column: int) -> pa.Array:
-        """An Arrow array, with null for an empty cell."""
+        """Return a column of class labels, with null for an empty cell."""
         return self.columns[column]
 
     def kept(self, column: int) -> pa.Array:
-        """The column as output should repeat it."""
+        """Return the column as output should repeat it."""
         return self.columns[column]
 
 
 def first_failure(values: pa.Array) -> int:
-    """The first row that cannot become a float, by bisection."""
+    """Return the first row that cannot become a float, by bisection."""
     low = 0
     high = len(values)
     while high - low > 1:
@@ -172,6 +176,8 @@ def first_failure(values: pa.Array) -> int:
 
 @dataclass
 class Table(ABC):
+    """A table is an open file: it has named columns, and pieces that tasks can read independently."""
+
     path: str
     names: list[str] = field(default_factory=list)
     named: bool = True  # False if the names are only the columns' numbers
@@ -183,41 +189,45 @@ class Table(ABC):
 
     @abstractmethod
     def pieces(self, columns: list[int]) -> list[Any]:
-        """Small descriptions of the independent parts of the file, in order."""
+        """Return small descriptions of the independent parts of the file, in order."""
 
     @abstractmethod
-    def read(self, piece: Any, columns: list[int]) -> Iterator[Chunk]: ...
+    def read(self, piece: Any, columns: list[int]) -> Iterator[Chunk]:
+        """Read these columns of one piece, chunk by chunk."""
 
     def others(self, columns: list[int]) -> list[int]:
-        """The columns that output keeps for rows made of these."""
+        """Return the columns that output keeps for rows made of these."""
         return list(range(len(self.names)))
 
     def plain_columns(self) -> list[int]:
-        """The columns that may be features without being asked for."""
+        """Return the columns that may be features without being asked for."""
         return [i for i, name in enumerate(self.names) if not _ROW_LABELS.fullmatch(name)]
 
     def default_features(self, taken: list[int]) -> list[int]:
+        """Return the columns that are features when none are named. Those ``taken`` have another use."""
         free = [i for i in self.plain_columns() if i not in taken]
         # pandas names an index so when it makes a column of it. Alone, the name may well be a quantity's.
         return [i for i in free if self.names[i] not in ("index", "level_0")] or free
 
     def direction(self, column: int) -> Direction | None:
+        """Tell which way on a map a column runs, if that is known."""
         return direction_of(self.names[column])
 
     def georeference(self, features: list[int], targets: list[int]) -> Georeference:
-        """The coordinate system of these columns, which need not be that of the file's others."""
+        """Return the coordinate system of these columns, which need not be that of the file's others."""
         return Georeference(axes=map_axes([self.direction(i) for i in features]))
 
     def unit(self, column: int) -> str | None:
+        """Return a column's unit, if the file or its name states one."""
         stated = _UNIT.search(self.names[column])
         return stated[1] or stated[2] if stated else None
 
     def attributes(self, column: int) -> dict[str, str]:
-        """What else the numbers' meaning depends on: see ``Meaning``."""
+        """Return what else the numbers' meaning depends on: see ``Meaning``."""
         return {}
 
     def meaning(self, column: int) -> Meaning:
-        """All that the file says about the numbers of a column."""
+        """Return all that the file says about the numbers of a column."""
         unit = self.time_formats[column].unit if column in self.time_formats else self.unit(column)
         attributes = self.attributes(column)
         return DATES if unit == DATES.unit and not attributes else Meaning(unit, attributes)
@@ -231,15 +241,18 @@ class Table(ABC):
         return False
 
     def geometries(self, features: list[int], crs: str | None) -> Geometries | None:
-        """The columns of geometry that output keeps for these features. ``crs`` is the user's, for the features."""
+        """Return the columns of geometry that output keeps for these features.
+
+        ``crs`` is the user's, for the features.
+        """
         return None
 
     def nominal_crs(self) -> str | None:
-        """The file's label, read without regard to units or columns. Models without ``map_axes`` hold that."""
+        """Return the file's label, read without regard to units or columns. Models without ``map_axes`` hold that."""
         return None
 
     def find(self, wanted: str) -> int:
-        """A column by its name, by its name in any case and spacing, or by its number from 0."""
+        """Find a column by its name, by its name in any case and spacing, or by its number from 0."""
         for same in (str, fold):
             matches = [i for i, name in enumerate(self.names) if same(name) == same(wanted)]
             if len(matches) > 1:
@@ -272,7 +285,7 @@ class Table(ABC):
 
 
 class TypedTable(Table):
-    """A table whose file gives its columns' types."""
+    """This is a table whose file gives its columns' types."""
 
     types: dict[int, pa.DataType]
 

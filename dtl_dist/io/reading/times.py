@@ -47,7 +47,7 @@ _SHORT_YEAR = rf"(?:\d\d?[-/.](?:\d\d?|{_NAME})[-/.]|\d\d? (?:{_NAME}) )\d\d{_TI
 
 
 def order_of(cell: str) -> Order | None:
-    """The first of the known ways of writing a time that the cell has the form of."""
+    """Return the first of the known ways of writing a time that the cell has the form of."""
     return next(
         (order for order, forms in _PATTERNS.items() for form in forms if re.fullmatch(form, cell.lower())), None
     )
@@ -66,7 +66,7 @@ def is_time(kind: pa.DataType) -> bool:
 
 
 def unit_of_type(kind: pa.DataType) -> str | None:
-    """The unit of what ``seconds`` makes of this type, or None if it holds no times."""
+    """Return the unit of what ``seconds`` makes of this type, or None if it holds no times."""
     if pa.types.is_timestamp(kind) or pa.types.is_date(kind):
         return DATE_UNIT
     return "s" if is_time(kind) else None
@@ -132,13 +132,16 @@ def has_a_date(form: str) -> bool:
 
 @dataclass(frozen=True)
 class TimeFormat:
-    """How a column of text writes its times: in a known ``order``, or as the user's ``form`` for ``strptime`` says."""
+    """This is how a column of text writes its times: in a known ``order``, or as the user's ``form`` for ``strptime``
+    says.
+    """
 
     order: Order | None = None
     form: str | None = None
 
     @property
     def unit(self) -> str:
+        """The seconds are in this unit: since 1970, or plain."""
         is_clock = self.order == "clock" or (self.form is not None and not has_a_date(self.form))
         return "s" if is_clock else DATE_UNIT
 

@@ -36,7 +36,7 @@ _EXTENDED_RECORDS_AT = 235
 
 @dataclass(frozen=True)
 class Cloud:
-    """What a LAS or LAZ output is made of."""
+    """This is what a LAS or LAZ output is made of."""
 
     files: Sequence[str]  # whose points it repeats; the first gives the header
     crs: str | None

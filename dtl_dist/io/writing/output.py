@@ -16,10 +16,12 @@ from dtl_dist.store.workspace import FolderSpace
 
 
 def suffix_of(output: Location) -> str:
+    """Return the suffix that names an output's format, in small letters."""
     return os.path.splitext(output.url)[1].lower()
 
 
 def refuse_existing(output: Location, overwrite: bool) -> None:
+    """Raise unless a file may be written here."""
     if output.exists() and not output.is_file():
         raise InputError(f"{output} is a folder; choose another name")
     if output.exists() and not overwrite:
@@ -28,7 +30,7 @@ def refuse_existing(output: Location, overwrite: bool) -> None:
 
 @contextmanager
 def work_beside(output: Location) -> Iterator[tuple[FolderSpace, Claim]]:
-    """A locked workspace next to the output. What a killed run left there is cleared."""
+    """Yield a locked workspace next to the output. What a killed run left there is cleared."""
     folder = Location(output.url + WORK)
     lease = Lease(folder / "lock", output)
     space = FolderSpace(folder / "space")
@@ -47,7 +49,10 @@ def work_beside(output: Location) -> Iterator[tuple[FolderSpace, Claim]]:
 
 @dataclass
 class Draft:
-    """A local file to write. Some libraries say nothing when the disk fills, so its writer must say how to check it."""
+    """A draft is a local file to write.
+
+    Some libraries say nothing when the disk fills, so its writer must say how to check it.
+    """
 
     path: str
     is_whole: Callable[[], bool] | None = None

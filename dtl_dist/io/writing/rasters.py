@@ -32,7 +32,7 @@ _GDAL_SETTINGS = {"GDAL_CACHEMAX": 1 << 28, "GDAL_PAM_ENABLED": "YES"}
 
 @dataclass
 class Variable:
-    """An axis or a band."""
+    """A variable is an axis or a band of a grid."""
 
     name: str
     attributes: Attributes
@@ -41,6 +41,8 @@ class Variable:
 
 @dataclass(frozen=True)
 class Raster:
+    """This describes a GeoTIFF that is to be written."""
+
     bands: list[Variable]
     shape: tuple[int, ...]
     dtype: str
@@ -99,7 +101,10 @@ def _write_tiles(path: str, raster: Raster, windows: Windows) -> None:
 
 
 def write_geotiff(draft: Draft, raster: Raster, windows: Windows, threads: int) -> None:
-    """A cloud-optimised one has its overviews first, so GDAL can make it only as a copy of a plain one."""
+    """Write the windows as a GeoTIFF.
+
+    A cloud-optimised one has its overviews first, so GDAL can make it only as a copy of a plain one.
+    """
     rasterio = require("rasterio", "geotiff")
     written = _Written()
     plain = f"{draft.path}.tiles.tif"
@@ -125,6 +130,7 @@ def write_geotiff(draft: Draft, raster: Raster, windows: Windows, threads: int) 
 
 
 def write_netcdf(draft: Draft, dataset: xr.Dataset, windows: Windows) -> None:
+    """Write a dataset's axes and attributes as NetCDF, and then its bands from the windows."""
     netcdf = require("netCDF4", "netcdf")
     # The library composes the accents of a name, and would then not find it again.
     composed = {name: unicodedata.normalize("NFC", str(name)) for name in dataset.variables}

@@ -18,7 +18,7 @@ _NUMBER = r"^\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*$"
 
 
 def narrowest_type(cells: pa.Array) -> pa.DataType:
-    """Of a column read as text: a numeric type, if that loses nothing. Codes such as 007 stay text."""
+    """Find a numeric type for a column that was read as text, if that loses nothing. Codes such as 007 stay text."""
     if cells.null_count == len(cells):
         return pa.null()
     if not pc.any(pc.match_substring_regex(cells, r"^[-+]?0[\dxX]")).as_py():
@@ -31,6 +31,7 @@ def narrowest_type(cells: pa.Array) -> pa.DataType:
 
 
 def common_type(kinds: list[pa.DataType]) -> pa.DataType:
+    """Find one type for a column whose batches have these."""
     known = {kind for kind in kinds if kind != pa.null()}
     if len(known) == 1:
         return known.pop()
@@ -57,7 +58,7 @@ def _quoted(cells: pa.Array) -> pa.Array:
 
 
 def write_csv(draft: Draft, tables: Iterable[pa.Table]) -> int:
-    """UTF-8, with an empty cell for NaN. Returns the number of cells that were marked as text."""
+    """Write CSV in UTF-8, with an empty cell for NaN. Returns the number of cells that were marked as text."""
     marked = 0
     first = True
     with open(draft.path, "w", encoding="utf-8", newline="") as file:

@@ -45,12 +45,12 @@ def _has(descriptor: np.void, option: int) -> bool:
 
 
 def name_of(descriptor: np.void) -> str:
-    """The dimension's name."""
+    """Return the dimension's name."""
     return descriptor["name"].partition(b"\0")[0].decode(errors="replace")
 
 
 def no_data_of(descriptor: np.void) -> Array | None:
-    """The stored number of each element that stands for no data, if there is one."""
+    """Return the stored number of each element that stands for no data, if there is one."""
     kind, count = _layout(descriptor)
     if not _has(descriptor, _NO_DATA):
         return None
@@ -59,7 +59,7 @@ def no_data_of(descriptor: np.void) -> Array | None:
 
 
 def meaning_of(descriptor: np.void) -> tuple[object, ...]:
-    """All that two files must share for their stored numbers to mean the same."""
+    """Return all that two files must share for their stored numbers to mean the same."""
     count = _layout(descriptor)[1]
     marks = no_data_of(descriptor)
     scale = descriptor["scale"][:count].tolist() if _has(descriptor, _SCALE) else [1.0] * count
@@ -68,7 +68,7 @@ def meaning_of(descriptor: np.void) -> tuple[object, ...]:
 
 
 def descriptors_of(header: laspy.LasHeader) -> Array:
-    """Descriptors that account for all the extra bytes of a point, even if the file's do not."""
+    """Return descriptors that account for all the extra bytes of a point, even if the file's do not."""
     records = [each for each in [*header.vlrs, *(header.evlrs or [])] if (each.user_id, each.record_id) == RECORD_ID]
     left = header.point_format.num_extra_bytes
     found = np.frombuffer(records[0].record_data_bytes() if records and left else b"", DESCRIPTOR)
@@ -98,7 +98,7 @@ def with_doubles(descriptors: Array, names: list[str]) -> Array:
 
 
 class Ranges:
-    """Keeps the least and the greatest stored number of each dimension, as points pass."""
+    """This keeps the least and the greatest stored number of each dimension, as points pass."""
 
     def __init__(self, descriptors: Array) -> None:
         self._descriptors = descriptors
@@ -119,7 +119,7 @@ class Ranges:
                     self._extremes[i, j] = np.array([values.min(), values.max()])
 
     def record(self) -> bytes:
-        """The descriptors with their ranges. A dimension without a reading states none."""
+        """Return the descriptors with their ranges. A dimension without a reading states none."""
         descriptors = self._descriptors.copy()
         for i, descriptor in enumerate(descriptors):
             if descriptor["type"] == _UNDOCUMENTED:

@@ -47,12 +47,15 @@ class Points:
 
 
 def read_header(path: str) -> laspy.LasHeader:
+    """Read a LAS or LAZ file's header, with all its records."""
     with Location(path).open() as file:
         return laspy.LasHeader.read_from(file, read_evlrs=True)
 
 
 def projection_of(header: laspy.LasHeader) -> geokeys.ProjectionRecords:
-    """The records that state a file's system. libLAS put its WKT under its own name, beside keys that may be wrong."""
+    """Return the records that state a file's system. libLAS put its WKT under its own name, beside keys that may be
+    wrong.
+    """
     found: dict[int, bytes] = {}
     for user in ("liblas", "LASF_Projection"):
         for record in [*header.vlrs, *(header.evlrs or [])]:
@@ -78,6 +81,8 @@ def _gps_time_of(header: laspy.LasHeader) -> str | None:
 
 
 class LidarTable(Table):
+    """This reads a LAS, LAZ or COPC file as a row for each point."""
+
     def __init__(self, path: str, options: ReadOptions) -> None:
         self._options = options
         header = read_header(path)

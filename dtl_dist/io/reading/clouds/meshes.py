@@ -36,6 +36,7 @@ class ObjTable(TextTable):
 
 
 def open_mesh(head: Head) -> ObjTable | None:
+    """Open an OBJ file, refuse the other formats of meshes, or return None for any other file."""
     for name, signature in _SIGNATURES.items():
         if re.match(signature, head.text.lstrip()):
             raise InputError(

@@ -72,6 +72,7 @@ class PlyTable(TextTable):
 
 
 def open_ascii(head: Head) -> PlyTable | None:
+    """Open a PLY file of text, or return None for any other."""
     if head.filled[:1] != ["ply"]:
         return None
     path = head.file.path
@@ -88,6 +89,7 @@ def open_ascii(head: Head) -> PlyTable | None:
 
 
 def open_binary(path: str, magic: bytes) -> PackedTable | None:
+    """Open a binary PLY file, or return None for any other."""
     if not magic.startswith((b"ply\n", b"ply\r\n")):
         return None
     data = Location(path).read(0, _HEADER_BYTES)

@@ -35,7 +35,7 @@ class PtsTable(TextTable):
             for count in _COUNT.finditer(block.text):
                 found += _rows_in(block.text[start : count.start()])
                 if scans and found != promised:
-                    where = self.file.place(block, block.text.count("\n", 0, count.start()))
+                    where = self.file.where(block, block.text.count("\n", 0, count.start()))
                     raise InputError(f"{where}: found 1 cell, after {found:,} points of a scan of {promised:,}")
                 scans += 1
                 promised = int(count[1])
@@ -48,6 +48,7 @@ class PtsTable(TextTable):
 
 
 def open_scans(head: Head) -> PtsTable | None:
+    """Open a PTS file, or return None for any other."""
     first = next((line for line in head.filled if not re.match(COMMENT, line)), "")
     rows = _COUNT.sub("", head.text)
     if not _COUNT.fullmatch(first) or not rows.strip():

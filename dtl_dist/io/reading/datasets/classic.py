@@ -18,7 +18,7 @@ _ITEM_BYTES = {1: 1, 2: 1, 3: 2, 4: 4, 5: 4, 6: 8, 7: 1, 8: 2, 9: 4, 10: 8, 11: 
 
 @dataclass(frozen=True)
 class Slab:
-    """A range of one dimension of some variables."""
+    """A slab is a range of one dimension of some variables."""
 
     variables: list[str]
     dimension: Hashable
@@ -27,7 +27,7 @@ class Slab:
 
 
 @dataclass(frozen=True)
-class _Variable:
+class _StoredVariable:
     leading: str | None  # its first dimension
     length: int  # along that; 0 for the unlimited dimension, along which all variables take turns
     row_bytes: int  # of one step along it
@@ -38,7 +38,7 @@ def _padded(size: int) -> int:
     return size + -size % 4
 
 
-class _Header:
+class _ClassicHeader:
     def __init__(self, file: IO[bytes]) -> None:
         self._file = file
         version = file.read(4)[3]
@@ -54,7 +54,7 @@ class _Header:
             row_bytes = _ITEM_BYTES[self._number(4)] * math.prod(length for _, length in shape[1:])
             self._count()  # its size, which overflows in large files
             leading, length = shape[0] if shape else (None, 1)
-            self.variables[name] = _Variable(leading, length, row_bytes, self._number(4 if version == 1 else 8))
+            self.variables[name] = _StoredVariable(leading, length, row_bytes, self._number(4 if version == 1 else 8))
         self.size = file.tell()
 
     def _number(self, size: int) -> int:
@@ -96,8 +96,9 @@ class _Header:
 
 
 def copy_sparsely(source: Location, slab: Slab | None, path: str) -> None:
+    """Fetch the header and the slab of a remote classic NetCDF file into a sparse local one."""
     with source.open(ahead=1 << 12) as file:
-        header = _Header(file)
+        header = _ClassicHeader(file)
     spans = sorted(header.span(name, slab) for name in slab.variables) if slab else []
     with open(path, "wb") as copy:
         copy.truncate(source.size())

@@ -13,7 +13,7 @@ from dtl_dist.store.location import Location
 
 
 class PackedTable(Table):
-    """Items of one type end to end, from some offset of a file: a matrix, a vector, or a vector of records."""
+    """This reads items of one type end to end, from an offset in a file: a matrix, a vector or records."""
 
     def __init__(self, path: str, offset: int, dtype: np.dtype, shape: tuple[int, ...], by_column: bool = False):
         self._offset = offset
@@ -47,6 +47,7 @@ class PackedTable(Table):
 
 
 def open_npy(path: str) -> Table:
+    """Open a .npy file that holds a matrix, a vector or records."""
     with Location(path).open() as file:
         first_version = np.lib.format.read_magic(file) == (1, 0)
         read = np.lib.format.read_array_header_1_0 if first_version else np.lib.format.read_array_header_2_0

@@ -37,7 +37,10 @@ def _open_local(path: str) -> Iterator[xr.Dataset]:
 
 @contextmanager
 def open_dataset(location: Location, magic: bytes | None, slab: Slab | None = None) -> Iterator[xr.Dataset]:
-    """``magic`` is None for Zarr. Only the metadata and the ``slab`` may be read."""
+    """Open a NetCDF file or a Zarr store with xarray.
+
+    ``magic`` is None for Zarr. Only the metadata and the ``slab`` may be read.
+    """
     import xarray as xr
 
     if magic is None:

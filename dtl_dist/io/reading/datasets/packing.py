@@ -45,7 +45,7 @@ def _invalid(stored: Array, attributes: Mapping[str, object], default_fill: bool
 
 
 def unpack(stored: Array, attributes: Mapping[str, object], default_fill: bool = False) -> tuple[Array, Array | None]:
-    """A column's values by its CF attributes, and the cells that are missing though they are not NaN."""
+    """Return a column's values by its CF attributes, and the cells that are missing though they are not NaN."""
     if stored.dtype.kind not in "iuf":
         return stored, None
     invalid = _invalid(stored, attributes, default_fill)

@@ -38,6 +38,8 @@ def _point_of(cell: object) -> tuple[float, float] | None:
 
 
 class ParquetTable(TypedTable):
+    """This reads a Parquet file, with the coordinates of GeoParquet's geometry as further columns."""
+
     def __init__(self, path: str) -> None:
         with Location(path).open() as file:
             parquet = pq.ParquetFile(file)
@@ -126,7 +128,9 @@ class ParquetTable(TypedTable):
         return MapAxes(matches[0], matches[1]) if len(matches) == 2 else any(point for point, _ in points)
 
     def georeference(self, features: list[int], targets: list[int]) -> Georeference:
-        """The geometry's system, if the features are in it: a table often keeps columns from before it was moved."""
+        """Return the geometry's system, if the features are in it: a table often keeps columns from before it was
+        moved.
+        """
         by_name = super().georeference(features, targets)
         if self._primary_geometry not in self.names or len(features) < 2:
             return by_name

@@ -93,7 +93,7 @@ class ZarrTable(Table):
 
 
 class DatasetTable(Table):
-    """Whatever xarray opens."""
+    """This reads whatever xarray opens, with its variables as columns."""
 
     def __init__(self, path: str, magic: bytes | None) -> None:
         """``magic`` is the first bytes of a NetCDF file, or None for a Zarr store."""
@@ -201,6 +201,7 @@ class DatasetTable(Table):
 
 
 def open_zarr(path: str) -> Table:
+    """Open a Zarr store as xarray does if its arrays name their dimensions, and else as plain arrays."""
     node = zarr.open(zarr_store(Location(path), read_only=True), mode="r")
     arrays = [array for _, array in node.arrays()] if isinstance(node, zarr.Group) else []
     return DatasetTable(path, None) if arrays and all(map(_has_dimensions, arrays)) else ZarrTable(path, node)

@@ -29,6 +29,7 @@ def _names(line: str, delimiter: str, width: int) -> list[str] | None:
 
 
 def open_export(head: Head) -> TextTable | None:
+    """Open COMSOL's spreadsheet export, or return None for any other file."""
     comments = list(takewhile(lambda line: line.startswith(("%", "#")), head.filled))
     if not any(_FACT.match(line) for line in comments):
         return None

@@ -38,6 +38,7 @@ def _names(comments: list[str], width: int, delimiter: str, wanted: tuple[str, .
 
 
 def open_lines(head: Head) -> GeosoftTable | None:
+    """Open a Geosoft XYZ file, or return None for any other."""
     marks = [line for line in head.filled if _SIGNATURE.fullmatch(line)]
     if not marks or 4 * len(marks) > 3 * len(head.filled) > 300:  # then the rows themselves start with a path
         return None

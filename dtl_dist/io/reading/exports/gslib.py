@@ -17,6 +17,7 @@ def _words(line: str) -> list[str]:
 
 
 def open_table(head: Head) -> TextTable | None:
+    """Open a GSLIB or Geo-EAS file, or return None for any other."""
     # The title may be blank, and comments or blank lines may have been put above it.
     first = next((i for i, line in enumerate(head.lines[:20]) if _COUNT.fullmatch(line)), None)
     if first is None:

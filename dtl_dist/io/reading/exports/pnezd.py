@@ -55,6 +55,7 @@ def _fixed_columns(rows: list[list[str]], delimiter: str) -> int | None:
 
 
 def open_points(head: Head) -> PointTable | None:
+    """Open a surveyor's list of points whose descriptions are ragged, or return None for any other file."""
     lines = [line for line in head.filled if not re.match(COMMENT, line)][:200]
     if not lines or max(map(len, lines)) > _LONGEST_LINE:
         return None

@@ -120,7 +120,7 @@ class TecplotTable(Table):
         if zone.nodes is None:  # with no count to check, each line must be a row
             for number, line in enumerate(text.split("\n")):
                 if len(line.split()) not in (0, zone.width):
-                    where = self._file.place(block, number)
+                    where = self._file.where(block, number)
                     raise InputError(f"{where}: found {len(line.split())} cells where the table has {zone.width}")
         return numbers_in(replace(block, text=text), self._file)
 
@@ -128,7 +128,7 @@ class TecplotTable(Table):
         """The zone that these lines open, or None if the numbers after them belong to a drawing."""
         text = _masked("\n".join(line.text for line in header))
         records = [found for found in _RECORD.finditer(text) if found[0].upper() in ("ZONE", "GEOMETRY", "TEXT")]
-        where = self._file.place(header[text.count("\n", 0, records[-1].start()) if records else 0], 0)
+        where = self._file.where(header[text.count("\n", 0, records[-1].start()) if records else 0], 0)
         if records:
             last = records[-1]
             return _zone_of(text[last.end() :], len(self.names), where) if last[0].upper() == "ZONE" else None
@@ -155,6 +155,7 @@ class TecplotTable(Table):
 
 
 def open_zones(head: Head) -> TecplotTable | None:
+    """Open a Tecplot file of text, or return None for any other."""
     lines = []
     for line in head.filled:
         if not (_HEADER_LINE.match(line) or _COMMENT.match(line)):

@@ -74,6 +74,7 @@ class EsriGrid(Table):
 
 
 def open_grid(head: Head) -> EsriGrid | None:
+    """Open an Esri ASCII grid, or return None for any other file."""
     facts = {}
     header_lines = 0
     for number, line in enumerate(head.lines[:50]):

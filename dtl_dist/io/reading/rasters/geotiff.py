@@ -16,6 +16,8 @@ from dtl_dist.io.reading.table import Chunk, Table, fold, row_pieces, to_arrow
 
 
 class RasterTable(Table):
+    """This reads a GeoTIFF as a row for each cell."""
+
     def __init__(self, path: str) -> None:
         with open_raster(path) as raster:
             self._height, self._width = raster.shape
@@ -51,7 +53,7 @@ class RasterTable(Table):
         return by_name if by_name.axes is None else replace(self._reference, axes=by_name.axes)
 
     def pieces(self, columns: list[int]) -> list[tuple[int, int]]:
-        """Runs of rows, of whole blocks where those are not too large."""
+        """Return runs of rows, of whole blocks where those are not too large."""
         rows = max(1, table.CHUNK_ROWS // self._width)
         block = self._block_height if self._block_height <= 8 * rows else 1
         return row_pieces(self._height, block * max(1, rows // block))

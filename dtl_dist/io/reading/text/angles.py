@@ -24,7 +24,7 @@ _PATTERN = re.compile(_ANGLE)
 
 
 def is_angle(cell: str) -> bool:
-    """Whether a cell can hardly be anything else, as 12N, 12-30, 1d5 and a lone 12° could."""
+    """Tell whether a cell can hardly be anything else, as 12N, 12-30, 1d5 and a lone 12° could."""
     match = _PATTERN.match(cell)
     if match is None:
         return False
@@ -35,13 +35,14 @@ def is_angle(cell: str) -> bool:
 
 
 def direction_of_angles(cells: list[str]) -> Direction | None:
+    """Tell from their hemispheres whether some angles are longitudes or latitudes."""
     matches = filter(None, map(_PATTERN.match, cells))
     directions = {HEMISPHERES.get((match["before"] or match["after"]).upper()) for match in matches} - {None}
     return directions.pop() if len(directions) == 1 else None
 
 
 def decimal_degrees(cells: pa.Array) -> Array:
-    """NaN for a cell that is null or no angle."""
+    """Convert angles to degrees, with NaN for a cell that is null or no angle."""
     parts = pc.extract_regex(cells, _ANGLE)
 
     def text(name: str) -> pa.Array:

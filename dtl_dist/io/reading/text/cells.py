@@ -25,7 +25,7 @@ from dtl_dist.jit.compiled import Array
 
 
 def single_spaces(data: bytes) -> bytes:
-    """Each run of blanks as one space, and none at the ends of lines."""
+    """Replace each run of blanks by one space, and remove those at the ends of lines."""
     text = np.frombuffer(data.replace(b"\t", b" ") + b"\n", np.uint8)
     text = text[(text != 32) | np.r_[False, (text[:-1] != 32) & (text[:-1] != 10)]]
     return text[(text != 32) | np.r_[text[1:] != 10, False]].tobytes()
@@ -48,6 +48,8 @@ def _complaint(cell: str) -> str:
 
 
 class TextChunk(Chunk):
+    """This chunk holds the cells of a block of text, and can name the line of each."""
+
     def __init__(self, table: Table, file: TextFile, dialect: Dialect, block: Block) -> None:
         super().__init__({}, table)
         self.file = file
@@ -55,7 +57,7 @@ class TextChunk(Chunk):
         self.block = block
 
     def records(self) -> Iterator[tuple[int, list[str]]]:
-        """The slow way through the block: each row's line within it, from 0, and its cells."""
+        """Go through the block the slow way, yielding each row's line within it, from 0, and its cells."""
         text = self.block.text
         if self.dialect.delimiter == " ":
             text = single_spaces(text.encode()).decode()
@@ -66,12 +68,12 @@ class TextChunk(Chunk):
                 yield line, cells
             line = reader.line_num
 
-    def place_of_line(self, line: int) -> str:
-        return self.file.place(self.block, line)
+    def where_line(self, line: int) -> str:
+        return self.file.where(self.block, line)
 
-    def place(self, row: int, column: int) -> str:
+    def where(self, row: int, column: int) -> str:
         line, _ = next(islice(self.records(), row, None))
-        return f"{self.place_of_line(line)}, column {self.table.names[column]!r}"
+        return f"{self.where_line(line)}, column {self.table.names[column]!r}"
 
     def text(self, column: int) -> pa.Array:
         cells = pc.utf8_trim_whitespace(self.columns[column])
@@ -94,13 +96,13 @@ class TextChunk(Chunk):
 
     def _angles(self, column: int) -> Array:
         if column in self.dialect.loose_hemispheres:
-            raise InputError(f"{self.place(0, column)}: its hemisphere is a cell of its own; join it to the angle")
+            raise InputError(f"{self.where(0, column)}: its hemisphere is a cell of its own; join it to the angle")
         cells = self.text(column)
         degrees = decimal_degrees(cells)
         unread = np.isnan(degrees) & cells.is_valid().to_numpy(zero_copy_only=False)
         if unread.any():
             row = int(np.argmax(unread))
-            raise InputError(f"{self.place(row, column)}: {cells[row].as_py()!r} is not an angle")
+            raise InputError(f"{self.where(row, column)}: {cells[row].as_py()!r} is not an angle")
         return degrees
 
     def _numbers(self, column: int) -> Array:
@@ -114,13 +116,13 @@ class TextChunk(Chunk):
             return np.asarray(cells.cast(pa.float64()).to_numpy(zero_copy_only=False))
         except pa.ArrowInvalid:
             row = first_failure(cells)
-            raise InputError(f"{self.place(row, column)}: {_complaint(self.columns[column][row].as_py())}") from None
+            raise InputError(f"{self.where(row, column)}: {_complaint(self.columns[column][row].as_py())}") from None
 
     def _decoded(self, column: int) -> None:
         row = pc.index(pc.match_substring(self.columns[column], UNDECODED), True).as_py()
         if row >= 0:
             raise InputError(
-                f"{self.place(row, column)}: this text is not {self.file.encoding.removesuffix('-sig')}; "
+                f"{self.where(row, column)}: this text is not {self.file.encoding.removesuffix('-sig')}; "
                 "name the file's code page with --encoding, such as cp1252"
             )
 

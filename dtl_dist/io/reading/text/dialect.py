@@ -22,6 +22,8 @@ _NAMED_DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semi
 
 @dataclass(frozen=True)
 class Dialect:
+    """A dialect says how a text table is written."""
+
     delimiter: str  # a space stands for any run of blanks
     marks: list[Marks]  # of each column
     names: list[str] | None
@@ -80,6 +82,7 @@ def _find_delimiter(lines: list[str]) -> str:
 
 
 def given_delimiter(options: ReadOptions) -> str | None:
+    """Return the delimiter that the user has named, after checking it and the decimal mark."""
     delimiter = _NAMED_DELIMITERS.get(options.delimiter or "", options.delimiter) or None
     if (delimiter and len(delimiter) != 1) or options.decimal not in (None, ".", ","):
         raise InputError("--delimiter takes one character, 'tab' or 'space'; --decimal takes '.' or ','")
@@ -142,7 +145,7 @@ def find_dialect(text: str, options: ReadOptions, path: str, is_plain: bool = Fa
 
 
 def dialect_under(names: list[str], lines: list[str], start: int, options: ReadOptions, path: str) -> Dialect:
-    """Of the rows from line ``start`` on, in a format whose own header gives their ``names``."""
+    """Find the dialect of the rows from line ``start`` on, in a format whose own header gives their ``names``."""
     rows = "\n" * start + "\n".join(lines[start:])
     dialect = find_dialect(rows, replace(options, header=False, wanted=()), path)
     if len(dialect.numeric) != len(names):

@@ -66,6 +66,8 @@ def _too_long(where: str) -> TooLargeError:
 
 @dataclass(frozen=True)
 class Block:
+    """A block holds whole lines of a file, and knows where they begin."""
+
     text: str
     first_line: int  # counted from 0 at ``first_byte``
     first_byte: int = 0
@@ -73,6 +75,8 @@ class Block:
 
 @dataclass
 class TextFile:
+    """This reads a text file of any compression and encoding."""
+
     path: str
     compression: str | None
     encoding: str = _UTF8
@@ -82,6 +86,7 @@ class TextFile:
 
     @contextmanager
     def open(self, ahead: int = 1 << 14) -> Iterator[IO[bytes]]:
+        """Open the file's bytes, after decompression."""
         if self.sheet is not None:
             yield io.BytesIO(self.sheet.text)
             return
@@ -97,15 +102,15 @@ class TextFile:
             else:
                 yield fsspec.compression.compr[self.compression](raw, mode="rb")
 
-    def place(self, block: Block, line: int) -> str:
-        """The file and line, for a line of the block that is counted from 0."""
+    def where(self, block: Block, line: int) -> str:
+        """Name the file and line, for a line of the block that is counted from 0."""
         file = Location(self.path)
         starts = range(0, block.first_byte, BLOCK_BYTES)
         before = sum(file.read(at, min(BLOCK_BYTES, block.first_byte - at)).count(b"\n") for at in starts)
         return f"{self.path}, line {before + block.first_line + line + 1}"
 
     def spans(self) -> list[Span | None]:
-        """Parts that can be read independently. None is the whole file."""
+        """Return parts that can be read independently. None is the whole file."""
         size = Location(self.path).size() if self.can_split else 0
         step = 2 * BLOCK_BYTES
         return [None] if size <= step else [(at, at + step) for at in range(0, size, step)]
@@ -117,16 +122,19 @@ class TextFile:
             file.seek(span[0] - 1)
             first_byte = span[0] - 1 + len(file.readline(LONGEST_LINE + 1))
             if first_byte - span[0] >= LONGEST_LINE:
-                raise _too_long(self.place(Block("", 0, span[0]), 0))
+                raise _too_long(self.where(Block("", 0, span[0]), 0))
         data = file.read(max(span[1] - first_byte, 0))
         if data and not data.endswith(b"\n"):
             data += file.readline(LONGEST_LINE + 1)
             if len(data) - data.rfind(b"\n") > LONGEST_LINE + 1:
-                raise _too_long(self.place(Block("", 0, span[1]), 0))
+                raise _too_long(self.where(Block("", 0, span[1]), 0))
         return first_byte, io.BytesIO(data)
 
     def blocks(self, span: Span | None, skipped_lines: int = 0, multiline: bool = False) -> Iterator[Block]:
-        """``multiline`` keeps a quoted cell with line breaks in one block."""
+        """Yield the lines of a span, block by block.
+
+        ``multiline`` keeps a quoted cell with line breaks in one block.
+        """
         with self.open(ahead=BLOCK_BYTES if span is None else 1 << 14) as file:
             first_byte, lines = (0, file) if span is None else self._lines_of(file, span)
             stream = io.TextIOWrapper(lines, self.encoding, "replace")
@@ -135,7 +143,7 @@ class TextFile:
             def rest_of_line(line: int, begun: int = 0) -> str:
                 rest = stream.readline(LONGEST_LINE + 1)
                 if begun + len(rest) > LONGEST_LINE:
-                    raise _too_long(self.place(Block("", first_line, first_byte), line))
+                    raise _too_long(self.where(Block("", first_line, first_byte), line))
                 return rest
 
             while not first_byte and first_line < skipped_lines:
@@ -157,7 +165,7 @@ class TextFile:
 
 @dataclass
 class Head:
-    """The first whole lines of a file, from which its format is told."""
+    """This holds the first whole lines of a file, from which its format is told."""
 
     file: TextFile
     text: str
@@ -165,15 +173,17 @@ class Head:
 
     @cached_property
     def lines(self) -> list[str]:
+        """These are the lines of the head."""
         return self.text.rstrip("\x1a").split("\n")
 
     @cached_property
     def filled(self) -> list[str]:
-        """The first lines that are not blank, trimmed."""
+        """These are the first lines that are not blank, trimmed."""
         return [line.strip() for line in self.lines[:5000] if line.strip()][:1000]
 
 
 def read_head(path: str, options: ReadOptions) -> Head:
+    """Tell a file's compression and encoding, and read its first lines."""
     magic = Location(path).read(0, 8)
     file = TextFile(path, next((name for start, name in _COMPRESSIONS.items() if magic.startswith(start)), None))
     if file.compression == "zip" and workbook.is_workbook(path):
@@ -193,7 +203,7 @@ def read_head(path: str, options: ReadOptions) -> Head:
             return text
         whole, _, rest = text.rpartition("\n")
         if len(rest) > LONGEST_LINE or not whole:
-            raise _too_long(file.place(Block("", 0), text.count("\n")))
+            raise _too_long(file.where(Block("", 0), text.count("\n")))
         return whole
 
     text = decoded(file.encoding)

@@ -16,12 +16,13 @@ _FEWEST_TRIANGLES = 4
 
 
 def refuse_totals(chunk: TextChunk) -> None:
+    """Raise if the chunk's last row is labelled as a total."""
     text = chunk.block.text
     end = len(text.rstrip(f"\n \t{chunk.dialect.delimiter}"))
     start = text.rfind("\n", 0, end) + 1
     for cell in split(text[start:end], chunk.dialect.delimiter):
         if _TOTAL.fullmatch(cell) and cell not in text[:start]:
-            where = chunk.place_of_line(text.count("\n", 0, start))
+            where = chunk.where_line(text.count("\n", 0, start))
             raise InputError(f"{where}: {cell!r} marks a row of totals, not a point; remove it")
 
 
@@ -33,7 +34,10 @@ def _is_a_surface(triangles: np.ndarray) -> bool:
 
 
 def refuse_triangles(chunk: TextChunk) -> None:
-    """After rows with fractions, rows of whole numbers may be the corners of a mesh's triangles, numbered or not."""
+    """Raise if the chunk ends in a list of triangles.
+
+    After rows with fractions, rows of whole numbers may be the corners of a mesh's triangles, numbered or not.
+    """
     width = len(chunk.table.names)
     if width not in (3, 4) or not chunk.dialect.has_fractions:
         return
@@ -46,5 +50,5 @@ def refuse_triangles(chunk: TextChunk) -> None:
             break
         rows.append(match.groups()[-3:])
     if len(rows) >= _FEWEST_TRIANGLES and _is_a_surface(np.array(rows).astype(np.int64)):
-        where = chunk.place_of_line(text.count("\n") + 1 - len(rows))
+        where = chunk.where_line(text.count("\n") + 1 - len(rows))
         raise InputError(f"{where}: from here on, the rows list the triangles of a mesh, not points; remove them")

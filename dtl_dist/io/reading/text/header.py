@@ -43,8 +43,8 @@ def _belongs(cell: str | None, column: list[str]) -> bool:
     if cell is None or not plain:
         return False
     values = [float(each.replace(",", ".")) for each in plain]
-    reach = max(values) - min(values)
-    is_near = min(values) - reach <= float(cell.replace(",", ".")) <= max(values) + reach
+    span = max(values) - min(values)
+    is_near = min(values) - span <= float(cell.replace(",", ".")) <= max(values) + span
     forms = {each.lstrip("+-").isdecimal() for each in plain}
     is_long = len(cell) > 4  # a coordinate that was rounded, rather than a count or a year
     return is_near and (cell.lstrip("+-").isdecimal() in forms or is_long)
@@ -74,7 +74,7 @@ def find_header(
     records: list[tuple[int, str]], delimiter: str, columns: list[list[str]], numeric: list[bool],
     options: ReadOptions, path: str,
 ) -> tuple[list[str] | None, int]:  # fmt: skip
-    """The column names, and the number of lines before the data. ``columns`` has cells of the usual rows."""
+    """Return the column names, and the number of lines before the data. ``columns`` has cells of the usual rows."""
     spoilt_row = None
     width = len(numeric)
     wanted = {fold(name) for name in options.wanted if not name.strip().isdecimal()}

@@ -10,13 +10,14 @@ from dtl_dist.io.reading.text.words import grouped
 
 @dataclass(frozen=True)
 class Marks:
-    """How a column writes its numbers."""
+    """This is how a column writes its numbers."""
 
     decimal: str | None  # None if it cannot be told, and then only whole numbers are read
     thousands: bool = False  # whether the other mark may group thousands
 
     @property
     def other(self) -> str:
+        """This mark is not the decimal one."""
         return "." if self.decimal == "," else ","
 
 

@@ -15,7 +15,7 @@ from dtl_dist.jit.compiled import Array
 
 
 def numbers_in(block: Block, file: TextFile) -> Array:
-    """Of a block in which blanks separate the numbers."""
+    """Parse a block in which blanks separate the numbers."""
     words = pc.utf8_split_whitespace(pa.array([block.text], pa.large_string())).flatten()
     words = words.filter(pc.not_equal(words, ""))
     try:
@@ -28,4 +28,4 @@ def numbers_in(block: Block, file: TextFile) -> Array:
         word = words[first_failure(plain)].as_py()
     found = re.search(rf"(?<!\S){re.escape(word)}(?!\S)", block.text)
     line = block.text.count("\n", 0, found.start() if found else 0)
-    raise InputError(f"{file.place(block, line)}: {word[:40]!r} is not a number")
+    raise InputError(f"{file.where(block, line)}: {word[:40]!r} is not a number")

@@ -21,12 +21,15 @@ from dtl_dist.io.reading.text.words import COMMENT, split
 
 
 def blanked(block: Block, pattern: re.Pattern[str]) -> Block:
-    """With empty lines in place of those that match, so that the others keep their numbers."""
+    """Put empty lines in place of those that match, so that the others keep their numbers."""
     return replace(block, text=pattern.sub("", block.text))
 
 
 class TextTable(Table):
-    """A format of the trade overrides ``blocks`` to leave out its other lines, or ``fit_row`` to mend rows."""
+    """This reads a delimited table.
+
+    A special format overrides ``blocks`` to leave out its other lines, or ``fit_row`` to mend rows.
+    """
 
     def __init__(self, file: TextFile, dialect: Dialect, keeps_numbers: bool = False) -> None:
         names = dialect.names or [str(i) for i in range(len(dialect.numeric))]
@@ -103,17 +106,17 @@ class TextTable(Table):
         for line, cells in chunk.records():
             row = self.fit_row(cells)
             if row is None:
-                where = chunk.place_of_line(line)
+                where = chunk.where_line(line)
                 shown = [cell[:40] for cell in cells[:8]]
                 raise InputError(f"{where}: found {len(cells)} cells where the table has {len(names)}: {shown}")
             if any("\n" in cell and cell.count(delimiter) >= len(names) - 1 for cell in cells):
-                raise InputError(f"{chunk.place_of_line(line)}: a quote that opens here swallows later rows")
+                raise InputError(f"{chunk.where_line(line)}: a quote that opens here swallows later rows")
             rows.append(row)
         return {i: pa.array([cells[i] for cells in rows], pa.string()) for i in columns}
 
 
 class SheetTable(TextTable):
-    """A workbook's sheet."""
+    """This reads a workbook's sheet."""
 
     choice = "sheet"
 

@@ -12,17 +12,19 @@ _NUMBER = re.compile(r"[-+−]?(\d[\d.,]*\d|\d|\d*[.,]\d+|\d+\.)([eEdD][-+]?\d+)
 
 
 def grouped(mark: str) -> str:
-    """The pattern of a whole number with ``mark`` between its thousands."""
+    """Return the pattern of a whole number with ``mark`` between its thousands."""
     return rf"[-+]?[1-9]\d{{0,2}}(?:[{mark}]\d{{3}})+"
 
 
 def gaps(spaces: bool) -> str:
-    """The pattern of what can only group thousands: a no-break or thin space, an apostrophe, and perhaps a space."""
+    """Return the pattern of what can only group thousands: a no-break or thin space, an apostrophe, and perhaps a
+    space.
+    """
     return "[\u00a0\u202f\u2009'’" + (" ]" if spaces else "]")
 
 
 def gapped(spaces: bool) -> str:
-    """The pattern of a number whose thousands are grouped by ``gaps``."""
+    """Return the pattern of a number whose thousands are grouped by ``gaps``."""
     return rf"^[-+−]?\d{{1,3}}(?:{gaps(spaces)}\d{{3}})+(?:[.,]\d*)?$"
 
 
@@ -49,8 +51,10 @@ def split(line: str, delimiter: str) -> list[str]:
 
 
 def is_number(cell: str) -> bool:
+    """Tell whether a cell has the form of a number, with any marks."""
     return _NUMBER.fullmatch(cell) is not None and not (cell.count(".") == 2 and is_date(cell))
 
 
 def is_value(cell: str) -> bool:
+    """Tell whether a cell is a number or an angle."""
     return is_number(cell) or is_angle(cell)

@@ -30,7 +30,7 @@ Rows = list[list[object]]
 
 @dataclass(frozen=True)
 class Sheet:
-    """A sheet as CSV in UTF-8, whose numbers have a decimal point and no grouping."""
+    """This is a sheet as CSV in UTF-8, whose numbers have a decimal point and no grouping."""
 
     text: bytes
     clock_columns: set[int]  # which hold times of day or durations

@@ -40,7 +40,7 @@ def shapes_of(cells: pa.Array, encoding: str = "WKB") -> Array:
 
 @dataclass(frozen=True)
 class Vertices:
-    """A row for each point, and for each vertex of a line. A missing or empty geometry has one row, of NaN."""
+    """This has a row for each point, and for each vertex of a line. A missing or empty geometry has one row, of NaN."""
 
     coordinates: dict[str, pa.Array]  # x, y and z, of which the last is NaN or null where it is not given
     owners: Array | None = None  # the geometry that each came from; None if each geometry is one point
@@ -50,7 +50,7 @@ class Vertices:
         return cells if self.owners is None else cells.take(self.owners)
 
     def as_points(self) -> pa.Array:
-        """The vertices as points in WKB."""
+        """Return the vertices as points in WKB."""
         shapely = require("shapely", "vector")
         x, y, z = (self.coordinates[axis].to_numpy(zero_copy_only=False) for axis in AXES)
         points = np.where(np.isnan(z), shapely.points(x, y), shapely.points(x, y, z))

@@ -50,6 +50,8 @@ def _is_utf8(cells: pa.Array) -> bool:
 
 
 class LayerTable(TypedTable):
+    """This reads one layer as a row for each vertex."""
+
     choice = "layer"
 
     def __init__(self, path: str, options: ReadOptions) -> None:

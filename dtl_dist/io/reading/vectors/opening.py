@@ -39,7 +39,7 @@ def _plain_name(name: str) -> str:
 
 
 def part_beside(path: str, suffix: str) -> str | None:
-    """The file with this one's stem and that suffix, in small letters or in capitals, if there is one."""
+    """Return the file with this one's stem and that suffix, in small letters or in capitals, if there is one."""
     stem = os.path.splitext(path)[0]
     return next((stem + each for each in (suffix, suffix.upper()) if Location(stem + each).is_file()), None)
 
