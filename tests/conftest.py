@@ -27,6 +27,16 @@ def pytest_itemcollected(item):
         item.add_marker(pytest.mark.slow)
 
 
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    """Where the real data should be, a test that skips for want of it fails."""
+    report = yield
+    if report.skipped and os.environ.get("DTL_TESTS_NEED_SHARED") and "../shared" in str(report.longrepr):
+        report.outcome = "failed"
+        report.longrepr = f"skipped, although ../shared exists: {report.longrepr}"
+    return report
+
+
 @pytest.fixture(scope="module")
 def client():
     with local_client() as started:
