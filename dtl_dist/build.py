@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from dataclasses import replace
 
-from dtl_dist.choosing.choose import Choice, choose
+from dtl_dist.choosing.choose import choose
 from dtl_dist.choosing.trial import WEAKEST
 from dtl_dist.errors import ClusterError, DataWarning, DeviceError, InputError
 from dtl_dist.fitting.fit import LevelResult, prepare_fit
-from dtl_dist.fitting.values import attach_values
+from dtl_dist.fitting.values import ValueSource, attach_values
 from dtl_dist.geometry.tiling import Tiling
 from dtl_dist.meshing.partition import RowReducer, shuffle
 from dtl_dist.meshing.prepare import Prepared
@@ -53,49 +54,61 @@ def _drop_work(job: Job, levels: int) -> None:
         job.space.drop(folder)
 
 
+def _limits(prepared: Prepared) -> list[tuple[float | None, float | None]] | None:
+    """The limits that ``value_range`` sets on each field, or None if there are none."""
+    asked = prepared.settings.value_range
+    if asked is None or prepared.survey.target_range is None:
+        return None
+    least, most = prepared.survey.target_range
+    if isinstance(asked, list):
+        low, high = asked
+        if (low is not None and least.min() < low) or (high is not None and most.max() > high):
+            message = f"the readings run from {least.min():g} to {most.max():g}, and value_range cuts the surface short"
+            warnings.warn(message, DataWarning, stacklevel=5)
+        limits = [(low, high)] * prepared.fields
+    elif prepared.settings.lam == "auto":
+        limits = [(0.0 if a >= 0 else None, 0.0 if b <= 0 else None) for a, b in zip(least, most, strict=True)]
+    else:
+        return None
+    return limits if any(each != (None, None) for each in limits) else None
+
+
 def _fit_values(job: Job, mesh: Stitched, prepared: Prepared) -> tuple[WorkTiles, Fit]:
     survey = prepared.survey
     settings = prepared.settings
     tiles = mesh.tiles
     classes = None if survey.classes is None else Classes.of(survey.classes)
-    fit = Fit(prepared.source.targets, prepared.source.vector, prepared.fields, classes)
+    fit = Fit(prepared.source.targets, prepared.source.vector, prepared.fields, classes, limits=_limits(prepared))
     if not (settings.needs_stencil or survey.has_gaps):
-        attach_values(job, tiles, prepared.fields)
+        attach_values(job, tiles, prepared.fields, ValueSource(limits=fit.limit_array))
         return tiles, fit
 
     fitter = prepare_fit(job, tiles, survey, settings, prepared.fields)
-    if isinstance(settings.lam, str) or settings.may_curve:
-        choice = choose(fitter, may_interpolate=not mesh.weightless)
-        logger.info("lam = %.4g", choice.lam)
+    if settings.chooses:
+        fit = choose(fitter, fit, may_interpolate=not mesh.weightless)
+        logger.info("lam = %s", ", ".join(f"{lam:.4g}" for lam in dict.fromkeys(fit.lams)))
     else:
-        choice = Choice(settings.lam)
-    fit = replace(
-        fit,
-        lam=choice.lam,
-        validation_curve=choice.curve,
-        curving=choice.curving,
-        error_bars=choice.error_bars,
-        held_out=choice.held_out,
-    )
-    if fit.lam:
-        name, results = fitter.fit(fit.lam)
+        fit = replace(fit, lam=float(settings.lam))
+    is_even = survey.rows == tiles.layout.total("vertex") and math.isclose(survey.least_weight, survey.mean_weight)
+    fit = replace(fit, has_weights=bool(fit.surfaces) and not is_even)
+    values = ValueSource(limits=fit.limit_array, with_weights=fit.has_weights)
+    if any(fit.lams) or survey.has_gaps:
+        # A field that is interpolated takes only its gaps from the fit.
+        name, results = fitter.fit([lam or WEAKEST / fitter.strength(1.0, 0) for lam in fit.lams])
         objective = fitter.objective
-        attach_values(job, tiles, prepared.fields, objective, name)
-        fit = replace(
-            fit,
-            history=_history(results),
-            n_iter=results[-1].reports[-1].iteration,
-            converged=results[-1].converged,
-            noise=objective.noise.tolist(),
-            tilt=(objective.tilt / objective.noise).tolist(),
-        )
-    elif survey.has_gaps:
-        name, _ = fitter.fit(WEAKEST / fitter.strength(1.0, 0))
-        attach_values(job, tiles, prepared.fields, fitter.objective, name, only_gaps=True)
-    else:
-        attach_values(job, tiles, prepared.fields)
+        values = replace(values, objective=objective, result=name, interpolates=[not lam for lam in fit.lams])
+        if any(fit.lams):
+            fit = replace(
+                fit,
+                history=_history(results),
+                n_iter=results[-1].reports[-1].iteration,
+                converged=results[-1].converged,
+                noise=objective.noise.tolist(),
+                tilt=(objective.tilt / objective.noise).tolist(),
+            )
+    attach_values(job, tiles, prepared.fields, values)
     if fit.has_rings:
-        tiles = attach_rings(job, tiles, prepared.fields)
+        tiles = attach_rings(job, tiles, fit)
     _drop_work(job, len(fitter.levels))
     return tiles, fit
 

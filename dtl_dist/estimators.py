@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Literal, Self, overload
@@ -53,7 +53,7 @@ _PARAMETERS = """
     Parameters
     ----------
     lam : "auto" or float
-        Weight of the curvature penalty. 0 is plain Delaunay interpolation; "auto" chooses on held-out sites.
+        Weight of the curvature penalty. 0 is plain Delaunay interpolation; "auto" chooses one for each target.
     loss : str
         "squared" or "absolute" for regression; "exponential" or "squared" for classification.
     curvature : "weighted" or "paper"
@@ -62,8 +62,9 @@ _PARAMETERS = """
         Divide each feature by its range first.
     duplicates : "all", "first", "last", "min", "max" or "error"
         Which rows of a repeated site count in the loss.
-    outside : "nearest", "observed" or "nan"
-        Outside the hull: Ψ of the nearest site, its observed value, or NaN.
+    outside : "nearest", "observed", "nan" or "extrapolate"
+        Outside the hull: Ψ of the nearest site, its observed value, or NaN. With "extrapolate", a regressor's
+        surface goes on from the hull, and fades to the mean.
     max_edge : float, optional
         Predict NaN inside simplices with a longer edge, in the features' own units.
     max_iter, tol, learning_rate : optional
@@ -81,10 +82,13 @@ _PARAMETERS = """
     overwrite, resume : bool
         Replace an existing ``store``, or go on with an interrupted fit in it.
     interpolation : "auto", "linear" or "smooth"
-        Flat simplices, or curved ones through the same Ψ. "auto" lets held-out sites choose in a regressor with
-        lam="auto" and the weighted penalty, and is "linear" otherwise.
+        Flat simplices, or curved ones through the same Ψ. "auto" curves them where that pays in a regressor
+        with lam="auto" and the weighted penalty, and is "linear" otherwise.
     anisotropy : "auto" or a sequence of p floats, optional
         A scale to divide each feature by, in place of ``rescale``. "auto" learns them.
+    value_range : "auto", None or (low, high)
+        Of a regressor: no value leaves it, and either end may be None. With lam="auto", "auto" keeps a sign that all
+        of a target's readings share. None is no limit.
 
     Attributes
     ----------
@@ -92,6 +96,9 @@ _PARAMETERS = """
     psi_, curvature_ : array
         The value, and the mean angle between normals in radians, at each of ``mesh_.points``.
     lam_ : float
+        That of the first target.
+    field_lam_ : array
+        That of each target.
     interpolation_ : "linear" or "smooth"
     anisotropy_ : array, or None
         The scales that were given or learnt.
@@ -100,7 +107,7 @@ _PARAMETERS = """
     history_ : dict of arrays
         ``level``, ``sites``, ``iteration``, ``loss``, ``penalty``, ``step`` and ``learning_rate``.
     validation_curve_ : dict of arrays, or None
-        ``lam`` and held-out ``error``, when λ was chosen.
+        ``lam`` and the ``error`` that it was chosen by, for the first target.
 """
 
 
@@ -125,6 +132,7 @@ class _Learner(BaseEstimator):
         tile_size: int | None = None, store: PathLike | None = None, client: Client | None = None, device: str = "cpu",
         n_jobs: int | None = None, overwrite: bool = False, resume: bool = False,
         interpolation: str = "auto", anisotropy: str | ArrayLike | None = None,
+        value_range: str | Sequence[float | None] | None = "auto",
     ) -> None:  # fmt: skip
         self.lam = lam
         self.loss = loss
@@ -145,6 +153,7 @@ class _Learner(BaseEstimator):
         self.resume = resume
         self.interpolation = interpolation
         self.anisotropy = anisotropy
+        self.value_range = value_range
 
     def _settings(self) -> Settings:
         parameters = self.get_params(deep=False)
@@ -192,6 +201,7 @@ class _Learner(BaseEstimator):
         header = model.header
         self.mesh_ = Mesh(model)
         self.lam_ = header.fit.lam
+        self.field_lam_ = np.array(header.fit.lams)
         self.interpolation_ = header.fit.interpolation
         self.anisotropy_ = None if model.anisotropy is None else np.array(model.anisotropy)
         self.n_iter_ = header.fit.n_iter
@@ -269,7 +279,7 @@ class _Learner(BaseEstimator):
         Returns
         -------
         array of shape (m, p), or (m, k, p) for k fields
-            Outside the hull, 0; or NaN with ``outside="nan"``.
+            Outside the hull, 0, unless ``outside`` is "nan" or "extrapolate".
 
         Examples
         --------
@@ -380,9 +390,10 @@ class _Learner(BaseEstimator):
 
     def __setstate__(self, state: dict[str, object]) -> None:
         """A pickle of an earlier release lacks the later parameters and attributes."""
-        later: dict[str, object] = {"interpolation": "auto", "anisotropy": None}
-        if "mesh_" in state:
+        later: dict[str, object] = {"interpolation": "auto", "anisotropy": None, "value_range": "auto"}
+        if isinstance(mesh := state.get("mesh_"), Mesh):
             later |= {"interpolation_": "linear", "anisotropy_": None}
+            later["field_lam_"] = np.array(mesh._model.header.fit.lams)
         super().__setstate__(later | state)
 
 
@@ -410,8 +421,8 @@ class DTLRegressor(MultiOutputMixin, RegressorMixin, _Learner):
         X : array or frame of shape (m, p)
             The queries. The result is NumPy for NumPy and pandas, and lazy for Dask and Zarr.
         return_std : bool
-            Also give the standard deviation of a new observation, scaled so that 95% fall within 1.96 of it.
-            This needs a fit that held sites out.
+            Also give the standard deviation of a new reading of usual weight. This needs a fit that learnt a
+            variogram, as the default does.
 
         Returns
         -------

@@ -7,7 +7,7 @@ import os
 from contextlib import suppress
 from dataclasses import dataclass
 from numbers import Integral, Real
-from typing import Literal
+from typing import Any, Literal
 
 from dtl_dist.errors import InputError, suggestion
 
@@ -84,3 +84,30 @@ class Option:
         number = float(value)
         allowed = {"positive": number > 0, "non-negative": number >= 0, "non-zero": number != 0}
         return self.sign is None or (math.isfinite(number) and allowed[self.sign])
+
+
+@dataclass(frozen=True)
+class RangeOption(Option):
+    """Its value is "auto", None, or a low and a high end, of which each may be None or infinite."""
+
+    def check(self, name: str, value: object) -> object:
+        """Return the value as plain Python, with None for an open end."""
+        if value is None or (isinstance(value, str) and value == "auto"):
+            return value
+        ends: list[Any] = list(value) if hasattr(value, "__iter__") and not isinstance(value, str) else [value]
+        if len(ends) != 2 or not all(end is None or self._accepts(end) for end in ends):
+            raise InputError(f"{name} must be a low and a high end, none or auto, not {value!r}")
+        low = -math.inf if ends[0] is None else float(ends[0])
+        high = math.inf if ends[1] is None else float(ends[1])
+        if not low < high:
+            raise InputError(f"{name} must have its low end below its high end, not {value!r}")
+        return [end if math.isfinite(end) else None for end in (low, high)]
+
+    def parse(self, name: str, value: object) -> object:
+        """Check a flag or a pipeline's entry. There "none" stands for no limit, and None for the default."""
+        if isinstance(value, str) and value.lower() == "none":
+            return [None, None]
+        ends = value.split(",") if isinstance(value, str) and "," in value else value
+        if isinstance(ends, list):
+            ends = [None if str(end).strip().lower() in ("", "none") else self._from_text(end) for end in ends]
+        return self.check(name, ends)

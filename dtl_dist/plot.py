@@ -20,6 +20,7 @@ from dtl_dist.errors import InputError, require
 from dtl_dist.io.writing.output import draft_of, refuse_existing, suffix_of
 from dtl_dist.jit.compiled import Array
 from dtl_dist.model.tiled import TiledModel
+from dtl_dist.model.variograms import describe, surface_of
 from dtl_dist.objective.angles import mean_angles
 from dtl_dist.prediction import outputs
 from dtl_dist.prediction.evaluate import Evaluator
@@ -38,7 +39,7 @@ if TYPE_CHECKING:
 
     Drawable = DTLRegressor | DTLClassifier | Mesh | TiledModel
 
-__all__ = ["convergence", "curvature", "mesh", "probabilities", "std", "surface", "validation_curve"]
+__all__ = ["convergence", "curvature", "mesh", "probabilities", "std", "surface", "validation_curve", "variogram"]
 
 _PIXELS = 600
 _MOST_TRIANGLES = 60_000
@@ -186,7 +187,7 @@ def std(model: Drawable, ax: Axes | None = None, bounds: ArrayLike | None = None
     Parameters
     ----------
     model : DTLRegressor
-        One that held sites out.
+        One that learnt a variogram, as the default does.
     ax : matplotlib.axes.Axes, optional
         By default, those of a new figure.
     bounds : sequence of floats, optional
@@ -435,7 +436,7 @@ def convergence(model: Drawable, ax: Axes | None = None) -> Axes:
 
 
 def validation_curve(model: Drawable, ax: Axes | None = None) -> Axes:
-    """The held-out error of each λ that was tried.
+    """The error of each λ that was tried, for the first target.
 
     Parameters
     ----------
@@ -469,9 +470,62 @@ def validation_curve(model: Drawable, ax: Axes | None = None) -> Axes:
     ax.set(
         title="choice of λ",
         xlabel="λ",
-        ylabel="held-out error",
+        ylabel="error",
         xscale="log",
         yscale="log" if min(curve.error) > 0 else "linear",
+    )
+    return ax
+
+
+def variogram(model: Drawable, ax: Axes | None = None, field: int = 0) -> Axes:
+    """The learnt variogram, over the empirical one of the readings.
+
+    Parameters
+    ----------
+    model : DTLRegressor
+        One that learnt a variogram, as the default does.
+    ax : matplotlib.axes.Axes, optional
+        By default, those of a new figure.
+    field : int
+        Which column of y.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        Those drawn on. Where the field has a direction, distances are stretched to those along it.
+
+    Examples
+    --------
+    >>> from dtl_dist import DTLRegressor
+    >>> X = np.random.default_rng(0).random((100, 2))
+    >>> variogram(DTLRegressor().fit(X, X[:, 0] ** 2)).get_title()
+    'variogram of y'
+    """
+    found = tiled_model_of(model)
+    header = found.header
+    if not header.fit.surfaces:
+        raise InputError('there is no variogram to draw: it comes from a regressor with lam="auto"')
+    if not 0 <= field < header.fit.fields:
+        raise InputError(f"field must be from 0 to {header.fit.fields - 1}, not {field}")
+    learnt, scale = surface_of(header, field)
+    described = describe(header, found.layout.scale)[field]
+    shape = learnt.variogram
+    unit = (described.range or described.ranges[0]) / (shape.range or 1.0)
+    distances = np.array(scale.empirical.distance or [1.0])
+    along = np.geomspace(distances.min() / 2, distances.max() * 1.2, 200)
+    ax = _axes(ax)
+    ax.plot(
+        unit * np.array(scale.empirical.distance), scale.empirical.semivariance, "o", markersize=4, label="readings"
+    )
+    ax.plot(unit * along, scale.factor * (shape.nugget + shape.at(along)), label="learnt")
+    ax.legend(fontsize="small")
+    label = "distance" if described.range else f"distance, as along {header.features[0]}"
+    if described.range and described.direction is not None:
+        label = f"distance, as along {described.direction:.0f}°"
+    ax.set(title=_text(f"variogram of {described.target}"), ylabel="semivariance", xscale="log")
+    ax.set(
+        xlabel=_text(_with_unit(label, header.units.get(header.features[0]))),
+        yscale="log" if scale.factor else "linear",
     )
     return ax
 
@@ -494,21 +548,20 @@ def save_plot(found: TiledModel, kind: str | None, bounds: ArrayLike | None, out
     """Save one kind of picture, or else every kind that the model has."""
     refuse_existing(output, overwrite)
     header = found.header
-    present = {
+    present: dict[Callable[..., Axes], object] = {
         surface: header.kind == "regressor",
-        std: header.fit.error_bars,
+        std: header.fit.has_error_bars,
+        variogram: header.fit.surfaces,
         probabilities: header.kind == "classifier",
         mesh: True,
         curvature: header.kind != "mesh",
         convergence: header.fit.n_iter,
         validation_curve: header.fit.validation_curve and header.fit.validation_curve.lam,
     }
-    chosen: list[Callable[..., Axes]] = [
-        draw for draw, has in present.items() if (draw.__name__ == kind if kind else has)
-    ]
+    chosen = [draw for draw, has in present.items() if (draw.__name__ == kind if kind else has)]
     figure, axes = _panels(len(chosen), min(len(chosen), 3), (8, 7) if len(chosen) == 1 else (5.2, 4.4))
     for draw, ax in zip(chosen, axes, strict=True):
-        draw(found, ax, **({} if draw in (convergence, validation_curve) else {"bounds": bounds}))
+        draw(found, ax, **({} if draw in (convergence, validation_curve, variogram) else {"bounds": bounds}))
     _save(figure, output)
 
 

@@ -7,7 +7,7 @@ from dataclasses import asdict, dataclass, field, fields
 from typing import Any
 
 from dtl_dist.errors import InputError
-from dtl_dist.option import Option
+from dtl_dist.option import Option, RangeOption
 
 LOSSES = {False: ("squared", "absolute"), True: ("exponential", "squared")}
 NOT_IN_THE_MODEL = ("device", "n_jobs", "overwrite", "resume")
@@ -35,7 +35,9 @@ class Settings:
     duplicates: str = _option(
         "all", Option(("all", "first", "last", "min", "max", "error"), "rows kept at a repeated site")
     )
-    outside: str = _option("nearest", Option(("nearest", "observed", "nan"), "the prediction outside the hull"))
+    outside: str = _option(
+        "nearest", Option(("nearest", "observed", "nan", "extrapolate"), "the prediction outside the hull")
+    )
     max_edge: float | None = _option(None, Option(float, "predict NaN in simplices with a longer edge", "positive"))
     max_iter: int | None = _option(None, Option(int, "most Adam steps on each level", "positive"))
     tol: float | None = _option(
@@ -54,6 +56,10 @@ class Settings:
         None,
         Option(float, "a scale to divide each feature by, or auto to learn them", "positive", auto=True, many=True),
     )
+    value_range: list[float | None] | str | None = _option(
+        "auto",
+        RangeOption(float, "LOW,HIGH, which no value leaves; none; or auto, to keep the readings' sign", auto=True),
+    )
 
     def __post_init__(self) -> None:
         if self.loss is None:
@@ -67,6 +73,10 @@ class Settings:
             raise InputError(f"loss={self.loss!r} is not for {task}; choose from {', '.join(LOSSES[self.classify])}")
         if self.classify and self.duplicates in ("min", "max"):
             raise InputError(f"duplicates={self.duplicates!r} has no meaning for class labels")
+        if self.classify and self.outside == "extrapolate":
+            raise InputError("outside='extrapolate' is for regression: class labels have no variogram to go on with")
+        if self.classify and isinstance(self.value_range, list):
+            raise InputError("value_range has no meaning for class labels")
         if self.overwrite and self.resume:
             raise InputError("overwrite and resume exclude each other")
 
@@ -78,9 +88,14 @@ class Settings:
         return self.lam == "auto" and self.curvature == "weighted" and not self.classify
 
     @property
+    def chooses(self) -> bool:
+        """This tells whether anything is learnt from a sample before the fit."""
+        return self.lam == "auto" or self.may_curve or self.outside == "extrapolate"
+
+    @property
     def needs_stencil(self) -> bool:
         """This tells whether anything is fitted or chosen, beyond the mesh."""
-        return bool(self.lam) or self.may_curve
+        return bool(self.lam) or self.chooses
 
     @classmethod
     def of(cls, options: Mapping[str, Any]) -> Settings:
@@ -88,5 +103,8 @@ class Settings:
         return cls(**{option.name: options[option.name] for option in fields(cls) if option.name in options})
 
     def record(self) -> dict[str, object]:
-        """Return what determines the stored model."""
-        return {name: value for name, value in asdict(self).items() if name not in NOT_IN_THE_MODEL}
+        """Return what determines the stored model. Format 2 has no ``value_range``, so its default is left out."""
+        record = {name: value for name, value in asdict(self).items() if name not in NOT_IN_THE_MODEL}
+        if self.value_range == "auto" or self.classify:
+            del record["value_range"]
+        return record

@@ -1,4 +1,4 @@
-"""Choose λ on scattered held-out sites, by cross-validation (Stone 1974).
+"""Choose λ by the score of trial fits: on held-out sites (Stone 1974), or against the kriged values at all of them.
 
 Candidates lie on a logarithmic grid, which is crossed from strong to weak in long strides and then filled in around
 the best.
@@ -15,11 +15,12 @@ from dtl_dist.jit.compiled import Array
 from dtl_dist.model.header import ValidationCurve
 
 _RATIO = 10**0.75  # between neighbouring candidates
-_STRIDE = 3
-_STEEP = 1.05
+_STRIDE = 3  # rungs, or a factor of 3.7 in the length that is smoothed over
+_STEEP = 1.05  # times the best score, at a neighbouring rung
+_RISING = 1.002  # times the best score: less is noise
 _NOT_YET_RISING = 1000  # above it, the error may rise and fall again
 LAST_IN_WINDOWS = 5  # a later candidate smooths over much of a window
-Scorer = Callable[[list[Array], bool], float]  # of Ψ for each fold, and whether that was fitted
+Scorer = Callable[[list[Array], bool], float]  # of Ψ for each subset, and whether that was fitted
 
 
 def last_rung(sites: int, p: int) -> int:
@@ -32,6 +33,7 @@ class Search:
     """A search keeps the score of each λ that was tried. The candidates are the rungs of a logarithmic ladder."""
 
     trials: Trials
+    subsets: list[int]  # of the sites, on each of which a trial is fitted
     last: int
     may_interpolate: bool
     psi: dict[float, list[Array]] = field(default_factory=dict)  # of each candidate that was tried, by its rung
@@ -43,7 +45,7 @@ class Search:
         return float(WEAKEST * _RATIO**rung / self.trials.terms.strength)
 
     def _try(self, rung: float, scorer: Scorer) -> None:
-        self.psi[rung] = self.trials.fit(self.lam(rung), self.trials.scattered, "search")
+        self.psi[rung] = self.trials.fit(self.lam(rung), self.subsets, "search")
         self.scores[rung] = scorer(self.psi[rung], True)
 
     @property
@@ -53,11 +55,11 @@ class Search:
 
     def stride(self, scorer: Scorer) -> None:
         """Cross the ladder from strong to weak in long strides, until the score rises."""
-        self.plain = scorer(self.trials.fit(0, self.trials.scattered, "search"), False)
+        self.plain = scorer(self.trials.fit(0, self.subsets, "search"), False)
         for rung in range(self.last, -1, -_STRIDE):
             self._try(rung, scorer)
             least = self.scores[self.best]
-            is_rising = least < self.plain and self.scores[rung] > 1.002 * least
+            is_rising = least < self.plain and self.scores[rung] > _RISING * least
             if is_rising and WEAKEST * _RATIO**rung < _NOT_YET_RISING:
                 break
 
@@ -74,7 +76,7 @@ class Search:
 
     def score_again(self, scorer: Scorer) -> None:
         """Score the same fits by another surface through them."""
-        self.plain = scorer(self.trials.fit(0, self.trials.scattered, "search"), False)
+        self.plain = scorer(self.trials.fit(0, self.subsets, "search"), False)
         self.scores = {rung: scorer(psi, True) for rung, psi in self.psi.items()}
         self.fill_in(scorer)
 

@@ -1,12 +1,13 @@
 """The sites on which a fit's settings are chosen: all of a small level, or windows spread over a large one.
 
 A window is the sites nearest to a centre, and centres are drawn by a hash of their place. So windows follow the
-data's density, have a fixed size, and do not depend on tiles, row order or units.
+data's density, have a fixed size, and do not depend on tiles, row order or units. Windows hold no long distances,
+so a thin sample of the whole level goes with them.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -23,15 +24,41 @@ from dtl_dist.store.workspace import Workspace
 _WHOLE = {1: 200_000, 2: 200_000, 3: 60_000, 4: 20_000, 5: 6_000, 6: 2_000}
 _WINDOWS = {1: (32, 1500), 2: (12, 3500), 3: (4, 8000), 4: (2, 8000), 5: (1, 5000), 6: (1, 2000)}
 _SCORED = 0.8  # the share of a window's sites that are far enough from its rim
+_THIN = 4000  # sites of the whole level: enough that their spacing is about a window's width or less
+_FINER = 1024  # times finer than the cell is the lattice that ranks sites, so that each has a rank of its own
+_MOST_MEASURED = 5000  # sites, for the spacing
+_EDGE_A_STEP = 1.4  # a median edge of uniform points in a plane, over the distance to the second nearest
 
 
 @dataclass(frozen=True)
 class Sites:
-    """These are the sites of a sample, with their observations. Those near a window's rim are not scored."""
+    """These are the sites of a sample, with their observations."""
 
     points: Array
     observations: Observations
-    is_scored: Array
+    ranks: Array  # a hash of each one's place
+    is_in_window: Array
+    is_scored: Array  # those near a window's rim are not
+
+    def in_windows(self, fields: list[int]) -> Sites:
+        """Return the sites of the windows, with the observations of these fields."""
+        rows = np.flatnonzero(self.is_in_window)
+        observations = replace(self.observations, repeats=None).of_fields(fields).take(rows)
+        return Sites(self.points[rows], observations, self.ranks[rows], self.is_in_window[rows], self.is_scored[rows])
+
+    def weights(self, field: int) -> Array:
+        """Return the weight of one field's readings at each site."""
+        weights = self.observations.by_field[:, 0]
+        return weights[:, field if weights.shape[1] > 1 else 0]
+
+    def spacing(self) -> float:
+        """Measure the sites' spacing along their densest direction: survey lines have that of their readings."""
+        from scipy.spatial import KDTree
+
+        points = self.points[self.is_in_window]
+        some = points[:: max(1, len(points) // _MOST_MEASURED)]
+        distances = KDTree(points, balanced_tree=False).query(some, [min(3, len(points))])[0]
+        return _EDGE_A_STEP * float(np.median(distances))
 
 
 @dataclass(frozen=True)
@@ -41,21 +68,25 @@ class Sample:
     space: Workspace
     keys: list[str]
     centres: list[list[float]]  # none if the sample is a whole level
+    thin_below: int  # the sites of lower rank are the thin sample
 
     def read(self) -> Sites:
         """Read the sites, in an order that does not depend on the tiles."""
         bundles = [dict(self.space.get(key)) for key in self.keys]
         points = np.concatenate([bundle.pop("points") for bundle in bundles])
+        ranks = np.concatenate([bundle.pop("ranks") for bundle in bundles])
         observations = Observations.concatenate([Observations(**bundle) for bundle in bundles])
         order = np.lexsort(points.T)
-        is_kept = np.full(len(order), not self.centres)
-        is_scored = is_kept.copy()
+        is_in_window = np.full(len(order), not self.centres)
+        is_scored = is_in_window.copy()
         size = _WINDOWS[points.shape[1]][1]
         for centre in self.centres:
             nearest = np.argsort(lengths(points[order] - centre), kind="stable")
-            is_kept[nearest[:size]] = True
+            is_in_window[nearest[:size]] = True
             is_scored[nearest[: int(_SCORED * size)]] = True
-        return Sites(points[order[is_kept]], observations.take(order[is_kept]), is_scored[is_kept])
+        is_kept = is_in_window | (ranks[order] < self.thin_below)
+        rows = order[is_kept]
+        return Sites(points[rows], observations.take(rows), ranks[rows], is_in_window[is_kept], is_scored[is_kept])
 
 
 @dataclass(frozen=True)
@@ -64,11 +95,16 @@ class _Centre:
     radius: float  # that holds a window's worth of its own tile's sites
 
 
+def _ranks(points: Array, tiles: WorkTiles, cell: float) -> Array:
+    """The lattice is shifted, so that the sites of a grid are not on its lines, where rounding would decide."""
+    return hash_rows(np.floor((points - tiles.layout.box[0]) / cell + 0.2360679775))
+
+
 def _candidates(tile: int, tiles: WorkTiles, cell: float) -> list[tuple[int, list[float]]]:
     """The lowest hashes in the tile, each with the first site that has it."""
     points = tiles.sites(tile)
     count = _WINDOWS[tiles.layout.p][0]
-    ranks = hash_rows(np.floor((points - tiles.layout.box[0]) / cell + 0.2360679775))
+    ranks = _ranks(points, tiles, cell)
     lowest = np.unique(np.partition(ranks, min(100 * count, len(ranks) - 1))[: 100 * count + 1])[:count]
     return [(rank, min(points[ranks == rank].tolist())) for rank in lowest.tolist()]
 
@@ -79,23 +115,18 @@ def _with_radius(_index: int, point: list[float], tiles: WorkTiles) -> _Centre:
     return _Centre(point, float(np.partition(lengths(points - point), size)[size]) if len(points) > size else np.inf)
 
 
-def _offer(tile: int, tiles: WorkTiles, centres: list[_Centre], folder: str) -> bool:
-    """Store the tile's sites that may be in a window. Returns whether there are any."""
+def _offer(tile: int, tiles: WorkTiles, centres: list[_Centre], cell: float, thin_below: int, folder: str) -> None:
+    """Store the tile's sites that may be in a window, or are in the thin sample."""
     box = np.array(tiles.layout.bounds[tile])
-    near = [each for each in centres if lengths(np.clip(each.point, box[0], box[1]) - each.point) <= each.radius]
-    if centres and not near:
-        return False
     points = tiles.sites(tile)
-    is_offered = np.full(len(points), not centres)
-    for centre in near:
-        is_offered |= lengths(points - centre.point) <= centre.radius
+    ranks = _ranks(points, tiles, cell / _FINER)
+    is_offered = (ranks < thin_below) | (not centres)
+    for centre in centres:
+        if lengths(np.clip(centre.point, box[0], box[1]) - centre.point) <= centre.radius:
+            is_offered |= lengths(points - centre.point) <= centre.radius
     rows = np.flatnonzero(is_offered)
-    tiles.space.put(f"{folder}/{tile}", points=points[rows], **read_observations(tiles, tile).take(rows).arrays())
-    return True
-
-
-def is_taken_whole(level: Level) -> bool:
-    return level.sites <= _WHOLE[level.tiles.layout.p]
+    observations = read_observations(tiles, tile, with_repeats=True, sites=rows)
+    tiles.space.put(f"{folder}/{tile}", points=points[rows], ranks=ranks[rows], **observations.arrays())
 
 
 def take_sample(job: Job, level: Level, cell: float, folder: str) -> Sample:
@@ -103,11 +134,12 @@ def take_sample(job: Job, level: Level, cell: float, folder: str) -> Sample:
     tiles = level.tiles
     count = len(tiles.layout.tiles)
     centres: list[_Centre] = []
-    if not is_taken_whole(level):
+    if level.sites > _WHOLE[tiles.layout.p]:
         found = [centre for some in job.runner.each(None, _candidates, count, tiles, cell) for centre in some]
         by_rank = dict(sorted(found, reverse=True))
         chosen = [by_rank[rank] for rank in sorted(by_rank)[: _WINDOWS[tiles.layout.p][0]]]
         centres = job.runner.map(None, _with_radius, chosen, tiles)
-    offered = job.runner.each(None, _offer, count, tiles, centres, folder)
-    keys = [f"{folder}/{tile}" for tile in np.flatnonzero(offered)]
-    return Sample(job.space, keys, [centre.point for centre in centres])
+    thin_below = min(2**63 * _THIN // level.sites, 2**63 - 1)
+    job.runner.each(None, _offer, count, tiles, centres, cell, thin_below, folder)
+    keys = [f"{folder}/{tile}" for tile in range(count)]
+    return Sample(job.space, keys, [centre.point for centre in centres], thin_below)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import warnings
-from dataclasses import fields, replace
+from dataclasses import asdict, fields, replace
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -20,6 +20,7 @@ from dtl_dist.meshing.check import check_store
 from dtl_dist.meshing.prepare import Prepared, prepare
 from dtl_dist.model.header import Header
 from dtl_dist.model.tiled import TiledModel
+from dtl_dist.model.variograms import describe, surface_of
 from dtl_dist.prediction.evaluate import Evaluator
 from dtl_dist.prediction.predict import CLOUDS, predict_to
 from dtl_dist.prediction.quantities import Predictions, PredictionsAndStd
@@ -128,7 +129,11 @@ def _report_outside(outside: int, cells: int, policy: str) -> None:
     if policy == "nan":
         logger.info("%s, and are blank", message)
         return
-    message += ", and hold the value of the nearest one; --outside nan leaves them blank"
+    if policy == "extrapolate":
+        logger.info("%s, and are extrapolated", message)
+        return
+    message += ", and hold the value of the nearest one; --outside nan leaves them blank, and --outside extrapolate "
+    message += "carries the surface on"
     if share < _NOTABLE_SHARE:
         logger.info("%s", message)
     else:
@@ -198,7 +203,7 @@ def check(options: Options, client: Client | None) -> None:
 
 def _facts(tiles: StoredTiles, header: Header) -> Record:
     layout = tiles.layout
-    hidden = ("layout", "arrays", "identity", "named", "vector", "map_axes")
+    hidden = ("layout", "arrays", "identity", "named", "vector", "map_axes", "surfaces", "has_weights")
     facts: Record = {
         "kind": header.kind,
         "format_version": format_version(tiles.location),
@@ -212,6 +217,15 @@ def _facts(tiles: StoredTiles, header: Header) -> Record:
     if header.kind != "mesh":
         facts["interpolation"] = header.fit.interpolation
     facts |= {key: value for key, value in tiles.header.items() if key not in hidden}
+    if surfaces := header.fit.surfaces:
+        facts["variograms"] = [asdict(each) for each in describe(header, layout.scale)]
+        facts["curving"] = surfaces[0].curving and asdict(surfaces[0].curving)
+        facts["error_bars"] = {
+            "fields": [
+                {"floor": scale.floor, "gain": scale.gain}
+                for _, scale in map(partial(surface_of, header), range(header.fit.fields))
+            ]
+        }
     return facts | ({"classes": header.fit.classes.values} if header.fit.classes else {})
 
 
@@ -234,7 +248,11 @@ def info(options: Options, _client: Client | None) -> None:
     stated = [f"{name}: {k} {v}" for name, each in (header.attributes or {}).items() for k, v in each.items()]
     facts["attributes"] = ", ".join(stated) or None
     fit = header.fit
-    facts |= {"held_out": fit.held_out, "curving": fit.curving, "error_bars": "yes" if fit.error_bars else None}
+    facts |= {"held_out": fit.held_out, "error_bars": "yes" if fit.has_error_bars else None}
+    facts["curving"] = fit.surfaces[0].curving if fit.surfaces else fit.curving
+    facts["variograms"] = f"\n{'':<17}".join(each.text(header) for each in describe(header, tiles.layout.scale)) or None
+    if (limits := fit.limit_array) is not None:
+        facts["limits"] = ", ".join(dict.fromkeys(f"{low:g} to {high:g}" for low, high in limits.T))
     for key, value in facts.items():
         if value is not None and key not in ("history", "validation_curve", "tilt", "id"):
             print(f"{key:<17}{f'{value:,}' if type(value) is int else value}")

@@ -27,7 +27,7 @@ class _Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
         # An abbreviation would stop working when a later release adds a similar flag.
         super().__init__(**options, allow_abbrev=False)
-        self._negative_number_matcher = re.compile(r"^-\.?\d")  # so that --bounds -5,-5,5,5 is a value
+        self._negative_number_matcher = re.compile(r"^-(\.?\d|inf\b)")  # so that --bounds -5,-5,5,5 is a value
 
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"dtl: error: {message} (see {self.prog} --help)\n")

@@ -12,7 +12,7 @@ from dtl_dist.settings import Settings
 if TYPE_CHECKING:
     from distributed import Client
 
-PLOT_KINDS = ("surface", "std", "mesh", "probabilities", "curvature", "convergence", "validation_curve")
+PLOT_KINDS = ("surface", "std", "mesh", "probabilities", "curvature", "convergence", "validation_curve", "variogram")
 DATASETS = ("terrain", "arctan", "plane", "moons", "circles")
 PEERS = ("linear", "tree", "network")
 

@@ -26,10 +26,13 @@ def _run_small_jobs(p: int) -> int:
     warnings.simplefilter("ignore")
     X = np.random.default_rng(0).random((60, p))
     y = np.sin(3 * X).sum(axis=1)
-    model = DTLRegressor(lam=1, interpolation="smooth", max_iter=1, tile_size=40, n_jobs=1).fit(X, y)
+    model = DTLRegressor(lam=1, interpolation="smooth", outside="extrapolate", max_iter=1, tile_size=40, n_jobs=1).fit(
+        X, y
+    )
     model.mesh_.validate()
     model.predict(1.5 * X, return_std=True)
     model.gradient(X)
+    model.set_params(outside="nearest").predict(1.5 * X)
     for method in ("linear", "nearest", "cubic")[: 3 if p <= 2 else 2]:
         griddata(X, y, 1.5 * X, method)
     Delaunay(X).transform  # noqa: B018

@@ -1,9 +1,9 @@
-"""A patch is the kriging interpolant of the values at a vertex's two rings, with a linear trend and a nugget.
+"""A patch is the kriging interpolant of the values in the rings around a vertex (Matheron 1969).
 
-Its variogram is γ(r) = (1 + c) r² / (r + c), with r in spacings. That is a cubic spline's well within the *reach* c,
-and linear beyond. It is a mixture of the variograms r - c + c exp(-r / c), so it is valid in every dimension.
+Under a variogram with a sill, the mean is known: it enters as one more member, which is infinitely far from the rest.
+Without a sill, the patch has a linear trend.
 
-Taking differences from the vertex itself makes the system positive definite. Eight patches are solved at once, a
+Taking differences from the first member makes the system positive definite. Eight patches are solved at once, a
 lane each; a short one is padded with rows of the identity, which changes none of its bits.
 """
 
@@ -13,43 +13,58 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dtl_dist.curved.variogram import HALF_SILL, Variogram, gamma, stretch
 from dtl_dist.geometry.exact import dim_of
 from dtl_dist.geometry.graph import Members
 from dtl_dist.jit.compiled import Array, Dim, Pointer, aligned, for_kernel, helper, inlined, kernel, pointer
-from dtl_dist.jit.lanes import WIDTH, Lanes, inverse_root_above, load, root, spread, store
+from dtl_dist.jit.lanes import WIDTH, Lanes, inverse_root_above, load, spread, store
 
-TINY = 1e-150  # keeps 0 / 0 out of the variogram
 _LOST_PIVOT = 1e-11  # of its diagonal entry: the site adds nothing that rounding has not swamped, and is left out
 _LOST_DIRECTION = 1e-20  # likewise, of an axis of the trend
+NOISIEST = 1e6  # times the usual noise: such a reading says nothing, whatever its value, and is left out
+# The rows of a kernel's scratch space.
+FACTOR, OFFSETS, PRESENT, HALF_NUGGETS, TO_FIRST, COLUMNS, SPARE = range(7)
 
 
 @dataclass(frozen=True)
-class Variogram:
-    """These are the parameters of a patch: its variogram's, and the limit on its overshoot."""
+class SiteValues:
+    """These are the values that patches interpolate."""
 
-    reach: float
-    nugget: float  # in units of γ(1)
-    overshoot: float = 1.0  # how far a patch may pass the range of its values, as a share of that range
+    values: Array  # (points, fields)
+    means: Array  # (fields,): what a patch with a sill fades to
+    noise: Array | None = None  # (points,): the usual weight over the site's own, if weights differ
+
+    def usable(self, members: Members) -> Members:
+        """Leave out the members that say nothing, and put first the least noisy, from which differences are taken."""
+        if self.noise is None:
+            return members
+        slots = np.arange(members.sites.shape[1])
+        noise = np.where(slots < members.counts[:, None], self.noise[members.sites], np.inf)
+        is_left_out = noise >= NOISIEST
+        ranks = np.where(slots == noise.argmin(axis=1)[:, None], 0, 1 + is_left_out).astype(np.int8)
+        sites = np.take_along_axis(members.sites, np.argsort(ranks, axis=1, kind="stable"), axis=1)
+        counts = np.maximum(len(slots) - is_left_out.sum(axis=1), 1).astype(np.int32)
+        return Members(np.where(slots < counts[:, None], sites, sites[:, :1]), counts)
+
+    def for_kernel(self) -> tuple[Array, Array, Array]:
+        """Return the three arrays as kernels take them. An empty ``noise`` stands for equal weights."""
+        noise = np.empty(0) if self.noise is None else self.noise
+        return for_kernel(self.values), for_kernel(self.means, float), for_kernel(noise)
 
 
 @dataclass(frozen=True)
 class Patches:
     """Patch i is a linear function minus the sum of ``coefficients[i, :, s]`` times γ at the distance to member s."""
 
+    members: Members
     coefficients: Array  # (patches, fields, most members)
     limits: Array  # (patches, fields, 2): the range of the members' values, widened by the overshoot
     roughness: Array  # (patches, fields): the factor of γ that makes those values likeliest
 
 
 @inlined
-def gamma(squared: Lanes, reach: float) -> Lanes:
-    """Evaluate the variogram at squared distances, in spacings."""
-    return squared * spread(1 + reach) / (root(squared) + spread(reach + TINY))
-
-
-@inlined
-def _dot(left: Pointer, a: int, right: Pointer, b: int, count: int) -> Lanes:
-    """Of ``count`` lanes from index a and from index b. Two sums, so that each need not wait for the other."""
+def dot(left: Pointer, a: int, right: Pointer, b: int, count: int) -> Lanes:
+    """Multiply ``count`` lanes from index a by those from b, in two sums that need not wait for each other."""
     even = spread(0.0)
     odd = spread(0.0)
     for k in range(0, count - 1, 2):
@@ -61,126 +76,178 @@ def _dot(left: Pointer, a: int, right: Pointer, b: int, count: int) -> Lanes:
 
 
 @helper
-def _factorise(offsets: Pointer, present: Pointer, n: int, reach: float, nugget: float, factor: Pointer,
-               to_vertex: Pointer, dim: Dim) -> None:  # fmt: skip
-    """Cholesky's factor, row by row in an n x n table, with the inverses of its diagonal."""
+def factorise(points: Array, noise: Array, members: Array, counts: Array, patches: Pointer, spacing: float,
+              nugget: float, terms: Pointer, scratch: Array, dim: Dim) -> int:  # fmt: skip
+    """Work out Cholesky's factor for eight patches, row by row in an n x n table, with the inverses of its diagonal.
+
+    Returns n. Row i is for member i + 1, and with a sill the last row is for the mean.
+    """
     p = len(dim)
+    factor = pointer(scratch[FACTOR])
+    offsets = pointer(scratch[OFFSETS])
+    present = pointer(scratch[PRESENT])
+    halves = pointer(scratch[HALF_NUGGETS])  # of the rows, and then of the first member
+    to_first = pointer(scratch[TO_FIRST])
+    sites = 0
+    for lane in range(WIDTH):
+        sites = max(sites, counts[patches[lane]] - 1)
+    n = sites + (terms[HALF_SILL] > 0)
+    for lane in range(WIDTH):
+        patch = patches[lane]
+        first = members[patch, 0]
+        halves[n * WIDTH + lane] = 0.5 * nugget * (min(noise[first], NOISIEST) if len(noise) else 1.0)
+        for i in range(n):
+            site = members[patch, i + 1] if i < sites else first
+            present[i * WIDTH + lane] = 1.0 if i + 1 < counts[patch] or i == sites else 0.0
+            half = 0.5 * nugget * (min(noise[site], NOISIEST) if len(noise) else 1.0)
+            halves[i * WIDTH + lane] = half if i < sites else 0.0
+            for axis in range(p):
+                offsets[(axis * n + i) * WIDTH + lane] = (points[site, axis] - points[first, axis]) / spacing
+    if p == 2:
+        stretch(offsets, 0, n * WIDTH, n * WIDTH, terms)
+
     for i in range(n):
         squared = spread(0.0)
         for axis in range(p):
             squared += load(offsets, axis * n + i) * load(offsets, axis * n + i)
-        store(to_vertex, i, gamma(squared, reach) + spread(nugget))
+        apart = gamma(squared, terms) if i < sites else spread(terms[HALF_SILL])
+        store(to_first, i, apart + (load(halves, i) + load(halves, n)))
     for j in range(n):
         # Down a column no entry waits for another.
         for i in range(j, n):
-            squared = spread(0.0)
-            for axis in range(p):
-                step = load(offsets, axis * n + i) - load(offsets, axis * n + j)
-                squared += step * step
-            between = gamma(squared, reach) + spread(nugget if i > j else 0.0)
-            entry = (load(to_vertex, i) + load(to_vertex, j) - between) * load(present, i)
-            store(factor, i * n + j, entry - _dot(factor, i * n, factor, j * n, j))
-        inverse = inverse_root_above(load(factor, j * n + j), load(to_vertex, j) * spread(_LOST_PIVOT))
+            between = spread(0.0)
+            if i > j:
+                squared = spread(0.0)
+                for axis in range(p):
+                    step = load(offsets, axis * n + i) - load(offsets, axis * n + j)
+                    squared += step * step
+                between = gamma(squared, terms) if i < sites else spread(terms[HALF_SILL])
+                between += load(halves, i) + load(halves, j)
+            entry = (load(to_first, i) + load(to_first, j) - between) * load(present, i)
+            store(factor, i * n + j, entry - dot(factor, i * n, factor, j * n, j))
+        inverse = inverse_root_above(load(factor, j * n + j), load(to_first, j) * spread(_LOST_PIVOT))
         store(factor, j * n + j, inverse)
         for i in range(j + 1, n):
             store(factor, i * n + j, load(factor, i * n + j) * inverse)
+    return n
 
 
 @helper
-def _whiten(factor: Pointer, n: int, columns: Pointer, column: int) -> Lanes:
-    """Solve with the factor, and take out what the orthonormal columns before it explain. Returns its first length."""
-    start = column * n
+def whiten(factor: Pointer, n: int, columns: Pointer, start: int) -> None:
+    """Solve with the factor, in the n lanes from ``start``."""
     for i in range(n):
-        rest = load(columns, start + i) - _dot(factor, i * n, columns, start, i)
+        rest = load(columns, start + i) - dot(factor, i * n, columns, start, i)
         store(columns, start + i, rest * load(factor, i * n + i))
-    before = _length(columns, start, n)
+
+
+@helper
+def _orthogonalise(n: int, columns: Pointer, column: int) -> None:
+    """Take out of a column what the orthonormal ones before it explain."""
+    start = column * n
     for earlier in range(column):
         share = spread(0.0)
         for i in range(n):
             share += load(columns, earlier * n + i) * load(columns, start + i)
         for i in range(n):
             store(columns, start + i, load(columns, start + i) - share * load(columns, earlier * n + i))
-    return before
 
 
 @inlined
-def _length(columns: Pointer, start: int, n: int) -> Lanes:
-    """Squared."""
+def squared_length(columns: Pointer, start: int, n: int) -> Lanes:
+    """Add up the squares of n lanes from ``start``."""
     total = spread(0.0)
     for i in range(start, start + n):
         total += load(columns, i) * load(columns, i)
     return total
 
 
+@helper
+def gather_rises(values: Array, means: Array, field: int, members: Array, patches: Pointer, n: int, has_sill: bool,
+                 overshoot: float, columns: Pointer, start: int, limits: Array) -> None:  # fmt: skip
+    """Put each row's rise from the first member in the n lanes from ``start``, and fill in the patches' limits."""
+    for lane in range(WIDTH):
+        patch = patches[lane]
+        first = values[members[patch, 0], field]
+        low = high = 0.0
+        for i in range(n - has_sill):
+            rise = values[members[patch, i + 1], field] - first
+            columns[(start + i) * WIDTH + lane] = rise
+            low = min(low, rise)
+            high = max(high, rise)
+        limits[patch, field, 0] = first + (low - overshoot * (high - low))
+        limits[patch, field, 1] = first + (high + overshoot * (high - low))
+        if has_sill:
+            columns[(start + n - 1) * WIDTH + lane] = means[field] - first
+            limits[patch, field, 0] = min(limits[patch, field, 0], means[field])
+            limits[patch, field, 1] = max(limits[patch, field, 1], means[field])
+
+
 @kernel
 def _solve(
-    points: Array, values: Array, members: Array, counts: Array, order: Array, spacing: float, reach: float,
-    nugget: float, overshoot: float, scratch: Array, coefficients: Array, limits: Array, roughness: Array,
-    dim: Dim,
+    points: Array, values: Array, means: Array, noise: Array, members: Array, counts: Array, order: Array,
+    spacing: float, nugget: float, overshoot: float, terms: Array, scratch: Array, coefficients: Array, limits: Array,
+    roughness: Array, dim: Dim,
 ) -> None:  # fmt: skip
     """``order`` lists the patches by size, and is a multiple of the lanes long."""
-    p = len(dim)
-    factor = pointer(scratch[0])
-    columns = pointer(scratch[1])  # the p offsets, and then one field's values
-    present = pointer(scratch[2])
-    spare = pointer(scratch[3])
+    has_sill = terms[HALF_SILL] > 0
+    trends = 0 if has_sill else len(dim)
+    factor = pointer(scratch[FACTOR])
+    columns = pointer(scratch[OFFSETS])  # the axes of the trend, and then one field's values
+    spare = pointer(scratch[SPARE])
     for first in range(0, len(order), WIDTH):
-        n = counts[order[first + WIDTH - 1]] - 1
-        for lane in range(WIDTH):
-            patch = order[first + lane]
-            for i in range(n):
-                present[i * WIDTH + lane] = 1.0 if i + 1 < counts[patch] else 0.0
-                for axis in range(p):
-                    offset = points[members[patch, i + 1], axis] - points[members[patch, 0], axis]
-                    columns[(axis * n + i) * WIDTH + lane] = offset / spacing
-        _factorise(columns, present, n, reach, nugget, factor, spare, dim)
-        for axis in range(p):
-            before = _whiten(factor, n, columns, axis)
-            scale = inverse_root_above(_length(columns, axis * n, n), before * spread(_LOST_DIRECTION))
+        patches = pointer(order[first:])
+        n = factorise(points, noise, members, counts, patches, spacing, nugget, pointer(terms), scratch, dim)
+        for axis in range(trends):
+            whiten(factor, n, columns, axis * n)
+            before = squared_length(columns, axis * n, n)
+            _orthogonalise(n, columns, axis)
+            scale = inverse_root_above(squared_length(columns, axis * n, n), before * spread(_LOST_DIRECTION))
             for i in range(axis * n, axis * n + n):
                 store(columns, i, load(columns, i) * scale)
 
+        start = trends * n
         for field in range(values.shape[1]):
-            for lane in range(WIDTH):
-                patch = order[first + lane]
-                low = high = 0.0
-                for i in range(n):
-                    rise = values[members[patch, i + 1], field] - values[members[patch, 0], field]
-                    columns[(p * n + i) * WIDTH + lane] = rise
-                    low = min(low, rise)
-                    high = max(high, rise)
-                limits[patch, field, 0] = values[members[patch, 0], field] + (low - overshoot * (high - low))
-                limits[patch, field, 1] = values[members[patch, 0], field] + (high + overshoot * (high - low))
-            _whiten(factor, n, columns, p)
-            store(spare, 0, _length(columns, p * n, n))
-            # Back-substitution. The vertex's own coefficient makes their sum 0.
+            gather_rises(values, means, field, members, patches, n, has_sill, overshoot, columns, start, limits)
+            whiten(factor, n, columns, start)
+            _orthogonalise(n, columns, trends)
+            store(spare, 0, squared_length(columns, start, n))
+            # Back-substitution. The first member's coefficient makes their sum 0.
             total = spread(0.0)
             for i in range(n - 1, -1, -1):
-                solved = load(columns, p * n + i) * load(factor, i * n + i)
+                solved = load(columns, start + i) * load(factor, i * n + i)
                 store(spare, i + 2, solved)
                 total -= solved
                 for k in range(i):
-                    store(columns, p * n + k, load(columns, p * n + k) - solved * load(factor, i * n + k))
+                    store(columns, start + k, load(columns, start + k) - solved * load(factor, i * n + k))
             store(spare, 1, total)
             for lane in range(WIDTH):
-                patch = order[first + lane]
-                roughness[patch, field] = spare[lane] / max(counts[patch] - 1 - p, 1)
+                patch = patches[lane]
+                roughness[patch, field] = spare[lane] / max(counts[patch] - 1 - trends, 1)
                 for i in range(counts[patch]):
                     coefficients[patch, field, i] = spare[(i + 1) * WIDTH + lane]
 
 
-def solve(points: Array, values: Array, members: Members, spacing: float, variogram: Variogram) -> Patches:
-    """Solve the patches of the ``values`` at these members, by universal kriging (Matheron 1969)."""
+def in_lanes(keys: Array) -> Array:
+    """Sort patches by small whole keys, so that like ones are solved together. The last fills any spare lanes."""
+    order = np.argsort(keys.astype(np.uint16), kind="stable")
+    return np.concatenate([order, np.repeat(order[-1:], -len(order) % WIDTH)])
+
+
+def scratch_for(members: Members, fields: int = 1) -> Array:
+    """Allocate the scratch space of a kernel that holds so many fields' values at once."""
+    most = max(members.sites.shape[1], WIDTH) + 1
+    return aligned((SPARE + 1) * most * max(most, fields) * WIDTH).reshape(SPARE + 1, -1)
+
+
+def solve(points: Array, sites: SiteValues, members: Members, spacing: float, variogram: Variogram) -> Patches:
+    """Solve the patches that have these members."""
+    members = sites.usable(members)
     count, most = members.sites.shape
-    fields = values.shape[1]
-    order = np.argsort(members.counts.astype(np.uint16), kind="stable")
-    order = np.concatenate([order, np.repeat(order[-1:], -count % WIDTH)])
-    patches = Patches(np.zeros((count, fields, most)), np.empty((count, fields, 2)), np.empty((count, fields)))
-    scratch = aligned(4 * most * most * WIDTH).reshape(4, -1)
+    shape = count, sites.values.shape[1]
+    patches = Patches(members, np.zeros((*shape, most)), np.empty((*shape, 2)), np.empty(shape))
     _solve(
-        points, for_kernel(values), members.sites, members.counts, order, spacing, float(variogram.reach),
-        float(variogram.nugget), float(variogram.overshoot), scratch, patches.coefficients, patches.limits,
-        patches.roughness,
-        dim_of(points),
+        points, *sites.for_kernel(), members.sites, members.counts, in_lanes(members.counts), spacing,
+        float(variogram.nugget), float(variogram.overshoot), variogram.terms(), scratch_for(members),
+        patches.coefficients, patches.limits, patches.roughness, dim_of(points),
     )  # fmt: skip
     return patches

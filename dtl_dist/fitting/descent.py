@@ -46,7 +46,7 @@ class Descent:
     tiles: WorkTiles
     objective: Objective
     subsets: list[int]  # the choices of training sites to fit side by side: 0 is all, and each other lacks a fold
-    lam: float
+    lam: list[float]  # for each field
     schedule: Schedule
     tol: float
     start: Start
@@ -96,7 +96,7 @@ def _set_up(descent: Descent, tile: int) -> Problem:
         starts=np.arange(rows + 1) if observations.counts is None else np.r_[0, np.cumsum(observations.counts)],
         shares=np.ones(rows) if observations.shares is None else observations.shares,
         width=_KINK_WIDTH if observations.members is None else _POOLED_KINK_WIDTH,
-        lam=(descent.lam / objective.loss_unit).tolist() * len(descent.subsets),
+        lam=(np.array(descent.lam) / objective.loss_unit).tolist() * len(descent.subsets),
         tilt=objective.tilt.tolist() * len(descent.subsets),
     )
     return CudaProblem.of(problem) if descent.gpu else problem

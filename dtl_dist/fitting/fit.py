@@ -1,4 +1,4 @@
-"""Fit Ψ at one λ, after Liu and Yin (arXiv 1906.00350): the Adam loop on each level of the pyramid, coarsest first."""
+"""Fit Ψ, after Liu and Yin (arXiv 1906.00350): the Adam loop on each level of the pyramid, coarsest first."""
 
 from __future__ import annotations
 
@@ -86,7 +86,7 @@ class Fitter:
         return tol * math.sqrt(self.levels[depth].sites / self.levels[0].sites)
 
     def descend_levels(
-        self, name: str, lam: float, subsets: list[int], start: starts.Start, schedules: list[Schedule],
+        self, name: str, lam: list[float], subsets: list[int], start: starts.Start, schedules: list[Schedule],
         show: bool = False,
     ) -> list[LevelResult]:  # fmt: skip
         """Run the Adam loop from coarse to fine, and store each level's result under ``name``.
@@ -97,7 +97,7 @@ class Fitter:
         results = []
         for depth, schedule in reversed(list(enumerate(schedules))):
             level = self.levels[depth]
-            tol = self.tolerance(lam, depth)
+            tol = self.tolerance(max(lam), depth)
             descent = Descent(
                 f"{name}/{depth}", level.tiles, self.objective, subsets, lam, schedule, tol, start, self.job.gpu
             )
@@ -107,9 +107,9 @@ class Fitter:
             start = starts.Refined(level.tiles, descent.name)
         return results
 
-    def fit(self, lam: float) -> tuple[str, list[LevelResult]]:
+    def fit(self, lam: list[float]) -> tuple[str, list[LevelResult]]:
         """Fit Ψ on all the sites. Returns the name of the stored result, and the record of each level run."""
-        is_well_conditioned = self.is_well_conditioned(self.strength(lam, 0))
+        is_well_conditioned = self.is_well_conditioned(self.strength(max(lam), 0))
 
         def solve(name: str, start: starts.Start, levels: int) -> list[LevelResult]:
             schedule = self.schedule(is_well_conditioned, from_data=start is starts.data)
@@ -117,7 +117,7 @@ class Fitter:
 
         def reached(record: LevelResult) -> float:
             last = record.reports[-1]
-            return float(f"{last.loss + lam * last.penalty:.6g}")  # the last digits depend on the tiling
+            return float(f"{last.loss + max(lam) * last.penalty:.6g}")  # the last digits depend on the tiling
 
         # Where sites crowd, noise tilts the simplices until the penalty saturates: only a coarse start smooths that.
         finest = self.levels[0]
@@ -153,7 +153,7 @@ def prepare_fit(job: Job, tiles: WorkTiles, survey: Survey, settings: Settings, 
         noise,
         ranges / noise,
         finest.medians[HEIGHT] * extent,
-        HoldOut(tiles.layout.box[0], []),
+        HoldOut(tiles.layout.box[0]),
     )
     pyramid = Pyramid(job, [finest], objective, survey.tile_size)
     return Fitter(job, pyramid, objective, settings, survey.mean_weight, survey.least_weight)

@@ -64,9 +64,18 @@ class Level:
         return self.tiles.layout.total("vertex")
 
 
-def read_observations(tiles: WorkTiles, tile: int) -> Observations:
-    """Read the observations at a tile's own sites."""
-    return Observations(**tiles.space.get(tiles.key("observations", tile)))
+def read_observations(
+    tiles: WorkTiles, tile: int, with_repeats: bool = False, sites: Array | None = None
+) -> Observations:
+    """Read the observations at a tile's own sites, or at some of them. Only a tile with repeats stores those."""
+    observations = Observations(**tiles.space.get(tiles.key("observations", tile)))
+    if not with_repeats:
+        observations.repeats = None
+    if sites is not None:
+        observations = observations.take(sites)
+    if with_repeats and observations.repeats is None:
+        observations.repeats = np.zeros((len(observations.value), observations.value.shape[2], 2))
+    return observations
 
 
 def _stars(mesh: TileMesh) -> Piece:

@@ -1,4 +1,4 @@
-"""The edges of a mesh, and the sites in two rings around a vertex."""
+"""The edges of a mesh, and the sites in the rings around a vertex."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from dtl_dist.jit.compiled import Array, Dim, Pointer, for_kernel, inlined, kern
 MOST_MEMBERS = {1: 8, 2: 32, 3: 48, 4: 64, 5: 64, 6: 64}  # of a patch, by dimension; multiples of the lanes
 LARGEST_PATCH = max(MOST_MEMBERS.values())
 _ROOM = LARGEST_PATCH + 1  # a site is sorted in before the furthest is dropped
-_HUB = 2000  # a second ring is not sought through a vertex with more neighbours, which would be quadratic
+_HUB = 2000  # a further ring is not sought through a vertex with more neighbours, which would be quadratic
 
 
 @kernel
@@ -55,8 +55,8 @@ def _insert(points: Pointer, members: Pointer, distances: Pointer, low: int, cou
 
 @kernel
 def _fill_members(
-    points: Array, starts: Array, targets: Array, vertices: Array, stamps: Array, members: Array, counts: Array,
-    dim: Dim,
+    points: Array, starts: Array, targets: Array, vertices: Array, rings: int, stamps: Array, members: Array,
+    counts: Array, dim: Dim,
 ) -> None:  # fmt: skip
     data = pointer(points)
     first = pointer(starts)
@@ -69,27 +69,37 @@ def _fill_members(
         found[0] = vertices[row]
         met[found[0]] = row + 1
         count = 1
-        inner = 1  # the vertex and, once it is complete, its first ring
-        slot = 0
-        while slot < inner and count + inner < 2 * most:
-            through = found[slot]
-            if slot == 0 or first[through + 1] - first[through] <= _HUB:
-                for edge in range(first[through], first[through + 1]):
-                    if met[edges[edge]] != row + 1:
-                        met[edges[edge]] = row + 1
-                        _insert(data, found, distances, inner, count, edges[edge], dim)
-                        count = min(count + 1, most)
-            if slot == 0:
-                inner = count
-            slot += 1
+        inner = 0  # the members before the ring that is being found
+        for _ in range(rings):
+            outer = range(inner, count if count < most else 0)
+            inner = count
+            for slot in outer:
+                through = found[slot]
+                if slot == 0 or first[through + 1] - first[through] <= _HUB:
+                    for edge in range(first[through], first[through + 1]):
+                        if met[edges[edge]] != row + 1:
+                            met[edges[edge]] = row + 1
+                            _insert(data, found, distances, inner, count, edges[edge], dim)
+                            count = min(count + 1, most)
         counts[row] = count
         for slot in range(most):
             members[row, slot] = found[slot] if slot < count else found[0]
 
 
 @dataclass(frozen=True)
+class PatchSize:
+    """A patch takes whole rings while they fit, and then the nearest sites of the next."""
+
+    rings: int = 2
+    most: int | None = None  # members, a multiple of the lanes up to LARGEST_PATCH; by default MOST_MEMBERS
+
+
+TWO_RINGS = PatchSize()
+
+
+@dataclass(frozen=True)
 class Members:
-    """This holds the sites of some patches: the vertex, its first ring, and then the nearest of its second."""
+    """This holds the sites of some patches: the vertex, and then ring after ring, nearest first."""
 
     sites: Array  # (patches, most), padded with the vertex
     counts: Array
@@ -123,21 +133,12 @@ class Graph:
         degrees = self.starts[vertices + 1] - self.starts[vertices]
         return np.column_stack([np.repeat(vertices, degrees), self.targets[spans(self.starts, vertices)]])
 
-    def members(self, vertices: Array) -> Members:
+    def members(self, vertices: Array, size: PatchSize = TWO_RINGS) -> Members:
         """Find the members of these vertices' patches."""
-        sites = np.empty((len(vertices), MOST_MEMBERS[self.points.shape[1]]), np.int32)
+        sites = np.empty((len(vertices), size.most or MOST_MEMBERS[self.points.shape[1]]), np.int32)
         counts = np.empty(len(vertices), np.int32)
         stamps = np.zeros(len(self.points), np.int32)
         vertices = for_kernel(vertices, np.int64)
-        _fill_members(self.points, self.starts, self.targets, vertices, stamps, sites, counts, dim_of(self.points))
+        dim = dim_of(self.points)
+        _fill_members(self.points, self.starts, self.targets, vertices, size.rings, stamps, sites, counts, dim)
         return Members(sites, counts)
-
-    def spacing(self) -> float:
-        """Measure the sites' spacing along their densest direction: survey lines have that of their readings.
-
-        It comes from each vertex's second shortest edge, and is about the median edge of uniform points in a plane.
-        """
-        step = max(1, len(self.points) // 5000)
-        members = self.members(np.arange(0, len(self.points), step))
-        second = members.sites[np.arange(len(members.counts)), np.minimum(2, members.counts - 1)]
-        return 1.4 * float(np.median(np.linalg.norm(self.points[second] - self.points[::step], axis=1)))

@@ -32,7 +32,9 @@ def _sample(part: Part) -> list[Batch]:
     for batch in map(Batch.without_weightless, part):
         if batch.y is not None:
             y = batch.y[:, :_MOST_FIELDS] if batch.y.ndim == 2 else batch.y.astype(str)
-            is_finite = np.isfinite(np.column_stack([batch.X, y]) if y.ndim == 2 else batch.X).all(axis=1)
+            is_finite = np.isfinite(batch.X).all(axis=1)
+            if y.ndim == 2:  # a row counts for the targets that it has
+                is_finite &= np.isfinite(y).any(axis=1) & ~np.isinf(y).any(axis=1)
             kept = _thinned([*kept, Batch(batch.X[is_finite], y[is_finite])])
     return kept
 
@@ -44,8 +46,9 @@ def _learn(p: int, *parts: list[Batch]) -> list[float]:
             y = (y[:, None] == np.unique(y)[:_MOST_FIELDS]).astype(float)
         hashes = hash_rows(batch.X + 0.0)
         order = np.lexsort((*y.T, hashes))
-        _, firsts, counts = np.unique(hashes[order], return_index=True, return_counts=True)
-        means = np.add.reduceat(y[order], firsts) / counts[:, None]
+        firsts = np.unique(hashes[order], return_index=True)[1]
+        counts = np.add.reduceat(~np.isnan(y[order]), firsts, dtype=int)
+        means = np.add.reduceat(np.nan_to_num(y[order]), firsts) / np.where(counts, counts, np.nan)
         return learn_scales(batch.X[order[firsts]], means).tolist()
     return [1.0] * p
 

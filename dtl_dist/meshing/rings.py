@@ -1,7 +1,7 @@
-"""Give each tile the two rings of sites around every vertex that it has, which curved simplices and error bars read.
+"""Give each tile the rings of sites around every vertex that it has, which curved simplices and error bars read.
 
 A vertex that another tile has is a corner of a simplex that reaches the edge of its own tile's box. So each tile
-shares the edges from those corners and from their neighbours, and the others follow them outwards.
+shares the edges from those corners and from the inner rings around them, and the others follow them outwards.
 """
 
 from __future__ import annotations
@@ -13,6 +13,7 @@ import numpy as np
 from dtl_dist.geometry.graph import Graph
 from dtl_dist.geometry.rows import touching
 from dtl_dist.jit.compiled import Array
+from dtl_dist.model.header import Fit
 from dtl_dist.runtime.job import Job
 from dtl_dist.store.tiles import WorkTiles
 
@@ -23,11 +24,13 @@ class _Sizes:
     edges: int
 
 
-def _share_edges(tile: int, tiles: WorkTiles) -> None:
+def _share_edges(tile: int, tiles: WorkTiles, rings: int) -> None:
     mesh = tiles.mesh(tile)
     box = next(box for node, box in tiles.layout.tiling.boxes(tiles.layout.p) if node == ~tile)
     near = ((mesh.points <= box[0]) | (mesh.points >= box[1])).any(axis=1)
-    for _ in range(3):  # to the shared corners, to their neighbours, and to the simplices around those
+    for _ in range(
+        rings + 1
+    ):  # to the shared corners, to each of their inner rings, and to the simplices around the last
         sources = np.flatnonzero(near[: mesh.own])
         simplices = mesh.simplices[touching(mesh.simplices, near)]
         near[simplices] = True
@@ -35,14 +38,15 @@ def _share_edges(tile: int, tiles: WorkTiles) -> None:
     tiles.space.put(tiles.key("edges", tile), edges=mesh.ids[edges])
 
 
-def _gather(tile: int, tiles: WorkTiles, fields: int) -> _Sizes:
+def _gather(tile: int, tiles: WorkTiles, fit: Fit) -> _Sizes:
+    fields = fit.fields
     layout = tiles.layout
     first, stop = layout.starts["vertex"][tile : tile + 2]
     halo = tiles.read("halo_vertices", tile).astype(np.int64)
     shared: dict[int, Array] = {}
     found = [np.empty((0, 2), np.int64)]
     known = frontier = halo
-    for _ in range(2):
+    for _ in range(fit.rings):
         for owner in np.unique(layout.owner(frontier)).tolist():
             if owner not in shared:
                 shared[owner] = tiles.space.array(tiles.key("edges", owner), "edges")
@@ -60,19 +64,20 @@ def _gather(tile: int, tiles: WorkTiles, fields: int) -> _Sizes:
     arrays = {"ring_vertices": known[len(halo) :], "ring_edges": local.astype(np.int32)}
     arrays["ring_points"] = tiles.at("points", known[len(halo) :], layout.p)
     arrays["ring_psi"] = tiles.at("psi", known[len(halo) :], fields)
-    arrays["halo_observed"], arrays["ring_observed"] = np.split(tiles.at("observed", known, fields), [len(halo)])
+    for name in ("observed", "weight") if fit.has_weights else ("observed",):
+        arrays[f"halo_{name}"], arrays[f"ring_{name}"] = np.split(tiles.at(name, known, fields), [len(halo)])
     tiles.write(tile, arrays)
     return _Sizes(len(known) - len(halo), len(edges))
 
 
-def attach_rings(job: Job, tiles: WorkTiles, fields: int) -> WorkTiles:
+def attach_rings(job: Job, tiles: WorkTiles, fit: Fit) -> WorkTiles:
     """Give the tiles, which have their values, their rings; and return them with the new counts."""
     count = len(tiles.layout.tiles)
 
     def stage() -> list[_Sizes]:
         if count > 1:
-            job.runner.each(None, _share_edges, count, tiles)
-        return job.runner.each("rings", _gather, count, tiles, fields)
+            job.runner.each(None, _share_edges, count, tiles, fit.rings)
+        return job.runner.each("rings", _gather, count, tiles, fit)
 
     sizes = job.once(f"{tiles.name}/rings", list[_Sizes], stage)
     job.space.drop(f"{tiles.name}/edges")

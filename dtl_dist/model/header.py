@@ -9,7 +9,8 @@ import msgspec
 import numpy as np
 
 from dtl_dist.curved.bend import Curving
-from dtl_dist.curved.error_bars import ErrorBars
+from dtl_dist.curved.calibrated_bars import CalibratedBars
+from dtl_dist.curved.surface import LearntSurface
 from dtl_dist.errors import DamagedStoreError
 from dtl_dist.io.geo.axes import MapAxes, Operation, axes_by_name
 from dtl_dist.io.meanings import Meaning
@@ -102,26 +103,53 @@ class Fit:
     vector: bool = True  # whether y was one-dimensional
     fields: int = 0  # the columns of Ψ
     classes: Classes | None = None
-    lam: float = 0.0
-    validation_curve: ValidationCurve | None = None
+    lam: float = 0.0  # of the first field
+    validation_curve: ValidationCurve | None = None  # likewise
     history: History = field(default_factory=History)
     n_iter: int = 0  # Adam steps on the finest level
     converged: bool = True  # whether the last of them was below the tolerance
     noise: list[float] | None = None  # each field's noise scale σ, in its own unit: the Adam loop works in those
     tilt: list[float] | None = None  # the factor that turns each field's gradient into the slope of a normal
-    curving: Curving | None = None  # None for flat simplices
-    error_bars: ErrorBars | None = None
+    curving: Curving | None = None  # of all the fields, where there are no surfaces; None for flat simplices
+    error_bars: CalibratedBars | None = None  # of format 2
     held_out: HeldOut | None = None
+    field_lam: list[float] | None = None  # None if all the fields have ``lam``
+    surfaces: list[LearntSurface] = field(default_factory=list)  # of a regressor that learnt its variograms
+    has_weights: bool = False  # whether the tiles hold each site's weight
+    limits: list[tuple[float | None, float | None]] | None = None  # the least and the most value of each field
+
+    @property
+    def lams(self) -> list[float]:
+        """This is the λ of each field."""
+        return self.field_lam or [self.lam] * self.fields
+
+    @property
+    def limit_array(self) -> Array | None:
+        """These are the limits as (2, fields), infinite where there is none."""
+        if self.limits is None:
+            return None
+        limits = np.array(self.limits, float).T
+        return np.where(np.isnan(limits), [[-np.inf], [np.inf]], limits)
 
     @property
     def interpolation(self) -> str:
         """This is "linear" for flat simplices, and "smooth" for curved ones."""
-        return "linear" if self.curving is None else "smooth"
+        return "smooth" if self.curving or any(surface.curving for surface in self.surfaces) else "linear"
+
+    @property
+    def has_error_bars(self) -> bool:
+        """This tells whether the model can give ``std``."""
+        return bool(self.surfaces or self.error_bars)
 
     @property
     def has_rings(self) -> bool:
         """This tells whether the tiles hold the rings that patches read."""
-        return self.curving is not None or self.error_bars is not None
+        return self.curving is not None or self.has_error_bars
+
+    @property
+    def rings(self) -> int:
+        """The widest patches read so many rings."""
+        return max((regime.size.rings for surface in self.surfaces for regime in surface.regimes), default=2)
 
 
 @dataclass(frozen=True)
@@ -168,7 +196,10 @@ class Header:
         """This is the earliest format that holds the model, so that an earlier release opens whatever it would read
         right.
         """
-        return 3 if self.operations or self.attributes else 2
+        fit = self.fit
+        is_new = fit.surfaces or fit.field_lam or fit.limits or (fit.curving and fit.curving.far is None)
+        has_new_parameter = "value_range" in self.parameters or self.parameters.get("outside") == "extrapolate"
+        return 3 if self.operations or self.attributes or is_new or has_new_parameter else 2
 
     def record(self) -> Record:
         """Return the header as JSON holds it: one flat mapping, without the keys that do not apply."""

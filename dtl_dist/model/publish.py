@@ -14,7 +14,7 @@ from dtl_dist.runtime.runner import Runner
 from dtl_dist.store import arrays
 from dtl_dist.store.location import Location
 from dtl_dist.store.model import NODE_COLUMNS, create_arrays, path_of, row_ranges, rows_of
-from dtl_dist.store.tiles import MESH_ARRAYS, RING_ARRAYS, VALUE_ARRAYS, Tiles
+from dtl_dist.store.tiles import MESH_ARRAYS, RING_ARRAYS, VALUE_ARRAYS, WEIGHT_ARRAYS, Tiles
 from dtl_dist.store.transaction import Transaction
 
 
@@ -54,6 +54,8 @@ def array_names(header: Header) -> list[str]:
         names += VALUE_ARRAYS
     if header.fit.has_rings:
         names += RING_ARRAYS
+    if header.fit.has_weights:
+        names += WEIGHT_ARRAYS
     return names
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,32 +19,22 @@ def probability(psi: Array, log_odds: bool) -> Array:
 
 
 @dataclass(frozen=True)
-class Partition:
-    """Each fold holds out a share of a lattice's cells: fine ones for scattered sites, coarse ones for blocks."""
-
-    cell: float
-    share: float
-    folds: int
-
-
-@dataclass(frozen=True)
 class HoldOut:
-    """Cells are held out by a hash, so units, tiles and row order play no part."""
+    """Each fold holds out a share of a lattice's cells, by a hash, so units, tiles and row order play no part."""
 
     origin: Array
-    partitions: list[Partition]
+    cell: float = 1.0
+    share: float = 1.0
+    folds: int = 0
 
     def held(self, points: Array) -> Array:
         """Tell, as (sites, subsets), whether each subset leaves the site out.
 
         Subset 0 has all; then comes one for each fold.
         """
-        columns = [np.zeros((len(points), 1), bool)]
-        for partition in self.partitions:
-            cells = np.floor((points - self.origin) / partition.cell + 0.3819660113)
-            fold = (hash_rows(cells) / 2.0**63 / partition.share).astype(np.int64)
-            columns.append(fold[:, None] == np.arange(partition.folds))
-        return np.hstack(columns)
+        cells = np.floor((points - self.origin) / self.cell + 0.3819660113)
+        fold = (hash_rows(cells) / 2.0**63 / self.share).astype(np.int64)
+        return np.asarray(fold[:, None] == np.arange(-1, self.folds))
 
 
 @dataclass(frozen=True)
@@ -73,6 +63,10 @@ class Objective:
         """
         return np.ones(len(self.noise)) if self.weighted else self.noise ** (1 if self.loss == "absolute" else 2)
 
+    def of_fields(self, fields: list[int]) -> Objective:
+        """Return the objective of these fields alone."""
+        return replace(self, centre=self.centre[fields], noise=self.noise[fields], spread=self.spread[fields])
+
     def normalised(self, values: Array) -> Array:
         """Put values in noise units. A gap, which has no weight, becomes 0."""
         normalised = (values - self.centre) / self.noise
@@ -81,7 +75,7 @@ class Objective:
 
     def in_subsets(self, observations: Observations, points: Array) -> Observations:
         """Give the observations a subset for each fold. Coarse levels have them already."""
-        if not self.hold_out.partitions or observations.weight.shape[1] > 1:
+        if not self.hold_out.folds or observations.weight.shape[1] > 1:
             return observations
         return observations.holding_out(self.hold_out.held(points))
 

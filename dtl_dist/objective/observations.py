@@ -21,6 +21,7 @@ class Observations:
     which each site has ``counts``, and each row's ``shares`` of its site's weight. A site of a coarse level
     stands for ``members`` sites of the data. Where rows lack some of the targets, each field has a
     ``field_weight`` (sites, subsets, k) of its own, and the value is NaN where it has no reading.
+    ``repeats`` (sites, k, 2) has the number of rows beyond a site's first, and their weighted squares about its value.
     """
 
     value: Array
@@ -30,6 +31,7 @@ class Observations:
     rows: Array | None = None
     shares: Array | None = None
     field_weight: Array | None = None
+    repeats: Array | None = None
 
     @property
     def by_field(self) -> Array:
@@ -45,6 +47,16 @@ class Observations:
         rows = sites if self.counts is None else spans(np.r_[0, np.cumsum(self.counts)], sites)
         arrays = self.arrays().items()
         return Observations(**{k: v.take(rows if k in ("rows", "shares") else sites, axis=0) for k, v in arrays})
+
+    def of_fields(self, fields: list[int]) -> Observations:
+        """Return those of these fields. Where one has no reading, the others must not lend it their weight."""
+        rows = None if self.rows is None else self.rows[:, fields]
+        some = replace(self, value=self.value[:, :, fields], rows=rows)
+        if self.field_weight is None:
+            return some
+        return replace(
+            some, field_weight=self.field_weight[:, :, fields], weight=self.field_weight[:, :, fields].max(2)
+        )
 
     @classmethod
     def concatenate(cls, parts: list[Observations]) -> Observations:
@@ -113,6 +125,7 @@ def observe(y: Array, weight: Array | None, order: Array, starts: Array, policy:
     value = y.take(chosen, axis=0)
     total = weight[chosen]
     shares = np.ones(len(y))
+    repeats = None
     repeated = np.flatnonzero(counts > 1)
     if len(repeated) and policy not in ("first", "last"):
         rows = spans(starts, repeated)
@@ -123,10 +136,17 @@ def observe(y: Array, weight: Array | None, order: Array, starts: Array, policy:
         if policy == "all":
             total[repeated], shares[rows] = _shares(weight[rows], edges)
             value[repeated] = (_median if absolute else _mean)(y[rows], shares[rows], edges)
+            repeats = np.zeros((*value.shape, 2))
+            repeats[repeated, :, 0] = np.maximum(np.add.reduceat(weight[rows] > 0, edges[:-1], dtype=int) - 1, 0)[
+                :, None
+            ]
+            with np.errstate(over="ignore", invalid="ignore"):
+                squares = weight[rows, None] * (y[rows] - value[repeated][_labels(edges)]) ** 2
+            repeats[repeated, :, 1] = np.add.reduceat(squares, edges[:-1])
         else:
             value[repeated] = (np.minimum if policy == "min" else np.maximum).reduceat(y[rows], edges[:-1])
             total[repeated] = weight[rows[edges[:-1] if policy == "min" else edges[1:] - 1]]
-    observations = Observations(value[:, None], total[:, None])
+    observations = Observations(value[:, None], total[:, None], repeats=repeats)
     if absolute and policy == "all":
         return replace(observations, counts=counts, rows=y, shares=shares)
     return observations
@@ -135,7 +155,9 @@ def observe(y: Array, weight: Array | None, order: Array, starts: Array, policy:
 def _side_by_side(fields: list[Observations]) -> Observations:
     field_weight = np.stack([each.weight for each in fields], axis=2)
     value = np.where(field_weight > 0, np.concatenate([each.value for each in fields], axis=2), np.nan)
-    return Observations(value, field_weight.max(axis=2), fields[0].members, field_weight=field_weight)
+    repeats = [each.repeats for each in fields if each.repeats is not None]
+    joined = np.concatenate(repeats, axis=1) if repeats else None
+    return Observations(value, field_weight.max(axis=2), fields[0].members, field_weight=field_weight, repeats=joined)
 
 
 def observe_with_gaps(

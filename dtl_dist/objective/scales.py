@@ -12,7 +12,11 @@ _FINE_BITS = 5  # 32 bins an octave
 _LOWEST = (1023 - 100) << _FINE_BITS
 _BINS = 128 << _FINE_BITS
 _SKEW = 0.7390851332  # keeps the round ratios of lattices off the bin edges
-HEIGHT, EDGE, FIRST_JUMP = range(3)
+HEIGHT, EDGE, _STOUT_HEIGHT, FIRST_JUMP = range(4)
+# Sites that are near copies of one another make needles, which may be most of the simplices and cover nothing.
+_NEEDLE = 1e-3  # the most that one's height is, of its longest edge from its first corner
+_FEWEST_STOUT = 0.1  # of the simplices; on dense survey lines there are fewer, and the needles are what is typical
+_FAR_APART = 30  # times: two medians that differ so much are of different things
 
 Histogram = list[list[int]]  # the indices in the flat table that are not empty, and their counts
 
@@ -33,18 +37,22 @@ def _count(
         if not mine[first]:
             continue
         slopes_of(corners_at(pointer(points), pointer(simplices), row * (len(dim) + 1), dim), slopes)
-        table[HEIGHT, _bin(np.sqrt(squared_height(slopes, len(dim))) / extent)] += 1
+        height = np.sqrt(squared_height(slopes, len(dim)))
+        table[HEIGHT, _bin(height / extent)] += 1
+        longest = 0.0
         for k in range(1, simplices.shape[1]):
             other = simplices[row, k]
             squared = 0.0
             for j in range(points.shape[1]):
                 squared += (points[other, j] - points[first, j]) ** 2
             table[EDGE, _bin(np.sqrt(squared) / extent)] += 1
+            longest = max(longest, np.sqrt(squared))
             if weight[first, 0] > 0 and weight[other, 0] > 0:
                 for field in range(len(ranges)):
                     jump = abs(value[other, 0, field] - value[first, 0, field]) / ranges[field]
                     if jump > 1e-12:
                         table[FIRST_JUMP + field, _bin(jump)] += 1
+        table[_STOUT_HEIGHT, _bin(height / extent)] += int(height > _NEEDLE * longest)
 
 
 def histogram(
@@ -67,4 +75,7 @@ def quantiles(histograms: list[Histogram], fields: int, share: float) -> Array:
     reached = table.cumsum(axis=1)
     middle = np.argmax(reached >= share * reached[:, -1:], axis=1)
     values = ((middle + _LOWEST) << (52 - _FINE_BITS)).view(np.float64) / _SKEW
+    are_many = reached[_STOUT_HEIGHT, -1] > _FEWEST_STOUT * reached[HEIGHT, -1]
+    if are_many and values[_STOUT_HEIGHT] > _FAR_APART * values[HEIGHT]:
+        values[HEIGHT] = values[_STOUT_HEIGHT]
     return np.where(reached[:, -1] > 0, values, 1.0)

@@ -4,18 +4,20 @@ from __future__ import annotations
 
 import uuid
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 import dask
 import numpy as np
 
+from dtl_dist.errors import InputError
 from dtl_dist.geometry.hull import BEYOND
 from dtl_dist.geometry.ordering import curve_order
 from dtl_dist.io.reading.arrays import as_floats
 from dtl_dist.jit.compiled import Array
 from dtl_dist.model.tiled import TiledModel
 from dtl_dist.prediction.quantities import Column, Quantity
-from dtl_dist.prediction.tile import open_tile
+from dtl_dist.prediction.tile import open_tile, standing_in
 from dtl_dist.runtime.runner import Runner, on_gpu_worker
 from dtl_dist.store.tiles import scaled
 
@@ -35,6 +37,13 @@ class Evaluator:
     quantity: Quantity
     outside: str = "nearest"
     max_edge: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.outside == "extrapolate" and self.quantity.is_of_values and not self.model.header.fit.surfaces:
+            raise InputError(
+                "outside='extrapolate' needs a variogram, and this model has none: fit a regressor again, "
+                "with that option or with the default lam"
+            )
 
     @property
     def columns(self) -> list[Column]:
@@ -105,7 +114,7 @@ class Evaluator:
         order = curve_order(queries)
         queries = queries.take(order, axis=0)
         values, standing = self._inside(tile, queries)
-        rows, nudged = layout.hull.settle(queries, standing, self._standing_of)
+        rows, nudged = layout.hull.settle(queries, standing, partial(standing_in, self.model))
         for other, some in layout.tiling.rows_by_tile(nudged).items():  # a nudge may cross into another tile
             values[rows[some]], standing[rows[some]] = self._inside(other, nudged[some])
         missed = np.flatnonzero(standing == BEYOND)
@@ -115,22 +124,12 @@ class Evaluator:
         out[order] = values
         return out, len(missed)
 
-    def _standing_of(self, points: Array) -> Array:
-        layout = self.model.layout
-        standing = np.full(len(points), BEYOND, np.int8)
-        in_box = np.flatnonzero(((points >= layout.box[0]) & (points <= layout.box[1])).all(axis=1))
-        for tile, some in layout.tiling.rows_by_tile(points[in_box]).items():
-            opened = open_tile(self.model, tile)
-            near = points[in_box[some]]
-            standing[in_box[some]] = opened.standing(near, opened.locate(near))
-        return standing
-
     def _inside(self, tile: int, queries: Array) -> tuple[Array, Array]:
         """The results inside the hull, and where each query stands."""
         opened = open_tile(self.model, tile)
         here = opened.find(queries, self.gpu)
         found = here.found
-        values = self.quantity.inside(here)
+        values = self.quantity.inside(self.model, here)
         if self.max_edge is not None:
             blank = opened.longest_edges(found) > self.max_edge
             if self.quantity.is_defined_at_sites:

@@ -2,21 +2,27 @@
 
 from __future__ import annotations
 
+import warnings
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from dtl_dist.curved.error_bars import beyond_the_hull
-from dtl_dist.errors import InputError
+from dtl_dist.curved.bend import Located
+from dtl_dist.errors import DataWarning, InputError
 from dtl_dist.geometry.barycentric import differentiate, interpolate, weight_gradients
 from dtl_dist.geometry.nearest import FARTHEST
 from dtl_dist.geometry.rows import groups
 from dtl_dist.jit.compiled import Array
-from dtl_dist.model.header import Header
+from dtl_dist.model.header import Fit, Header
 from dtl_dist.model.tiled import TiledModel
+from dtl_dist.prediction.bays import DIFFERENCE, Bays
+from dtl_dist.prediction.beyond import Blend, extrapolate
 from dtl_dist.prediction.nearest import nearest_sites
 from dtl_dist.prediction.tile import TileQueries, open_tile
+
+_FEWEST_FOR_BARS = 20  # readings: fewer cannot tell noise from signal
 
 
 @dataclass(frozen=True)
@@ -39,6 +45,7 @@ class Quantity(ABC):
     """A quantity is evaluated at queries that are in the scaled coordinates of the mesh, and in curve order."""
 
     gpu = False  # whether its queries are located on a GPU
+    is_of_values = True  # and not of the mesh alone
     is_defined_at_sites = False  # then ``max_edge`` leaves the sites alone
 
     @abstractmethod
@@ -46,12 +53,41 @@ class Quantity(ABC):
         """List the columns of the result, in order."""
 
     @abstractmethod
-    def inside(self, here: TileQueries) -> Array:
+    def inside(self, model: TiledModel, here: TileQueries) -> Array:
         """Evaluate at the queries that are inside the hull. The other rows may hold anything."""
 
     @abstractmethod
     def outside(self, model: TiledModel, tile: int, queries: Array, policy: str) -> Array:
         """Evaluate at queries that are outside the hull, by the ``outside`` policy."""
+
+
+def _inside_anywhere(quantity: Quantity, model: TiledModel, points: Array) -> Array:
+    """Evaluate at scaled points of the hull, whichever tiles they are in."""
+    values = np.empty((len(points), len(quantity.columns(model.header))))
+    for tile, rows in model.layout.tiling.rows_by_tile(points).items():
+        values[rows] = quantity.inside(model, open_tile(model, tile).find(points[rows], gpu=False))
+    return values
+
+
+def _limited(values: Array, fit: Fit) -> Array:
+    limits = fit.limit_array
+    return values if limits is None else np.clip(values, *limits, out=values)
+
+
+def _by_corners(here: TileQueries) -> Array:
+    """The surface that each query's own simplex and its corners' patches give."""
+    tile = here.tile
+    if tile.fit.interpolation == "linear" or not len(here.rows):
+        if here.flat is not None:
+            return here.flat
+        return interpolate(tile.mesh.points, tile.mesh.simplices, tile.psi, here.queries, here.found)
+    values = here.flat
+    if values is None:
+        values = np.full((len(here.queries), tile.fit.fields), np.nan)
+        values[here.rows] = here.located.interpolate(tile.psi)
+    for fields, curving, known in tile.curvings():
+        values[here.rows[:, None], fields] += curving.bend(tile.graph, known, here.located)
+    return values
 
 
 class Predictions(Quantity):
@@ -65,56 +101,94 @@ class Predictions(Quantity):
     def columns(self, header: Header) -> list[Column]:
         return _of_each_field("prediction", header)
 
-    def inside(self, here: TileQueries) -> Array:
-        tile = here.tile
-        values = here.flat
-        if tile.fit.curving is None or not len(here.rows):
-            if values is None:
-                values = interpolate(tile.mesh.points, tile.mesh.simplices, tile.psi, here.queries, here.found)
-            return values
-        if values is None:
-            values = np.full((len(here.queries), tile.fit.fields), np.nan)
-            values[here.rows] = here.located.interpolate(tile.psi)
-        values[here.rows] += tile.fit.curving.bend(tile.graph, tile.psi_with_rings, here.located)
-        return values
+    def inside(self, model: TiledModel, here: TileQueries) -> Array:
+        values = _by_corners(here)
+        if bays := Bays.of(model, here):
+            bays.mix(values, bays.blend.values())
+        return _limited(values, here.tile.fit)
 
     def outside(self, model: TiledModel, tile: int, queries: Array, policy: str) -> Array:
         if policy == "nan":
             return np.full((len(queries), model.header.fit.fields), np.nan)
-        return nearest_sites(model, tile, queries).read(model, "psi" if policy == "nearest" else "observed")
+        if policy == "extrapolate":
+
+            def blended(blend: Blend) -> Array:
+                return _limited(blend.values(), model.header.fit)
+
+            values = extrapolate(model, queries, blended, partial(_inside_anywhere, Predictions(), model))
+        else:
+            values = nearest_sites(model, tile, queries).read(model, "psi" if policy == "nearest" else "observed")
+        return _limited(values, model.header.fit)
+
+
+class _Std(Quantity):
+    """This is the standard deviation of a new reading of each field."""
+
+    def columns(self, header: Header) -> list[Column]:
+        return _of_each_field("std", header)
+
+    def inside(self, model: TiledModel, here: TileQueries) -> Array:
+        tile = here.tile
+        std = np.full((len(here.queries), tile.fit.fields), np.nan)
+        if tile.fit.error_bars is not None:
+            std[here.rows] = tile.fit.error_bars.std(tile.graph, tile.observed_with_rings, here.located)
+        for surface, known in tile.surfaces(with_readings=True):
+            std[here.rows[:, None], surface.fields] = np.sqrt(surface.variances(tile.graph, known, here.located))
+        if bays := Bays.of(model, here):
+            bays.mix(std, np.sqrt(bays.blend.variances()))
+        return std
+
+    def outside(self, model: TiledModel, tile: int, queries: Array, policy: str) -> Array:
+        fit = model.header.fit
+        std = np.full((len(queries), fit.fields), np.nan)
+        if policy == "nan":
+            return std
+        if fit.error_bars is not None:
+            nearest = nearest_sites(model, tile, queries)
+            for other, rows in groups(nearest.tiles, len(model.layout.tiles)).items():
+                opened = open_tile(model, other)
+                located = Located.at_sites(np.clip(queries[rows], -FARTHEST, FARTHEST), nearest.sites[rows])
+                std[rows] = fit.error_bars.std(opened.graph, opened.observed_with_rings, located)
+            return std
+        if policy != "extrapolate":  # the nearest site's value is not the best guess, and errs by the difference too
+            blend = Blend.of(model, queries)
+            offset = Predictions().outside(model, tile, queries, policy) - _limited(blend.values(), fit)
+            return np.asarray(np.sqrt(blend.variances() + offset**2))
+
+        def logarithm(std: Array) -> Array:  # in which the two are made to meet, so that the result stays positive
+            return np.asarray(np.log(std + np.finfo(float).tiny))
+
+        def inside(points: Array) -> Array:
+            return logarithm(_inside_anywhere(self, model, points))
+
+        return np.asarray(
+            np.exp(extrapolate(model, queries, lambda blend: logarithm(np.sqrt(blend.variances())), inside))
+        )
 
 
 class PredictionsAndStd(Predictions):
     """This is the surface of each field, and then the standard deviation of each."""
 
     def __init__(self, model: TiledModel, gpu: bool = False) -> None:
-        if model.header.fit.error_bars is None:
+        fit = model.header.fit
+        if not fit.has_error_bars:
             raise InputError(
-                "this model has no error bars: they come from a regressor that held sites out, "
-                'so fit it with lam="auto" or interpolation="smooth", on enough sites'
+                "this model has no error bars: they come from a regressor that learnt a variogram, "
+                'so fit it with lam="auto" or interpolation="smooth"'
             )
+        if (fewest := min((surface.sites for surface in fit.surfaces), default=_FEWEST_FOR_BARS)) < _FEWEST_FOR_BARS:
+            message = f"the error bars rest on only {fewest} sites, and may be far too narrow"
+            warnings.warn(message, DataWarning, stacklevel=3)
         super().__init__(gpu)
-        self._bars = model.header.fit.error_bars
 
     def columns(self, header: Header) -> list[Column]:
-        return super().columns(header) + _of_each_field("std", header)
+        return super().columns(header) + _Std().columns(header)
 
-    def inside(self, here: TileQueries) -> Array:
-        std = np.full((len(here.queries), here.tile.fit.fields), np.nan)
-        std[here.rows] = self._bars.std(here.tile.graph, here.tile.observed_with_rings, here.located)
-        return np.hstack([super().inside(here), std])
+    def inside(self, model: TiledModel, here: TileQueries) -> Array:
+        return np.hstack([super().inside(model, here), _Std().inside(model, here)])
 
     def outside(self, model: TiledModel, tile: int, queries: Array, policy: str) -> Array:
-        if policy == "nan":
-            return np.full((len(queries), 2 * model.header.fit.fields), np.nan)
-        nearest = nearest_sites(model, tile, queries)
-        values = nearest.read(model, "psi" if policy == "nearest" else "observed")
-        std = np.empty_like(values)
-        for other, rows in groups(nearest.tiles, len(model.layout.tiles)).items():
-            opened = open_tile(model, other)
-            located = beyond_the_hull(np.clip(queries[rows], -FARTHEST, FARTHEST), nearest.sites[rows])
-            std[rows] = self._bars.std(opened.graph, opened.observed_with_rings, located)
-        return np.hstack([values, std])
+        return np.hstack([super().outside(model, tile, queries, policy), _Std().outside(model, tile, queries, policy)])
 
 
 class Gradients(Quantity):
@@ -124,27 +198,44 @@ class Gradients(Quantity):
         slopes = _of_each_field("slope", header)
         return [Column(f"{each.name}_{name}", "slope", each.field) for each in slopes for name in header.features]
 
-    def inside(self, here: TileQueries) -> Array:
+    def inside(self, model: TiledModel, here: TileQueries) -> Array:
         tile = here.tile
         slopes = differentiate(tile.mesh.points, tile.mesh.simplices, tile.psi, here.found)
-        if tile.fit.curving is not None and len(here.rows):
+        if tile.fit.interpolation == "smooth" and len(here.rows):
             of_weights = weight_gradients(tile.mesh.points, here.located.corners)
-            slopes[here.rows] += tile.fit.curving.bend_gradients(
-                tile.graph, tile.psi_with_rings, here.located, of_weights
-            )
+            for fields, curving, known in tile.curvings():
+                slopes[here.rows[:, None], fields] += curving.bend_gradients(
+                    tile.graph, known, here.located, of_weights
+                )
+            if bays := Bays.of(model, here):
+                bays.mix_gradients(slopes, _by_corners(bays.here))
+            if (limits := tile.fit.limit_array) is not None:
+                values = Predictions().inside(model, here)
+                slopes[(values == limits[0]) | (values == limits[1])] = 0
         return (slopes / tile.layout.scale).reshape(len(slopes), -1)
 
     def outside(self, model: TiledModel, tile: int, queries: Array, policy: str) -> Array:
-        return np.full((len(queries), len(self.columns(model.header))), np.nan if policy == "nan" else 0.0)
+        if policy != "extrapolate":
+            return np.full((len(queries), len(self.columns(model.header))), np.nan if policy == "nan" else 0.0)
+        # Where the way to the hull enters it has no formula, so these are central differences.
+        step = DIFFERENCE * model.header.fit.surfaces[0].spacing
+        slopes = []
+        for axis, unit in enumerate(np.eye(queries.shape[1])):
+            ends = [queries + sign * unit * np.maximum(step, 4 * np.spacing(np.abs(queries))) for sign in (-1, 1)]
+            low, high = np.split(Predictions().outside(model, tile, np.vstack(ends), policy), 2)
+            slopes.append((high - low) / (ends[1] - ends[0])[:, [axis]] / model.layout.scale[axis])
+        return np.stack(slopes, axis=2).reshape(len(queries), -1)
 
 
 class Containment(Quantity):
     """This is 1 in the hull, and 0 outside."""
 
+    is_of_values = False
+
     def columns(self, header: Header) -> list[Column]:
         return [Column("inside", "inside")]
 
-    def inside(self, here: TileQueries) -> Array:
+    def inside(self, model: TiledModel, here: TileQueries) -> Array:
         return np.ones((len(here.queries), 1))
 
     def outside(self, model: TiledModel, tile: int, queries: Array, policy: str) -> Array:

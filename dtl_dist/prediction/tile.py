@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
 
 import numpy as np
 
-from dtl_dist.curved.bend import Located
+from dtl_dist.curved.bend import Curving, FieldValues, Located
+from dtl_dist.curved.patches import SiteValues
+from dtl_dist.curved.surface import LearntSurface
 from dtl_dist.geometry.graph import Graph
-from dtl_dist.geometry.hull import standing_of
+from dtl_dist.geometry.hull import BEYOND, standing_of
 from dtl_dist.geometry.locate import locate
 from dtl_dist.geometry.tile_mesh import TileMesh
 from dtl_dist.gpu.tile import DeviceTile
@@ -50,6 +53,44 @@ class OpenTile:
     def observed_with_rings(self) -> Array:
         """These are the readings at the graph's points."""
         return self.tiles.with_rings("observed", self.number)
+
+    @cached_property
+    def _noise(self) -> list[tuple[LearntSurface, Array | None]]:
+        """The surfaces, split where their fields' weights differ, each with its noise at the graph's points."""
+        if not self.fit.has_weights:
+            return [(surface, None) for surface in self.fit.surfaces]
+        weights = self.tiles.with_rings("weight", self.number)
+        parts: list[tuple[LearntSurface, Array | None]] = []
+        for surface in self.fit.surfaces:
+            alike: dict[tuple[bytes, float], list[int]] = {}
+            for index, field in enumerate(surface.fields):
+                alike.setdefault((weights[:, field].tobytes(), surface.scales[index].weight), []).append(index)
+            for indices in alike.values():
+                part = replace(
+                    surface, fields=[surface.fields[i] for i in indices], scales=[surface.scales[i] for i in indices]
+                )
+                with np.errstate(divide="ignore", over="ignore"):
+                    parts.append((part, part.scales[0].weight / weights[:, part.fields[0]]))
+        return parts
+
+    def surfaces(self, with_readings: bool = False) -> Iterator[tuple[LearntSurface, FieldValues]]:
+        """Yield each surface with its fields' values. The readings are read only if they are asked for or needed."""
+        with_readings |= any(regime.of_readings for surface in self.fit.surfaces for regime in surface.regimes)
+        is_whole = len(self.fit.surfaces) == 1 and self.fit.fields == 1
+        for surface, noise in self._noise if with_readings else [(each, None) for each in self.fit.surfaces]:
+            columns = slice(None) if is_whole else surface.fields  # a slice makes no copy
+            means = np.array([scale.mean for scale in surface.scales])
+            psi = SiteValues(np.ascontiguousarray(self.psi_with_rings[:, columns]), means)
+            readings = np.ascontiguousarray(self.observed_with_rings[:, columns]) if with_readings else None
+            yield surface, FieldValues(psi, None if readings is None else SiteValues(readings, means, noise))
+
+    def curvings(self) -> Iterator[tuple[list[int], Curving, FieldValues]]:
+        """Yield the fields of each curving, the curving, and their values."""
+        if self.fit.curving is not None:
+            psi = SiteValues(self.psi_with_rings, np.zeros(self.fit.fields))
+            yield list(range(self.fit.fields)), self.fit.curving, FieldValues(psi)
+        elif self.fit.interpolation == "smooth":
+            yield from ((each.fields, each.curving, values) for each, values in self.surfaces() if each.curving)
 
     def _read(self, name: str) -> Array:
         return self.tiles.read(name, self.number)
@@ -118,3 +159,15 @@ def open_tile(model: TiledModel, tile: int) -> OpenTile:
         return OpenTile(model.tiles, tile, model.header.fit, model.tiles.mesh(tile), model.tiles.with_halo("psi", tile))
 
     return model.cached("tile", tile, load, size)
+
+
+def standing_in(model: TiledModel, points: Array) -> Array:
+    """Tell where each of some scaled points stands, whichever tile it is in: see ``geometry.hull``."""
+    layout = model.layout
+    standing = np.full(len(points), BEYOND, np.int8)
+    in_box = np.flatnonzero(((points >= layout.box[0]) & (points <= layout.box[1])).all(axis=1))
+    for tile, some in layout.tiling.rows_by_tile(points[in_box]).items():
+        opened = open_tile(model, tile)
+        near = points[in_box[some]]
+        standing[in_box[some]] = opened.standing(near, opened.locate(near))
+    return standing

@@ -14,7 +14,14 @@ from dtl_dist.store.transaction import Record, digest, read_header, write_group
 
 NODE_COLUMNS = {"node_x": 0, "node_y": 1}  # UGRID wants each coordinate of a 2-D mesh on its own
 _CHUNKS_PER_TASK = 16  # of 2 MiB each: enough to be worth a task
-_COLUMNS_OF = {"points": "axis", "simplices": "corner", "psi": "field", "observed": "field", "edges": "end"}
+_COLUMNS_OF = {
+    "points": "axis",
+    "simplices": "corner",
+    "psi": "field",
+    "observed": "field",
+    "weight": "field",
+    "edges": "end",
+}
 
 
 def path_of(name: str) -> str:

@@ -34,7 +34,8 @@ RING_ARRAYS = {
     "ring_observed": "ring_vertex",
     "ring_edges": "ring_edge",
 }
-ROWS_OF = MESH_ARRAYS | VALUE_ARRAYS | RING_ARRAYS
+WEIGHT_ARRAYS = {"weight": "vertex", "halo_weight": "halo_vertex", "ring_weight": "ring_vertex"}
+ROWS_OF = MESH_ARRAYS | VALUE_ARRAYS | RING_ARRAYS | WEIGHT_ARRAYS
 FINEST = "level0"  # the workspace folder of the mesh of the data itself
 
 
@@ -167,6 +168,6 @@ class WorkTiles(Tiles):
 def _bundle_of(name: str) -> str:
     if name == "points":
         return "sites"
-    if name in RING_ARRAYS:
+    if name in RING_ARRAYS or name in ("halo_weight", "ring_weight"):
         return "rings"
     return "mesh" if name in MESH_ARRAYS else name

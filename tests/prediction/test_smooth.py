@@ -14,8 +14,9 @@ from support import lattice, noisy, rmse, shuffled, uniform, wave, write_table
 
 import dtl_dist as dtl
 from dtl_dist.choosing import windows
-from dtl_dist.curved.bend import Located, bends
-from dtl_dist.curved.patches import Variogram
+from dtl_dist.curved.bend import FieldValues, Located, Regime
+from dtl_dist.curved.patches import SiteValues
+from dtl_dist.curved.variogram import Variogram
 from dtl_dist.geometry.graph import Graph
 
 
@@ -61,8 +62,9 @@ def test_bends_equal_the_formula_written_out(seed, reach, nugget, p):
             limits = np.quantile(y[rings], [0, 1]) + np.array([-0.1, 0.1]) * np.ptp(y[rings])
             expected[row] += weight * np.clip(bend, *(limits - weights[row] @ y[corners]))
     located = Located.of(X, mesh.simplices, queries, found)
-    actual = bends(Graph.of(X, mesh.simplices, 30), y[:, None], located, 1.0, [Variogram(reach, nugget, 0.1)])
-    assert np.allclose(actual[0, :, 0], expected, atol=1e-6)
+    fields = FieldValues(SiteValues(y[:, None], np.zeros(1)))
+    actual = Regime(Variogram(reach, nugget, 0.1), 1.0).bends(Graph.of(X, mesh.simplices, 30), fields, located, 1.0)
+    assert np.allclose(actual[:, 0], expected, atol=1e-6)
 
 
 @pytest.mark.parametrize(("p", "n"), [(1, 300), (2, 1500), (3, 1500), (4, 400), (5, 120), (6, 60)])
@@ -93,8 +95,8 @@ def test_gradients_are_those_of_the_curved_surface(p):
     X = with_a_hole(1500, p) * [1, 3, 0.5][:p]
     model = smooth(X, wave(X), rescale=True)
     queries = (0.1 + 0.8 * uniform(300, p, 1)) * [1, 3, 0.5][:p]
-    steps = 1e-8 * np.eye(p)
-    differences = [(model.predict(queries + step) - model.predict(queries - step)) / 2e-8 for step in steps]
+    steps = 1e-6 * np.eye(p)  # any shorter, and the rounding of such smooth patches would show
+    differences = [(model.predict(queries + step) - model.predict(queries - step)) / 2e-6 for step in steps]
     assert np.allclose(model.gradient(queries), np.transpose(differences), atol=2e-4)
 
 

@@ -6,20 +6,19 @@ too large a λ.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from dtl_dist.curved import error_bars
-from dtl_dist.curved.bend import Located, bends, gap_shares
-from dtl_dist.curved.calibrate import NUGGETS, Residuals
-from dtl_dist.curved.patches import Variogram
+from dtl_dist.curved.bend import Located, PatchBatch, batches, bend_batch
+from dtl_dist.curved.patches import SiteValues, solve
+from dtl_dist.curved.variogram import Variogram
 from dtl_dist.geometry.graph import Graph
 from dtl_dist.geometry.hull import Hull
 from dtl_dist.geometry.locate import locate
 from dtl_dist.geometry.nearest import SiteTree
+from dtl_dist.geometry.rows import hash_rows
 from dtl_dist.geometry.tile_mesh import TileMesh
 from dtl_dist.geometry.triangulate import delaunay
 from dtl_dist.jit.compiled import Array
@@ -35,7 +34,7 @@ class Fold:
     subset: int  # of the fit that did not see them
     held: Array
     kept: Array
-    mesh: TileMesh  # of the kept sites
+    graph: Graph  # of the kept sites
     inside: Located
     outside: Located
 
@@ -53,38 +52,35 @@ class Fold:
         beyond = points[held[found < 0]]
         nearest = SiteTree(cells.points).improve(beyond, np.full(len(beyond), np.inf), np.full_like(beyond, np.inf))
         held = np.concatenate([held[found >= 0], held[found < 0]])
-        return cls(subset, held, kept, mesh, inside, error_bars.beyond_the_hull(beyond, nearest))
+        graph = Graph.of(mesh.points, mesh.simplices, mesh.own)
+        return cls(subset, held, kept, graph, inside, Located.at_sites(beyond, nearest))
 
-    @cached_property
-    def graph(self) -> Graph:
-        """These are the edges among the kept sites."""
-        return Graph.of(self.mesh.points, self.mesh.simplices, self.mesh.own)
+    def thinned(self, most: int) -> Fold:
+        """Keep so many of the held-out sites at most."""
+        rows = np.sort(np.argsort(hash_rows(self.held[:, None]))[:most])
+        count = len(self.inside.queries)
+        outside = self.outside.take(rows[rows >= count] - count)
+        return replace(self, held=self.held[rows], inside=self.inside.take(rows[rows < count]), outside=outside)
 
     def flat(self, values: Array) -> Array:
         """Interpolate values linearly at the held-out sites."""
         return np.concatenate([each.blend(values[self.kept[each.corners]]) for each in (self.inside, self.outside)])
 
-    def bends(self, values: Array, spacing: float, variograms: Sequence[Variogram], in_gaps: bool) -> Array:
-        """Work out the bends (variograms, held, columns).
+    def padded(self, bends: Array) -> Array:
+        """Give the bends inside the hull a row of 0 for each site outside."""
+        return np.pad(bends, [(0, len(self.outside.queries)), (0, 0)])
 
-        With ``in_gaps``, they are 0 at the sites that are in none.
-        """
-        rows = np.flatnonzero(self.gap_shares(spacing)) if in_gaps else np.arange(len(self.inside.queries))
-        out = np.zeros((len(variograms), len(self.held), values.shape[1]))
-        out[:, rows] = bends(self.graph, values[self.kept], self.inside.take(rows), spacing, variograms)
+    @cached_property
+    def _batches(self) -> list[PatchBatch]:
+        """Every variogram that is tried has the same patches' members."""
+        return list(batches(self.graph, self.inside, 1))
+
+    def bends(self, values: Array, means: Array, spacing: float, variogram: Variogram) -> Array:
+        """Work out the whole bends (held, fields) of patches on two rings."""
+        sites = SiteValues(values.take(self.kept, axis=0), means)
+        out = np.zeros((len(self.held), values.shape[1]))
+        for batch in self._batches:
+            patches = solve(self.graph.points, sites, batch.members, spacing, variogram)
+            flat = batch.located.interpolate(sites.values)
+            out[: len(self.inside.queries)][batch.rows] = bend_batch(batch, patches, flat, spacing, variogram)
         return out
-
-    def gap_shares(self, spacing: float) -> Array:
-        """Tell how far each held-out site is into a gap."""
-        return np.pad(gap_shares(self.graph, self.inside, spacing), (0, len(self.outside.queries)))
-
-    def residuals(self, observed: Array, predicted: Array, spacing: float) -> Residuals:
-        """Gather what the error bars are calibrated on."""
-        both = self.inside, self.outside
-        rough = [error_bars.roughness(self.graph, observed[self.kept], each, spacing, NUGGETS) for each in both]
-        return Residuals(
-            errors=predicted - observed[self.held],
-            roughness=np.concatenate(rough, axis=1).transpose(1, 0, 2),
-            linear_variance=np.concatenate([error_bars.linear_variance(self.graph, each, spacing) for each in both]),
-            is_outside=np.arange(len(self.held)) >= len(self.inside.queries),
-        )

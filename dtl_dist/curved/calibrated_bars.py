@@ -1,4 +1,4 @@
-"""Error bars: how rough the readings are around a query, times how far it is from them.
+"""The error bars of format 2: how rough the readings are around a query, times how far it is from them.
 
 *Linear variance* is the variance of the interpolation error under the variogram γ(r) = r, with r in spacings.
 """
@@ -11,33 +11,29 @@ from itertools import combinations
 import numpy as np
 
 from dtl_dist.curved.bend import Located, batches, lengths
-from dtl_dist.curved.patches import TINY, Variogram, solve
+from dtl_dist.curved.patches import SiteValues, solve
+from dtl_dist.curved.variogram import TINY, Variogram
 from dtl_dist.geometry.graph import Graph
 from dtl_dist.jit.compiled import Array
 
 
 def linear_variance(graph: Graph, located: Located, spacing: float) -> Array:
     """Work out the variance of linear interpolation at each query, under the variogram γ(r) = r."""
-    total = located.blend(located.distances(graph.points))
+    total = located.mean_distance(graph.points)
     for a, b in combinations(range(located.corners.shape[1]), 2):
         edge = lengths(graph.points[located.corners[:, a]] - graph.points[located.corners[:, b]])
         total -= located.weights[:, a] * located.weights[:, b] * edge
     return 2 * np.maximum(total, 0) / spacing
 
 
-def roughness(graph: Graph, observed: Array, located: Located, spacing: float, nuggets: list[float]) -> Array:
-    """Blend the roughness of the corners' patches, as (nuggets, queries, fields)."""
-    out = np.empty((len(nuggets), len(located.queries), observed.shape[1]))
+def _roughness(graph: Graph, observed: Array, located: Located, spacing: float, nugget: float) -> Array:
+    """Blend the roughness of the corners' patches, as (queries, fields)."""
+    out = np.empty((len(located.queries), observed.shape[1]))
+    sites = SiteValues(observed, np.zeros(observed.shape[1]))
     for batch in batches(graph, located, observed.shape[1]):
-        for nugget, blended in zip(nuggets, out, strict=True):
-            patches = solve(graph.points, observed, batch.members, spacing, Variogram(0, nugget))
-            blended[batch.rows] = batch.located.blend(patches.roughness[batch.slots])
+        patches = solve(graph.points, sites, batch.members, spacing, Variogram(0, nugget))
+        out[batch.rows] = batch.located.blend(patches.roughness[batch.slots])
     return out
-
-
-def beyond_the_hull(queries: Array, nearest: Array) -> Located:
-    """Locate queries that are outside the hull. Such a query has one corner, its nearest site."""
-    return Located(queries, nearest[:, None], np.ones((len(queries), 1)))
 
 
 @dataclass(frozen=True)
@@ -53,7 +49,7 @@ class FieldBars:
 
 
 @dataclass(frozen=True)
-class ErrorBars:
+class CalibratedBars:
     """These are the calibrated parameters from which a model's ``std`` is worked out."""
 
     spacing: float
@@ -82,6 +78,6 @@ class ErrorBars:
 
     def std(self, graph: Graph, observed: Array, located: Located) -> Array:
         """Work out the standard deviation (queries, fields) of a new reading."""
-        rough = roughness(graph, observed, located, self.spacing, [self.nugget])[0]
+        rough = _roughness(graph, observed, located, self.spacing, self.nugget)
         variance = np.minimum(linear_variance(graph, located, self.spacing), 1e100)
         return np.sqrt(self.variances(rough, variance, located.corners.shape[1] == 1))
