@@ -21,6 +21,8 @@ class Case:
     truth: np.ndarray
     options: dict = field(default_factory=dict)  # of DTLRegressor
     truth_is_observed: bool = False  # whether it has the noise that the rows have
+    noise: float | None = None  # if not, that of a new reading, where it is known and normal
+    weights: np.ndarray | None = None
 
 
 def franke(X):
@@ -47,7 +49,9 @@ def synthetic(surface, n, p=2, outliers=0.0, noise=0.1, seed=0):
     y = surface(X) + noise * rng.standard_normal(n)
     gross = rng.random(n) < outliers
     y[gross] += rng.choice([-1, 1], gross.sum()) * rng.uniform(1, 5, gross.sum())
-    return Case(X, y, queries, surface(queries), {"loss": "absolute"} if outliers else {})
+    return Case(
+        X, y, queries, surface(queries), {"loss": "absolute"} if outliers else {}, noise=None if outliers else noise
+    )
 
 
 def in_hull(case):
@@ -84,12 +88,12 @@ def half_rough(seed, n=1_000_000):
     return Case(X, ground(X) + 0.1 * rng.standard_normal(n), queries, ground(queries))
 
 
-def exponential_field(seed):
+def exponential_field(seed, width=400):
     """Of variance 1 and range 30 cells, with a nugget of 0.05, by circulant embedding."""
     rng = np.random.default_rng(seed)
     lags = np.minimum(np.arange(1024), 1024 - np.arange(1024))
     spectrum = np.fft.fft2(np.exp(-np.hypot(lags[:, None], lags) / 30)).real.clip(0)
-    surface = np.fft.ifft2(np.sqrt(spectrum) * np.fft.fft2(rng.standard_normal((1024, 1024)))).real[:300, :400]
+    surface = np.fft.ifft2(np.sqrt(spectrum) * np.fft.fft2(rng.standard_normal((1024, 1024)))).real[:300, :width]
     return surface + np.sqrt(0.05) * rng.standard_normal(surface.shape)
 
 
@@ -130,7 +134,9 @@ def space_time(seed, unit, **options):
     phases = 7 * rng.random(60)
     X, queries = rng.random((2, 10_000, 3)) * [1, 1, 6]
     y, truth = (np.cos(points @ waves + phases).sum(axis=1) / 5.5 for points in (X, queries))
-    return Case(X * [1, 1, unit], y + 0.05 * rng.standard_normal(len(y)), queries * [1, 1, unit], truth, options)
+    return Case(
+        X * [1, 1, unit], y + 0.05 * rng.standard_normal(len(y)), queries * [1, 1, unit], truth, options, noise=0.05
+    )
 
 
 def held_out(table, seed=0, **options):
