@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dtl_dist.choosing.group import Choice, Chooser
+from dtl_dist.choosing.chooser import Choice, Chooser
 from dtl_dist.choosing.groups import group_fields
 from dtl_dist.choosing.trial import Terms
 from dtl_dist.choosing.windows import Sample, take_sample

@@ -55,6 +55,13 @@ def _empirical(rows: Rows, variogram: Variogram) -> list[Empirical]:
     return [Empirical(means(distances), means((y[first] - y[second]) ** 2 / 2 * unit**2)) for y, unit in fields]
 
 
+def scale_of_one_reading(sample: Sites, field: int) -> FieldScale:
+    """Return the scale of a field with next to no readings in the sample, which say nothing of how it varies."""
+    weights = sample.weights(field)
+    value = float(np.nan_to_num(sample.observations.value[weights.argmax(), 0, field]))
+    return FieldScale(value, 0.0, 0.0, 0.0, float(weights.max()) or 1.0, 1.0, 0.0, 1.0, Empirical([], []))
+
+
 def scales_of(sample: Sites, fields: list[int], rows: Rows, variogram: Variogram) -> list[FieldScale]:
     """Scale the variogram to each of the fields that the rows hold."""
     found = rows.predict(variogram)

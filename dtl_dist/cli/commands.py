@@ -220,12 +220,8 @@ def _facts(tiles: StoredTiles, header: Header) -> Record:
     if surfaces := header.fit.surfaces:
         facts["variograms"] = [asdict(each) for each in describe(header, layout.scale)]
         facts["curving"] = surfaces[0].curving and asdict(surfaces[0].curving)
-        facts["error_bars"] = {
-            "fields": [
-                {"floor": scale.floor, "gain": scale.gain}
-                for _, scale in map(partial(surface_of, header), range(header.fit.fields))
-            ]
-        }
+        scales = [surface_of(header, field)[1] for field in range(header.fit.fields)]
+        facts["error_bars"] = {"fields": [{"floor": scale.floor, "gain": scale.gain} for scale in scales]}
     return facts | ({"classes": header.fit.classes.values} if header.fit.classes else {})
 
 

@@ -11,20 +11,16 @@ from functools import cached_property
 
 import numpy as np
 
-from dtl_dist.choosing import likelihood, tune
+from dtl_dist.choosing import tune
 from dtl_dist.choosing.among import Among
-from dtl_dist.choosing.groups import by_weights
-from dtl_dist.choosing.likelihood import Family
-from dtl_dist.choosing.rows import Rows
-from dtl_dist.choosing.scales import scales_of
+from dtl_dist.choosing.learning import Learning
 from dtl_dist.choosing.trial import WEAKEST, Terms, Trials
 from dtl_dist.choosing.windows import Sites
-from dtl_dist.curved.bend import Curving, FieldValues, Regime, lengths
-from dtl_dist.curved.patches import NOISIEST, SiteValues
-from dtl_dist.curved.surface import Empirical, FieldScale, LearntSurface
+from dtl_dist.curved.bend import Curving, FieldValues, Regime
+from dtl_dist.curved.patches import SiteValues
+from dtl_dist.curved.surface import LearntSurface
 from dtl_dist.curved.variogram import Variogram
 from dtl_dist.geometry.graph import LARGEST_PATCH, TWO_RINGS, PatchSize
-from dtl_dist.jit.compiled import Array
 from dtl_dist.model.header import HeldOut, ValidationCurve
 
 _MOST_TRUSTED = 2000  # sites: kriging them all at once takes a tenth of a second, and is cubic in them
@@ -34,9 +30,7 @@ _LARGEST = PatchSize(2, LARGEST_PATCH)  # in gaps, from 3-D on
 _FADING = 0.1  # of the nugget: about what is left of it at a site once its neighbours are known
 _NEARLY_AS_GOOD = 1.1  # times the best flat error: patches may then make plain interpolation the best
 _WORTH_RESCORING = 0.998  # of the flat surface's error, below which λ is scored again with the patches
-_ON_A_PLANE = 1e-11  # of the readings' spread: what is left beside a plane is then rounding
 _SPLINE = Variogram(1.0, 0.03)  # with a linear trend: for a plane, and for too few readings to learn from
-_LEAST_JITTER = 1e-13  # of the sill, on the diagonal of a dense system: with less, rounding makes it singular
 
 
 @dataclass(frozen=True)
@@ -71,45 +65,8 @@ class Chooser:
         return Trials.of(self.sample.in_windows(fields), terms, self.spacing, self.threads)
 
     @cached_property
-    def _rows(self) -> list[tuple[list[int], Rows | None]]:
-        alike = by_weights(self.sample, self.fields)
-        return [(fields, Rows.of(self.sample, fields, self.spacing, self.terms.cell)) for fields in alike]
-
-    @cached_property
-    def _first_rows(self) -> Rows | None:
-        rows = self._rows[0][1]
-        return rows and rows.first_field()
-
-    @cached_property
-    def _family(self) -> Family:
-        rows = self._first_rows
-        extent = float(lengths(np.ptp(self.sample.points, axis=0))) / self.spacing
-        return Family(rows.step, rows.extent) if rows else Family(1.0, extent)
-
-    @cached_property
-    def _parameters(self) -> Array:
-        rows = self._first_rows
-        if rows is None or not rows.sites.values.any():
-            return self._family.prior.centre[: likelihood.ISOTROPIC]
-        return likelihood.likeliest(rows, self._family, self._trials.each)
-
-    @cached_property
-    def _variogram(self) -> Variogram:
-        return self._family.variogram(self._parameters)
-
-    @cached_property
-    def _scales(self) -> list[FieldScale]:
-        scales: dict[int, FieldScale] = {}
-        for fields, rows in self._rows:
-            if rows is not None:
-                scales |= zip(fields, scales_of(self.sample, fields, rows, self._variogram), strict=True)
-                continue
-            for field in fields:  # one reading says nothing of how the field varies
-                mean = float(self.terms.objective.centre[field])
-                scales[field] = FieldScale(
-                    mean, 0, 0, 0, float(self.sample.weights(field).max()), 1, 0, 1, Empirical([], [])
-                )
-        return [scales[field] for field in self.fields]
+    def _learning(self) -> Learning:
+        return Learning(self.sample, self.fields, self.spacing, self.terms.cell, self._trials.each)
 
     @cached_property
     def _readings(self) -> SiteValues:
@@ -118,18 +75,10 @@ class Chooser:
         if self.terms.settings.classify:
             return SiteValues(trials.observed, np.zeros(len(self.fields)))
         with np.errstate(divide="ignore", over="ignore"):
-            noise = self._scales[0].weight / trials.observations.by_field[:, 0, 0]
-        return SiteValues(trials.observed, trials.objective.normalised(np.array([self._scales[0].mean])), noise)
-
-    @cached_property
-    def _is_plane(self) -> bool:
-        """A patch with a sill would bend a plane a little."""
-        rows = self._first_rows
-        if rows is None:
-            return True
-        trend = np.column_stack([np.ones(len(rows.points)), (rows.points - rows.points[0]) / self.spacing])
-        left = rows.sites.values - trend @ np.linalg.lstsq(trend, rows.sites.values, rcond=None)[0]
-        return bool(np.abs(left).max() < _ON_A_PLANE)
+            noise = self._learning.scales[0].weight / trials.observations.by_field[:, 0, 0]
+        return SiteValues(
+            trials.observed, trials.objective.normalised(np.array([self._learning.scales[0].mean])), noise
+        )
 
     @property
     def _is_whole(self) -> bool:
@@ -155,64 +104,47 @@ class Chooser:
         trials = self._trials
         return self._chosen(self._search(trials.subsets, trials.flat_error)) if trials.folds else self._untried()
 
-    def _kriged_at_sites(self) -> tuple[Array, Array]:
-        """The sites that have a reading, and the field there by kriging them all at once."""
-        from scipy.linalg import cho_factor, cho_solve
-        from scipy.spatial.distance import pdist, squareform
-
-        readings, variogram = self._readings, self._variogram
-        assert readings.noise is not None
-        known = np.flatnonzero(readings.noise < NOISIEST)
-        points = variogram.stretched((self._trials.points[known] - self._trials.points[0]) / self.spacing)
-        nuggets = np.maximum(variogram.nugget * readings.noise[known], _LEAST_JITTER * len(known) * variogram.sill)
-        covariances = variogram.sill - squareform(variogram.at(pdist(points))) + np.diag(nuggets)
-        values = readings.values[known]
-        # The jitter must not pass for noise, so only the true nugget's share of the residual is taken off.
-        factor = cho_factor(covariances.T, overwrite_a=True, check_finite=False)
-        residuals = cho_solve(factor, values - readings.means, check_finite=False)
-        return known, values - variogram.nugget * readings.noise[known, None] * residuals
-
     def _lam_by_kriging(self) -> Choice:
         """Choose the λ whose Ψ is nearest the kriged values at the sites."""
-        known, kriged = self._kriged_at_sites()
+        known, kriged = self._learning.kriged_at(self._trials.points, self._readings)
         search = self._search([0], lambda psi, _fitted: float(f"{np.mean((psi[0][known] - kriged) ** 2):.7g}"))
         curve = search.curve()
-        noise = self._variogram.nugget * self._scales[0].factor / float(self._trials.objective.noise[0]) ** 2
+        noise = (
+            self._learning.variogram.nugget
+            * self._learning.scales[0].factor
+            / float(self._trials.objective.noise[0]) ** 2
+        )
         return replace(self._chosen(search), curve=replace(curve, error=[error + noise for error in curve.error]))
 
     def _choose_for_few(self, lam: float | str) -> tuple[Choice, Curving | None, Regime]:
         """One wide patch serves everywhere. Beside a λ that was given, the readings would undo its smoothing."""
         size = PatchSize(_WIDE_RINGS.get(self.sample.points.shape[1], 2), LARGEST_PATCH)
-        regime = Regime(self._variogram, 1.0, size)
+        regime = Regime(self._learning.variogram, 1.0, size)
         if lam in ("auto", 0):
-            regime = replace(regime, of_readings=True, fading=_FADING * self._variogram.nugget)
+            regime = replace(regime, of_readings=True, fading=_FADING * self._learning.variogram.nugget)
         if isinstance(lam, str):
-            choice = self._untried() if self._is_plane else self._lam_by_kriging()
+            choice = self._untried() if self._learning.is_plane else self._lam_by_kriging()
         else:
             choice = Choice(self.fields, lam)
-        if self._is_plane:
+        if self._learning.is_plane:
             is_asked = self.terms.settings.interpolation == "smooth"
             return choice, Curving(self.spacing, Regime(_SPLINE, 1.0)) if is_asked else None, regime
         return choice, Curving(self.spacing, regime), regime
 
-    def _in_gaps(self) -> Regime:
-        rows = self._first_rows
-        size = _GAP_SIZES.get(self.sample.points.shape[1], _LARGEST)
-        return Regime(likelihood.with_overshoot(rows, self._variogram) if rows else self._variogram, 1.0, size)
-
     def _among_sites(self, lam: float, search: tune.Search | None) -> Regime:
         """Patches take up some of the smoothing, or need more of it, so λ is scored again with the best of them."""
         trials = self._trials
-        among = Among(trials, self._family, self._readings.means, self.terms.settings.interpolation != "smooth")
+        among = Among(
+            trials, self._learning.family, self._readings.means, self.terms.settings.interpolation != "smooth"
+        )
         if search is None:
-            return among.refine(trials.fit(lam, trials.subsets, "search"), lam > 0, self._parameters).regime
+            return among.refine(trials.fit(lam, trials.subsets, "search"), lam > 0, self._learning.parameters).regime
         flat_error = search.scores[search.best]
         plain = trials.fit(0, trials.subsets, "search")
-        best = among.refine(
-            plain if search.interpolates else search.psi[search.best], not search.interpolates, self._parameters
-        )
+        psi = plain if search.interpolates else search.psi[search.best]
+        best = among.refine(psi, not search.interpolates, self._learning.parameters)
         if search.may_interpolate and not search.interpolates and search.plain < _NEARLY_AS_GOOD * flat_error:
-            best = min(among.score(plain, False, self._variogram), best, key=lambda each: each.error)
+            best = min(among.score(plain, False, self._learning.variogram), best, key=lambda each: each.error)
         if best.error < _WORTH_RESCORING * flat_error:
             search.score_again(lambda psi, fitted: among.score(psi, fitted, best.regime.variogram).error)
             psi = plain if search.interpolates else search.psi[search.best]
@@ -225,10 +157,11 @@ class Chooser:
         choice = self._chosen(search) if search else Choice(self.fields, float(lam))
         if choice.needs_coarser:
             return choice, None, None
-        in_gaps = None if settings.classify else self._in_gaps()
-        if not settings.may_curve or (self._is_plane and settings.interpolation != "smooth"):
+        size = _GAP_SIZES.get(self.sample.points.shape[1], _LARGEST)
+        in_gaps = None if settings.classify else Regime(self._learning.gap_variogram, 1.0, size)
+        if not settings.may_curve or (self._learning.is_plane and settings.interpolation != "smooth"):
             return choice, None, in_gaps
-        if self._is_plane:
+        if self._learning.is_plane:
             return choice, Curving(self.spacing, Regime(_SPLINE, 1.0)), in_gaps
         near = self._among_sites(choice.lam, search)
         return self._chosen(search) if search else choice, Curving(self.spacing, near, in_gaps), in_gaps
@@ -247,9 +180,8 @@ class Chooser:
                 fields = FieldValues(SiteValues(psi[fold.kept], readings.means), kept)
                 predictions[-1] += fold.padded(curving.bend(fold.graph, fields, fold.inside))
         errors = trials.site_errors(trials.folds, np.concatenate(predictions), lam > 0)
-        return HeldOut(
-            "", float(errors.mean()), trials.flat_error(trials.fit(0, trials.subsets, ""), False), len(errors)
-        )
+        linear_error = trials.flat_error([trials.observed] * len(predictions), False)
+        return HeldOut("mean loss", float(errors.mean()), linear_error, len(errors))
 
     def choose(self, lam: float | str) -> Choice:
         """Choose the surface, and λ too if it is "auto"."""
@@ -262,7 +194,7 @@ class Chooser:
             choice, curving, beyond = self._choose_for_many(lam)
         else:
             choice = self._untried() if isinstance(lam, str) else Choice(self.fields, lam)
-            curving, beyond = Curving(self.spacing, Regime(_SPLINE, 1.0)), Regime(self._variogram, 1.0)
+            curving, beyond = Curving(self.spacing, Regime(_SPLINE, 1.0)), Regime(self._learning.variogram, 1.0)
         if choice.needs_coarser:
             return choice
         curving = curving if settings.may_curve else None
@@ -270,6 +202,8 @@ class Chooser:
         if settings.classify or beyond is None:
             return replace(choice, class_curving=curving)
         size = beyond.size if beyond.of_readings else TWO_RINGS
-        sites = len(self._first_rows.points) if self._first_rows else 1
-        surface = LearntSurface(self.fields, self.spacing, self._variogram, size, self._scales, beyond, curving, sites)
+        learning = self._learning
+        surface = LearntSurface(
+            self.fields, self.spacing, learning.variogram, size, learning.scales, beyond, curving, learning.sites
+        )
         return replace(choice, surface=surface)
