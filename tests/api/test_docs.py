@@ -14,6 +14,8 @@ from support import ROOT, noisy, write_table
 
 import dtl_dist as dtl
 
+pytestmark = pytest.mark.slow
+
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 

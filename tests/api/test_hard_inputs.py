@@ -82,6 +82,7 @@ def test_exact_for_any_order_and_tile_size(name):
         assert same_mesh(mesh, dtl.triangulate(shuffled(X), tile_size))
 
 
+@pytest.mark.slow
 def test_centimetre_lattice_far_from_the_origin(tiles):
     X = survey(200_000)
     y, queries = wave(X / 100), survey(5000) + 0.003

@@ -81,6 +81,7 @@ def test_the_default_beats_tuned_neighbours():
     assert curve["lam"][0] == 0 and 0.1 < model.lam_ / curve["lam"][curve["error"].argmin()] < 10
 
 
+@pytest.mark.slow
 def test_the_search_reaches_both_ends():
     X, noise = uniform(3000), np.random.default_rng(1).standard_normal(3000)
     assert DTLRegressor().fit(X, np.full(3000, 7)).lam_ == 0
@@ -92,6 +93,7 @@ def test_the_search_reaches_both_ends():
 
 
 @pytest.mark.parametrize("p", [2, 3])
+@pytest.mark.slow
 def test_units_change_nothing(p):
     (X, y), queries = noisy(1500, p), uniform(300, p, 4)
     expected = DTLRegressor().fit(X, y).predict(queries)
@@ -99,6 +101,7 @@ def test_units_change_nothing(p):
     np.testing.assert_allclose(DTLRegressor().fit(X, 1000 * y).predict(queries) / 1000, expected, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_absolute_loss_shrugs_off_outliers():
     (X, y), queries = noisy(4000), uniform(1000, seed=3)
     y[::20] += 10

@@ -19,6 +19,8 @@ from support import ROOT, noisy
 
 import dtl_dist as dtl
 
+pytestmark = pytest.mark.slow
+
 FIXTURES = ROOT / "tests" / "fixtures"
 X, Y = noisy(150)
 PARAMETERS = (

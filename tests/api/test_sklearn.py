@@ -9,6 +9,8 @@ from support import noisy
 
 from dtl_dist import DTLClassifier, DTLRegressor
 
+pytestmark = pytest.mark.slow
+
 # These checks make data of more than 6 features.
 WIDE = {
     "check_all_zero_sample_weights_error",

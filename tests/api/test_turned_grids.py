@@ -15,6 +15,8 @@ from support import lattice, uniform
 import dtl_dist as dtl
 from dtl_dist.dropin import whole
 
+pytestmark = pytest.mark.slow
+
 CELLS = lattice(30, 30)
 CHECKS = CELLS.sum(axis=1) % 2
 RIM = np.array([[i + 0.5, j] for i in range(29) for j in (0, 29)])

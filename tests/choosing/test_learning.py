@@ -65,6 +65,7 @@ def test_a_clean_smooth_function_is_learnt_as_smooth():
     assert rmse(fit(uniform(300), ripple(uniform(300))).predict(QUERIES), ripple(QUERIES)) < 3e-4
 
 
+@pytest.mark.slow
 def test_a_direction_is_found_and_told(tmp_path, dtl_command):
     def ridges(X):
         return np.sin(45 * (X @ [np.cos(0.5), np.sin(0.5)]))
@@ -112,6 +113,7 @@ def test_a_summit_rises_above_the_top_contour():
     assert fit(X, 100 * np.exp(-(X**2).sum(axis=1) / 0.3)).predict([[0, 0]]) == pytest.approx(100, abs=0.2)
 
 
+@pytest.mark.slow
 def test_a_bay_of_the_hull_is_predicted_from_its_shore():
     X = uniform(6000)
     X = X[X[:, 1] > 0.1 * np.sin(np.pi * X[:, 0])]
@@ -138,6 +140,7 @@ def test_std_is_that_of_one_reading_whatever_the_repeats():
     assert np.array_equal(model.predict(QUERIES, return_std=True), tiled.predict(QUERIES, return_std=True))
 
 
+@pytest.mark.slow
 def test_std_is_that_of_a_usual_weight(tmp_path):
     X = uniform(500)
     y = ripple(X) + 0.02 * normal(500)
@@ -163,6 +166,7 @@ def test_very_few_sites_warn_of_their_bars():
 
 
 @pytest.mark.parametrize("n", [500, 2500])
+@pytest.mark.slow
 def test_each_target_is_as_if_alone(n):
     X = uniform(n)
     y = np.column_stack([ripple(X) + 0.2 * normal(n), ripple(X)])
@@ -187,6 +191,7 @@ def test_many_targets_are_learnt_in_a_few_groups(monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore:.*lack some")
+@pytest.mark.slow
 def test_targets_that_never_share_a_row_are_learnt_on_their_own():
     X = uniform(800)
     y = np.column_stack([np.sin(20 * X[:, 0]) + 0.1 * X[:, 1], np.cos(17 * X[:, 0])]) + 0.01 * normal((800, 2))

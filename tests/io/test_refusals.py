@@ -30,6 +30,7 @@ def test_a_long_line_across_pieces(tmp_path, dtl_command, monkeypatch):
 
 
 @pytest.mark.parametrize(("columns", "words"), [(200_000, "200,000 columns, over the limit"), (30_000, "--features")])
+@pytest.mark.slow
 def test_very_many_columns(columns, words, tmp_path, dtl_command):
     header = ",".join(f"c{i}" for i in range(columns))
     (tmp_path / "a.csv").write_text(header + "\n" + (",".join(["1.5"] * columns) + "\n") * 3)

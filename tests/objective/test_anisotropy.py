@@ -10,6 +10,7 @@ def ridges(X):
     return np.sin(30 * X[:, 0]) * np.cos(3 * X[:, 1])
 
 
+@pytest.mark.slow
 def test_learnt_scales_find_the_slow_axis_whatever_its_unit_and_the_row_order():
     X = uniform(1500)
     queries = 0.05 + 0.9 * uniform(1000, 2, 1)

@@ -39,6 +39,7 @@ def test_penalty_and_gradient_match_the_formula(p, n, weighted):
 
 
 @pytest.mark.parametrize(("n", "p", "lam", "seed"), [(30, 2, 0.1, 0), (30, 2, 2, 1), (40, 2, 0.5, 2), (20, 3, 0.3, 3)])
+@pytest.mark.slow
 def test_the_papers_objective_is_within_a_percent_of_lbfgs(n, p, lam, seed):
     X, y = noisy(n, p, seed)
     model, start = (

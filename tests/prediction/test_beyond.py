@@ -18,6 +18,7 @@ def readings(X, noise=0.02):
 @pytest.mark.parametrize(
     ("p", "n", "options"), [(1, 200, {}), (2, 400, {}), (2, 2500, {}), (2, 300, {"lam": 0}), (3, 300, {})]
 )
+@pytest.mark.slow
 def test_it_meets_the_surface_at_the_hull(p, n, options):
     from scipy.spatial import ConvexHull
 
@@ -53,6 +54,7 @@ def test_it_goes_on_and_then_fades_to_the_mean():
 
 
 @pytest.mark.parametrize("X", [uniform(600), lattice(48, 48) / 48, lattice(7, 7, 7) / 7])
+@pytest.mark.slow
 def test_the_same_bits_for_any_tiling_and_row_order(X):
     y = readings(X)
     queries = np.vstack([3 * uniform(500, X.shape[1], 1) - 1, 2 * X[::9] - 0.5])
@@ -105,6 +107,7 @@ def test_a_bad_range_is_named(bad):
         dtl.DTLRegressor(value_range=bad).fit(uniform(9), np.arange(9))
 
 
+@pytest.mark.slow
 def test_the_flags(tmp_path, dtl_command):
     X = uniform(200)
     table = write_table(tmp_path / "rows.csv", X, storm(X))

@@ -20,6 +20,8 @@ from support import lattice, uniform
 import dtl_dist as dtl
 from dtl_dist.prediction import grid
 
+pytestmark = pytest.mark.slow
+
 SHIFTED = "+ellps=bessel +towgs84=600,70,400"
 WORLD = [
     shapely.Polygon([(-124, 39), (-100, 20), (-60, 47), (-123.1, 70)]),
@@ -209,7 +211,6 @@ def test_later_queries_go_by_the_stored_operation(tmp_path, fitted, dtl_command,
         assert np.allclose(pd.read_csv(tmp_path / "out.csv")["prediction"], frame["z"], atol=1e-7, rtol=0)
 
 
-@pytest.mark.slow
 def test_workers_use_the_clients_operation(tmp_path, fitted, client):
     rows = write_sites(tmp_path / "a.csv", (-94, 48.8, -93, 49.3))
     flags = "--target z --crs EPSG:4267 --to-crs EPSG:26915 --tile-size 50"

@@ -101,6 +101,7 @@ def test_gradients_are_those_of_the_curved_surface(p):
 
 
 @pytest.mark.parametrize("X", [with_a_hole(2500), lattice(45, 45) / 45, with_a_hole(1200, 3), uniform(600, 1)])
+@pytest.mark.slow
 def test_the_same_bits_for_any_tiling_and_row_order(X):
     y = wave(X) + 0.003 * np.random.default_rng(0).standard_normal(len(X))
     queries = 1.2 * uniform(3000, X.shape[1], 1) - 0.1
@@ -183,6 +184,7 @@ def test_error_bars_need_held_out_sites():
         dtl.DTLRegressor(lam=1).fit(*noisy(100)).predict([[0.5, 0.5]], return_std=True)
 
 
+@pytest.mark.slow
 def test_the_command_line_reports_and_writes_error_bars(tmp_path, dtl_command):
     table = write_table(tmp_path / "rows.csv", *noisy(800))
     said = dtl_command("fit", table, tmp_path / "model", "--target", "z", "--interpolation", "smooth").err

@@ -16,6 +16,8 @@ def refuse(event, arguments):
 import numpy as np
 sys.addaudithook(refuse)
 from dtl_dist.geometry.tiling import Tiling
+
+pytestmark = pytest.mark.slow
 print(Tiling([(0, 0.5, -1, -2)]).tile_of(np.array([[0.0], [1.0]])))
 """
 
