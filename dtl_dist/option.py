@@ -104,7 +104,7 @@ class RangeOption(Option):
         return [end if math.isfinite(end) else None for end in (low, high)]
 
     def parse(self, name: str, value: object) -> object:
-        """Check a flag or a pipeline's entry. There "none" stands for no limit, and None for the default."""
+        """Check a flag or a pipeline's entry. There the word "none" stands for no limit."""
         if isinstance(value, str) and value.lower() == "none":
             return [None, None]
         ends = value.split(",") if isinstance(value, str) and "," in value else value
