@@ -50,7 +50,7 @@ class Settings:
     overwrite: bool = _option(False, Option(bool, "replace an existing store"))
     resume: bool = _option(False, Option(bool, "go on with an interrupted run"))
     interpolation: str = _option(
-        "auto", Option(("auto", "linear", "smooth"), "flat or curved simplices (default: held-out sites choose)")
+        "auto", Option(("auto", "linear", "smooth"), "flat or curved simplices (default: curved if lam is auto)")
     )
     anisotropy: list[float] | str | None = _option(
         None,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -66,22 +67,17 @@ class Among:
         most = _MOST_SCORED.get(self.trials.points.shape[1], _FEWER_SCORED)
         bending = replace(self, may_be_flat=False)
         starts = [learnt[:ISOTROPIC], learnt[:ISOTROPIC] + _LESS_NOISE, np.r_[learnt[0], _SPLINE]]
-        direction = learnt[ISOTROPIC:]
 
-        def misfit(at: Array) -> Misfit:
+        def misfit(direction: Array, at: Array) -> Misfit:
             errors = bending.score(psi, fitted, self.family.variogram(np.r_[at, direction]), most).site_errors
             return Misfit(np.sqrt(errors), np.ones(len(errors)))
 
-        # A direction that holds over the whole map need not hold among the sites.
-        if len(direction):
-            turned = misfit(starts[0]).deviance
-            direction = direction[:0]
-            if turned < misfit(starts[0]).deviance:
-                direction = learnt[ISOTROPIC:]
+        direction = learnt[ISOTROPIC:]
+        if len(direction):  # one that holds over the whole map need not hold among the sites
+            direction = min(np.empty(0), direction, key=lambda each: float(misfit(each, starts[0]).deviance))
         prior = replace(self.family.prior.first(ISOTROPIC), centre=starts[0])
-        variogram = self.family.variogram(
-            np.r_[minimise(misfit, starts, prior, _ROUNDS, self.trials.each).at, direction]
-        )
+        best = minimise(partial(misfit, direction), starts, prior, _ROUNDS, self.trials.each)
+        variogram = self.family.variogram(np.r_[best.at, direction])
         free, limited = (self.score(psi, fitted, replace(variogram, overshoot=each)) for each in (FREE, LIMITED))
         is_worth_it = free.error < _VERY_SMOOTH * free.flat_error or limited.error > _WORTH_OVERSHOOTING * free.error
         # Where errors have heavy tails, a few sites may have led the search astray.

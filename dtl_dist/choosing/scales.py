@@ -56,7 +56,7 @@ def _empirical(rows: Rows, variogram: Variogram) -> list[Empirical]:
 
 
 def scale_of_one_reading(sample: Sites, field: int) -> FieldScale:
-    """Return the scale of a field with next to no readings in the sample, which say nothing of how it varies."""
+    """Return the scale of a field with one reading of any weight at most, which says nothing of how it varies."""
     weights = sample.weights(field)
     value = float(np.nan_to_num(sample.observations.value[weights.argmax(), 0, field]))
     return FieldScale(value, 0.0, 0.0, 0.0, float(weights.max()) or 1.0, 1.0, 0.0, 1.0, Empirical([], []))
@@ -75,9 +75,6 @@ def scales_of(sample: Sites, fields: list[int], rows: Rows, variogram: Variogram
         variance = float(rows.spreads[j] ** 2 * rows.sites.values[:, j].any())
         mean = float(rows.centres[j] + rows.spreads[j] * found.means[j])
         repeats = _repeat_variance(sample, field, rows.weight)
-        scales.append(
-            FieldScale(
-                mean, variance, float(factors[j]) * variance, repeats, rows.weight, floor, gain, gap_gain, empirical
-            )
-        )
+        factor = float(factors[j]) * variance
+        scales.append(FieldScale(mean, variance, factor, repeats, rows.weight, floor, gain, gap_gain, empirical))
     return scales

@@ -25,6 +25,7 @@ _WHOLE = {1: 200_000, 2: 200_000, 3: 60_000, 4: 20_000, 5: 6_000, 6: 2_000}
 _WINDOWS = {1: (32, 1500), 2: (12, 3500), 3: (4, 8000), 4: (2, 8000), 5: (1, 5000), 6: (1, 2000)}
 _SCORED = 0.8  # the share of a window's sites that are far enough from its rim
 _THIN = 4000  # sites of the whole level: enough that their spacing is about a window's width or less
+_OF_EACH_FIELD = 1000  # sites at least, where fields have gaps: a rare one could otherwise be missed
 _FINER = 1024  # times finer than the cell is the lattice that ranks sites, so that each has a rank of its own
 _MOST_MEASURED = 5000  # sites, for the spacing
 _EDGE_A_STEP = 1.4  # a median edge of uniform points in a plane, over the distance to the second nearest
@@ -61,6 +62,17 @@ class Sites:
         return _EDGE_A_STEP * float(np.median(distances))
 
 
+def _is_thin(ranks: Array, observations: Observations, below: int) -> Array:
+    """Which sites are in the thin sample. Of a tile, this takes all that the whole level would, and perhaps more."""
+    is_thin = ranks < below
+    if observations.field_weight is not None:
+        for has_reading in (observations.field_weight[:, 0] > 0).T:
+            own = ranks[has_reading]
+            last = np.partition(own, _OF_EACH_FIELD)[_OF_EACH_FIELD] if len(own) > _OF_EACH_FIELD else 2**63 - 1
+            is_thin |= has_reading & (ranks <= last)
+    return is_thin
+
+
 @dataclass(frozen=True)
 class Sample:
     """A sample names the bundles of a workspace that hold its sites, and for windows some more."""
@@ -84,7 +96,7 @@ class Sample:
             nearest = np.argsort(lengths(points[order] - centre), kind="stable")
             is_in_window[nearest[:size]] = True
             is_scored[nearest[: int(_SCORED * size)]] = True
-        is_kept = is_in_window | (ranks[order] < self.thin_below)
+        is_kept = is_in_window | _is_thin(ranks, observations, self.thin_below)[order]
         rows = order[is_kept]
         return Sites(points[rows], observations.take(rows), ranks[rows], is_in_window[is_kept], is_scored[is_kept])
 
@@ -120,7 +132,7 @@ def _offer(tile: int, tiles: WorkTiles, centres: list[_Centre], cell: float, thi
     box = np.array(tiles.layout.bounds[tile])
     points = tiles.sites(tile)
     ranks = _ranks(points, tiles, cell / _FINER)
-    is_offered = (ranks < thin_below) | (not centres)
+    is_offered = _is_thin(ranks, read_observations(tiles, tile), thin_below) | (not centres)
     for centre in centres:
         if lengths(np.clip(centre.point, box[0], box[1]) - centre.point) <= centre.radius:
             is_offered |= lengths(points - centre.point) <= centre.radius

@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist
 from support import rmse, shuffled, uniform, write_table
 
 import dtl_dist as dtl
-from dtl_dist.choosing import groups, likelihood
+from dtl_dist.choosing import groups, likelihood, windows
 from dtl_dist.errors import DataWarning
 
 QUERIES = uniform(1500, 2, 9)
@@ -199,3 +199,20 @@ def test_targets_that_never_share_a_row_are_learnt_on_their_own():
     model = fit(X, y, anisotropy="auto")
     assert model.anisotropy_[1] > 4 * model.anisotropy_[0]
     assert rmse(model.predict(QUERIES)[:, 1], np.cos(17 * QUERIES[:, 0])) < 0.02
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*lack some", "ignore:the error bars rest")
+def test_a_target_that_the_windows_miss_is_still_fitted(monkeypatch):
+    monkeypatch.setitem(windows._WHOLE, 2, 3000)
+    monkeypatch.setitem(windows._WINDOWS, 2, (2, 300))
+    monkeypatch.setattr(windows, "_THIN", 200)
+    X = uniform(9000)
+    y = np.column_stack([ripple(X) + 0.05 * normal(9000), np.full(9000, np.nan)])
+    y[:3, 1] = [7, 7.5, 8]
+    model = fit(X, y, tile_size=3000)
+    mean, std = model.predict(QUERIES, return_std=True)
+    assert rmse(mean[:, 0], ripple(QUERIES)) < 0.02 and np.isfinite(std).all()
+    assert np.allclose(model.predict(X[:3])[:, 1], y[:3, 1], atol=0.2)
+    assert model.predict([[30, 30]])[0, 1] == pytest.approx(7.5, abs=0.6) and np.median(std[:, 1]) > 0.1
+    assert np.array_equal([mean, std], fit(*shuffled(X, y)).predict(QUERIES, return_std=True))
