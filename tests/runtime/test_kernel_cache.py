@@ -6,6 +6,8 @@ import sys
 
 import pytest
 
+pytestmark = pytest.mark.slow
+
 # Root may write anywhere, so a read-only folder is played by refusing every attempt to create something in it.
 SCRIPT = """
 import os, sys
@@ -16,8 +18,6 @@ def refuse(event, arguments):
 import numpy as np
 sys.addaudithook(refuse)
 from dtl_dist.geometry.tiling import Tiling
-
-pytestmark = pytest.mark.slow
 print(Tiling([(0, 0.5, -1, -2)]).tile_of(np.array([[0.0], [1.0]])))
 """
 
