@@ -103,7 +103,7 @@ _PARAMETERS = """
     anisotropy_ : array, or None
         The scales that were given or learnt.
     n_iter_ : int
-        Adam steps on the finest level.
+        Adam steps on the finest level. A search that chose λ = 0 counts as 1, since scikit-learn asks for that many.
     history_ : dict of arrays
         ``level``, ``sites``, ``iteration``, ``loss``, ``penalty``, ``step`` and ``learning_rate``.
     validation_curve_ : dict of arrays, or None
@@ -204,7 +204,7 @@ class _Learner(BaseEstimator):
         self.field_lam_ = np.array(header.fit.lams)
         self.interpolation_ = header.fit.interpolation
         self.anisotropy_ = None if model.anisotropy is None else np.array(model.anisotropy)
-        self.n_iter_ = header.fit.n_iter
+        self.n_iter_ = max(header.fit.n_iter, int(header.fit.validation_curve is not None))
         self.n_features_in_ = model.layout.p
         self.history_ = _as_arrays(header.fit.history)
         self.validation_curve_ = header.fit.validation_curve and _as_arrays(header.fit.validation_curve)

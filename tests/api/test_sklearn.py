@@ -9,7 +9,7 @@ from support import noisy
 
 from dtl_dist import DTLClassifier, DTLRegressor
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.slow  # some checks have 4 or 5 features
 
 # These checks make data of more than 6 features.
 WIDE = {
@@ -40,8 +40,8 @@ class Narrow:
     def fit(self, X, y, sample_weight=None):
         return super().fit(narrow(X), y, sample_weight)
 
-    def _sample(self, Q, quantity):
-        return super()._sample(narrow(Q), quantity)
+    def _evaluate(self, Q, quantity):
+        return super()._evaluate(narrow(Q), quantity)
 
 
 class NarrowRegressor(Narrow, DTLRegressor):
@@ -52,7 +52,6 @@ class NarrowClassifier(Narrow, DTLClassifier):
     pass
 
 
-@pytest.mark.slow  # some have 4 or 5 features
 @parametrize_with_checks([DTLRegressor(), DTLClassifier()], expected_failed_checks=lambda model: EXPECTED_FAILURES)
 def test_estimator_checks(estimator, check):
     name = getattr(check, "func", check).__name__
