@@ -4,32 +4,38 @@ from __future__ import annotations
 
 import math
 import warnings
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from dtl_dist.choosing.choose import choose
 from dtl_dist.choosing.trial import WEAKEST
-from dtl_dist.errors import ClusterError, DataWarning, DeviceError, InputError
+from dtl_dist.errors import DataWarning
 from dtl_dist.fitting.fit import LevelResult, prepare_fit
 from dtl_dist.fitting.values import ValueSource, attach_values
-from dtl_dist.geometry.tiling import Tiling
+from dtl_dist.geometry.tiling import Split, Tiling
 from dtl_dist.meshing.partition import RowReducer, shuffle
 from dtl_dist.meshing.prepare import Prepared
 from dtl_dist.meshing.reuse import adopt_mesh
-from dtl_dist.meshing.rings import attach_rings
 from dtl_dist.meshing.stitch import Stitched, stitch
 from dtl_dist.model.header import Classes, Fit, Header, History
 from dtl_dist.model.publish import publish
 from dtl_dist.model.tiled import TiledModel
-from dtl_dist.runtime import plan, preflight, resume
+from dtl_dist.runtime import plan, resume
 from dtl_dist.runtime.job import Job
 from dtl_dist.runtime.runner import logger
 from dtl_dist.runtime.scratch import scratch_space
-from dtl_dist.store.lease import Lease
+from dtl_dist.store.location import Location
 from dtl_dist.store.tiles import FINEST, WorkTiles
-from dtl_dist.store.transaction import Transaction, finished_header
-from dtl_dist.store.workspace import MemorySpace, Workspace
+from dtl_dist.store.workspace import MemorySpace
 
 NOT_CONVERGED = "the fit stopped at max_iter before its step fell below tol; raise either, or see its history"
+
+
+@dataclass(frozen=True)
+class _TileCuts:
+    """The tiles depend on the workers' memory, so a resumed run takes those of the first."""
+
+    splits: list[Split]
+    tile_size: int
 
 
 def _history(results: list[LevelResult]) -> History:
@@ -48,10 +54,8 @@ def _history(results: list[LevelResult]) -> History:
 
 def _drop_work(job: Job, levels: int) -> None:
     """Make room for the store. Without one, the workspace lives on as the model."""
-    finest = [f"{FINEST}/{kind}" for kind in ("observations", "problem", "parents")]
-    coarse = [f"level{depth}" for depth in range(1, levels)]
-    for folder in ("fit", "from_data", *finest, *coarse):
-        job.space.drop(folder)
+    finest = [f"{FINEST}/{kind}" for kind in ("observations", "problem", "parents", "rim")]
+    job.space.drop("fit", "from_data", *finest, *(f"level{depth}" for depth in range(1, levels)))
 
 
 def _limits(prepared: Prepared) -> list[tuple[float | None, float | None]] | None:
@@ -80,7 +84,8 @@ def _fit_values(job: Job, mesh: Stitched, prepared: Prepared) -> tuple[WorkTiles
     classes = None if survey.classes is None else Classes.of(survey.classes)
     fit = Fit(prepared.source.targets, prepared.source.vector, prepared.fields, classes, limits=_limits(prepared))
     if not (settings.needs_stencil or survey.has_gaps):
-        attach_values(job, tiles, prepared.fields, ValueSource(limits=fit.limit_array))
+        tiles = attach_values(job, tiles, fit, ValueSource())
+        job.space.drop(f"{FINEST}/observations", f"{FINEST}/rim")
         return tiles, fit
 
     fitter = prepare_fit(job, tiles, survey, settings, prepared.fields)
@@ -91,12 +96,12 @@ def _fit_values(job: Job, mesh: Stitched, prepared: Prepared) -> tuple[WorkTiles
         fit = replace(fit, lam=float(settings.lam))
     is_even = survey.rows == tiles.layout.total("vertex") and math.isclose(survey.least_weight, survey.mean_weight)
     fit = replace(fit, has_weights=bool(fit.surfaces) and not is_even)
-    values = ValueSource(limits=fit.limit_array, with_weights=fit.has_weights)
+    values = ValueSource()
     if any(fit.lams) or survey.has_gaps:
         # A field that is interpolated takes only its gaps from the fit.
         name, results = fitter.fit([lam or WEAKEST / fitter.strength(1.0, 0) for lam in fit.lams])
         objective = fitter.objective
-        values = replace(values, objective=objective, result=name, interpolates=[not lam for lam in fit.lams])
+        values = ValueSource(objective, name, interpolates=[not lam for lam in fit.lams])
         if any(fit.lams):
             fit = replace(
                 fit,
@@ -106,27 +111,25 @@ def _fit_values(job: Job, mesh: Stitched, prepared: Prepared) -> tuple[WorkTiles
                 noise=objective.noise.tolist(),
                 tilt=(objective.tilt / objective.noise).tolist(),
             )
-    attach_values(job, tiles, prepared.fields, values)
-    if fit.has_rings:
-        tiles = attach_rings(job, tiles, fit)
+    tiles = attach_values(job, tiles, fit, values)
     _drop_work(job, len(fitter.levels))
     return tiles, fit
 
 
-def _stages(prepared: Prepared, space: Workspace, lease: Lease | None = None) -> TiledModel:
+def _stages(prepared: Prepared, job: Job) -> TiledModel:
     source = prepared.source
     settings = prepared.settings
     survey = prepared.survey
     most_cells = plan.most_cells(len(source.features), prepared.runner.memory().worker)
-    job = Job(prepared.runner, space, most_cells, prepared.gpu, lease)
+    job = replace(job, most_cells=most_cells, gpu=prepared.gpu, most_resident=prepared.plan.most_resident)
 
-    senders = shuffle(job, FINEST, source, survey, "partition")
+    parts = shuffle(job, FINEST, source, survey, "partition")
     source.forget()
     reducer = RowReducer(settings.duplicates, settings.loss == "absolute", survey.has_gaps)
     if prepared.mesh is None:
-        mesh = stitch(job, FINEST, senders, survey.tiling, survey.scale, reducer)
+        mesh = stitch(job, FINEST, parts, survey.tiling, survey.scale, reducer)
     else:
-        mesh = adopt_mesh(job, prepared.mesh, senders, reducer)
+        mesh = adopt_mesh(job, prepared.mesh, parts, reducer)
     prepared.check_real_size(mesh.tiles.layout)
 
     repeats = survey.rows - mesh.tiles.layout.total("vertex")
@@ -156,37 +159,26 @@ def _stages(prepared: Prepared, space: Workspace, lease: Lease | None = None) ->
     return TiledModel(tiles, replace(header, kind="classifier" if settings.classify else "regressor", fit=fit))
 
 
-def _write(prepared: Prepared, transaction: Transaction) -> None:
-    is_resumable = resume.has_begun(transaction)
-    try:
-        preflight.check_shared(prepared.runner, transaction.space.folder, transaction.location)
-        run = resume.Run(prepared.identity(), prepared.survey.tiling.splits, prepared.survey.tile_size)
-        run = resume.begin(transaction, run, prepared.settings.resume)
-        is_resumable = prepared.settings.resume
-        survey = replace(prepared.survey, tiling=Tiling(run.splits), tile_size=run.tile_size)
-        model = _stages(replace(prepared, survey=survey), transaction.space, transaction.lease)
-    except InputError as error:
-        # The same input would fail again, whereas a cluster can be mended and the run resumed.
-        is_mendable = isinstance(error, ClusterError | DeviceError) and resume.has_begun(transaction)
-        if not (is_resumable or is_mendable):
-            transaction.abandon()
-        raise
-    publish(prepared.runner, model.tiles, replace(model.header, identity=run.identity), transaction)
+def _write(prepared: Prepared, store: Location) -> None:
+    settings = prepared.settings
+    tiling = _TileCuts(prepared.survey.tiling.splits, prepared.survey.tile_size)
+    identity = prepared.identity()
+    with resume.resumable(prepared.runner, store, settings.overwrite, settings.resume, identity) as run:
+        if run.finished is not None:
+            return
+        cuts = run.job.once("tiling", _TileCuts, lambda: tiling)
+        survey = replace(prepared.survey, tiling=Tiling(cuts.splits), tile_size=cuts.tile_size)
+        model = _stages(replace(prepared, survey=survey), run.job)
+        publish(prepared.runner, model.tiles, replace(model.header, identity=identity), run.transaction)
 
 
 def build(prepared: Prepared) -> TiledModel:
     """Run a prepared job, and return its model: from the store if it has one, and else from the workspace."""
     store = prepared.store
-    settings = prepared.settings
     for message in prepared.warnings():
         warnings.warn(message, DataWarning, stacklevel=3)
+    runner = prepared.runner
     if store is None:
-        return _stages(prepared, MemorySpace() if prepared.runner.client is None else scratch_space(prepared.runner))
-    finished = finished_header(store) if settings.resume else None
-    with Transaction(store, settings.overwrite, settings.resume) as transaction:
-        if finished is not None and not resume.has_begun(transaction):
-            transaction.discard_work()
-            resume.require_same(finished.get("identity", {}), prepared.identity(), store)
-        else:
-            _write(prepared, transaction)
+        return _stages(prepared, Job(runner, MemorySpace() if runner.client is None else scratch_space(runner)))
+    _write(prepared, store)
     return TiledModel.open(store)

@@ -76,21 +76,21 @@ def on_a_cluster():
 def across_devices():
     import dask.config
 
-    from dtl_dist.fitting import descent
+    from dtl_dist.fitting.resident import ResidentLoop
 
-    (X, y), block = noisy(500), descent._Loop.block
+    (X, y), block = noisy(500), ResidentLoop.block
     expected = dtl.DTLRegressor(lam=5, tile_size=200).fit(X, y).predict(X)
 
-    def interrupted(loop, first, last):
-        if loop.level.sites == 500 and first == 20:
+    def interrupted(loop, legs):
+        if loop.level.sites == 500 and legs[0].steps[0] == loop.descent.schedule.at(21):
             raise KeyboardInterrupt
-        return block(loop, first, last)
+        return block(loop, legs)
 
     for first, second in (("gpu", "cpu"), ("cpu", "gpu")):
         with tempfile.TemporaryDirectory() as folder, dask.config.set({"dtl.checkpoint-seconds": 0}):
             model = dtl.DTLRegressor(lam=5, tile_size=200, store=Path(folder, "model"), device=first)
             with pytest.MonkeyPatch.context() as patch, pytest.raises(KeyboardInterrupt):
-                patch.setattr(descent._Loop, "block", interrupted)
+                patch.setattr(ResidentLoop, "block", interrupted)
                 model.fit(X, y)
             assert list(Path(folder).rglob("checkpoints/fit/0/20/*"))
             model.set_params(device=second, resume=True).fit(X, y)

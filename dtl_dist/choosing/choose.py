@@ -80,7 +80,7 @@ def _with_choices(fit: Fit, choices: list[Choice], fitter: Fitter) -> Fit:
 def choose(fitter: Fitter, fit: Fit, may_interpolate: bool) -> Fit:
     """Fill in a fit's λ and surfaces, from the finest level or, if need be, from coarser ones."""
     job = fitter.job
-    threads = job.runner.threads if job.runner.client is None else 1
+    threads = job.runner.idle_threads()
 
     def run(name: str, depth: int, function: Callable[..., list[Choice]], earlier: list[Choice]) -> list[Choice]:
         level = fitter.pyramid.levels[depth]
@@ -88,7 +88,7 @@ def choose(fitter: Fitter, fit: Fit, may_interpolate: bool) -> Fit:
         terms = Terms(fitter.objective, fitter.settings, cell, fitter.strength(1.0, depth), may_interpolate)
 
         def stage() -> list[Choice]:
-            sample = take_sample(job, level, cell, "sample")
+            sample = take_sample(job, level, cell, f"sample/{name}")
             return job.runner.map(None, function, [sample], terms, earlier, threads)[0]
 
         choices = job.once(f"choose/{name}", list[Choice], stage)

@@ -28,8 +28,9 @@ from dtl_dist.objective.observations import Observations
 from dtl_dist.runtime.job import Job
 from dtl_dist.runtime.runner import Runner
 from dtl_dist.settings import Settings
+from dtl_dist.store.bundles import Bundle
 from dtl_dist.store.tiles import FINEST
-from dtl_dist.store.workspace import Bundle, MemorySpace
+from dtl_dist.store.workspace import MemorySpace, by_reader
 
 WEAKEST = 0.3  # below this strength, a fit is no different from plain interpolation
 _STRONG = 1000  # a level with more than this takes no steps
@@ -73,13 +74,13 @@ class Trials:
     def of(cls, sites: Sites, terms: Terms, spacing: float, threads: int) -> Trials:
         """Mesh a sample, and decide what to hold out."""
         job = Job(Runner(n_jobs=threads), MemorySpace(), MOST_CELLS)
-        job.space.put("sample", X=sites.points)
+        parts = by_reader([job.space.put_parts("sample", {0: {"X": sites.points}})], 1)
         p = sites.points.shape[1]
 
         def observe(_rows: Bundle, order: Array, _starts: Array) -> Observations:
             return sites.observations.take(order)
 
-        tiles = stitch(job, FINEST, [["sample"]], Tiling([]), [1.0] * p, observe, show=False).tiles
+        tiles = stitch(job, FINEST, parts, Tiling([]), [1.0] * p, observe, show=False).tiles
         mesh = tiles.mesh(0)
         is_scored = sites.is_scored[find_rows(mesh.points.view(np.int64), sites.points.view(np.int64))]
         objective = replace(terms.objective, hold_out=_hold_out(mesh.own, tiles.layout.box[0], terms.cell))

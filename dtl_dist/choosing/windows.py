@@ -84,7 +84,7 @@ class Sample:
 
     def read(self) -> Sites:
         """Read the sites, in an order that does not depend on the tiles."""
-        bundles = [dict(self.space.get(key)) for key in self.keys]
+        bundles = self.space.map(self.space.get, self.keys)
         points = np.concatenate([bundle.pop("points") for bundle in bundles])
         ranks = np.concatenate([bundle.pop("ranks") for bundle in bundles])
         observations = Observations.concatenate([Observations(**bundle) for bundle in bundles])
@@ -130,14 +130,18 @@ def _with_radius(_index: int, point: list[float], tiles: WorkTiles) -> _Centre:
 def _offer(tile: int, tiles: WorkTiles, centres: list[_Centre], cell: float, thin_below: int, folder: str) -> None:
     """Store the tile's sites that may be in a window, or are in the thin sample."""
     box = np.array(tiles.layout.bounds[tile])
+    tiles.prefetch(tile, "sites", "observations")
     points = tiles.sites(tile)
+    observations = read_observations(tiles, tile, with_repeats=True)
     ranks = _ranks(points, tiles, cell / _FINER)
-    is_offered = _is_thin(ranks, read_observations(tiles, tile), thin_below) | (not centres)
+    is_offered = _is_thin(ranks, observations, thin_below) | (not centres)
     for centre in centres:
         if lengths(np.clip(centre.point, box[0], box[1]) - centre.point) <= centre.radius:
             is_offered |= lengths(points - centre.point) <= centre.radius
     rows = np.flatnonzero(is_offered)
-    observations = read_observations(tiles, tile, with_repeats=True, sites=rows)
+    observations = observations.take(rows)
+    if observations.repeats is None:  # only a tile with repeats stores those
+        observations.repeats = np.zeros((len(rows), observations.value.shape[2], 2))
     tiles.space.put(f"{folder}/{tile}", points=points[rows], ranks=ranks[rows], **observations.arrays())
 
 

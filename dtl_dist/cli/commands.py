@@ -22,8 +22,8 @@ from dtl_dist.model.header import Header
 from dtl_dist.model.tiled import TiledModel
 from dtl_dist.model.variograms import describe, surface_of
 from dtl_dist.prediction.evaluate import Evaluator
-from dtl_dist.prediction.predict import CLOUDS, predict_to
 from dtl_dist.prediction.quantities import Predictions, PredictionsAndStd
+from dtl_dist.prediction.tables.predict import CLOUDS, predict_to
 from dtl_dist.runtime import preflight
 from dtl_dist.runtime.runner import Runner, current_client, logger
 from dtl_dist.settings import Settings
@@ -119,7 +119,9 @@ def predict(options: Options, client: Client | None) -> None:
     source = query_source(options["input"], read_options(options), options.get("features"), fitted, is_cloud, observed)
     if output in (Location.of(options["model"]), *map(Location, source.files)):
         raise InputError(f"the output {output} is also an input; choose another name")
-    rows = predict_to(runner, evaluator, source, output, options.get("overwrite", False), residual)
+    rows = predict_to(
+        runner, evaluator, source, output, options.get("overwrite", False), residual, options.get("resume", False)
+    )
     logger.info("wrote %s: %s rows", output, f"{rows:,}")
 
 
@@ -160,7 +162,7 @@ def grid(options: Options, client: Client | None) -> None:
         preflight.check_inputs(runner, [original.path])
     gridder = Gridder(evaluator, cells, options.get("dtype", original.dtype if original else "float64"), original)
     chunks = chunks_of(cells, evaluator.model, options.get("clip"), options.get("clip_layer"))
-    coverage = grid_to(runner, gridder, chunks, output, options.get("overwrite", False))
+    coverage = grid_to(runner, gridder, chunks, output, options.get("overwrite", False), options.get("resume", False))
     logger.info("wrote %s: %s cells", output, " x ".join(f"{count:,}" for count in cells.counts))
     if not coverage.cells and original is None and any(chunk.clip for chunk in chunks):
         warnings.warn(MISSED, DataWarning, stacklevel=2)

@@ -150,7 +150,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         with _reporting(arguments.quiet):
             _run(arguments)
     except KeyboardInterrupt:
-        advice = "; use --resume to go on" if arguments.command in ("fit", "run") else ""
+        is_to_store = os.path.splitext(getattr(arguments, "output", "").rstrip("/"))[1].lower() in ("", ".zarr")
+        advice = "; use --resume to go on" if hasattr(arguments, "resume") and is_to_store else ""
         print(f"dtl: interrupted{advice}", file=sys.stderr)
         return 1
     except Exception as error:

@@ -74,7 +74,7 @@ _BUILDING = _READING | {
     "to_crs": Option(str, "a coordinate system to reproject to, or auto for a stereographic one centred on the data"),
 }
 _MODEL = {"model": _path("a model's store")}
-_PREDICTING = _MODEL | _settings("outside", "max_edge", "device", "n_jobs")
+_PREDICTING = _MODEL | _settings("outside", "max_edge", "device", "n_jobs", "resume")
 _PREDICTING |= {"std": Option(bool, "add the standard deviation of a new observation")}
 _BOUNDS = {
     "bounds": Option(

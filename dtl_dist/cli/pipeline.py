@@ -55,7 +55,8 @@ class Step:
     def to_run(self, resume: bool) -> Options:
         """The options, with ``resume`` only where there is something to resume."""
         options = dict(self.options)
-        if (options.pop("resume", False) or resume) and self.stage in ("mesh", "fit") and (self.output / WORK).exists():
+        is_asked = options.pop("resume", False) or resume
+        if is_asked and "resume" in COMMANDS[self.stage].options and (self.output / WORK).exists():
             options |= {"resume": True, "overwrite": False}
         return options
 

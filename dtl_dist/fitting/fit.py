@@ -9,8 +9,9 @@ import numpy as np
 
 from dtl_dist.errors import InputError
 from dtl_dist.fitting import starts
-from dtl_dist.fitting.descent import Descent, Report, descend
+from dtl_dist.fitting.descent import Descent
 from dtl_dist.fitting.halo import Level, prepare_level
+from dtl_dist.fitting.loop import Report, descend
 from dtl_dist.fitting.pyramid import Pyramid
 from dtl_dist.jit.compiled import Array
 from dtl_dist.meshing.survey import Survey
@@ -87,12 +88,13 @@ class Fitter:
 
     def descend_levels(
         self, name: str, lam: list[float], subsets: list[int], start: starts.Start, schedules: list[Schedule],
-        show: bool = False,
+        is_final: bool = False,
     ) -> list[LevelResult]:  # fmt: skip
         """Run the Adam loop from coarse to fine, and store each level's result under ``name``.
 
         ``schedules`` has one for each level to run, finest first. The coarsest of those begins at ``start``,
-        and each other at the result before it. Returns a record of each, coarsest first.
+        and each other at the result before it. Returns a record of each, coarsest first. The ``is_final`` run shows its
+        progress, and drops each coarse level once it is done with it.
         """
         results = []
         for depth, schedule in reversed(list(enumerate(schedules))):
@@ -101,9 +103,11 @@ class Fitter:
             descent = Descent(
                 f"{name}/{depth}", level.tiles, self.objective, subsets, lam, schedule, tol, start, self.job.gpu
             )
-            label = f"fit {level.sites:,} sites" if show and (depth == 0 or level.sites > _FEWEST_SHOWN) else None
+            label = f"fit {level.sites:,} sites" if is_final and (depth == 0 or level.sites > _FEWEST_SHOWN) else None
             reports = descend(self.job, level, descent, label)
             results.append(LevelResult(depth, level.sites, reports, bool(reports) and reports[-1].step <= tol))
+            if is_final and depth:
+                self.job.space.drop(level.tiles.name, *([f"{name}/{depth + 1}"] if len(results) > 1 else []))
             start = starts.Refined(level.tiles, descent.name)
         return results
 
@@ -113,7 +117,7 @@ class Fitter:
 
         def solve(name: str, start: starts.Start, levels: int) -> list[LevelResult]:
             schedule = self.schedule(is_well_conditioned, from_data=start is starts.data)
-            return self.descend_levels(name, lam, [0], start, [schedule] * levels, show=True)
+            return self.descend_levels(name, lam, [0], start, [schedule] * levels, is_final=True)
 
         def reached(record: LevelResult) -> float:
             last = record.reports[-1]

@@ -1,50 +1,100 @@
 """Give each tile the layers of simplices around it that several Adam steps need between exchanges.
 
-A step at a vertex reads two layers, so 2k layers buy k exact steps. Any short path into another tile runs
-near that tile's edge, so each tile shares its *border*, and its neighbours grow their layers from those.
+A step at a vertex reads two layers, so 2k layers buy k exact steps, and one more the penalty after them.
+Any short path into another tile runs near that tile's edge, so each tile shares its *border*, and its neighbours grow
+their layers from those.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from enum import IntEnum
+import math
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
+from dtl_dist.geometry.graph import Layers
 from dtl_dist.geometry.ordering import global_order
-from dtl_dist.geometry.rows import find_rows, touching
+from dtl_dist.geometry.rows import distinct, find_rows, groups, touching, without
 from dtl_dist.geometry.seams import Piece
 from dtl_dist.geometry.tile_mesh import TileMesh
 from dtl_dist.jit.compiled import Array
 from dtl_dist.objective.observations import Observations
 from dtl_dist.objective.scales import EDGE, Histogram, histogram, quantiles
 from dtl_dist.objective.stencil import canonical_simplices
+from dtl_dist.runtime import plan
 from dtl_dist.runtime.job import Job
+from dtl_dist.store.bundles import Bundle
 from dtl_dist.store.tiles import Layout, WorkTiles
 
+_WHOLE_LEVEL = 1001  # layers, as it were, of a level that is one tile
+_SHALLOWEST = 5  # layers in 2-D: two steps, and the penalty after them
+_MOST_IN_A_TASK = 2_500_000  # simplices: a step on them takes as long as the scheduler does for twenty tasks
+# Rough measures, of which only the ratios matter. They choose a halo's depth in 2-D, and never change a result.
+_SECONDS_A_SITE = 1e-7  # of one step
+_SECONDS_AN_EXCHANGE = 0.06
+_SECONDS_A_TASK = 0.005
+_HALO_A_STEP = 14  # sites that a step adds to a halo, for each site along the tile's side
 
-class BorderPart(IntEnum):
-    """The parts of the bundle that a tile shares with its neighbours."""
 
-    SIMPLICES = 0
-    OBSERVATIONS = 1
-    SITES = 2  # the tile's own sites among the border's points
+def _observations_in(bundle: Bundle) -> Observations:
+    return Observations(**{each.name: bundle[each.name] for each in fields(Observations) if each.name in bundle})
 
 
-class ProblemPart(IntEnum):
-    """These are the parts of the bundle from which the Adam loop sets up a tile."""
+@dataclass(frozen=True)
+class TileProblem:
+    """This is what the Adam loop sets up a tile from, with its halo, in an order that all tiles agree on.
 
-    MESH = 0  # the stencil is twice its size, so it is worked out where it is used
-    OBSERVATIONS = 1
-    WIRING = 2
+    The stencil is twice the size of the mesh, so it is worked out where it is used.
+    """
+
+    points: Array
+    simplices: Array
+    observations: Observations
+    own: Array  # the vertex of each of the tile's own sites
+    border: Array  # those sites that other tiles read
+    imports: list[tuple[Array, Array]]  # for each neighbour: indices in its border, and the vertices they fill
+
+    def write(self, tiles: WorkTiles, tile: int) -> None:
+        """Store it in the workspace."""
+        arrays = {"border": self.border, "own": self.own, "points": self.points, "simplices": self.simplices}
+        for number, (indices, vertices) in enumerate(self.imports):
+            arrays |= {f"indices{number}": indices, f"imported{number}": vertices}
+        tiles.space.put(tiles.key("problem", tile), **arrays, **self.observations.arrays())
+
+    @classmethod
+    def read(cls, tiles: WorkTiles, tile: int) -> TileProblem:
+        """Read it from the workspace."""
+        arrays = tiles.space.get(tiles.key("problem", tile))
+        count = sum(name.startswith("indices") for name in arrays)
+        imports = [(arrays[f"indices{number}"], arrays[f"imported{number}"]) for number in range(count)]
+        mesh = arrays["points"], arrays["simplices"]
+        return cls(*mesh, _observations_in(arrays), arrays["own"], arrays["border"], imports)
+
+    @staticmethod
+    def read_border(tiles: WorkTiles, tile: int) -> Array:
+        """Read its ``border`` alone."""
+        return tiles.space.array(tiles.key("problem", tile), "border")
+
+
+@dataclass(frozen=True)
+class _Border:
+    piece: Piece  # its points begin with the tile's own, in ascending order
+    vertices: Array  # the global numbers of those
+    observations: Observations  # at them
+
+    @classmethod
+    def read(cls, tiles: WorkTiles, tile: int) -> _Border:
+        arrays = tiles.space.get(tiles.key("border", tile))
+        piece = Piece(*(arrays[each.name] for each in fields(Piece)))
+        observations = _observations_in(arrays)
+        return cls(piece, piece.keys[: len(observations.value)], observations)
 
 
 @dataclass(frozen=True)
 class _PreparedTile:
     neighbours: list[int]
     histogram: Histogram
-    exports: int
-    depth: int
+    layers: int
 
 
 @dataclass
@@ -53,10 +103,15 @@ class Level:
 
     tiles: WorkTiles
     neighbours: list[list[int]]
-    steps_per_exchange: int
+    layers: int  # of each tile's halo
+    is_streamed: bool  # whether it is too large to stay in the workers' memory
     medians: Array  # see objective.scales
     crowding: float  # the median edge over one of the shortest
-    halo_values: int  # vertices that tiles export, in all
+
+    @property
+    def steps_per_exchange(self) -> int:
+        """A tile can take so many steps alone."""
+        return self.layers // 2
 
     @property
     def sites(self) -> int:
@@ -64,159 +119,159 @@ class Level:
         return self.tiles.layout.total("vertex")
 
 
-def read_observations(
-    tiles: WorkTiles, tile: int, with_repeats: bool = False, sites: Array | None = None
-) -> Observations:
-    """Read the observations at a tile's own sites, or at some of them. Only a tile with repeats stores those."""
+def read_observations(tiles: WorkTiles, tile: int, with_repeats: bool = False) -> Observations:
+    """Read the observations at a tile's own sites. Only a tile with repeats stores those."""
     observations = Observations(**tiles.space.get(tiles.key("observations", tile)))
     if not with_repeats:
         observations.repeats = None
-    if sites is not None:
-        observations = observations.take(sites)
-    if with_repeats and observations.repeats is None:
-        observations.repeats = np.zeros((len(observations.value), observations.value.shape[2], 2))
     return observations
 
 
-def _stars(mesh: TileMesh) -> Piece:
-    """The simplices around the tile's own vertices, which stay first among its points."""
-    whole = Piece(mesh.ids, mesh.points, mesh.simplices, mesh.hull)
-    around = touching(mesh.simplices, np.arange(len(mesh.points)) < mesh.own)
-    return whole if around.all() else whole.take(np.flatnonzero(around))
-
-
-def _share_border(tile: int, tiles: WorkTiles, depth: int) -> None:
+def _share_border(tile: int, tiles: WorkTiles, layers: int) -> None:
+    tiles.prefetch(tile, "sites", "mesh", "observations")
     mesh = tiles.mesh(tile)
-    stars = _stars(mesh)
-    near = np.arange(len(stars.keys)) >= mesh.own
-    for _ in range(depth):
-        rows = np.flatnonzero(touching(stars.simplices, near))
-        near[stars.simplices[rows]] = True
-    exports = np.flatnonzero(near[: mesh.own])
-    tiles.space.put_parts(
-        tiles.key("border", tile),
-        {
-            BorderPart.SIMPLICES: vars(stars.take(rows)),
-            BorderPart.OBSERVATIONS: read_observations(tiles, tile).take(exports).arrays(),
-            BorderPart.SITES: {"sites": exports},
-        },
-    )
+    inwards = Layers(mesh.simplices, len(mesh.points))
+    frontier = np.arange(mesh.own, len(mesh.points))
+    is_near = np.arange(len(mesh.points)) >= mesh.own
+    for _ in range(layers):
+        corners = inwards.take_around(frontier)
+        frontier = distinct(corners[~is_near[corners]])
+        is_near[frontier] = True
+    rows = np.flatnonzero(inwards.is_taken)
+    rows = rows[mesh.simplices[rows].min(axis=1) < mesh.own]
+    piece = Piece(mesh.ids, mesh.points, mesh.simplices, mesh.hull).take(rows)
+    observations = read_observations(tiles, tile).take(np.flatnonzero(is_near[: mesh.own]))
+    tiles.space.put(tiles.key("border", tile), **vars(piece), **observations.arrays())
 
 
-def _grow(tiles: WorkTiles, stars: Piece, mesh: TileMesh, depth: int) -> Piece:
-    """The simplices of layers 2 and up, each once. Its points include the foreign ones of layer 1."""
-    borders: dict[int, Piece] = {}
-    taken: dict[int, Array] = {}
-    reached = frontier = stars.keys[mesh.own :]
+def _grow(tiles: WorkTiles, mesh: TileMesh, first_ring: Array, layers: int) -> tuple[Piece, dict[int, _Border]]:
+    """The simplices of layers 2 and up, each once, with the points of the first ring; and their tiles' borders."""
+    borders: dict[int, _Border] = {}
+    outwards: dict[int, Layers] = {}
+    inner = frontier = mesh.halo[first_ring - mesh.own]
+    pieces = [Piece(frontier, mesh.points[first_ring], mesh.simplices[:0], mesh.hull[:0])]
 
     def is_own(ids: Array) -> Array:
         return (ids >= mesh.first) & (ids < mesh.first + mesh.own)
 
-    for _ in range(depth - 1):
-        owners = tiles.layout.owner(frontier)
+    def by_owner(ids: Array) -> dict[int, Array]:
+        owned = groups(tiles.layout.owner(ids), len(tiles.layout.tiles))
+        unread = [other for other in owned if other not in borders]
+        borders.update(zip(unread, tiles.map(lambda other: _Border.read(tiles, other), unread), strict=True))
+        return owned
+
+    for _ in range(layers - 1):
         found = [frontier]
-        for other in np.unique(owners).tolist():
-            if other not in borders:
-                borders[other] = Piece(**tiles.space.get_part(tiles.key("border", other), BorderPart.SIMPLICES))
-                taken[other] = np.zeros(len(borders[other].simplices), bool)
-            border = borders[other]
-            rows = touching(border.simplices, np.isin(border.keys, frontier[owners == other]))
-            found.append(border.keys[border.simplices[rows & ~taken[other]]].ravel())
-            taken[other] |= rows
-        frontier = np.setdiff1d(np.concatenate(found), reached)
+        for other, rows in by_owner(frontier).items():
+            piece = borders[other].piece
+            if other not in outwards:
+                outwards[other] = Layers(piece.simplices, len(piece.keys))
+            corners = outwards[other].take_around(np.searchsorted(borders[other].vertices, frontier[rows]))
+            found.append(piece.keys[corners])
+        # The neighbours of one ring are in it, or in the one before, or in the next.
+        inner, frontier = frontier, without(np.concatenate(found), np.concatenate([inner, frontier]))
         frontier = frontier[~is_own(frontier)]
-        reached = np.concatenate([reached, frontier])
-    pieces = [
-        border.take(taken[other] & ~touching(border.simplices, is_own(border.keys)))
-        for other, border in borders.items()
-    ]
-    first_layer = Piece(stars.keys[mesh.own :], stars.points[mesh.own :], stars.simplices[:0], stars.hull[:0])
-    outer = Piece.merge([first_layer, *pieces])
+    by_owner(frontier)
+    for other, taken in outwards.items():
+        piece = borders[other].piece.take(np.flatnonzero(taken.is_taken))
+        pieces.append(piece.take(np.flatnonzero(~touching(piece.simplices, is_own(piece.keys)))))
+    outer = Piece.merge(pieces)
     rows = np.sort(outer.simplices, axis=1)
     once = find_rows(rows, rows) == np.arange(len(rows))
-    return Piece(outer.keys, outer.points, rows[once], outer.hull[once])
+    return Piece(outer.keys, outer.points, rows[once], outer.hull[once]), borders
 
 
-def _prepare(tile: int, tiles: WorkTiles, depth: int, ranges: Array) -> _PreparedTile:
-    mesh = tiles.mesh(tile)
+def _prepare(tile: int, tiles: WorkTiles, layers: int, ranges: Array) -> _PreparedTile:
     layout = tiles.layout
-    space = tiles.space
-    stars = _stars(mesh)
+    tiles.prefetch(tile, "sites", "mesh", "observations", *(["border"] if len(layout.tiles) > 1 else []))
+    mesh = tiles.mesh(tile)
     observations = [read_observations(tiles, tile)]
-    points = stars.points
-    simplices = stars.simplices
+    points = mesh.points
+    simplices = mesh.simplices
     own = mesh.own
-    neighbours: list[int] = []
-    indices = []
-    exports = np.empty(0, np.int64)
+    numbers = np.arange(len(points))  # of the vertices that the simplices name, among the points
+    imported: dict[int, tuple[Array, Array]] = {}
+    border = np.empty(0, np.int64)
     if len(layout.tiles) > 1:
-        outer = _grow(tiles, stars, mesh, depth)
-        renumber = np.r_[np.arange(own), own + np.searchsorted(outer.keys, stars.keys[own:])].astype(np.int32)
+        others = simplices[mesh.owned :]
+        stars = [simplices[: mesh.owned], others[others.min(axis=1) < own]]  # a simplex's owner has a corner of it
+        first_ring = distinct(np.concatenate([each[each >= own] for each in stars]))
+        outer, borders = _grow(tiles, mesh, first_ring, layers)
+        simplices = np.concatenate([*stars, outer.simplices + np.int32(len(points))])
         points = np.concatenate([points[:own], outer.points])
-        simplices = np.concatenate([renumber[simplices], outer.simplices + np.int32(own)])
-        owners = layout.owner(outer.keys)
-        neighbours = np.unique(owners).tolist()
-        exports = space.get_part(tiles.key("border", tile), BorderPart.SITES)["sites"]
-        for other in neighbours:
-            offered = (
-                space.get_part(tiles.key("border", other), BorderPart.SITES)["sites"] + layout.starts["vertex"][other]
-            )
-            indices.append(np.searchsorted(offered, outer.keys[owners == other]))
-            observations.append(
-                Observations(**space.get_part(tiles.key("border", other), BorderPart.OBSERVATIONS)).take(indices[-1])
-            )
-    del mesh, stars
+        numbers[own:] = 0  # no star names those beyond the first ring
+        numbers[first_ring] = own + np.searchsorted(outer.keys, mesh.halo[first_ring - own])
+        numbers = np.concatenate([numbers, np.arange(own, len(points))])
+        border = tiles.space.array(tiles.key("border", tile), "keys") - mesh.first
+        border = border[(border >= 0) & (border < own)]
+        for other, rows in groups(layout.owner(outer.keys), len(layout.tiles)).items():
+            imported[other] = np.searchsorted(borders[other].vertices, outer.keys[rows]), own + rows
+            observations.append(borders[other].observations.take(imported[other][0]))
+        del borders, stars, others
+    del mesh
 
     order = global_order(points, layout.box)
     rank = np.empty(len(order), np.int32)
     rank[order] = np.arange(len(order), dtype=np.int32)
     points = points.take(order, axis=0)
-    simplices = canonical_simplices(simplices, rank)
+    simplices = canonical_simplices(simplices, rank[numbers])
     local = Observations.concatenate(observations).take(order)
-    wiring = {"own": rank[:own], "exports": rank[exports], "imported": rank[own:]}
-    wiring |= {f"indices{i}": array for i, array in enumerate(indices)}
-    space.put_parts(
-        tiles.key("problem", tile),
-        {
-            ProblemPart.MESH: {"points": points, "simplices": simplices},
-            ProblemPart.OBSERVATIONS: local.arrays(),
-            ProblemPart.WIRING: wiring,
-        },
-    )
+    imports = [(indices, rank[vertices]) for indices, vertices in imported.values()]
+    TileProblem(points, simplices, local, rank[:own], border, imports).write(tiles, tile)
     extent = float(np.ptp(layout.box, axis=0).max())
     sizes = histogram(points, simplices, order < own, local.value, local.weight, extent, ranges)
-    return _PreparedTile(neighbours, sizes, len(exports), depth)
+    return _PreparedTile(list(imported), sizes, layers)
 
 
-def _steps_per_exchange(job: Job, layout: Layout) -> int:
-    """A deep halo saves tasks, which are dear on a cluster, and costs a share of a tile that shrinks with its size."""
-    if len(layout.tiles) == 1:
-        return 1000
-    if layout.p != 2:
-        return 20 if layout.p == 1 else 1
+def task_count(job: Job, layout: Layout) -> int:
+    """Tell how many tasks share the tiles of a resident level. On a cluster, each thread gets as few as it can."""
+    count = len(layout.tiles)
     if job.runner.client is None:
-        return 2
-    return 10 if layout.total("vertex") > 1_500_000 * len(layout.tiles) else 5
+        return count
+    threads = replace(job.runner, gpu=job.gpu).all_threads()
+    # A task's tiles move and are recomputed as one, so they are a small part of what a thread holds.
+    most = min(_MOST_IN_A_TASK, job.most_resident / (4 * threads))
+    return min(count, threads * math.ceil(layout.total("simplex") / (threads * max(most, 1))))
+
+
+def _layers(job: Job, layout: Layout, is_streamed: bool) -> int:
+    """A deep halo saves exchanges, which are dear on a cluster, and repeats a share of each tile's work."""
+    if len(layout.tiles) == 1:
+        return _WHOLE_LEVEL
+    deepest = plan.deepest_halo(layout.p)
+    if is_streamed or layout.p != 2:
+        return deepest
+    if job.runner.client is None:
+        return _SHALLOWEST
+    sites = layout.total("vertex")
+    step = _SECONDS_A_SITE * sites / replace(job.runner, gpu=job.gpu).all_threads()
+    repeated = step * _HALO_A_STEP / math.sqrt(sites / len(layout.tiles))
+    exchange = _SECONDS_AN_EXCHANGE + _SECONDS_A_TASK * 2 * task_count(job, layout)
+    steps = round(math.sqrt(exchange / repeated))  # which minimises exchange / steps + repeated * steps
+    return min(max(2 * steps + 1, _SHALLOWEST), deepest)
 
 
 def prepare_level(job: Job, tiles: WorkTiles, ranges: Array, label: str | None = None) -> Level:
     """Store each tile's mesh, observations and halo wiring. ``ranges`` are those of the fields to measure."""
-    count = len(tiles.layout.tiles)
+    layout = tiles.layout
+    count = len(layout.tiles)
+    is_streamed = count > 1 and layout.total("simplex") > job.most_resident
 
     def stage() -> list[_PreparedTile]:
-        depth = 2 * _steps_per_exchange(job, tiles.layout)
+        layers = _layers(job, layout, is_streamed)
         if count > 1:
-            job.runner.each(None, _share_border, count, tiles, depth)
-        return job.runner.each(label, _prepare, count, tiles, depth, ranges)
+            job.runner.each(None, _share_border, count, tiles, layers)
+        return job.runner.each(label, _prepare, count, tiles, layers, ranges)
 
     records = job.once(f"{tiles.name}/prepare", list[_PreparedTile], stage)
-    job.space.drop(f"{tiles.name}/border")
+    if count > 1:
+        job.space.drop(f"{tiles.name}/border")
     medians, shortest = (quantiles([each.histogram for each in records], len(ranges), share) for share in (0.5, 0.003))
     return Level(
         tiles=tiles,
         neighbours=[record.neighbours for record in records],
-        steps_per_exchange=records[0].depth // 2,
+        layers=records[0].layers,
+        is_streamed=is_streamed,
         medians=medians,
         crowding=float(medians[EDGE] / shortest[EDGE]),
-        halo_values=sum(record.exports for record in records),
     )

@@ -6,6 +6,7 @@ Dense regions, where the penalty is stiffest, are thinned first.
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -20,9 +21,10 @@ from dtl_dist.meshing.stitch import stitch
 from dtl_dist.objective.objective import Objective
 from dtl_dist.objective.observations import Observations, pool
 from dtl_dist.objective.scales import EDGE
-from dtl_dist.runtime.job import Job, senders_of
+from dtl_dist.runtime.job import Job
+from dtl_dist.store.bundles import Bundle
 from dtl_dist.store.tiles import WorkTiles
-from dtl_dist.store.workspace import Bundle, Workspace
+from dtl_dist.store.workspace import Part, Sent, Workspace, by_reader
 
 _THINNING = 5  # sites to a cell, as an aim
 _LEAST_THINNING = 2.5
@@ -45,27 +47,26 @@ class Lattice:
         return self.origin + (self.cells(points) + 0.5) * self.cell
 
 
-def _send_to_cells(tile: int, fine: WorkTiles, name: str, lattice: Lattice, objective: Objective) -> list[int]:
+def _send_to_cells(tile: int, fine: WorkTiles, folder: str, lattice: Lattice, objective: Objective) -> Sent:
+    fine.prefetch(tile, "sites", "observations")
     points = fine.sites(tile)
     observations = objective.in_subsets(read_observations(fine, tile), points)
     arrays = replace(observations, counts=None, rows=None, shares=None).arrays() | {"X": points}
-    parts = by_tile(arrays, lattice.centres(points), fine.layout.tiling)
-    fine.space.put_parts(f"{name}/cells/{tile}", parts)
-    return list(parts)
+    return fine.space.put_parts(f"{folder}/cells/{tile}", by_tile(arrays, lattice.centres(points), fine.layout.tiling))
 
 
 def _pool_cells(
-    tile: int, senders: list[str], space: Workspace, name: str, lattice: Lattice, objective: Objective
+    tile: int, parts: list[Part], space: Workspace, folder: str, lattice: Lattice, objective: Objective
 ) -> int:
-    if not senders:
+    if not parts:
         return 0
-    arrays = space.collect(senders, tile)
+    arrays = space.collect(parts)
     points = arrays.pop("X")
     _, order, starts = distinct_sites(lattice.cells(points))
     order = _by_coordinates(points, order, starts)
     clip = 2 * objective.noise if objective.loss == "absolute" else None
     centroids, observations = pool(points.take(order, axis=0), Observations(**arrays).take(order), starts, clip)
-    space.put(f"{name}/pooled/{tile}", X=centroids, **observations.arrays())
+    space.put(f"{folder}/pooled/{tile}", X=centroids, **observations.arrays())
     return len(centroids)
 
 
@@ -96,17 +97,18 @@ def _thin(job: Job, fine: Level, name: str, objective: Objective, tile_size: int
     extent = np.ptp(layout.box, axis=0)
     widest = extent / (_FEWEST_CELLS - 0.02)
     size = fine.medians[EDGE] * extent.max() * _THINNING ** (1 / layout.p) / (1 + 0.1 * layout.p)
-    while True:
+    for attempt in itertools.count():
+        folder = f"{name}/thinning/{attempt}"
         lattice = Lattice(layout.box[0], np.minimum(np.maximum(size, extent * 1e-15), widest))
-        receivers = job.runner.each(None, _send_to_cells, count, fine.tiles, name, lattice, objective)
-        senders = senders_of({f"{name}/cells/{tile}": tiles for tile, tiles in enumerate(receivers)}, count)
-        sizes = job.runner.map(None, _pool_cells, senders, job.space, name, lattice, objective)
+        sent = job.runner.each(None, _send_to_cells, count, fine.tiles, folder, lattice, objective)
+        sizes = job.runner.map(None, _pool_cells, by_reader(sent, count), job.space, folder, lattice, objective)
         if sum(sizes) * _LEAST_THINNING <= fine.sites:
             break
         if size >= widest.max():
             return _Thinned(lattice.cell.tolist())
         size *= (_THINNING * sum(sizes) / fine.sites) ** (1 / layout.p)
-    keys = [f"{name}/pooled/{tile}" for tile in np.flatnonzero(sizes)]
+        job.space.drop(folder)
+    keys = [f"{folder}/pooled/{tile}" for tile in np.flatnonzero(sizes)]
     return _Thinned(lattice.cell.tolist(), reshuffle(job, name, keys, layout.p, tile_size))
 
 
@@ -116,7 +118,7 @@ def _link(tile: int, fine: WorkTiles, coarse: WorkTiles, lattice: Lattice) -> No
     margin = 1.01 * lattice.cell
     low, high = np.array(fine.layout.bounds[tile])
     near = sorted(coarse.layout.tiling.boxes_by_tile((low - margin)[None], (high + margin)[None]))
-    centroids = np.concatenate([coarse.sites(other) for other in near])
+    centroids = np.concatenate(coarse.map(coarse.sites, near))
     ids = np.concatenate([np.arange(*coarse.layout.starts["vertex"][other : other + 2]) for other in near])
     close = np.flatnonzero(((centroids >= low - margin) & (centroids <= high + margin)).all(axis=1))
     parents = close[find_rows(lattice.cells(points), lattice.cells(centroids[close]))]
@@ -125,13 +127,12 @@ def _link(tile: int, fine: WorkTiles, coarse: WorkTiles, lattice: Lattice) -> No
 
 def _coarsen(job: Job, fine: Level, name: str, objective: Objective, tile_size: int) -> Level | None:
     thinned = job.once(f"{name}/thin", _Thinned, lambda: _thin(job, fine, name, objective, tile_size))
-    for folder in ("cells", "pooled"):
-        job.space.drop(f"{name}/{folder}")
+    job.space.drop(f"{name}/thinning")
     if thinned.centroids is None:
         return None
     layout = fine.tiles.layout
     tiling = Tiling(thinned.centroids.splits)
-    tiles = stitch(job, name, thinned.centroids.senders, tiling, [1.0] * layout.p, _already_pooled, show=False).tiles
+    tiles = stitch(job, name, thinned.centroids.parts, tiling, [1.0] * layout.p, _already_pooled, show=False).tiles
     lattice = Lattice(layout.box[0], np.array(thinned.cell))
     job.step(f"{name}/link", lambda: job.runner.each(None, _link, len(layout.tiles), fine.tiles, tiles, lattice))
     return prepare_level(job, tiles, np.empty(0))

@@ -78,7 +78,9 @@ class Refined:
         link = tiles.space.get(tiles.key("parents", tile))
         owners = self.coarse.layout.owner(link["ids"])
         psi = np.empty((len(owners), len(subsets) * len(objective.noise)))
-        for other, rows in groups(owners, len(self.coarse.layout.tiles)).items():
+        by_owner = groups(owners, len(self.coarse.layout.tiles))
+        tiles.space.prefetch(*(f"{self.name}/{other}" for other in by_owner))
+        for other, rows in by_owner.items():
             result = tiles.space.get(f"{self.name}/{other}")
             parents = link["ids"][rows] - self.coarse.layout.starts["vertex"][other]
             values = result["state"][:, 0].T[parents]

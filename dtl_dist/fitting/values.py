@@ -1,11 +1,12 @@
-"""Put the values on the finished mesh: Ψ in the user's units, and each tile's copy of its halo."""
+"""Put the values on the finished mesh: Ψ in the user's units, and each tile's copies of its neighbours' rows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dtl_dist.fitting.halo import read_observations
-from dtl_dist.jit.compiled import Array
+from dtl_dist.meshing.rims import RingCounts, gather_rims, share_rim
+from dtl_dist.model.header import Fit
 from dtl_dist.objective.objective import Objective
 from dtl_dist.runtime.job import Job
 from dtl_dist.store.tiles import WorkTiles
@@ -18,33 +19,37 @@ class ValueSource:
     objective: Objective | None = None
     result: str = ""  # the stored result of fitting that objective
     interpolates: list[bool] | bool = True  # for each field: whether the result stands only where nothing was observed
-    limits: Array | None = None  # (2, fields): Ψ is kept within them
-    with_weights: bool = False  # whether the sites' weights are kept too
 
 
-def _store_values(tile: int, tiles: WorkTiles, values: ValueSource) -> None:
+def _store_values(tile: int, tiles: WorkTiles, source: ValueSource, fit: Fit) -> None:
+    result = [] if source.objective is None else [f"{source.result}/{tile}"]
+    tiles.space.prefetch(*result, *(tiles.key(kind, tile) for kind in ("observations", "sites", "mesh")))
     observations = read_observations(tiles, tile)
     observed = psi = observations.value[:, 0]
     weight = np.broadcast_to(observations.by_field[:, 0], observed.shape)
-    if values.objective is not None:
-        fitted = tiles.space.array(f"{values.result}/{tile}", "state")[:, 0].T
-        psi = values.objective.centre + values.objective.noise * fitted
+    if source.objective is not None:
+        fitted = tiles.space.array(result[0], "state")[:, 0].T
+        psi = source.objective.centre + source.objective.noise * fitted
         observed = np.where(weight > 0, observed, psi)
-        psi = np.ascontiguousarray(np.where(values.interpolates, observed, psi))
-    if values.limits is not None:
-        psi = np.clip(psi, *values.limits)
-    tiles.write(tile, {"psi": psi, "observed": observed} | ({"weight": weight.copy()} if values.with_weights else {}))
+        psi = np.ascontiguousarray(np.where(source.interpolates, observed, psi))
+    if fit.limit_array is not None:
+        psi = np.clip(psi, *fit.limit_array)
+    values = {"psi": psi, "observed": observed} | ({"weight": weight.copy()} if fit.has_weights else {})
+    tiles.write(tile, values)
+    if len(tiles.layout.tiles) > 1:
+        share_rim(tiles, tile, values, fit)
 
 
-def _copy_halo(tile: int, tiles: WorkTiles, fields: int) -> None:
-    tiles.write(tile, {"halo_psi": tiles.at("psi", tiles.read("halo_vertices", tile), fields)})
+def attach_values(job: Job, tiles: WorkTiles, fit: Fit, source: ValueSource) -> WorkTiles:
+    """Put Ψ, the readings and any rings on the tiles, and return those with the rings' counts."""
+    count = len(tiles.layout.tiles)
 
+    def stage() -> list[RingCounts]:
+        job.runner.each(None, _store_values, count, tiles, source, fit)
+        return job.runner.each("rings" if fit.has_rings else None, gather_rims, count, tiles, fit)
 
-def attach_values(job: Job, tiles: WorkTiles, fields: int, values: ValueSource) -> None:
-    """Put Ψ and the readings on the tiles."""
-
-    def stage() -> None:
-        job.runner.each(None, _store_values, len(tiles.layout.tiles), tiles, values)
-        job.runner.each(None, _copy_halo, len(tiles.layout.tiles), tiles, fields)
-
-    job.step(f"{tiles.name}/values", stage)
+    rings = job.once(f"{tiles.name}/values", list[RingCounts], stage)
+    if not fit.has_rings:
+        return tiles
+    counts = {"ring_vertex": [each.vertices for each in rings], "ring_edge": [each.edges for each in rings]}
+    return replace(tiles, layout=replace(tiles.layout, counts=tiles.layout.counts | counts))

@@ -86,6 +86,22 @@ def _fill_members(
             members[row, slot] = found[slot] if slot < count else found[0]
 
 
+class Layers:
+    """This takes a mesh's simplices layer by layer, at a cost that follows what is taken."""
+
+    def __init__(self, simplices: Array, vertices: int) -> None:
+        self._simplices = simplices
+        self._corners, self._firsts = group_by(simplices.ravel(), vertices)
+        self.is_taken = np.zeros(len(simplices), bool)
+
+    def take_around(self, vertices: Array) -> Array:
+        """Take the simplices at these vertices, and return the corners of those that are new, with repeats."""
+        rows = self._corners[spans(self._firsts, vertices)] // self._simplices.shape[1]
+        rows = rows[~self.is_taken[rows]]
+        self.is_taken[rows] = True
+        return self._simplices.take(rows, axis=0).ravel()
+
+
 @dataclass(frozen=True)
 class PatchSize:
     """A patch takes whole rings while they fit, and then the nearest sites of the next."""

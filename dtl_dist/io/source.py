@@ -58,14 +58,14 @@ class Batch:
         return Batch(self.X[kept], None if self.y is None else self.y[kept], self.weight[kept], tally)
 
 
-Part = Iterable[Batch]
+Batches = Iterable[Batch]
 
 
 @dataclass
 class _Remembered:
     """A part that is decoded once, if its batches fit in what is left of a shared allowance."""
 
-    part: Part
+    part: Batches
     allowance: list[int]  # one number, of bytes
     batches: list[Batch] | None = None
 
@@ -86,7 +86,7 @@ class _Remembered:
 class Source:
     """A source is the whole input of a job: its parts, and what is known of its columns."""
 
-    parts: list[Part | Task]  # each a Part, or a Dask task that makes one from ``graph``
+    parts: list[Batches | Task]  # or Dask tasks that make them from ``graph``
     features: list[str]
     targets: list[str] = field(default_factory=list)
     named: bool = False  # whether the names above are the user's

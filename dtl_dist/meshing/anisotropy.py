@@ -7,7 +7,7 @@ from dask.task_spec import Task
 
 from dtl_dist.curved.anisotropy import learn_scales
 from dtl_dist.geometry.rows import hash_rows
-from dtl_dist.io.source import Batch, Part, Source
+from dtl_dist.io.source import Batch, Batches, Source
 from dtl_dist.runtime.runner import Graph, Runner, unique
 
 _MOST_ROWS = 20_000
@@ -26,7 +26,7 @@ def _thinned(batches: list[Batch]) -> list[Batch]:
     return [Batch(X[rows], y[rows])]
 
 
-def _sample(part: Part) -> list[Batch]:
+def _sample(part: Batches) -> list[Batch]:
     """Rows that are not finite are left for the survey to report."""
     kept: list[Batch] = []
     for batch in map(Batch.without_weightless, part):

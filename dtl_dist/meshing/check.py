@@ -9,7 +9,7 @@ import numpy as np
 from dask.task_spec import Task, TaskRef
 
 from dtl_dist.errors import DamagedStoreError, InvalidMeshError
-from dtl_dist.geometry.rows import hash_rows
+from dtl_dist.geometry.rows import groups, hash_rows
 from dtl_dist.geometry.seams import Piece
 from dtl_dist.geometry.validate import check_hull, check_simplices, count_holding
 from dtl_dist.jit.compiled import Array
@@ -18,6 +18,23 @@ from dtl_dist.store.model import NODE_COLUMNS, StoredTiles, row_ranges
 from dtl_dist.store.tiles import MESH_ARRAYS, Tiles
 
 Finding = tuple[Piece, int, int]
+_COPIED = ("points", "psi", "observed", "weight")  # the arrays of which halos and rings hold copies
+
+
+def _check_copies(tiles: Tiles, tile: int, zone: str, names: list[str]) -> None:
+    """Compare the rows of a tile's halo or rings with those of the tiles that own them."""
+    if not names:
+        return
+    layout = tiles.layout
+    copies = tiles.read_many([f"{zone}_{name}" for name in ("vertices", *names)], tile)
+    vertices = copies[f"{zone}_vertices"]
+    if ((vertices < 0) | (vertices >= layout.total("vertex"))).any():
+        raise DamagedStoreError(f"the {zone} of tile {tile} names a vertex that does not exist")
+    for other, rows in groups(layout.owner(vertices), len(layout.tiles)).items():
+        sites = vertices[rows] - layout.starts["vertex"][other]
+        for name, originals in tiles.read_many(names, other).items():
+            if not np.array_equal(copies[f"{zone}_{name}"][rows], originals[sites]):
+                raise DamagedStoreError(f"the {zone} of tile {tile} differs from {name} in the tiles that it copies")
 
 
 def _check_tile(tile: int, tiles: Tiles, probe: Array, names: list[str]) -> Finding:
@@ -26,12 +43,8 @@ def _check_tile(tile: int, tiles: Tiles, probe: Array, names: list[str]) -> Find
     layout = tiles.layout
     if (layout.tiling.tile_of(mesh.points[: mesh.own]) != tile).any():
         raise InvalidMeshError(f"tile {tile} holds a point that belongs to another tile")
-    for name in names:
-        zone, _, copied = name.partition("_")
-        if copied in ("points", "psi", "observed"):
-            copies = tiles.read(name, tile)
-            if not np.array_equal(copies, tiles.at(copied, tiles.read(f"{zone}_vertices", tile), copies.shape[1])):
-                raise DamagedStoreError(f"the {zone} of tile {tile} differs from {copied} in the tiles that it copies")
+    for zone in ("halo", "ring"):
+        _check_copies(tiles, tile, zone, [name for name in _COPIED if f"{zone}_{name}" in names])
     if "psi" in names and not np.isfinite(tiles.read("psi", tile)).all():
         raise DamagedStoreError(f"psi is not finite in tile {tile}")
 

@@ -10,13 +10,15 @@ import numpy as np
 from dtl_dist.errors import FlatInputError, InputError
 from dtl_dist.geometry.ordering import bounds, distinct_sites
 from dtl_dist.geometry.tiling import Split, Tiling
-from dtl_dist.io.source import Batch, Part, Source
+from dtl_dist.io.source import Batch, Batches, Source
 from dtl_dist.jit.compiled import Array
 from dtl_dist.meshing.survey import Survey, take_survey
 from dtl_dist.objective.observations import Observations, observe, observe_with_gaps
-from dtl_dist.runtime.job import Job, senders_of
+from dtl_dist.runtime.exchange import deliver
+from dtl_dist.runtime.job import Job
+from dtl_dist.store.bundles import Bundle
 from dtl_dist.store.tiles import scaled
-from dtl_dist.store.workspace import Bundle, Workspace
+from dtl_dist.store.workspace import Part, Sent, Workspace, by_reader
 
 _SMALLEST_TILE = 2000  # of the meshes that the fit makes for itself, where less would be all overhead
 _CHANGED = "the input changed between two readings; it must stay the same during a job"
@@ -33,17 +35,16 @@ def by_tile(arrays: Bundle, points: Array, tiling: Tiling) -> dict[int, Bundle]:
 
 def _scatter(
     index: int,
-    part: Part,
+    batches: Batches,
     space: Workspace,
     name: str,
     tiling: Tiling,
     scale: list[float],
     classes: Array | None,
     drops_weightless: bool,
-) -> tuple[int, dict[str, list[int]]]:
-    receivers = {}
-    rows = 0
-    for number, batch in enumerate(part):
+) -> list[Sent]:
+    sent = []
+    for number, batch in enumerate(batches):
         if drops_weightless:
             batch = batch.without_weightless()
         y = batch.y
@@ -52,26 +53,24 @@ def _scatter(
             y = np.where(np.searchsorted(classes, y)[:, None] == columns, 1.0, -1.0)
         arrays = {key: a for key, a in (("X", batch.X), ("y", y), ("weight", batch.weight)) if a is not None}
         parts = by_tile(arrays, scaled(batch.X, scale), tiling)
-        key = f"{name}/shuffle/{index}-{number}"
-        space.put_parts(key, parts)
-        receivers[key] = list(parts)
-        rows += len(batch.X)
-    return rows, receivers
+        sent.append(space.put_parts(f"{name}/shuffle/{index}-{number}", parts))
+    return sent
 
 
-def shuffle(job: Job, name: str, source: Source, survey: Survey, label: str | None) -> list[list[str]]:
-    """Send each row to its tile. Returns the bundles that each tile must read, in input order."""
+def shuffle(job: Job, name: str, source: Source, survey: Survey, label: str | None) -> list[list[Part]]:
+    """Send each row to its tile. Returns the parts that each tile must read, in input order."""
 
-    def stage() -> list[list[str]]:
+    def stage() -> list[list[Part]]:
         runner = job.runner.here() if source.in_memory else job.runner
         shared = job.space, name, survey.tiling, survey.scale, survey.classes, source.drops_weightless
-        sent = runner.map(label, _scatter, source.parts, *shared, graph=source.graph)
-        senders = senders_of({k: v for _, receivers in sent for k, v in receivers.items()}, len(survey.tiling))
-        if sum(rows for rows, _ in sent) != survey.rows:
+        sent = [
+            each for some in runner.map(label, _scatter, source.parts, *shared, graph=source.graph) for each in some
+        ]
+        if sum(each.rows for each in sent) != survey.rows:
             raise InputError(_CHANGED)
-        return senders
+        return deliver(job, f"{name}/shuffle", sent, len(survey.tiling))
 
-    return job.once(f"{name}/shuffle", list[list[str]], stage)
+    return job.once(f"{name}/shuffle", list[list[Part]], stage)
 
 
 @dataclass(frozen=True)
@@ -83,11 +82,9 @@ class _Stored:
         yield Batch(self.space.array(self.key, "X"))
 
 
-def _forward(index: int, key: str, space: Workspace, name: str, tiling: Tiling) -> list[int]:
+def _forward(index: int, key: str, space: Workspace, name: str, tiling: Tiling) -> Sent:
     arrays = space.get(key)
-    parts = by_tile(arrays, arrays["X"], tiling)
-    space.put_parts(f"{name}/shuffle/{index}", parts)
-    return list(parts)
+    return space.put_parts(f"{name}/shuffle/{index}", by_tile(arrays, arrays["X"], tiling))
 
 
 @dataclass(frozen=True)
@@ -95,7 +92,7 @@ class Shuffled:
     """This records a shuffle: the tiling, and where each tile's rows are."""
 
     splits: list[Split]
-    senders: list[list[str]]  # the bundles that each tile must read
+    parts: list[list[Part]]  # that each tile must read
 
 
 def reshuffle(job: Job, name: str, keys: list[str], p: int, tile_size: int) -> Shuffled | None:
@@ -105,9 +102,8 @@ def reshuffle(job: Job, name: str, keys: list[str], p: int, tile_size: int) -> S
         tiling = take_survey(job.runner, source, None, max(tile_size, _SMALLEST_TILE), label=None).tiling
     except FlatInputError:
         return None
-    receivers = job.runner.map(None, _forward, keys, job.space, name, tiling)
-    senders = senders_of({f"{name}/shuffle/{i}": tiles for i, tiles in enumerate(receivers)}, len(tiling))
-    return Shuffled(tiling.splits, senders)
+    sent = job.runner.map(None, _forward, keys, job.space, name, tiling)
+    return Shuffled(tiling.splits, by_reader(sent, len(tiling)))
 
 
 @dataclass(frozen=True)
@@ -141,20 +137,21 @@ class TileSites:
 
 
 def settle_sites(
-    space: Workspace, name: str, tile: int, senders: list[str], scale: list[float], reducer: Reducer
+    space: Workspace, name: str, tile: int, parts: list[Part], scale: list[float], reducer: Reducer
 ) -> tuple[Array, TileSites]:
     """Store a tile's distinct sites and their observations. Returns them scaled, and the tile's record."""
-    if not senders:  # each tile was cut around some rows of the first reading
+    if not parts:  # each tile was cut around some rows of the first reading
         raise InputError(_CHANGED)
-    rows = space.collect(senders, tile)
+    rows = space.collect(parts)
     points = scaled(rows["X"], scale)
     sites, order, starts = distinct_sites(points)
     # Scaling can round two sites into one: the least coordinates stand for both, whatever the row order.
     given = sites if points is rows["X"] else np.minimum.reduceat(rows["X"][order], starts[:-1])
-    space.put(f"{name}/sites/{tile}", points=given)
+    stored = {"sites": {"points": given}}
     observations = reducer(rows, order, starts)
     weightless = 0
     if observations is not None:
-        space.put(f"{name}/observations/{tile}", **observations.arrays())
+        stored["observations"] = observations.arrays()
         weightless = int((observations.by_field[:, 0] == 0).any(axis=1).sum())
+    space.map(lambda kind: space.put(f"{name}/{kind}/{tile}", **stored[kind]), stored)
     return sites, TileSites(len(sites), bounds(sites).tolist(), weightless)

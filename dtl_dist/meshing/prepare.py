@@ -80,7 +80,7 @@ class Prepared:
         if self.penalised:
             largest = int(np.add(layout.counts["simplex"], layout.counts["halo_simplex"]).max())
             actual = self.plan.with_mesh(layout.total("simplex"), largest)
-            actual.check(self.runner.memory(), np.inf, spills=self.runner.client is not None)
+            actual.check(self.runner.memory(), np.inf)
 
 
 def _count_fields(source: Source, survey: Survey) -> int:
@@ -142,9 +142,10 @@ def prepare(
     fields = _count_fields(source, survey)
     in_memory = store is None and runner.client is None
     penalised = bool(fields and (settings.needs_stencil or survey.has_gaps))
-    plan = Plan.of(survey.rows, len(source.features), len(survey.tiling), fields, penalised, in_memory)
+    memory = runner.memory()
+    plan = Plan.of(survey.rows, len(source.features), len(survey.tiling), fields, penalised, in_memory).within(memory)
     free_disk = np.inf if in_memory or settings.resume else (store or Location(scratch_root())).free_bytes()
-    plan.check(runner.memory(), free_disk, spills=runner.client is not None)
+    plan.check(memory, free_disk)
     if gpus and penalised:
         plan.check_devices(gpus)
     return Prepared(source, settings, runner, store, mesh, survey, fields, penalised, plan, bool(gpus))

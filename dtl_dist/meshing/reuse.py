@@ -8,28 +8,30 @@ from dtl_dist.meshing.stitch import Stitched
 from dtl_dist.model.header import Header
 from dtl_dist.runtime.job import Job
 from dtl_dist.store.model import StoredTiles
-from dtl_dist.store.tiles import FINEST, MESH_ARRAYS, WorkTiles
+from dtl_dist.store.tiles import FINEST, MESH_ARRAYS, WorkTiles, scaled
+from dtl_dist.store.workspace import Part
 
 
-def _adopt(tile: int, senders: list[str], tiles: WorkTiles, mesh: StoredTiles, reducer: Reducer) -> TileSites:
+def _adopt(tile: int, parts: list[Part], tiles: WorkTiles, mesh: StoredTiles, reducer: Reducer) -> TileSites:
     mismatch = InputError(
         f"the rows to fit do not have the sites of the mesh in {mesh.location}: "
         "the input differs, or rows were skipped for a missing target or, with lam 0, for a weight of 0"
     )
-    if not senders:
+    if not parts:
         raise mismatch
-    sites, record = settle_sites(tiles.space, FINEST, tile, senders, mesh.layout.scale, reducer)
-    if not np.array_equal(sites, mesh.sites(tile)):
+    sites, record = settle_sites(tiles.space, FINEST, tile, parts, mesh.layout.scale, reducer)
+    arrays = mesh.read_many(list(MESH_ARRAYS), tile)
+    if not np.array_equal(sites, scaled(arrays.pop("points"), mesh.layout.scale)):
         raise mismatch
-    tiles.write(tile, {name: mesh.read(name, tile) for name in MESH_ARRAYS})
+    tiles.write(tile, arrays)
     return record
 
 
-def adopt_mesh(job: Job, mesh: StoredTiles, senders: list[list[str]], reducer: Reducer) -> Stitched:
+def adopt_mesh(job: Job, mesh: StoredTiles, parts: list[list[Part]], reducer: Reducer) -> Stitched:
     """Take a stored mesh for the shuffled rows, after checking that they have its sites."""
     tiles = WorkTiles(job.space, FINEST, mesh.layout)
     records = job.once(
-        f"{FINEST}/adopt", list[TileSites], lambda: job.runner.map("read mesh", _adopt, senders, tiles, mesh, reducer)
+        f"{FINEST}/adopt", list[TileSites], lambda: job.runner.map("read mesh", _adopt, parts, tiles, mesh, reducer)
     )
     job.space.drop(f"{FINEST}/shuffle")
     return Stitched(tiles, sum(record.weightless for record in records), Header.of(mesh.header).root_join_points)

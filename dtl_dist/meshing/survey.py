@@ -18,12 +18,12 @@ from dtl_dist.geometry.rows import hash_rows
 from dtl_dist.geometry.tiling import Tiling
 from dtl_dist.geometry.triangulate import MAX_DIMENSION
 from dtl_dist.io.reading.findings import Findings
-from dtl_dist.io.source import Batch, Part, Source
+from dtl_dist.io.source import Batch, Batches, Source
 from dtl_dist.jit.compiled import Array
 from dtl_dist.runtime.plan import choose_tile_size, tile_count
 from dtl_dist.runtime.runner import Graph, Runner, unique
+from dtl_dist.store.bundles import checksum
 from dtl_dist.store.tiles import scaled
-from dtl_dist.store.workspace import checksum
 
 _SAMPLES_PER_TILE = 1024
 Scaling = list[float] | Literal["range"] | None  # what each feature is divided by
@@ -98,7 +98,7 @@ def _labels(y: Array) -> Array:
 
 
 def _summarise(
-    part: Part, rate: float, fingerprint: bool, inspect: Callable[[Batch], Findings] | None, drops_weightless: bool
+    part: Batches, rate: float, fingerprint: bool, inspect: Callable[[Batch], Findings] | None, drops_weightless: bool
 ) -> list[_BatchSummary]:
     summaries = []
     for batch in part:

@@ -7,11 +7,12 @@ from typing import TypedDict
 from dtl_dist.errors import StoreError
 from dtl_dist.model.header import Header
 from dtl_dist.model.tiled import TiledModel
+from dtl_dist.store.bundles import Bundle
 from dtl_dist.store.location import Location
 from dtl_dist.store.model import StoredTiles
 from dtl_dist.store.tiles import FINEST, Layout, WorkTiles
 from dtl_dist.store.transaction import FORMAT_VERSION, Record
-from dtl_dist.store.workspace import Bundle, MemorySpace
+from dtl_dist.store.workspace import MemorySpace
 
 
 class Pickled(TypedDict):
@@ -32,7 +33,7 @@ def to_plain(model: TiledModel) -> Pickled:
     if isinstance(model.tiles, StoredTiles):
         return Pickled(version=version, header=model.tiles.header, store=model.tiles.location.url, tiles=[])
     header = model.header.record() | {"layout": model.layout.record()}
-    tiles = [{name: model.tiles.read(name, tile) for name in model.array_names} for tile in model.layout.tiles]
+    tiles = [model.tiles.read_many(model.array_names, tile) for tile in model.layout.tiles]
     return Pickled(version=version, header=header, store=None, tiles=tiles)
 
 

@@ -1,27 +1,32 @@
 """Write tiles to the Zarr store. Each task writes whole chunks, from whichever tiles they overlap."""
 
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 
 import numpy as np
 
 from dtl_dist import __version__
-from dtl_dist.jit.compiled import Array
 from dtl_dist.model.header import Header
 from dtl_dist.runtime.preflight import check_shared
 from dtl_dist.runtime.runner import Runner
-from dtl_dist.store import arrays
+from dtl_dist.store.arrays import OutputArray
+from dtl_dist.store.bundles import Bundle
 from dtl_dist.store.location import Location
-from dtl_dist.store.model import NODE_COLUMNS, create_arrays, path_of, row_ranges, rows_of
-from dtl_dist.store.tiles import MESH_ARRAYS, RING_ARRAYS, VALUE_ARRAYS, WEIGHT_ARRAYS, Tiles
+from dtl_dist.store.model import NODE_COLUMNS, array_record, create_arrays, rows_of
+from dtl_dist.store.tiles import MESH_ARRAYS, RING_ARRAYS, VALUE_ARRAYS, WEIGHT_ARRAYS, Layout, Tiles
 from dtl_dist.store.transaction import Transaction
+
+_CHUNKS_PER_TASK = (
+    8  # of the widest array, and two tiles at least: a task also reads the tile in which its last chunk ends
+)
 
 
 @contextmanager
-def output_store(runner: Runner, location: Location, overwrite: bool, hidden: bool = True) -> Iterator[Transaction]:
+def output_store(runner: Runner, location: Location, overwrite: bool) -> Iterator[Transaction]:
     """Yield the transaction of a store that is not worth resuming: a failure leaves things as they were."""
-    with Transaction(location, overwrite, hidden=hidden) as transaction:
+    with Transaction(location, overwrite) as transaction:
         try:
             transaction.start_afresh()
             check_shared(runner, transaction.space.folder, location)
@@ -31,20 +36,52 @@ def output_store(runner: Runner, location: Location, overwrite: bool, hidden: bo
             raise
 
 
-def gather_rows(read: Callable[[int], Array], starts: Array, start: int, stop: int) -> Array:
-    """Rows ``start:stop`` of pieces laid end to end, where piece i begins at ``starts[i]``."""
-    pieces = range(np.searchsorted(starts, start, "right") - 1, np.searchsorted(starts, stop))
-    return np.concatenate([read(i)[max(start - starts[i], 0) : stop - starts[i]] for i in pieces])
+@dataclass(frozen=True)
+class _ChunkRun:
+    """Some whole chunks of one array."""
+
+    name: str
+    output: OutputArray
+    start: int
+    stop: int
 
 
-def _write(_index: int, piece: tuple[str, int, int], tiles: Tiles, target: Location) -> None:
-    name, start, stop = piece
+def _share_out(layout: Layout, outputs: dict[str, OutputArray], chunk_rows: dict[str, int]) -> list[list[_ChunkRun]]:
+    """Arrays with the same kind of row go to the same tasks, so that those read each tile once."""
+    tasks = []
+    for kind in dict.fromkeys(map(rows_of, outputs)):
+        names = [name for name in outputs if rows_of(name) == kind]
+        total = layout.total(kind)
+        step = max(_CHUNKS_PER_TASK * min(chunk_rows[name] for name in names), 2 * max(layout.counts[kind]))
+        for first in range(0, total, step):
+            task = []
+            for name in names:
+                start, stop = (min(row + -row % chunk_rows[name], total) for row in (first, first + step))
+                if start < stop:
+                    task.append(_ChunkRun(name, outputs[name], start, stop))
+            tasks.append(task)
+    return [task for task in tasks if task]
 
-    def read(tile: int) -> Array:
-        return tiles.read("points", tile)[:, NODE_COLUMNS[name]] if name in NODE_COLUMNS else tiles.read(name, tile)
 
-    rows = gather_rows(read, tiles.layout.starts[rows_of(name)], start, stop)
-    arrays.write(target / path_of(name), slice(start, stop), rows)
+def _write(_index: int, task: list[_ChunkRun], tiles: Tiles) -> None:
+    starts = tiles.layout.starts[rows_of(task[0].name)]
+    spans = {
+        rows.name: range(np.searchsorted(starts, rows.start, "right") - 1, np.searchsorted(starts, rows.stop))
+        for rows in task
+    }
+
+    def read(tile: int) -> Bundle:
+        names = ["points" if name in NODE_COLUMNS else name for name, span in spans.items() if tile in span]
+        found = tiles.read_many(list(dict.fromkeys(names)), tile)
+        return found | {name: found["points"][:, j] for name, j in NODE_COLUMNS.items() if tile in spans.get(name, ())}
+
+    def write(rows: _ChunkRun) -> None:
+        pieces = [found[i][rows.name][max(rows.start - starts[i], 0) : rows.stop - starts[i]] for i in spans[rows.name]]
+        rows.output.write(slice(rows.start, rows.stop), np.concatenate(pieces))
+
+    needed = sorted(set().union(*spans.values()))
+    found = dict(zip(needed, tiles.map(read, needed), strict=True))
+    task[0].output.location.map(write, task)
 
 
 def array_names(header: Header) -> list[str]:
@@ -63,9 +100,10 @@ def publish(runner: Runner, tiles: Tiles, header: Header, transaction: Transacti
     """Write all the tiles' arrays into the transaction's store, and commit it."""
     layout = tiles.layout
     transaction.lease.claim.confirm()
-    created = create_arrays(transaction.target, layout, array_names(header), header.fit.fields)
-    pieces = row_ranges(layout, {name: array["chunk_rows"] for name, array in created.items()})
-    runner.map("store", _write, pieces, tiles, transaction.target)
+    outputs = create_arrays(transaction.target, layout, array_names(header), header.fit.fields)
+    created = {name: array_record(output) for name, output in outputs.items()}
+    chunk_rows = {name: record["chunk_rows"] for name, record in created.items()}
+    runner.map("store", _write, _share_out(layout, outputs, chunk_rows), tiles)
     own = {
         "id": uuid.uuid4().hex,
         "written_by": f"dtl-dist {__version__}",

@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-import threading
 import uuid
-from collections import OrderedDict
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -20,6 +18,7 @@ from dtl_dist.model.publish import array_names, output_store, publish
 from dtl_dist.runtime.runner import Runner, current_client
 from dtl_dist.store.location import Location
 from dtl_dist.store.model import StoredTiles
+from dtl_dist.store.recent import Recent
 from dtl_dist.store.tiles import Layout, Tiles, WorkTiles
 from dtl_dist.store.workspace import MemorySpace
 
@@ -33,31 +32,7 @@ Value = TypeVar("Value")
 _CACHE_BYTES = 600 << 20
 
 
-class _Recent:
-    """The most recently used values, up to a total size."""
-
-    def __init__(self, limit: float) -> None:
-        self._limit = limit
-        self._lock = threading.Lock()
-        self._entries: OrderedDict[Hashable, tuple[Any, int]] = OrderedDict()
-
-    def __reduce__(self) -> tuple[type[_Recent], tuple[float]]:
-        return _Recent, (self._limit,)
-
-    def get(self, key: Hashable, load: Callable[[], Value], size: int) -> Value:
-        with self._lock:
-            if key in self._entries:
-                self._entries.move_to_end(key)
-                return self._entries[key][0]
-        value = load()
-        with self._lock:
-            self._entries[key] = value, size
-            while len(self._entries) > 1 and sum(size for _, size in self._entries.values()) > self._limit:
-                self._entries.popitem(last=False)
-        return value
-
-
-_FROM_DISK = _Recent(_CACHE_BYTES)
+_FROM_DISK = Recent(_CACHE_BYTES)
 
 
 @dataclass
@@ -67,7 +42,7 @@ class TiledModel:
     tiles: Tiles
     header: Header
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
-    _cache: _Recent = field(default_factory=lambda: _Recent(np.inf), repr=False)
+    _cache: Recent = field(default_factory=lambda: Recent(np.inf), repr=False)
 
     @classmethod
     def open(cls, location: Location) -> TiledModel:
@@ -150,7 +125,7 @@ class TiledModel:
     def save(self, location: Location, overwrite: bool, runner: Runner, header: Header) -> None:
         """Write the tiles under this header. If that replaces their own store, they are read from the new one."""
         is_own = isinstance(self.tiles, StoredTiles) and self.tiles.location.is_same(location)
-        with output_store(runner, location, overwrite, hidden=False) as transaction:
+        with output_store(runner, location, overwrite) as transaction:
             publish(runner, self.tiles, header, transaction)
         if is_own and header.kind == self.header.kind:
             reopened = TiledModel.open(location)

@@ -79,18 +79,24 @@ class Problem(ABC):
     def start(self, values: Array) -> DeviceArray:
         """Return the state from (columns, 1 or 3, own) values. The halo is filled by the first exchange."""
         state = np.zeros((len(self.lam), 3, len(self.coefficient)))
-        state[:, : values.shape[1], self.to_host(self.own)] = values
+        own = self.to_host(self.own)
+        for column, row in np.ndindex(values.shape[:2]):  # several times as fast as one assignment
+            state[column, row][own] = values[column, row]
         return self.to_device(state)
 
     def export(self, state: DeviceArray) -> Array:
         """Return the part of the state that other tiles read."""
-        return self.to_host(state[:, :, self.exports])
+        return self.to_host(state.take(self.exports, axis=2))
+
+    def at_own(self, state: DeviceArray) -> Array:
+        """Return some rows of the state at the tile's own sites, in their order."""
+        return self.to_host(state.take(self.own, axis=2))
 
     def synchronised(self, state: DeviceArray, halos: tuple[Array, ...]) -> DeviceArray:
         """Return a copy of the state whose halo has the neighbours' exports."""
         state = state.copy()
         for (indices, vertices), halo in zip(self.imports, halos, strict=True):
-            state[:, :, vertices] = self.to_device(halo[:, :, indices])
+            state[:, :, vertices] = self.to_device(halo.take(indices, axis=2))
         return state
 
     def advance(

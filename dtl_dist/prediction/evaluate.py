@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import dask
 import numpy as np
 
+from dtl_dist import __version__
 from dtl_dist.errors import InputError
 from dtl_dist.geometry.hull import BEYOND
 from dtl_dist.geometry.ordering import curve_order
@@ -20,6 +21,7 @@ from dtl_dist.prediction.quantities import Column, Quantity
 from dtl_dist.prediction.tile import open_tile, standing_in
 from dtl_dist.runtime.runner import Runner, on_gpu_worker
 from dtl_dist.store.tiles import scaled
+from dtl_dist.store.transaction import Record
 
 if TYPE_CHECKING:
     import dask.array as da
@@ -59,6 +61,16 @@ class Evaluator:
     def gpu(self) -> bool:
         """This tells whether the work needs a GPU."""
         return self.quantity.gpu
+
+    def identity(self) -> Record:
+        """Return what a resumed run must share with the interrupted one, besides its queries."""
+        return {
+            "model": self.model.header.id,
+            "std": any(column.quantity == "std" for column in self.columns),
+            "outside": self.outside,
+            "max_edge": self.max_edge,
+            "version": __version__,
+        }
 
     def __call__(self, queries: Array, runner: Runner | None = None) -> Array:
         """(queries, width). Rows that are not finite give NaN."""

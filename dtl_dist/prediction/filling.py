@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +14,9 @@ from dtl_dist.jit.compiled import Array
 from dtl_dist.model.header import Header
 from dtl_dist.prediction import outputs
 from dtl_dist.prediction.grid import Window
+from dtl_dist.store.location import Location
+
+_READ_AHEAD = 16 << 20  # bytes: few requests to a bucket, and little memory
 
 
 def _bands_for(targets: list[str], descriptions: tuple[str | None, ...], path: str) -> list[int]:
@@ -46,6 +50,14 @@ class Original:
         sources = [(name if is_variable else None, band) for name, band in zip(targets, bands, strict=True)]
         corner = cls(path, sources, "float64")._read((slice(0, 1), slice(0, 1)))
         return cls(path, sources, "float32" if all(each.dtype == np.float32 for each, _ in corner) else "float64")
+
+    def digest(self) -> str:
+        """Return a digest of the raster's file, and of which bands are kept."""
+        with Location(self.path).open(ahead=_READ_AHEAD) as file:
+            digest = hashlib.sha256(repr(self.sources).encode())
+            while block := file.read(_READ_AHEAD):
+                digest.update(block)
+        return digest.hexdigest()
 
     def _read(self, window: Window) -> list[tuple[Array, Array]]:
         bands = []

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import hashlib
 import os
 import uuid
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import asdict, astuple, dataclass, replace
 from itertools import product
 from typing import TYPE_CHECKING
 
@@ -18,16 +19,20 @@ from dtl_dist.io.geo.axes import MapAxes, count_unplaced
 from dtl_dist.io.writing import rasters
 from dtl_dist.io.writing.output import draft_of, refuse_existing, suffix_of
 from dtl_dist.jit.compiled import Array
-from dtl_dist.model.publish import output_store
 from dtl_dist.model.tiled import TiledModel
 from dtl_dist.prediction import outputs
 from dtl_dist.prediction.evaluate import Evaluator
 from dtl_dist.prediction.filling import Original
 from dtl_dist.prediction.grid import Grid, Window
 from dtl_dist.prediction.labels import CONVENTIONS, variables_of
+from dtl_dist.runtime.job import Job
+from dtl_dist.runtime.resume import resumable
 from dtl_dist.runtime.runner import Graph, Runner, on_gpu_worker, progress
 from dtl_dist.store import arrays
+from dtl_dist.store.arrays import OutputArray
+from dtl_dist.store.bundles import Bundle
 from dtl_dist.store.location import Location
+from dtl_dist.store.transaction import Record
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -189,15 +194,19 @@ def lazy_grid(gridder: Gridder, chunks: list[GridChunk]) -> xr.Dataset:
     return xr.Dataset(variables, coordinates, {"Conventions": CONVENTIONS})
 
 
-def _write_chunk(_index: int, chunk: GridChunk, gridder: Gridder, targets: list[Location]) -> Coverage:
+def _write_chunk(_index: int, chunk: GridChunk, gridder: Gridder, targets: list[OutputArray]) -> Bundle:
     bands, coverage = gridder.evaluate(chunk)
-    for target, values in zip(targets, bands, strict=True):
-        arrays.write(target, chunk.window, values)
-    return coverage
+    arrays.write_all(targets, chunk.window, bands)
+    return {"coverage": np.array(astuple(coverage))}
 
 
-def _write_store(runner: Runner, gridder: Gridder, chunks: list[GridChunk], target: Location) -> Coverage:
+def _is_written(chunk: GridChunk, _gridder: Gridder, targets: list[OutputArray]) -> bool:
+    return arrays.are_intact(targets, chunk.window)
+
+
+def _write_store(job: Job, gridder: Gridder, chunks: list[GridChunk], target: Location) -> Coverage:
     dataset = lazy_grid(gridder, chunks)
+    targets = {}
     for name, variable in dataset.variables.items():
         is_band = name in dataset.data_vars
         attributes = dict(variable.attrs)
@@ -205,12 +214,43 @@ def _write_store(runner: Runner, gridder: Gridder, chunks: list[GridChunk], targ
             attributes["coordinates"] = "spatial_ref"
         dimensions = tuple(map(str, variable.dims))
         chunk = gridder.grid.chunk if is_band else None
-        arrays.create(target / str(name), variable.shape, variable.dtype, dimensions, attributes, chunk)
-        if not is_band:
-            arrays.write(target / str(name), ..., variable.values)
-    targets = [target / str(name) for name in dataset.data_vars]
+        targets[name] = OutputArray.of(
+            target / str(name), variable.shape, variable.dtype, dimensions, attributes, chunk
+        )
+    arrays.create_all(list(targets.values()))
+    arrays.write_all([targets[name] for name in dataset.coords], ..., [each.values for each in dataset.coords.values()])
+    bands = [targets[name] for name in dataset.data_vars]
     filled = [chunk for chunk in chunks if not gridder.is_blank(chunk)]
-    return sum(runner.map("grid", _write_chunk, filled, gridder, targets), Coverage())
+    records = job.map_once("grid", _write_chunk, filled, gridder, bands, is_intact=_is_written)
+    return sum((Coverage(*record["coverage"].tolist()) for record in records), Coverage())
+
+
+def _identity(gridder: Gridder, chunks: list[GridChunk]) -> Record:
+    """What a resumed grid must share with the interrupted one."""
+    grid = gridder.grid
+    clips = hashlib.sha256()
+    for chunk in chunks:
+        clips.update(bytes([chunk.clip]) if isinstance(chunk.clip, bool) else chunk.clip.digest())
+    return gridder.evaluator.identity() | {
+        "kind": "a grid",
+        "grid": [grid.corner.tolist(), grid.step.tolist(), grid.counts, list(grid.shear), grid.crs],
+        "dtype": gridder.dtype,
+        "clip": clips.hexdigest() if any(chunk.clip is not True for chunk in chunks) else None,
+        "fill": None if gridder.original is None else gridder.original.digest(),
+    }
+
+
+def _grid_to_store(
+    runner: Runner, gridder: Gridder, chunks: list[GridChunk], output: Location, overwrite: bool, resume: bool
+) -> Coverage:
+    identity = _identity(gridder, chunks)
+    with resumable(runner, output, overwrite, resume, identity, hidden=True) as run:
+        if run.finished is not None:
+            return Coverage(**run.finished["coverage"])
+        coverage = _write_store(run.job, gridder, chunks, run.transaction.target)
+        header = {"kind": "a grid", "model": identity["model"], "identity": identity, "coverage": asdict(coverage)}
+        run.transaction.commit(header, {"Conventions": CONVENTIONS})
+    return coverage
 
 
 @dataclass
@@ -235,20 +275,19 @@ class _Stream:
                 advance(len(some))
 
 
-def grid_to(runner: Runner, gridder: Gridder, chunks: list[GridChunk], output: Location, overwrite: bool) -> Coverage:
+def grid_to(
+    runner: Runner, gridder: Gridder, chunks: list[GridChunk], output: Location, overwrite: bool, resume: bool = False
+) -> Coverage:
     """Write a Zarr store, a NetCDF file or a cloud-optimised GeoTIFF, by the output's suffix."""
     suffix = suffix_of(output)
     grid = gridder.grid
     header = gridder.evaluator.model.header
     runner = replace(runner, gpu=gridder.evaluator.gpu)
     if suffix in ("", ".zarr"):
-        with output_store(runner, output, overwrite) as transaction:
-            coverage = _write_store(runner, gridder, chunks, transaction.target)
-            transaction.commit({"kind": "a grid", "model": header.id}, {"Conventions": CONVENTIONS})
-        return coverage
+        return _grid_to_store(runner, gridder, chunks, output, overwrite, resume)
     if suffix != ".nc" and len(grid.counts) != 2:
         raise InputError(f"a GeoTIFF is 2-D, and this model has {len(grid.counts)} features; write .zarr or .nc")
-    refuse_existing(output, overwrite)
+    refuse_existing(output, overwrite, resume)
     stream = _Stream(runner, gridder, chunks)
     rasters.refuse_stale_sidecar(output, overwrite)
     with draft_of(output, stale=rasters.SIDECARS if overwrite else ()) as draft:

@@ -20,7 +20,8 @@ from dtl_dist.gpu.tile import DeviceTile
 from dtl_dist.jit.compiled import Array
 from dtl_dist.model.header import Fit
 from dtl_dist.model.tiled import TiledModel
-from dtl_dist.store.tiles import Layout, Tiles, scaled
+from dtl_dist.store.bundles import Bundle
+from dtl_dist.store.tiles import MESH_ARRAYS, Layout, Tiles, end_to_end, scaled
 
 
 @dataclass
@@ -32,6 +33,7 @@ class OpenTile:
     fit: Fit
     mesh: TileMesh
     psi: Array  # at the points of the tile's mesh
+    rings: Bundle  # those of their arrays that were read with the mesh
 
     @property
     def layout(self) -> Layout:
@@ -93,7 +95,7 @@ class OpenTile:
             yield from ((each.fields, each.curving, values) for each, values in self.surfaces() if each.curving)
 
     def _read(self, name: str) -> Array:
-        return self.tiles.read(name, self.number)
+        return self.rings[name] if name in self.rings else self.tiles.read(name, self.number)
 
     def find(self, queries: Array, gpu: bool) -> TileQueries:
         """Locate queries that are in curve order. A GPU interpolates Ψ as it does so."""
@@ -156,7 +158,12 @@ def open_tile(model: TiledModel, tile: int) -> OpenTile:
         size *= 2
 
     def load() -> OpenTile:
-        return OpenTile(model.tiles, tile, model.header.fit, model.tiles.mesh(tile), model.tiles.with_halo("psi", tile))
+        fit = model.header.fit
+        rings = ["ring_points", "ring_edges", "ring_psi"] if fit.interpolation == "smooth" else []
+        arrays = model.tiles.read_many([*MESH_ARRAYS, "psi", "halo_psi", *rings], tile)
+        mesh = model.tiles.mesh_of(arrays, tile)
+        psi = end_to_end(arrays["psi"], arrays["halo_psi"])
+        return OpenTile(model.tiles, tile, fit, mesh, psi, {name: arrays[name] for name in rings})
 
     return model.cached("tile", tile, load, size)
 

@@ -45,6 +45,8 @@ _MEMORY_VARIABLES = {f"DASK_DISTRIBUTED__WORKER__MEMORY__{k.upper()}": str(v) fo
 _LONGEST_PREFIX = 40  # of a Kubernetes cluster's name, which the operator limits to 53 characters
 # Dask closes a worker for good if it is away 15 s after any of its deaths, even while its nanny restarts it.
 _AWAIT_RESTARTS = {"distributed.deploy.lost-worker-timeout": "365d"}
+# Dask's profiler and its watch on the event loop wake every process a hundred times a second: a tenth of two cores.
+_FEWER_TIMERS = {"distributed.worker.profile.enabled": False, "distributed.admin.tick.interval": "500ms"}
 
 
 @dataclass(frozen=True)
@@ -279,6 +281,13 @@ def _connect(cluster: ClusterConfig) -> Client:
         raise ClusterError(f"cannot reach the scheduler at {address}: {error}{hint}") from None
 
 
+def _unless_configured(settings: dict[str, object]) -> dict[str, object]:
+    import dask.config
+
+    defaults = dask.config.merge(*dask.config.defaults)
+    return {k: v for k, v in settings.items() if dask.config.get(k) == dask.config.get(k, config=defaults)}
+
+
 @contextmanager
 def open_cluster(cluster: ClusterConfig | None) -> Iterator[Client | None]:
     """Yield a client, or None for this machine's threads. What is started here is stopped here."""
@@ -294,7 +303,7 @@ def open_cluster(cluster: ClusterConfig | None) -> Iterator[Client | None]:
         else:
             memory = {f"distributed.worker.memory.{k}": v for k, v in WORKER_MEMORY.items()}
             restarts = _AWAIT_RESTARTS if cluster.kind in ("local", "local-gpu") else {}
-            stack.enter_context(dask.config.set(memory | restarts))
+            stack.enter_context(dask.config.set(memory | restarts | _unless_configured(_FEWER_TIMERS)))
             client = stack.enter_context(Client(stack.enter_context(_start(cluster)), set_as_default=False))
         if cluster.kind in ("slurm", "kubernetes"):  # the plan counts the workers that are there
             logger.info("waiting for %d workers", cluster.expected_workers)

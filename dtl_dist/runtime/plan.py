@@ -18,6 +18,8 @@ _TILE_SIZE = {1: 1_000_000, 2: 300_000, 3: 300_000, 4: 150_000, 5: 50_000, 6: 20
 _MOST_TILES = 250  # as an aim: with more, the scheduler sets the pace
 _FILL = 0.92  # tiles come from a sample, so aim below the limit
 _USABLE = 0.75  # of a worker's memory
+_RESIDENT = 0.6  # of all the memory, that a level may hold: Dask begins to spill there
+_STATE_BYTES = 24  # for each site and field: Ψ and Adam's two moments
 
 
 def simplex_count(points: float, p: int) -> int:
@@ -57,6 +59,15 @@ def tile_count(rows: int, tile_size: int) -> int:
     return 1 if rows <= tile_size else 2 * math.ceil(rows / (2 * _FILL * tile_size))
 
 
+def deepest_halo(p: int) -> int:
+    """Return the most layers that are worth a halo's cost.
+
+    In 1-D they cost nothing, and from 3-D on each is large. In 2-D, the long edges of the hull would carry more than 21
+    round the whole map.
+    """
+    return {1: 41, 2: 21}.get(p, 2)
+
+
 def most_cells(p: int, memory: int) -> int:
     """Return the size at which one task's triangulation is stopped. Growing it holds the old and the new cells."""
     return min(MOST_CELLS, int(_USABLE * memory / (1.5 * _mesh_bytes(p))))
@@ -72,10 +83,12 @@ class Plan:
     simplices: int
     root_join: int  # points
     task_bytes: int
-    resident_bytes: int  # across all workers
+    level_bytes: int  # across all workers, if the finest level stays in memory while it is fitted
+    work_memory: int  # of the workspace, where that is not on disk
     device_bytes: int  # across all GPUs, if they are used
     store_bytes: int
     work_bytes: int  # on disk beside the store, until it is complete
+    room: float = math.inf  # in bytes, for a level that stays in memory
 
     @classmethod
     def of(cls, rows: int, p: int, tiles: int, fields: int, penalised: bool, in_memory: bool) -> Plan:
@@ -93,23 +106,53 @@ class Plan:
         work = 1.5 * store
         if penalised:
             fit = int(halo * (simplices * _stencil_bytes(p) + rows * (32 + 56 * fields)))
-            work += 1.3 * halo * (simplices * 4 * (p + 1) + rows * (8 * p + 12 + 8 * fields)) + rows * 48 * fields
+            work += 1.3 * halo * (simplices * 4 * (p + 1) + rows * (8 * p + 12 + 8 * fields))
+            work += 2 * rows * fields * _STATE_BYTES
         device = fit + int(halo * (4 * (p + 1) * simplices + 8 * rows))
         if in_memory:
-            return cls(rows, p, tiles, simplices, root, task, int(work) + fit, device, 0, 0)
-        return cls(rows, p, tiles, simplices, root, task, fit, device, store, int(work))
+            return cls(rows, p, tiles, simplices, root, task, fit, int(work), device, 0, 0)
+        return cls(rows, p, tiles, simplices, root, task, fit, 0, device, store, int(work))
+
+    def within(self, memory: Memory) -> Plan:
+        """Return the plan for workers with so much memory."""
+        return replace(self, room=max(_RESIDENT * memory.total - self.work_memory, 0))
 
     def with_mesh(self, simplices: int, largest_tile: int) -> Plan:
         """Return the needs of the fit, now that the mesh is known."""
         task = largest_tile * _preparing_bytes(self.p)
-        resident = int(self.resident_bytes * simplices / max(self.simplices, 1))
-        return replace(self, simplices=simplices, task_bytes=task, resident_bytes=resident)
+        growth = simplices / max(self.simplices, 1)
+        level, work = int(growth * self.level_bytes), int(growth * self.work_memory)
+        return replace(self, simplices=simplices, task_bytes=task, level_bytes=level, work_memory=work)
+
+    @property
+    def most_resident(self) -> float:
+        """A level with more simplices than this is streamed through the workspace."""
+        return self.simplices * self.room / self.level_bytes if self.level_bytes else math.inf
+
+    @property
+    def is_streamed(self) -> bool:
+        """This tells whether the finest level is streamed."""
+        return self.tiles > 1 and self.level_bytes > self.room
+
+    @property
+    def resident_bytes(self) -> int:
+        """The workers hold so much between tasks, in all."""
+        return self.work_memory + (int(self.room) if self.is_streamed else self.level_bytes)
+
+    def _describe_streaming(self) -> str:
+        steps = deepest_halo(self.p) // 2
+        needed = format_bytes(int((self.level_bytes + self.work_memory) / _RESIDENT))
+        return (
+            f"fit: streamed, so each tile is read again for every {f'{steps} steps' if steps > 1 else 'step'}. "
+            f"A stiff fit may take hundreds, and is quicker with {needed} of memory across workers\n"
+        )
 
     def __str__(self) -> str:
         return (
             f"{self.rows:,} rows in {self.p}-D, {self.tiles:,} tiles, about {self.simplices:,} simplices\n"
             f"memory: {format_bytes(self.task_bytes)} for the largest task, "
-            f"{format_bytes(self.resident_bytes)} held across workers\n"
+            f"{'at most ' if self.is_streamed else ''}{format_bytes(self.resident_bytes)} held across workers\n"
+            f"{self._describe_streaming() if self.is_streamed else ''}"
             f"disk: {format_bytes(self.store_bytes)} for the store before compression, "
             f"{format_bytes(self.work_bytes)} more while it is built"
         )
@@ -122,23 +165,13 @@ class Plan:
                 f"{format_bytes(sum(free))} free: add GPU workers, or use device='cpu'"
             )
 
-    def check(self, memory: Memory, free_disk: float, spills: bool) -> None:
-        """Raise unless the job fits. Workers that can spill to disk may hold twice their memory."""
+    def check(self, memory: Memory, free_disk: float) -> None:
+        """Raise unless the job fits."""
         advice = "use fewer points or features, or larger workers"
         needs = [
             ("memory for one task", self.task_bytes, _USABLE * memory.worker, f"lower tile_size, {advice}"),
-            (
-                "memory",
-                self.resident_bytes,
-                (2 if spills else 0.9) * memory.total,
-                f"add workers, pass a store, {advice}",
-            ),
-            (
-                "disk",
-                self.store_bytes + self.work_bytes,
-                free_disk,
-                "free some space or choose another place",
-            ),
+            ("memory", self.resident_bytes, 0.9 * memory.total, f"pass a store, {advice}"),
+            ("disk", self.store_bytes + self.work_bytes, free_disk, "free some space or choose another place"),
         ]
         for what, needed, available, remedy in needs:
             if needed > available:

@@ -2,52 +2,81 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
-import msgspec
-
-from dtl_dist.errors import StoreError
-from dtl_dist.geometry.tiling import Split
-from dtl_dist.runtime.runner import logger
+from dtl_dist.errors import ClusterError, DeviceError, InputError, StoreError
+from dtl_dist.runtime.job import Job
+from dtl_dist.runtime.preflight import check_shared
+from dtl_dist.runtime.runner import Runner, logger
 from dtl_dist.store.location import Location
-from dtl_dist.store.transaction import Record, Transaction
+from dtl_dist.store.transaction import Record, Transaction, finished_header
 
 _KEY = "identity"
+_DIGESTS = (
+    "data",
+    "mesh",
+    "model",
+    "grid",
+    "clip",
+    "fill",
+)  # of an identity: their old values would tell a user nothing
 
 
 @dataclass(frozen=True)
 class Run:
-    """This records how a run began.
+    """A run writes one store, from its beginning or from where an earlier one was interrupted."""
 
-    The tiles depend on the workers' memory, so a resumed run takes those of the first.
-    """
-
-    identity: Record
-    splits: list[Split]
-    tile_size: int
+    transaction: Transaction
+    job: Job
+    finished: Record | None = None  # the store's header, if the earlier run left nothing to do
 
 
-def has_begun(transaction: Transaction) -> bool:
-    """Tell whether the workspace holds an interrupted run."""
-    return transaction.space.has(_KEY)
-
-
-def begin(transaction: Transaction, run: Run, resume: bool) -> Run:
-    """Return the interrupted run, if there is one to resume. Otherwise begin this one, in a cleared workspace."""
-    record = transaction.space.get_json(_KEY) if resume else None
-    if record is None:
+def _begin(runner: Runner, transaction: Transaction, resume: bool, identity: Record) -> Run:
+    space = transaction.space
+    earlier = space.get_json(_KEY) if resume else None
+    job = Job(runner, space, lease=transaction.lease, is_resumed=earlier is not None)
+    if resume and earlier is None and (header := finished_header(transaction.location)):
+        transaction.discard_work()
+        require_same(header.get(_KEY) or {}, identity, transaction.location)
+        return Run(transaction, job, header)
+    check_shared(runner, space.folder, transaction.location)
+    if earlier is None:
         transaction.start_afresh()
-        transaction.space.put_json(_KEY, msgspec.to_builtins(run))
-        return run
-    earlier = msgspec.convert(record, Run)
-    require_same(earlier.identity, run.identity, transaction.location)
-    logger.info("resuming %s", transaction.location)
-    return earlier
+        space.put_json(_KEY, identity)
+    else:
+        require_same(earlier, identity, transaction.location)
+        logger.info("resuming %s", transaction.location)
+    return Run(transaction, job)
+
+
+@contextmanager
+def resumable(
+    runner: Runner, location: Location, overwrite: bool, resume: bool, identity: Record, hidden: bool = False
+) -> Iterator[Run]:
+    """Lock a store, and yield the run that writes it. A resumed run must have the ``identity`` of the first.
+
+    An interruption leaves the work there. Bad input would fail again, so it leaves things as they were.
+    """
+    with Transaction(location, overwrite, resume, hidden) as transaction:
+        holds_earlier_work = transaction.space.has(_KEY)
+        has_begun = False
+        try:
+            run = _begin(runner, transaction, resume, identity)
+            holds_earlier_work = run.job.is_resumed
+            has_begun = True
+            yield run
+        except InputError as error:
+            is_mendable = has_begun and isinstance(error, ClusterError | DeviceError)
+            if not (holds_earlier_work or is_mendable):
+                transaction.abandon()
+            raise
 
 
 def require_same(earlier: Record, now: Record, store: Location) -> None:
     """Raise, naming what differs, unless two runs have one identity."""
     changed = [name for name in now if earlier.get(name) != now[name]]
     if changed:
-        details = [name if name in ("data", "mesh") else f"{name} (was {earlier.get(name)!r})" for name in changed]
+        details = [name if name in _DIGESTS else f"{name} (was {earlier.get(name)!r})" for name in changed]
         raise StoreError(f"cannot resume {store}: these differ from its run: {', '.join(details)}. Use --overwrite")

@@ -6,6 +6,7 @@ import logging
 import sys
 import time
 import uuid
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
@@ -21,6 +22,7 @@ from dask.task_spec import Task
 from dask.typing import Key
 
 from dtl_dist.errors import ClusterError, DeviceError
+from dtl_dist.runtime.allocator import reusing_memory
 
 if TYPE_CHECKING:
     from distributed import Client, Future
@@ -36,6 +38,7 @@ WORKER_PATIENCE = 600  # seconds that a job waits while the cluster has no worke
 class WorkerInfo(TypedDict):
     memory_limit: int
     nthreads: int
+    host: str
     resources: dict[str, float]
 
 
@@ -85,6 +88,13 @@ def on_gpu_worker(function: Callable[..., Result], *arguments: object) -> Result
                     raise DeviceError(NO_GPU_WORKER)
                 return client.submit(function, *arguments, key=unique("gpu"), resources={"GPU": 1}).result()
     return function(*arguments)
+
+
+def _for_worker(task: object) -> object:
+    """A graph may also hold the tasks of a user's collection, which stay as they are."""
+    if isinstance(task, Task) and str(getattr(task.func, "__module__", "")).startswith("dtl_dist.") and not task.kwargs:
+        return Task(task.key, reusing_memory, task.func, *task.args)
+    return task
 
 
 def _machine_memory() -> int:
@@ -157,6 +167,19 @@ class Runner:
             bait.release()
         return workers
 
+    def all_threads(self) -> int:
+        """Count the threads that run tasks."""
+        return self.threads if self.client is None else sum(info["nthreads"] for info in self.staffed().values())
+
+    def idle_threads(self) -> int:
+        """Count the threads that a task may use while it runs alone: those of all the workers on its host."""
+        if self.client is None:
+            return self.threads
+        by_host: Counter[str] = Counter()
+        for info in self.staffed().values():
+            by_host[info["host"]] += info["nthreads"]
+        return min(by_host.values())
+
     def memory(self) -> Memory:
         """Measure the memory of the workers, or of this machine."""
         if self.client is None:
@@ -176,6 +199,7 @@ class Runner:
                 # A pool of its own, so that after an error no task is still writing.
                 with ThreadPoolExecutor(self.threads) as pool:
                     return list(dask.threaded.get(graph, list(keys), pool=pool, callbacks=hooks))
+        graph.update({key: _for_worker(task) for key, task in graph.items()})
         futures = self.client.get(graph, keys, sync=False, resources={"GPU": 1} if self.gpu else None)
         graph.clear()  # it may hold the last handles on earlier results, which can go as soon as they are used
         try:

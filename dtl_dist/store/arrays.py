@@ -1,23 +1,33 @@
 """Zarr arrays whose every chunk is present and checksummed, and errors that name the one that is not."""
 
+from __future__ import annotations
+
+import json
+import uuid
 import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass
 from types import EllipsisType
 from typing import Any, TypeAlias
 
 import numpy as np
 import zarr
 from numpy.typing import DTypeLike
-from zarr.abc.store import ByteRequest, Store
+from zarr.abc.store import ByteRequest, OffsetByteRequest, Store
 from zarr.codecs import BloscCodec, Crc32cCodec
 from zarr.core.buffer import Buffer, BufferPrototype
-from zarr.storage import FsspecStore, LocalStore, WrapperStore
+from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath, WrapperStore
 
 from dtl_dist.errors import DamagedStoreError
 from dtl_dist.jit.compiled import Array, for_kernel
-from dtl_dist.store.location import Location, naming_full_disk
+from dtl_dist.store.location import Location, is_past_the_end, naming_full_disk
+from dtl_dist.store.recent import Recent
 
 _CHUNK_BYTES = 1 << 21
+_CHUNKS = Recent(32 * _CHUNK_BYTES)  # of remote stores: those of two tiles, and of the halos
 ZarrArray: TypeAlias = "zarr.Array[Any]"
+Where = slice | tuple[slice, ...] | EllipsisType
+_UNREADABLE = (FileNotFoundError, ValueError, RuntimeError)  # from a chunk that is missing, or damaged
 
 
 class _NoGaps(WrapperStore[Any]):
@@ -38,27 +48,62 @@ def _present(key: str, value: Buffer | None) -> Buffer | None:
     return value
 
 
+class _FetchedOnce(_NoGaps):
+    """This fetches a chunk once while it is recent. Many tiles have their halos in one chunk."""
+
+    def __init__(self, store: Store) -> None:
+        super().__init__(store)
+        self._token = uuid.uuid4().hex
+
+    async def get(self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None) -> Buffer | None:
+        name = self._token, key, repr(byte_range)
+        value = _CHUNKS.find(name)
+        if value is None and (value := await super().get(key, prototype, byte_range)) is not None:
+            _CHUNKS.keep(name, value, len(value))
+        return value
+
+
+class _S3Store(FsspecStore):
+    """This asks for a whole object as a range, which saves s3fs a request for its size."""
+
+    async def get(self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None) -> Buffer | None:
+        try:
+            return await super().get(key, prototype, byte_range or OffsetByteRequest(0))
+        except OSError as error:
+            if is_past_the_end(error):
+                return prototype.buffer.from_bytes(b"")
+            raise
+
+
 def zarr_store(location: Location, read_only: bool = False) -> Store:
     """Make Zarr's store for a local or remote folder."""
     if location.is_local:
         return LocalStore(location.url, read_only=read_only)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*asynchronous.*")
-        return FsspecStore.from_url(location.url, {"use_listings_cache": False}, read_only=read_only)
+        kind = _S3Store if location.is_in_s3 else FsspecStore
+        return kind.from_url(location.url, {"use_listings_cache": False}, read_only=read_only)
 
 
-def create(
-    location: Location, shape: tuple[int, ...], dtype: DTypeLike, dimensions: tuple[str, ...],
-    attributes: dict[str, Any] | None = None, chunks: tuple[int, ...] | None = None,
-) -> ZarrArray:  # fmt: skip
-    """Create an empty array, which is chunked by whole rows unless ``chunks`` says otherwise."""
-    if chunks is None and shape:
-        row_bytes = np.dtype(dtype).itemsize * int(np.prod(shape[1:]))
-        chunks = (max(1, min(shape[0], _CHUNK_BYTES // row_bytes)), *shape[1:])
-    location.remove()  # Zarr's own overwrite takes a remote path for a glob
-    with naming_full_disk(location):
-        return zarr.create_array(
-            zarr_store(location),
+@dataclass(frozen=True)
+class OutputArray:
+    """This is an array to be written. It carries its metadata, so a task need not ask the storage for that."""
+
+    location: Location
+    metadata: bytes
+
+    @classmethod
+    def of(
+        cls, location: Location, shape: tuple[int, ...], dtype: DTypeLike, dimensions: tuple[str, ...],
+        attributes: dict[str, Any] | None = None, chunks: tuple[int, ...] | None = None,
+    ) -> OutputArray:  # fmt: skip
+        """Describe an array, which is chunked by whole rows unless ``chunks`` says otherwise. Nothing is written."""
+        if chunks is None and shape:
+            row_bytes = np.dtype(dtype).itemsize * int(np.prod(shape[1:]))
+            chunks = (max(1, min(shape[0], _CHUNK_BYTES // row_bytes)), *shape[1:])
+        files: dict[str, Buffer] = {}
+        zarr.create_array(
+            MemoryStore(files),
             shape=shape,
             dtype=dtype,
             chunks=chunks or (),
@@ -68,19 +113,53 @@ def create(
             attributes=attributes,
             zarr_format=3,
         )
+        return cls(location, files["zarr.json"].to_bytes())
+
+    def opened(self) -> ZarrArray:
+        """Return Zarr's array, without a request to the storage."""
+        return self._on(zarr_store(self.location))
+
+    def _on(self, store: Store) -> ZarrArray:
+        return zarr.Array.from_dict(StorePath(store), json.loads(self.metadata))
+
+    def create(self) -> None:
+        """Store the array's metadata. Chunks that an interrupted run wrote stay."""
+        (self.location / "zarr.json").write(self.metadata)
+
+    def write(self, where: Where, values: Array) -> None:
+        """Write whole chunks: two tasks must never share one."""
+        with naming_full_disk(self.location):
+            self.opened().with_config({"write_empty_chunks": True})[where] = values
+
+    def is_intact(self, where: Where) -> bool:
+        """Tell whether these chunks are there, and pass their checksums."""
+        try:
+            self._on(_NoGaps(zarr_store(self.location, read_only=True)))[where]
+        except _UNREADABLE:
+            return False
+        return True
 
 
-def write(location: Location, where: slice | tuple[slice, ...] | EllipsisType, values: Array) -> None:
-    """Write whole chunks: two tasks must never share one."""
-    array = zarr.open_array(zarr_store(location), mode="r+", zarr_format=3)
-    with naming_full_disk(location):
-        array.with_config({"write_empty_chunks": True})[where] = values
+def create_all(outputs: list[OutputArray]) -> None:
+    """Create some arrays of one store."""
+    outputs[0].location.map(OutputArray.create, outputs)
+
+
+def write_all(outputs: list[OutputArray], where: Where, values: Iterable[Array]) -> None:
+    """Write the same chunks of some arrays of one store."""
+    outputs[0].location.map(lambda pair: pair[0].write(where, pair[1]), zip(outputs, values, strict=True))
+
+
+def are_intact(outputs: list[OutputArray], where: Where) -> bool:
+    """Tell whether the same chunks of some arrays of one store are all intact."""
+    return all(outputs[0].location.map(lambda output: output.is_intact(where), outputs))
 
 
 def open_checked(location: Location) -> ZarrArray:
     """Open an array for reading, such that a missing chunk is an error."""
+    wrapper = _NoGaps if location.is_local else _FetchedOnce
     try:
-        return zarr.open_array(_NoGaps(zarr_store(location, read_only=True)), mode="r", zarr_format=3)
+        return zarr.open_array(wrapper(zarr_store(location, read_only=True)), mode="r", zarr_format=3)
     except (FileNotFoundError, ValueError, KeyError, TypeError) as error:
         raise DamagedStoreError(f"{location}/zarr.json is missing or unreadable: {error}") from None
 
@@ -89,7 +168,7 @@ def read_rows(array: ZarrArray, location: Location, start: int, stop: int) -> Ar
     """Read some rows, or raise an error that names the chunk which is missing or damaged."""
     try:
         return for_kernel(array[start:stop])
-    except (FileNotFoundError, ValueError, RuntimeError) as error:
+    except _UNREADABLE as error:
         rows = array.chunks[0]
         if start // rows != (stop - 1) // rows:
             for first in range(start - start % rows, stop, rows):

@@ -11,17 +11,22 @@ import re
 import shutil
 import uuid
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO
+from typing import IO, TypeVar
 
 import fsspec
 import numpy as np
 from numpy.typing import NDArray
 
 from dtl_dist.errors import InputError, require
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+_MOST_REQUESTS = 10  # that one task has under way: botocore keeps so many connections
 
 
 class RemovalDenied(PermissionError):
@@ -43,7 +48,7 @@ def checked_path(path: str | os.PathLike[str]) -> str:
             "a URL must not carry credentials or a query, which would reach logs and stores; "
             "put credentials in the environment of the client and of the workers"
         )
-    if text.startswith(("s3://", "s3a://")):
+    if Location(text).is_in_s3:
         require("s3fs", "s3")
     return text.rstrip("/")
 
@@ -52,6 +57,12 @@ def file_system(url: str) -> tuple[fsspec.AbstractFileSystem, str]:
     """Return fsspec's file system for a URL, and the path within it."""
     # Other processes write to the same folders, so a cached listing would be stale.
     return fsspec.core.url_to_fs(url, use_listings_cache=False)
+
+
+def is_past_the_end(error: OSError) -> bool:
+    """Tell whether S3 refused a range because the object ends before it, as an empty one does before any."""
+    answer = getattr(error.__cause__, "response", None)
+    return isinstance(answer, dict) and answer.get("Error", {}).get("Code") == "InvalidRange"
 
 
 @contextmanager
@@ -88,6 +99,19 @@ class Location:
     def is_local(self) -> bool:
         """This tells whether it is on a file system of this machine."""
         return not is_url(self.url)
+
+    @property
+    def is_in_s3(self) -> bool:
+        """This tells whether it is in a bucket that s3fs reads."""
+        return self.url.startswith(("s3://", "s3a://"))
+
+    def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+        """Call a function that reads or writes here for each item. Remote calls mostly wait, so they run together."""
+        items = list(items)
+        if self.is_local or len(items) < 2:
+            return [function(item) for item in items]
+        with ThreadPoolExecutor(_MOST_REQUESTS) as pool:
+            return list(pool.map(function, items))
 
     def beside(self, name: Callable[[str], str]) -> Location:
         """Return another entry of the same folder, named after this one."""
@@ -149,9 +173,14 @@ class Location:
         """Read ``size`` bytes from ``start``, or all the rest."""
         if not self.is_local:
             fs, path = file_system(self.url)
-            if size is None:
-                return fs.cat_file(path, start=start or None)
-            data = fs.cat_file(path, start=start, end=start + size)
+            try:
+                if size is None:  # without a range, s3fs first asks for the size
+                    return fs.cat_file(path, start=start if start or self.is_in_s3 else None)
+                data = fs.cat_file(path, start=start, end=start + size)
+            except OSError as error:
+                if is_past_the_end(error):
+                    return b""
+                raise
             return data if len(data) <= size else data[start : start + size]  # a web server may ignore the range
         with open(self.url, "rb") as file:
             file.seek(start)
@@ -230,6 +259,16 @@ class Location:
             files = [name for name in fs.find(path) if not name.endswith("/")]
             fs.copy(files, [file_system(target.url)[1] + name[len(path) :] for name in files])
 
+    def sync(self, below: bool = True) -> None:
+        """Wait until the disk holds this file or folder and, if ``below``, all that is in it. A bucket always does."""
+        if not self.is_local:
+            return
+        with naming_full_disk(self):
+            for folder, folders, files in os.walk(self.url, topdown=False) if below else ():
+                for name in files + folders:
+                    _sync(os.path.join(folder, name))
+            _sync(self.url)
+
     def free_bytes(self) -> float:
         """Return the free space here, which is infinite in an object store."""
         if not self.is_local:
@@ -242,3 +281,17 @@ def _link_or_copy(source: str, target: str) -> None:
         os.link(source, target)
     except OSError:
         shutil.copyfile(source, target)
+
+
+def _sync(path: str) -> None:
+    is_folder = os.path.isdir(path)
+    if is_folder and os.name == "nt":  # Windows cannot open one
+        return
+    descriptor = os.open(path, os.O_RDWR if os.name == "nt" else os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if not (is_folder and error.errno == errno.EINVAL):  # some network file systems do not sync folders
+            raise
+    finally:
+        os.close(descriptor)

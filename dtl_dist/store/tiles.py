@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import asdict, dataclass
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 
@@ -13,6 +15,7 @@ from dtl_dist.geometry.hull import Hull
 from dtl_dist.geometry.tile_mesh import TileMesh, to_local
 from dtl_dist.geometry.tiling import Split, Tiling
 from dtl_dist.jit.compiled import Array
+from dtl_dist.store.bundles import Bundle
 from dtl_dist.store.workspace import Workspace
 
 # What the rows of each array are. A tile's rows are consecutive, in tile order.
@@ -37,6 +40,7 @@ RING_ARRAYS = {
 WEIGHT_ARRAYS = {"weight": "vertex", "halo_weight": "halo_vertex", "ring_weight": "ring_vertex"}
 ROWS_OF = MESH_ARRAYS | VALUE_ARRAYS | RING_ARRAYS | WEIGHT_ARRAYS
 FINEST = "level0"  # the workspace folder of the mesh of the data itself
+Result = TypeVar("Result")
 
 
 @dataclass
@@ -98,52 +102,59 @@ def scaled(points: Array, scale: list[float]) -> Array:
     return points if all(factor == 1 for factor in scale) else points / np.asarray(scale)
 
 
+def end_to_end(own: Array, *others: Array) -> Array:
+    """Join the rows of some arrays, without a copy if only the first has any."""
+    return np.concatenate([own, *others]) if any(map(len, others)) else own
+
+
 class Tiles(ABC):
     """Tiles give the arrays of a mesh and its values, one tile at a time, wherever they are kept."""
 
     layout: Layout
 
     @abstractmethod
+    def read_many(self, names: Sequence[str], tile: int) -> Bundle:
+        """Read one tile's rows of some arrays, in as few trips to the storage as can be."""
+
+    @abstractmethod
+    def map(self, function: Callable[[int], Result], tiles: Iterable[int]) -> list[Result]:
+        """Call a function that reads a tile for each of some tiles, side by side if that saves waiting."""
+
     def read(self, name: str, tile: int) -> Array:
         """Read one tile's rows of an array."""
+        return self.read_many([name], tile)[name]
 
     def sites(self, tile: int) -> Array:
         """Read a tile's own sites, scaled."""
         return scaled(self.read("points", tile), self.layout.scale)
 
+    def _joined(self, names: list[str], tile: int) -> Array:
+        present = [name for name in names if self.layout.counts[ROWS_OF[name]][tile]]
+        return end_to_end(*self.read_many(present, tile).values())
+
     def with_halo(self, name: str, tile: int) -> Array:
         """Read a vertex array at the tile's own vertices and then at its halo."""
-        own = self.read(name, tile)
-        if not self.layout.counts["halo_vertex"][tile]:
-            return own
-        return np.concatenate([own, self.read(f"halo_{name}", tile)])
+        return self._joined([name, f"halo_{name}"], tile)
 
     def with_rings(self, name: str, tile: int) -> Array:
         """Read a vertex array as ``with_halo`` does, and then at the rings."""
-        if not self.layout.counts["ring_vertex"][tile]:
-            return self.with_halo(name, tile)
-        return np.concatenate([self.with_halo(name, tile), self.read(f"ring_{name}", tile)])
-
-    def at(self, name: str, ids: Array, width: int) -> Array:
-        """Return the rows of a vertex array at these vertices, read from the tiles that own them."""
-        owners = self.layout.owner(ids)
-        values = np.empty((len(ids), width))
-        for other in np.unique(owners).tolist():
-            values[owners == other] = self.read(name, other)[ids[owners == other] - self.layout.starts["vertex"][other]]
-        return values
+        return self._joined([name, f"halo_{name}", f"ring_{name}"], tile)
 
     def mesh(self, tile: int) -> TileMesh:
         """Read every simplex that meets a tile's box."""
+        return self.mesh_of(self.read_many(list(MESH_ARRAYS), tile), tile)
+
+    def mesh_of(self, arrays: Bundle, tile: int) -> TileMesh:
+        """Make a tile's mesh from its arrays."""
         first = int(self.layout.starts["vertex"][tile])
         own = self.layout.counts["vertex"][tile]
-        halo = self.read("halo_vertices", tile).astype(np.int64)
-        owned = self.read("simplices", tile)
-        simplices = to_local([owned, self.read("halo_simplices", tile)], first, own, halo)
+        halo = arrays["halo_vertices"].astype(np.int64)
+        simplices = to_local([arrays["simplices"], arrays["halo_simplices"]], first, own, halo)
         if simplices is None:
             raise DamagedStoreError(f"a simplex of tile {tile} names a vertex that the tile does not have")
-        hull = np.concatenate([self.read("hull", tile), self.read("halo_hull", tile)])
-        points = scaled(self.with_halo("points", tile), self.layout.scale)
-        return TileMesh(points, simplices, hull, first, own, halo, len(owned))
+        hull = np.concatenate([arrays["hull"], arrays["halo_hull"]])
+        points = scaled(end_to_end(arrays["points"], arrays["halo_points"]), self.layout.scale)
+        return TileMesh(points, simplices, hull, first, own, halo, len(arrays["simplices"]))
 
 
 @dataclass
@@ -155,19 +166,36 @@ class WorkTiles(Tiles):
     layout: Layout
 
     def key(self, kind: str, tile: int) -> str:
+        """Return the key of one of a tile's bundles."""
         return f"{self.name}/{kind}/{tile}"
 
-    def read(self, name: str, tile: int) -> Array:
-        return self.space.array(self.key(_bundle_of(name), tile), name)
+    def prefetch(self, tile: int, *kinds: str) -> None:
+        """Start on some of a tile's bundles, which are about to be read."""
+        self.space.prefetch(*(self.key(kind, tile) for kind in kinds))
 
-    def write(self, tile: int, arrays: dict[str, Array]) -> None:
-        for kind in set(map(_bundle_of, arrays)):
-            self.space.put(self.key(kind, tile), **{k: v for k, v in arrays.items() if _bundle_of(k) == kind})
+    def read_many(self, names: Sequence[str], tile: int) -> Bundle:
+        wanted = _by_bundle(names)
+        found = self.space.map(lambda kind: self.space.get(self.key(kind, tile), *wanted[kind]), wanted)
+        arrays = {name: array for bundle in found for name, array in bundle.items()}
+        return {name: arrays[name] for name in names}
+
+    def map(self, function: Callable[[int], Result], tiles: Iterable[int]) -> list[Result]:
+        return self.space.map(function, tiles)
+
+    def write(self, tile: int, arrays: Bundle) -> None:
+        """Store some of a tile's arrays. All those of one bundle must come together."""
+        kinds = _by_bundle(list(arrays))
+        self.space.map(lambda kind: self.space.put(self.key(kind, tile), **{n: arrays[n] for n in kinds[kind]}), kinds)
 
 
 def _bundle_of(name: str) -> str:
-    if name == "points":
-        return "sites"
-    if name in RING_ARRAYS or name in ("halo_weight", "ring_weight"):
-        return "rings"
-    return "mesh" if name in MESH_ARRAYS else name
+    if name in MESH_ARRAYS:
+        return "sites" if name == "points" else "mesh"
+    return "psi" if ROWS_OF[name] == "vertex" else "rings"
+
+
+def _by_bundle(names: Sequence[str]) -> dict[str, list[str]]:
+    kinds: dict[str, list[str]] = {}
+    for name in names:
+        kinds.setdefault(_bundle_of(name), []).append(name)
+    return kinds

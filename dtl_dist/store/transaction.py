@@ -11,9 +11,10 @@ from contextlib import suppress
 from typing import Any
 
 from dtl_dist.errors import DamagedStoreError, StoreError
+from dtl_dist.store.bundles import checksum
 from dtl_dist.store.lease import Lease
 from dtl_dist.store.location import Location
-from dtl_dist.store.workspace import FolderSpace, checksum
+from dtl_dist.store.workspace import FolderSpace
 
 FORMAT_VERSION = 3  # the latest; each adds to the one before, and all are read by the same code
 _PLAIN_VERSION = 2  # of stores of predictions and grids
@@ -79,8 +80,9 @@ def finished_header(location: Location) -> Record | None:
 
 def refuse_unless_writable(location: Location, overwrite: bool, resume: bool = False) -> None:
     """Raise unless a store may be written here. Changes nothing."""
-    names = [] if location.is_file() else location.names()
-    if not names and not location.is_file():
+    is_file = location.is_file()
+    names = [] if is_file else location.names()
+    if not names and not is_file:
         return
     attributes = _attributes(location)
     if not (_KEY in attributes if attributes is not None else WORK in names):
@@ -131,13 +133,19 @@ class Transaction:
     def start_afresh(self) -> None:
         """Clear what an interrupted run left."""
         self.space.folder.remove()
-        self._clear(self.target)
+        if self._staged:
+            self.target.remove()
+        else:
+            self._clear(self.target)
 
     def _clear(self, folder: Location) -> None:
         """Remove the arrays and groups in the folder. Other files that a user put there stay."""
-        for name in folder.names():
-            if name != WORK and (folder / name / "zarr.json").exists():
+
+        def remove(name: str) -> None:
+            if (folder / name / "zarr.json").is_file():
                 (folder / name).remove()
+
+        folder.map(remove, [name for name in folder.names() if name != WORK])
 
     def commit(self, header: Record, attributes: dict[str, str], version: int = _PLAIN_VERSION) -> None:
         """Make the arrays the store, under this header. ``attributes`` are for other readers of Zarr."""
@@ -154,10 +162,12 @@ class Transaction:
         staged = self.location / _NEXT
         (self.location / "zarr.json").remove()
         self._clear(self.location)
-        for name in staged.names():
-            if name != "zarr.json":
-                (self.location / name).remove()
-                (staged / name).copy_to(self.location / name)
+
+        def place(name: str) -> None:
+            (self.location / name).remove()
+            (staged / name).copy_to(self.location / name)
+
+        staged.map(place, [name for name in staged.names() if name != "zarr.json"])
         (self.location / "zarr.json").write((staged / "zarr.json").read())
         (staged / "zarr.json").tidy()
         staged.tidy()

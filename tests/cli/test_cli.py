@@ -14,7 +14,7 @@ import dtl_dist as dtl
 from dtl_dist.cli.options import COMMANDS
 from dtl_dist.geometry import ordering
 from dtl_dist.jit import notice
-from dtl_dist.prediction import predict
+from dtl_dist.prediction.tables import predict, routing
 
 X, Y = noisy(600)
 
@@ -42,7 +42,7 @@ def test_every_estimator_parameter_is_a_flag_and_a_key():
 
 def test_zarr_to_zarr_in_input_order(dtl_command, monkeypatch):
     monkeypatch.setattr(predict, "_CHUNK_ROWS", 70)
-    monkeypatch.setattr(predict, "_QUERIES_PER_TASK", 300)
+    monkeypatch.setattr(routing, "_QUERIES_PER_TASK", 300)
     queries = 1.2 * uniform(2500, seed=4)
     queries[17] = np.nan
     for i, part in enumerate(np.split(queries, [900, 900, 1500])):

@@ -14,7 +14,7 @@ from support import ROOT, noisy
 
 import dtl_dist as dtl
 from dtl_dist.errors import DeviceError
-from dtl_dist.fitting import descent
+from dtl_dist.fitting import resident
 from dtl_dist.gpu import device
 
 CHECKS = ["losses_and_penalties", "dimensions", "on_a_cluster", "across_devices"]
@@ -138,5 +138,5 @@ def test_no_gpu_worker_is_named_and_auto_says_what_it_chose(client, caplog):
 
 def test_dask_moves_a_state_by_pickling():
     """Its own serialiser for device arrays restores them through numba.cuda."""
-    state = descent._TileState(np.zeros((1, 3, 1000)))
+    state = resident._States({0: np.zeros((1, 3, 1000))}, {})
     assert serialize(state)[0]["serializer"] == "pickle" and sizeof(state) >= 24_000

@@ -90,6 +90,9 @@ class ndarray:
     def copy(self):
         return ndarray(self._data.copy())
 
+    def take(self, indices, axis):
+        return ndarray(self._data.take(_unwrap(indices), axis))
+
     def sum(self):
         return ndarray(self._data.sum())
 

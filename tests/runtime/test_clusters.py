@@ -2,6 +2,7 @@ import datetime
 import gc
 import ipaddress
 import os
+import platform
 import subprocess
 import sys
 from contextlib import ExitStack, contextmanager
@@ -17,8 +18,9 @@ from support import ROOT, free_port, local_client, noisy, wait_until, write_tabl
 
 import dtl_dist as dtl
 from dtl_dist.errors import ClusterError
-from dtl_dist.runtime import cluster
+from dtl_dist.runtime import allocator, cluster
 from dtl_dist.runtime.cluster import ClusterConfig
+from dtl_dist.runtime.runner import Runner
 
 CONFIGS = ROOT / "cluster_configs"
 X, Y = noisy(800)
@@ -347,3 +349,24 @@ def test_each_kubernetes_job_has_a_cluster_of_its_own():
 
 def test_the_kubernetes_file_names_this_version():
     assert ClusterConfig.of(str(CONFIGS / "kubernetes.yaml")).keys["image"].endswith(f":{dtl.__version__}")
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="tunes glibc's allocator")
+def test_a_worker_reuses_memory_for_our_tasks_and_then_stops(client):
+    def page_faults(*_):
+        import resource
+
+        before = resource.getrusage(resource.RUSAGE_THREAD).ru_minflt
+        for _ in range(50):
+            np.ones(1 << 18)
+        return resource.getrusage(resource.RUSAGE_THREAD).ru_minflt - before
+
+    def is_on():
+        return allocator._REUSE.is_on
+
+    wait_until(lambda: not any(client.run(is_on).values()))
+    usual = client.submit(page_faults, pure=False).result()
+    page_faults.__module__ = "dtl_dist.tasks"
+    assert Runner(client).each(None, page_faults, 1)[0] < usual / 10
+    wait_until(lambda: not any(client.run(is_on).values()))
+    assert client.submit(page_faults, pure=False).result() > usual / 2

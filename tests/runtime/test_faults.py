@@ -79,22 +79,22 @@ def test_a_killed_worker(task, nth, client, inputs, expected, tmp_path, dtl_comm
 
 
 def test_a_worker_joins_and_another_retires(client, expected, monkeypatch):
-    from dtl_dist.fitting import descent
+    from dtl_dist.fitting.resident import ResidentLoop
 
     client.wait_for_workers(2, timeout=60)
-    block, first_workers, retiring = descent._Loop.block, set(client.nthreads()), []
+    block, first_workers, retiring = ResidentLoop.block, set(client.nthreads()), []
 
-    def disturbed(loop, first, last):
-        if loop.level.sites == len(X) and first == 20:
+    def disturbed(loop, legs):
+        if loop.level.sites == len(X) and legs[0].steps[0] == loop.descent.schedule.at(21):
             client.cluster.scale(3)
             client.wait_for_workers(3, timeout=60)
-        if loop.level.sites == len(X) and first == 40:
+        if loop.level.sites == len(X) and legs[0].steps[0] == loop.descent.schedule.at(41):
             holder = next(w for w, keys in client.has_what().items() if keys and w in first_workers)
             retiring.append(threading.Thread(target=client.retire_workers, args=([holder],)))
             retiring[0].start()
-        return block(loop, first, last)
+        return block(loop, legs)
 
-    monkeypatch.setattr(descent._Loop, "block", disturbed)
+    monkeypatch.setattr(ResidentLoop, "block", disturbed)
     model = dtl.DTLRegressor(lam=100, tile_size=1700, client=client).fit(X, Y)
     retiring[0].join()
     now = set(client.nthreads())

@@ -1,15 +1,13 @@
 import json
-import os
-import subprocess
-import sys
 import time
 
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from bucket import SECRET, running_bucket
 from lidar_files import cloud_of, write_variable_chunks
-from support import free_port, is_listening, local_client, noisy, read_rows, uniform, wait_until
+from support import local_client, noisy, read_rows, uniform
 
 import dtl_dist as dtl
 from dtl_dist.errors import StoreError
@@ -18,41 +16,18 @@ from dtl_dist.store.transaction import Transaction
 
 pytestmark = pytest.mark.slow
 
-SECRET = "dummy-secret-that-must-not-leak"
 X, Y = noisy(30)
 
 
 @pytest.fixture(scope="module")
-def s3():
-    import s3fs
+def bucket():
+    with running_bucket() as started:
+        yield started
 
-    port = free_port()
-    variables = {
-        "AWS_ACCESS_KEY_ID": "dummy",
-        "AWS_SECRET_ACCESS_KEY": SECRET,
-        "AWS_ENDPOINT_URL": f"http://127.0.0.1:{port}",
-        "AWS_DEFAULT_REGION": "us-east-1",
-        "AWS_EC2_METADATA_DISABLED": "true",
-        "AWS_CONFIG_FILE": os.devnull,
-        "AWS_SHARED_CREDENTIALS_FILE": os.devnull,
-        "NO_PROXY": "127.0.0.1",
-        "no_proxy": "127.0.0.1",
-    }
-    with pytest.MonkeyPatch.context() as patch:
-        for name in [name for name in os.environ if name.startswith(("AWS_", "FSSPEC_S3"))]:
-            patch.delenv(name)
-        for name, value in variables.items():
-            patch.setenv(name, value)
-        command = [sys.executable, "-m", "moto.server", "-H", "127.0.0.1", "-p", str(port)]
-        server = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
-        try:
-            wait_until(lambda: is_listening(port))
-            fs = s3fs.S3FileSystem(use_listings_cache=False)
-            fs.mkdir("bucket")
-            yield fs
-        finally:
-            server.kill()
-            server.wait()
+
+@pytest.fixture
+def s3(bucket):
+    return bucket.fs
 
 
 def test_a_whole_job_on_s3(s3, dtl_command):

@@ -14,7 +14,7 @@ from support import DTL, ROOT, noisy, same_mesh, uniform, write_table
 import dtl_dist as dtl
 from dtl_dist import build
 from dtl_dist.errors import DamagedStoreError, StoreError
-from dtl_dist.fitting import descent
+from dtl_dist.fitting.resident import ResidentLoop
 from dtl_dist.store import arrays, stamps
 from dtl_dist.store.location import Location
 from dtl_dist.store.model import StoredTiles
@@ -79,8 +79,8 @@ def test_format_version_2_still_opens(dtl_command):
 
 
 def test_a_small_region_reads_one_tile(store, monkeypatch):
-    tiles, read = set(), StoredTiles.read
-    monkeypatch.setattr(StoredTiles, "read", lambda self, name, tile: tiles.add(tile) or read(self, name, tile))
+    tiles, read = set(), StoredTiles.read_many
+    monkeypatch.setattr(StoredTiles, "read_many", lambda self, names, tile: tiles.add(tile) or read(self, names, tile))
     dtl.load(store).predict(0.1 + 0.01 * uniform(50))
     assert len(tiles) == 1
 
@@ -185,7 +185,7 @@ def test_a_second_writer_is_refused(tmp_path):
 def test_resuming_anywhere_gives_the_same_bits(blocks, tmp_path, monkeypatch):
     import dask.config
 
-    taken, block = [], descent._Loop.block
+    taken, block = [], ResidentLoop.block
 
     def counted(*arguments):
         taken.append(1)
@@ -203,7 +203,7 @@ def test_resuming_anywhere_gives_the_same_bits(blocks, tmp_path, monkeypatch):
         dask.config.set({"dtl.checkpoint-seconds": 0}),
         pytest.raises(KeyboardInterrupt),
     ):
-        patch.setattr(descent._Loop, "block", counted)
+        patch.setattr(ResidentLoop, "block", counted)
         model.fit(X, Y)
     for call in (lambda: dtl.load(model.store), lambda: model.fit(X, Y)):
         with pytest.raises(StoreError, match="unfinished"):

@@ -6,6 +6,7 @@ the centres of the cells that are moved: a far polygon cannot be smeared across 
 
 from __future__ import annotations
 
+import hashlib
 import warnings
 from dataclasses import dataclass, replace
 
@@ -48,6 +49,12 @@ class Clip:
         if self.from_grid is not None:
             east, north = self.from_grid(np.column_stack([east, north])).T
         return (east, north) if self.from_polygons is None else self.from_polygons.backwards(east, north)
+
+    def digest(self) -> bytes:
+        """Return a digest of the area, and of where its corners are in the model's system."""
+        corners = shapely.get_coordinates(self.area)
+        placed = corners if self.from_polygons is None else self.from_polygons(corners)
+        return hashlib.sha256(shapely.to_wkb(self.area) + placed.tobytes()).digest()
 
     def surroundings(self, east: Array, north: Array) -> Array | None:
         """Return a box (2, 2) in the polygons' system that holds all that this lattice of places spans; None if none

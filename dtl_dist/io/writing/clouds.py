@@ -22,8 +22,8 @@ from dtl_dist.io.geo import geokeys
 from dtl_dist.io.reading.clouds import extra_bytes
 from dtl_dist.io.reading.clouds.lidar import RECORD, has_waveforms, projection_of, read_header
 from dtl_dist.io.writing.output import Draft
+from dtl_dist.store.bundles import checksum
 from dtl_dist.store.location import Location
-from dtl_dist.store.workspace import checksum
 
 _LONGEST_NAME = 32  # bytes
 _WAVEFORMS = ("LASF_Spec", 65535)

@@ -20,8 +20,10 @@ def suffix_of(output: Location) -> str:
     return os.path.splitext(output.url)[1].lower()
 
 
-def refuse_existing(output: Location, overwrite: bool) -> None:
+def refuse_existing(output: Location, overwrite: bool, resume: bool = False) -> None:
     """Raise unless a file may be written here."""
+    if resume:
+        raise InputError(f"--resume is for output to a Zarr store; {output} is one file, and is written in one go")
     if output.exists() and not output.is_file():
         raise InputError(f"{output} is a folder; choose another name")
     if output.exists() and not overwrite:

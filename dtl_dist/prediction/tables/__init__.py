@@ -1,0 +1,1 @@
+"""Batch prediction at the rows of files."""
