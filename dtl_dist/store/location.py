@@ -199,8 +199,11 @@ class Location:
             file.seek(start)
             return data[: file.readinto(data.data)]
 
-    def write(self, *blocks: bytes | memoryview, exclusive: bool = False) -> None:
-        """Write all of it or nothing. If ``exclusive``, raise ``FileExistsError`` rather than replace."""
+    def write(self, *blocks: bytes | memoryview, exclusive: bool = False, sync: bool = False) -> None:
+        """Write all of it or nothing. If ``exclusive``, raise ``FileExistsError`` rather than replace.
+
+        With ``sync``, that holds through a power cut too.
+        """
         if not self.is_local:
             fs, path = file_system(self.url)
             fs.pipe_file(path, b"".join(blocks), **({"mode": "create"} if exclusive else {}))
@@ -212,6 +215,8 @@ class Location:
             try:
                 with file:
                     file.writelines(blocks)
+                if sync:
+                    _sync(str(draft))
                 draft.replace(self.url)
             except BaseException:
                 draft.unlink(missing_ok=True)

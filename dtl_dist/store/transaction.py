@@ -29,10 +29,10 @@ def digest(record: object) -> int:
     return checksum(json.dumps(record, sort_keys=True).encode())
 
 
-def write_group(location: Location, attributes: Record) -> None:
+def write_group(location: Location, attributes: Record, sync: bool = False) -> None:
     """Write the metadata of a Zarr group."""
     document = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
-    (location / "zarr.json").write(json.dumps(document, indent=1, allow_nan=False).encode())
+    (location / "zarr.json").write(json.dumps(document, indent=1, allow_nan=False).encode(), sync=sync)
 
 
 def _attributes(location: Location) -> Record | None:
@@ -111,11 +111,12 @@ class Transaction:
             if overwrite and self._existed:
                 self._require_deletes()
             if (location / _NEXT / "zarr.json").exists():
-                self._promote()
+                self._promote(sync=True)
         except BaseException:
             self.lease.release()
             raise
-        self._staged = hidden or (location / "zarr.json").exists()
+        self._replaces = (location / "zarr.json").exists()
+        self._staged = hidden or self._replaces
         self.target = location / _NEXT if self._staged else location
 
     def __enter__(self) -> Transaction:
@@ -151,24 +152,40 @@ class Transaction:
         """Make the arrays the store, under this header. ``attributes`` are for other readers of Zarr."""
         self.lease.claim.confirm()
         sealed = {"format_version": version, _KEY: header, "checksum": digest(header)}
-        write_group(self.target, attributes | sealed)
+        if self._replaces:  # the header says that the arrays are whole, so it must not reach the disk before them
+            self.target.sync()
+        write_group(self.target, attributes | sealed, sync=self._replaces)
         self._committing = True
         if self._staged:
-            self._promote()
+            self._promote(sync=self._replaces)
         self.discard_work()
 
-    def _promote(self) -> None:
-        """Replace the old store. Readers use the next one meanwhile, and any later writer can finish this."""
+    def _promote(self, sync: bool) -> None:
+        """Replace the old store. Readers use the next one meanwhile, and any later writer can finish this.
+
+        With ``sync``, each copy is on the disk before the one before it goes, so a power cut leaves one whole.
+        """
         staged = self.location / _NEXT
+
+        def settle(*folders: Location) -> None:
+            for folder in folders if sync else ():
+                folder.sync(below=False)
+
+        settle(staged, self.location / WORK, self.location)
         (self.location / "zarr.json").remove()
+        settle(self.location)
         self._clear(self.location)
 
         def place(name: str) -> None:
             (self.location / name).remove()
             (staged / name).copy_to(self.location / name)
+            if sync:
+                (self.location / name).sync()
 
         staged.map(place, [name for name in staged.names() if name != "zarr.json"])
-        (self.location / "zarr.json").write((staged / "zarr.json").read())
+        settle(self.location)
+        (self.location / "zarr.json").write((staged / "zarr.json").read(), sync=sync)
+        settle(self.location)
         (staged / "zarr.json").tidy()
         staged.tidy()
         self.space.folder.tidy()

@@ -3,6 +3,7 @@ import ntpath
 import os
 import subprocess
 import sys
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -154,6 +155,45 @@ def test_an_interrupted_overwrite_leaves_one_whole_model(model, store, monkeypat
     np.testing.assert_allclose(dtl.load(store).predict(X), model.predict(X) if step == "publish" else -Y)
     assert np.array_equal(replacement.set_params(overwrite=False, resume=True).fit(X, -Y).predict(X), -Y)
     assert (store / "notes.txt").exists() and not (store / ".dtl-work").exists()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="names open files by /proc")
+@pytest.mark.parametrize("has_links", [True, False])
+def test_a_store_is_on_the_disk_before_the_one_that_it_replaces_goes(model, store, monkeypatch, has_links):
+    """A file counts once it is synced, and its name once its folder has been synced with it there."""
+    files, names, checked = set(), set(), []
+    fsync, remove = os.fsync, Location.remove
+
+    def noted(descriptor):
+        fsync(descriptor)
+        path = Path(os.readlink(f"/proc/self/fd/{descriptor}"))
+        if path.is_dir():
+            names.update((entry, entry.stat().st_ino) for entry in path.iterdir())
+        else:
+            files.add(path.stat().st_ino)
+
+    def require_synced(root):
+        paths = [path for path in root.rglob("*") if ".dtl-work" not in path.relative_to(root).parts]
+        assert len(paths) > 50 and all(path.is_dir() or path.stat().st_ino in files for path in paths)
+        assert all((path, path.stat().st_ino) in names for path in paths + ([root, root.parent] * (root != store)))
+        checked.append(root)
+
+    def guarded(location):
+        if location.url == str(store / "zarr.json"):
+            require_synced(store / ".dtl-work/next")
+        if location.url == str(store / ".dtl-work/next/zarr.json"):
+            require_synced(store)
+        remove(location)
+
+    def refuse(*_):
+        raise OSError
+
+    monkeypatch.setattr(os, "fsync", noted)
+    monkeypatch.setattr(Location, "remove", guarded)
+    if not has_links:
+        monkeypatch.setattr(os, "link", refuse)
+    model.save(store, overwrite=True)
+    assert len(checked) == 2
 
 
 def test_a_model_can_be_saved_over_itself_and_an_open_one_notices(model, store):
