@@ -281,13 +281,6 @@ def _connect(cluster: ClusterConfig) -> Client:
         raise ClusterError(f"cannot reach the scheduler at {address}: {error}{hint}") from None
 
 
-def _unless_configured(settings: dict[str, object]) -> dict[str, object]:
-    import dask.config
-
-    defaults = dask.config.merge(*dask.config.defaults)
-    return {k: v for k, v in settings.items() if dask.config.get(k) == dask.config.get(k, config=defaults)}
-
-
 @contextmanager
 def open_cluster(cluster: ClusterConfig | None) -> Iterator[Client | None]:
     """Yield a client, or None for this machine's threads. What is started here is stopped here."""
@@ -302,8 +295,8 @@ def open_cluster(cluster: ClusterConfig | None) -> Iterator[Client | None]:
             client = stack.enter_context(_connect(cluster))
         else:
             memory = {f"distributed.worker.memory.{k}": v for k, v in WORKER_MEMORY.items()}
-            restarts = _AWAIT_RESTARTS if cluster.kind in ("local", "local-gpu") else {}
-            stack.enter_context(dask.config.set(memory | restarts | _unless_configured(_FEWER_TIMERS)))
+            local = _AWAIT_RESTARTS | _FEWER_TIMERS if cluster.kind in ("local", "local-gpu") else {}
+            stack.enter_context(dask.config.set(memory | local))
             client = stack.enter_context(Client(stack.enter_context(_start(cluster)), set_as_default=False))
         if cluster.kind in ("slurm", "kubernetes"):  # the plan counts the workers that are there
             logger.info("waiting for %d workers", cluster.expected_workers)

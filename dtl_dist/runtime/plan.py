@@ -153,8 +153,8 @@ class Plan:
             f"memory: {format_bytes(self.task_bytes)} for the largest task, "
             f"{'at most ' if self.is_streamed else ''}{format_bytes(self.resident_bytes)} held across workers\n"
             f"{self._describe_streaming() if self.is_streamed else ''}"
-            f"disk: {format_bytes(self.store_bytes)} for the store before compression, "
-            f"{format_bytes(self.work_bytes)} more while it is built"
+            f"disk: {format_bytes(self.store_bytes)} for the store and "
+            f"{format_bytes(self.work_bytes)} more while it is built, before compression"
         )
 
     def check_devices(self, free: list[int]) -> None:
