@@ -1,7 +1,7 @@
 """Out-of-core jobs on two workers of 3 GB each:  python benchmarks/scale.py [part of a case's name ...]
 
 Each case runs ``dtl`` as a user would, from Zarr to Zarr, at a tenth of its size and at its full size.
-Times leave out starting the cluster. It needs 20 GB of temporary disk, and Linux.
+Times leave out starting the cluster. It needs 25 GB of temporary disk, and Linux.
 """
 
 import contextlib
@@ -16,6 +16,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 import zarr
+from job import size_of
 from measure import clustered, noisy_wave, row, uniform
 
 from dtl_dist.runtime.cluster import WORKER_MEMORY
@@ -23,7 +24,7 @@ from dtl_dist.runtime.cluster import WORKER_MEMORY
 CASES = [
     ("interpolate", 100_000_000, 2, 0),
     ("fit", 20_000_000, 2, 1e6),
-    ("map", 20_000_000, 2, "auto"),
+    ("map", 100_000_000, 2, "auto"),
     ("fit", 3_000_000, 3, 1e4),
 ]  # λ that suits such dense noise
 BLOCK = 500_000
@@ -65,17 +66,21 @@ def peak(process):
     return max((int(line.split()[1]) / 1024 for line in lines if "VmHWM" in line), default=0)
 
 
-def run(client, *arguments):
-    """Seconds, and the client's peak megabytes."""
+def run(client, store, *arguments):
+    """Seconds, the client's peak megabytes, and the peak bytes of the store's work folder."""
     command = [sys.executable, "-m", "dtl_dist", *map(str, arguments), "--cluster", client.scheduler.address]
     start, process, most = time.perf_counter(), psutil.Popen(command), 0
+    work = looked = 0
     while process.poll() is None:
         with contextlib.suppress(OSError):
             most = max(most, peak(process))
+        if time.perf_counter() > looked + 2:  # listing the folder takes a core from the workers
+            looked = time.perf_counter()
+            work = max(work, size_of(store / ".dtl-work"))
         time.sleep(0.1)
     if process.returncode:
         raise SystemExit(f"{command} failed")
-    return time.perf_counter() - start, most
+    return time.perf_counter() - start, most, work
 
 
 def measure(folder, n, p, lam, draw):
@@ -84,17 +89,25 @@ def measure(folder, n, p, lam, draw):
         write_rows(folder / "queries.zarr", n, p, draw, 2, False)
     with cluster(2, folder) as (client, (scheduler, *nannies)):
         before = set(client.nthreads())
-        smooth = ["--interpolation", "smooth"] if lam == "auto" else []
-        results = [run(client, "fit", folder / "rows.zarr", folder / "model", "--target", p, "--lam", lam, *smooth)]
+        model = folder / "model"
+        flags = [] if lam == "auto" else ["--lam", lam]
+        results = [run(client, model, "fit", folder / "rows.zarr", model, "--target", p, *flags)]
         if not lam:
-            results.append(run(client, "predict", folder / "model", folder / "queries.zarr", folder / "out"))
-        if smooth:  # about as many cells as points
-            results.append(run(client, "grid", folder / "model", folder / "out", "--spacing", n ** (-1 / p)))
+            results.append(run(client, model, "predict", model, folder / "queries.zarr", folder / "out"))
+        if lam == "auto":  # about as many cells as points
+            results.append(run(client, model, "grid", model, folder / "out", "--spacing", n ** (-1 / p)))
+        work = results[0][2] / size_of(model)
         workers = max(peak(child) for nanny in nannies for child in nanny.children())
-        figures = (max(most for _, most in results), peak(scheduler), workers, len(before - set(client.nthreads())))
+        figures = (
+            max(most for _, most, _ in results),
+            peak(scheduler),
+            workers,
+            work,
+            len(before - set(client.nthreads())),
+        )
     for name in ("rows.zarr", "queries.zarr", "model", "out"):
         shutil.rmtree(folder / name, ignore_errors=True)
-    return [seconds for seconds, _ in results], figures
+    return [seconds for seconds, _, _ in results], figures
 
 
 def main(words):
@@ -107,9 +120,10 @@ def main(words):
         "Client",
         "Scheduler",
         "Worker",
+        "Work files, in stores",
         "Restarts",
     )
-    row(*["---"] * 9)
+    row(*["---"] * 10)
     for job, n, p, lam in CASES:
         for draw in (uniform, clustered):
             name, pace = f"{job} {p}-D {draw.__name__}", []
@@ -117,7 +131,7 @@ def main(words):
                 continue
             for size in (n // 10, n):
                 with tempfile.TemporaryDirectory() as folder:
-                    seconds, (*megabytes, restarts) = measure(Path(folder), size, p, lam, draw)
+                    seconds, (*megabytes, work, restarts) = measure(Path(folder), size, p, lam, draw)
                 pace.append(sum(seconds) / size * 1e6)
                 ratio = f"{pace[-1] / pace[0]:.2f}" if size == n else ""
                 times = ", ".join(f"{s:.0f}" for s in seconds)
@@ -128,6 +142,7 @@ def main(words):
                     f"{pace[-1]:.2f}",
                     ratio,
                     *(f"{m:.0f} MB" for m in megabytes),
+                    f"{work:.1f}",
                     str(restarts),
                 )
 

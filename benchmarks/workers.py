@@ -1,94 +1,116 @@
-"""A whole 2-D fit on one worker process and on two:  python benchmarks/workers.py [points]
+"""What a cluster and a bucket add to a default fit:  python benchmarks/workers.py [cluster | bucket] [points]
 
-"Overhead" is the share of the finest level's loop that goes to scheduling, waiting, copying states, and exchanging
-and stepping halos. The rest is stepping and measuring the tiles' own vertices.
+Each fit runs ``dtl fit`` in this process, from a file to a store, on workers that are already running.
 """
 
+import os
 import sys
 import tempfile
 import time
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
-import zarr
-from measure import row, timed, uniform
-from scale import write_rows
+from job import ground
+from measure import noisy_wave, row, timed, uniform
 
-import dtl_dist as dtl
-from dtl_dist.fitting import descent
+from dtl_dist.cli import main
 from dtl_dist.runtime.cluster import ClusterConfig, open_cluster
 
-
-def meter_steps():
-    from dtl_dist.objective.problem import CpuProblem
-
-    def metered(function):
-        def call(problem, *arguments):
-            start, result = time.perf_counter(), function(problem, *arguments)
-            CpuProblem.useful += (time.perf_counter() - start) * len(problem.own) / len(problem.coefficient)
-            return result
-
-        return call
-
-    CpuProblem.useful, CpuProblem.run, CpuProblem.measure = 0.0, metered(CpuProblem.run), metered(CpuProblem.measure)
+ROUNDS = 3
+LATENCY = 0.03  # seconds a request
 
 
-def useful_seconds():
-    from dtl_dist.objective.problem import CpuProblem
+def workers(count):
+    return open_cluster(ClusterConfig.of({"type": "local", "workers": count, "memory": "8GB"}))
 
-    return CpuProblem.useful
+
+def fit(rows, store, client, *flags):
+    place = ["--n-jobs", 2] if client is None else ["--cluster", client.scheduler.address]
+    arguments = ["fit", rows, store, "--target", 2, "--quiet", *place, *flags]
+    seconds, status = timed(lambda: main(list(map(str, arguments))))
+    if status:
+        raise SystemExit(f"dtl {arguments} failed")
+    return seconds
+
+
+def fit_in(folder, client, name="rows.npy", *flags):
+    with tempfile.TemporaryDirectory(dir=folder) as place:
+        return fit(folder / name, Path(place, "model"), client, *flags)
+
+
+def warm_up(folder, client):
+    """Loads the kernels and the modules, on each worker: either may get the task that chooses."""
+    for _ in range(3):
+        fit_in(folder, client, "few.npy", "--tile-size", 3000)
+
+
+def on_one_worker(folder, barrier=None):
+    with workers(1) as client:
+        warm_up(folder, client)
+        if barrier:
+            barrier.wait()
+        return fit_in(folder, client)
 
 
 def scheduler_load(dask_scheduler):
     return dask_scheduler.n_tasks, time.thread_time()
 
 
-def fit(folder, n, workers):
-    block, loop = descent._Loop.block, np.zeros(5)
-    with open_cluster(ClusterConfig.of({"type": "local", "workers": workers, "memory": "8GB"})) as client:
+def cluster_cost(n=4_000_000):
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        X = uniform(n, 2) * n**0.5
+        table = np.column_stack([X, ground(X, n**0.5) + 0.1 * np.random.default_rng(1).standard_normal(n)])
+        np.save(folder / "rows.npy", table)
+        np.save(folder / "few.npy", table[:5000])
+        del X, table
+        warm_up(folder, None)
+        rounds = []
+        for _ in range(ROUNDS):
+            on_threads = fit_in(folder, None)
+            with workers(2) as client:
+                warm_up(folder, client)
+                before = np.array(client.run_on_scheduler(scheduler_load))
+                rounds.append((on_threads, fit_in(folder, client)))
+                tasks, scheduling = client.run_on_scheduler(scheduler_load) - before
+        threads, two = np.median(rounds, axis=0)
+        ratios = ", ".join(f"{b / a:.2f}" for a, b in rounds)
+        load = f"{tasks:.0f} tasks, at {1000 * scheduling / tasks:.1f} ms of the scheduler"
+        case = f"Fit {n:,} points on two workers"
+        row(case, f"{two:.1f} s", f"two threads {threads:.1f} s", f"{two / threads:.2f}", f"rounds: {ratios}; {load}")
 
-        def counters():
-            useful = sum(client.run(useful_seconds).values())
-            return np.array([time.perf_counter(), useful, *client.run_on_scheduler(scheduler_load), 0])
+        one = on_one_worker(folder)
+        context = get_context("spawn")
+        with context.Manager() as manager, ProcessPoolExecutor(2, mp_context=context) as pool:
+            apart = np.mean(list(pool.map(on_one_worker, [folder] * 2, [manager.Barrier(2)] * 2)))
+        note = f"two separate jobs gain {2 * one / apart:.2f}, and this is {apart / (2 * two):.0%} of that"
+        row("The gain of a second worker", f"{two:.1f} s", f"one worker {one:.1f} s", f"{one / two:.2f}", note)
 
-        def metered(self, first, last):
-            if self.level.sites != n:
-                return block(self, first, last)
-            if not first:
-                self.states = self.run(self.states)[0]  # the start from the coarser level is not part of the loop
-            before, result = counters(), block(self, first, last)
-            loop[:] += counters() - before + [0, 0, 0, 0, last - first]
-            metered.level = self.level
-            return result
 
-        X = uniform(5000, 2)
-        dtl.DTLRegressor(lam=1, tile_size=1000, client=client).fit(X, X[:, 0])  # loads the kernels
-        client.run(meter_steps)
-        descent._Loop.block = metered
-        import dask.array as da
+def bucket_cost(n=80_000):
+    sys.path.append(str(Path(__file__).parents[1] / "tests"))
+    from bucket import running_bucket
 
-        rows = da.from_zarr(zarr.open_array(folder / "rows", mode="r"))
-        model = dtl.DTLRegressor(lam=1000, client=client, store=folder / f"model{workers}")
-        seconds = timed(lambda: model.fit(rows[:, :2], rows[:, 2]))[0]
-        descent._Loop.block = block
-    wall, useful, tasks, scheduling, steps = loop
-    row(
-        str(workers),
-        f"{seconds:.0f} s",
-        f"{wall:.0f} s for {steps:.0f} steps",
-        f"{1 - useful / (workers * wall):.0%}",
-        f"{tasks:.0f}, at {scheduling / tasks * 1000:.1f} ms",
-        f"{24 * metered.level.halo_values / 1e6:.1f} MB from {len(metered.level.neighbours)} tiles",
-        f"{model._model.header.root_join_points:,}",
-    )
-    return seconds, np.asarray(model.psi_)
+    X = uniform(n, 2)
+    with running_bucket() as bucket, workers(2) as client:
+        with bucket.fs.open("bucket/rows.npy", "wb") as file:
+            np.save(file, np.column_stack([X, noisy_wave(X)]))
+        seconds = []
+        for number, delay in enumerate([0] + [0, LATENCY] * ROUNDS):  # the first warms up
+            bucket.control(delay=delay, requests=[])
+            seconds.append(fit("s3://bucket/rows.npy", f"s3://bucket/{number}", client, "--tile-size", n // 9))
+        quick, slow = np.median(np.reshape(seconds[1:], (-1, 2)), axis=0)
+        case = f"Fit {n:,} points in ten tiles, at {1000 * LATENCY:.0f} ms a request"
+        note = f"{len(bucket.requests()):,} requests; latency adds {slow - quick:.1f} s"
+        row(case, f"{slow:.1f} s", f"no delay {quick:.1f} s", f"{slow / quick:.2f}", note)
 
 
 if __name__ == "__main__":
-    points = int(float(sys.argv[1])) if sys.argv[1:] else 10_000_000
-    row("Workers", "Whole fit", "Finest loop", "Overhead", "Tasks, and scheduler time", "One exchange", "Root join")
-    row(*["---"] * 7)
-    with tempfile.TemporaryDirectory() as name:
-        write_rows(Path(name, "rows"), points, 2, uniform, 1, True)
-        (two, psi), (one, again) = (fit(Path(name), points, workers) for workers in (2, 1))
-    print(f"\nTwo workers are {one / two:.2f} times as fast; the same bits: {np.array_equal(psi, again)}")
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
+    row("Case", "Time", "Beside", "Ratio", "")
+    row(*["---"] * 5)
+    for word, case in (("cluster", cluster_cost), ("bucket", bucket_cost)):
+        if sys.argv[1:2] in ([], [word]):
+            case(*(int(float(points)) for points in sys.argv[2:]))
