@@ -22,7 +22,8 @@ def serve(host, port):
     from werkzeug.serving import run_simple
 
     moto = DomainDispatcherApplication(create_backend_app)
-    state = {"delay": 0, "refused_share": 0, "refused": 0, "requests": []}
+    state = {"delay": 0, "refused_share": 0, "refused": 0, "requests": [], "most_at_once": 0}
+    under_way = []
     draws = random.Random(0)
 
     def application(environ, respond):
@@ -32,7 +33,10 @@ def serve(host, port):
             state.update(changes)
             respond("200 OK", [("Content-Length", str(len(body)))])
             return [body]
+        under_way.append(None)
+        state["most_at_once"] = max(state["most_at_once"], len(under_way))
         time.sleep(state["delay"])
+        under_way.pop()
         if draws.random() < state["refused_share"]:
             state["refused"] += 1
             environ["wsgi.input"].read(int(environ.get("CONTENT_LENGTH") or 0))

@@ -7,11 +7,11 @@ their layers from those.
 
 from __future__ import annotations
 
-import math
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 
 import numpy as np
 
+from dtl_dist.fitting.pacing import halo_layers
 from dtl_dist.geometry.graph import Layers
 from dtl_dist.geometry.ordering import global_order
 from dtl_dist.geometry.rows import distinct, find_rows, groups, touching, without
@@ -21,19 +21,9 @@ from dtl_dist.jit.compiled import Array
 from dtl_dist.objective.observations import Observations
 from dtl_dist.objective.scales import EDGE, Histogram, histogram, quantiles
 from dtl_dist.objective.stencil import canonical_simplices
-from dtl_dist.runtime import plan
 from dtl_dist.runtime.job import Job
 from dtl_dist.store.bundles import Bundle
-from dtl_dist.store.tiles import Layout, WorkTiles
-
-_WHOLE_LEVEL = 1001  # layers, as it were, of a level that is one tile
-_SHALLOWEST = 5  # layers in 2-D: two steps, and the penalty after them
-_MOST_IN_A_TASK = 2_500_000  # simplices: a step on them takes as long as the scheduler does for twenty tasks
-# Rough measures, of which only the ratios matter. They choose a halo's depth in 2-D, and never change a result.
-_SECONDS_A_SITE = 1e-7  # of one step
-_SECONDS_AN_EXCHANGE = 0.06
-_SECONDS_A_TASK = 0.005
-_HALO_A_STEP = 14  # sites that a step adds to a halo, for each site along the tile's side
+from dtl_dist.store.tiles import WorkTiles
 
 
 def _observations_in(bundle: Bundle) -> Observations:
@@ -223,34 +213,6 @@ def _prepare(tile: int, tiles: WorkTiles, layers: int, ranges: Array) -> _Prepar
     return _PreparedTile(list(imported), sizes, layers)
 
 
-def task_count(job: Job, layout: Layout) -> int:
-    """Tell how many tasks share the tiles of a resident level. On a cluster, each thread gets as few as it can."""
-    count = len(layout.tiles)
-    if job.runner.client is None:
-        return count
-    threads = replace(job.runner, gpu=job.gpu).all_threads()
-    # A task's tiles move and are recomputed as one, so they are a small part of what a thread holds.
-    most = min(_MOST_IN_A_TASK, job.most_resident / (4 * threads))
-    return min(count, threads * math.ceil(layout.total("simplex") / (threads * max(most, 1))))
-
-
-def _layers(job: Job, layout: Layout, is_streamed: bool) -> int:
-    """A deep halo saves exchanges, which are dear on a cluster, and repeats a share of each tile's work."""
-    if len(layout.tiles) == 1:
-        return _WHOLE_LEVEL
-    deepest = plan.deepest_halo(layout.p)
-    if is_streamed or layout.p != 2:
-        return deepest
-    if job.runner.client is None:
-        return _SHALLOWEST
-    sites = layout.total("vertex")
-    step = _SECONDS_A_SITE * sites / replace(job.runner, gpu=job.gpu).all_threads()
-    repeated = step * _HALO_A_STEP / math.sqrt(sites / len(layout.tiles))
-    exchange = _SECONDS_AN_EXCHANGE + _SECONDS_A_TASK * 2 * task_count(job, layout)
-    steps = round(math.sqrt(exchange / repeated))  # which minimises exchange / steps + repeated * steps
-    return min(max(2 * steps + 1, _SHALLOWEST), deepest)
-
-
 def prepare_level(job: Job, tiles: WorkTiles, ranges: Array, label: str | None = None) -> Level:
     """Store each tile's mesh, observations and halo wiring. ``ranges`` are those of the fields to measure."""
     layout = tiles.layout
@@ -258,7 +220,7 @@ def prepare_level(job: Job, tiles: WorkTiles, ranges: Array, label: str | None =
     is_streamed = count > 1 and layout.total("simplex") > job.most_resident
 
     def stage() -> list[_PreparedTile]:
-        layers = _layers(job, layout, is_streamed)
+        layers = halo_layers(job, layout, is_streamed)
         if count > 1:
             job.runner.each(None, _share_border, count, tiles, layers)
         return job.runner.each(label, _prepare, count, tiles, layers, ranges)

@@ -14,7 +14,8 @@ from itertools import pairwise
 from dask.task_spec import Task, TaskRef
 
 from dtl_dist.fitting.descent import Descent, Leg, Loop, Outcome, set_up, take_leg
-from dtl_dist.fitting.halo import Level, task_count
+from dtl_dist.fitting.halo import Level
+from dtl_dist.fitting.pacing import task_count
 from dtl_dist.fitting.starts import Saved, Start
 from dtl_dist.jit.compiled import Array
 from dtl_dist.objective.problem import DeviceArray, Problem

@@ -18,9 +18,8 @@ from dtl_dist.store.model import NODE_COLUMNS, array_record, create_arrays, rows
 from dtl_dist.store.tiles import MESH_ARRAYS, RING_ARRAYS, VALUE_ARRAYS, WEIGHT_ARRAYS, Layout, Tiles
 from dtl_dist.store.transaction import Transaction
 
-_CHUNKS_PER_TASK = (
-    8  # of the widest array, and two tiles at least: a task also reads the tile in which its last chunk ends
-)
+# Of the widest array. A task takes two tiles at least, as it also reads the one in which its last chunk ends.
+_CHUNKS_PER_TASK = 8
 
 
 @contextmanager

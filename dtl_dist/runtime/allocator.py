@@ -48,10 +48,13 @@ class _Reuse:
     def __enter__(self) -> None:
         with self._changed:
             self._running += 1
-            if not self.is_on and (threshold := _nanny_threshold()) is not None:
-                from distributed import get_worker
+            if self.is_on or (threshold := _nanny_threshold()) is None:
+                return
+            from distributed import get_worker
 
-                limit = get_worker().memory_manager.memory_limit or _SHARE_OF_MEMORY * _LARGEST_REUSED
+            worker = get_worker()
+            if worker.nanny is not None:  # any other process was started with thresholds that we cannot know
+                limit = worker.memory_manager.memory_limit or _SHARE_OF_MEMORY * _LARGEST_REUSED
                 largest = min(_LARGEST_REUSED, limit // _SHARE_OF_MEMORY)
                 _set_thresholds(largest, 2 * largest, 4 * largest)
                 self.is_on = True

@@ -9,6 +9,9 @@ from support import local_client, noisy, uniform
 
 import dtl_dist as dtl
 from dtl_dist.errors import DamagedStoreError
+from dtl_dist.io.reading.files import training_source
+from dtl_dist.io.reading.paths import find_files
+from dtl_dist.io.reading.table import ReadOptions
 from dtl_dist.store.location import Location
 
 pytestmark = pytest.mark.slow
@@ -70,6 +73,23 @@ def test_unordered_input_does_not_cost_batches_times_tiles(bucket, requests_of, 
         reads = [each for each in requests if each.startswith("GET /bucket/") and any(f in each for f in folders)]
         assert tiles <= len(reads) <= 3 * (32 + tiles)
     assert np.array_equal(zarr.open_array("s3://bucket/many-out/prediction", mode="r"), np.r_[Y[:7000], Y[:1000]])
+
+
+def test_many_files_are_opened_side_by_side(bucket, monkeypatch):
+    for i in range(12):
+        bucket.fs.pipe(f"bucket/dozen/{i}.parquet", parquet(X[i:240:12], Y[i:240:12]))
+    files = find_files(["s3://bucket/dozen"])
+    for call in (
+        lambda: find_files(["s3://bucket/dozen"]),
+        lambda: find_files(["s3://bucket/dozen/*.parquet"]),
+        lambda: find_files([file.path for file in files]),
+        lambda: training_source(["s3://bucket/dozen"], ReadOptions(), None, ["z"]),
+    ):
+        bucket.control(delay=0.2, most_at_once=0)
+        call()
+        assert bucket.control(delay=0)["most_at_once"] >= 5
+        monkeypatch.setattr("dtl_dist.io.reading.files.find_files", lambda *_, **__: files)
+    assert [file.path for file in files] == [f"s3://bucket/dozen/{i}.parquet" for i in range(12)]
 
 
 def test_empty_objects(bucket):

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 from dtl_dist.errors import InputError, blaming
@@ -18,6 +19,7 @@ from dtl_dist.io.reading.paths import find_files
 from dtl_dist.io.reading.table import ReadOptions, Table
 from dtl_dist.io.source import Source
 from dtl_dist.jit.compiled import Array
+from dtl_dist.store.location import Location
 
 if TYPE_CHECKING:
     from dtl_dist.io.reading.projecting import Mapper
@@ -26,7 +28,7 @@ if TYPE_CHECKING:
 def open_tables(patterns: Sequence[str], options: ReadOptions) -> list[Table]:
     """Open every file that the patterns stand for."""
     files = find_files(patterns, report=True)
-    tables = [open_table(file.path, options) for file in files]
+    tables = Location(files[0].path).map(lambda file: open_table(file.path, options), files)
     for choice, name in (("layer", options.layer), ("sheet", options.sheet)):
         if name is not None and not any(table.choice == choice for table in tables):
             raise InputError(f"--{choice} names a {choice}, but {tables[0].path} is of a format that has none")
@@ -80,6 +82,37 @@ def _place(source: Source, stated: dict[str, Georeference], given: str | None) -
         source.axes = replace(source.axes or MapAxes(), in_degrees=CRS(source.crs).is_geographic)
 
 
+@dataclass(frozen=True)
+class _Inspected:
+    """What one file offers to a fit."""
+
+    features: list[int]
+    targets: list[int]
+    parts: list[TrainingPart]
+    reference: Georeference
+
+
+def _inspect(
+    table: Table,
+    features: Sequence[str],
+    targets: Sequence[str],
+    weights: list[str],
+    labels: bool,
+    options: ReadOptions,
+) -> _Inspected:
+    y = table.find_all(targets)
+    if labels and len(y) != 1:
+        raise InputError("a classifier takes one target column")
+    w = [table.find(name) for name in weights]
+    x = table.find_all(features)
+    if len(set(x + y)) < len(x + y):
+        raise InputError(f"a column is chosen twice among the features {list(features)} and target {list(targets)}")
+    with blaming(table.path):
+        find_times(table, x if labels else x + y, options)
+        parts = [TrainingPart(table, piece, x, y, w, labels, options) for piece in table.pieces(x + y + w)]
+        return _Inspected(x, y, parts, table.georeference(x, y))
+
+
 def training_source(
     patterns: Sequence[str], options: ReadOptions, features: Sequence[str] | None, targets: Sequence[str],
     weight: str | None = None, labels: bool = False, mapper: Mapper | None = None,
@@ -95,31 +128,19 @@ def training_source(
     tables = open_tables(patterns, options)
     first = tables[0]
     source = Source([], [], files=[table.path for table in tables])
-    stated = {}
-    chosen = []
-    for table in tables:
-        y = table.find_all(targets)
-        if labels and len(y) != 1:
-            raise InputError("a classifier takes one target column")
-        w = [table.find(name) for name in weights]
-        if features is None:
-            features = _default_features(table, y + w)
-        x = table.find_all(features)
-        if len(set(x + y)) < len(x + y):
-            raise InputError(f"a column is chosen twice among the features {list(features)} and target {list(targets)}")
-        with blaming(table.path):
-            find_times(table, x if labels else x + y, options)
-            pieces = table.pieces(x + y + w)
-            stated[table.path] = table.georeference(x, y)
-        source.parts += [TrainingPart(table, piece, x, y, w, labels, options) for piece in pieces]
-        chosen.append(x + y)
-        if table is first:
-            by_number = table.keeps_numbers and all(name.strip().isdecimal() for name in options.wanted)
-            source.named = table.named and not by_number
-            source.features = [str(i) if by_number else table.names[i] for i in x]
-            source.targets = [str(i) if by_number else table.names[i] for i in y]
-            source.vector = len(y) == 1
-            source.meanings = dict(zip(source.features + source.targets, map(table.meaning, x + y), strict=True))
+    if features is None:
+        features = _default_features(first, first.find_all(targets) + [first.find(name) for name in weights])
+    inspect = partial(_inspect, features=features, targets=targets, weights=weights, labels=labels, options=options)
+    inspected = Location(first.path).map(inspect, tables)
+    source.parts += [part for each in inspected for part in each.parts]
+    stated = {table.path: each.reference for table, each in zip(tables, inspected, strict=True)}
+    chosen = [each.features + each.targets for each in inspected]
+    by_number = first.keeps_numbers and all(name.strip().isdecimal() for name in options.wanted)
+    source.named = first.named and not by_number
+    source.features = [str(i) if by_number else first.names[i] for i in inspected[0].features]
+    source.targets = [str(i) if by_number else first.names[i] for i in inspected[0].targets]
+    source.vector = len(source.targets) == 1
+    source.meanings = dict(zip(source.features + source.targets, map(first.meaning, chosen[0]), strict=True))
     has_no_system = options.crs is None and not any(reference.crs for reference in stated.values())
     for table, columns in zip(tables[1:], chosen[1:], strict=True):
         _refuse_dates_beside_numbers(first, chosen[0], table, columns)

@@ -80,10 +80,21 @@ def _files_in(path: str, folders: tuple[str, ...], report: bool) -> list[InputFi
     inside = [f"{path}/{name}" for name in sorted(names, key=_natural) if not name.startswith((".", "_"))]
     if not inside:
         raise InputError(f"the folder {path} is empty")
-    files = []
-    for entry in _without_sidecars(inside, report):
-        files += _files_in(entry, (*folders, entry[len(path) + 1 :]), report)
-    return files
+    entries = _without_sidecars(inside, report)
+    found = location.map(lambda entry: _files_in(entry, (*folders, entry[len(path) + 1 :]), report), entries)
+    return [file for some in found for file in some]
+
+
+def _matches(pattern: str, report: bool) -> list[InputFile]:
+    fs, path = file_system(pattern)
+    matches = [fs.unstrip_protocol(match) if is_url(pattern) else match for match in fs.glob(path)]
+    matches = [match for match in matches if not match.endswith("/")]  # the markers of folders
+    if not matches:
+        raise InputError(f"no file matches {pattern}")
+    fixed = next(i for i, part in enumerate(re.split(r"[/\\]", pattern)) if glob.has_magic(part))
+    matches = _without_sidecars(sorted(matches, key=_natural), report)
+    found = Location(pattern).map(lambda match: _files_in(match, tuple(match.split("/")[fixed:]), report), matches)
+    return [file for some in found for file in some]
 
 
 def find_files(patterns: Sequence[str], report: bool = False) -> list[InputFile]:
@@ -91,17 +102,10 @@ def find_files(patterns: Sequence[str], report: bool = False) -> list[InputFile]
 
     ``report`` logs the files that are passed over.
     """
-    files = []
-    for pattern in map(checked_path, patterns):
-        if not glob.has_magic(pattern) or Location(pattern).exists():
-            files += _files_in(pattern, (), report)
-            continue
-        fs, path = file_system(pattern)
-        matches = [fs.unstrip_protocol(match) if is_url(pattern) else match for match in fs.glob(path)]
-        matches = [match for match in matches if not match.endswith("/")]  # the markers of folders
-        if not matches:
-            raise InputError(f"no file matches {pattern}")
-        fixed = next(i for i, part in enumerate(re.split(r"[/\\]", pattern)) if glob.has_magic(part))
-        for match in _without_sidecars(sorted(matches, key=_natural), report):
-            files += _files_in(match, tuple(match.split("/")[fixed:]), report)
-    return files
+
+    def files_of(pattern: str) -> list[InputFile]:
+        is_plain = not glob.has_magic(pattern) or Location(pattern).exists()
+        return _files_in(pattern, (), report) if is_plain else _matches(pattern, report)
+
+    paths = [checked_path(pattern) for pattern in patterns]
+    return [file for some in (Location(paths[0]).map(files_of, paths) if paths else []) for file in some]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 from dtl_dist.errors import InputError, blaming
@@ -15,6 +16,7 @@ from dtl_dist.io.reading.files import open_tables, refuse_conflicts
 from dtl_dist.io.reading.table import ReadOptions, Table, fold
 from dtl_dist.io.source import Source
 from dtl_dist.jit.compiled import Array
+from dtl_dist.store.location import Location
 
 if TYPE_CHECKING:
     from dtl_dist.io.geo.frames import Frame
@@ -139,13 +141,22 @@ def query_source(
     tables = open_tables(patterns, options)
     chosen = [_columns(table, features, model) for table in tables]
     targets = [] if observed is None else [observed]
-    stated = {}
-    for table, x in zip(tables, chosen, strict=True):
+
+    def inspect(number: int) -> Georeference:
+        table, x = tables[number], chosen[number]
         columns = x + [table.find(name) for name in targets]
         with blaming(table.path):
             find_times(table, columns, options)
-            stated[table.path] = table.georeference(x, [])
+            reference = table.georeference(x, [])
         _refuse_other_meanings(table, columns, model.features + targets, model)
+        return reference
+
+    def pieces_of(number: int) -> Sequence[object]:
+        with blaming(tables[number].path):
+            return tables[number].pieces(chosen[number])
+
+    each = partial(Location(tables[0].path).map, items=range(len(tables)))
+    stated = dict(zip((table.path for table in tables), each(inspect), strict=True))
     source = Source([], [tables[0].names[i] for i in chosen[0]], files=[table.path for table in tables])
     if as_records:
         kept, source.crs = _keep_records(tables, given)
@@ -155,9 +166,7 @@ def query_source(
         source.crs = given or (systems.pop() if len(systems) == 1 else None)
     _refuse_unlike(tables, chosen, kept, given)
     ways = _reprojections(tables, stated, given, model)
-    for table, x, columns in zip(tables, chosen, kept, strict=True):
-        with blaming(table.path):
-            pieces = table.pieces(x)
+    for table, x, columns, pieces in zip(tables, chosen, kept, each(pieces_of), strict=True):
         y = [table.find(name) for name in targets]
         shared = x, columns, options, ways.get(table.path), y, _periods(table, x, model)
         source.parts += [QueryPart(table, piece, *shared) for piece in pieces]
