@@ -65,7 +65,7 @@ class Saboteur(WorkerPlugin):
                 os.kill(os.getpid(), signal.SIGKILL)
 
 
-@pytest.mark.parametrize(("task", "nth"), [("scatter", 2), ("mesh", 3), ("advance", 25), ("evaluate", 2)])
+@pytest.mark.parametrize(("task", "nth"), [("scatter", 2), ("mesh", 3), ("advance", 6), ("evaluate", 2)])
 def test_a_killed_worker(task, nth, client, inputs, expected, tmp_path, dtl_command):
     client.wait_for_workers(2, timeout=60)
     client.register_plugin(Saboteur(task, nth, str(tmp_path / "killed")))
