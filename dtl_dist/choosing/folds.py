@@ -6,15 +6,14 @@ too large a λ.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from dtl_dist.curved.bend import Located, PatchBatch, batches, bend_batch
-from dtl_dist.curved.patches import SiteValues, solve
-from dtl_dist.curved.variogram import Variogram
-from dtl_dist.geometry.graph import Graph
+from dtl_dist.curved.bend import FieldValues, Regime
+from dtl_dist.curved.located import Located, PatchBatch, batches
+from dtl_dist.curved.patches import SiteValues
+from dtl_dist.geometry.graph import Graph, PatchSize
 from dtl_dist.geometry.hull import Hull
 from dtl_dist.geometry.locate import locate
 from dtl_dist.geometry.nearest import SiteTree
@@ -37,6 +36,8 @@ class Fold:
     graph: Graph  # of the kept sites
     inside: Located
     outside: Located
+    # Every variogram that is tried at one size has the same patches' members.
+    _batches: dict[PatchSize, list[PatchBatch]] = field(default_factory=dict, init=False)
 
     @classmethod
     def of(cls, points: Array, subset: int, kept: Array, held: Array) -> Fold | None:
@@ -70,17 +71,12 @@ class Fold:
         """Give the bends inside the hull a row of 0 for each site outside."""
         return np.pad(bends, [(0, len(self.outside.queries)), (0, 0)])
 
-    @cached_property
-    def _batches(self) -> list[PatchBatch]:
-        """Every variogram that is tried has the same patches' members."""
-        return list(batches(self.graph, self.inside, 1))
-
-    def bends(self, values: Array, means: Array, spacing: float, variogram: Variogram) -> Array:
-        """Work out the whole bends (held, fields) of patches on two rings."""
-        sites = SiteValues(values.take(self.kept, axis=0), means)
+    def bends(self, values: Array, means: Array, spacing: float, regime: Regime) -> Array:
+        """Work out a regime's whole bends (held, fields)."""
+        if regime.size not in self._batches:
+            self._batches[regime.size] = list(batches(self.graph, self.inside, 1, regime.size))
+        fields = FieldValues(SiteValues(values.take(self.kept, axis=0), means))
         out = np.zeros((len(self.held), values.shape[1]))
-        for batch in self._batches:
-            patches = solve(self.graph.points, sites, batch.members, spacing, variogram)
-            flat = batch.located.interpolate(sites.values)
-            out[: len(self.inside.queries)][batch.rows] = bend_batch(batch, patches, flat, spacing, variogram)
+        for batch in self._batches[regime.size]:
+            out[: len(self.inside.queries)][batch.rows] = regime.bend_batch(batch, fields, spacing)
         return out

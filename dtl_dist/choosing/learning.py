@@ -14,7 +14,7 @@ from dtl_dist.choosing.minimise import Mapper
 from dtl_dist.choosing.rows import Rows
 from dtl_dist.choosing.scales import scale_of_one_reading, scales_of
 from dtl_dist.choosing.windows import Sites
-from dtl_dist.curved.bend import lengths
+from dtl_dist.curved.located import lengths
 from dtl_dist.curved.patches import NOISIEST, SiteValues
 from dtl_dist.curved.surface import FieldScale
 from dtl_dist.curved.variogram import Variogram

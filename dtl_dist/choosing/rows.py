@@ -13,8 +13,8 @@ import numpy as np
 
 from dtl_dist.choosing.minimise import Misfit
 from dtl_dist.choosing.windows import Sites
-from dtl_dist.curved.bend import lengths
 from dtl_dist.curved.kriging import Kriged, krige
+from dtl_dist.curved.located import lengths
 from dtl_dist.curved.patches import NOISIEST, SiteValues
 from dtl_dist.curved.variogram import Variogram
 from dtl_dist.geometry.graph import Members

@@ -6,7 +6,7 @@ import numpy as np
 
 from dtl_dist.choosing.rows import Rows
 from dtl_dist.choosing.windows import Sites
-from dtl_dist.curved.bend import lengths
+from dtl_dist.curved.located import lengths
 from dtl_dist.curved.surface import Empirical, FieldScale
 from dtl_dist.curved.variogram import Variogram
 from dtl_dist.jit.compiled import Array

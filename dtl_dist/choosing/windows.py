@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dtl_dist.curved.bend import lengths
+from dtl_dist.curved.located import lengths
 from dtl_dist.fitting.halo import Level, read_observations
 from dtl_dist.geometry.rows import hash_rows
 from dtl_dist.jit.compiled import Array

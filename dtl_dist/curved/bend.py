@@ -12,179 +12,35 @@ from functools import reduce
 
 import numpy as np
 
-from dtl_dist.curved.patches import NOISIEST, Patches, SiteValues, solve
-from dtl_dist.curved.variogram import TINY, Variogram, gamma, stretch
-from dtl_dist.geometry.barycentric import corner_weights
-from dtl_dist.geometry.exact import dim_of
-from dtl_dist.geometry.graph import LARGEST_PATCH, TWO_RINGS, Graph, Members, PatchSize
-from dtl_dist.geometry.triangulate import MAX_DIMENSION
-from dtl_dist.jit.compiled import Array, Dim, kernel, pointer, stack
-from dtl_dist.jit.lanes import WIDTH, load, spread, store
+from dtl_dist.curved.kriging import Kriged, Wanted, ask
+from dtl_dist.curved.located import Located, PatchBatch, batches, lengths
+from dtl_dist.curved.patches import NOISIEST, Bends, SiteValues
+from dtl_dist.curved.trend import bends_with_trend
+from dtl_dist.curved.variogram import TINY, Variogram
+from dtl_dist.geometry.graph import TWO_RINGS, Graph, PatchSize
+from dtl_dist.jit.compiled import Array, kernel
 
-_BATCH = 1 << 16  # queries times fields, whose patches are held at a time
-_MOST_OFFSETS = MAX_DIMENSION * LARGEST_PATCH
-_MOST_STEPS = MAX_DIMENSION * (MAX_DIMENSION + 1)
 # In spacings from the corners: up to the first a query is among the sites, and from the second on in a gap.
 _NEAR = 1.25
 _FAR = 3.5
 
 
-@dataclass(frozen=True)
-class Located:
-    """This holds queries in their simplices.
-
-    Corners are in the order of their coordinates, so sums do not depend on tiles.
-    """
-
-    queries: Array
-    corners: Array  # (queries, p + 1)
-    weights: Array  # (queries, p + 1)
-
-    @classmethod
-    def of(cls, points: Array, simplices: Array, queries: Array, found: Array) -> Located:
-        """Work out the corners and weights of queries, given the simplices that they were ``found`` in."""
-        corners, weights = corner_weights(points, simplices, queries, found)
-        return cls(queries, corners, weights)
-
-    @classmethod
-    def at_sites(cls, queries: Array, sites: Array) -> Located:
-        """Give each query one site as its only corner, as those outside the hull have."""
-        return cls(queries, sites[:, None], np.ones((len(queries), 1)))
-
-    def take(self, rows: Array | slice) -> Located:
-        """Return these rows."""
-        return Located(self.queries[rows], self.corners[rows], self.weights[rows])
-
-    def blend(self, values: Array) -> Array:
-        """Blend values at each query's corners, (queries, p + 1, ...), into (queries, ...)."""
-        weights = np.expand_dims(self.weights, tuple(range(2, values.ndim)))
-        return reduce(np.add, (weights[:, k] * values[:, k] for k in range(weights.shape[1])))
-
-    def interpolate(self, values: Array) -> Array:
-        """Interpolate values at the mesh's points linearly, giving (queries, fields)."""
-        return self.blend(values.take(self.corners, axis=0))
-
-    def distances(self, points: Array) -> Array:
-        """Measure the distances (queries, p + 1) to the corners."""
-        return lengths(points.take(self.corners, axis=0) - self.queries[:, None])
-
-    def mean_distance(self, points: Array) -> Array:
-        """Blend the distances to the corners. This is 0 at a site, and continuous from one simplex to the next."""
-        return self.blend(self.distances(points))
-
-
-def lengths(vectors: Array) -> Array:
-    """Measure vectors along the last axis. The sum runs in one order, so its bits do not depend on the shape."""
-    return np.sqrt(reduce(np.add, (vectors[..., axis] ** 2 for axis in range(vectors.shape[-1]))))
-
-
-@dataclass(frozen=True)
-class PatchBatch:
-    """This holds some of the queries, and the patches that they need."""
-
-    graph: Graph
-    rows: slice
-    located: Located
-    members: Members  # of the patches
-    slots: Array  # (queries, corners): where each corner's patch is among those
-
-
-def batches(graph: Graph, located: Located, fields: int, size: PatchSize = TWO_RINGS) -> Iterator[PatchBatch]:
-    """Cut the queries into batches. Queries in curve order share their patches, so each is solved about once."""
-    count = max(64, _BATCH // fields)
-    slot_of = np.empty(len(graph.points), np.int32)
-    for start in range(0, len(located.queries), count):
-        rows = slice(start, start + count)
-        some = located.take(rows)
-        is_needed = np.zeros(len(graph.points), bool)
-        is_needed[some.corners] = True
-        vertices = np.flatnonzero(is_needed)
-        slot_of[vertices] = np.arange(len(vertices))
-        yield PatchBatch(graph, rows, some, graph.members(vertices, size), slot_of.take(some.corners))
-
-
 @kernel
-def _add_bends(
-    points: Array, members: Array, counts: Array, coefficients: Array, limits: Array, flat: Array, queries: Array,
-    corners: Array, weights: Array, slots: Array, spacing: float, terms: Array, out: Array, dim: Dim,
-) -> None:  # fmt: skip
-    """The lanes are a patch's members, of which there is room for a multiple of their number."""
-    data = pointer(points)
-    p = len(dim)
-    most = members.shape[1]
-    offsets = stack(_MOST_OFFSETS, np.float64)  # (p, most): of the members from the query, in spacings
-    shares = stack(LARGEST_PATCH, np.float64)  # of each member's coefficient in the bend
-    steps = stack(_MOST_STEPS, np.float64)  # (p, p + 1): likewise, of the corners
-    shape = pointer(terms)
-    shrink = 1 / spacing
-    for row in range(len(queries)):
-        for axis in range(p):
-            for k in range(p + 1):
-                steps[axis * (p + 1) + k] = (data[corners[row, k] * p + axis] - queries[row, axis]) * shrink
-        if p == 2:
-            stretch(steps, 0, p + 1, p + 1, shape)
-        for corner in range(p + 1):
-            patch = slots[row, corner]
-            count = counts[patch]
-            groups = (count + WIDTH - 1) // WIDTH
-            sites = pointer(members[patch])
-            for axis in range(p):
-                here = queries[row, axis]
-                for i in range(groups * WIDTH):
-                    offsets[axis * most + i] = (data[sites[i] * p + axis] - here) * shrink
-            if p == 2:
-                stretch(offsets, 0, most, groups * WIDTH, shape)
-            for group in range(groups):
-                total = spread(0.0)
-                for k in range(p + 2):  # the corners, and then the query
-                    squared = spread(0.0)
-                    for axis in range(p):
-                        step = load(offsets, axis * most // WIDTH + group)
-                        if k <= p:
-                            step -= spread(steps[axis * (p + 1) + k])
-                        squared += step * step
-                    total += spread(weights[row, k] if k <= p else -1.0) * gamma(squared, shape)
-                store(shares, group, total)
-            for field in range(out.shape[1]):
-                factors = pointer(coefficients[patch, field])
-                bend = 0.0
-                for i in range(count):
-                    bend += factors[i] * shares[i]
-                # Two close sites that disagree could throw the patch far beyond anything that was observed.
-                low = min(limits[patch, field, 0] - flat[row, field], 0.0)
-                high = max(limits[patch, field, 1] - flat[row, field], 0.0)
-                out[row, field] += weights[row, corner] * (min(max(bend, low), high) if np.isfinite(bend) else 0.0)
+def _limit(bends: Array, limits: Array, slots: Array, flat: Array, out: Array) -> None:
+    for row in range(len(bends)):
+        for corner in range(bends.shape[1]):
+            for field in range(bends.shape[2]):
+                low = min(limits[slots[row, corner], field, 0] - flat[row, field], 0.0)
+                high = max(limits[slots[row, corner], field, 1] - flat[row, field], 0.0)
+                bend = bends[row, corner, field]
+                out[row, corner, field] = min(max(bend, low), high) if np.isfinite(bend) else 0.0
 
 
-def bend_batch(batch: PatchBatch, patches: Patches, flat: Array, spacing: float, variogram: Variogram) -> Array:
-    """Work out the bends (queries, fields) of a batch's solved patches, given the flat surface there."""
-    out = np.zeros_like(flat)
-    some = batch.located
-    members = patches.members
-    _add_bends(
-        batch.graph.points, members.sites, members.counts, patches.coefficients, patches.limits, flat, some.queries,
-        some.corners, some.weights, batch.slots, spacing, variogram.terms(), out, dim_of(some.queries),
-    )  # fmt: skip
+def _limited(batch: PatchBatch, bends: Bends, psi: Array) -> Array:
+    """Two close sites that disagree could throw a patch far beyond anything that was observed."""
+    out = np.empty_like(bends.values)
+    _limit(bends.values, bends.limits, batch.slots, batch.located.interpolate(psi), out)
     return out
-
-
-def _patch_at(
-    batch: PatchBatch, patches: Patches, corner: int, at: Array, spacing: float, variogram: Variogram
-) -> tuple[Array, Array]:
-    """Without its linear part: the value (queries, fields) of a corner's patch, and its gradient (..., p)."""
-    slots = batch.slots[:, corner]
-    value = np.zeros((len(slots), patches.limits.shape[1]))
-    gradient = np.zeros((*value.shape, at.shape[1]))
-    reach = variogram.reach
-    for member in range(patches.members.counts.max()):
-        steps = variogram.stretched((at - batch.graph.points[patches.members.sites[slots, member]]) / spacing)
-        r = lengths(steps)
-        below = r + reach + TINY + variogram.levelling * r * r
-        factors = (1 + reach + variogram.levelling) * patches.coefficients[slots, :, member]
-        value -= factors * (r * r / below)[:, None]
-        slope = np.where(r > 0, (r + 2 * reach) / below**2, 0) / spacing
-        gradient -= factors[:, :, None] * (slope[:, None] * variogram.stretched(steps))[:, None]
-    return value, gradient
 
 
 @dataclass(frozen=True)
@@ -222,80 +78,75 @@ class Regime:
         """Return the values that the patches interpolate."""
         return (fields.readings if self.of_readings else None) or fields.psi
 
-    def _solved(
-        self, graph: Graph, fields: FieldValues, located: Located, spacing: float
-    ) -> Iterator[tuple[PatchBatch, Patches]]:
-        for batch in batches(graph, located, fields.psi.values.shape[1], self.size):
-            yield batch, solve(graph.points, self.source(fields), batch.members, spacing, self.variogram)
+    def _solved(self, batch: PatchBatch, fields: FieldValues, spacing: float, slopes: Array | None = None) -> Bends:
+        if self.variogram.range is None:
+            return bends_with_trend(batch, self.source(fields), spacing, self.variogram, slopes)
+        wanted = Wanted(bends=True, at_corners=self.fading is not None, slopes=slopes)
+        return ask(batch, self.source(fields), spacing, self.variogram, wanted)[1]
 
-    def _faded(self, batch: PatchBatch, patches: Patches, fields: FieldValues, spacing: float) -> _Faded:
-        assert self.fading is not None
-        source = self.source(fields)
-        vertices = batch.members.sites[:, 0]
-        # A patch misses a member's value by its nugget times its coefficient.
-        slots = (patches.members.sites == vertices[:, None]).argmax(axis=1)
-        is_member = patches.members.sites[np.arange(len(slots)), slots] == vertices
-        nuggets = self.variogram.nugget * (
-            1 if source.noise is None else np.minimum(source.noise[vertices, None], NOISIEST)
-        )
-        misses = nuggets * patches.coefficients[np.arange(len(slots)), :, slots]
-        excess = np.where(is_member[:, None], fields.psi.values[vertices] - source.values[vertices] + misses, 0)
+    def _faded(self, batch: PatchBatch, bends: Bends, fields: FieldValues, spacing: float) -> _Faded:
+        assert self.fading is not None and bends.at_corners is not None
         some = batch.located
+        excess = fields.psi.values[some.corners] - bends.at_corners
+        if (noise := self.source(fields).noise) is not None:
+            excess[noise[some.corners] >= NOISIEST] = 0  # such a site is no member of its own patch
         steps = self.variogram.stretched((some.queries[:, None] - batch.graph.points[some.corners]) / spacing)
         apart = self.variogram.at(lengths(steps))
-        return _Faded(excess[batch.slots], steps, apart / (apart + self.fading))
+        return _Faded(excess, steps, apart / (apart + self.fading))
+
+    def _blended(self, batch: PatchBatch, bends: Bends, fields: FieldValues, spacing: float) -> Array:
+        out = batch.located.blend(_limited(batch, bends, fields.psi.values))
+        if self.fading is not None:
+            faded = self._faded(batch, bends, fields, spacing)
+            out -= batch.located.blend(faded.excess * faded.lost[:, :, None])
+        return out
+
+    def bend_batch(self, batch: PatchBatch, fields: FieldValues, spacing: float) -> Array:
+        """Work out the whole bends (queries, fields) of one batch."""
+        return self._blended(batch, self._solved(batch, fields, spacing), fields, spacing)
+
+    def bend_and_krige(self, batch: PatchBatch, fields: FieldValues, spacing: float) -> tuple[Array, Kriged]:
+        """Work out those, and from the same solve the variances. The variogram must have a sill."""
+        wanted = Wanted(variances=True, bends=True, at_corners=self.fading is not None)
+        kriged, bends = ask(batch, self.source(fields), spacing, self.variogram, wanted)
+        return self._blended(batch, bends, fields, spacing), kriged
 
     def bends(self, graph: Graph, fields: FieldValues, located: Located, spacing: float) -> Array:
         """Work out the whole bends (queries, fields), whatever the share."""
-        out = np.zeros((len(located.queries), fields.psi.values.shape[1]))
-        for batch, patches in self._solved(graph, fields, located, spacing):
-            flat = batch.located.interpolate(fields.psi.values)
-            out[batch.rows] = bend_batch(batch, patches, flat, spacing, self.variogram)
-            if self.fading is not None:
-                faded = self._faded(batch, patches, fields, spacing)
-                out[batch.rows] -= batch.located.blend(faded.excess * faded.lost[:, :, None])
+        out = np.empty((len(located.queries), fields.psi.values.shape[1]))
+        for batch in batches(graph, located, out.shape[1], self.size):
+            out[batch.rows] = self.bend_batch(batch, fields, spacing)
+        return out
+
+    def _gradients(self, batch: PatchBatch, bends: Bends, fields: FieldValues, slopes: Array, spacing: float) -> Array:
+        assert bends.gradients is not None
+        some = batch.located
+        corners = range(some.corners.shape[1])
+        at_corners = fields.psi.values.take(some.corners, axis=0)
+        rises = at_corners - at_corners[:, :1]
+        flat_gradient = reduce(np.add, (rises[:, k, :, None] * slopes[:, None, k] for k in corners))
+        limited = _limited(batch, bends, fields.psi.values)[..., None]
+        at_limit = -flat_gradient[:, None] * (limited != 0)
+        out = some.blend(np.where(limited == bends.values[..., None], bends.gradients, at_limit))
+        out += reduce(np.add, (limited[:, k] * slopes[:, None, k] for k in corners))
+        if self.fading is not None:
+            faded = self._faded(batch, bends, fields, spacing)
+            growth = (1 - faded.lost[:, :, None]) ** 2 / self.fading * self.variogram.gradient(faded.steps) / spacing
+            each = faded.lost[:, :, None] * slopes + some.weights[:, :, None] * growth
+            out -= reduce(np.add, (faded.excess[:, k, :, None] * each[:, None, k] for k in corners))
         return out
 
     def bend_gradients(
         self, graph: Graph, fields: FieldValues, located: Located, slopes: Array, spacing: float
     ) -> tuple[Array, Array]:
         """Work out the whole bends and their gradients (queries, fields, p). ``slopes`` are those of the weights."""
-        psi = fields.psi.values
-        out = np.zeros((len(located.queries), psi.shape[1], graph.points.shape[1]))
-        bent = np.empty(out.shape[:2])
-        size = located.corners.shape[1]
-        for batch, patches in self._solved(graph, fields, located, spacing):
-            some = batch.located
-            at_corners = psi.take(some.corners, axis=0)
-            flat = some.blend(at_corners)
-            bent[batch.rows] = bend_batch(batch, patches, flat, spacing, self.variogram)
-            rises = at_corners - at_corners[:, :1]
-            flat_gradient = reduce(np.add, (rises[:, k, :, None] * slopes[batch.rows, None, k] for k in range(size)))
-            for corner in range(size):
-                bend, gradient = _patch_at(batch, patches, corner, some.queries, spacing, self.variogram)
-                here = bend.copy()
-                for k in range(size):
-                    at = graph.points[some.corners[:, k]]
-                    there = _patch_at(batch, patches, corner, at, spacing, self.variogram)[0]
-                    bend -= some.weights[:, [k]] * there
-                    gradient -= (there - here)[:, :, None] * slopes[batch.rows, None, k]
-                limits = patches.limits[batch.slots[:, corner]]
-                low = np.minimum(limits[:, :, 0] - flat, 0)
-                high = np.maximum(limits[:, :, 1] - flat, 0)
-                limited = np.where(np.isfinite(bend), np.clip(bend, low, high), 0)
-                at_limit = -flat_gradient * (limited != 0)[:, :, None]
-                gradient = np.where((limited == bend)[:, :, None], gradient, at_limit)
-                out[batch.rows] += some.weights[:, corner, None, None] * gradient
-                out[batch.rows] += limited[:, :, None] * slopes[batch.rows, None, corner]
-            if self.fading is not None:
-                faded = self._faded(batch, patches, fields, spacing)
-                bent[batch.rows] -= some.blend(faded.excess * faded.lost[:, :, None])
-                growth = (
-                    (1 - faded.lost[:, :, None]) ** 2 / self.fading * self.variogram.gradient(faded.steps) / spacing
-                )
-                each = faded.lost[:, :, None] * slopes[batch.rows] + some.weights[:, :, None] * growth
-                out[batch.rows] -= reduce(np.add, (faded.excess[:, k, :, None] * each[:, None, k] for k in range(size)))
-        return bent, out
+        gradients = np.empty((len(located.queries), fields.psi.values.shape[1], graph.points.shape[1]))
+        bent = np.empty(gradients.shape[:2])
+        for batch in batches(graph, located, bent.shape[1], self.size):
+            bends = self._solved(batch, fields, spacing, slopes[batch.rows])
+            bent[batch.rows] = self._blended(batch, bends, fields, spacing)
+            gradients[batch.rows] = self._gradients(batch, bends, fields, slopes[batch.rows], spacing)
+        return bent, gradients
 
 
 def _way_out(graph: Graph, located: Located, spacing: float) -> Array:
@@ -342,8 +193,8 @@ class Curving:
             out[rows] += shares[:, None] * regime.bends(graph, fields, some, self.spacing)
         return out
 
-    def bend_gradients(self, graph: Graph, fields: FieldValues, located: Located, slopes: Array) -> Array:
-        """Work out the gradients (queries, fields, p) of ``bend``.
+    def bend_gradients(self, graph: Graph, fields: FieldValues, located: Located, slopes: Array) -> tuple[Array, Array]:
+        """Work out what ``bend`` does, and its gradients (queries, fields, p).
 
         ``slopes`` (queries, p + 1, p) are those of the weights.
         """
@@ -353,8 +204,10 @@ class Curving:
         way = _way_out(graph, located, self.spacing)
         gap_gradients = (6 * way * (1 - way) / (self.spacing * (_FAR - _NEAR)))[:, None] * outwards
         out = np.zeros((len(located.queries), fields.psi.values.shape[1], graph.points.shape[1]))
+        bend = np.zeros(out.shape[:2])
         for regime, rows, shares, growth in self._parts(graph, located):
             bent, gradients = regime.bend_gradients(graph, fields, located.take(rows), slopes[rows], self.spacing)
+            bend[rows] += shares[:, None] * bent
             out[rows] += shares[:, None, None] * gradients
             out[rows] += growth * bent[:, :, None] * gap_gradients[rows, None]
-        return out
+        return bend, out

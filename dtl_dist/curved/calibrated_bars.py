@@ -10,8 +10,9 @@ from itertools import combinations
 
 import numpy as np
 
-from dtl_dist.curved.bend import Located, batches, lengths
-from dtl_dist.curved.patches import SiteValues, solve
+from dtl_dist.curved.located import Located, batches, lengths
+from dtl_dist.curved.patches import SiteValues
+from dtl_dist.curved.trend import solve
 from dtl_dist.curved.variogram import TINY, Variogram
 from dtl_dist.geometry.graph import Graph
 from dtl_dist.jit.compiled import Array

@@ -13,17 +13,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dtl_dist.curved.variogram import HALF_SILL, Variogram, gamma, stretch
-from dtl_dist.geometry.exact import dim_of
+from dtl_dist.curved.variogram import HALF_SILL, gamma, stretch
 from dtl_dist.geometry.graph import Members
-from dtl_dist.jit.compiled import Array, Dim, Pointer, aligned, for_kernel, helper, inlined, kernel, pointer
+from dtl_dist.jit.compiled import Array, Dim, Pointer, aligned, for_kernel, helper, inlined, pointer
 from dtl_dist.jit.lanes import WIDTH, Lanes, inverse_root_above, load, spread, store
 
 _LOST_PIVOT = 1e-11  # of its diagonal entry: the site adds nothing that rounding has not swamped, and is left out
-_LOST_DIRECTION = 1e-20  # likewise, of an axis of the trend
 NOISIEST = 1e6  # times the usual noise: such a reading says nothing, whatever its value, and is left out
 # The rows of a kernel's scratch space.
-FACTOR, OFFSETS, PRESENT, HALF_NUGGETS, TO_FIRST, COLUMNS, SPARE = range(7)
+FACTOR, OFFSETS, PRESENT, HALF_NUGGETS, TO_FIRST, COLUMNS, COEFFICIENTS, FITTED, SITES, MATCHES = range(10)
+TO_CORNERS, TO_QUERY, SLOPES, SPARE = range(10, 14)
 
 
 @dataclass(frozen=True)
@@ -53,13 +52,13 @@ class SiteValues:
 
 
 @dataclass(frozen=True)
-class Patches:
-    """Patch i is a linear function minus the sum of ``coefficients[i, :, s]`` times γ at the distance to member s."""
+class Bends:
+    """This holds how each corner's patch bends the simplex of each query, before any limit."""
 
-    members: Members
-    coefficients: Array  # (patches, fields, most members)
+    values: Array  # (queries, corners, fields)
     limits: Array  # (patches, fields, 2): the range of the members' values, widened by the overshoot
-    roughness: Array  # (patches, fields): the factor of γ that makes those values likeliest
+    gradients: Array | None = None  # (queries, corners, fields, p), if they were asked for
+    at_corners: Array | None = None  # (queries, corners, fields): each patch's value at its own vertex, if asked for
 
 
 @inlined
@@ -140,18 +139,6 @@ def whiten(factor: Pointer, n: int, columns: Pointer, start: int) -> None:
         store(columns, start + i, rest * load(factor, i * n + i))
 
 
-@helper
-def _orthogonalise(n: int, columns: Pointer, column: int) -> None:
-    """Take out of a column what the orthonormal ones before it explain."""
-    start = column * n
-    for earlier in range(column):
-        share = spread(0.0)
-        for i in range(n):
-            share += load(columns, earlier * n + i) * load(columns, start + i)
-        for i in range(n):
-            store(columns, start + i, load(columns, start + i) - share * load(columns, earlier * n + i))
-
-
 @inlined
 def squared_length(columns: Pointer, start: int, n: int) -> Lanes:
     """Add up the squares of n lanes from ``start``."""
@@ -182,49 +169,20 @@ def gather_rises(values: Array, means: Array, field: int, members: Array, patche
             limits[patch, field, 1] = max(limits[patch, field, 1], means[field])
 
 
-@kernel
-def _solve(
-    points: Array, values: Array, means: Array, noise: Array, members: Array, counts: Array, order: Array,
-    spacing: float, nugget: float, overshoot: float, terms: Array, scratch: Array, coefficients: Array, limits: Array,
-    roughness: Array, dim: Dim,
-) -> None:  # fmt: skip
-    """``order`` lists the patches by size, and is a multiple of the lanes long."""
-    has_sill = terms[HALF_SILL] > 0
-    trends = 0 if has_sill else len(dim)
-    factor = pointer(scratch[FACTOR])
-    columns = pointer(scratch[OFFSETS])  # the axes of the trend, and then one field's values
-    spare = pointer(scratch[SPARE])
-    for first in range(0, len(order), WIDTH):
-        patches = pointer(order[first:])
-        n = factorise(points, noise, members, counts, patches, spacing, nugget, pointer(terms), scratch, dim)
-        for axis in range(trends):
-            whiten(factor, n, columns, axis * n)
-            before = squared_length(columns, axis * n, n)
-            _orthogonalise(n, columns, axis)
-            scale = inverse_root_above(squared_length(columns, axis * n, n), before * spread(_LOST_DIRECTION))
-            for i in range(axis * n, axis * n + n):
-                store(columns, i, load(columns, i) * scale)
+@helper
+def substitute_back(factor: Pointer, n: int, column: Pointer, start: int) -> Lanes:
+    """Turn the whitened values from ``start`` into the rows' coefficients. Returns the first member's.
 
-        start = trends * n
-        for field in range(values.shape[1]):
-            gather_rises(values, means, field, members, patches, n, has_sill, overshoot, columns, start, limits)
-            whiten(factor, n, columns, start)
-            _orthogonalise(n, columns, trends)
-            store(spare, 0, squared_length(columns, start, n))
-            # Back-substitution. The first member's coefficient makes their sum 0.
-            total = spread(0.0)
-            for i in range(n - 1, -1, -1):
-                solved = load(columns, start + i) * load(factor, i * n + i)
-                store(spare, i + 2, solved)
-                total -= solved
-                for k in range(i):
-                    store(columns, start + k, load(columns, start + k) - solved * load(factor, i * n + k))
-            store(spare, 1, total)
-            for lane in range(WIDTH):
-                patch = patches[lane]
-                roughness[patch, field] = spare[lane] / max(counts[patch] - 1 - trends, 1)
-                for i in range(counts[patch]):
-                    coefficients[patch, field, i] = spare[(i + 1) * WIDTH + lane]
+    That makes their sum 0.
+    """
+    total = spread(0.0)
+    for i in range(n - 1, -1, -1):
+        solved = load(column, start + i) * load(factor, i * n + i)
+        store(column, start + i, solved)
+        total -= solved
+        for k in range(i):
+            store(column, start + k, load(column, start + k) - solved * load(factor, i * n + k))
+    return total
 
 
 def in_lanes(keys: Array) -> Array:
@@ -237,17 +195,3 @@ def scratch_for(members: Members, fields: int = 1) -> Array:
     """Allocate the scratch space of a kernel that holds so many fields' values at once."""
     most = max(members.sites.shape[1], WIDTH) + 1
     return aligned((SPARE + 1) * most * max(most, fields) * WIDTH).reshape(SPARE + 1, -1)
-
-
-def solve(points: Array, sites: SiteValues, members: Members, spacing: float, variogram: Variogram) -> Patches:
-    """Solve the patches that have these members."""
-    members = sites.usable(members)
-    count, most = members.sites.shape
-    shape = count, sites.values.shape[1]
-    patches = Patches(members, np.zeros((*shape, most)), np.empty((*shape, 2)), np.empty(shape))
-    _solve(
-        points, *sites.for_kernel(), members.sites, members.counts, in_lanes(members.counts), spacing,
-        float(variogram.nugget), float(variogram.overshoot), variogram.terms(), scratch_for(members),
-        patches.coefficients, patches.limits, patches.roughness, dim_of(points),
-    )  # fmt: skip
-    return patches

@@ -7,8 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dtl_dist.curved.bend import Curving, FieldValues, Located, PatchBatch, Regime, batches, gap_shares
-from dtl_dist.curved.kriging import Kriged, krige
+from dtl_dist.curved.bend import Curving, FieldValues, Regime, gap_shares
+from dtl_dist.curved.kriging import Kriged, Wanted, ask
+from dtl_dist.curved.located import Located, PatchBatch, batches
 from dtl_dist.curved.patches import SiteValues
 from dtl_dist.curved.variogram import TINY, Variogram
 from dtl_dist.geometry.graph import Graph, PatchSize
@@ -68,10 +69,7 @@ class LearntSurface:
     ) -> Iterator[tuple[PatchBatch, Kriged]]:
         """Each batch, and what its queries' patches say: a row for each corner of each query."""
         for batch in batches(graph, located, sites.values.shape[1], regime.size):
-            queries = batch.located.queries.repeat(located.corners.shape[1], axis=0)
-            members = sites.usable(batch.members)
-            slots = batch.slots.ravel()
-            yield batch, krige(graph.points, sites, members, self.spacing, regime.variogram, queries, slots)
+            yield batch, ask(batch, sites, self.spacing, regime.variogram, Wanted(variances=True))[0]
 
     def values_beyond(self, graph: Graph, fields: FieldValues, located: Located) -> Array:
         """Blend the values (queries, fields) of the corners' patches, as they are made outside the hull."""
@@ -81,7 +79,7 @@ class LearntSurface:
             out[batch.rows] = batch.located.blend(kriged.limited.reshape(*batch.slots.shape, -1))
         return out
 
-    def _variances(self, graph: Graph, readings: SiteValues, located: Located, in_gaps: bool) -> Array:
+    def _blend_variances(self, batch: PatchBatch, kriged: Kriged, in_gaps: bool) -> Array:
         factor, floor, gain, gap_gain, whole = (
             np.array([getattr(scale, name) for scale in self.scales])
             for name in ("factor", "floor", "gain", "gap_gain", "variance")
@@ -89,23 +87,48 @@ class LearntSurface:
         if in_gaps:
             gain = gap_gain * _ROUGHNESS_IN_GAPS * gain / (floor + gain + TINY)
             floor = gap_gain - gain
+        unknown = kriged.variance[:, None] * factor
+        local = floor + gain * kriged.roughness / (factor + TINY)
+        # Once nothing is known of the field, how rough a patch is says nothing either.
+        lost = unknown / (unknown + whole + TINY)
+        each = (unknown + self.variogram.nugget * factor) * (local + lost * (floor + gain - local))
+        return batch.located.blend(each.reshape(*batch.slots.shape, -1))
+
+    def _variances(self, graph: Graph, readings: SiteValues, located: Located, in_gaps: bool) -> Array:
         out = np.empty((len(located.queries), len(self.fields)))
         regime = Regime(self.variogram, 1.0, self.beyond.size if in_gaps else self.size)
         for batch, kriged in self._asked(graph, readings, located, regime):
-            unknown = kriged.variance[:, None] * factor
-            local = floor + gain * kriged.roughness / (factor + TINY)
-            # Once nothing is known of the field, how rough a patch is says nothing either.
-            lost = unknown / (unknown + whole + TINY)
-            each = (unknown + self.variogram.nugget * factor) * (local + lost * (floor + gain - local))
-            out[batch.rows] = batch.located.blend(each.reshape(*batch.slots.shape, -1))
+            out[batch.rows] = self._blend_variances(batch, kriged, in_gaps)
         return out
+
+    def _repeat_variances(self, count: int) -> Array:
+        return np.tile([float(scale.repeat_variance) for scale in self.scales], (count, 1))
 
     def variances(self, graph: Graph, fields: FieldValues, located: Located) -> Array:
         """Blend the variances (queries, fields) of a new reading of usual weight, by the corners' patches."""
         assert fields.readings is not None
-        out = np.tile([float(scale.repeat_variance) for scale in self.scales], (len(located.queries), 1))
+        out = self._repeat_variances(len(located.queries))
         gap = np.zeros(len(out)) if self.size == self.beyond.size else gap_shares(graph, located, self.spacing)
         for in_gaps, shares in ((False, 1 - gap), (True, gap)):
             rows = np.flatnonzero(shares)
             out[rows] += shares[rows, None] * self._variances(graph, fields.readings, located.take(rows), in_gaps)
         return out
+
+    def bend_and_variances(self, graph: Graph, fields: FieldValues, located: Located) -> tuple[Array, Array]:
+        """Work out what the surface adds to the flat one, and the variances.
+
+        Where the same patches give both, as they do for a small set, each is solved once.
+        """
+        if self.curving is None:
+            return np.zeros((len(located.queries), len(self.fields))), self.variances(graph, fields, located)
+        near = self.curving.near
+        is_one = near.of_readings and near.variogram == self.variogram and near.size == self.size == self.beyond.size
+        if self.curving.far is not None or not is_one:
+            return self.curving.bend(graph, fields, located), self.variances(graph, fields, located)
+        variances = self._repeat_variances(len(located.queries))
+        bend = np.empty_like(variances)
+        for batch in batches(graph, located, len(self.fields), self.size):
+            bent, kriged = near.bend_and_krige(batch, fields, self.spacing)
+            bend[batch.rows] = near.share * bent
+            variances[batch.rows] += self._blend_variances(batch, kriged, in_gaps=False)
+        return bend, variances

@@ -81,6 +81,14 @@ def gamma(squared: Lanes, terms: Pointer) -> Lanes:
 
 
 @inlined
+def gamma_slope(squared: Lanes, terms: Pointer) -> Lanes:
+    """Evaluate the variogram's derivative over the distance, which turns an offset into a gradient."""
+    r = root(squared)
+    below = r + spread(terms[REACH]) + squared * spread(terms[LEVELLING])
+    return spread(terms[TOP]) * (r + spread(2 * terms[REACH])) / (below * below)
+
+
+@inlined
 def stretch(offsets: Pointer, x: int, y: int, count: int, terms: Pointer) -> None:
     """Stretch ``count`` offsets in a plane, whose coordinates run on from the indices x and y."""
     for i in range(count):

@@ -6,14 +6,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dtl_dist.geometry.corners import point_at, precedes
 from dtl_dist.geometry.exact import dim_of
 from dtl_dist.geometry.rows import group_by, spans
-from dtl_dist.jit.compiled import Array, Dim, Pointer, for_kernel, inlined, kernel, pointer, stack
+from dtl_dist.jit.compiled import Array, Dim, Pointer, for_kernel, helper, kernel, pointer, stack, widened
+from dtl_dist.jit.lanes import WIDTH, above, load, same, spread, store
 
 MOST_MEMBERS = {1: 8, 2: 32, 3: 48, 4: 64, 5: 64, 6: 64}  # of a patch, by dimension; multiples of the lanes
 LARGEST_PATCH = max(MOST_MEMBERS.values())
-_ROOM = LARGEST_PATCH + 1  # a site is sorted in before the furthest is dropped
+_CANDIDATES = 256  # of one ring, that are sorted at once; a multiple of the lanes
+_KEYS = 7 * _CANDIDATES  # a distance, and the coordinates
 _HUB = 2000  # a further ring is not sought through a vertex with more neighbours, which would be quadratic
 
 
@@ -34,23 +35,51 @@ def _fill_edges(simplices: Array, corners: Array, firsts: Array, stamps: Array, 
         starts[vertex + 1] = count
 
 
-@inlined
-def _insert(points: Pointer, members: Pointer, distances: Pointer, low: int, count: int, site: int, dim: Dim) -> None:
-    """Sort the site in from ``low`` on, nearest first. Ties go by coordinates, never by numbering."""
+@helper
+def _rank(keys: Pointer, rows: int, count: int, ranks: Pointer) -> bool:
+    """Count the candidates before each, by so many rows of keys. Returns whether there was no tie.
+
+    Comparing all pairs in lanes is quicker than a sort, whose branches cannot be predicted.
+    """
+    for group in range((count + WIDTH - 1) // WIDTH):
+        rank = spread(0.0)
+        if rows == 1:
+            for other in range(count):
+                rank += above(load(keys, group), spread(keys[other]))
+        for other in range(count if rows > 1 else 0):
+            is_after = spread(0.0)
+            for row in range(rows - 1, -1, -1):
+                mine = load(keys, row * (_CANDIDATES // WIDTH) + group)
+                theirs = spread(keys[row * _CANDIDATES + other])
+                is_after = above(mine, theirs) + same(mine, theirs) * is_after
+            rank += is_after
+        store(ranks, group, rank)
+    total = 0.0
+    for i in range(count):
+        total += ranks[i]
+    return 2 * total == count * (count - 1)
+
+
+@helper
+def _sort_nearest(points: Pointer, centre: int, sites: Pointer, count: int, dim: Dim) -> None:
+    """Sort sites in place, nearest the centre first. Ties go by coordinates, never by numbering."""
     p = len(dim)
-    distance = 0.0
-    for j in range(p):
-        distance += (points[site * p + j] - points[members[0] * p + j]) ** 2
-    index = count
-    while index > low and distance <= distances[index - 1]:
-        is_tie = distance == distances[index - 1]
-        if is_tie and precedes(point_at(points, members[index - 1], dim), point_at(points, site, dim)):
-            break
-        members[index] = members[index - 1]
-        distances[index] = distances[index - 1]
-        index -= 1
-    members[index] = site
-    distances[index] = distance
+    keys = stack(_KEYS, np.float64)
+    ranks = stack(_CANDIDATES, np.float64)
+    unsorted = stack(_CANDIDATES, np.int32)
+    for i in range(count):
+        unsorted[i] = sites[i]
+        distance = 0.0
+        for j in range(p):
+            distance += (points[sites[i] * p + j] - points[centre * p + j]) ** 2
+        keys[i] = distance
+    if not _rank(keys, widened(1), count, ranks):
+        for i in range(count):
+            for j in range(p):
+                keys[(j + 1) * _CANDIDATES + i] = points[sites[i] * p + j]
+        _rank(keys, widened(p + 1), count, ranks)
+    for i in range(count):
+        sites[int(ranks[i])] = unsorted[i]
 
 
 @kernel
@@ -63,27 +92,36 @@ def _fill_members(
     edges = pointer(targets)
     met = pointer(stamps)
     most = members.shape[1]
-    found = stack(_ROOM, np.int64)
-    distances = stack(_ROOM, np.float64)
+    ring = stack(_CANDIDATES, np.int32)
     for row in range(len(vertices)):
-        found[0] = vertices[row]
-        met[found[0]] = row + 1
+        found = pointer(members[row])
+        centre = vertices[row]
+        for slot in range(most):
+            found[slot] = centre
+        met[centre] = row + 1
         count = 1
-        inner = 0  # the members before the ring that is being found
+        inner = 0  # the members before the last ring
         for _ in range(rings):
-            outer = range(inner, count if count < most else 0)
-            inner = count
-            for slot in outer:
+            if count == most:
+                break
+            size = widened(0)
+            for slot in range(inner, count):
                 through = found[slot]
                 if slot == 0 or first[through + 1] - first[through] <= _HUB:
                     for edge in range(first[through], first[through + 1]):
-                        if met[edges[edge]] != row + 1:
-                            met[edges[edge]] = row + 1
-                            _insert(data, found, distances, inner, count, edges[edge], dim)
-                            count = min(count + 1, most)
+                        other = edges[edge]
+                        ring[size] = other
+                        size += met[other] != row + 1
+                        met[other] = row + 1
+                        if size == _CANDIDATES:
+                            _sort_nearest(data, centre, ring, size, dim)
+                            size = most - count
+            _sort_nearest(data, centre, ring, size, dim)
+            inner = count
+            count = min(count + size, most)
+            for slot in range(inner, count):
+                found[slot] = ring[slot - inner]
         counts[row] = count
-        for slot in range(most):
-            members[row, slot] = found[slot] if slot < count else found[0]
 
 
 class Layers:
@@ -107,7 +145,7 @@ class PatchSize:
     """A patch takes whole rings while they fit, and then the nearest sites of the next."""
 
     rings: int = 2
-    most: int | None = None  # members, a multiple of the lanes up to LARGEST_PATCH; by default MOST_MEMBERS
+    most: int | None = None  # members, up to LARGEST_PATCH; by default MOST_MEMBERS. With a trend, a multiple of 8
 
 
 TWO_RINGS = PatchSize()

@@ -100,6 +100,25 @@ def root(_context: BaseContext, value: types.Type) -> Lowering:
     return _LANES(_LANES), build
 
 
+def _comparison(relation: str) -> Lowering:
+    def build(_context: BaseContext, builder: ir.IRBuilder, _signature: Signature, args: list[ir.Value]) -> ir.Value:
+        return builder.select(builder.fcmp_ordered(relation, *args), _VECTOR([1.0] * WIDTH), _VECTOR([0.0] * WIDTH))
+
+    return _LANES(_LANES, _LANES), build
+
+
+@primitive
+def above(_context: BaseContext, left: types.Type, right: types.Type) -> Lowering:
+    """Return 1 in the lanes where the left number is the greater, and 0 in the others."""
+    return _comparison(">")
+
+
+@primitive
+def same(_context: BaseContext, left: types.Type, right: types.Type) -> Lowering:
+    """Return 1 in the lanes where the numbers are equal, and 0 in the others."""
+    return _comparison("==")
+
+
 @primitive
 def inverse_root_above(_context: BaseContext, value: types.Type, floor: types.Type) -> Lowering:
     """Return 1 / sqrt(value) in the lanes where the value is above the floor, and 0 in the others."""

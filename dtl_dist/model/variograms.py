@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dtl_dist.curved.bend import lengths
+from dtl_dist.curved.located import lengths
 from dtl_dist.curved.surface import FieldScale, LearntSurface
 from dtl_dist.model.header import Header
 

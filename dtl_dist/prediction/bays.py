@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dtl_dist.curved.bend import Located
+from dtl_dist.curved.located import Located
 from dtl_dist.geometry.barycentric import weight_gradients
 from dtl_dist.jit.compiled import Array
 from dtl_dist.model.tiled import TiledModel

@@ -12,7 +12,8 @@ from functools import cached_property, reduce
 
 import numpy as np
 
-from dtl_dist.curved.bend import FieldValues, Located, lengths
+from dtl_dist.curved.bend import FieldValues
+from dtl_dist.curved.located import Located, lengths
 from dtl_dist.curved.surface import LearntSurface
 from dtl_dist.geometry.graph import Graph
 from dtl_dist.geometry.hull import BEYOND

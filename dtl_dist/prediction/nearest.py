@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dtl_dist.curved.bend import lengths
+from dtl_dist.curved.located import lengths
 from dtl_dist.geometry.nearest import FARTHEST, SiteTree
 from dtl_dist.geometry.ordering import bounds
 from dtl_dist.geometry.rows import groups

@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from dtl_dist.curved.bend import Located
+from dtl_dist.curved.located import Located
 from dtl_dist.errors import DataWarning, InputError
 from dtl_dist.geometry.barycentric import differentiate, interpolate, weight_gradients
 from dtl_dist.geometry.nearest import FARTHEST
@@ -74,20 +74,31 @@ def _limited(values: Array, fit: Fit) -> Array:
     return values if limits is None else np.clip(values, *limits, out=values)
 
 
+def _flat(here: TileQueries) -> Array:
+    """Ψ interpolated linearly, in an array that the caller may change."""
+    tile = here.tile
+    if here.flat is not None:
+        return here.flat.copy()
+    if tile.fit.interpolation == "linear":
+        return interpolate(tile.mesh.points, tile.mesh.simplices, tile.psi, here.queries, here.found)
+    values = np.full((len(here.queries), tile.fit.fields), np.nan)
+    values[here.rows] = here.located.interpolate(tile.psi)
+    return values
+
+
 def _by_corners(here: TileQueries) -> Array:
     """The surface that each query's own simplex and its corners' patches give."""
-    tile = here.tile
-    if tile.fit.interpolation == "linear" or not len(here.rows):
-        if here.flat is not None:
-            return here.flat
-        return interpolate(tile.mesh.points, tile.mesh.simplices, tile.psi, here.queries, here.found)
-    values = here.flat
-    if values is None:
-        values = np.full((len(here.queries), tile.fit.fields), np.nan)
-        values[here.rows] = here.located.interpolate(tile.psi)
-    for fields, curving, known in tile.curvings():
-        values[here.rows[:, None], fields] += curving.bend(tile.graph, known, here.located)
+    values = _flat(here)
+    for fields, curving, known in here.tile.curvings() if len(here.rows) else ():
+        values[here.cells(fields)] += curving.bend(here.tile.graph, known, here.located)
     return values
+
+
+def _finished(values: Array, bays: Bays | None, fit: Fit) -> Array:
+    """Turn the surface by the corners into the prediction."""
+    if bays:
+        bays.mix(values, bays.blend.values())
+    return _limited(values, fit)
 
 
 class Predictions(Quantity):
@@ -102,10 +113,7 @@ class Predictions(Quantity):
         return _of_each_field("prediction", header)
 
     def inside(self, model: TiledModel, here: TileQueries) -> Array:
-        values = _by_corners(here)
-        if bays := Bays.of(model, here):
-            bays.mix(values, bays.blend.values())
-        return _limited(values, here.tile.fit)
+        return _finished(_by_corners(here), Bays.of(model, here), here.tile.fit)
 
     def outside(self, model: TiledModel, tile: int, queries: Array, policy: str) -> Array:
         if policy == "nan":
@@ -133,7 +141,7 @@ class _Std(Quantity):
         if tile.fit.error_bars is not None:
             std[here.rows] = tile.fit.error_bars.std(tile.graph, tile.observed_with_rings, here.located)
         for surface, known in tile.surfaces(with_readings=True):
-            std[here.rows[:, None], surface.fields] = np.sqrt(surface.variances(tile.graph, known, here.located))
+            std[here.cells(surface.fields)] = np.sqrt(surface.variances(tile.graph, known, here.located))
         if bays := Bays.of(model, here):
             bays.mix(std, np.sqrt(bays.blend.variances()))
         return std
@@ -185,7 +193,18 @@ class PredictionsAndStd(Predictions):
         return super().columns(header) + _Std().columns(header)
 
     def inside(self, model: TiledModel, here: TileQueries) -> Array:
-        return np.hstack([super().inside(model, here), _Std().inside(model, here)])
+        tile = here.tile
+        if not (len(here.rows) and tile.fit.surfaces and tile.fit.interpolation == "smooth"):
+            return np.hstack([super().inside(model, here), _Std().inside(model, here)])
+        values = _flat(here)
+        std = np.full_like(values, np.nan)
+        for surface, known in tile.surfaces(with_readings=True):
+            bend, variances = surface.bend_and_variances(tile.graph, known, here.located)
+            values[here.cells(surface.fields)] += bend
+            std[here.cells(surface.fields)] = np.sqrt(variances)
+        if bays := Bays.of(model, here):
+            bays.mix(std, np.sqrt(bays.blend.variances()))
+        return np.hstack([_finished(values, bays, tile.fit), std])
 
     def outside(self, model: TiledModel, tile: int, queries: Array, policy: str) -> Array:
         return np.hstack([super().outside(model, tile, queries, policy), _Std().outside(model, tile, queries, policy)])
@@ -203,14 +222,15 @@ class Gradients(Quantity):
         slopes = differentiate(tile.mesh.points, tile.mesh.simplices, tile.psi, here.found)
         if tile.fit.interpolation == "smooth" and len(here.rows):
             of_weights = weight_gradients(tile.mesh.points, here.located.corners)
+            values = _flat(here)
             for fields, curving, known in tile.curvings():
-                slopes[here.rows[:, None], fields] += curving.bend_gradients(
-                    tile.graph, known, here.located, of_weights
-                )
+                bend, gradients = curving.bend_gradients(tile.graph, known, here.located, of_weights)
+                values[here.cells(fields)] += bend
+                slopes[here.cells(fields)] += gradients
             if bays := Bays.of(model, here):
-                bays.mix_gradients(slopes, _by_corners(bays.here))
+                bays.mix_gradients(slopes, values[bays.rows])
             if (limits := tile.fit.limit_array) is not None:
-                values = Predictions().inside(model, here)
+                values = _finished(values, bays, tile.fit)
                 slopes[(values == limits[0]) | (values == limits[1])] = 0
         return (slopes / tile.layout.scale).reshape(len(slopes), -1)
 

@@ -9,7 +9,8 @@ from itertools import combinations
 
 import numpy as np
 
-from dtl_dist.curved.bend import Curving, FieldValues, Located
+from dtl_dist.curved.bend import Curving, FieldValues
+from dtl_dist.curved.located import Located
 from dtl_dist.curved.patches import SiteValues
 from dtl_dist.curved.surface import LearntSurface
 from dtl_dist.geometry.graph import Graph
@@ -141,6 +142,13 @@ class TileQueries:
     def rows(self) -> Array:
         """These rows are inside the hull."""
         return np.flatnonzero(self.found >= 0)
+
+    def cells(self, fields: list[int]) -> tuple[Array | slice, list[int] | slice]:
+        """Index those rows and these fields of a result, by slices where that can be, as they are far quicker."""
+        rows = slice(None) if len(self.rows) == len(self.found) else self.rows
+        if fields == list(range(self.tile.fit.fields)):
+            return rows, slice(None)
+        return self.rows[:, None], fields
 
     @cached_property
     def located(self) -> Located:

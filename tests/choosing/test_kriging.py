@@ -7,8 +7,9 @@ from hypothesis import strategies as st
 from scipy.spatial import Delaunay
 from support import uniform, wave
 
-from dtl_dist.curved.bend import FieldValues, Located, Regime
+from dtl_dist.curved.bend import FieldValues, Regime
 from dtl_dist.curved.kriging import krige
+from dtl_dist.curved.located import Located
 from dtl_dist.curved.patches import SiteValues
 from dtl_dist.curved.variogram import Variogram
 from dtl_dist.geometry.graph import Graph, Members, PatchSize

@@ -14,7 +14,8 @@ from support import lattice, noisy, rmse, shuffled, uniform, wave, write_table
 
 import dtl_dist as dtl
 from dtl_dist.choosing import windows
-from dtl_dist.curved.bend import FieldValues, Located, Regime
+from dtl_dist.curved.bend import FieldValues, Regime
+from dtl_dist.curved.located import Located
 from dtl_dist.curved.patches import SiteValues
 from dtl_dist.curved.variogram import Variogram
 from dtl_dist.geometry.graph import Graph
