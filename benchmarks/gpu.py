@@ -21,7 +21,9 @@ def registers(p):
     found = {}
     for file in ("fit", "locate"):
         program = nvrtc.createProgram(device.source(file), f"{file}.cu", [], [])
-        nvrtc.compileProgram(program, [*device.options(p), "-ftz=true", "-arch=sm_80", "--ptxas-options=-v"])
+        nvrtc.compileProgram(
+            program, [*device.options(device.Variant(p)), "-ftz=true", "-arch=sm_80", "--ptxas-options=-v"]
+        )
         pattern = r"entry function '(\w+)'.*?(\d+) bytes spill stores.*?Used (\d+) registers"
         for name, spilled, used in re.findall(pattern, nvrtc.getProgramLog(program), re.DOTALL):
             found[name] = used if spilled == "0" else f"{used}, spills {spilled} B"

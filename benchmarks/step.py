@@ -12,15 +12,16 @@ from dtl_dist.objective.problem import CpuProblem
 from dtl_dist.objective.stencil import build_stencil, canonical_simplices
 
 
-def make_problem(n, p):
+def make_problem(n, p, in_singles=True):
     mesh = dtl.triangulate(uniform(n, p))
     order = global_order(mesh.points, bounds(mesh.points))
     points, simplices = (mesh.points[order], canonical_simplices(mesh.simplices, np.argsort(order).astype(np.int32)))
     y, none = 10 * noisy_wave(points), np.empty(0, np.int64)
+    stencil = build_stencil(points * n ** (1 / p), simplices, True, in_singles=in_singles)
     problem = CpuProblem(
-        **vars(build_stencil(points, simplices, True)) | {"ceiling": np.array([n])},
+        **vars(stencil) | {"ceiling": np.array([n])},
         own=np.arange(n), exports=none, imports=[], loss=SQUARED, target=y[None], weight=np.ones((1, n)),
-        starts=none, shares=np.empty(0), width=1.0, lam=[10.0], tilt=[0.2 * n ** (-1 / p)],
+        starts=none, shares=np.empty(0), width=1.0, lam=[10.0], tilt=[0.2], unit=1.0,
     )  # fmt: skip
     return problem, np.stack([y, 0 * y, 0 * y]), len(simplices)
 
@@ -51,10 +52,11 @@ def compare_steps(n, p):
     problem, state, simplices = make_problem(n, p)
     step, after = Schedule(400, 1.0, 0.02, 25).at(10), state.copy()
     problem.run(after, 0, [step])
-    corners, rows = (np.hstack(list(blocks)) for blocks in (problem.corners.astype(np.intp), problem.slopes))
+    corners, rows = map(np.hstack, (list(problem.corners.astype(np.intp)), list(problem.slopes.astype(float))))
     plain, expected = timed(lambda: numpy_step(problem, corners, rows[:-1].reshape(p, p, -1), rows[-1], state, step), 2)
     error = np.abs(after[0] - expected).max()
     seconds = timed(lambda: problem.run(after, 0, [step] * 10), 4)[0] / 10
-    # Each byte once, read only: the stencil, the state, target, weight, coefficient, stiffness, gradient and sums.
-    block = np.ones((problem.corners.nbytes + problem.slopes.nbytes) // 8 + n * (8 + row_width(p)), np.int64)
+    # Each byte once, read only, were all in doubles:
+    # the stencil, the state, target, weight, coefficient, stiffness, gradient and sums.
+    block = np.ones(problem.corners.nbytes // 8 + problem.slopes.size + n * (8 + row_width(p)), np.int64)
     return seconds, plain, timed(block.sum, 7)[0], simplices, error

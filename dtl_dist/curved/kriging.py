@@ -232,7 +232,9 @@ def _ask(
             for lane in range(WIDTH):
                 asked[lane] = pairs[min(starts[some[lane]] + turn, starts[some[lane] + 1] - 1)]
                 rows[lane] = np.uint32(asked[lane]) // np.uint32(size)
-            half = _covariances(pointer(queries), rows, origins, n, spacing, shape, scratch, here, to_query, widened(0), dim)
+            half = _covariances(
+                pointer(queries), rows, origins, n, spacing, shape, scratch, here, to_query, widened(0), dim
+            )
 
             evaluated = 0  # a bit for each corner that some patch lacks among its members
             for k in range(size if len(bends) else 0):

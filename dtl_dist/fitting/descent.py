@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -35,6 +36,7 @@ class Descent:
     tol: float
     start: Start
     gpu: bool = False
+    in_singles: bool = False  # whether the penalty's gradient is worked out in single precision
 
     @property
     def needs_slopes(self) -> bool:
@@ -110,7 +112,9 @@ def set_up(descent: Descent, tile: int) -> Problem:
     else:
         target = np.tile(objective.normalised(observations.rows).T, (len(descent.subsets), 1))
     rows = len(observations.weight) if objective.loss == "absolute" else 0
-    stencil = build_stencil(stored.points, stored.simplices, objective.weighted, observations.members)
+    unit = 2.0 ** round(math.log2(objective.height)) if descent.in_singles else 1.0  # which divides without rounding
+    points = stored.points / unit if descent.in_singles else stored.points
+    stencil = build_stencil(points, stored.simplices, objective.weighted, observations.members, descent.in_singles)
     problem = CpuProblem(
         corners=stencil.corners,
         slopes=stencil.slopes,
@@ -127,6 +131,7 @@ def set_up(descent: Descent, tile: int) -> Problem:
         shares=np.ones(rows) if observations.shares is None else observations.shares,
         width=_KINK_WIDTH if observations.members is None else _POOLED_KINK_WIDTH,
         lam=(np.array(descent.lam) / objective.loss_unit).tolist() * len(descent.subsets),
-        tilt=objective.tilt.tolist() * len(descent.subsets),
+        tilt=(objective.tilt / unit).tolist() * len(descent.subsets),
+        unit=unit,
     )
     return CudaProblem.of(problem) if descent.gpu else problem

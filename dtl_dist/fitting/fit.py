@@ -18,6 +18,7 @@ from dtl_dist.meshing.survey import Survey
 from dtl_dist.objective.adam import Schedule
 from dtl_dist.objective.objective import HoldOut, Objective
 from dtl_dist.objective.scales import FIRST_JUMP, HEIGHT
+from dtl_dist.objective.stencil import LIGHTEST_IN_SINGLES
 from dtl_dist.runtime.job import Job
 from dtl_dist.runtime.runner import progress
 from dtl_dist.settings import Settings
@@ -28,6 +29,10 @@ _WELL_CONDITIONED = 80  # up to this strength, λ smooths over three spacings at
 _MOST_CROWDING = 25  # see Level; uniform random points in a plane have 12
 _FEWEST_SHOWN = 100_000  # sites of a coarse level that gets a progress bar; a smaller one is over at once
 _FEWEST_UNCOARSENED = 200_000  # sites; below that, the coarse levels cost next to nothing
+# Single precision halves a step's bytes. Its rounding moves Ψ by about 1e-7 of the rise along an edge.
+_FEWEST_IN_SINGLES = 200_000  # sites; a smaller level stays in cache, and gains little
+_FINEST_IN_SINGLES = 1e-4  # tolerance, in noise scales
+_WIDEST_IN_SINGLES = 1e8  # of a field's range over its noise, and of the map over a usual simplex: more could overflow
 
 
 @dataclass(frozen=True)
@@ -86,6 +91,14 @@ class Fitter:
             tol = 2e-3 if self.is_well_conditioned(self.strength(lam, 0)) else 1e-3 if self.objective.weighted else 2e-5
         return tol * math.sqrt(self.levels[depth].sites / self.levels[0].sites)
 
+    def may_use_singles(self, level: Level, tol: float) -> bool:
+        """Tell whether single precision is safe for the penalty on a level, and worth it."""
+        objective = self.objective
+        extent = float(np.ptp(level.tiles.layout.box, axis=0).max())
+        is_in_range = max(float(objective.spread.max()), extent / objective.height) < _WIDEST_IN_SINGLES
+        is_in_range &= level.lightest > LIGHTEST_IN_SINGLES * objective.height**2
+        return objective.weighted and level.sites > _FEWEST_IN_SINGLES and tol >= _FINEST_IN_SINGLES and is_in_range
+
     def descend_levels(
         self, name: str, lam: list[float], subsets: list[int], start: starts.Start, schedules: list[Schedule],
         is_final: bool = False,
@@ -101,8 +114,9 @@ class Fitter:
             level = self.levels[depth]
             tol = self.tolerance(max(lam), depth)
             descent = Descent(
-                f"{name}/{depth}", level.tiles, self.objective, subsets, lam, schedule, tol, start, self.job.gpu
-            )
+                f"{name}/{depth}", level.tiles, self.objective, subsets, lam, schedule, tol, start, self.job.gpu,
+                self.may_use_singles(level, tol),
+            )  # fmt: skip
             label = f"fit {level.sites:,} sites" if is_final and (depth == 0 or level.sites > _FEWEST_SHOWN) else None
             reports = descend(self.job, level, descent, label)
             results.append(LevelResult(depth, level.sites, reports, bool(reports) and reports[-1].step <= tol))

@@ -19,7 +19,7 @@ from dtl_dist.geometry.seams import Piece
 from dtl_dist.geometry.tile_mesh import TileMesh
 from dtl_dist.jit.compiled import Array
 from dtl_dist.objective.observations import Observations
-from dtl_dist.objective.scales import EDGE, Histogram, histogram, quantiles
+from dtl_dist.objective.scales import EDGE, Histogram, measure_tile, quantiles
 from dtl_dist.objective.stencil import canonical_simplices
 from dtl_dist.runtime.job import Job
 from dtl_dist.store.bundles import Bundle
@@ -84,6 +84,7 @@ class _Border:
 class _PreparedTile:
     neighbours: list[int]
     histogram: Histogram
+    lightest: float
     layers: int
 
 
@@ -97,6 +98,7 @@ class Level:
     is_streamed: bool  # whether it is too large to stay in the workers' memory
     medians: Array  # see objective.scales
     crowding: float  # the median edge over one of the shortest
+    lightest: float  # each vertex has a simplex of this weight in the penalty, or more
 
     @property
     def steps_per_exchange(self) -> int:
@@ -209,8 +211,8 @@ def _prepare(tile: int, tiles: WorkTiles, layers: int, ranges: Array) -> _Prepar
     imports = [(indices, rank[vertices]) for indices, vertices in imported.values()]
     TileProblem(points, simplices, local, rank[:own], border, imports).write(tiles, tile)
     extent = float(np.ptp(layout.box, axis=0).max())
-    sizes = histogram(points, simplices, order < own, local.value, local.weight, extent, ranges)
-    return _PreparedTile(list(imported), sizes, layers)
+    sizes, lightest = measure_tile(points, simplices, order < own, local.value, local.weight, extent, ranges)
+    return _PreparedTile(list(imported), sizes, lightest, layers)
 
 
 def prepare_level(job: Job, tiles: WorkTiles, ranges: Array, label: str | None = None) -> Level:
@@ -236,4 +238,5 @@ def prepare_level(job: Job, tiles: WorkTiles, ranges: Array, label: str | None =
         is_streamed=is_streamed,
         medians=medians,
         crowding=float(medians[EDGE] / shortest[EDGE]),
+        lightest=min(record.lightest for record in records),
     )

@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from functools import cache
 from importlib.resources import files
 from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
 
@@ -53,7 +54,7 @@ def check_device() -> int:
         target = cupy().asarray(np.array([1.0, 2.0]))
         rows = cupy().asarray(np.zeros(3, np.int64))
         squares = cupy().empty(2, np.float64)
-        launch("fit", "loss_values", 2, 2, np.int32(losses.SQUARED), psi, target, rows, target, squares)
+        launch("fit", "loss_values", Variant(2), 2, np.int32(losses.SQUARED), psi, target, rows, target, squares)
         total = float(squares.sum())
     except Exception as error:  # of the compiler, the loader or the driver
         raise DeviceError(
@@ -81,13 +82,24 @@ def source(name: str) -> str:
     return (files("dtl_dist.gpu") / "kernels" / f"{name}.cu").read_text()
 
 
-def options(p: int) -> tuple[str, ...]:
+class Variant(NamedTuple):
+    """A variant is one compilation of a file of kernels."""
+
+    p: int
+    stored: str = "double"  # the C type of the penalty's stencil
+    real: str = "double"  # and of its arithmetic
+
+
+def options(variant: Variant) -> tuple[str, ...]:
     """Return the compiler's options.
 
     Constants come from the CPU code. Without fused multiply-adds, rounding is the CPU's too.
     """
+    p = variant.p
     constants = {
         "P": p,
+        "STORED": variant.stored,
+        "REAL": variant.real,
         "LANES": stencil.LANES,
         "SQUARED": losses.SQUARED,
         "EXPONENTIAL": losses.EXPONENTIAL,
@@ -102,15 +114,15 @@ def options(p: int) -> tuple[str, ...]:
         "HINT_RUN": HINT_RUN,
         "LONGEST_WALK": 4096,
     }
-    return ("--std=c++17", "--fmad=false", *(f"-D{name}={value!r}" for name, value in constants.items()))
+    return ("--std=c++17", "--fmad=false", *(f"-D{name}={value}" for name, value in constants.items()))
 
 
 @cache
-def _kernel(file: str, name: str, p: int) -> Callable[..., None]:
-    return cupy().RawKernel(source(file), name, options(p))
+def _kernel(file: str, name: str, variant: Variant) -> Callable[..., None]:
+    return cupy().RawKernel(source(file), name, options(variant))
 
 
-def launch(file: str, name: str, p: int, count: int, *arguments: object) -> None:
+def launch(file: str, name: str, variant: Variant, count: int, *arguments: object) -> None:
     """Run ``count`` threads. Every kernel takes that count first; other scalars must be NumPy's, of the C type."""
     if count:
-        _kernel(file, name, p)((-(-count // THREADS),), (THREADS,), (np.int64(count), *arguments))
+        _kernel(file, name, variant)((-(-count // THREADS),), (THREADS,), (np.int64(count), *arguments))

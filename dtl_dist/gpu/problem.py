@@ -6,10 +6,11 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from dtl_dist.errors import DeviceError
 from dtl_dist.geometry.rows import group_by
-from dtl_dist.gpu.device import cupy, launch, naming_full_device
+from dtl_dist.gpu.device import Variant, cupy, launch, naming_full_device
 from dtl_dist.jit.compiled import Array
 from dtl_dist.objective.adam import AdamStep
 from dtl_dist.objective.problem import Problem
@@ -17,6 +18,8 @@ from dtl_dist.objective.stencil import LANES
 
 if TYPE_CHECKING:
     import cupy as cp
+
+_C_TYPES = {np.dtype(np.float32): "float", np.dtype(np.float64): "double"}
 
 
 @dataclass
@@ -53,15 +56,19 @@ class CudaProblem(Problem):
     def to_host(self, array: cp.ndarray) -> Array:
         return np.ascontiguousarray(array.get())
 
-    def _launch(self, name: str, count: int, *arguments: object) -> None:
-        launch("fit", name, self.p, count, *arguments)
+    def _launch(self, name: str, dtype: DTypeLike, count: int, *arguments: object) -> None:
+        variant = Variant(self.p, _C_TYPES[self.slopes.dtype], _C_TYPES[np.dtype(dtype)])
+        launch("fit", name, variant, count, *arguments)
 
     def _sum_normals(
         self, psi: cp.ndarray, tilt: np.float64, scaled: bool, per_corner: cp.ndarray, sums: cp.ndarray
     ) -> None:
-        self._launch("simplex_normals", len(self.corners) * LANES, self.corners, self.slopes, psi, tilt, per_corner)
+        self._launch(
+            "simplex_normals", sums.dtype, len(self.corners) * LANES, self.corners, self.slopes, psi, tilt, per_corner
+        )
         self._launch(
             "vertex_sums",
+            sums.dtype,
             len(psi),
             self.slot_starts,
             self.slots,
@@ -71,33 +78,32 @@ class CudaProblem(Problem):
             sums,
         )
 
-    def _scratch(self) -> tuple[cp.ndarray, cp.ndarray]:
-        return cupy().empty(self.corners.shape, np.float64), cupy().empty(
-            (self.p + 1, len(self.coefficient)), np.float64
-        )
+    def _scratch(self, dtype: DTypeLike) -> tuple[cp.ndarray, cp.ndarray]:
+        return cupy().empty(self.corners.shape, dtype), cupy().empty((self.p + 1, len(self.coefficient)), dtype)
 
     def run(self, state: cp.ndarray, column: int, steps: list[AdamStep]) -> None:
-        per_corner, sums = self._scratch()
+        per_corner, sums = self._scratch(self.slopes.dtype)
         psi = state[0]
         width, lam, tilt = np.array([self.width, self.lam[column], self.tilt[column]])
         data = self.target[column], self.weight_of(column), self.starts, self.shares
         for step in steps:
             self._sum_normals(psi, tilt, True, per_corner, sums)
             self._launch(
-                "simplex_forces", len(self.corners) * LANES, np.int64(len(psi)), self.corners, self.slopes, psi,
-                tilt, sums, per_corner,
+                "simplex_forces", sums.dtype, len(self.corners) * LANES, np.int64(len(psi)), self.corners,
+                self.slopes, psi, tilt, sums, per_corner,
             )  # fmt: skip
             self._launch(
-                "adam_update", len(psi), np.int32(self.loss), self.slot_starts, self.slots, per_corner,
+                "adam_update", sums.dtype, len(psi), np.int32(self.loss), self.slot_starts, self.slots, per_corner,
                 self.stiffness, *data, width, lam, tilt, *np.array(step), state,
             )  # fmt: skip
 
     def evaluate(self, psi: cp.ndarray, column: int) -> tuple[cp.ndarray, cp.ndarray]:
-        per_corner, sums = self._scratch()
+        per_corner, sums = self._scratch(np.float64)
         loss = cupy().empty(len(psi), np.float64)
         self._sum_normals(psi, np.float64(self.tilt[column]), False, per_corner, sums)
         self._launch(
             "loss_values",
+            sums.dtype,
             len(psi),
             np.int32(self.loss),
             psi,

@@ -5,7 +5,7 @@ import numpy as np
 from dtl_dist.geometry.barycentric import interpolate as on_the_cpu
 from dtl_dist.geometry.locate import OUTSIDE, locate
 from dtl_dist.geometry.tile_mesh import TileMesh
-from dtl_dist.gpu.device import HINT_RUN, UNDECIDED, cupy, launch, naming_full_device
+from dtl_dist.gpu.device import HINT_RUN, UNDECIDED, Variant, cupy, launch, naming_full_device
 from dtl_dist.jit.compiled import Array
 
 
@@ -31,7 +31,7 @@ class DeviceTile:
             launch(
                 "locate",
                 "locate_and_interpolate",
-                p,
+                Variant(p),
                 count,
                 np.int32(fields),
                 *self._arrays,

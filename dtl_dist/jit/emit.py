@@ -50,7 +50,8 @@ class Float:
     def call(self, name: str) -> Self:
         """Call an LLVM function of one argument, such as ``sqrt``."""
         kind = self.value.type
-        suffix = f"v{kind.count}f64" if isinstance(kind, ir.VectorType) else "f64"
+        is_vector = isinstance(kind, ir.VectorType)
+        suffix = f"v{kind.count}{kind.element.intrinsic_name}" if is_vector else kind.intrinsic_name
         function = cgutils.get_or_insert_function(
             self.builder.module, ir.FunctionType(kind, [kind]), f"llvm.{name}.{suffix}"
         )

@@ -7,6 +7,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from dtl_dist.jit.compiled import Array, aligned
 from dtl_dist.objective import adam, curvature, losses
@@ -43,6 +44,7 @@ class Problem(ABC):
     width: float
     lam: list[float]  # for each column
     tilt: list[float]
+    unit: float  # the length that is 1 in the stencil
 
     @property
     def p(self) -> int:
@@ -128,7 +130,9 @@ class Problem(ABC):
         gradients = []
         for column, values in enumerate(state):
             sums = self.to_host(self.evaluate(values[0], column)[1][self.own])
-            gradients.append(sums[:, : self.p] / (np.maximum(sums[:, [self.p]], 1e-300) * self.tilt[column]))
+            gradients.append(
+                sums[:, : self.p] / (np.maximum(sums[:, [self.p]], 1e-300) * (self.tilt[column] * self.unit))
+            )
         return np.stack(gradients, axis=1)
 
 
@@ -151,15 +155,15 @@ class CpuProblem(Problem):
     def to_host(self, array: Array) -> Array:
         return array
 
-    def _buffers(self) -> tuple[Array, Array]:
+    def _buffers(self, dtype: DTypeLike) -> tuple[Array, Array]:
         """Room for the sums of normals and for one value a vertex, until this thread asks again."""
         width = curvature.row_width(self.p)
         count = len(self.coefficient)
-        room = _scratch(count * (width + 1))
+        room = _scratch(count * (width + 1)).view(dtype)[: count * (width + 1)]
         return room[:-count].reshape(count, width), room[-count:]
 
     def run(self, state: Array, column: int, steps: list[AdamStep]) -> None:
-        sums, gradient = self._buffers()
+        sums, gradient = self._buffers(self.slopes.dtype)
         dim = (0,) * self.p
         lam = self.lam[column]
         tilt = self.tilt[column]
@@ -174,7 +178,7 @@ class CpuProblem(Problem):
             )  # fmt: skip
 
     def evaluate(self, psi: Array, column: int) -> tuple[Array, Array]:
-        sums, loss = self._buffers()
+        sums, loss = self._buffers(np.float64)  # the penalty is a small difference of large sums
         curvature.sum_normals(self.corners, self.slopes, psi, self.tilt[column], sums, (0,) * self.p)
         losses.loss_values(self.loss, psi, self.target[column], self.starts, self.shares, loss)
         return loss, sums

@@ -6,7 +6,7 @@ from dtl_dist.geometry.barycentric import slopes_of
 from dtl_dist.geometry.corners import corners_at
 from dtl_dist.geometry.exact import dim_of
 from dtl_dist.jit.compiled import Array, Dim, float_bits, inlined, kernel, pointer, stack
-from dtl_dist.objective.stencil import squared_height
+from dtl_dist.objective.stencil import simplex_weight, squared_height
 
 _FINE_BITS = 5  # 32 bins an octave
 _LOWEST = (1023 - 100) << _FINE_BITS
@@ -29,15 +29,20 @@ def _bin(ratio: float) -> int:
 @kernel
 def _count(
     points: Array, simplices: Array, mine: Array, value: Array, weight: Array, extent: float, ranges: Array,
-    table: Array, dim: Dim,
+    table: Array, heaviest: Array, dim: Dim,
 ) -> None:  # fmt: skip
     slopes = stack(36, np.float64)
     for row in range(len(simplices)):
         first = simplices[row, 0]
+        simplex = corners_at(pointer(points), pointer(simplices), row * (len(dim) + 1), dim)
+        slopes_of(simplex, slopes)
+        squared = squared_height(slopes, len(dim))
+        own_weight = simplex_weight(simplex, squared)
+        for k in range(len(dim) + 1):
+            heaviest[simplices[row, k]] = max(heaviest[simplices[row, k]], own_weight)
         if not mine[first]:
             continue
-        slopes_of(corners_at(pointer(points), pointer(simplices), row * (len(dim) + 1), dim), slopes)
-        height = np.sqrt(squared_height(slopes, len(dim)))
+        height = np.sqrt(squared)
         table[HEIGHT, _bin(height / extent)] += 1
         longest = 0.0
         for k in range(1, simplices.shape[1]):
@@ -55,16 +60,18 @@ def _count(
         table[_STOUT_HEIGHT, _bin(height / extent)] += int(height > _NEEDLE * longest)
 
 
-def histogram(
+def measure_tile(
     points: Array, simplices: Array, mine: Array, value: Array, weight: Array, extent: float, ranges: Array
-) -> Histogram:
-    """Count the heights, edge lengths and each field's non-zero jumps, of the simplices whose first corner is
-    ``mine``.
+) -> tuple[Histogram, float]:
+    """Count the heights, edge lengths and each field's non-zero jumps, of the simplices whose first corner is ``mine``.
+
+    Also returns the weight in the penalty that each of those vertices has in one simplex at least.
     """
     table = np.zeros((FIRST_JUMP + len(ranges), _BINS), np.int64)
-    _count(points, simplices, mine, value, weight, extent, ranges, table, dim_of(points))
+    heaviest = np.zeros(len(points))
+    _count(points, simplices, mine, value, weight, extent, ranges, table, heaviest, dim_of(points))
     indices = np.flatnonzero(table)
-    return [indices.tolist(), table.ravel()[indices].tolist()]
+    return [indices.tolist(), table.ravel()[indices].tolist()], float(heaviest[mine].min())
 
 
 def quantiles(histograms: list[Histogram], fields: int, share: float) -> Array:

@@ -17,6 +17,9 @@ from dtl_dist.jit.compiled import Array, Corners, Dim, Pointer, inlined, kernel,
 
 LANES = 64
 _SLENDER = 4  # a simplex that is this many times p longer than high has half its weight
+# In single precision a lighter simplex counts for nothing, so that no product overflows. A usual weight is 1.
+_NEGLIGIBLE = 1e-18
+LIGHTEST_IN_SINGLES = 1e8 * _NEGLIGIBLE  # for that, each vertex must have a simplex of this weight
 
 
 @dataclass
@@ -104,28 +107,35 @@ def _squared_length(corners: Corners) -> float:
     return longest
 
 
+@inlined
+def simplex_weight(corners: Corners, squared: float) -> float:
+    """Return w_s, given the squared height.
+
+    Long slivers line the hull. At full weight they would hold the surface straight along it.
+    """
+    return squared / (1 + (_squared_length(corners) / (squared * (_SLENDER * (len(corners) - 1)) ** 2)) ** 2)
+
+
 @kernel
 def _fill_blocks(
-    points: Array, simplices: Array, weighted: bool, corners: Array, slopes: Array, total: Array, dim: Dim
-) -> None:
+    points: Array, simplices: Array, weighted: bool, negligible: float, corners: Array, slopes: Array, total: Array,
+    dim: Dim,
+) -> None:  # fmt: skip
     p = len(dim)
     rows = stack(36, np.float64)
     for row in range(len(simplices)):
         block = row // LANES
         lane = row % LANES
-        weight = 1.0
         simplex = corners_at(pointer(points), pointer(simplices), row * (p + 1), dim)
         slopes_of(simplex, rows)
-        for i in range(p * p):
-            slopes[block, i, lane] = rows[i]
-        if weighted:
-            # Long slivers line the hull. At full weight they would hold the surface straight along it.
-            weight = squared_height(rows, p)
-            weight /= 1 + (_squared_length(simplex) / (weight * (_SLENDER * p) ** 2)) ** 2
-        slopes[block, p * p, lane] = weight
+        weight = simplex_weight(simplex, squared_height(rows, p)) if weighted else 1.0
+        if weight >= negligible:
+            for i in range(p * p):
+                slopes[block, i, lane] = rows[i]
+            slopes[block, p * p, lane] = weight
         for k in range(p + 1):
             corners[block, k, lane] = simplices[row, k]
-            total[simplices[row, k]] += weight
+            total[simplices[row, k]] += slopes[block, p * p, lane]
 
 
 @kernel
@@ -153,15 +163,22 @@ def _fill_stiffness(corners: Array, slopes: Array, pull: Array, stiffness: Array
                 stiffness[corners[block, a, lane]] += factor * bound
 
 
-def build_stencil(points: Array, simplices: Array, weighted: bool, members: Array | None = None) -> Stencil:
-    """Return the stencil of int32 simplices. A vertex that stands for several ``members`` carries their penalty."""
+def build_stencil(
+    points: Array, simplices: Array, weighted: bool, members: Array | None = None, in_singles: bool = False
+) -> Stencil:
+    """Return the stencil of int32 simplices. A vertex that stands for several ``members`` carries their penalty.
+
+    For one ``in_singles``, a usual simplex must be about 1 high.
+    """
     count, p = points.shape
     blocks = -(-len(simplices) // LANES)
     corners = np.zeros((blocks, p + 1, LANES), np.int32)
-    slopes = np.zeros((blocks, p * p + 1, LANES))
+    slopes = np.zeros((blocks, p * p + 1, LANES), np.float32 if in_singles else np.float64)
     total = np.zeros(count)
     stiffness = np.zeros(count)
-    _fill_blocks(points, simplices, weighted, corners, slopes, total, dim_of(points))
+    _fill_blocks(
+        points, simplices, weighted, _NEGLIGIBLE if in_singles else 0.0, corners, slopes, total, dim_of(points)
+    )
     # The paper averages over pairs of different simplices, of which m have m(m - 1) and not m^2.
     ceiling = np.ones(count) if weighted else np.where(total > 1, total / np.maximum(total - 1, 1), 0.0)
     if members is not None:

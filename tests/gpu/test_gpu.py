@@ -91,8 +91,8 @@ architecture = sys.argv[1]
 compiler._get_arch_for_options_for_nvrtc = lambda arch: (f"-arch=sm_{arch}", "cubin")  # its own asks the driver
 compiled("#include <cupy/carray.cuh>\\n#include <cuda_fp16.h>\\n", ("--std=c++17",), architecture)
 for p in range(1, 7):
-    for file in ("fit", "locate"):
-        binary, log = compiled(device.source(file), device.options(p), architecture)
+    for file, *types in [["fit"], ["fit", "float", "float"], ["fit", "float", "double"], ["locate"]]:
+        binary, log = compiled(device.source(file), device.options(device.Variant(p, *types)), architecture)
         names = re.findall(r"__global__ void (\\w+)", device.source(file))
         spills = re.findall(r"(\\d+) bytes spill", log)
         assert all(name.encode() in binary for name in names) and "warning" not in log, log

@@ -27,7 +27,7 @@ __all__ = [
 ]
 __version__ = "0"
 traffic = {"uploaded": 0, "downloaded": 0, "launches": 0}
-_TYPES = {"int": np.int32, "long long": np.int64, "double": np.float64}
+_TYPES = {"int": np.int32, "long long": np.int64, "double": np.float64, "float": np.float32}
 _PRELUDE = """
 #include <cmath>
 #include <utility>
@@ -68,6 +68,7 @@ class ndarray:
         self._data = np.asarray(data)
 
     shape = property(lambda self: self._data.shape)
+    dtype = property(lambda self: self._data.dtype)
     nbytes = property(lambda self: self._data.nbytes)
     T = property(lambda self: ndarray(self._data.T))
 
@@ -147,8 +148,11 @@ def _build(code, options):
 class RawKernel:
     def __init__(self, code, name, options):
         self._launch = getattr(_build(code, options), f"launch_{name}")
-        parameters = re.search(rf"void {name}\((.*?)\)", code, re.DOTALL)[1].split(",")
-        self._signature = [(_TYPES[re.search(r"long long|double|int", p)[0]], "*" in p) for p in parameters]
+        parameters = re.search(rf"void {name}\((.*?)\)", code, re.DOTALL)[1]
+        for macro, value in re.findall(r"-D(\w+)=(float|double)", " ".join(options)):
+            parameters = parameters.replace(macro, value)
+        parameters = parameters.split(",")
+        self._signature = [(_TYPES[re.search(r"long long|double|float|int", p)[0]], "*" in p) for p in parameters]
 
     def __call__(self, grid, block, arguments):
         assert len(grid) == len(block) == 1 and 0 < block[0] <= 1024 and grid[0] > 0

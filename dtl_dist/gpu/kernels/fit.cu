@@ -3,6 +3,8 @@
 //
 // Per-simplex arrays are blocks of LANES, field by field; per-vertex arrays are field by field too.
 // A *slot* is the place of one corner in such a block array.
+//
+// The stencil is of the type STORED, and the penalty's arithmetic of the type REAL. Psi and Adam are in doubles.
 
 #define THREAD ((long long)blockIdx.x * blockDim.x + threadIdx.x)
 #define UNROLL _Pragma("unroll")
@@ -12,28 +14,28 @@ __device__ inline long long place(long long simplex, int fields) {
 }
 
 // t = tilt * G. Returns 1 / |(t, 1)|.
-__device__ inline double tilt_of(const int* ids, const double* rows, const double* psi, double tilt, double* t) {
-    double rises[P], squared = 1.0;
+__device__ inline REAL tilt_of(const int* ids, const STORED* rows, const double* psi, REAL tilt, REAL* t) {
+    REAL rises[P], squared = 1;
     const double base = psi[ids[0]];
-    UNROLL for (int k = 0; k < P; k++) rises[k] = psi[ids[(k + 1) * LANES]] - base;
+    UNROLL for (int k = 0; k < P; k++) rises[k] = (REAL)(psi[ids[(k + 1) * LANES]] - base);
     UNROLL for (int j = 0; j < P; j++) {
-        double slope = rises[0] * rows[j * LANES];
+        REAL slope = rises[0] * rows[j * LANES];
         UNROLL for (int k = 1; k < P; k++) slope += rises[k] * rows[(k * P + j) * LANES];
         t[j] = slope * tilt;
         squared += t[j] * t[j];
     }
-    return 1.0 / sqrt(squared);
+    return 1 / (REAL)sqrt(squared);
 }
 
 extern "C" __global__ void simplex_normals(
-    long long count, const int* __restrict__ corners, const double* __restrict__ slopes,
-    const double* __restrict__ psi, double tilt, double* __restrict__ normals) {
+    long long count, const int* __restrict__ corners, const STORED* __restrict__ slopes,
+    const double* __restrict__ psi, double tilt, REAL* __restrict__ normals) {
     const long long simplex = THREAD;
     if (simplex >= count) return;
     const long long first = place(simplex, P + 1);
-    const double* rows = slopes + place(simplex, P * P + 1);
-    double t[P];
-    const double size = rows[P * P * LANES] * tilt_of(corners + first, rows, psi, tilt, t);
+    const STORED* rows = slopes + place(simplex, P * P + 1);
+    REAL t[P];
+    const REAL size = rows[P * P * LANES] * tilt_of(corners + first, rows, psi, (REAL)tilt, t);
     UNROLL for (int j = 0; j < P; j++) normals[first + j * LANES] = size * t[j];
     normals[first + P * LANES] = size;
 }
@@ -41,40 +43,40 @@ extern "C" __global__ void simplex_normals(
 // The sum of w_s n_s around each vertex, times its coefficient if `scaled`.
 extern "C" __global__ void vertex_sums(
     long long count, const int* __restrict__ starts, const int* __restrict__ slots,
-    const double* __restrict__ normals, const double* __restrict__ coefficient, int scaled,
-    double* __restrict__ sums) {
+    const REAL* __restrict__ normals, const double* __restrict__ coefficient, int scaled,
+    REAL* __restrict__ sums) {
     const long long vertex = THREAD;
     if (vertex >= count) return;
-    double sum[P + 1] = {};
+    REAL sum[P + 1] = {};
     for (int i = starts[vertex]; i < starts[vertex + 1]; i++) {
         const int first = slots[i] - slots[i] / LANES % (P + 1) * LANES;
         UNROLL for (int j = 0; j <= P; j++) sum[j] += normals[first + j * LANES];
     }
-    const double factor = scaled ? coefficient[vertex] : 1.0;
+    const REAL factor = scaled ? (REAL)coefficient[vertex] : 1;
     UNROLL for (int j = 0; j <= P; j++) sums[j * count + vertex] = sum[j] * factor;
 }
 
 // Each simplex's part of the penalty's gradient at each of its corners.
 extern "C" __global__ void simplex_forces(
-    long long count, long long vertices, const int* __restrict__ corners, const double* __restrict__ slopes,
-    const double* __restrict__ psi, double tilt, const double* __restrict__ sums, double* __restrict__ forces) {
+    long long count, long long vertices, const int* __restrict__ corners, const STORED* __restrict__ slopes,
+    const double* __restrict__ psi, double tilt, const REAL* __restrict__ sums, REAL* __restrict__ forces) {
     const long long simplex = THREAD;
     if (simplex >= count) return;
     const long long first = place(simplex, P + 1);
-    const double* rows = slopes + place(simplex, P * P + 1);
-    double t[P], pull[P + 1] = {};
-    const double inverse = tilt_of(corners + first, rows, psi, tilt, t);
+    const STORED* rows = slopes + place(simplex, P * P + 1);
+    REAL t[P], pull[P + 1] = {};
+    const REAL inverse = tilt_of(corners + first, rows, psi, (REAL)tilt, t);
     UNROLL for (int k = 0; k <= P; k++) {
         const int vertex = corners[first + k * LANES];
         UNROLL for (int j = 0; j <= P; j++) pull[j] += sums[j * vertices + vertex];
     }
-    double along = pull[P], rest = 0.0;
+    REAL along = pull[P], rest = 0;
     UNROLL for (int j = 0; j < P; j++) along += pull[j] * t[j];
     along *= inverse * inverse;
-    const double size = -2.0 * tilt * rows[P * P * LANES] * inverse;
+    const REAL size = -2 * (REAL)tilt * rows[P * P * LANES] * inverse;
     UNROLL for (int j = 0; j < P; j++) t[j] = size * (pull[j] - along * t[j]);
     UNROLL for (int k = 0; k < P; k++) {
-        double force = t[0] * rows[k * P * LANES];
+        REAL force = t[0] * rows[k * P * LANES];
         UNROLL for (int j = 1; j < P; j++) force += t[j] * rows[(k * P + j) * LANES];
         forces[first + (k + 1) * LANES] = force;
         rest -= force;
@@ -116,13 +118,13 @@ extern "C" __global__ void loss_values(
 // Gathers the penalty's gradient, adds the loss's, and updates Psi and both moments.
 extern "C" __global__ void adam_update(
     long long count, int loss, const int* __restrict__ starts, const int* __restrict__ slots,
-    const double* __restrict__ forces, const double* __restrict__ stiffness, const double* __restrict__ target,
+    const REAL* __restrict__ forces, const double* __restrict__ stiffness, const double* __restrict__ target,
     const double* __restrict__ weight, const long long* __restrict__ rows, const double* __restrict__ shares,
     double width, double lam, double tilt, double gain, double spread, double epsilon, double damping,
     double momentum, double* __restrict__ state) {
     const long long vertex = THREAD;
     if (vertex >= count) return;
-    double force = 0.0;
+    REAL force = 0;
     for (int i = starts[vertex]; i < starts[vertex + 1]; i++) force += forces[slots[i]];
     const Terms terms = loss_at(loss, vertex, state[vertex], target, rows, shares, width);
     const double gradient = weight[vertex] * terms.slope + lam * force;
