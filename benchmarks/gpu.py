@@ -19,7 +19,7 @@ from dtl_dist.objective.adam import Schedule
 
 def registers(p):
     found = {}
-    for file in ("fit", "locate"):
+    for file in ("fit", "locate", "patches"):
         program = nvrtc.createProgram(device.source(file), f"{file}.cu", [], [])
         nvrtc.compileProgram(
             program, [*device.options(device.Variant(p)), "-ftz=true", "-arch=sm_80", "--ptxas-options=-v"]

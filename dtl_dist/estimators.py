@@ -287,7 +287,7 @@ class _Learner(BaseEstimator):
         >>> model.gradient([[0.25, 0.25]])
         array([[2., 4.]])
         """
-        slopes = self._evaluate(Q, Gradients())
+        slopes = self._evaluate(Q, Gradients(self._values().gpu))
         return self._as_fields(slopes.reshape(len(slopes), self._model.header.fit.fields, self.n_features_in_))
 
     def contains(self, Q: Data) -> MaybeLazy:

@@ -4,6 +4,7 @@ import os
 import sys
 import tempfile
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -37,6 +38,64 @@ def losses_and_penalties():
 def dimensions():
     for p in (1, 3, 4, 5, 6):
         assert_same_on_both(dtl.DTLRegressor, *noisy(60, p), lam=2, tile_size=40, max_iter=8)
+
+
+def assert_same_surface(model, queries):
+    """One model, so that only the prediction's kernels differ."""
+    answers = {}
+    for device in ("cpu", "gpu"):
+        model.set_params(device=device)
+        answers[device] = [model.predict(queries), *model.predict(queries, return_std=True), model.gradient(queries)]
+    for gpu, cpu in zip(answers["gpu"], answers["cpu"], strict=True):
+        np.testing.assert_allclose(gpu, cpu, rtol=1e-9, atol=1e-12)
+
+
+def patches():
+    from dtl_dist.gpu import patches
+
+    rng = np.random.default_rng(0)
+    X, y = noisy(2600)
+    is_kept = np.linalg.norm(X - 0.5, axis=1) > 0.15  # a gap, which has patches of its own
+    ridges = np.sin(20 * X[:, 0] + 12 * X[:, 1])
+    weights = rng.choice([1, 3, 1e-9], 300)
+    fields = np.column_stack([y, np.where(X[:, 0] < 0.3, np.nan, ridges)])
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(patches, "_SOLVED_BYTES", 1 << 20)
+        patch.setattr(patches.DevicePatches, "batch_size", 150)
+        for points, values, weight in [
+            (X[is_kept], (ridges + 0.3 * y)[is_kept], None),
+            (X[:300], fields[:300], weights),
+            (lattice(14, 14) / 13, ridges[:196], None),
+            (*noisy(200, 1), None),
+            (*noisy(200, 3), None),
+        ]:
+            model = dtl.DTLRegressor(tile_size=len(points) // 3, interpolation="smooth").fit(points, values, weight)
+            assert_same_surface(model, np.vstack([points[:20], 1.1 * uniform(400, points.shape[1], 7)]))
+
+
+def single_precision():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("dtl_dist.fitting.fit._FEWEST_IN_SINGLES", 0)
+        for p in (2, 3):
+            assert_same_on_both(dtl.DTLRegressor, *noisy(400, p), lam=5, tile_size=150)
+
+
+def tiles_stay_on_the_device():
+    """On the stand-in only: later queries upload far less than a tile, and the CPU solves no patch."""
+    import cupy
+
+    from dtl_dist.curved import kriging
+
+    model = dtl.DTLRegressor(lam=0, interpolation="smooth").fit(*noisy(5000)).set_params(device="gpu")
+    queries = 0.3 + 0.4 * uniform(20)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(kriging, "_ask", None)
+        for call in (model.predict, partial(model.predict, return_std=True), model.gradient):
+            call(queries)
+            before = cupy.traffic["uploaded"]
+            call(queries + 0.01)
+            assert 0 < cupy.traffic["uploaded"] - before < 5000 * 8 / 4
+        model.grid(0.1, (0.2, 0.2, 0.8, 0.8)).compute(scheduler="sync")
 
 
 def lazily_on_a_cluster(client):

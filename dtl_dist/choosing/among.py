@@ -54,9 +54,8 @@ class Among:
         folds = trials.folds if most is None else trials.thinned(most)
         pairs = list(zip(folds, psi, strict=True))
         flat = np.concatenate([fold.flat(values) for fold, values in pairs])
-        bent = np.concatenate(
-            [fold.bends(values, self.means, trials.spacing, Regime(variogram, 1.0)) for fold, values in pairs]
-        )
+        regime = Regime(variogram, 1.0)
+        bent = np.concatenate([fold.bends(values, self.means, trials.spacing, regime) for fold, values in pairs])
         errors = [trials.site_errors(folds, flat + share * bent, fitted) for share in _SHARES]
         means = [float(f"{each.mean():.7g}") for each in errors]  # rounding must not choose, or the data's units would
         best = 1 + int(np.argmin(means[1:]))

@@ -73,9 +73,9 @@ class Fold:
 
     def bends(self, values: Array, means: Array, spacing: float, regime: Regime) -> Array:
         """Work out a regime's whole bends (held, fields)."""
-        if regime.size not in self._batches:
-            self._batches[regime.size] = list(batches(self.graph, self.inside, 1, regime.size))
         fields = FieldValues(SiteValues(values.take(self.kept, axis=0), means))
+        if regime.size not in self._batches:
+            self._batches[regime.size] = list(batches(self.graph, self.inside, fields.psi, regime.size))
         out = np.zeros((len(self.held), values.shape[1]))
         for batch in self._batches[regime.size]:
             out[: len(self.inside.queries)][batch.rows] = regime.bend_batch(batch, fields, spacing)

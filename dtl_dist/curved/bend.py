@@ -81,8 +81,8 @@ class Regime:
     def _solved(self, batch: PatchBatch, fields: FieldValues, spacing: float, slopes: Array | None = None) -> Bends:
         if self.variogram.range is None:
             return bends_with_trend(batch, self.source(fields), spacing, self.variogram, slopes)
-        wanted = Wanted(bends=True, at_corners=self.fading is not None, slopes=slopes)
-        return ask(batch, self.source(fields), spacing, self.variogram, wanted)[1]
+        wanted = Wanted(bends=True, slopes=slopes)
+        return ask(batch, self.source(fields), spacing, self.variogram, wanted).bent(batch.slots)
 
     def _faded(self, batch: PatchBatch, bends: Bends, fields: FieldValues, spacing: float) -> _Faded:
         assert self.fading is not None and bends.at_corners is not None
@@ -107,14 +107,13 @@ class Regime:
 
     def bend_and_krige(self, batch: PatchBatch, fields: FieldValues, spacing: float) -> tuple[Array, Kriged]:
         """Work out those, and from the same solve the variances. The variogram must have a sill."""
-        wanted = Wanted(variances=True, bends=True, at_corners=self.fading is not None)
-        kriged, bends = ask(batch, self.source(fields), spacing, self.variogram, wanted)
-        return self._blended(batch, bends, fields, spacing), kriged
+        answers = ask(batch, self.source(fields), spacing, self.variogram, Wanted(variances=True, bends=True))
+        return self._blended(batch, answers.bent(batch.slots), fields, spacing), answers.kriged(batch.slots)
 
     def bends(self, graph: Graph, fields: FieldValues, located: Located, spacing: float) -> Array:
         """Work out the whole bends (queries, fields), whatever the share."""
         out = np.empty((len(located.queries), fields.psi.values.shape[1]))
-        for batch in batches(graph, located, out.shape[1], self.size):
+        for batch in batches(graph, located, self.source(fields), self.size):
             out[batch.rows] = self.bend_batch(batch, fields, spacing)
         return out
 
@@ -142,7 +141,7 @@ class Regime:
         """Work out the whole bends and their gradients (queries, fields, p). ``slopes`` are those of the weights."""
         gradients = np.empty((len(located.queries), fields.psi.values.shape[1], graph.points.shape[1]))
         bent = np.empty(gradients.shape[:2])
-        for batch in batches(graph, located, bent.shape[1], self.size):
+        for batch in batches(graph, located, self.source(fields), self.size):
             bends = self._solved(batch, fields, spacing, slopes[batch.rows])
             bent[batch.rows] = self._blended(batch, bends, fields, spacing)
             gradients[batch.rows] = self._gradients(batch, bends, fields, slopes[batch.rows], spacing)

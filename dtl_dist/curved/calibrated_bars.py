@@ -31,7 +31,7 @@ def _roughness(graph: Graph, observed: Array, located: Located, spacing: float, 
     """Blend the roughness of the corners' patches, as (queries, fields)."""
     out = np.empty((len(located.queries), observed.shape[1]))
     sites = SiteValues(observed, np.zeros(observed.shape[1]))
-    for batch in batches(graph, located, observed.shape[1]):
+    for batch in batches(graph, located, sites):
         patches = solve(graph.points, sites, batch.members, spacing, Variogram(0, nugget))
         out[batch.rows] = batch.located.blend(patches.roughness[batch.slots])
     return out

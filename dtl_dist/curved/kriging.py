@@ -6,6 +6,7 @@ Each of eight lanes holds a patch, and in each turn every patch answers one of i
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -45,7 +46,7 @@ from dtl_dist.jit.lanes import WIDTH, Lanes, above, load, same, spread, store
 
 _POINT_LANES = (MAX_DIMENSION + 1) * WIDTH  # for a point's coordinates, or a number for each corner
 _BUSY_CLASSES = 3  # to each doubling of a patch's queries, so that up to five each count is a class of its own
-_ROUNDING = 1e-14  # of the variance before any site but the first is known: what is left is never less than this
+ROUNDING = 1e-14  # of the variance before any site but the first is known: what is left is never less than this
 
 
 @dataclass(frozen=True)
@@ -262,7 +263,6 @@ def _ask(
                 for lane in range(WIDTH):
                     # At its own site a patch bends nothing, whatever the solve's rounding.
                     bends[asked[lane], field] = 0.0 if pointer(weights)[asked[lane]] == 1 else spare[lane]
-                for lane in range(WIDTH if len(at_corners) else 0):
                     rise = spare[(1 + asked[lane] - rows[lane] * size) * WIDTH + lane]
                     at_corners[asked[lane], field] = values[members[some[lane], 0], field] + rise
                 if len(gradients):
@@ -285,7 +285,7 @@ def _ask(
                 store(spare, 1, squared_length(to_query, 0, n))
                 store(spare, 2, load(to_query, n - 1) * load(factor, n * n - 1))
                 for lane in range(WIDTH):
-                    variance[asked[lane]] = max(spare[lane] - spare[WIDTH + lane], _ROUNDING * spare[lane])
+                    variance[asked[lane]] = max(spare[lane] - spare[WIDTH + lane], ROUNDING * spare[lane])
                     mean_weight[asked[lane]] = spare[2 * WIDTH + lane]
                 for field in range(values.shape[1]):
                     store(spare, 0, _weighted(to_query, 0, columns, field * n, n))
@@ -299,49 +299,88 @@ class Wanted:
 
     variances: bool = False
     bends: bool = False
-    at_corners: bool = False  # with the bends
     slopes: Array | None = None  # (queries, corners, p): those of the weights, for the gradients of the bends
 
+    @property
+    def slopes_array(self) -> Array:
+        """These are the slopes as kernels take them."""
+        return np.empty((0, 0, 0)) if self.slopes is None else for_kernel(self.slopes)
 
-def _answers(
+
+class Answers(NamedTuple):
+    """These are the outputs of the kernels, with no rows where they were not wanted: see Kriged and Bends."""
+
+    limits: Array  # these two have a row for each patch, and the rest for each pair
+    roughness: Array
+    estimates: Array
+    variance: Array
+    mean_weight: Array
+    bends: Array
+    at_corners: Array
+    gradients: Array
+
+    @staticmethod
+    def shapes(pairs: int, patches: int, fields: int, p: int, wanted: Wanted) -> list[tuple[int, ...]]:
+        """List the shape of each."""
+        kriged, bent, sloped = (pairs * flag for flag in (wanted.variances, wanted.bends, wanted.slopes is not None))
+        of_patches = [(patches, fields, 2), (patches, fields)]
+        return [
+            *of_patches,
+            (kriged, fields),
+            (kriged,),
+            (kriged,),
+            (bent, fields),
+            (bent, fields),
+            (sloped, fields, p),
+        ]
+
+    def kriged(self, slots: Array) -> Kriged:
+        """Return the variances and what goes with them, with a row for each pair."""
+        limits, roughness = (each.take(slots.ravel(), axis=0) for each in (self.limits, self.roughness))
+        return Kriged(self.estimates, self.variance, self.mean_weight, limits, roughness)
+
+    def bent(self, slots: Array) -> Bends:
+        """Return the bends and what goes with them."""
+        values, at_corners, gradients = (
+            each.reshape(-1, slots.shape[1], *each.shape[1:]) for each in (self.bends, self.at_corners, self.gradients)
+        )
+        return Bends(values, self.limits, gradients if len(gradients) else None, at_corners)
+
+
+class Solver(Protocol):
+    """A solver answers for the patches of some values, elsewhere than on the CPU."""
+
+    batch_size: int  # queries times fields
+
+    def answer(self, batch: PatchBatch, spacing: float, variogram: Variogram, wanted: Wanted) -> Answers:
+        """Do what ``ask`` does."""
+
+
+def _answer(
     points: Array, sites: SiteValues, members: Members, spacing: float, variogram: Variogram, located: Located,
     slots: Array, wanted: Wanted,
-) -> tuple[Kriged, Bends]:  # fmt: skip
+) -> Answers:  # fmt: skip
     count = len(members.counts)
     fields = sites.values.shape[1]
-    p = points.shape[1]
     pairs, starts = group_by(slots.ravel(), count)
     # Lanes wait for the patch with the most queries, so those with about as many go together.
-    busy = (_BUSY_CLASSES * np.log2(np.diff(starts), dtype=np.float32)).astype(np.int32)
+    busy = (_BUSY_CLASSES * np.log2(np.diff(starts))).astype(np.int32)
     order = in_lanes(busy * (LARGEST_PATCH + 1) + members.counts)
-    limits = np.empty((count, fields, 2))
-    roughness = np.empty((count, fields))
-
-    def room(is_wanted: bool, *shape: int) -> Array:
-        return np.empty((slots.size if is_wanted else 0, *shape))
-
-    kriged = room(wanted.variances, fields), room(wanted.variances), room(wanted.variances)
-    bent = room(wanted.bends, fields), room(wanted.at_corners, fields), room(wanted.slopes is not None, fields, p)
-    slopes = np.empty((0, 0, 0)) if wanted.slopes is None else for_kernel(wanted.slopes)
+    out = Answers(*map(np.empty, Answers.shapes(slots.size, count, fields, points.shape[1], wanted)))
     _ask(
         points, *sites.for_kernel(), members.sites, members.counts, order, for_kernel(located.queries), pairs, starts,
-        located.corners, located.weights, slopes, spacing, float(variogram.nugget), float(variogram.overshoot),
-        variogram.terms(), scratch_for(members, fields), limits, roughness, *kriged, *bent, dim_of(points),
+        located.corners, located.weights, wanted.slopes_array, spacing, float(variogram.nugget),
+        float(variogram.overshoot), variogram.terms(), scratch_for(members, fields), *out, dim_of(points),
     )  # fmt: skip
-    patches = slots.ravel()[: len(kriged[1])]
-    values, at_corners, gradients = (each.reshape(-1, slots.shape[1], *each.shape[1:]) for each in bent)
-    return (
-        Kriged(*kriged, limits.take(patches, axis=0), roughness.take(patches, axis=0)),
-        Bends(values, limits, None if wanted.slopes is None else gradients, at_corners if wanted.at_corners else None),
-    )
+    return out
 
 
-def ask(
-    batch: PatchBatch, sites: SiteValues, spacing: float, variogram: Variogram, wanted: Wanted
-) -> tuple[Kriged, Bends]:
-    """Solve a batch's patches, and ask each about its queries. ``Kriged`` has a row for each corner of each query."""
+def ask(batch: PatchBatch, sites: SiteValues, spacing: float, variogram: Variogram, wanted: Wanted) -> Answers:
+    """Solve a batch's patches, and ask each about its queries."""
+    if sites.device is not None:
+        return sites.device.answer(batch, spacing, variogram, wanted)
     members = sites.usable(batch.members)
-    return _answers(batch.graph.points, sites, members, spacing, variogram, batch.located, batch.slots, wanted)
+    return _answer(batch.graph.points, sites, members, spacing, variogram, batch.located, batch.slots, wanted)
 
 
 def krige(
@@ -350,4 +389,4 @@ def krige(
 ) -> Kriged:  # fmt: skip
     """Ask patch ``slots[i]`` about query i. Every patch must be asked, and its members be ``usable``."""
     located = Located.at_sites(queries, members.sites[slots, 0])
-    return _answers(points, sites, members, spacing, variogram, located, slots[:, None], Wanted(variances=True))[0]
+    return _answer(points, sites, members, spacing, variogram, located, slots, Wanted(variances=True)).kriged(slots)

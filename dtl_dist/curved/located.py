@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import reduce
+from functools import cached_property, reduce
 
 import numpy as np
 
+from dtl_dist.curved.patches import SiteValues
 from dtl_dist.geometry.barycentric import corner_weights
 from dtl_dist.geometry.graph import TWO_RINGS, Graph, Members, PatchSize
 from dtl_dist.jit.compiled import Array, for_kernel, kernel
@@ -114,13 +115,19 @@ class PatchBatch:
     graph: Graph
     rows: slice
     located: Located
-    members: Members  # of the patches
+    vertices: Array  # of the patches
+    size: PatchSize
     slots: Array  # (queries, corners): where each corner's patch is among those
 
+    @cached_property
+    def members(self) -> Members:
+        """These are the members of the patches."""
+        return self.graph.members(self.vertices, self.size)
 
-def batches(graph: Graph, located: Located, fields: int, size: PatchSize = TWO_RINGS) -> Iterator[PatchBatch]:
+
+def batches(graph: Graph, located: Located, sites: SiteValues, size: PatchSize = TWO_RINGS) -> Iterator[PatchBatch]:
     """Cut the queries into batches. Queries in curve order share their patches, so each is solved about once."""
-    count = max(64, _BATCH // fields)
+    count = max(64, (sites.device.batch_size if sites.device else _BATCH) // sites.values.shape[1])
     slot_of = np.full(len(graph.points), -1, np.int32)
     for start in range(0, len(located.queries), count):
         rows = slice(start, start + count)
@@ -128,4 +135,4 @@ def batches(graph: Graph, located: Located, fields: int, size: PatchSize = TWO_R
         vertices = np.empty(some.corners.size, np.int64)
         slots = np.empty(some.corners.shape, np.int32)
         needed = _number_vertices(some.corners.ravel(), slot_of, vertices, slots.ravel())
-        yield PatchBatch(graph, rows, some, graph.members(vertices[:needed], size), slots)
+        yield PatchBatch(graph, rows, some, vertices[:needed], size, slots)

@@ -10,6 +10,7 @@ lane each; a short one is padded with rows of the identity, which changes none o
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -18,7 +19,10 @@ from dtl_dist.geometry.graph import Members
 from dtl_dist.jit.compiled import Array, Dim, Pointer, aligned, for_kernel, helper, inlined, pointer
 from dtl_dist.jit.lanes import WIDTH, Lanes, inverse_root_above, load, spread, store
 
-_LOST_PIVOT = 1e-11  # of its diagonal entry: the site adds nothing that rounding has not swamped, and is left out
+if TYPE_CHECKING:
+    from dtl_dist.curved.kriging import Solver
+
+LOST_PIVOT = 1e-11  # of its diagonal entry: the site adds nothing that rounding has not swamped, and is left out
 NOISIEST = 1e6  # times the usual noise: such a reading says nothing, whatever its value, and is left out
 # The rows of a kernel's scratch space.
 FACTOR, OFFSETS, PRESENT, HALF_NUGGETS, TO_FIRST, COLUMNS, COEFFICIENTS, FITTED, SITES, MATCHES = range(10)
@@ -32,6 +36,7 @@ class SiteValues:
     values: Array  # (points, fields)
     means: Array  # (fields,): what a patch with a sill fades to
     noise: Array | None = None  # (points,): the usual weight over the site's own, if weights differ
+    device: Solver | None = None  # holds a copy of them, and solves their patches in place of the CPU
 
     def usable(self, members: Members) -> Members:
         """Leave out the members that say nothing, and put first the least noisy, from which differences are taken."""
@@ -58,7 +63,7 @@ class Bends:
     values: Array  # (queries, corners, fields)
     limits: Array  # (patches, fields, 2): the range of the members' values, widened by the overshoot
     gradients: Array | None = None  # (queries, corners, fields, p), if they were asked for
-    at_corners: Array | None = None  # (queries, corners, fields): each patch's value at its own vertex, if asked for
+    at_corners: Array | None = None  # as the values: each patch's value at its own vertex, if it has a sill
 
 
 @inlined
@@ -124,7 +129,7 @@ def factorise(points: Array, noise: Array, members: Array, counts: Array, patche
                 between += load(halves, i) + load(halves, j)
             entry = (load(to_first, i) + load(to_first, j) - between) * load(present, i)
             store(factor, i * n + j, entry - dot(factor, i * n, factor, j * n, j))
-        inverse = inverse_root_above(load(factor, j * n + j), load(to_first, j) * spread(_LOST_PIVOT))
+        inverse = inverse_root_above(load(factor, j * n + j), load(to_first, j) * spread(LOST_PIVOT))
         store(factor, j * n + j, inverse)
         for i in range(j + 1, n):
             store(factor, i * n + j, load(factor, i * n + j) * inverse)

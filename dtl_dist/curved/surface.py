@@ -68,8 +68,8 @@ class LearntSurface:
         self, graph: Graph, sites: SiteValues, located: Located, regime: Regime
     ) -> Iterator[tuple[PatchBatch, Kriged]]:
         """Each batch, and what its queries' patches say: a row for each corner of each query."""
-        for batch in batches(graph, located, sites.values.shape[1], regime.size):
-            yield batch, ask(batch, sites, self.spacing, regime.variogram, Wanted(variances=True))[0]
+        for batch in batches(graph, located, sites, regime.size):
+            yield batch, ask(batch, sites, self.spacing, regime.variogram, Wanted(variances=True)).kriged(batch.slots)
 
     def values_beyond(self, graph: Graph, fields: FieldValues, located: Located) -> Array:
         """Blend the values (queries, fields) of the corners' patches, as they are made outside the hull."""
@@ -127,7 +127,7 @@ class LearntSurface:
             return self.curving.bend(graph, fields, located), self.variances(graph, fields, located)
         variances = self._repeat_variances(len(located.queries))
         bend = np.empty_like(variances)
-        for batch in batches(graph, located, len(self.fields), self.size):
+        for batch in batches(graph, located, near.source(fields), self.size):
             bent, kriged = near.bend_and_krige(batch, fields, self.spacing)
             bend[batch.rows] = near.share * bent
             variances[batch.rows] += self._blend_variances(batch, kriged, in_gaps=False)

@@ -15,7 +15,7 @@ MOST_MEMBERS = {1: 8, 2: 32, 3: 48, 4: 64, 5: 64, 6: 64}  # of a patch, by dimen
 LARGEST_PATCH = max(MOST_MEMBERS.values())
 _CANDIDATES = 256  # of one ring, that are sorted at once; a multiple of the lanes
 _KEYS = 7 * _CANDIDATES  # a distance, and the coordinates
-_HUB = 2000  # a further ring is not sought through a vertex with more neighbours, which would be quadratic
+HUB = 2000  # a further ring is not sought through a vertex with more neighbours, which would be quadratic
 
 
 @kernel
@@ -107,7 +107,7 @@ def _fill_members(
             size = widened(0)
             for slot in range(inner, count):
                 through = found[slot]
-                if slot == 0 or first[through + 1] - first[through] <= _HUB:
+                if slot == 0 or first[through + 1] - first[through] <= HUB:
                     for edge in range(first[through], first[through + 1]):
                         other = edges[edge]
                         ring[size] = other
@@ -146,6 +146,10 @@ class PatchSize:
 
     rings: int = 2
     most: int | None = None  # members, up to LARGEST_PATCH; by default MOST_MEMBERS. With a trend, a multiple of 8
+
+    def members_in(self, p: int) -> int:
+        """Return the most members of a patch in so many dimensions."""
+        return self.most or MOST_MEMBERS[p]
 
 
 TWO_RINGS = PatchSize()
@@ -189,7 +193,7 @@ class Graph:
 
     def members(self, vertices: Array, size: PatchSize = TWO_RINGS) -> Members:
         """Find the members of these vertices' patches."""
-        sites = np.empty((len(vertices), size.most or MOST_MEMBERS[self.points.shape[1]]), np.int32)
+        sites = np.empty((len(vertices), size.members_in(self.points.shape[1])), np.int32)
         counts = np.empty(len(vertices), np.int32)
         stamps = np.zeros(len(self.points), np.int32)
         vertices = for_kernel(vertices, np.int64)

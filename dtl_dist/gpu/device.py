@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dtl_dist.curved import kriging, patches, variogram
 from dtl_dist.errors import DeviceError
-from dtl_dist.geometry import adjacency, barycentric, determinants, locate
+from dtl_dist.geometry import adjacency, barycentric, determinants, graph, locate
 from dtl_dist.objective import adam, losses, stencil
 
 UNDECIDED = -2
@@ -113,6 +114,14 @@ def options(variant: Variant) -> tuple[str, ...]:
         "UNDECIDED": UNDECIDED,
         "HINT_RUN": HINT_RUN,
         "LONGEST_WALK": 4096,
+        "LARGEST_PATCH": graph.LARGEST_PATCH,
+        "HUB": graph.HUB,
+        "NOISIEST": patches.NOISIEST,
+        "LOST_PIVOT": patches.LOST_PIVOT,
+        "ROUNDING": kriging.ROUNDING,
+    }
+    constants |= {
+        name: getattr(variogram, name) for name in ("TOP", "REACH", "LEVELLING", "HALF_SILL", "XX", "XY", "YY")
     }
     return ("--std=c++17", "--fmad=false", *(f"-D{name}={value}" for name, value in constants.items()))
 

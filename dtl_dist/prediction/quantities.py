@@ -44,9 +44,11 @@ def _of_each_field(quantity: str, header: Header) -> list[Column]:
 class Quantity(ABC):
     """A quantity is evaluated at queries that are in the scaled coordinates of the mesh, and in curve order."""
 
-    gpu = False  # whether its queries are located on a GPU
     is_of_values = True  # and not of the mesh alone
     is_defined_at_sites = False  # then ``max_edge`` leaves the sites alone
+
+    def __init__(self, gpu: bool = False) -> None:
+        self.gpu = gpu  # whether its queries are located, and their patches solved, on a GPU
 
     @abstractmethod
     def columns(self, header: Header) -> list[Column]:
@@ -89,7 +91,7 @@ def _flat(here: TileQueries) -> Array:
 def _by_corners(here: TileQueries) -> Array:
     """The surface that each query's own simplex and its corners' patches give."""
     values = _flat(here)
-    for fields, curving, known in here.tile.curvings() if len(here.rows) else ():
+    for fields, curving, known in here.tile.curvings(here.gpu) if len(here.rows) else ():
         values[here.cells(fields)] += curving.bend(here.tile.graph, known, here.located)
     return values
 
@@ -105,9 +107,6 @@ class Predictions(Quantity):
     """This is the surface of each field."""
 
     is_defined_at_sites = True
-
-    def __init__(self, gpu: bool = False) -> None:
-        self.gpu = gpu
 
     def columns(self, header: Header) -> list[Column]:
         return _of_each_field("prediction", header)
@@ -140,7 +139,7 @@ class _Std(Quantity):
         std = np.full((len(here.queries), tile.fit.fields), np.nan)
         if tile.fit.error_bars is not None:
             std[here.rows] = tile.fit.error_bars.std(tile.graph, tile.observed_with_rings, here.located)
-        for surface, known in tile.surfaces(with_readings=True):
+        for surface, known in tile.surfaces(with_readings=True, gpu=here.gpu):
             std[here.cells(surface.fields)] = np.sqrt(surface.variances(tile.graph, known, here.located))
         if bays := Bays.of(model, here):
             bays.mix(std, np.sqrt(bays.blend.variances()))
@@ -198,7 +197,7 @@ class PredictionsAndStd(Predictions):
             return np.hstack([super().inside(model, here), _Std().inside(model, here)])
         values = _flat(here)
         std = np.full_like(values, np.nan)
-        for surface, known in tile.surfaces(with_readings=True):
+        for surface, known in tile.surfaces(with_readings=True, gpu=here.gpu):
             bend, variances = surface.bend_and_variances(tile.graph, known, here.located)
             values[here.cells(surface.fields)] += bend
             std[here.cells(surface.fields)] = np.sqrt(variances)
@@ -223,7 +222,7 @@ class Gradients(Quantity):
         if tile.fit.interpolation == "smooth" and len(here.rows):
             of_weights = weight_gradients(tile.mesh.points, here.located.corners)
             values = _flat(here)
-            for fields, curving, known in tile.curvings():
+            for fields, curving, known in tile.curvings(here.gpu):
                 bend, gradients = curving.bend_gradients(tile.graph, known, here.located, of_weights)
                 values[here.cells(fields)] += bend
                 slopes[here.cells(fields)] += gradients

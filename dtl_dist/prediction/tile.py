@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import combinations
 
@@ -17,6 +17,7 @@ from dtl_dist.geometry.graph import Graph
 from dtl_dist.geometry.hull import BEYOND, standing_of
 from dtl_dist.geometry.locate import locate
 from dtl_dist.geometry.tile_mesh import TileMesh
+from dtl_dist.gpu.patches import DeviceGraph, DevicePatches
 from dtl_dist.gpu.tile import DeviceTile
 from dtl_dist.jit.compiled import Array
 from dtl_dist.model.header import Fit
@@ -35,6 +36,7 @@ class OpenTile:
     mesh: TileMesh
     psi: Array  # at the points of the tile's mesh
     rings: Bundle  # those of their arrays that were read with the mesh
+    _surfaces: dict[tuple[bool, bool], list[tuple[LearntSurface, FieldValues]]] = field(default_factory=dict)
 
     @property
     def layout(self) -> Layout:
@@ -66,8 +68,8 @@ class OpenTile:
         parts: list[tuple[LearntSurface, Array | None]] = []
         for surface in self.fit.surfaces:
             alike: dict[tuple[bytes, float], list[int]] = {}
-            for index, field in enumerate(surface.fields):
-                alike.setdefault((weights[:, field].tobytes(), surface.scales[index].weight), []).append(index)
+            for index, column in enumerate(surface.fields):
+                alike.setdefault((weights[:, column].tobytes(), surface.scales[index].weight), []).append(index)
             for indices in alike.values():
                 part = replace(
                     surface, fields=[surface.fields[i] for i in indices], scales=[surface.scales[i] for i in indices]
@@ -76,24 +78,35 @@ class OpenTile:
                     parts.append((part, part.scales[0].weight / weights[:, part.fields[0]]))
         return parts
 
-    def surfaces(self, with_readings: bool = False) -> Iterator[tuple[LearntSurface, FieldValues]]:
-        """Yield each surface with its fields' values. The readings are read only if they are asked for or needed."""
-        with_readings |= any(regime.of_readings for surface in self.fit.surfaces for regime in surface.regimes)
-        is_whole = len(self.fit.surfaces) == 1 and self.fit.fields == 1
-        for surface, noise in self._noise if with_readings else [(each, None) for each in self.fit.surfaces]:
-            columns = slice(None) if is_whole else surface.fields  # a slice makes no copy
-            means = np.array([scale.mean for scale in surface.scales])
-            psi = SiteValues(np.ascontiguousarray(self.psi_with_rings[:, columns]), means)
-            readings = np.ascontiguousarray(self.observed_with_rings[:, columns]) if with_readings else None
-            yield surface, FieldValues(psi, None if readings is None else SiteValues(readings, means, noise))
+    @cached_property
+    def _device_graph(self) -> DeviceGraph:
+        return DeviceGraph(self.graph)
 
-    def curvings(self) -> Iterator[tuple[list[int], Curving, FieldValues]]:
+    def _site_values(self, values: Array, surface: LearntSurface, noise: Array | None, gpu: bool) -> SiteValues:
+        columns = slice(None) if self.fit.fields == 1 else surface.fields  # a slice makes no copy
+        means = np.array([scale.mean for scale in surface.scales])
+        sites = SiteValues(np.ascontiguousarray(values[:, columns]), means, noise)
+        return replace(sites, device=DevicePatches(self._device_graph, sites)) if gpu else sites
+
+    def surfaces(self, with_readings: bool = False, gpu: bool = False) -> list[tuple[LearntSurface, FieldValues]]:
+        """List each surface with its fields' values. The readings are read only if they are asked for or needed."""
+        with_readings |= any(regime.of_readings for surface in self.fit.surfaces for regime in surface.regimes)
+        if (with_readings, gpu) not in self._surfaces:
+            found = []
+            for surface, noise in self._noise if with_readings else [(each, None) for each in self.fit.surfaces]:
+                psi = self._site_values(self.psi_with_rings, surface, None, gpu)
+                readings = self._site_values(self.observed_with_rings, surface, noise, gpu) if with_readings else None
+                found.append((surface, FieldValues(psi, readings)))
+            self._surfaces[with_readings, gpu] = found
+        return self._surfaces[with_readings, gpu]
+
+    def curvings(self, gpu: bool = False) -> Iterator[tuple[list[int], Curving, FieldValues]]:
         """Yield the fields of each curving, the curving, and their values."""
         if self.fit.curving is not None:
             psi = SiteValues(self.psi_with_rings, np.zeros(self.fit.fields))
             yield list(range(self.fit.fields)), self.fit.curving, FieldValues(psi)
         elif self.fit.interpolation == "smooth":
-            yield from ((each.fields, each.curving, values) for each, values in self.surfaces() if each.curving)
+            yield from ((each.fields, each.curving, values) for each, values in self.surfaces(gpu=gpu) if each.curving)
 
     def _read(self, name: str) -> Array:
         return self.rings[name] if name in self.rings else self.tiles.read(name, self.number)
@@ -137,6 +150,11 @@ class TileQueries:
     queries: Array
     found: Array  # the simplex of each, or a negative number outside the hull
     flat: Array | None = None  # Ψ interpolated linearly, if the GPU has done that
+
+    @property
+    def gpu(self) -> bool:
+        """This tells whether the GPU located them, and so is to solve their patches."""
+        return self.flat is not None
 
     @cached_property
     def rows(self) -> Array:

@@ -5,14 +5,18 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial import Delaunay
-from support import uniform, wave
+from support import lattice, noisy, shuffled, uniform, wave
 
+import dtl_dist as dtl
+from dtl_dist.curved import kriging
 from dtl_dist.curved.bend import FieldValues, Regime
 from dtl_dist.curved.kriging import krige
 from dtl_dist.curved.located import Located
 from dtl_dist.curved.patches import SiteValues
 from dtl_dist.curved.variogram import Variogram
+from dtl_dist.geometry.barycentric import weight_gradients
 from dtl_dist.geometry.graph import Graph, Members, PatchSize
+from dtl_dist.prediction.tile import open_tile
 
 MEAN = 0.3
 
@@ -83,3 +87,68 @@ def test_the_surface_is_kriging_plus_what_is_left_of_psi(v, seed, fading):
     located = Located.of(X, simplices, queries, np.arange(6, dtype=np.int32))
     bends = Regime(v, 1.0, PatchSize(12, 32), True, fading).bends(Graph.of(X, simplices, 30), fields, located, 1.0)
     assert np.allclose(located.interpolate(psi[:, None]) + bends, expected[:, None], atol=1e-6)
+
+
+@given(variograms(2), st.integers(0, 1000), st.sampled_from([3, 5, 12, 32]))
+def test_bends_and_gradients_whether_or_not_a_patch_holds_the_other_corners(v, seed, most):
+    X = 5 * uniform(40, 2, seed)
+    y = wave(X / 5)
+    simplices = Delaunay(X).simplices
+    graph = Graph.of(X, simplices, 40)
+    found = np.argsort(np.linalg.norm(X[simplices].mean(axis=1) - 2.5, axis=1))[:11].astype(np.int32)
+    queries = np.einsum("qk,qkj->qj", np.random.default_rng(seed).dirichlet([4, 4, 4], 11), X[simplices[found]])
+    members = graph.members(np.arange(40), PatchSize(2, most))
+
+    def expected(places):
+        bends = np.zeros(len(places))
+        for row, corners in enumerate(simplices[found]):
+            weights = np.linalg.solve(np.vstack([X[corners].T, np.ones(3)]), np.r_[places[row], 1])
+            for weight, corner in zip(weights, corners, strict=True):
+                sites = members.sites[corner, : members.counts[corner]]
+                patch = naive(X[sites], y[sites], np.ones(len(sites)), np.vstack([places[row], X[corners]]), v)[0]
+                bends[row] += weight * (patch[0] - weights @ patch[1:])
+        return bends
+
+    located = Located.of(X, simplices, queries, found)
+    fields = FieldValues(SiteValues(y[:, None], np.array([MEAN])))
+    slopes = weight_gradients(X, located.corners)
+    bends, gradients = Regime(v, 1.0, PatchSize(2, most)).bend_gradients(graph, fields, located, slopes, 1.0)
+    differences = [(expected(queries + step) - expected(queries - step)) / 2e-5 for step in 1e-5 * np.eye(2)]
+    assert np.allclose(bends[:, 0], expected(queries), atol=1e-7)
+    assert np.allclose(gradients[:, 0], np.transpose(differences), rtol=1e-3, atol=1e-4)
+
+
+@given(
+    st.integers(0, 1000), st.sampled_from([3, 12, 64]), st.integers(1, 4), st.sampled_from(["random", "grid", "hub"])
+)
+def test_members_are_rings_nearest_first_and_then_by_coordinates(seed, most, rings, kind):
+    angles = np.arange(400) / 400 * 2 * np.pi
+    X = {
+        "random": uniform(80, 2, seed),
+        "grid": shuffled(lattice(9, 9), seed=seed),
+        "hub": np.vstack(
+            [[0, 0], np.column_stack([np.cos(angles), np.sin(angles)]) * (1 + 1e-7 * uniform(400, 1, seed))]
+        ),
+    }[kind]
+    mesh = Delaunay(X)
+    starts, targets = mesh.vertex_neighbor_vertices
+    members = Graph.of(X, mesh.simplices, len(X)).members(np.arange(20), PatchSize(rings, most))
+    for vertex in range(20):
+        expected = [vertex]
+        for _ in range(rings):
+            ring = {site for each in expected for site in targets[starts[each] : starts[each + 1]]} - set(expected)
+            expected += sorted(ring, key=lambda site, at=X[vertex]: (((X[site] - at) ** 2).sum(), *X[site]))
+        assert members.sites[vertex, : members.counts[vertex]].tolist() == expected[:most]
+
+
+def test_a_small_set_solves_each_patch_once_for_values_and_bars(monkeypatch):
+    model = dtl.DTLRegressor().fit(*noisy(300))
+    queries = 0.3 + 0.4 * uniform(100, seed=1)
+    solves, ask = [], kriging._ask
+    monkeypatch.setattr(kriging, "_ask", lambda *arguments: solves.append(1) or ask(*arguments))
+    values, std = model.predict(queries, return_std=True)
+    model.gradient(queries)
+    assert len(solves) == 2 and np.array_equal(values, model.predict(queries))
+    ((surface, fields),) = open_tile(model._model, 0).surfaces(with_readings=True)
+    here = open_tile(model._model, 0).find(queries, gpu=False)
+    assert np.allclose(std**2, surface.variances(here.tile.graph, fields, here.located)[:, 0], rtol=1e-12)

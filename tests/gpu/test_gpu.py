@@ -17,7 +17,7 @@ from dtl_dist.errors import DeviceError
 from dtl_dist.fitting import resident
 from dtl_dist.gpu import device
 
-CHECKS = ["losses_and_penalties", "dimensions", "on_a_cluster", "across_devices"]
+CHECKS = ["losses_and_penalties", "dimensions", "patches", "single_precision", "on_a_cluster", "across_devices"]
 
 
 def missing_device():
@@ -51,14 +51,17 @@ def on_the_cpu(tmp_path_factory):
     return run
 
 
-@pytest.mark.parametrize("check", [*CHECKS[1:], "traffic", "out_of_memory", "no_compiler"])
+@pytest.mark.parametrize(
+    "check", ["dimensions", *CHECKS[3:], "traffic", "tiles_stay_on_the_device", "out_of_memory", "no_compiler"]
+)
 @pytest.mark.slow
 def test_the_shipped_source_on_the_cpu(on_the_cpu, check):
     on_the_cpu(check)
 
 
 @pytest.mark.slow
-def test_the_shipped_source_under_address_sanitizer(on_the_cpu):
+@pytest.mark.parametrize("check", ["losses_and_penalties", "patches"])
+def test_the_shipped_source_under_address_sanitizer(on_the_cpu, check):
     libraries = [
         subprocess.check_output(["g++", f"-print-file-name={name}"], text=True).strip()
         for name in ("libasan.so", "libstdc++.so")
@@ -66,7 +69,7 @@ def test_the_shipped_source_under_address_sanitizer(on_the_cpu):
     if not os.path.isabs(libraries[0]) and not os.environ.get("CI"):
         pytest.skip("g++ has no AddressSanitizer library here")
     on_the_cpu(
-        CHECKS[0],
+        check,
         HOST_CUDA_FLAGS="-fsanitize=address -g",
         LD_PRELOAD=" ".join(libraries),
         ASAN_OPTIONS="detect_leaks=0",
@@ -91,7 +94,7 @@ architecture = sys.argv[1]
 compiler._get_arch_for_options_for_nvrtc = lambda arch: (f"-arch=sm_{arch}", "cubin")  # its own asks the driver
 compiled("#include <cupy/carray.cuh>\\n#include <cuda_fp16.h>\\n", ("--std=c++17",), architecture)
 for p in range(1, 7):
-    for file, *types in [["fit"], ["fit", "float", "float"], ["fit", "float", "double"], ["locate"]]:
+    for file, *types in [["fit"], ["fit", "float", "float"], ["fit", "float", "double"], ["locate"], ["patches"]]:
         binary, log = compiled(device.source(file), device.options(device.Variant(p, *types)), architecture)
         names = re.findall(r"__global__ void (\\w+)", device.source(file))
         spills = re.findall(r"(\\d+) bytes spill", log)
