@@ -1,84 +1,45 @@
-"""What each command, and each stage of a pipeline, does. Options have the same names in both."""
+"""What each command on a finished model does. As a stage of a pipeline, it has the same options.
+
+Each imports what it alone needs, as the readers and the optimiser take a second to import.
+"""
 
 from __future__ import annotations
 
 import json
 import warnings
-from dataclasses import asdict, fields, replace
-from functools import partial
+from dataclasses import asdict, fields
 from typing import TYPE_CHECKING
 
-from dtl_dist.build import NOT_CONVERGED, build
 from dtl_dist.cli.options import Options
 from dtl_dist.errors import DataWarning, InputError, StoreError
 from dtl_dist.io.geo.axes import warn_of_unplaced
-from dtl_dist.io.reading.files import training_source
-from dtl_dist.io.reading.queries import Fitted, query_source
-from dtl_dist.io.reading.table import ReadOptions
 from dtl_dist.io.writing.output import suffix_of
-from dtl_dist.meshing.check import check_store
-from dtl_dist.meshing.prepare import Prepared, prepare
 from dtl_dist.model.header import Header
 from dtl_dist.model.tiled import TiledModel
 from dtl_dist.model.variograms import describe, surface_of
 from dtl_dist.prediction.evaluate import Evaluator
 from dtl_dist.prediction.quantities import Predictions, PredictionsAndStd
-from dtl_dist.prediction.tables.predict import CLOUDS, predict_to
 from dtl_dist.runtime import preflight
-from dtl_dist.runtime.runner import Runner, current_client, logger
+from dtl_dist.runtime.runner import Runner, logger
 from dtl_dist.settings import Settings
 from dtl_dist.store.location import Location
 from dtl_dist.store.model import StoredTiles
-from dtl_dist.store.transaction import Record, format_version, refuse_unless_writable
+from dtl_dist.store.transaction import Record, format_version
 
 if TYPE_CHECKING:
     from distributed import Client
+
+    from dtl_dist.io.reading.table import ReadOptions
 
 _NOTABLE_SHARE = 0.5  # percent of a grid outside the hull; the corners of any survey make a little
 
 
 def read_options(options: Options) -> ReadOptions:
+    """Pick the options that say how files are read."""
+    from dtl_dist.io.reading.table import ReadOptions
+
     given: Options = {field.name: options[field.name] for field in fields(ReadOptions) if field.name in options}
     return ReadOptions(**given)
-
-
-def prepare_files(options: Options, client: Client | None) -> Prepared:
-    """Survey and plan a fit or, without a target, a mesh."""
-    targets = options.get("target", [])
-    store = Location.of(options["store"])
-    settings = Settings.of(options if targets else options | {"lam": 0})
-    refuse_unless_writable(store, settings.overwrite, settings.resume)
-    mesh = StoredTiles(Location.of(options["mesh"])) if "mesh" in options else None
-    features = options.get("features")
-    reading = read_options(options)
-    operations = []
-    if mesh is not None:
-        header = Header.of(mesh.header)
-        features = features or header.features
-        if not options.keys() & {"rescale", "anisotropy"}:
-            settings = replace(settings, rescale=header.settings.rescale, anisotropy=header.settings.anisotropy)
-        if header.input_crs is not None and reading.to_crs is None:
-            reading = replace(reading, to_crs=header.crs)
-            operations = header.operations
-    mapper = partial(Runner(current_client(client), settings.n_jobs).map, "find the area")
-    weight = options.get("weight")
-    source = training_source(
-        options["input"], reading, features, targets, weight, settings.classify, mapper, operations
-    )
-    return prepare(source, settings, store, client, mesh)
-
-
-def fit(options: Options, client: Client | None) -> None:
-    """Build a model, or without a target a mesh, and report how that went."""
-    prepared = prepare_files(options, client)
-    logger.info("%s", prepared.plan)
-    model = build(prepared)
-    if not model.header.fit.converged:
-        warnings.warn(NOT_CONVERGED, RuntimeWarning, stacklevel=2)
-    counts = model.layout.total("vertex"), model.layout.total("simplex")
-    logger.info("wrote %s: %s vertices, %s simplices", options["store"], *(f"{count:,}" for count in counts))
-    if model.header.fit.held_out:
-        logger.info("held out: %s", model.header.fit.held_out)
 
 
 def open_model(options: Options, client: Client | None) -> tuple[Runner, Evaluator]:
@@ -97,6 +58,9 @@ def open_model(options: Options, client: Client | None) -> tuple[Runner, Evaluat
 
 def predict(options: Options, client: Client | None) -> None:
     """Predict at the rows of the input files, and write them out with their predictions."""
+    from dtl_dist.io.reading.queries import Fitted, query_source
+    from dtl_dist.prediction.tables.predict import CLOUDS, predict_to
+
     runner, evaluator = open_model(options, client)
     model = evaluator.model
     fitted = Fitted(
@@ -144,7 +108,6 @@ def _report_outside(outside: int, cells: int, policy: str) -> None:
 
 def grid(options: Options, client: Client | None) -> None:
     """Predict at the cells of a grid, and write a raster or a store."""
-    from dtl_dist.prediction.filling import Original
     from dtl_dist.prediction.grid import Grid
     from dtl_dist.prediction.gridding import MISSED, Gridder, chunks_of, grid_to
 
@@ -158,6 +121,8 @@ def grid(options: Options, client: Client | None) -> None:
         raise InputError(f"the output {output} is the model itself; choose another name")
     original = None
     if "fill" in options:
+        from dtl_dist.prediction.filling import Original
+
         original = Original.of(str(like), evaluator.model.header)
         preflight.check_inputs(runner, [original.path])
     gridder = Gridder(evaluator, cells, options.get("dtype", original.dtype if original else "float64"), original)
@@ -193,6 +158,8 @@ def plot(options: Options, _client: Client | None) -> None:
 
 def check(options: Options, client: Client | None) -> None:
     """Verify a store's chunks and its mesh, and say so."""
+    from dtl_dist.meshing.check import check_store
+
     tiles = StoredTiles(Location.of(options["model"]))
     runner = Runner(client, options.get("n_jobs"))
     preflight.check_workers(runner)

@@ -90,6 +90,16 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _import_zarr() -> None:
+    """Zarr imports CuPy if it can, for buffers that we never use. That takes as long as the rest of it."""
+    if "cupy" not in sys.modules:
+        sys.modules["cupy"] = None  # type: ignore[assignment]
+        try:
+            import zarr  # noqa: F401
+        finally:
+            del sys.modules["cupy"]
+
+
 def _run(arguments: argparse.Namespace) -> None:
     from dtl_dist.runtime.cluster import ClusterConfig, open_cluster
 
@@ -111,7 +121,7 @@ def _run(arguments: argparse.Namespace) -> None:
         Settings.of(options)  # refuse a bad setting before a cluster is started
     with open_cluster(cluster) as client:
         if given.get("dry_run"):
-            from dtl_dist.cli.commands import prepare_files
+            from dtl_dist.cli.building import prepare_files
 
             print(prepare_files(options, client).plan)
         else:
@@ -143,11 +153,12 @@ def _reporting(quiet: bool) -> Iterator[None]:
         yield
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    """Run one ``dtl`` command, and return its exit status."""
+def _status_of(argv: Sequence[str] | None, owns_process: bool) -> int:
     arguments = _parser().parse_args(_joined_bounds(sys.argv[1:] if argv is None else argv))
     try:
         with _reporting(arguments.quiet):
+            if owns_process:
+                _import_zarr()
             _run(arguments)
     except KeyboardInterrupt:
         is_to_store = os.path.splitext(getattr(arguments, "output", "").rstrip("/"))[1].lower() in ("", ".zarr")
@@ -163,10 +174,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one ``dtl`` command, and return its exit status."""
+    return _status_of(argv, owns_process=False)
+
+
 def console() -> int:
     """Run ``main`` as a whole process, which need not search the imported modules for garbage again and again."""
     gc.set_threshold(50_000)
     try:
-        return main()
+        return _status_of(None, owns_process=True)
     finally:
         gc.freeze()

@@ -116,14 +116,14 @@ COMMANDS = {
         "examples.sample", "write example rows", _SAMPLE | _writing(".parquet"), ("dataset", "rows", "output")
     ),
     "mesh": Command(
-        "commands.fit",
+        "building.fit",
         "triangulate the input",
         _BUILDING | _settings("rescale", "anisotropy", "tile_size", "n_jobs", "overwrite", "resume"),
         required=("input", "store"),
         uses_cluster=True,
     ),
     "fit": Command(
-        "commands.fit",
+        "building.fit",
         "triangulate the input and fit a model",
         _BUILDING | _TARGET | _FIT | _SETTINGS,
         required=("input", "store", "target"),

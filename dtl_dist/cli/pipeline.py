@@ -10,7 +10,6 @@ from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from dtl_dist.cli import commands
 from dtl_dist.cli.options import COMMANDS, Options
 from dtl_dist.errors import InputError, suggestion
 from dtl_dist.io.reading.paths import find_files
@@ -219,7 +218,9 @@ def _plan_of(step: Step, waiting: list[Step], connect: Callable[[], Client | Non
             for key, value in earlier.options.items()
             if key in ("features", "to_crs", "tile_size", "rescale", "anisotropy")
         } | options
-    return str(commands.prepare_files(options | {"overwrite": True}, connect()).plan)
+    from dtl_dist.cli.building import prepare_files
+
+    return str(prepare_files(options | {"overwrite": True}, connect()).plan)
 
 
 def run_pipeline(path: str | os.PathLike[str], client: Client | None = None) -> None:

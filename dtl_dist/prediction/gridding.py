@@ -22,7 +22,6 @@ from dtl_dist.jit.compiled import Array
 from dtl_dist.model.tiled import TiledModel
 from dtl_dist.prediction import outputs
 from dtl_dist.prediction.evaluate import Evaluator
-from dtl_dist.prediction.filling import Original
 from dtl_dist.prediction.grid import Grid, Window
 from dtl_dist.prediction.labels import CONVENTIONS, variables_of
 from dtl_dist.runtime.job import Job
@@ -39,6 +38,7 @@ if TYPE_CHECKING:
     from shapely import Geometry
 
     from dtl_dist.io.geo.polygons import Clip
+    from dtl_dist.prediction.filling import Original
 
 MISSED = "the polygons miss the grid, so none of it is predicted; check their system"
 

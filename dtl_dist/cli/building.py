@@ -1,0 +1,62 @@
+"""The command, and the stages of a pipeline, that build a mesh or a model."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING
+
+from dtl_dist.build import NOT_CONVERGED, build
+from dtl_dist.cli.commands import read_options
+from dtl_dist.cli.options import Options
+from dtl_dist.io.reading.files import training_source
+from dtl_dist.meshing.prepare import Prepared, prepare
+from dtl_dist.model.header import Header
+from dtl_dist.runtime.runner import Runner, current_client, logger
+from dtl_dist.settings import Settings
+from dtl_dist.store.location import Location
+from dtl_dist.store.model import StoredTiles
+from dtl_dist.store.transaction import refuse_unless_writable
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+
+def prepare_files(options: Options, client: Client | None) -> Prepared:
+    """Survey and plan a fit or, without a target, a mesh."""
+    targets = options.get("target", [])
+    store = Location.of(options["store"])
+    settings = Settings.of(options if targets else options | {"lam": 0})
+    refuse_unless_writable(store, settings.overwrite, settings.resume)
+    mesh = StoredTiles(Location.of(options["mesh"])) if "mesh" in options else None
+    features = options.get("features")
+    reading = read_options(options)
+    operations = []
+    if mesh is not None:
+        header = Header.of(mesh.header)
+        features = features or header.features
+        if not options.keys() & {"rescale", "anisotropy"}:
+            settings = replace(settings, rescale=header.settings.rescale, anisotropy=header.settings.anisotropy)
+        if header.input_crs is not None and reading.to_crs is None:
+            reading = replace(reading, to_crs=header.crs)
+            operations = header.operations
+    mapper = partial(Runner(current_client(client), settings.n_jobs).map, "find the area")
+    weight = options.get("weight")
+    source = training_source(
+        options["input"], reading, features, targets, weight, settings.classify, mapper, operations
+    )
+    return prepare(source, settings, store, client, mesh)
+
+
+def fit(options: Options, client: Client | None) -> None:
+    """Build a model, or without a target a mesh, and report how that went."""
+    prepared = prepare_files(options, client)
+    logger.info("%s", prepared.plan)
+    model = build(prepared)
+    if not model.header.fit.converged:
+        warnings.warn(NOT_CONVERGED, RuntimeWarning, stacklevel=2)
+    counts = model.layout.total("vertex"), model.layout.total("simplex")
+    logger.info("wrote %s: %s vertices, %s simplices", options["store"], *(f"{count:,}" for count in counts))
+    if model.header.fit.held_out:
+        logger.info("held out: %s", model.header.fit.held_out)
