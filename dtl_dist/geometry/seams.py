@@ -15,6 +15,13 @@ from dtl_dist.geometry.rows import find_rows
 from dtl_dist.geometry.triangulate import Triangulation, delaunay
 from dtl_dist.jit.compiled import Array, Corners, Dim, inlined, kernel, pointer
 
+_FEWEST_SAMPLED = 50_000  # points; fewer are soon triangulated again
+_SAMPLES = (
+    256,
+    8,
+)  # one point in so many. A thin strip of ground looks like a wall in the first, and not in the second
+_NEARLY_ALL = 0.95  # of a sample's points
+
 
 @dataclass
 class Piece:
@@ -116,12 +123,23 @@ def _loose(keys: Array, points: Array) -> tuple[Piece, Piece]:
     return piece, piece
 
 
+def _would_stay_open(points: Array, box: Array, most_cells: int) -> bool:
+    """Whether a sample shows that nearly all these points, as on walls or contours, would be triangulated again."""
+    if points.shape[1] != 2 or len(points) < _FEWEST_SAMPLED or np.isinf(box).all():
+        return False
+    for stride in _SAMPLES:
+        sample = points[::stride].copy()
+        if len(mesh_tile(np.arange(len(sample)), sample, box, most_cells)[1].keys) < _NEARLY_ALL * len(sample):
+            return False
+    return True
+
+
 def mesh_tile(keys: Array, points: Array, box: Array, most_cells: int) -> tuple[Piece, Piece]:
-    """Return the (final, open) simplices of one tile. Flat points all stay open, with no simplex.
+    """Return the (final, open) simplices of one tile. Points that are flat, or not worth it, all stay open.
 
     Simplices on the hull count as open, so the root learns which facets are on the global hull.
     """
-    mesh = delaunay(points, most_cells)
+    mesh = None if _would_stay_open(points, box, most_cells) else delaunay(points, most_cells)
     if mesh is None:
         return _loose(keys, points)
     final, unsettled = _classify(mesh, keys, box)
@@ -134,14 +152,18 @@ def join(lower: Piece, upper: Piece, box: Array, most_cells: int) -> tuple[Piece
     order = curve_order(points)
     keys = np.concatenate([lower.keys, upper.keys])[order]
     points = points[order]
-    mesh = delaunay(points, most_cells)
+    is_loose = [not len(each.simplices) for each in (lower, upper)]
+    mesh = None if all(is_loose) and _would_stay_open(points, box, most_cells) else delaunay(points, most_cells)
     if mesh is None:
         return _loose(keys, points)
     known = np.sort(np.concatenate([lower.simplices, upper.simplices + len(lower.keys)]), axis=1)
 
     def kept(piece: Piece) -> Piece:
+        """A simplex within one sibling is kept only if it was open there: any other lies over its final ones."""
+        if all(is_loose):
+            return piece.take(slice(None))
         rows = np.sort(order[piece.simplices], axis=1)
-        keep = (rows[:, 0] < len(lower.keys)) & (rows[:, -1] >= len(lower.keys))
+        keep = ((rows[:, 0] < len(lower.keys)) | is_loose[1]) & ((rows[:, -1] >= len(lower.keys)) | is_loose[0])
         keep[~keep] = find_rows(rows[~keep], known) >= 0
         return piece.take(keep)
 

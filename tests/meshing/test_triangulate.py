@@ -115,3 +115,20 @@ def test_validate_finds_any_missing_simplex(p):
     for row in range(len(mesh.simplices)):
         with pytest.raises(InvalidMeshError):
             validate(mesh.points, np.delete(mesh.simplices, row, axis=0))
+
+
+@pytest.mark.parametrize("floor", [0, 1500])
+def test_walls_are_triangulated_once_and_exactly(floor, monkeypatch):
+    """With some floor, tiles that are passed on whole are joined with tiles that were triangulated."""
+    from dtl_dist.geometry import seams
+
+    angles = 2 * np.pi * uniform(4000, 1)[:, 0]
+    walls = np.column_stack([np.cos(angles), np.sin(angles)])
+    X = np.vstack([walls / np.abs(walls).max(axis=1, keepdims=True), 0.5 + 0.3 * uniform(floor)])
+    expected = dtl.triangulate(X)
+    sizes, delaunay = [], seams.delaunay
+    monkeypatch.setattr(seams, "_FEWEST_SAMPLED", 400)
+    monkeypatch.setattr(seams, "delaunay", lambda points, most: sizes.append(len(points)) or delaunay(points, most))
+    mesh = dtl.triangulate(X, tile_size=700)
+    mesh.validate()
+    assert same_mesh(mesh, expected) and sum(sizes) < (2.8 if floor else 1.5) * len(X)
