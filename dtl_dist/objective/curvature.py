@@ -10,13 +10,14 @@ The arithmetic has the type of ``sums``. Ψ is always in doubles, and so are its
 from functools import reduce
 from operator import add
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.core.base import BaseContext
 from numba.core.typing import Signature
 
-from dtl_dist.jit.compiled import Array, Dim, Lowering, kernel, pointer, primitive
+from dtl_dist.jit.compiled import Array, Dim, Lowering, inlined, kernel, pointer, primitive
 from dtl_dist.jit.emit import Float
 from dtl_dist.objective.stencil import LANES
 
@@ -35,35 +36,40 @@ def _dot(left: list[Float], right: list[Float]) -> Float:
     return reduce(add, (a * b for a, b in zip(left, right, strict=True)))
 
 
-def _number_type(kind: types.Type) -> ir.Type:
+_row_width = inlined(row_width)
+
+
+def _number_type(kind: types.CPointer) -> ir.Type:
     return ir.FloatType() if kind.dtype == types.float32 else ir.DoubleType()
 
 
-def _group_size(sums: types.Type) -> int:
-    return 8 * _GROUP_BYTES // int(sums.dtype.bitwidth)
+def _item_bytes(kind: types.CPointer | types.Array) -> int:
+    return 8 if kind.dtype == types.float64 else 4
+
+
+def _group_size(sums: types.CPointer | types.Array) -> int:
+    return _GROUP_BYTES // _item_bytes(sums)
 
 
 class _Group:
-    """Emits the loads and stores of a group of simplices, and works out their tilts."""
+    """Emits the loads and stores of a group of simplices."""
 
-    def __init__(
-        self, builder: ir.IRBuilder, p: int, sums: types.Type, ids: ir.Value, slopes: ir.Value, psi: ir.Value,
-        tilt: ir.Value,
-    ) -> None:  # fmt: skip
+    def __init__(self, builder: ir.IRBuilder, p: int, sums: types.CPointer, ids: ir.Value, slopes: ir.Value) -> None:
         self.builder = builder
         self.p = p
         self.number = _number_type(sums)
         self.size = _group_size(sums)
-        self.corners = [[self._vertex(ids, k * LANES + lane) for lane in range(self.size)] for k in range(p + 1)]
-        fields = [self.load(builder.gep(slopes, [_WORD(i * LANES)]), self.size) for i in range(p * p + 1)]
+        self._ids = ids
+        *fields, self.weight = self.fields(slopes, p * p + 1)
         self.slopes = [fields[k * p : (k + 1) * p] for k in range(p)]
-        self.weight = fields[-1]
-        base, *values = (self.pack([builder.load(builder.gep(psi, [v])) for v in row]) for row in self.corners)
-        rises = [self.converted(value - base) for value in values]
-        self.tilt = self.converted(self.pack([tilt] * self.size))
-        self.t = [_dot(rises, [row[j] for row in self.slopes]) * self.tilt for j in range(p)]
-        one = self.tilt.constant(1.0)
-        self.inverse = one / reduce(add, (t * t for t in self.t), one).call("sqrt")
+
+    def fields(self, block: ir.Value, count: int) -> list[Float]:
+        return [self.load(self.builder.gep(block, [_WORD(i * LANES)]), self.size) for i in range(count)]
+
+    def corners(self, lane: int) -> list[ir.Value]:
+        """Each use loads them again, as there are too few registers to keep a group's."""
+        places = (self.builder.gep(self._ids, [_WORD(k * LANES + lane)]) for k in range(self.p + 1))
+        return [self.builder.zext(self.builder.load(place), _WORD) for place in places]
 
     def converted(self, numbers: Float) -> Float:
         given = numbers.value.type
@@ -71,9 +77,6 @@ class _Group:
             return numbers
         convert = self.builder.fptrunc if self.number == ir.FloatType() else self.builder.fpext
         return Float(self.builder, convert(numbers.value, ir.VectorType(self.number, given.count)))
-
-    def _vertex(self, ids: ir.Value, index: int) -> ir.Value:
-        return self.builder.zext(self.builder.load(self.builder.gep(ids, [_WORD(index)])), _WORD)
 
     def pack(self, scalars: list[ir.Value]) -> Float:
         vector = ir.VectorType(scalars[0].type, len(scalars))(ir.Undefined)
@@ -93,10 +96,13 @@ class _Group:
     def row(self, table: ir.Value, vertex: ir.Value, width: int) -> ir.Value:
         return self.builder.gep(table, [self.builder.mul(vertex, _WORD(width))])
 
+    def store(self, address: ir.Value, values: Float) -> None:
+        self.builder.store(values.value, self._as_vector(address, values.value.type.count), align=4)
+
     def add_to_row(self, table: ir.Value, vertex: ir.Value, values: Float) -> None:
         width = values.value.type.count
         address = self.row(table, vertex, width)
-        self.builder.store((self.load(address, width) + values).value, self._as_vector(address, width), align=4)
+        self.store(address, self.load(address, width) + values)
 
 
 @primitive
@@ -121,7 +127,7 @@ def _prefetch(
 ) -> Lowering:
     """One group's share of a block, in memory order. The block may lie past the end."""
     fields = dim.count + 1 if blocks.dtype == types.int32 else dim.count**2 + 1
-    lane_bytes = fields * blocks.dtype.bitwidth // 8
+    lane_bytes = fields * _item_bytes(blocks)
 
     def build(context: BaseContext, builder: ir.IRBuilder, _signature: Signature, args: list[ir.Value]) -> None:
         data = builder.bitcast(context.make_array(blocks)(context, builder, args[0]).data, cgutils.voidptr_t)
@@ -137,69 +143,60 @@ def _prefetch(
 
 @primitive
 def _add_normals(
-    _context: BaseContext,
-    ids: types.Type,
-    slopes: types.Type,
-    psi: types.Type,
-    tilt: types.Type,
-    sums: types.Type,
-    dim: types.UniTuple,
-) -> Lowering:
+    _context: BaseContext, ids: types.Type, slopes: types.Type, psi: types.Type, tilt: types.Type, tilts: types.Type,
+    sums: types.CPointer, dim: types.UniTuple,
+) -> Lowering:  # fmt: skip
     def build(_context: BaseContext, builder: ir.IRBuilder, _signature: Signature, args: list[ir.Value]) -> None:
-        group = _Group(builder, dim.count, sums, *args[:4])
-        size = group.weight * group.inverse
+        group = _Group(builder, dim.count, sums, *args[:2])
+        values = [[builder.load(builder.gep(args[2], [v])) for v in group.corners(lane)] for lane in range(group.size)]
+        base, *others = (group.pack(list(corner)) for corner in zip(*values, strict=True))
+        rises = [group.converted(value - base) for value in others]
+        factor = group.converted(group.pack([args[3]] * group.size))
+        tilted = [_dot(rises, [row[j] for row in group.slopes]) * factor for j in range(group.p)]
+        one = factor.constant(1.0)
+        inverse = one / reduce(add, (t * t for t in tilted), one).call("sqrt")
+        for i, field in enumerate([*tilted, inverse]):
+            group.store(builder.gep(args[4], [_WORD(i * LANES)]), field)
+        size = group.weight * inverse
         padding = [size.constant(0.0)] * (row_width(group.p) - group.p - 1)
-        for lane, normal in enumerate(group.transpose([*(size * t for t in group.t), size, *padding], group.size)):
-            for corner in group.corners:
-                group.add_to_row(args[4], corner[lane], normal)
+        for lane, normal in enumerate(group.transpose([*(size * t for t in tilted), size, *padding], group.size)):
+            for vertex in group.corners(lane):
+                group.add_to_row(args[5], vertex, normal)
 
-    return types.void(ids, slopes, psi, types.float64, sums, dim), build
+    return types.void(ids, slopes, psi, types.float64, tilts, sums, dim), build
 
 
 @primitive
-def _add_forces(
-    _context: BaseContext,
-    ids: types.Type,
-    slopes: types.Type,
-    psi: types.Type,
-    tilt: types.Type,
-    sums: types.Type,
-    coefficient: types.Type,
-    gradient: types.Type,
-    dim: types.UniTuple,
-) -> Lowering:
+def _find_forces(
+    _context: BaseContext, ids: types.Type, slopes: types.Type, tilt: types.Type, tilts: types.Type,
+    pulls: types.CPointer, dim: types.UniTuple,
+) -> Lowering:  # fmt: skip
     def build(_context: BaseContext, builder: ir.IRBuilder, _signature: Signature, args: list[ir.Value]) -> None:
-        group = _Group(builder, dim.count, sums, *args[:4])
+        group = _Group(builder, dim.count, pulls, *args[:2])
         width = row_width(dim.count)
-
-        def pull_of(vertex: ir.Value) -> Float:
-            factor = group.converted(group.pack([builder.load(builder.gep(args[5], [vertex]))] * width))
-            return group.load(group.row(args[4], vertex, width), width) * factor
-
-        around = [list(map(pull_of, lane)) for lane in zip(*group.corners, strict=True)]
+        around = [
+            [group.load(group.row(args[4], v, width), width) for v in group.corners(i)] for i in range(group.size)
+        ]
         *pull, upward = group.transpose([reduce(add, rows) for rows in around], group.p + 1)
+        *tilted, inverse = group.fields(args[3], group.p + 1)
         # Only the part of the pull across the normal can turn it.
-        along = reduce(add, (a * t for a, t in zip(pull, group.t, strict=True)), upward) * (
-            group.inverse * group.inverse
-        )
-        size = group.tilt * -2.0 * group.weight * group.inverse
-        turn = [size * (a - along * t) for a, t in zip(pull, group.t, strict=True)]
+        along = reduce(add, (a * t for a, t in zip(pull, tilted, strict=True)), upward) * (inverse * inverse)
+        size = group.converted(group.pack([args[2]] * group.size)) * -2.0 * group.weight * inverse
+        turn = [size * (a - along * t) for a, t in zip(pull, tilted, strict=True)]
         forces = [_dot(turn, row) for row in group.slopes]
-        forces.insert(0, -reduce(add, forces))
-        for lane in range(group.size):
-            for corner, force in zip(group.corners, forces, strict=True):
-                address = builder.gep(args[6], [corner[lane]])
-                builder.store(
-                    builder.fadd(builder.load(address), builder.extract_element(force.value, _INT(lane))),
-                    address,
-                )
+        # The forces take the place of the tilts, as loading a lane costs less than shuffling it out of a vector.
+        for k, force in enumerate([-reduce(add, forces), *forces]):
+            group.store(builder.gep(args[3], [_WORD(k * LANES)]), force)
 
-    return types.void(ids, slopes, psi, types.float64, sums, coefficient, gradient, dim), build
+    return types.void(ids, slopes, types.float64, tilts, pulls, dim), build
 
 
 @kernel
-def sum_normals(corners: Array, slopes: Array, psi: Array, tilt: float, sums: Array, dim: Dim) -> None:
-    """``sums`` (vertices, row_width) becomes the sum of w_s n_s around each vertex."""
+def sum_normals(corners: Array, slopes: Array, psi: Array, tilt: float, tilts: Array, sums: Array, dim: Dim) -> None:
+    """``sums`` (vertices, row_width) becomes the sum of w_s n_s around each vertex.
+
+    ``tilts``, in the shape of ``corners``, becomes each simplex's t and 1 / |(t, 1)|.
+    """
     out = pointer(sums)
     for i in range(sums.size):
         out[i] = 0.0
@@ -208,29 +205,32 @@ def sum_normals(corners: Array, slopes: Array, psi: Array, tilt: float, sums: Ar
             _prefetch(corners, block + _BLOCKS_AHEAD, lane, sums, dim)
             _prefetch(slopes, block + _BLOCKS_AHEAD, lane, sums, dim)
             ids = _field(corners, block, lane)
-            rows = _field(slopes, block, lane)
-            _add_normals(ids, rows, pointer(psi), tilt, out, dim)
+            _add_normals(ids, _field(slopes, block, lane), pointer(psi), tilt, _field(tilts, block, lane), out, dim)
 
 
 @kernel
 def penalty_gradient(
-    corners: Array,
-    slopes: Array,
-    coefficient: Array,
-    psi: Array,
-    tilt: float,
-    sums: Array,
-    gradient: Array,
-    dim: Dim,
+    corners: Array, slopes: Array, coefficient: Array, tilt: float, tilts: Array, sums: Array, gradient: Array, dim: Dim
 ) -> None:
-    """``gradient`` becomes dR/dΨ, given the ``sums`` of the same Ψ."""
+    """``gradient`` becomes dR/dΨ, given the ``tilts`` and ``sums`` of one Ψ, which are used up."""
     out = pointer(gradient)
-    for vertex in range(len(psi)):
+    pulls = pointer(sums)
+    width = _row_width(len(dim))
+    for vertex in range(len(coefficient)):
+        out[vertex] = coefficient[vertex]  # which rounds it
+        factor = out[vertex]
+        for j in range(width):
+            pulls[vertex * width + j] *= factor
         out[vertex] = 0.0
     for block in range(len(corners)):
         for lane in range(0, LANES, _GROUP_BYTES // sums.itemsize):
             _prefetch(corners, block + _BLOCKS_AHEAD, lane, sums, dim)
             _prefetch(slopes, block + _BLOCKS_AHEAD, lane, sums, dim)
-            ids = _field(corners, block, lane)
-            rows = _field(slopes, block, lane)
-            _add_forces(ids, rows, pointer(psi), tilt, pointer(sums), pointer(coefficient), out, dim)
+            _find_forces(
+                _field(corners, block, lane), _field(slopes, block, lane), tilt, _field(tilts, block, lane), pulls, dim
+            )
+        ids = pointer(corners[block])
+        forces = pointer(tilts[block])
+        for lane in range(LANES):
+            for k in range(len(dim) + 1):
+                out[np.uint32(ids[k * LANES + lane])] += forces[k * LANES + lane]

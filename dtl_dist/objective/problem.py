@@ -155,30 +155,31 @@ class CpuProblem(Problem):
     def to_host(self, array: Array) -> Array:
         return array
 
-    def _buffers(self, dtype: DTypeLike) -> tuple[Array, Array]:
-        """Room for the sums of normals and for one value a vertex, until this thread asks again."""
-        width = curvature.row_width(self.p)
+    def _buffers(self, dtype: DTypeLike) -> tuple[Array, Array, Array]:
+        """Room for the simplices' tilts, the sums of normals and one value a vertex, until this thread asks again."""
         count = len(self.coefficient)
-        room = _scratch(count * (width + 1)).view(dtype)[: count * (width + 1)]
-        return room[:-count].reshape(count, width), room[-count:]
+        edges = np.cumsum([self.corners.size, count * curvature.row_width(self.p), count])
+        room = _scratch(-(-edges[-1] * np.dtype(dtype).itemsize // 8)).view(dtype)
+        tilts, sums, values, _ = np.split(room, edges)
+        return tilts.reshape(self.corners.shape), sums.reshape(count, -1), values
 
     def run(self, state: Array, column: int, steps: list[AdamStep]) -> None:
-        sums, gradient = self._buffers(self.slopes.dtype)
+        tilts, sums, gradient = self._buffers(self.slopes.dtype)
         dim = (0,) * self.p
         lam = self.lam[column]
         tilt = self.tilt[column]
         target = self.target[column]
         weight = self.weight_of(column)
         for step in steps:
-            curvature.sum_normals(self.corners, self.slopes, state[0], tilt, sums, dim)
-            curvature.penalty_gradient(self.corners, self.slopes, self.coefficient, state[0], tilt, sums, gradient, dim)
+            curvature.sum_normals(self.corners, self.slopes, state[0], tilt, tilts, sums, dim)
+            curvature.penalty_gradient(self.corners, self.slopes, self.coefficient, tilt, tilts, sums, gradient, dim)
             adam.update(
                 self.loss, state, gradient, self.stiffness, target, weight, self.starts, self.shares,
                 self.width, lam, tilt, tuple(step),
             )  # fmt: skip
 
     def evaluate(self, psi: Array, column: int) -> tuple[Array, Array]:
-        sums, loss = self._buffers(np.float64)  # the penalty is a small difference of large sums
-        curvature.sum_normals(self.corners, self.slopes, psi, self.tilt[column], sums, (0,) * self.p)
+        tilts, sums, loss = self._buffers(np.float64)  # the penalty is a small difference of large sums
+        curvature.sum_normals(self.corners, self.slopes, psi, self.tilt[column], tilts, sums, (0,) * self.p)
         losses.loss_values(self.loss, psi, self.target[column], self.starts, self.shares, loss)
         return loss, sums

@@ -12,11 +12,13 @@ from dtl_dist.objective.stencil import build_stencil
 def penalty_and_gradient(stencil, psi, tilt):
     p = stencil.corners.shape[1] - 1
     sums, gradient = np.empty((len(psi), curvature.row_width(p))), np.empty(len(psi))
-    curvature.sum_normals(stencil.corners, stencil.slopes, psi, tilt, sums, (0,) * p)
+    tilts = np.empty(stencil.corners.shape)
+    curvature.sum_normals(stencil.corners, stencil.slopes, psi, tilt, tilts, sums, (0,) * p)
+    penalty = (stencil.ceiling - stencil.coefficient * (sums**2).sum(axis=1)).sum()
     curvature.penalty_gradient(
-        stencil.corners, stencil.slopes, stencil.coefficient, psi, tilt, sums, gradient, (0,) * p
+        stencil.corners, stencil.slopes, stencil.coefficient, tilt, tilts, sums, gradient, (0,) * p
     )
-    return (stencil.ceiling - stencil.coefficient * (sums**2).sum(axis=1)).sum(), gradient
+    return penalty, gradient
 
 
 @pytest.mark.parametrize(("p", "n"), [(1, 20), (2, 40), (3, 25), (4, 14), (5, 11), (6, 11)])

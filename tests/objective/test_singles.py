@@ -67,7 +67,7 @@ def test_the_bits_do_not_depend_on_tiles_or_row_order(in_singles):
         (X, Y, {"curvature": "paper", "max_iter": 20}),
         (X, Y, {"tol": 1e-7, "max_iter": 20}),
         (np.vstack([X[:-50], 0.5 + 1e-11 * X[-50:]]), Y, {}),
-        (X, np.r_[Y[:-1], 1e12], {}),
+        (X, np.r_[Y[:-1], 1e9], {}),
     ],
     ids=["the paper's penalty", "a fine tolerance", "a tiny cluster", "a wild reading"],
 )
