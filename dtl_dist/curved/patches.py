@@ -79,6 +79,29 @@ def dot(left: Pointer, a: int, right: Pointer, b: int, count: int) -> Lanes:
     return even + odd
 
 
+@inlined
+def _eliminate_four(factor: Pointer, n: int, i: int, j: int, inverse: Lanes) -> None:
+    """Finish column j in rows i to i + 3, as ``dot`` would, with one load of row j for all four."""
+    a, b, c, d = i * n, (i + 1) * n, (i + 2) * n, (i + 3) * n
+    even_a = even_b = even_c = even_d = odd_a = odd_b = odd_c = odd_d = spread(0.0)
+    for k in range(0, j, 2):
+        shared = load(factor, j * n + k)
+        even_a += load(factor, a + k) * shared
+        even_b += load(factor, b + k) * shared
+        even_c += load(factor, c + k) * shared
+        even_d += load(factor, d + k) * shared
+        if k + 1 < j:
+            shared = load(factor, j * n + k + 1)
+            odd_a += load(factor, a + k + 1) * shared
+            odd_b += load(factor, b + k + 1) * shared
+            odd_c += load(factor, c + k + 1) * shared
+            odd_d += load(factor, d + k + 1) * shared
+    store(factor, a + j, (load(factor, a + j) - (even_a + odd_a)) * inverse)
+    store(factor, b + j, (load(factor, b + j) - (even_b + odd_b)) * inverse)
+    store(factor, c + j, (load(factor, c + j) - (even_c + odd_c)) * inverse)
+    store(factor, d + j, (load(factor, d + j) - (even_d + odd_d)) * inverse)
+
+
 @helper
 def factorise(points: Array, noise: Array, members: Array, counts: Array, patches: Pointer, spacing: float,
               nugget: float, terms: Pointer, scratch: Array, dim: Dim) -> int:  # fmt: skip
@@ -117,22 +140,23 @@ def factorise(points: Array, noise: Array, members: Array, counts: Array, patche
         apart = gamma(squared, terms) if i < sites else spread(terms[HALF_SILL])
         store(to_first, i, apart + (load(halves, i) + load(halves, n)))
     for j in range(n):
-        # Down a column no entry waits for another.
-        for i in range(j, n):
-            between = spread(0.0)
-            if i > j:
-                squared = spread(0.0)
-                for axis in range(p):
-                    step = load(offsets, axis * n + i) - load(offsets, axis * n + j)
-                    squared += step * step
-                between = gamma(squared, terms) if i < sites else spread(terms[HALF_SILL])
-                between += load(halves, i) + load(halves, j)
-            entry = (load(to_first, i) + load(to_first, j) - between) * load(present, i)
-            store(factor, i * n + j, entry - dot(factor, i * n, factor, j * n, j))
-        inverse = inverse_root_above(load(factor, j * n + j), load(to_first, j) * spread(LOST_PIVOT))
+        to_column = load(to_first, j)
+        pivot = (to_column + to_column) * load(present, j) - dot(factor, j * n, factor, j * n, j)
+        inverse = inverse_root_above(pivot, to_column * spread(LOST_PIVOT))
         store(factor, j * n + j, inverse)
-        for i in range(j + 1, n):
-            store(factor, i * n + j, load(factor, i * n + j) * inverse)
+        for i in range(j + 1, n):  # in a loop of their own, the entries keep the divider busy
+            squared = spread(0.0)
+            for axis in range(p):
+                step = load(offsets, axis * n + i) - load(offsets, axis * n + j)
+                squared += step * step
+            between = gamma(squared, terms) if i < sites else spread(terms[HALF_SILL])
+            between += load(halves, i) + load(halves, j)
+            store(factor, i * n + j, (load(to_first, i) + to_column - between) * load(present, i))
+        rest = j + 1 + (n - j - 1) % 4
+        for i in range(j + 1, rest):
+            store(factor, i * n + j, (load(factor, i * n + j) - dot(factor, i * n, factor, j * n, j)) * inverse)
+        for i in range(rest, n, 4):
+            _eliminate_four(factor, n, i, j, inverse)
     return n
 
 
