@@ -16,6 +16,7 @@ from dataclasses import dataclass
 from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
+from unittest import mock
 
 import laspy
 import numpy as np
@@ -147,6 +148,48 @@ def smooth_grid(n=1_000_000):
         f"{flat / smooth:.3g}",
         "",
     )
+
+
+def share_of(call, *methods):
+    """The share of a call's time that is spent in some (owner, name)."""
+    spent = []
+
+    def metered(method):
+        def run(*arguments):
+            seconds, result = timed(lambda: method(*arguments))
+            spent.append(seconds)
+            return result
+
+        return run
+
+    with contextlib.ExitStack() as stack:
+        for owner, name in methods:
+            stack.enter_context(mock.patch.object(owner, name, metered(getattr(owner, name))))
+        seconds = timed(call)[0]
+    return seconds, sum(spent) / seconds
+
+
+def device_share(n=1_000_000):
+    """What a GPU would take over, timed on the CPU. The prediction is a first one, which opens the tiles."""
+    from dtl_dist.curved import kriging
+    from dtl_dist.geometry import locate
+    from dtl_dist.geometry.graph import Graph
+    from dtl_dist.objective.problem import CpuProblem
+
+    rng = np.random.default_rng(0)
+    X, queries = rng.random((2, n, 2)) * n**0.5
+    y = ground(X, 2000) + 0.1 * rng.standard_normal(n)
+    dtl.DTLRegressor(tile_size=1000).fit(X[:3000], y[:3000]).predict(
+        queries[:100], return_std=True
+    )  # loads the kernels
+    model = dtl.DTLRegressor(n_jobs=1)
+    patches = (kriging, "_ask"), (Graph, "members"), (locate, "_locate")
+    for case, call, methods in (
+        ("A default fit", lambda: model.fit(X, y), [(CpuProblem, "run"), (CpuProblem, "measure")]),
+        ("A smooth prediction with bars", lambda: model.predict(queries, return_std=True), patches),
+    ):
+        seconds, share = share_of(call, *methods)
+        row(f"{case}, 1M points, one thread", f"{seconds:.3g} s", "", "", f"the device takes over {share:.0%}")
 
 
 def _on_one_thread(_index):

@@ -107,8 +107,8 @@ class Regime:
 
     def bend_and_krige(self, batch: PatchBatch, fields: FieldValues, spacing: float) -> tuple[Array, Kriged]:
         """Work out those, and from the same solve the variances. The variogram must have a sill."""
-        answers = ask(batch, self.source(fields), spacing, self.variogram, Wanted(variances=True, bends=True))
-        return self._blended(batch, answers.bent(batch.slots), fields, spacing), answers.kriged(batch.slots)
+        replies = ask(batch, self.source(fields), spacing, self.variogram, Wanted(variances=True, bends=True))
+        return self._blended(batch, replies.bent(batch.slots), fields, spacing), replies.kriged(batch.slots)
 
     def bends(self, graph: Graph, fields: FieldValues, located: Located, spacing: float) -> Array:
         """Work out the whole bends (queries, fields), whatever the share."""

@@ -307,7 +307,7 @@ class Wanted:
         return np.empty((0, 0, 0)) if self.slopes is None else for_kernel(self.slopes)
 
 
-class Answers(NamedTuple):
+class Replies(NamedTuple):
     """These are the outputs of the kernels, with no rows where they were not wanted: see Kriged and Bends."""
 
     limits: Array  # these two have a row for each patch, and the rest for each pair
@@ -352,21 +352,21 @@ class Solver(Protocol):
 
     batch_size: int  # queries times fields
 
-    def answer(self, batch: PatchBatch, spacing: float, variogram: Variogram, wanted: Wanted) -> Answers:
+    def answer(self, batch: PatchBatch, spacing: float, variogram: Variogram, wanted: Wanted) -> Replies:
         """Do what ``ask`` does."""
 
 
 def _answer(
     points: Array, sites: SiteValues, members: Members, spacing: float, variogram: Variogram, located: Located,
     slots: Array, wanted: Wanted,
-) -> Answers:  # fmt: skip
+) -> Replies:  # fmt: skip
     count = len(members.counts)
     fields = sites.values.shape[1]
     pairs, starts = group_by(slots.ravel(), count)
     # Lanes wait for the patch with the most queries, so those with about as many go together.
     busy = (_BUSY_CLASSES * np.log2(np.diff(starts))).astype(np.int32)
     order = in_lanes(busy * (LARGEST_PATCH + 1) + members.counts)
-    out = Answers(*map(np.empty, Answers.shapes(slots.size, count, fields, points.shape[1], wanted)))
+    out = Replies(*map(np.empty, Replies.shapes(slots.size, count, fields, points.shape[1], wanted)))
     _ask(
         points, *sites.for_kernel(), members.sites, members.counts, order, for_kernel(located.queries), pairs, starts,
         located.corners, located.weights, wanted.slopes_array, spacing, float(variogram.nugget),
@@ -375,7 +375,7 @@ def _answer(
     return out
 
 
-def ask(batch: PatchBatch, sites: SiteValues, spacing: float, variogram: Variogram, wanted: Wanted) -> Answers:
+def ask(batch: PatchBatch, sites: SiteValues, spacing: float, variogram: Variogram, wanted: Wanted) -> Replies:
     """Solve a batch's patches, and ask each about its queries."""
     if sites.device is not None:
         return sites.device.answer(batch, spacing, variogram, wanted)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dtl_dist.curved.kriging import Answers, Wanted
+from dtl_dist.curved.kriging import Replies, Wanted
 from dtl_dist.curved.located import PatchBatch
 from dtl_dist.curved.patches import SiteValues
 from dtl_dist.curved.variogram import Variogram
@@ -45,18 +45,18 @@ class DevicePatches:
         with naming_full_device():
             self._values, self._means, self._noise = _uploaded(*sites.for_kernel())
 
-    def answer(self, batch: PatchBatch, spacing: float, variogram: Variogram, wanted: Wanted) -> Answers:
+    def answer(self, batch: PatchBatch, spacing: float, variogram: Variogram, wanted: Wanted) -> Replies:
         """Solve a batch's patches, some at a time, and ask each about its queries."""
         with naming_full_device():
             return self._answer(batch, np.float64(spacing), variogram, wanted)
 
-    def _answer(self, batch: PatchBatch, spacing: np.float64, variogram: Variogram, wanted: Wanted) -> Answers:
+    def _answer(self, batch: PatchBatch, spacing: np.float64, variogram: Variogram, wanted: Wanted) -> Replies:
         graph = self._graph
         located = batch.located
         p = located.queries.shape[1]
         most = batch.size.members_in(p)
-        shapes = Answers.shapes(batch.slots.size, len(batch.vertices), self._fields, p, wanted)
-        out = Answers(*(cupy().empty(shape, np.float64) for shape in shapes))
+        shapes = Replies.shapes(batch.slots.size, len(batch.vertices), self._fields, p, wanted)
+        out = Replies(*(cupy().empty(shape, np.float64) for shape in shapes))
         pairs, starts = group_by(batch.slots.ravel(), len(batch.vertices))
         terms, vertices, pairs, slots, queries = _uploaded(
             variogram.terms(), batch.vertices, pairs, batch.slots, located.queries
@@ -101,4 +101,4 @@ class DevicePatches:
                 )
             if wanted.variances:
                 run("patch_variances", len(asked), *where, *patches, out.estimates, out.variance, out.mean_weight)
-        return Answers(*(array.get() for array in out))
+        return Replies(*(cupy().asnumpy(array) for array in out))

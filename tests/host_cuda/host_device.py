@@ -19,6 +19,7 @@ __all__ = [
     "RawKernel",
     "__version__",
     "asarray",
+    "asnumpy",
     "cuda",
     "empty",
     "get_default_memory_pool",
@@ -110,6 +111,10 @@ ndarray.__radd__ = ndarray.__add__
 def asarray(array):
     traffic["uploaded"] += array.nbytes
     return ndarray(array.copy(order="K"))
+
+
+def asnumpy(array):
+    return array.get()
 
 
 def empty(shape, dtype):

@@ -352,6 +352,7 @@ def test_the_kubernetes_file_names_this_version():
 
 
 @pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="tunes glibc's allocator")
+@pytest.mark.slow
 def test_a_worker_reuses_memory_for_our_tasks_and_then_stops(client):
     def page_faults(*_):
         import resource
