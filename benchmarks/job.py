@@ -183,7 +183,7 @@ def device_share(n=1_000_000):
         queries[:100], return_std=True
     )  # loads the kernels
     model = dtl.DTLRegressor(n_jobs=1)
-    patches = (kriging, "_ask"), (Graph, "members"), (locate, "_locate")
+    patches = (kriging, "answer_pairs"), (Graph, "members"), (locate, "_locate")
     for case, call, methods in (
         ("A default fit", lambda: model.fit(X, y), [(CpuProblem, "run"), (CpuProblem, "measure")]),
         ("A smooth prediction with bars", lambda: model.predict(queries, return_std=True), patches),

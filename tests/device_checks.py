@@ -75,7 +75,7 @@ def patches():
 
 def single_precision():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("dtl_dist.fitting.fit._FEWEST_IN_SINGLES", 0)
+        patch.setattr("dtl_dist.fitting.fit.FEWEST_IN_SINGLES", 0)
         for p in (2, 3):
             assert_same_on_both(dtl.DTLRegressor, *noisy(400, p), lam=5, tile_size=150)
 
@@ -89,7 +89,7 @@ def tiles_stay_on_the_device():
     model = dtl.DTLRegressor(lam=0, interpolation="smooth").fit(*noisy(5000)).set_params(device="gpu")
     queries = 0.3 + 0.4 * uniform(20)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(kriging, "_ask", None)
+        patch.setattr(kriging, "answer_pairs", None)
         for call in (model.predict, partial(model.predict, return_std=True), model.gradient):
             call(queries)
             before = cupy.traffic["uploaded"]

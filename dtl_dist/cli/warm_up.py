@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 def _run_small_jobs(p: int) -> int:
     from dtl_dist.estimators import DTLRegressor
+    from dtl_dist.fitting import fit
     from dtl_dist.interpolate import griddata
     from dtl_dist.spatial import Delaunay
 
@@ -33,6 +34,10 @@ def _run_small_jobs(p: int) -> int:
     model.predict(1.5 * X, return_std=True)
     model.gradient(X)
     model.set_params(outside="nearest").predict(1.5 * X)
+    DTLRegressor(lam=0, interpolation="smooth").fit(X, X[:, 0]).predict(X)  # a plane has patches with a trend
+    if p <= 3:  # beyond that, hardly any level is large enough for single precision
+        fit.FEWEST_IN_SINGLES = 0  # this process ends with the warm-up
+        DTLRegressor(lam=1, max_iter=1).fit(X, y)
     for method in ("linear", "nearest", "cubic")[: 3 if p <= 2 else 2]:
         griddata(X, y, 1.5 * X, method)
     Delaunay(X).transform  # noqa: B018

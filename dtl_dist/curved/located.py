@@ -13,7 +13,8 @@ from dtl_dist.geometry.barycentric import corner_weights
 from dtl_dist.geometry.graph import TWO_RINGS, Graph, Members, PatchSize
 from dtl_dist.jit.compiled import Array, for_kernel, kernel
 
-_BATCH = 1 << 14  # queries times fields: their patches stay in cache, and few are solved twice
+_BATCH_QUERIES = 1 << 14  # their patches stay in cache, and few are solved twice
+_BATCH_VALUES = 1 << 16  # queries times fields, which bounds the memory
 
 
 @kernel
@@ -127,7 +128,8 @@ class PatchBatch:
 
 def batches(graph: Graph, located: Located, sites: SiteValues, size: PatchSize = TWO_RINGS) -> Iterator[PatchBatch]:
     """Cut the queries into batches. Queries in curve order share their patches, so each is solved about once."""
-    count = max(64, (sites.device.batch_size if sites.device else _BATCH) // sites.values.shape[1])
+    fields = sites.values.shape[1]
+    count = max(64, sites.device.batch_size // fields if sites.device else min(_BATCH_QUERIES, _BATCH_VALUES // fields))
     slot_of = np.full(len(graph.points), -1, np.int32)
     for start in range(0, len(located.queries), count):
         rows = slice(start, start + count)

@@ -30,7 +30,7 @@ _MOST_CROWDING = 25  # see Level; uniform random points in a plane have 12
 _FEWEST_SHOWN = 100_000  # sites of a coarse level that gets a progress bar; a smaller one is over at once
 _FEWEST_UNCOARSENED = 200_000  # sites; below that, the coarse levels cost next to nothing
 # Single precision halves a step's bytes. Its rounding moves Ψ by about 1e-7 of the rise along an edge.
-_FEWEST_IN_SINGLES = 200_000  # sites; a smaller level stays in cache, and gains little
+FEWEST_IN_SINGLES = 200_000  # sites; a smaller level stays in cache, and gains little
 _FINEST_IN_SINGLES = 1e-4  # tolerance, in noise scales
 _WIDEST_IN_SINGLES = 1e8  # of a field's range over its noise, and of the map over a usual simplex: more could overflow
 
@@ -97,7 +97,7 @@ class Fitter:
         extent = float(np.ptp(level.tiles.layout.box, axis=0).max())
         is_in_range = max(float(objective.spread.max()), extent / objective.height) < _WIDEST_IN_SINGLES
         is_in_range &= level.lightest > LIGHTEST_IN_SINGLES * objective.height**2
-        return objective.weighted and level.sites > _FEWEST_IN_SINGLES and tol >= _FINEST_IN_SINGLES and is_in_range
+        return objective.weighted and level.sites > FEWEST_IN_SINGLES and tol >= _FINEST_IN_SINGLES and is_in_range
 
     def descend_levels(
         self, name: str, lam: list[float], subsets: list[int], start: starts.Start, schedules: list[Schedule],

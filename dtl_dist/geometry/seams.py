@@ -123,13 +123,21 @@ def _loose(keys: Array, points: Array) -> tuple[Piece, Piece]:
     return piece, piece
 
 
+def _mesh(keys: Array, points: Array, box: Array, most_cells: int) -> tuple[Piece, Piece]:
+    mesh = delaunay(points, most_cells)
+    if mesh is None:
+        return _loose(keys, points)
+    final, unsettled = _classify(mesh, keys, box)
+    return final, unsettled.take(slice(None))
+
+
 def _would_stay_open(points: Array, box: Array, most_cells: int) -> bool:
     """Whether a sample shows that nearly all these points, as on walls or contours, would be triangulated again."""
     if points.shape[1] != 2 or len(points) < _FEWEST_SAMPLED or np.isinf(box).all():
         return False
     for stride in _SAMPLES:
         sample = points[::stride].copy()
-        if len(mesh_tile(np.arange(len(sample)), sample, box, most_cells)[1].keys) < _NEARLY_ALL * len(sample):
+        if len(_mesh(np.arange(len(sample)), sample, box, most_cells)[1].keys) < _NEARLY_ALL * len(sample):
             return False
     return True
 
@@ -139,11 +147,7 @@ def mesh_tile(keys: Array, points: Array, box: Array, most_cells: int) -> tuple[
 
     Simplices on the hull count as open, so the root learns which facets are on the global hull.
     """
-    mesh = None if _would_stay_open(points, box, most_cells) else delaunay(points, most_cells)
-    if mesh is None:
-        return _loose(keys, points)
-    final, unsettled = _classify(mesh, keys, box)
-    return final, unsettled.take(slice(None))
+    return _loose(keys, points) if _would_stay_open(points, box, most_cells) else _mesh(keys, points, box, most_cells)
 
 
 def join(lower: Piece, upper: Piece, box: Array, most_cells: int) -> tuple[Piece, Piece]:

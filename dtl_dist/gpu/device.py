@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dtl_dist.curved import kriging, patches, variogram
+from dtl_dist.curved import patches, turns, variogram
 from dtl_dist.errors import DeviceError
 from dtl_dist.geometry import adjacency, barycentric, determinants, graph, locate
 from dtl_dist.objective import adam, losses, stencil
@@ -118,7 +118,7 @@ def options(variant: Variant) -> tuple[str, ...]:
         "HUB": graph.HUB,
         "NOISIEST": patches.NOISIEST,
         "LOST_PIVOT": patches.LOST_PIVOT,
-        "ROUNDING": kriging.ROUNDING,
+        "ROUNDING": turns.ROUNDING,
     }
     constants |= {
         name: getattr(variogram, name) for name in ("TOP", "REACH", "LEVELLING", "HALF_SILL", "XX", "XY", "YY")

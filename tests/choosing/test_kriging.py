@@ -144,11 +144,18 @@ def test_members_are_rings_nearest_first_and_then_by_coordinates(seed, most, rin
 def test_a_small_set_solves_each_patch_once_for_values_and_bars(monkeypatch):
     model = dtl.DTLRegressor().fit(*noisy(300))
     queries = 0.3 + 0.4 * uniform(100, seed=1)
-    solves, ask = [], kriging._ask
-    monkeypatch.setattr(kriging, "_ask", lambda *arguments: solves.append(1) or ask(*arguments))
+    solves, ask = [], kriging.answer_pairs
+    monkeypatch.setattr(kriging, "answer_pairs", lambda *arguments: solves.append(1) or ask(*arguments))
     values, std = model.predict(queries, return_std=True)
     model.gradient(queries)
     assert len(solves) == 2 and np.array_equal(values, model.predict(queries))
     ((surface, fields),) = open_tile(model._model, 0).surfaces(with_readings=True)
     here = open_tile(model._model, 0).find(queries, gpu=False)
     assert np.allclose(std**2, surface.variances(here.tile.graph, fields, here.located)[:, 0], rtol=1e-12)
+
+
+def test_a_patch_with_very_many_queries_gives_each_the_same_bits():
+    model = dtl.DTLRegressor().fit(*noisy(40))
+    queries = 0.45 + 0.1 * uniform(5000, seed=1)
+    few = [model.predict(some, return_std=True) for some in np.split(queries, 10)]
+    assert np.array_equal(model.predict(queries, return_std=True), np.hstack(few))

@@ -22,7 +22,7 @@ def in_singles(monkeypatch):
 
     def run(points, values, **options):
         with monkeypatch.context() as patch:
-            patch.setattr(fit, "_FEWEST_IN_SINGLES", 0)
+            patch.setattr(fit, "FEWEST_IN_SINGLES", 0)
             patch.setattr(descent, "build_stencil", noted)
             return dtl.DTLRegressor(**options).fit(points, values), types[-1] == np.float32
 
