@@ -12,6 +12,7 @@ from dtl_dist.choosing.minimise import Misfit, minimise
 from dtl_dist.choosing.trial import Trials
 from dtl_dist.curved.bend import Regime
 from dtl_dist.curved.variogram import Variogram
+from dtl_dist.geometry.graph import TWO_RINGS, PatchSize
 from dtl_dist.jit.compiled import Array
 
 _ROUNDS = 2  # each costs four passes over the held-out sites
@@ -47,6 +48,7 @@ class Among:
     family: Family
     means: Array  # of the fields, in noise units
     may_be_flat: bool
+    size: PatchSize = TWO_RINGS
 
     def score(self, psi: list[Array], fitted: bool, variogram: Variogram, most: int | None = None) -> Scored:
         """Score a variogram at its best share, on so many of the held-out sites at most."""
@@ -54,14 +56,14 @@ class Among:
         folds = trials.folds if most is None else trials.thinned(most)
         pairs = list(zip(folds, psi, strict=True))
         flat = np.concatenate([fold.flat(values) for fold, values in pairs])
-        regime = Regime(variogram, 1.0)
+        regime = Regime(variogram, 1.0, self.size)
         bent = np.concatenate([fold.bends(values, self.means, trials.spacing, regime) for fold, values in pairs])
         errors = [trials.site_errors(folds, flat + share * bent, fitted) for share in _SHARES]
         means = [float(f"{each.mean():.7g}") for each in errors]  # rounding must not choose, or the data's units would
         best = 1 + int(np.argmin(means[1:]))
         if self.may_be_flat and means[best] + 1e-20 > _WORTH_BENDING * means[0]:
             best = 0
-        return Scored(Regime(variogram, float(_SHARES[best])), errors[best], means[0])
+        return Scored(replace(regime, share=float(_SHARES[best])), errors[best], means[0])
 
     def refine(self, psi: list[Array], fitted: bool, learnt: Array) -> Scored:
         """Find the best regime, starting from the parameters that were learnt from the readings."""

@@ -51,7 +51,7 @@ class Fold:
         found = locate(mesh, points[held], anchors)[0]
         inside = Located.of(cells.points, simplices, points[held[found >= 0]], found[found >= 0])
         beyond = points[held[found < 0]]
-        nearest = SiteTree(cells.points).improve(beyond, np.full(len(beyond), np.inf), np.full_like(beyond, np.inf))
+        nearest = SiteTree(cells.points).nearest(beyond).sites[:, 0]
         held = np.concatenate([held[found >= 0], held[found < 0]])
         graph = Graph.of(mesh.points, mesh.simplices, mesh.own)
         return cls(subset, held, kept, graph, inside, Located.at_sites(beyond, nearest))

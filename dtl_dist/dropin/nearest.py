@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -13,6 +12,7 @@ from dtl_dist.geometry.ordering import curve_order, distinct_sites
 from dtl_dist.geometry.rows import spans
 from dtl_dist.geometry.triangulate import MAX_DIMENSION
 from dtl_dist.jit.compiled import Array
+from dtl_dist.lazy import cached_property
 
 if TYPE_CHECKING:
     from scipy.spatial import cKDTree
@@ -60,9 +60,7 @@ class NearestRows:
             distances, sites = self._scipy_tree.query(queries[rows], p=p, distance_upper_bound=distance_upper_bound)
         else:
             rows = rows[curve_order(queries[rows])]
-            squares = np.full(len(rows), np.inf)
-            near = np.clip(queries[rows], -FARTHEST, FARTHEST)
-            sites = self._tree.improve(near, squares, np.full_like(near, np.inf))
-            distances = np.sqrt(squares)
+            closest = self._tree.nearest(np.clip(queries[rows], -FARTHEST, FARTHEST))
+            distances, sites = np.sqrt(closest.squares[:, 0]), closest.sites[:, 0]
         found[rows] = np.where(distances < distance_upper_bound, sites, -1)
         return found

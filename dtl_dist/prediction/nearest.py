@@ -5,23 +5,17 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import partial
 from itertools import product
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dtl_dist.curved.located import lengths
-from dtl_dist.geometry.nearest import FARTHEST, SiteTree
+from dtl_dist.geometry.nearest import FARTHEST, Closest, SiteTree
 from dtl_dist.geometry.ordering import bounds
 from dtl_dist.geometry.rows import groups
-from dtl_dist.jit.compiled import Array
+from dtl_dist.jit.compiled import Array, for_kernel
 from dtl_dist.model.tiled import TiledModel
-
-if TYPE_CHECKING:
-    from scipy.spatial import KDTree
 
 _RUN = 64
 _ROUNDING = 1 + 1e-12
-_SPARE = 2  # sites that a tree gives beyond those wanted, in case its rounding or its ties differ from ours
 
 
 @dataclass(frozen=True)
@@ -51,29 +45,32 @@ def _tree(model: TiledModel, tile: int) -> SiteTree:
     return model.cached("tree", tile, lambda: SiteTree(model.tiles.sites(tile)), size)
 
 
-def _search(model: TiledModel, tile: int, queries: Array) -> Nearest:
-    """The site may be in any tile whose sites come closer than the best so far."""
-    boxes = np.array(model.layout.bounds)
-    count = len(queries)
-    nearest = Nearest(np.full(count, tile), np.zeros(count, np.int64))
-    least = np.full(count, np.inf)  # squared distances
-    points = np.full(queries.shape, np.inf)  # of the best so far, which settle ties
+def several_nearest(model: TiledModel, queries: Array, count: int, home: int | None = None) -> tuple[Nearest, Array]:
+    """Find so many nearest sites of each query, or all if there are fewer, and their distances.
+
+    They may be in any tile whose sites come closer than the last so far. The ``home`` tile is searched first.
+    """
+    layout = model.layout
+    queries = for_kernel(queries)
+    boxes = np.array(layout.bounds)
+    closest = Closest.none(queries, min(count, layout.total("vertex")))
+    last = closest.squares[:, -1]
     gaps = _squared_gaps(boxes[:, 0], boxes[:, 1], bounds(queries))
-    gaps[tile] = -1
-    for other in np.argsort(gaps).tolist():
-        if gaps[other] > least.max() * _ROUNDING:
+    if home is not None:
+        gaps[home] = -1
+    for tile in np.argsort(gaps).tolist():
+        if gaps[tile] > last.max() * _ROUNDING:
             break
-        rows = np.flatnonzero(_squared_gaps(queries, queries, boxes[other]) <= least * _ROUNDING)
-        if not len(rows):
-            continue
-        distances = least[rows]
-        best = points[rows]
-        taken = _tree(model, other).improve(queries[rows], distances, best)
-        least[rows] = distances
-        points[rows] = best
-        nearest.tiles[rows[taken >= 0]] = other
-        nearest.sites[rows[taken >= 0]] = taken[taken >= 0]
-    return nearest
+        rows = np.flatnonzero(_squared_gaps(queries, queries, boxes[tile]) <= last * _ROUNDING)
+        if len(rows):
+            _tree(model, tile).improve(queries, rows, closest, int(layout.starts["vertex"][tile]))
+    tiles = layout.owner(closest.sites.ravel()).reshape(closest.sites.shape)
+    return Nearest(tiles, closest.sites - layout.starts["vertex"][tiles]), np.sqrt(closest.squares)
+
+
+def _search(model: TiledModel, tile: int, queries: Array) -> Nearest:
+    nearest = several_nearest(model, queries, 1, tile)[0]
+    return Nearest(nearest.tiles[:, 0], nearest.sites[:, 0])
 
 
 def nearest_sites(model: TiledModel, tile: int, queries: Array) -> Nearest:
@@ -99,39 +96,3 @@ def nearest_sites(model: TiledModel, tile: int, queries: Array) -> Nearest:
         nearest.tiles[rows] = found.tiles
         nearest.sites[rows] = found.sites
     return nearest
-
-
-def _kd_tree(model: TiledModel, tile: int) -> KDTree:
-    from scipy.spatial import KDTree
-
-    size = 24 * model.layout.p * model.layout.counts["vertex"][tile]
-    return model.cached("kd", tile, lambda: KDTree(model.tiles.sites(tile), balanced_tree=False), size)
-
-
-def several_nearest(model: TiledModel, queries: Array, count: int) -> tuple[Nearest, Array]:
-    """Find so many nearest sites of each query, or all if there are fewer, and their distances.
-
-    They are nearest first, and ties go by coordinates.
-    """
-    boxes = np.array(model.layout.bounds)
-    shape = len(queries), min(count, model.layout.total("vertex"))
-    tiles, sites = np.zeros((2, *shape), np.int64)
-    distances = np.full(shape, np.inf)
-    points = np.zeros((*shape, queries.shape[1]))
-    gaps = _squared_gaps(boxes[:, 0], boxes[:, 1], bounds(queries))
-    for tile in np.argsort(gaps).tolist():
-        if gaps[tile] > distances.max() ** 2 * _ROUNDING:
-            break
-        rows = np.flatnonzero(_squared_gaps(queries, queries, boxes[tile]) <= distances[:, -1] ** 2 * _ROUNDING)
-        if not len(rows):
-            continue
-        tree = _kd_tree(model, tile)
-        near = tree.query(queries[rows], range(1, min(count + _SPARE, tree.n) + 1))[1]
-        places = np.hstack([points[rows], tree.data[near]])
-        apart = np.hstack([distances[rows], lengths(tree.data[near] - queries[rows, None])])
-        order = np.lexsort((*places.transpose(2, 0, 1), apart))[:, : shape[1]]
-        points[rows] = np.take_along_axis(places, order[:, :, None], axis=1)
-        distances[rows] = np.take_along_axis(apart, order, axis=1)
-        tiles[rows] = np.take_along_axis(np.hstack([tiles[rows], np.full_like(near, tile)]), order, axis=1)
-        sites[rows] = np.take_along_axis(np.hstack([sites[rows], near]), order, axis=1)
-    return Nearest(tiles, sites), distances

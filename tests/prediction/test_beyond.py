@@ -5,10 +5,13 @@ import pickle
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from support import ROOT, lattice, rmse, shuffled, uniform, wave, write_table
 
 import dtl_dist as dtl
 from dtl_dist.errors import DataWarning
+from dtl_dist.prediction.nearest import Nearest, several_nearest
 
 
 def readings(X, noise=0.02):
@@ -117,3 +120,19 @@ def test_the_flags(tmp_path, dtl_command):
     grid = ["grid", tmp_path / "model", tmp_path / "map.tif", "--spacing", 0.1, "--bounds", "-1,-1,2,2", "--overwrite"]
     assert "--outside extrapolate" in dtl_command(*grid).err
     assert "are extrapolated" in dtl_command(*grid, "--outside", "extrapolate", "--std").err
+
+
+@pytest.mark.parametrize("p", [1, 2, 3])
+@given(st.integers(0, 99), st.integers(1, 9))
+def test_the_nearest_sites_are_those_of_a_full_sort_with_ties_by_coordinates(p, seed, count):
+    rng = np.random.default_rng(seed)
+    side = {1: 400, 2: 20, 3: 8}[p]
+    X = np.unique(rng.integers(0, side, (300, p)), axis=0).astype(float)
+    queries = rng.integers(-4, 2 * side + 4, (60, p)) / 2
+    model = dtl.DTLRegressor(lam=0, tile_size=60).fit(X, np.arange(len(X)))._model
+    nearest, distances = several_nearest(model, queries, count)
+    squares = ((queries[:, None] - X) ** 2).sum(axis=2)
+    expected = np.argsort(squares, axis=1, kind="stable")[:, :count]
+    rows = Nearest(nearest.tiles.ravel(), nearest.sites.ravel()).read(model, "psi")
+    np.testing.assert_array_equal(rows.reshape(expected.shape), expected)
+    np.testing.assert_array_equal(distances, np.sqrt(np.take_along_axis(squares, expected, axis=1)))
