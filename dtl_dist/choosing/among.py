@@ -12,7 +12,7 @@ from dtl_dist.choosing.minimise import Misfit, minimise
 from dtl_dist.choosing.trial import Trials
 from dtl_dist.curved.bend import Regime
 from dtl_dist.curved.variogram import Variogram
-from dtl_dist.geometry.graph import TWO_RINGS, PatchSize
+from dtl_dist.geometry.graph import MOST_MEMBERS, TWO_RINGS, PatchSize
 from dtl_dist.jit.compiled import Array
 
 _ROUNDS = 2  # each costs four passes over the held-out sites
@@ -21,6 +21,10 @@ _FEWER_SCORED = 1000  # from 3-D on, where each costs ten times as much
 _WORTH_BENDING = 0.9995  # of the flat surface's error: a smaller gain is chance
 _VERY_SMOOTH = 0.25  # of the flat surface's error: such a field's peaks are real, though few sites are on them
 _WORTH_OVERSHOOTING = 1.01  # times the error: a smaller gain does not pay for the risk of a spike
+_SMALLER = (3 / 8, 1 / 2)  # of the most members. Beyond these, two rings in a plane are hardly cut short
+_HOPELESS = 1.05  # times the error: no variogram makes up so much for a smaller patch
+_NEARLY_THE_ERROR = 1.02  # which is 1% of an RMSE
+_SURE_SHARE = 0.5  # of the error beyond the nugget that is surely the surface's, as the nugget is only an estimate
 _SHARES = np.arange(11) / 10
 _SPLINE = np.array([0.0, -3.5])  # the reach and the nugget of a start that suits most ground
 _LESS_NOISE = np.array([0, 0, -4.0])  # Ψ has less than the readings
@@ -38,6 +42,16 @@ class Scored:
     def error(self) -> float:
         """This is the mean over the sites."""
         return float(self.site_errors.mean())
+
+    def is_nearly(self, best: Scored, noise: float) -> bool:
+        """Tell whether this is nearly as good as the best. ``noise`` is the part of an error that nothing can mend."""
+        slack = _NEARLY_THE_ERROR - 1
+        excess = self.site_errors - best.site_errors
+        doubt = 2 * excess.std() / np.sqrt(len(excess))
+        # On clean data a few sites at the hull have nearly all the error, so the usual site is asked too.
+        moved = np.median((np.sqrt(self.site_errors) - np.sqrt(best.site_errors)) ** 2)
+        is_close = excess.mean() + doubt <= slack * best.error and moved <= slack * np.median(best.site_errors)
+        return bool(is_close and excess.mean() <= slack * _SURE_SHARE * (best.error - noise))
 
 
 @dataclass(frozen=True)
@@ -65,24 +79,42 @@ class Among:
             best = 0
         return Scored(replace(regime, share=float(_SHARES[best])), errors[best], means[0])
 
+    def _misfit(self, psi: list[Array], fitted: bool, direction: Array, at: Array) -> Misfit:
+        most = _MOST_SCORED.get(self.trials.points.shape[1], _FEWER_SCORED)
+        variogram = self.family.variogram(np.r_[at, direction])
+        errors = replace(self, may_be_flat=False).score(psi, fitted, variogram, most).site_errors
+        return Misfit(np.sqrt(errors), np.ones(len(errors)))
+
+    def _descend(self, psi: list[Array], fitted: bool, starts: list[Array], direction: Array) -> Variogram:
+        prior = replace(self.family.prior.first(ISOTROPIC), centre=starts[0])
+        best = minimise(partial(self._misfit, psi, fitted, direction), starts, prior, _ROUNDS, self.trials.each)
+        return self.family.variogram(np.r_[best.at, direction])
+
     def refine(self, psi: list[Array], fitted: bool, learnt: Array) -> Scored:
         """Find the best regime, starting from the parameters that were learnt from the readings."""
-        most = _MOST_SCORED.get(self.trials.points.shape[1], _FEWER_SCORED)
-        bending = replace(self, may_be_flat=False)
         starts = [learnt[:ISOTROPIC], learnt[:ISOTROPIC] + _LESS_NOISE, np.r_[learnt[0], _SPLINE]]
-
-        def misfit(direction: Array, at: Array) -> Misfit:
-            errors = bending.score(psi, fitted, self.family.variogram(np.r_[at, direction]), most).site_errors
-            return Misfit(np.sqrt(errors), np.ones(len(errors)))
-
         direction = learnt[ISOTROPIC:]
         if len(direction):  # one that holds over the whole map need not hold among the sites
-            direction = min(np.empty(0), direction, key=lambda each: float(misfit(each, starts[0]).deviance))
-        prior = replace(self.family.prior.first(ISOTROPIC), centre=starts[0])
-        best = minimise(partial(misfit, direction), starts, prior, _ROUNDS, self.trials.each)
-        variogram = self.family.variogram(np.r_[best.at, direction])
+            misfits = [self._misfit(psi, fitted, each, starts[0]).deviance for each in (np.empty(0), direction)]
+            direction = direction if misfits[1] < misfits[0] else np.empty(0)
+        variogram = self._descend(psi, fitted, starts, direction)
         free, limited = (self.score(psi, fitted, replace(variogram, overshoot=each)) for each in (FREE, LIMITED))
         is_worth_it = free.error < _VERY_SMOOTH * free.flat_error or limited.error > _WORTH_OVERSHOOTING * free.error
         # Where errors have heavy tails, a few sites may have led the search astray.
         plain = self.score(psi, fitted, replace(self.family.variogram(starts[-1]), overshoot=LIMITED))
         return min(free if is_worth_it else limited, plain, key=lambda each: float(f"{each.error:.7g}"))
+
+    def shrink(self, psi: list[Array], fitted: bool, best: Scored, noise: float) -> Regime:
+        """Take the smallest patches that do nearly as well, with a variogram of their own. Cost is cubic in size."""
+        p = self.trials.points.shape[1]
+        variogram = best.regime.variogram
+        at = self.family.parameters_of(variogram)
+        for share in _SMALLER if best.regime.share and p > 1 else ():
+            among = replace(self, size=PatchSize(2, round(share * MOST_MEMBERS[p])))
+            if among.score(psi, fitted, variogram).error > _HOPELESS * best.error:
+                continue
+            own = among._descend(psi, fitted, [at[:ISOTROPIC]], at[ISOTROPIC:])
+            smaller = among.score(psi, fitted, replace(own, overshoot=variogram.overshoot))
+            if smaller.is_nearly(best, noise):
+                return smaller.regime
+        return best.regime

@@ -6,8 +6,8 @@ A large one has enough of them to show where the ground departs from any variogr
 
 from __future__ import annotations
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -16,11 +16,12 @@ from dtl_dist.choosing.among import Among
 from dtl_dist.choosing.learning import Learning
 from dtl_dist.choosing.trial import WEAKEST, Terms, Trials
 from dtl_dist.choosing.windows import Sites
-from dtl_dist.curved.bend import Curving, FieldValues, Regime
+from dtl_dist.curved.bend import GAPS_FROM, Curving, FieldValues, Regime
 from dtl_dist.curved.patches import SiteValues
 from dtl_dist.curved.surface import LearntSurface
 from dtl_dist.curved.variogram import Variogram
 from dtl_dist.geometry.graph import LARGEST_PATCH, TWO_RINGS, PatchSize
+from dtl_dist.lazy import cached_property
 from dtl_dist.model.header import HeldOut, ValidationCurve
 
 _MOST_TRUSTED = 2000  # sites: kriging them all at once takes a tenth of a second, and is cubic in them
@@ -81,6 +82,14 @@ class Chooser:
         )
 
     @property
+    def _noise(self) -> float:
+        """The squared error that the nugget adds to a reading, in noise units. Other losses have no such term."""
+        if self.terms.settings.loss != "squared" or self.terms.settings.classify:
+            return 0.0
+        learning = self._learning
+        return learning.variogram.nugget * learning.scales[0].factor / float(self._trials.objective.noise[0]) ** 2
+
+    @property
     def _is_whole(self) -> bool:
         return bool(self.sample.is_scored.all())
 
@@ -109,12 +118,7 @@ class Chooser:
         known, kriged = self._learning.kriged_at(self._trials.points, self._readings)
         search = self._search([0], lambda psi, _fitted: float(f"{np.mean((psi[0][known] - kriged) ** 2):.7g}"))
         curve = search.curve()
-        noise = (
-            self._learning.variogram.nugget
-            * self._learning.scales[0].factor
-            / float(self._trials.objective.noise[0]) ** 2
-        )
-        return replace(self._chosen(search), curve=replace(curve, error=[error + noise for error in curve.error]))
+        return replace(self._chosen(search), curve=replace(curve, error=[error + self._noise for error in curve.error]))
 
     def _choose_for_few(self, lam: float | str) -> tuple[Choice, Curving | None, Regime]:
         """One wide patch serves everywhere. Beside a λ that was given, the readings would undo its smoothing."""
@@ -138,22 +142,37 @@ class Chooser:
             trials, self._learning.family, self._readings.means, self.terms.settings.interpolation != "smooth"
         )
         if search is None:
-            return among.refine(trials.fit(lam, trials.subsets, "search"), lam > 0, self._learning.parameters).regime
+            psi = trials.fit(lam, trials.subsets, "search")
+            return among.shrink(psi, lam > 0, among.refine(psi, lam > 0, self._learning.parameters), self._noise)
         flat_error = search.scores[search.best]
         plain = trials.fit(0, trials.subsets, "search")
-        psi = plain if search.interpolates else search.psi[search.best]
-        best = among.refine(psi, not search.interpolates, self._learning.parameters)
-        if search.may_interpolate and not search.interpolates and search.plain < _NEARLY_AS_GOOD * flat_error:
-            best = min(among.score(plain, False, self._learning.variogram), best, key=lambda each: each.error)
+        fitted = not search.interpolates
+        psi = search.psi[search.best] if fitted else plain
+        best = among.refine(psi, fitted, self._learning.parameters)
+        if search.may_interpolate and fitted and search.plain < _NEARLY_AS_GOOD * flat_error:
+            unfitted = among.score(plain, False, self._learning.variogram)
+            if unfitted.error <= best.error:
+                best, psi, fitted = unfitted, plain, False
         if best.error < _WORTH_RESCORING * flat_error:
             search.score_again(lambda psi, fitted: among.score(psi, fitted, best.regime.variogram).error)
-            psi = plain if search.interpolates else search.psi[search.best]
-            best = among.score(psi, not search.interpolates, best.regime.variogram)
-        return best.regime
+            fitted = not search.interpolates
+            psi = search.psi[search.best] if fitted else plain
+            best = among.score(psi, fitted, best.regime.variogram)
+        return among.shrink(psi, fitted, best, self._noise)
+
+    def _search_and_learn(self) -> tune.Search:
+        """Search for the flat surface's λ. The variogram needs no trial, so another thread learns it meanwhile."""
+        trials, learning = self._trials, self._learning
+        with ThreadPoolExecutor(1) as pool:
+            if self.threads > 1 and not self.terms.settings.classify:
+                pool.submit(
+                    lambda: (learning.gap_variogram, learning.scales)
+                )  # an error comes again where they are read
+            return self._search(trials.subsets, trials.flat_error)
 
     def _choose_for_many(self, lam: float | str) -> tuple[Choice, Curving | None, Regime | None]:
-        trials, settings = self._trials, self.terms.settings
-        search = self._search(trials.subsets, trials.flat_error) if isinstance(lam, str) else None
+        settings = self.terms.settings
+        search = self._search_and_learn() if isinstance(lam, str) else None
         choice = self._chosen(search) if search else Choice(self.fields, float(lam))
         if choice.needs_coarser:
             return choice, None, None
@@ -164,7 +183,7 @@ class Chooser:
         if self._learning.is_plane:
             return choice, Curving(self.spacing, Regime(_SPLINE, 1.0)), in_gaps
         near = self._among_sites(choice.lam, search)
-        return self._chosen(search) if search else choice, Curving(self.spacing, near, in_gaps), in_gaps
+        return self._chosen(search) if search else choice, Curving(self.spacing, near, in_gaps, GAPS_FROM), in_gaps
 
     def _held_out(self, lam: float, curving: Curving | None) -> HeldOut | None:
         """Predict the held-out sites as the model would."""

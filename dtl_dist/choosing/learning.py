@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -19,6 +18,7 @@ from dtl_dist.curved.patches import NOISIEST, SiteValues
 from dtl_dist.curved.surface import FieldScale
 from dtl_dist.curved.variogram import Variogram
 from dtl_dist.jit.compiled import Array
+from dtl_dist.lazy import cached_property
 
 _ON_A_PLANE = 1e-11  # of the readings' spread: what is left beside a plane is then rounding
 _LEAST_JITTER = 1e-13  # of the sill for each site, on the diagonal of a dense system: with less, it is singular
@@ -68,7 +68,7 @@ class Learning:
         """This is the likeliest variogram."""
         return self.family.variogram(self.parameters)
 
-    @property
+    @cached_property
     def gap_variogram(self) -> Variogram:
         """This is that one, with the overshoot that the rows allow."""
         return likelihood.with_overshoot(self._first_rows, self.variogram) if self._first_rows else self.variogram

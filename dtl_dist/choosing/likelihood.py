@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
 from itertools import product
 
 import numpy as np
@@ -13,6 +12,7 @@ from dtl_dist.choosing.minimise import Mapper, Misfit, Prior, minimise
 from dtl_dist.choosing.rows import Rows
 from dtl_dist.curved.variogram import Variogram
 from dtl_dist.jit.compiled import Array
+from dtl_dist.lazy import cached_property
 
 ISOTROPIC = 3  # parameters; a direction has two more
 _ROUNDS = 12  # most searches settle in 6
@@ -42,6 +42,13 @@ class Family:
         if not at[ISOTROPIC:].any():
             return shape
         return replace(shape, ratio=math.exp(math.hypot(at[3], at[4])), angle=math.atan2(at[4], at[3]) / 2 % math.pi)
+
+    def parameters_of(self, variogram: Variogram) -> Array:
+        """Return the parameters of one of the family's variograms."""
+        assert variogram.range is not None
+        nugget = variogram.nugget / float(variogram.at(np.array(self.step)))
+        turn = math.log(variogram.ratio) * np.array([math.cos(2 * variogram.angle), math.sin(2 * variogram.angle)])
+        return np.r_[np.log([variogram.range / self.step, variogram.reach / self.step, nugget]), turn]
 
     @cached_property
     def prior(self) -> Prior:

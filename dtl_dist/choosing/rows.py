@@ -7,7 +7,6 @@ tests every distance, from the spacing to the whole map (Guinness 2018).
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -19,6 +18,7 @@ from dtl_dist.curved.patches import NOISIEST, SiteValues
 from dtl_dist.curved.variogram import Variogram
 from dtl_dist.geometry.graph import Members
 from dtl_dist.jit.compiled import Array
+from dtl_dist.lazy import cached_property
 
 _MOST_ROWS = 1500  # they fix each parameter to within about a tenth
 _NEIGHBOURS = 20  # more hardly change the likelihood, and the cost is cubic in them

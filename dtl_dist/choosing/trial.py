@@ -7,7 +7,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -22,6 +21,7 @@ from dtl_dist.geometry.rows import find_rows
 from dtl_dist.geometry.tiling import Tiling
 from dtl_dist.geometry.triangulate import MOST_CELLS
 from dtl_dist.jit.compiled import Array
+from dtl_dist.lazy import cached_property
 from dtl_dist.meshing.stitch import stitch
 from dtl_dist.objective.objective import HoldOut, Objective
 from dtl_dist.objective.observations import Observations

@@ -21,7 +21,9 @@ from dtl_dist.geometry.graph import TWO_RINGS, Graph, PatchSize
 from dtl_dist.jit.compiled import Array, kernel
 
 # In spacings from the corners: up to the first a query is among the sites, and from the second on in a gap.
-_NEAR = 1.25
+GAPS_FROM = (
+    1.75  # hardly any query among evenly scattered sites is further, and a gap's patches cost five times as much
+)
 _FAR = 3.5
 
 
@@ -72,7 +74,8 @@ class Regime:
     fading: float | None = None
 
     def __str__(self) -> str:
-        return f"share {self.share:g}, {self.variogram}"
+        members = f", {self.size.most} members" if self.size.most else ""
+        return f"share {self.share:g}, {self.variogram}{members}"
 
     def source(self, fields: FieldValues) -> SiteValues:
         """Return the values that the patches interpolate."""
@@ -148,14 +151,14 @@ class Regime:
         return bent, gradients
 
 
-def _way_out(graph: Graph, located: Located, spacing: float) -> Array:
+def _way_out(graph: Graph, located: Located, spacing: float, gaps_from: float) -> Array:
     """From 0 among the sites to 1 in a gap."""
-    return np.clip((located.mean_distance(graph.points) / spacing - _NEAR) / (_FAR - _NEAR), 0, 1)
+    return np.clip((located.mean_distance(graph.points) / spacing - gaps_from) / (_FAR - gaps_from), 0, 1)
 
 
-def gap_shares(graph: Graph, located: Located, spacing: float) -> Array:
+def gap_shares(graph: Graph, located: Located, spacing: float, gaps_from: float = GAPS_FROM) -> Array:
     """Tell how far each query is into a gap: from 0 among the sites, smoothly up to 1."""
-    way = _way_out(graph, located, spacing)
+    way = _way_out(graph, located, spacing, gaps_from)
     return way * way * (3 - 2 * way)
 
 
@@ -166,6 +169,7 @@ class Curving:
     spacing: float
     near: Regime
     far: Regime | None = None  # None if the first serves everywhere
+    gaps_from: float = 1.25  # see GAPS_FROM. Format 2 stores none, and has this
 
     def __str__(self) -> str:
         return str(self.near) if self.far is None else f"among the sites, {self.near}; in gaps, {self.far}"
@@ -178,7 +182,7 @@ class Curving:
     def _parts(self, graph: Graph, located: Located) -> Iterator[tuple[Regime, Array, Array, float]]:
         """Each regime, the rows that it bends, its share there, and how that grows with the share of the gap."""
         is_one = self.far is None
-        far = np.zeros(len(located.queries)) if is_one else gap_shares(graph, located, self.spacing)
+        far = np.zeros(len(located.queries)) if is_one else gap_shares(graph, located, self.spacing, self.gaps_from)
         for regime, shares, sign in zip(self.regimes, (1 - far, far), (0 if is_one else -1, 1), strict=False):
             rows = np.flatnonzero(shares)
             if regime.share and len(rows):
@@ -200,8 +204,8 @@ class Curving:
         distances = located.distances(graph.points)[:, :, None]
         directions = (located.queries[:, None] - graph.points[located.corners]) / (distances + TINY)
         outwards = located.blend(directions) + reduce(np.add, (distances * slopes).transpose(1, 0, 2))
-        way = _way_out(graph, located, self.spacing)
-        gap_gradients = (6 * way * (1 - way) / (self.spacing * (_FAR - _NEAR)))[:, None] * outwards
+        way = _way_out(graph, located, self.spacing, self.gaps_from)
+        gap_gradients = (6 * way * (1 - way) / (self.spacing * (_FAR - self.gaps_from)))[:, None] * outwards
         out = np.zeros((len(located.queries), fields.psi.values.shape[1], graph.points.shape[1]))
         bend = np.zeros(out.shape[:2])
         for regime, rows, shares, growth in self._parts(graph, located):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import reduce
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from dtl_dist.curved.patches import SiteValues
 from dtl_dist.geometry.barycentric import corner_weights
 from dtl_dist.geometry.graph import TWO_RINGS, Graph, Members, PatchSize
 from dtl_dist.jit.compiled import Array, for_kernel, kernel
+from dtl_dist.lazy import cached_property
 
 _BATCH_QUERIES = 1 << 14  # their patches stay in cache, and few are solved twice
 _BATCH_VALUES = 1 << 16  # queries times fields, which bounds the memory

@@ -129,7 +129,9 @@ def factorise(points: Array, noise: Array, members: Array, counts: Array, patche
             half = 0.5 * nugget * (min(noise[site], NOISIEST) if len(noise) else 1.0)
             halves[i * WIDTH + lane] = half if i < sites else 0.0
             for axis in range(p):
-                offsets[(axis * n + i) * WIDTH + lane] = (points[site, axis] - points[first, axis]) / spacing
+                offsets[(axis * n + i) * WIDTH + lane] = points[site, axis] - points[first, axis]
+    for i in range(p * n):
+        store(offsets, i, load(offsets, i) / spread(spacing))
     if p == 2:
         stretch(offsets, 0, n * WIDTH, n * WIDTH, terms)
 

@@ -4,11 +4,14 @@ import json
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
 from support import rmse, shuffled, uniform, write_table
 
 import dtl_dist as dtl
-from dtl_dist.choosing import groups, likelihood, windows
+from dtl_dist.choosing import among, groups, likelihood, windows
+from dtl_dist.choosing.likelihood import Family
 from dtl_dist.errors import DataWarning
 
 QUERIES = uniform(1500, 2, 9)
@@ -216,3 +219,29 @@ def test_a_target_that_the_windows_miss_is_still_fitted(monkeypatch):
     assert np.allclose(model.predict(X[:3])[:, 1], y[:3, 1], atol=0.2)
     assert model.predict([[30, 30]])[0, 1] == pytest.approx(7.5, abs=0.6) and np.median(std[:, 1]) > 0.1
     assert np.array_equal([mean, std], fit(*shuffled(X, y)).predict(QUERIES, return_std=True))
+
+
+def rolling(X):
+    return np.sin(X[:, 0] / 4) * np.cos(X[:, 1] / 5) + np.sin(X[:, 0] / 9 + X[:, 1] / 7)
+
+
+def test_patches_shrink_only_where_that_costs_nothing(monkeypatch):
+    X, queries = 200 * uniform(40_000, 2), 10 + 180 * uniform(5000, 2, seed=1)
+    y = rolling(X) + 0.1 * np.random.default_rng(5).standard_normal(len(X))
+
+    def fitted(y):
+        model = dtl.DTLRegressor().fit(X, y)
+        size = model._model.header.fit.surfaces[0].curving.near.size
+        return size.members_in(2), np.std(model.predict(queries) - rolling(queries))
+
+    members, error = fitted(y)
+    assert members <= 16
+    assert fitted(rolling(X))[0] == 32
+    monkeypatch.setattr(among, "_SMALLER", ())
+    assert error < 1.02 * fitted(y)[1]
+
+
+@given(st.lists(st.floats(-3, 3), min_size=5, max_size=5))
+def test_a_variogram_gives_its_parameters_back(at):
+    family = Family(1.7, 300.0)
+    np.testing.assert_allclose(family.parameters_of(family.variogram(np.array(at))), at, atol=1e-9)
