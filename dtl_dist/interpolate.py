@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import warnings
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -25,6 +24,7 @@ from dtl_dist.errors import DataWarning, InputError
 from dtl_dist.geometry.ordering import ranges
 from dtl_dist.io.reading.arrays import Data, MaybeLazy, is_lazy
 from dtl_dist.jit.compiled import Array
+from dtl_dist.lazy import cached_property
 from dtl_dist.spatial import Delaunay
 
 if TYPE_CHECKING:

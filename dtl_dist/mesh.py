@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,6 +12,7 @@ import numpy as np
 from dtl_dist.build import build
 from dtl_dist.geometry.validate import validate
 from dtl_dist.io.reading.arrays import Data, MaybeLazy, array_source
+from dtl_dist.lazy import cached_property
 from dtl_dist.meshing.check import check_mesh
 from dtl_dist.meshing.prepare import prepare
 from dtl_dist.model.header import Fit

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from functools import cached_property
-
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -14,6 +12,7 @@ from dtl_dist.errors import InputError
 from dtl_dist.geometry.graph import Graph
 from dtl_dist.io.reading.arrays import as_floats
 from dtl_dist.jit.compiled import Array, for_kernel
+from dtl_dist.lazy import cached_property
 
 _USUAL_TOLERANCE = 100 * np.finfo(float).eps  # SciPy's, of a barycentric weight
 

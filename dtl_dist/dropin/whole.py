@@ -5,7 +5,6 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -21,6 +20,7 @@ from dtl_dist.geometry.ordering import bounds, curve_order, distinct_sites
 from dtl_dist.geometry.rows import spans
 from dtl_dist.geometry.triangulate import MAX_DIMENSION, delaunay
 from dtl_dist.jit.compiled import Array, for_kernel
+from dtl_dist.lazy import cached_property
 from dtl_dist.objective.observations import observe
 
 if TYPE_CHECKING:

@@ -1,12 +1,12 @@
 """A tile's view of the global mesh."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from dtl_dist.geometry.adjacency import neighbours_of
 from dtl_dist.jit.compiled import Array, for_kernel, kernel
+from dtl_dist.lazy import cached_property
 
 
 @dataclass

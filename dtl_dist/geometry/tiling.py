@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from dtl_dist.geometry.rows import groups
 from dtl_dist.jit.compiled import Array, kernel
+from dtl_dist.lazy import cached_property
 
 Split = tuple[int, float, int, int]
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import uuid
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
@@ -13,6 +12,7 @@ from numpy.typing import DTypeLike
 
 from dtl_dist.io.geo.axes import MapAxes, is_height
 from dtl_dist.jit.compiled import Array
+from dtl_dist.lazy import cached_property
 from dtl_dist.model.header import Header
 from dtl_dist.model.publish import array_names, output_store, publish
 from dtl_dist.runtime.runner import Runner, current_client

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import reduce
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from dtl_dist.geometry.hull import BEYOND
 from dtl_dist.geometry.nearest import FARTHEST
 from dtl_dist.geometry.rows import groups
 from dtl_dist.jit.compiled import Array
+from dtl_dist.lazy import cached_property
 from dtl_dist.model.tiled import TiledModel
 from dtl_dist.prediction.nearest import Nearest, several_nearest
 from dtl_dist.prediction.tile import open_tile, standing_in

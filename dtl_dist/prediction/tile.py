@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from itertools import combinations
 
 import numpy as np
@@ -20,6 +19,7 @@ from dtl_dist.geometry.tile_mesh import TileMesh
 from dtl_dist.gpu.patches import DeviceGraph, DevicePatches
 from dtl_dist.gpu.tile import DeviceTile
 from dtl_dist.jit.compiled import Array
+from dtl_dist.lazy import cached_property
 from dtl_dist.model.header import Fit
 from dtl_dist.model.tiled import TiledModel
 from dtl_dist.store.bundles import Bundle

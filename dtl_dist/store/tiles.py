@@ -5,7 +5,6 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import asdict, dataclass
-from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
@@ -15,6 +14,7 @@ from dtl_dist.geometry.hull import Hull
 from dtl_dist.geometry.tile_mesh import TileMesh, to_local
 from dtl_dist.geometry.tiling import Split, Tiling
 from dtl_dist.jit.compiled import Array
+from dtl_dist.lazy import cached_property
 from dtl_dist.store.bundles import Bundle
 from dtl_dist.store.workspace import Workspace
 

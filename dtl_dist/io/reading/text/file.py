@@ -8,7 +8,6 @@ import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import IO
 
 import fsspec.compression
@@ -17,6 +16,7 @@ import pyarrow as pa
 from dtl_dist.errors import InputError, TooLargeError
 from dtl_dist.io.reading.table import ReadOptions
 from dtl_dist.io.reading.text import workbook
+from dtl_dist.lazy import cached_property
 from dtl_dist.store.location import Location
 
 BLOCK_BYTES = 1 << 24
