@@ -5,16 +5,16 @@ The survey is the Jacksboro elevation model over 2 km (for 4M points), with its 
 """
 
 import contextlib
+import json
 import os
 import shutil
 import subprocess
 import sys
 import tempfile
 import time
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
-from multiprocessing import get_context
 from pathlib import Path
 from unittest import mock
 
@@ -33,7 +33,6 @@ import dtl_dist as dtl
 class Usage:
     seconds: float
     megabytes: float  # the peak of the process
-    disk: int  # the peak of the folder that was watched, in bytes
 
 
 def ground(points, side):
@@ -67,11 +66,10 @@ def size_of(folder):
 def run(folder, *arguments):
     start = time.perf_counter()
     process = psutil.Popen([sys.executable, "-m", "dtl_dist", *map(str, arguments), "--quiet"], cwd=folder)
-    usage = Usage(0, 0, 0)
+    usage = Usage(0, 0)
     while True:
         with contextlib.suppress(OSError, psutil.Error):
             usage.megabytes = max(usage.megabytes, process.memory_info().rss / 2**20)
-            usage.disk = max(usage.disk, size_of(folder / "model"))
         with contextlib.suppress(psutil.TimeoutExpired):
             if process.wait(0.25):
                 raise SystemExit(f"dtl {arguments} failed")
@@ -92,30 +90,72 @@ def with_gmt(folder, side):
     gmt(folder, "surface", *grid, "-T0.25", "-Gsurface.nc", feed=means)
 
 
+def by_commands(folder, side, *flags):
+    """The seconds of the fit and of the grid, the peak in MB, and the error."""
+    fit = run(folder, "fit", "survey.laz", "model", "--target", "z", *flags)
+    threads = flags[flags.index("--n-jobs") :] if "--n-jobs" in flags else ()
+    grid = run(
+        folder, "grid", "model", "map.tif", "--spacing", 1, "--bounds", 0, 0, side, side, "--overwrite", *threads
+    )
+    shutil.rmtree(folder / "model")
+    return [fit.seconds, grid.seconds, max(fit.megabytes, grid.megabytes), error_of(folder / "map.tif", side)]
+
+
+def by_pipeline(folder, side):
+    fit = {"input": "survey.laz", "store": "model", "target": "z"}
+    grid = {"output": "map.tif", "spacing": 1, "bounds": [0, 0, side, side]}
+    (folder / "job.yaml").write_text(json.dumps({"fit": fit, "grid": grid}))
+    usage = run(folder, "run", "job.yaml", "--overwrite")
+    shutil.rmtree(folder / "model")
+    return [usage.seconds, 0, usage.megabytes, error_of(folder / "map.tif", side)]
+
+
+def gain_of_threads(folder, side, on_two):
+    """Beside what two separate jobs gain, as two cores may be one core's hyperthreads."""
+
+    def on_one(own):
+        own.mkdir(exist_ok=True)
+        shutil.copy(folder / "survey.laz", own)
+        return sum(by_commands(own, side, "--n-jobs", 1)[:2])
+
+    alone = on_one(folder / "first")
+    with ThreadPoolExecutor(2) as pool:
+        apart = np.mean(list(pool.map(on_one, [folder / "first", folder / "second"])))
+    note = f"two separate jobs gain {2 * alone / apart:.2f}"
+    row("All defaults, two threads", f"{on_two:.1f} s", f"our one thread {alone:.1f} s", f"{alone / on_two:.3g}", note)
+
+
 def default_job(n=4_000_000):
+    """Each figure is the median of three rounds, in each of which GMT runs too."""
     if not shutil.which("gmt"):
         print("skipping the whole job: gmt is not installed", file=sys.stderr)
         return
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         side = write_survey(folder, n)
-        theirs = timed(lambda: with_gmt(folder, side))[0]
-        their_error = error_of(folder / "surface.nc", side)
         subprocess.run([sys.executable, "-m", "dtl_dist", "compile", "--dimensions", "2", "--quiet"], check=True)
-        for case, flags in (("all defaults", []), ("`--lam 0`", ["--lam", 0])):
-            fit = run(folder, "fit", "survey.laz", "model", "--target", "z", "--overwrite", *flags)
-            grid = run(folder, "grid", "model", "map.tif", "--spacing", 1, "--bounds", 0, 0, side, side, "--overwrite")
-            seconds = fit.seconds + grid.seconds
-            error = error_of(folder / "map.tif", side)
+        cases = {
+            "all defaults": lambda: by_commands(folder, side),
+            "as one pipeline": lambda: by_pipeline(folder, side),
+            "`--lam 0`": lambda: by_commands(folder, side, "--lam", 0),
+        }
+        rounds = {case: [] for case in cases}
+        for _ in range(3):
+            theirs = timed(lambda: with_gmt(folder, side))[0]
+            for case, job in cases.items():
+                fit, grid, megabytes, error = job()
+                rounds[case].append([fit, grid, megabytes, error, theirs, theirs / (fit + grid)])
+        their_error = error_of(folder / "surface.nc", side)
+        for case, figures in rounds.items():
+            fit, grid, megabytes, error, theirs, ratio = np.median(figures, axis=0)
             row(
                 f"{n:,} points, LAZ to GeoTIFF, {case}",
-                f"{fit.seconds:.1f} + {grid.seconds:.1f} s",
+                f"{fit:.1f} + {grid:.1f} s" if grid else f"{fit:.1f} s",
                 f"GMT {theirs:.3g} s",
-                f"{theirs / seconds:.3g}",
-                f"RMSE {error:.4f}, {error / their_error:.2f} of GMT's; {max(fit.megabytes, grid.megabytes):.0f} MB; "
-                f"disk peaks at {fit.disk / size_of(folder / 'model'):.1f} stores",
+                f"{ratio:.3g}",
+                f"RMSE {error:.4f}, {error / their_error:.3f} of GMT's; {megabytes:.0f} MB",
             )
-            shutil.rmtree(folder / "model")
+        gain_of_threads(folder, side, np.median([fit + grid for fit, grid, *_ in rounds["all defaults"]]))
 
 
 def timed_fit(n, **options):
@@ -190,19 +230,6 @@ def device_share(n=1_000_000):
     ):
         seconds, share = share_of(call, *methods)
         row(f"{case}, 1M points, one thread", f"{seconds:.3g} s", "", "", f"the device takes over {share:.0%}")
-
-
-def _on_one_thread(_index):
-    return timed_fit(1_000_000, n_jobs=1)[0]
-
-
-def two_threads():
-    """Beside what two separate jobs gain, as two cores may be one core's hyperthreads."""
-    one, two = (timed_fit(1_000_000, n_jobs=threads)[0] for threads in (1, 2))
-    with ProcessPoolExecutor(2, mp_context=get_context("spawn")) as pool:
-        apart = np.mean(list(pool.map(_on_one_thread, range(2))))
-    note = f"two separate jobs gain {2 * one / apart:.2f}"
-    row("Fit 1M points, two threads", f"{two:.3g} s", f"our one thread {one:.3g} s", f"{one / two:.3g}", note)
 
 
 if __name__ == "__main__":
