@@ -14,7 +14,7 @@ from dtl_dist.geometry.barycentric import sorted_corners
 from dtl_dist.geometry.corners import corners_at, point_at
 from dtl_dist.geometry.determinants import cofactors
 from dtl_dist.geometry.exact import dim_of
-from dtl_dist.jit.compiled import Array, Corners, Dim, Point, helper, kernel, pointer, stack
+from dtl_dist.jit.compiled import Array, Corners, Dim, Point, helper, inlined, kernel, pointer, stack
 
 # Where a query stands.
 CLEAR = 0
@@ -110,6 +110,25 @@ def flat_corners(corners: Corners, anchors: Corners) -> int:
     return bits if is_long else 0
 
 
+@inlined
+def _is_plainly_thick(corners: Corners) -> bool:
+    """Tell cheaply that a simplex is no sliver, in whatever order its corners come. False settles nothing."""
+    p = len(corners) - 1
+    normals = cofactors(corners[1:], corners[0])
+    volume = 0.0
+    bound = 2.0  # leaves room for the rounding of the volume
+    roundings = 0.0
+    for j in range(p):
+        low = high = corners[0][j]
+        for k in range(p):
+            low = min(low, corners[k + 1][j])
+            high = max(high, corners[k + 1][j])
+        volume += (corners[1][j] - corners[0][j]) * normals[0][j]
+        bound *= (j + 1) * (high - low)  # p! times the box bounds every determinant in it
+        roundings += max(-low, high) / (high - low)
+    return abs(volume) > _SLIVER_ROUNDINGS * _ROUNDING * roundings * bound
+
+
 @helper
 def standing_in(corners: Corners, query: Point, anchors: Corners) -> int:
     """Tell where a query in this simplex stands. At a corner it is clear, as it has that site's own value."""
@@ -137,9 +156,13 @@ def _fill_standing(
     anchors = corners_of(anchor_points, dim)
     ids = stack(8, np.int32)
     for i in range(len(queries)):
-        out[i] = BEYOND
-        if found[i] >= 0:
-            corners = sorted_corners(pointer(points), pointer(simplices), found[i] * (len(dim) + 1), ids, dim)
+        first = found[i] * (len(dim) + 1)
+        if found[i] < 0:
+            out[i] = BEYOND
+        elif _is_plainly_thick(corners_at(pointer(points), pointer(simplices), first, dim)):
+            out[i] = CLEAR
+        else:
+            corners = sorted_corners(pointer(points), pointer(simplices), first, ids, dim)
             out[i] = standing_in(corners, point_at(pointer(queries), i, dim), anchors)
 
 
