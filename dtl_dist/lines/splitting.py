@@ -1,0 +1,136 @@
+"""Split pieces until no point is in or on their diametral circles. Each is then a Delaunay edge (Gabriel 1969).
+
+A piece is split opposite the point that *encroaches* on it. For a site that is its foot. For a vertex of another line
+it is its mirror image in the bisector of the two lines, which round a corner gives Ruppert's (1995) concentric circles.
+Halving would take ever more vertices, the closer a site or a line comes.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from dtl_dist.errors import InputError
+from dtl_dist.jit.compiled import Array
+from dtl_dist.lines.pieces import Gauge, Pieces, check_count, clumps, cross, inner, name_place
+
+_SOUGHT = 4  # points nearest to a piece's middle: its two ends, and the two others that a lattice has on its circle
+_RIGHT_ANGLE = 1e-12  # a cosine: a point that sees a piece so nearly at a right angle is on its circle
+_MOST_ROUNDS = 1000  # each halves a piece or settles it, so tens are usual
+# Among three lines that do not meet in one point, images of images creep along without end. Halving then stops that.
+_MOST_MIRRORINGS = 3
+
+
+@dataclass(frozen=True)
+class Encroachers:
+    """These points may encroach on pieces."""
+
+    places: Array  # in the features' own units
+    directions: Array  # scaled, of the line that each is a vertex of; 0 for a site
+    mirrorings: Array  # how many times in a row each was made as the image of another
+    tree: KDTree  # of the scaled places
+
+    @classmethod
+    def of(cls, places: Array, directions: Array, gauge: Gauge, mirrorings: Array | None = None) -> Encroachers:
+        """Index some points."""
+        mirrorings = np.zeros(len(places), int) if mirrorings is None else mirrorings
+        return cls(places, directions, mirrorings, KDTree(places / gauge.scale, balanced_tree=False))
+
+
+@dataclass(frozen=True)
+class _Encroaching:
+    """For each piece, the point in its circle that is nearest to its middle."""
+
+    distances: Array  # infinite where there is none
+    places: Array
+    directions: Array
+    mirrorings: Array
+
+    def offer(self, points: Encroachers, ends: Array, rows: Array, gauge: Gauge) -> None:
+        """Look among some points, for these rows of the pieces' scaled ends."""
+        if not len(rows) or not len(points.places):
+            return
+        middles = 0.5 * ends[rows, 0] + 0.5 * ends[rows, 1]
+        distances, near = points.tree.query(middles, _SOUGHT, distance_upper_bound=0.51 * gauge.spacing)
+        is_near = distances[:, 0] < self.distances[rows]
+        rows, distances, near = rows[is_near], distances[is_near], np.minimum(near[is_near], len(points.places) - 1)
+        to_first, to_last = (ends[rows, end, None] - points.tree.data[near] for end in range(2))
+        sizes = np.sqrt(inner(to_first, to_first)) * np.sqrt(inner(to_last, to_last))
+        distances[(inner(to_first, to_last) > _RIGHT_ANGLE * sizes) | (sizes == 0)] = np.inf
+        best = np.arange(len(rows)), distances.argmin(axis=1)
+        is_better = distances[best] < self.distances[rows]
+        rows, chosen = rows[is_better], near[best][is_better]
+        self.distances[rows] = distances[best][is_better]
+        self.places[rows] = points.places[chosen]
+        self.directions[rows] = points.directions[chosen]
+        self.mirrorings[rows] = points.mirrorings[chosen]
+
+    def take(self, rows: Array) -> _Encroaching:
+        return _Encroaching(self.distances[rows], self.places[rows], self.directions[rows], self.mirrorings[rows])
+
+
+def _where_to_split(pieces: Pieces, found: _Encroaching, gauge: Gauge) -> tuple[Array, Array]:
+    """The new vertex of each piece, given the point that encroaches on it; and its mirrorings."""
+    places, directions = found.places, found.directions
+    ends = pieces.ends / gauge.scale
+    length = np.hypot(*(ends[:, 1] - ends[:, 0]).T)
+    along = (ends[:, 1] - ends[:, 0]) / length[:, None]
+    offsets = (places / gauge.scale)[:, None] - ends
+    apart = np.abs(cross(along, offsets[:, 0]))
+    is_vertex = directions.any(axis=1)
+    is_on_it = apart <= np.where(is_vertex, gauge.on_other_line, gauge.on_line)
+
+    bisector = along + directions * np.where(inner(along, directions) < 0, -1, 1)[:, None]
+    opposite = inner(offsets[:, 0], bisector) / inner(along, bisector)
+    # At a corner the two lines' pieces must be equal, and close lines must have their vertices abreast.
+    is_at_corner = (np.abs(cross(directions[:, None], offsets)) <= gauge.on_other_line).any(axis=1)
+    may_be_short = is_vertex & (is_at_corner | (found.mirrorings < _MOST_MIRRORINGS))
+    is_clear = np.minimum(opposite, length - opposite) > np.where(may_be_short, 0, apart) + 2 * gauge.on_line
+    ways = np.where(is_clear, opposite / length, 0.5)[:, None]
+    first, last = pieces.ends.transpose(1, 0, 2)
+    middles = np.where(is_on_it[:, None], places, first + ways * (last - first)) + 0.0
+    return middles, np.where(is_clear & is_vertex, found.mirrorings + 1, 0)
+
+
+def _merged(middles: Array, known: list[Encroachers], gauge: Gauge) -> tuple[Array, Array]:
+    """Make one of the points that differ only by rounding. Returns the middles, and the rows of those that are new."""
+    labels = clumps(middles / gauge.scale, gauge.on_line)
+    firsts = np.unique(labels, return_index=True)[1]
+    places = middles[firsts]
+    is_new = np.ones(len(places), bool)
+    for points in known:
+        nearest = points.tree.query(places / gauge.scale, distance_upper_bound=gauge.on_line)[1]
+        is_old = is_new & (nearest < len(points.places))
+        places[is_old] = points.places[nearest[is_old]]
+        is_new &= ~is_old
+    return places[labels], firsts[is_new]
+
+
+def split_until_clear(pieces: Pieces, directions: Array, sites: Encroachers, gauge: Gauge) -> Pieces:
+    """Split the pieces among the sites that are near them. ``directions`` has that of each segment, scaled."""
+    vertices, numbers = pieces.vertices(gauge)
+    first_pieces = np.unique(numbers, return_index=True)[1] // 2
+    known = [sites, Encroachers.of(vertices, directions[pieces.segments[first_pieces]], gauge)]
+    settled = 0  # the first pieces, which are clear of all but the latest points
+    for _ in range(_MOST_ROUNDS):
+        ends = pieces.ends / gauge.scale
+        count = len(ends)
+        found = _Encroaching(np.full(count, np.inf), np.empty((count, 2)), np.empty((count, 2)), np.empty(count, int))
+        for points in known:
+            found.offer(points, ends, np.arange(0 if points is known[-1] else settled, count), gauge)
+        rows = np.flatnonzero(np.isfinite(found.distances))
+        if not len(rows):
+            return pieces
+        some = pieces.take(rows)
+        worst = name_place(some.ends[np.argmin(found.distances[rows]), 0])
+        check_count(count + len(rows), f"as they run close to sites or to one another, such as at {worst}")
+        middles, mirrorings = _where_to_split(some, found.take(rows), gauge)
+        middles, new = _merged(middles, known, gauge)
+        halves = np.stack([some.ends[:, 0], middles], axis=1), np.stack([middles, some.ends[:, 1]], axis=1)
+        clear = pieces.take(np.isinf(found.distances))
+        pieces = clear + Pieces(np.concatenate(halves), np.tile(some.segments, 2))
+        settled = len(clear.segments)
+        known.append(Encroachers.of(middles[new], directions[some.segments[new]], gauge, mirrorings[new]))
+    raise InputError(f"the lines are too tangled at {worst} to be edges of the mesh; join or part them there")
