@@ -22,6 +22,7 @@ def make_problem(n, p, in_singles=True):
         **vars(stencil) | {"ceiling": np.array([n])},
         own=np.arange(n), exports=none, imports=[], loss=SQUARED, target=y[None], weight=np.ones((1, n)),
         starts=none, shares=np.empty(0), width=1.0, lam=[10.0], tilt=[0.2], unit=1.0,
+        held=none, heights=np.empty((1, 0)),
     )  # fmt: skip
     return problem, np.stack([y, 0 * y, 0 * y]), len(simplices)
 

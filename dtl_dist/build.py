@@ -12,13 +12,14 @@ from dtl_dist.errors import DataWarning
 from dtl_dist.fitting.fit import LevelResult, prepare_fit
 from dtl_dist.fitting.values import ValueSource, attach_values
 from dtl_dist.geometry.tiling import Split, Tiling
+from dtl_dist.meshing.line_vertices import attach_lines
 from dtl_dist.meshing.partition import RowReducer, shuffle
-from dtl_dist.meshing.prepare import Prepared
 from dtl_dist.meshing.reuse import adopt_mesh
 from dtl_dist.meshing.stitch import Stitched, stitch
 from dtl_dist.model.header import Classes, Fit, Header, History
 from dtl_dist.model.publish import publish
 from dtl_dist.model.tiled import TiledModel
+from dtl_dist.prepare import Prepared
 from dtl_dist.runtime import plan, resume
 from dtl_dist.runtime.job import Job
 from dtl_dist.runtime.runner import logger
@@ -83,21 +84,24 @@ def _fit_values(job: Job, mesh: Stitched, prepared: Prepared) -> tuple[WorkTiles
     tiles = mesh.tiles
     classes = None if survey.classes is None else Classes.of(survey.classes)
     fit = Fit(prepared.source.targets, prepared.source.vector, prepared.fields, classes, limits=_limits(prepared))
-    if not (settings.needs_stencil or survey.has_gaps):
+    lines = prepared.lines.vertices if prepared.lines else None
+    fit = replace(fit, has_creases=lines is not None and lines.has_creases)
+    has_gaps = survey.has_gaps or (lines is not None and lines.has_free)
+    if not prepared.penalised:
         tiles = attach_values(job, tiles, fit, ValueSource())
         job.space.drop(f"{FINEST}/observations", f"{FINEST}/rim")
         return tiles, fit
 
     fitter = prepare_fit(job, tiles, survey, settings, prepared.fields)
     if settings.chooses:
-        fit = choose(fitter, fit, may_interpolate=not mesh.weightless)
+        fit = choose(fitter, fit, not mesh.weightless, prepared.contour_distance)
         logger.info("lam = %s", ", ".join(f"{lam:.4g}" for lam in dict.fromkeys(fit.lams)))
     else:
         fit = replace(fit, lam=float(settings.lam))
     is_even = survey.rows == tiles.layout.total("vertex") and math.isclose(survey.least_weight, survey.mean_weight)
-    fit = replace(fit, has_weights=bool(fit.surfaces) and not is_even)
+    fit = replace(fit, has_weights=bool(fit.surfaces) and (has_gaps or not is_even))
     values = ValueSource()
-    if any(fit.lams) or survey.has_gaps:
+    if any(fit.lams) or has_gaps:
         # A field that is interpolated takes only its gaps from the fit.
         name, results = fitter.fit([lam or WEAKEST / fitter.strength(1.0, 0) for lam in fit.lams])
         objective = fitter.objective
@@ -123,7 +127,8 @@ def _stages(prepared: Prepared, job: Job) -> TiledModel:
     most_cells = plan.most_cells(len(source.features), prepared.runner.memory().worker)
     job = replace(job, most_cells=most_cells, gpu=prepared.gpu, most_resident=prepared.plan.most_resident)
 
-    parts = shuffle(job, FINEST, source, survey, "partition")
+    lines = prepared.lines
+    parts = shuffle(job, FINEST, source, survey, "partition", lines.vertices if lines else None)
     source.forget()
     reducer = RowReducer(settings.duplicates, settings.loss == "absolute", survey.has_gaps)
     if prepared.mesh is None:
@@ -131,6 +136,8 @@ def _stages(prepared: Prepared, job: Job) -> TiledModel:
     else:
         mesh = adopt_mesh(job, prepared.mesh, parts, reducer)
     prepared.check_real_size(mesh.tiles.layout)
+    if lines is not None:
+        mesh = replace(mesh, tiles=attach_lines(job, mesh.tiles, lines))
 
     repeats = survey.rows - mesh.tiles.layout.total("vertex")
     if repeats:
@@ -148,10 +155,12 @@ def _stages(prepared: Prepared, job: Job) -> TiledModel:
         units={name: meaning.unit for name, meaning in source.meanings.items() if meaning.unit},
         attributes={name: dict(meaning.attributes) for name, meaning in source.meanings.items() if meaning.attributes},
         map_axes=None if source.axes is None else (source.axes.east, source.axes.north),
-        rows=survey.rows,
+        rows=prepared.read_rows,
         skipped_rows=survey.findings.tally.skipped,
         repeated_rows=repeats,
         root_join_points=mesh.root_join,
+        breaklines=lines.facts if lines else None,
+        contour_rows=prepared.contour_rows,
     )
     if not prepared.fields:
         return TiledModel(mesh.tiles, header)

@@ -31,13 +31,13 @@ from dtl_dist.io.reading.arrays import (
 )
 from dtl_dist.jit.compiled import Array
 from dtl_dist.mesh import Mesh, PathLike
-from dtl_dist.meshing.prepare import prepare
 from dtl_dist.model.header import History, ValidationCurve
 from dtl_dist.model.tiled import TiledModel
 from dtl_dist.objective.angles import mean_angles
 from dtl_dist.prediction import outputs
 from dtl_dist.prediction.evaluate import Evaluator, evaluate_lazily
 from dtl_dist.prediction.quantities import Containment, Gradients, Predictions, PredictionsAndStd, Quantity
+from dtl_dist.prepare import GivenLines, prepare
 from dtl_dist.runtime import preflight
 from dtl_dist.runtime.runner import logger
 from dtl_dist.settings import Settings
@@ -159,7 +159,7 @@ class _Learner(BaseEstimator):
         parameters = self.get_params(deep=False)
         return Settings(self._classify, **{k: v for k, v in parameters.items() if k not in ("store", "client")})
 
-    def fit(self, X: Data, y: Data, sample_weight: Data = None) -> Self:
+    def fit(self, X: Data, y: Data, sample_weight: Data = None, breaklines: PathLike | Data = None) -> Self:
         """Triangulate the rows of ``X`` and fit the values at its sites.
 
         Parameters
@@ -170,6 +170,9 @@ class _Learner(BaseEstimator):
             The values, of k fields on one mesh; or the class labels.
         sample_weight : array of shape (n,), optional
             A weight of 2 counts as the row twice.
+        breaklines : path or Shapely geometries, optional
+            For a 2-D regressor: lines and polygons, in the system of ``X``, along which the surface may crease. One
+            with heights holds the surface at them, and a polygon with one height is flat inside.
 
         Returns
         -------
@@ -190,7 +193,8 @@ class _Learner(BaseEstimator):
         settings = self._settings()
         store = None if self.store is None else Location.of(self.store)
         source = array_source(X, y, sample_weight, self._classify)
-        self._adopt(build(prepare(source, settings, store, self.client)))
+        lines = None if breaklines is None else GivenLines(breaklines)
+        self._adopt(build(prepare(source, settings, store, self.client, breaklines=lines)))
         if not self._model.header.fit.converged:
             warnings.warn(NOT_CONVERGED, ConvergenceWarning, stacklevel=2)
         if self._model.header.fit.held_out:

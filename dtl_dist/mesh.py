@@ -14,10 +14,10 @@ from dtl_dist.geometry.validate import validate
 from dtl_dist.io.reading.arrays import Data, MaybeLazy, array_source
 from dtl_dist.lazy import cached_property
 from dtl_dist.meshing.check import check_mesh
-from dtl_dist.meshing.prepare import prepare
 from dtl_dist.model.header import Fit
 from dtl_dist.model.pickles import Pickled, from_plain, to_plain
 from dtl_dist.model.tiled import TiledModel
+from dtl_dist.prepare import prepare
 from dtl_dist.settings import Settings
 from dtl_dist.store.location import Location
 from dtl_dist.store.model import index_type

@@ -109,6 +109,13 @@ def _frame(ax: Axes, features: list[str], box: Array, title: str) -> Axes:
     return ax
 
 
+def _draw_lines(ax: Axes, found: TiledModel) -> None:
+    if found.header.breaklines:
+        ends = found.tiles.read("line_segments", 0)[:, :6].reshape(-1, 2, 3)[:, :, found.drawing_order]
+        collection = require("matplotlib.collections", "plot").LineCollection
+        ax.add_collection(collection(ends, colors="crimson", linewidths=0.8, label="breaklines"), autolim=False)
+
+
 def _image(ax: Axes, box: Array, values: Array, **style: Any) -> AxesImage:
     side = int(np.sqrt(len(values)))
     return ax.imshow(
@@ -178,6 +185,7 @@ def surface(model: Drawable, ax: Axes | None = None, bounds: ArrayLike | None = 
         limits = np.percentile(known, [0.1, 99.9]) if len(known) else np.array([0, 1])
         image, _ = _relief(ax, box, values[:, field], limits)
         _colour_bar(image, ax, found.header.units.get(name))
+        _draw_lines(ax, found)
     return _frame(ax, _labels(found), box, f"{name}, λ = {found.header.fit.lam:.3g}")
 
 
@@ -329,6 +337,7 @@ def mesh(model: Drawable, ax: Axes | None = None, bounds: ArrayLike | None = Non
         if node < 0 and layout.p == 2:
             (left, bottom), (right, top) = np.clip(cell * layout.scale, box[0], box[1])[:, order]
             ax.plot([left, right, right], [top, top, bottom], "k", linewidth=0.8)
+    _draw_lines(ax, found)
     _frame(
         ax,
         _labels(found)[:2],

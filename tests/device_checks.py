@@ -73,6 +73,19 @@ def patches():
             assert_same_surface(model, np.vstack([points[:20], 1.1 * uniform(400, points.shape[1], 7)]))
 
 
+def breaklines():
+    from shapely import LineString, box, force_3d
+
+    X, y = noisy(900)
+    lines = [force_3d(box(0.2, 0.2, 0.5, 0.4), 0.3), LineString([[0, 0.7], [1, 0.6]])]
+    gpu, cpu = (
+        dtl.DTLRegressor(lam=5, interpolation="smooth", tile_size=400, device=device).fit(X, y, breaklines=lines)
+        for device in ("gpu", "cpu")
+    )
+    np.testing.assert_allclose(gpu.psi_, cpu.psi_, rtol=0, atol=1e-8)
+    assert_same_surface(cpu, uniform(600, 2, 7))
+
+
 def single_precision():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("dtl_dist.fitting.fit.FEWEST_IN_SINGLES", 0)

@@ -77,7 +77,7 @@ def _with_choices(fit: Fit, choices: list[Choice], fitter: Fitter) -> Fit:
     )
 
 
-def choose(fitter: Fitter, fit: Fit, may_interpolate: bool) -> Fit:
+def choose(fitter: Fitter, fit: Fit, may_interpolate: bool, contour_distance: float | None) -> Fit:
     """Fill in a fit's λ and surfaces, from the finest level or, if need be, from coarser ones."""
     job = fitter.job
     threads = job.runner.idle_threads()
@@ -85,7 +85,8 @@ def choose(fitter: Fitter, fit: Fit, may_interpolate: bool) -> Fit:
     def run(name: str, depth: int, function: Callable[..., list[Choice]], earlier: list[Choice]) -> list[Choice]:
         level = fitter.pyramid.levels[depth]
         cell = float(level.medians[EDGE] * np.ptp(level.tiles.layout.box, axis=0).max() / _CELLS_AN_EDGE)
-        terms = Terms(fitter.objective, fitter.settings, cell, fitter.strength(1.0, depth), may_interpolate)
+        strength = fitter.strength(1.0, depth)
+        terms = Terms(fitter.objective, fitter.settings, cell, strength, may_interpolate, contour_distance)
 
         def stage() -> list[Choice]:
             sample = take_sample(job, level, cell, f"sample/{name}")

@@ -32,6 +32,8 @@ _FADING = 0.1  # of the nugget: about what is left of it at a site once its neig
 _NEARLY_AS_GOOD = 1.1  # times the best flat error: patches may then make plain interpolation the best
 _WORTH_RESCORING = 0.998  # of the flat surface's error, below which λ is scored again with the patches
 _SPLINE = Variogram(1.0, 0.03)  # with a linear trend: for a plane, and for too few readings to learn from
+# Its reach and range are in distances between contours. From a tenth of that reach to all of it, errors are within 3%.
+_BETWEEN_CONTOURS = Variogram(reach=10.0, nugget=0.01, range=30.0)
 
 
 @dataclass(frozen=True)
@@ -135,6 +137,18 @@ class Chooser:
             return choice, Curving(self.spacing, Regime(_SPLINE, 1.0)) if is_asked else None, regime
         return choice, Curving(self.spacing, regime), regime
 
+    def _choose_for_contours(self, lam: float | str, distance: float) -> tuple[Choice, Curving, Regime]:
+        """A site on a contour is given away by its neighbours, so neither likelihood nor hold-out can judge the ground
+        between two. That gets a spline, which is free to rise to a summit.
+        """
+        spline = _BETWEEN_CONTOURS
+        assert spline.range is not None
+        unit = distance / self.spacing
+        variogram = replace(spline, reach=spline.reach * unit, range=spline.range * unit)
+        regime = Regime(variogram, 1.0, PatchSize(_WIDE_RINGS[2], LARGEST_PATCH))
+        choice = self._untried() if isinstance(lam, str) else Choice(self.fields, lam)
+        return choice, Curving(self.spacing, regime), regime
+
     def _among_sites(self, lam: float, search: tune.Search | None) -> Regime:
         """Patches take up some of the smoothing, or need more of it, so λ is scored again with the best of them."""
         trials = self._trials
@@ -165,9 +179,8 @@ class Chooser:
         trials, learning = self._trials, self._learning
         with ThreadPoolExecutor(1) as pool:
             if self.threads > 1 and not self.terms.settings.classify:
-                pool.submit(
-                    lambda: (learning.gap_variogram, learning.scales)
-                )  # an error comes again where they are read
+                # An error comes again where they are read.
+                pool.submit(lambda: (learning.gap_variogram, learning.scales))
             return self._search(trials.subsets, trials.flat_error)
 
     def _choose_for_many(self, lam: float | str) -> tuple[Choice, Curving | None, Regime | None]:
@@ -206,8 +219,13 @@ class Chooser:
         """Choose the surface, and λ too if it is "auto"."""
         settings = self.terms.settings
         is_gaussian = settings.loss == "squared" and not settings.classify
+        # Kriging all the sites at once would reach across a crease.
+        is_trusted = is_gaussian and self.sample.observations.is_creased is None
+        curving: Curving | None
         beyond: Regime | None
-        if is_gaussian and len(self.sample.points) <= _MOST_TRUSTED:
+        if self.terms.contour_distance and not settings.classify:
+            choice, curving, beyond = self._choose_for_contours(lam, self.terms.contour_distance)
+        elif is_trusted and len(self.sample.points) <= _MOST_TRUSTED:
             choice, curving, beyond = self._choose_for_few(lam)
         elif self._trials.folds:
             choice, curving, beyond = self._choose_for_many(lam)

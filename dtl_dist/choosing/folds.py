@@ -40,7 +40,7 @@ class Fold:
     _batches: dict[PatchSize, list[PatchBatch]] = field(default_factory=dict, init=False)
 
     @classmethod
-    def of(cls, points: Array, subset: int, kept: Array, held: Array) -> Fold | None:
+    def of(cls, points: Array, subset: int, kept: Array, held: Array, is_creased: Array | None) -> Fold | None:
         """Make a fold from sites in curve order. It is None if nothing is held out, or the rest has no mesh."""
         cells = delaunay(points[kept]) if len(held) else None
         if cells is None:
@@ -54,6 +54,7 @@ class Fold:
         nearest = SiteTree(cells.points).nearest(beyond).sites[:, 0]
         held = np.concatenate([held[found >= 0], held[found < 0]])
         graph = Graph.of(mesh.points, mesh.simplices, mesh.own)
+        graph = graph if is_creased is None else replace(graph, is_creased=is_creased[kept])
         return cls(subset, held, kept, graph, inside, Located.at_sites(beyond, nearest))
 
     def thinned(self, most: int) -> Fold:

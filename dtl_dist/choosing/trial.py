@@ -50,6 +50,7 @@ class Terms:
     cell: float  # a length well below the spacing of the sites
     strength: float  # of λ = 1 on the level that was sampled: about its smoothing length in spacings, to the fourth
     may_interpolate: bool  # whether λ may be 0
+    contour_distance: float | None = None  # from one to the next, if the input is mostly contours
 
 
 def _hold_out(sites: int, origin: Array, cell: float) -> HoldOut:
@@ -118,12 +119,16 @@ class Trials:
     def folds(self) -> list[Fold]:
         """These folds hold out scattered sites. There are none if the sites are too few."""
         is_held = self.objective.hold_out.held(self.points)
+        is_creased = self.observations.is_creased
+        if is_creased is not None:
+            is_held[is_creased] = False
         is_scored = self.is_scored & self.has_reading.any(axis=1)
 
         def prepare(_index: int, subset: int) -> Fold | None:
             held = np.flatnonzero(is_held[:, subset] & is_scored)
             is_fitted = (self.has_reading.any(axis=1) & ~is_held[:, subset]).any()
-            return Fold.of(self.points, subset, np.flatnonzero(~is_held[:, subset]), held) if is_fitted else None
+            kept = np.flatnonzero(~is_held[:, subset])
+            return Fold.of(self.points, subset, kept, held, is_creased) if is_fitted else None
 
         return [fold for fold in self.fitter.job.runner.map(None, prepare, range(1, is_held.shape[1])) if fold]
 

@@ -15,7 +15,7 @@ from dtl_dist.curved.located import lengths
 from dtl_dist.fitting.halo import Level, read_observations
 from dtl_dist.geometry.rows import hash_rows
 from dtl_dist.jit.compiled import Array
-from dtl_dist.objective.observations import Observations
+from dtl_dist.objective.observations import CREASED, HELD, Observations
 from dtl_dist.runtime.job import Job
 from dtl_dist.store.tiles import WorkTiles
 from dtl_dist.store.workspace import Workspace
@@ -45,12 +45,16 @@ class Sites:
         """Return the sites of the windows, with the observations of these fields."""
         rows = np.flatnonzero(self.is_in_window)
         observations = replace(self.observations, repeats=None).of_fields(fields).take(rows)
+        if observations.role is not None:  # contours are all that there is to hold out, so trials take them as readings
+            observations.role[observations.role == HELD] = 0
         return Sites(self.points[rows], observations, self.ranks[rows], self.is_in_window[rows], self.is_scored[rows])
 
     def weights(self, field: int) -> Array:
-        """Return the weight of one field's readings at each site."""
+        """Return the weight of one field's readings at each site. A breakline's heights are no readings."""
         weights = self.observations.by_field[:, 0]
-        return weights[:, field if weights.shape[1] > 1 else 0]
+        weights = weights[:, field if weights.shape[1] > 1 else 0]
+        role = self.observations.role
+        return weights if role is None else np.where(role == CREASED | HELD, 0, weights)
 
     def spacing(self) -> float:
         """Measure the sites' spacing along their densest direction: survey lines have that of their readings."""

@@ -10,9 +10,10 @@ from typing import TYPE_CHECKING
 from dtl_dist.build import NOT_CONVERGED, build
 from dtl_dist.cli.commands import read_options
 from dtl_dist.cli.options import Options
+from dtl_dist.errors import InputError
 from dtl_dist.io.reading.files import training_source
-from dtl_dist.meshing.prepare import Prepared, prepare
 from dtl_dist.model.header import Header
+from dtl_dist.prepare import GivenLines, Prepared, prepare
 from dtl_dist.runtime.runner import Runner, current_client, logger
 from dtl_dist.settings import Settings
 from dtl_dist.store.location import Location
@@ -46,7 +47,10 @@ def prepare_files(options: Options, client: Client | None) -> Prepared:
     source = training_source(
         options["input"], reading, features, targets, weight, settings.classify, mapper, operations
     )
-    return prepare(source, settings, store, client, mesh)
+    if "breaklines_layer" in options and "breaklines" not in options:
+        raise InputError("--breaklines-layer names a layer of --breaklines, which is not given")
+    lines = GivenLines(options["breaklines"], options.get("breaklines_layer")) if "breaklines" in options else None
+    return prepare(source, settings, store, client, mesh, lines)
 
 
 def fit(options: Options, client: Client | None) -> None:

@@ -172,7 +172,7 @@ def check(options: Options, client: Client | None) -> None:
 
 def _facts(tiles: StoredTiles, header: Header) -> Record:
     layout = tiles.layout
-    hidden = ("layout", "arrays", "identity", "named", "vector", "map_axes", "surfaces", "has_weights")
+    hidden = ("layout", "arrays", "identity", "named", "vector", "map_axes", "surfaces", "has_weights", "has_creases")
     facts: Record = {
         "kind": header.kind,
         "format_version": format_version(tiles.location),
@@ -213,6 +213,7 @@ def info(options: Options, _client: Client | None) -> None:
     stated = [f"{name}: {k} {v}" for name, each in (header.attributes or {}).items() for k, v in each.items()]
     facts["attributes"] = ", ".join(stated) or None
     fit = header.fit
+    facts["breaklines"] = header.breaklines
     facts |= {"held_out": fit.held_out, "error_bars": "yes" if fit.has_error_bars else None}
     facts["curving"] = fit.surfaces[0].curving if fit.surfaces else fit.curving
     facts["variograms"] = f"\n{'':<17}".join(each.text(header) for each in describe(header, tiles.layout.scale)) or None

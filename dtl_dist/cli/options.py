@@ -72,6 +72,8 @@ _BUILDING = _READING | {
     "store": _path("the Zarr store to write"),
     "returns": Option(("first", "last"), "the lidar return of each pulse to keep"),
     "to_crs": Option(str, "a coordinate system to reproject to, or auto for a stereographic one centred on the data"),
+    "breaklines": _path("lines along which the surface may crease, and lakes"),
+    "breaklines_layer": Option(str, "the layer of those (default: all that hold lines or polygons)"),
 }
 _MODEL = {"model": _path("a model's store")}
 _PREDICTING = _MODEL | _settings("outside", "max_edge", "device", "n_jobs", "resume")

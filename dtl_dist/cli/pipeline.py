@@ -216,7 +216,7 @@ def _plan_of(step: Step, waiting: list[Step], connect: Callable[[], Client | Non
         options = {
             key: value
             for key, value in earlier.options.items()
-            if key in ("features", "to_crs", "tile_size", "rescale", "anisotropy")
+            if key in ("features", "to_crs", "tile_size", "rescale", "anisotropy", "breaklines", "breaklines_layer")
         } | options
     from dtl_dist.cli.building import prepare_files
 

@@ -82,10 +82,17 @@ class Regime:
         return (fields.readings if self.of_readings else None) or fields.psi
 
     def _solved(self, batch: PatchBatch, fields: FieldValues, spacing: float, slopes: Array | None = None) -> Bends:
+        source = self.source(fields)
         if self.variogram.range is None:
-            return bends_with_trend(batch, self.source(fields), spacing, self.variogram, slopes)
-        wanted = Wanted(bends=True, slopes=slopes)
-        return ask(batch, self.source(fields), spacing, self.variogram, wanted).bent(batch.slots)
+            bends = bends_with_trend(batch, source, spacing, self.variogram, slopes)
+        else:
+            bends = ask(batch, source, spacing, self.variogram, Wanted(bends=True, slopes=slopes)).bent(batch.slots)
+        if batch.graph.is_creased is not None:  # the patch of a vertex on a crease has members on both sides
+            is_creased = batch.graph.is_creased[batch.located.corners]
+            bends.values[is_creased] = 0
+            if bends.gradients is not None:
+                bends.gradients[is_creased] = 0
+        return bends
 
     def _faded(self, batch: PatchBatch, bends: Bends, fields: FieldValues, spacing: float) -> _Faded:
         assert self.fading is not None and bends.at_corners is not None

@@ -7,10 +7,10 @@ import numpy as np
 
 from dtl_dist.build import build
 from dtl_dist.io.reading.arrays import MaybeLazy, array_source
-from dtl_dist.meshing.prepare import prepare
 from dtl_dist.model.tiled import TiledModel
 from dtl_dist.prediction.evaluate import Evaluator, evaluate_lazily
 from dtl_dist.prediction.quantities import Predictions
+from dtl_dist.prepare import prepare
 from dtl_dist.settings import Settings
 
 

@@ -15,6 +15,7 @@ from dtl_dist.jit.compiled import Array
 from dtl_dist.objective.adam import AdamStep, Schedule
 from dtl_dist.objective.losses import LOSS_CODES
 from dtl_dist.objective.objective import Objective
+from dtl_dist.objective.observations import HELD
 from dtl_dist.objective.problem import CpuProblem, DeviceArray, Problem
 from dtl_dist.objective.stencil import build_stencil
 from dtl_dist.store.tiles import FINEST, WorkTiles
@@ -114,7 +115,10 @@ def set_up(descent: Descent, tile: int) -> Problem:
     rows = len(observations.weight) if objective.loss == "absolute" else 0
     unit = 2.0 ** round(math.log2(objective.height)) if descent.in_singles else 1.0  # which divides without rounding
     points = stored.points / unit if descent.in_singles else stored.points
-    stencil = build_stencil(points, stored.simplices, objective.weighted, observations.members, descent.in_singles)
+    stencil = build_stencil(
+        points, stored.simplices, objective.weighted, observations.members, descent.in_singles, observations.is_creased
+    )
+    held = np.empty(0, np.int64) if observations.role is None else np.flatnonzero(observations.role & HELD)
     problem = CpuProblem(
         corners=stencil.corners,
         slopes=stencil.slopes,
@@ -133,5 +137,7 @@ def set_up(descent: Descent, tile: int) -> Problem:
         lam=(np.array(descent.lam) / objective.loss_unit).tolist() * len(descent.subsets),
         tilt=(objective.tilt / unit).tolist() * len(descent.subsets),
         unit=unit,
+        held=held,
+        heights=np.tile(objective.normalised(observations.value[held, 0]).T, (len(descent.subsets), 1)),
     )
     return CudaProblem.of(problem) if descent.gpu else problem

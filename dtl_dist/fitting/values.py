@@ -8,6 +8,7 @@ from dtl_dist.fitting.halo import read_observations
 from dtl_dist.meshing.rims import RingCounts, gather_rims, share_rim
 from dtl_dist.model.header import Fit
 from dtl_dist.objective.objective import Objective
+from dtl_dist.objective.observations import CREASED, HELD
 from dtl_dist.runtime.job import Job
 from dtl_dist.store.tiles import WorkTiles
 
@@ -32,9 +33,13 @@ def _store_values(tile: int, tiles: WorkTiles, source: ValueSource, fit: Fit) ->
         psi = source.objective.centre + source.objective.noise * fitted
         observed = np.where(weight > 0, observed, psi)
         psi = np.ascontiguousarray(np.where(source.interpolates, observed, psi))
+        if observations.role is not None:  # their heights come back from noise units with some rounding
+            np.copyto(psi, observed, where=observations.role[:, None] & HELD > 0)
     if fit.limit_array is not None:
         psi = np.clip(psi, *fit.limit_array)
     values = {"psi": psi, "observed": observed} | ({"weight": weight.copy()} if fit.has_weights else {})
+    if fit.stores_creases and observations.role is not None:
+        values["creased"] = observations.role[:, None] & np.uint8(CREASED)
     tiles.write(tile, values)
     if len(tiles.layout.tiles) > 1:
         share_rim(tiles, tile, values, fit)

@@ -84,8 +84,8 @@ def _sort_nearest(points: Pointer, centre: int, sites: Pointer, count: int, dim:
 
 @kernel
 def _fill_members(
-    points: Array, starts: Array, targets: Array, vertices: Array, rings: int, stamps: Array, members: Array,
-    counts: Array, dim: Dim,
+    points: Array, starts: Array, targets: Array, is_creased: Array, vertices: Array, rings: int, stamps: Array,
+    members: Array, counts: Array, dim: Dim,
 ) -> None:  # fmt: skip
     data = pointer(points)
     first = pointer(starts)
@@ -107,7 +107,8 @@ def _fill_members(
             size = widened(0)
             for slot in range(inner, count):
                 through = found[slot]
-                if slot == 0 or first[through + 1] - first[through] <= HUB:
+                is_open = first[through + 1] - first[through] <= HUB and not (len(is_creased) and is_creased[through])
+                if slot == 0 or is_open:
                     for edge in range(first[through], first[through + 1]):
                         other = edges[edge]
                         ring[size] = other
@@ -170,6 +171,12 @@ class Graph:
     points: Array
     starts: Array
     targets: Array
+    is_creased: Array | None = None  # for each vertex: rings do not pass through those on a breakline
+
+    @property
+    def creases_for_kernel(self) -> Array:
+        """This is ``is_creased`` as kernels take it. It is empty if there are none."""
+        return np.empty(0, np.uint8) if self.is_creased is None else for_kernel(self.is_creased, np.uint8)
 
     @classmethod
     def of(cls, points: Array, simplices: Array, own: int, edges: Array | None = None) -> Graph:
@@ -198,5 +205,6 @@ class Graph:
         stamps = np.zeros(len(self.points), np.int32)
         vertices = for_kernel(vertices, np.int64)
         dim = dim_of(self.points)
-        _fill_members(self.points, self.starts, self.targets, vertices, size.rings, stamps, sites, counts, dim)
+        edges = self.starts, self.targets, self.creases_for_kernel
+        _fill_members(self.points, *edges, vertices, size.rings, stamps, sites, counts, dim)
         return Members(sites, counts)

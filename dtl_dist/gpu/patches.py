@@ -31,6 +31,7 @@ class DeviceGraph:
     def __init__(self, graph: Graph) -> None:
         with naming_full_device():
             self.points, self.starts, self.targets = _uploaded(graph.points, graph.starts, graph.targets)
+            (self.is_creased,) = _uploaded(graph.creases_for_kernel.astype(np.int32))
 
 
 class DevicePatches:
@@ -76,7 +77,8 @@ class DevicePatches:
             solved = cupy().empty((entries, count), np.float64)
             run(
                 "find_members", count, np.int32(batch.size.rings), np.int32(most), self._is_weighted, graph.points,
-                graph.starts, graph.targets, self._noise, vertices[some], *members,
+                graph.starts, graph.targets, np.int32(len(graph.is_creased) > 0), graph.is_creased, self._noise,
+                vertices[some], *members,
             )  # fmt: skip
             run(
                 "solve_patches", count, *sizes, self._is_weighted, graph.points, self._values, self._means, self._noise,

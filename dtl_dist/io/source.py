@@ -48,6 +48,7 @@ class Batch:
     weight: Array | None = None
     tally: Tally = Tally()
     table: pa.Table | None = None  # the rows' own columns, for output that keeps them
+    lines: Array | None = None  # where rows are the vertices of lines, a number that those of one line share
 
     def without_weightless(self) -> Batch:
         """Leave out the rows of weight 0, and count them."""

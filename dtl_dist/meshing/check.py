@@ -11,14 +11,16 @@ from dask.task_spec import Task, TaskRef
 from dtl_dist.errors import DamagedStoreError, InvalidMeshError
 from dtl_dist.geometry.rows import groups, hash_rows
 from dtl_dist.geometry.seams import Piece
+from dtl_dist.geometry.tile_mesh import TileMesh, to_local
 from dtl_dist.geometry.validate import check_hull, check_simplices, count_holding
 from dtl_dist.jit.compiled import Array
+from dtl_dist.meshing.line_vertices import refuse_missing_edges
 from dtl_dist.runtime.runner import Graph, Runner, unique
 from dtl_dist.store.model import NODE_COLUMNS, StoredTiles, row_ranges
 from dtl_dist.store.tiles import MESH_ARRAYS, Tiles
 
 Finding = tuple[Piece, int, int]
-_COPIED = ("points", "psi", "observed", "weight")  # the arrays of which halos and rings hold copies
+_COPIED = ("points", "psi", "observed", "weight", "creased")  # the arrays of which halos and rings hold copies
 
 
 def _check_copies(tiles: Tiles, tile: int, zone: str, names: list[str]) -> None:
@@ -37,6 +39,14 @@ def _check_copies(tiles: Tiles, tile: int, zone: str, names: list[str]) -> None:
                 raise DamagedStoreError(f"the {zone} of tile {tile} differs from {name} in the tiles that it copies")
 
 
+def _check_lines(tiles: Tiles, tile: int, mesh: TileMesh) -> None:
+    edges = tiles.read("line_edges", tile)
+    local = to_local([edges], mesh.first, mesh.own, mesh.halo)
+    if local is None or (local[:, 0] >= mesh.own).any():
+        raise InvalidMeshError(f"a piece of a breakline in tile {tile} is no edge of the mesh")
+    refuse_missing_edges(mesh, local, tiles.layout.scale)
+
+
 def _check_tile(tile: int, tiles: Tiles, probe: Array, names: list[str]) -> Finding:
     """The tile's hull simplices, how many of its simplices hold the probe, and its part of a balance."""
     mesh = tiles.mesh(tile)
@@ -47,6 +57,8 @@ def _check_tile(tile: int, tiles: Tiles, probe: Array, names: list[str]) -> Find
         _check_copies(tiles, tile, zone, [name for name in _COPIED if f"{zone}_{name}" in names])
     if "psi" in names and not np.isfinite(tiles.read("psi", tile)).all():
         raise DamagedStoreError(f"psi is not finite in tile {tile}")
+    if "line_edges" in names:
+        _check_lines(tiles, tile, mesh)
 
     boundary = check_simplices(mesh.points, mesh.simplices, mesh.own)
     mine = mesh.simplices < mesh.own

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from dtl_dist.geometry.ordering import bounds, distinct_sites
 from dtl_dist.geometry.tiling import Split, Tiling
 from dtl_dist.io.source import Batch, Batches, Source
 from dtl_dist.jit.compiled import Array
+from dtl_dist.meshing.line_vertices import LineVertices
 from dtl_dist.meshing.survey import Survey, take_survey
 from dtl_dist.objective.observations import Observations, observe, observe_with_gaps
 from dtl_dist.runtime.exchange import deliver
@@ -34,15 +35,9 @@ def by_tile(arrays: Bundle, points: Array, tiling: Tiling) -> dict[int, Bundle]:
 
 
 def _scatter(
-    index: int,
-    batches: Batches,
-    space: Workspace,
-    name: str,
-    tiling: Tiling,
-    scale: list[float],
-    classes: Array | None,
-    drops_weightless: bool,
-) -> list[Sent]:
+    index: int, batches: Batches, space: Workspace, name: str, tiling: Tiling, scale: list[float],
+    classes: Array | None, drops_weightless: bool, lines: LineVertices | None,
+) -> list[Sent]:  # fmt: skip
     sent = []
     for number, batch in enumerate(batches):
         if drops_weightless:
@@ -52,20 +47,27 @@ def _scatter(
             columns = np.array([1]) if len(classes) == 2 else np.arange(len(classes))
             y = np.where(np.searchsorted(classes, y)[:, None] == columns, 1.0, -1.0)
         arrays = {key: a for key, a in (("X", batch.X), ("y", y), ("weight", batch.weight)) if a is not None}
-        parts = by_tile(arrays, scaled(batch.X, scale), tiling)
+        arrays = arrays if lines is None else lines.sift(arrays)
+        parts = by_tile(arrays, scaled(arrays["X"], scale), tiling)
         sent.append(space.put_parts(f"{name}/shuffle/{index}-{number}", parts))
     return sent
 
 
-def shuffle(job: Job, name: str, source: Source, survey: Survey, label: str | None) -> list[list[Part]]:
+def shuffle(
+    job: Job, name: str, source: Source, survey: Survey, label: str | None, lines: LineVertices | None = None
+) -> list[list[Part]]:
     """Send each row to its tile. Returns the parts that each tile must read, in input order."""
 
     def stage() -> list[list[Part]]:
         runner = job.runner.here() if source.in_memory else job.runner
-        shared = job.space, name, survey.tiling, survey.scale, survey.classes, source.drops_weightless
+        shared = job.space, name, survey.tiling, survey.scale, survey.classes, source.drops_weightless, lines
         sent = [
             each for some in runner.map(label, _scatter, source.parts, *shared, graph=source.graph) for each in some
         ]
+        if lines is not None:
+            rows = lines.rows(float(f"{survey.mean_weight:.3g}"))  # its last digits depend on the order of the rows
+            parts = by_tile(rows, scaled(rows["X"], survey.scale), survey.tiling)
+            sent.append(job.space.put_parts(f"{name}/shuffle/lines", parts))
         if sum(each.rows for each in sent) != survey.rows:
             raise InputError(_CHANGED)
         return deliver(job, f"{name}/shuffle", sent, len(survey.tiling))
@@ -124,7 +126,8 @@ class RowReducer:
         if "y" not in rows:
             return None
         reduce = observe_with_gaps if self.has_gaps else observe
-        return reduce(rows["y"], rows.get("weight"), order, starts, self.policy, self.absolute)
+        observations = reduce(rows["y"], rows.get("weight"), order, starts, self.policy, self.absolute)
+        return replace(observations, role=rows["role"][order[starts[:-1]]]) if "role" in rows else observations
 
 
 @dataclass(frozen=True)

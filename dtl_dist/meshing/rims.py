@@ -62,8 +62,8 @@ class _Rims:
         self._read.update(zip(unread, found, strict=True))
         return [(self._read[owner], rows) for owner, rows in owned.items()]
 
-    def at(self, name: str, vertices: Array, width: int) -> Array:
-        values = np.empty((len(vertices), width))
+    def at(self, name: str, vertices: Array, width: int, dtype: type = float) -> Array:
+        values: Array = np.empty((len(vertices), width), dtype)
         for rim, rows in self.of(vertices):
             values[rows] = rim[name][np.searchsorted(rim["vertices"], vertices[rows])]
         return values
@@ -101,6 +101,10 @@ def gather_rims(tile: int, tiles: WorkTiles, fit: Fit) -> RingCounts:
         arrays["ring_psi"] = rims.at("psi", beyond, fit.fields)
         for name in ("observed", "weight") if fit.has_weights else ("observed",):
             arrays[f"halo_{name}"], arrays[f"ring_{name}"] = np.split(rims.at(name, known, fit.fields), [len(halo)])
+        if fit.stores_creases:
+            arrays["halo_creased"], arrays["ring_creased"] = np.split(
+                rims.at("creased", known, 1, np.uint8), [len(halo)]
+            )
         counts = RingCounts(len(beyond), len(edges))
     tiles.write(tile, arrays)
     return counts

@@ -25,7 +25,7 @@ from dtl_dist.runtime.runner import Graph, Runner, unique
 from dtl_dist.store.bundles import checksum
 from dtl_dist.store.tiles import scaled
 
-_SAMPLES_PER_TILE = 1024
+SAMPLES_PER_TILE = 1024  # rows, from which the tiles are cut
 Scaling = list[float] | Literal["range"] | None  # what each feature is divided by
 _NO_WEIGHT = "every sample_weight is zero; at least one must be positive"
 
@@ -44,6 +44,7 @@ class _BatchSummary:
     weight: float = 0.0
     least_weight: float = 1.0
     has_gaps: bool = False
+    has_lines: bool = False
     checksums: list[int] = field(default_factory=list)
 
 
@@ -63,6 +64,7 @@ class Survey:
     digest: str
     tile_size: int
     tiling: Tiling
+    has_lines: bool  # whether some rows are the vertices of lines
 
 
 def _first_problem(batch: Batch) -> tuple[int, str] | None:
@@ -109,6 +111,7 @@ def _summarise(
         summaries.append(summary)
         if summary.problem or not summary.rows:
             continue
+        summary.has_lines = batch.lines is not None
         summary.box = bounds(batch.X)
         summary.witnesses = spanning_points(batch.X, summary.box)
         summary.sample = batch.X[hash_rows(batch.X) <= min(int(rate * 2**63), 2**63 - 1)]
@@ -174,6 +177,7 @@ def _combine(
         hashlib.sha256(repr([(summary.rows, summary.checksums) for summary in summaries]).encode()).hexdigest(),
         tile_size,
         Tiling.from_sample(scaled(sample, scale), tile_count(rows, tile_size)),
+        any(summary.has_lines for summary in summaries),
     )
 
 
@@ -186,7 +190,7 @@ def take_survey(
     memory = min(runner.memory().task, device_memory or 2**62)
     if p > MAX_DIMENSION:
         raise InputError(f"too many dimensions: X has {p} features, and at most {MAX_DIMENSION} are supported")
-    rate = _SAMPLES_PER_TILE / (tile_size or choose_tile_size(0, p, memory))
+    rate = SAMPLES_PER_TILE / (tile_size or choose_tile_size(0, p, memory))
     name = unique("survey")
     inspect = partial(Findings.of, longitude=source.longitude) if source.files else None
     tasks: Graph = {

@@ -96,6 +96,24 @@ class HeldOut:
 
 
 @dataclass(frozen=True)
+class LineFacts:
+    """This says what the breaklines did to the mesh."""
+
+    lines: int  # and polygons
+    lakes: int  # among them
+    edges: int
+    added_vertices: int
+    displaced_rows: int  # which are in a lake, or on a line at another height
+    spacing: float  # the longest that an edge may be, in scaled coordinates
+
+    def __str__(self) -> str:
+        return (
+            f"{self.lines:,} lines and polygons, of which {self.lakes:,} are lakes; {self.edges:,} edges, "
+            f"{self.added_vertices:,} added vertices, {self.displaced_rows:,} readings displaced"
+        )
+
+
+@dataclass(frozen=True)
 class Fit:
     """This says what was fitted, and how that went. A mesh alone has no fields."""
 
@@ -117,6 +135,12 @@ class Fit:
     surfaces: list[LearntSurface] = field(default_factory=list)  # of a regressor that learnt its variograms
     has_weights: bool = False  # whether the tiles hold each site's weight
     limits: list[tuple[float | None, float | None]] | None = None  # the least and the most value of each field
+    has_creases: bool = False  # whether it has breaklines that are no contours
+
+    @property
+    def stores_creases(self) -> bool:
+        """This tells whether the tiles say which vertices are on a crease, as patches need to know."""
+        return self.has_creases and self.has_rings
 
     @property
     def lams(self) -> list[float]:
@@ -171,6 +195,8 @@ class Header:
     skipped_rows: int = 0
     repeated_rows: int = 0
     root_join_points: int = 0
+    breaklines: LineFacts | None = None
+    contour_rows: int | None = None  # that were added along the level lines of the input
     fit: Fit = field(default_factory=Fit)
     identity: Record | None = None  # what a resumed run must share with the one that wrote this
     id: str | None = None  # of the store, once there is one
@@ -199,7 +225,7 @@ class Header:
         fit = self.fit
         is_new = fit.surfaces or fit.field_lam or fit.limits or (fit.curving and fit.curving.far is None)
         has_new_parameter = "value_range" in self.parameters or self.parameters.get("outside") == "extrapolate"
-        return 3 if self.operations or self.attributes or is_new or has_new_parameter else 2
+        return 3 if self.operations or self.attributes or self.breaklines or is_new or has_new_parameter else 2
 
     def record(self) -> Record:
         """Return the header as JSON holds it: one flat mapping, without the keys that do not apply."""
@@ -207,7 +233,7 @@ class Header:
         fit = record.pop("fit")
         if record.pop("crs_is_nominal"):
             del record["map_axes"]
-        for key in ("identity", "id"):
+        for key in ("identity", "id", "breaklines", "contour_rows"):
             if record[key] is None:
                 del record[key]
         return record if self.kind == "mesh" else record | _renamed(fit, _STORED_NAMES)

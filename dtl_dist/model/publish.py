@@ -15,7 +15,16 @@ from dtl_dist.store.arrays import OutputArray
 from dtl_dist.store.bundles import Bundle
 from dtl_dist.store.location import Location
 from dtl_dist.store.model import NODE_COLUMNS, array_record, create_arrays, rows_of
-from dtl_dist.store.tiles import MESH_ARRAYS, RING_ARRAYS, VALUE_ARRAYS, WEIGHT_ARRAYS, Layout, Tiles
+from dtl_dist.store.tiles import (
+    CREASE_ARRAYS,
+    LINE_ARRAYS,
+    MESH_ARRAYS,
+    RING_ARRAYS,
+    VALUE_ARRAYS,
+    WEIGHT_ARRAYS,
+    Layout,
+    Tiles,
+)
 from dtl_dist.store.transaction import Transaction
 
 # Of the widest array. A task takes two tiles at least, as it also reads the one in which its last chunk ends.
@@ -92,6 +101,10 @@ def array_names(header: Header) -> list[str]:
         names += RING_ARRAYS
     if header.fit.has_weights:
         names += WEIGHT_ARRAYS
+    if header.fit.stores_creases:
+        names += CREASE_ARRAYS
+    if header.breaklines:
+        names += LINE_ARRAYS
     return names
 
 

@@ -9,6 +9,9 @@ import numpy as np
 from dtl_dist.geometry.rows import spans
 from dtl_dist.jit.compiled import Array
 
+# The bits of a role: on a breakline the surface may crease, and a line with heights holds it.
+CREASED, HELD = 1, 2
+
 
 @dataclass
 class Observations:
@@ -22,6 +25,7 @@ class Observations:
     stands for ``members`` sites of the data. Where rows lack some of the targets, each field has a
     ``field_weight`` (sites, subsets, k) of its own, and the value is NaN where it has no reading.
     ``repeats`` (sites, k, 2) has the number of rows beyond a site's first, and their weighted squares about its value.
+    Where there are breaklines, each site has a ``role``.
     """
 
     value: Array
@@ -32,6 +36,13 @@ class Observations:
     shares: Array | None = None
     field_weight: Array | None = None
     repeats: Array | None = None
+    role: Array | None = None
+
+    @property
+    def is_creased(self) -> Array | None:
+        """This tells at which sites the surface may crease, or is None if it may at none."""
+        is_creased = None if self.role is None else self.role & CREASED > 0
+        return is_creased if is_creased is not None and is_creased.any() else None
 
     @property
     def by_field(self) -> Array:
@@ -174,25 +185,44 @@ def observe_with_gaps(
     return _side_by_side(fields)
 
 
+def _on_lines(
+    points: Array, observations: Observations, starts: Array, centroids: Array, pooled: Observations
+) -> tuple[Array, Observations]:
+    """Move the pooled sites of runs with a crease onto it: a hinge that is not straight could not bend."""
+    assert observations.role is not None
+    roles = np.where(observations.role & CREASED, observations.role, 0).astype(np.uint8)
+    role = np.bitwise_or.reduceat(roles, starts[:-1])
+    shares = _shares((roles == role[_labels(starts)]).astype(float), starts)[1]
+    held = np.flatnonzero(role & HELD)
+    pooled.value[held] = _mean(np.nan_to_num(observations.value[:, 0]), shares, starts)[held, None]
+    return np.where(role[:, None] > 0, _mean(points, shares, starts), centroids), replace(pooled, role=role)
+
+
 def pool(points: Array, observations: Observations, starts: Array, clip: Array | None) -> tuple[Array, Observations]:
     """Merge runs of sites into their centroids, with summed weights.
 
     With ``clip`` (k,), values are first pulled to within that distance of their run's median, or within
     three median deviations if that is more, so that outliers do not reach coarse levels.
     """
-    members = np.ones(len(points)) if observations.members is None else observations.members
     centroids = _mean(points, _shares(observations.weight[:, 0], starts)[1], starts)
+    pooled = _pooled(observations, starts, clip)
+    if observations.role is not None:
+        centroids, pooled = _on_lines(points, observations, starts, centroids, pooled)
     # Rounding must not carry a centroid out of its cell.
     low, high = (extreme.reduceat(points, starts[:-1]) for extreme in (np.minimum, np.maximum))
-    centroids = np.clip(centroids, low, high)
+    return np.clip(centroids, low, high), pooled
+
+
+def _pooled(observations: Observations, starts: Array, clip: Array | None) -> Observations:
+    members = np.ones(len(observations.value)) if observations.members is None else observations.members
     if observations.field_weight is not None:
         fields = []
         for j in range(observations.value.shape[2]):
             alone = Observations(
                 np.nan_to_num(observations.value[:, :, [j]]), observations.field_weight[:, :, j], members
             )
-            fields.append(pool(points, alone, starts, None if clip is None else clip[[j]])[1])
-        return centroids, _side_by_side(fields)
+            fields.append(_pooled(alone, starts, None if clip is None else clip[[j]]))
+        return _side_by_side(fields)
     values = []
     weights = []
     for subset in range(observations.weight.shape[1]):
@@ -205,5 +235,4 @@ def pool(points: Array, observations: Observations, starts: Array, clip: Array |
             value = np.clip(value, middle - limit, middle + limit)
         values.append(_mean(value, shares, starts))
         weights.append(total)
-    pooled = Observations(np.stack(values, 1), np.stack(weights, 1), np.add.reduceat(members, starts[:-1]))
-    return centroids, pooled
+    return Observations(np.stack(values, 1), np.stack(weights, 1), np.add.reduceat(members, starts[:-1]))

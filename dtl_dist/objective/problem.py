@@ -45,6 +45,8 @@ class Problem(ABC):
     lam: list[float]  # for each column
     tilt: list[float]
     unit: float  # the length that is 1 in the stencil
+    held: Array  # the vertices that breaklines hold
+    heights: Array  # (columns, held)
 
     @property
     def p(self) -> int:
@@ -95,10 +97,13 @@ class Problem(ABC):
         return self.to_host(state.take(self.own, axis=2))
 
     def synchronised(self, state: DeviceArray, halos: tuple[Array, ...]) -> DeviceArray:
-        """Return a copy of the state whose halo has the neighbours' exports."""
+        """Return a copy of the state whose halo has the neighbours' exports, and whose held vertices their heights."""
         state = state.copy()
         for (indices, vertices), halo in zip(self.imports, halos, strict=True):
             state[:, :, vertices] = self.to_device(halo.take(indices, axis=2))
+        if len(self.held):
+            state[:, 0, self.held] = self.heights
+            state[:, 2, self.held] = np.inf  # with such a second moment, Adam takes no step
         return state
 
     def advance(

@@ -164,9 +164,11 @@ def _fill_stiffness(corners: Array, slopes: Array, pull: Array, stiffness: Array
 
 
 def build_stencil(
-    points: Array, simplices: Array, weighted: bool, members: Array | None = None, in_singles: bool = False
-) -> Stencil:
-    """Return the stencil of int32 simplices. A vertex that stands for several ``members`` carries their penalty.
+    points: Array, simplices: Array, weighted: bool, members: Array | None = None, in_singles: bool = False,
+    is_creased: Array | None = None,
+) -> Stencil:  # fmt: skip
+    """Return the stencil of int32 simplices. A vertex that stands for several ``members`` carries their penalty,
+    and one that ``is_creased`` has none.
 
     For one ``in_singles``, a usual simplex must be about 1 high.
     """
@@ -184,6 +186,8 @@ def build_stencil(
     if members is not None:
         ceiling *= members ** (1 - 2 / p)
     ceiling[total < 1e-140] = 0
+    if is_creased is not None:
+        ceiling[is_creased] = 0
     total = np.maximum(total, 1e-140)
     _fill_stiffness(corners, slopes, ceiling / total, stiffness, dim_of(points))
     return Stencil(corners, slopes, ceiling / total**2, ceiling, stiffness)

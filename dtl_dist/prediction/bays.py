@@ -12,6 +12,7 @@ import numpy as np
 
 from dtl_dist.curved.located import Located
 from dtl_dist.geometry.barycentric import weight_gradients
+from dtl_dist.geometry.graph import Graph
 from dtl_dist.jit.compiled import Array
 from dtl_dist.model.tiled import TiledModel
 from dtl_dist.prediction.beyond import Blend, eased
@@ -23,8 +24,11 @@ _OVER_THE_NEAREST = 2  # times the radius of the blend: in a gap with sites all 
 DIFFERENCE = 1e-4  # spacings, for the gradients that have no formula
 
 
-def _shares(distances: Array, spacing: float, blend: Blend) -> Array:
+def _shares(located: Located, graph: Graph, spacing: float, blend: Blend) -> Array:
+    distances = located.mean_distance(graph.points)
     far = 1 - eased(distances / (_SPACINGS * spacing) - 1)
+    if graph.is_creased is not None:  # the nearest sites may be across a breakline, or round a lake
+        far *= located.blend(~graph.is_creased[located.corners])
     return np.asarray(far * (1 - eased(distances / (_OVER_THE_NEAREST * blend.distances[:, -1]) - 1)))
 
 
@@ -49,7 +53,7 @@ class Bays:
         if not len(far):
             return None
         blend = Blend.of(model, here.located.queries[far])
-        shares = _shares(distances[far], surfaces[0].spacing, blend)
+        shares = _shares(here.located.take(far), here.tile.graph, surfaces[0].spacing, blend)
         kept = np.flatnonzero(shares)
         if not len(kept):
             return None
@@ -79,7 +83,7 @@ class Bays:
                 step = (moved - located.queries)[:, [axis]]
                 there = Located(moved, located.corners, located.weights + step * of_weights[:, :, axis])
                 blend = Blend.of(self.blend.model, moved)
-                shares = _shares(there.mean_distance(points), spacing, blend)
+                shares = _shares(there, self.here.tile.graph, spacing, blend)
                 ends.append(np.hstack([step, shares[:, None], blend.values()]))
             change = ends[1] - ends[0]
             self.mix(slopes[:, :, axis], change[:, 2:] / change[:, :1])

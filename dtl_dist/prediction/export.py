@@ -36,6 +36,9 @@ def export_mesh(model: TiledModel, output: Location, overwrite: bool) -> None:
         if header.kind == "regressor" and psi.shape[1] == 1 and layout.p < 3:
             points[:, layout.p] = psi[:, 0]
     simplices = whole("simplices")
+    cells = [(_CELLS[layout.p], simplices)]
+    if header.breaklines and suffix == ".vtu":  # PLY has faces only
+        cells.append(("line", whole("line_edges")))
 
     def is_whole() -> bool:
         # meshio.read would exit the process on a broken file.
@@ -43,5 +46,5 @@ def export_mesh(model: TiledModel, output: Location, overwrite: bool) -> None:
         return np.array_equal(found.points, points) and np.array_equal(found.cells[0].data, simplices)
 
     with draft_of(output) as draft:
-        meshio.Mesh(points, [(_CELLS[layout.p], simplices)], fields).write(draft.path)
+        meshio.Mesh(points, cells, fields).write(draft.path)
         draft.is_whole = is_whole

@@ -47,7 +47,10 @@ class OpenTile:
     def graph(self) -> Graph:
         """This is the graph of the points of the tile's mesh, and after them those of its rings."""
         points = np.concatenate([self.mesh.points, scaled(self._read("ring_points"), self.layout.scale)])
-        return Graph.of(points, self.mesh.simplices, self.mesh.own, self._read("ring_edges"))
+        graph = Graph.of(points, self.mesh.simplices, self.mesh.own, self._read("ring_edges"))
+        if not self.fit.has_creases:
+            return graph
+        return replace(graph, is_creased=self.tiles.with_rings("creased", self.number)[:, 0] > 0)
 
     @cached_property
     def psi_with_rings(self) -> Array:

@@ -89,6 +89,7 @@ class Plan:
     store_bytes: int
     work_bytes: int  # on disk beside the store, until it is complete
     room: float = math.inf  # in bytes, for a level that stays in memory
+    added: int = 0  # of the rows: the vertices that lines add
 
     @classmethod
     def of(cls, rows: int, p: int, tiles: int, fields: int, penalised: bool, in_memory: bool) -> Plan:
@@ -148,8 +149,10 @@ class Plan:
         )
 
     def __str__(self) -> str:
+        added = f"lines: {self.added:,} added vertices are among those rows\n"
         return (
             f"{self.rows:,} rows in {self.p}-D, {self.tiles:,} tiles, about {self.simplices:,} simplices\n"
+            f"{added if self.added else ''}"
             f"memory: {format_bytes(self.task_bytes)} for the largest task, "
             f"{'at most ' if self.is_streamed else ''}{format_bytes(self.resident_bytes)} held across workers\n"
             f"{self._describe_streaming() if self.is_streamed else ''}"

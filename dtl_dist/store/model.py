@@ -29,6 +29,8 @@ _COLUMNS_OF = {
     "observed": "field",
     "weight": "field",
     "edges": "end",
+    "creased": "flag",
+    "segments": "segment_entry",
 }
 
 
@@ -66,13 +68,14 @@ def _ugrid_attributes(name: str) -> Record:
 
 def create_arrays(target: Location, layout: Layout, names: list[str], fields: int) -> dict[str, OutputArray]:
     """Create the empty arrays of a model, and return those that have rows."""
-    widths = {"axis": layout.p, "corner": layout.p + 1, "field": fields, "end": 2}
+    widths = {"axis": layout.p, "corner": layout.p + 1, "field": fields, "end": 2, "flag": 1, "segment_entry": 8}
     types = {"hull": np.uint8, "simplices": index_type(layout), "vertices": index_type(layout), "edges": np.int32}
+    types |= {"creased": np.uint8, "line_edges": index_type(layout)}
     planar = layout.p == 2
     outputs = {}
     for name in [*names, *(NODE_COLUMNS if planar else ())]:
         column = _COLUMNS_OF.get(name.rpartition("_")[2])
-        dtype = types.get(name.rpartition("_")[2], np.float64)
+        dtype = types.get(name) or types.get(name.rpartition("_")[2], np.float64)
         shape = (layout.total(rows_of(name)), *([widths[column]] if column else []))
         dimensions = (rows_of(name), *([column] if column else []))
         attributes = _ugrid_attributes(name) if planar else {}

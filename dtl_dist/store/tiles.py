@@ -38,7 +38,9 @@ RING_ARRAYS = {
     "ring_edges": "ring_edge",
 }
 WEIGHT_ARRAYS = {"weight": "vertex", "halo_weight": "halo_vertex", "ring_weight": "ring_vertex"}
-ROWS_OF = MESH_ARRAYS | VALUE_ARRAYS | RING_ARRAYS | WEIGHT_ARRAYS
+CREASE_ARRAYS = {"creased": "vertex", "halo_creased": "halo_vertex", "ring_creased": "ring_vertex"}
+LINE_ARRAYS = {"line_edges": "line_edge", "line_segments": "line_segment"}
+ROWS_OF = MESH_ARRAYS | VALUE_ARRAYS | RING_ARRAYS | WEIGHT_ARRAYS | CREASE_ARRAYS | LINE_ARRAYS
 FINEST = "level0"  # the workspace folder of the mesh of the data itself
 Result = TypeVar("Result")
 
@@ -191,6 +193,8 @@ class WorkTiles(Tiles):
 def _bundle_of(name: str) -> str:
     if name in MESH_ARRAYS:
         return "sites" if name == "points" else "mesh"
+    if name in LINE_ARRAYS:
+        return "lines"
     return "psi" if ROWS_OF[name] == "vertex" else "rings"
 
 

@@ -18,6 +18,7 @@ from dtl_dist.fitting import resident
 from dtl_dist.gpu import device
 
 CHECKS = ["losses_and_penalties", "dimensions", "patches", "single_precision", "on_a_cluster", "across_devices"]
+CHECKS += ["breaklines"]
 
 
 def missing_device():

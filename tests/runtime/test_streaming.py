@@ -3,6 +3,7 @@
 import dask.config
 import numpy as np
 import pytest
+import shapely
 from support import by_site, noisy, uniform
 
 import dtl_dist as dtl
@@ -47,6 +48,15 @@ def assert_same(model, expected):
 def test_a_stiff_fit(stored, expected, legs, tmp_path):
     assert_same(dtl.DTLRegressor(**OPTIONS, store=tmp_path / "model" if stored else None).fit(X, Y), expected)
     assert len(legs) > 8 * expected.n_iter_ / 10
+
+
+def test_lines_hold_their_heights_through_every_leg(request):
+    points, values = noisy(2500)
+    lines = [shapely.force_3d(shapely.box(0.2, 0.2, 0.7, 0.4), 3), shapely.LineString([[0, 0.7], [1, 0.6]])]
+    resident = dtl.DTLRegressor(lam=50).fit(points, values, breaklines=lines)
+    legs = request.getfixturevalue("legs")
+    assert_same(dtl.DTLRegressor(lam=50, tile_size=500).fit(points, values, breaklines=lines), resident)
+    assert legs
 
 
 @pytest.mark.parametrize(

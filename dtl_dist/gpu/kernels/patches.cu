@@ -111,7 +111,8 @@ __device__ inline bool goes_before(const double* points, long long a, double to_
 // The vertex, and then ring after ring, nearest first. With `is_weighted`, as SiteValues.usable leaves them.
 extern "C" __global__ void find_members(
     long long count, int rings, int most, int is_weighted, const double* __restrict__ points,
-    const long long* __restrict__ starts, const int* __restrict__ targets, const double* __restrict__ noise,
+    const long long* __restrict__ starts, const int* __restrict__ targets, int has_creases,
+    const int* __restrict__ is_creased, const double* __restrict__ noise,
     const long long* __restrict__ vertices, int* __restrict__ members, int* __restrict__ counts) {
     const long long patch = THREAD;
     if (patch >= count) return;
@@ -123,7 +124,7 @@ extern "C" __global__ void find_members(
         const int outer = size;
         for (int slot = inner; slot < outer; slot++) {
             const long long first = starts[found[slot]], stop = starts[found[slot] + 1];
-            if (slot && stop - first > HUB) continue;
+            if (slot && (stop - first > HUB || (has_creases && is_creased[found[slot]]))) continue;
             for (long long edge = first; edge < stop; edge++) {
                 const int site = targets[edge];
                 bool is_member = false;

@@ -126,7 +126,7 @@ class Frame:
         source = CRS(wkt)
         usual = CRS(self.input_crs or self.crs)
         way = self.way_from(wkt, where, axes)
-        factor = 1.0 if self.height is None else _height_factor(source, usual, where)
+        factor = 1.0 if self.height is None else height_factor(source, usual, where)
         if (way.legs or factor != 1) and not (self.input_crs and systems.same_horizontal(source, usual)):
             between = f"from {systems.describe(source)} to the model's {systems.describe(CRS(self.crs))}"
             _warn(f"{where}: the queries are reprojected {between}")
@@ -148,8 +148,8 @@ def _warn(message: str) -> None:
     warnings.warn(message, DataWarning, stacklevel=3)
 
 
-def _height_factor(source: CRS, target: CRS, where: str) -> float:
-    """Heights change their unit, but not their datum: that would need a geoid model."""
+def height_factor(source: CRS, target: CRS, where: str) -> float:
+    """Return the factor that changes the unit of heights. Their datum stays: that would need a geoid model."""
     one = systems.vertical(source)
     other = systems.vertical(target)
     if one is None or other is None:

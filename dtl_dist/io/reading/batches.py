@@ -102,7 +102,8 @@ class TrainingPart:
         tally = Tally(int((empty & ~marked).sum()), int(marked.sum()), chunk.withheld, chunk.noise)
         tally += Tally(partial=int((partial & full).sum()))
         X = matrix(self.features)
-        return Batch(X if self.reproject is None else self._moved(chunk, X, np.flatnonzero(full)), y, weight, tally)
+        X = X if self.reproject is None else self._moved(chunk, X, np.flatnonzero(full))
+        return Batch(X, y, weight, tally, lines=None if chunk.lines is None else chunk.lines[rows])
 
     def _moved(self, chunk: Chunk, X: Array, rows: Array) -> Array:
         assert self.reproject is not None

@@ -101,6 +101,7 @@ class Chunk:
     withheld: int = 0  # lidar points that were left out for that flag
     noise: int = 0  # lidar points of the noise classes that were kept
     owners: Array | None = None  # where rows are the vertices of geometries, the file's row of each from ``first_row``
+    lines: Array | None = None  # see Vertices
 
     def __len__(self) -> int:
         return len(next(iter(self.columns.values())))

@@ -180,14 +180,14 @@ class ParquetTable(TypedTable):
             for batch in pq.ParquetFile(file).iter_batches(table.CHUNK_ROWS, piece.groups, names, use_threads=False):
                 cells = {name: batch.column(name) for name in names}
                 cells = {k: a.dictionary_decode() if pa.types.is_dictionary(a.type) else a for k, a in cells.items()}
-                owners = None
+                owners = lines = None
                 if is_derived:
                     shapes = cells[self._primary_geometry]
                     vertices = geometry.vertices_of(shapes, self.path, first, self._encoding)
-                    owners = vertices.owners
+                    owners, lines = vertices.owners, vertices.lines
                     cells = vertices.coordinates | {name: vertices.repeat(each) for name, each in cells.items()}
                     is_kept = self.names.index(self._primary_geometry) in columns
                     if is_kept and not self._is_of_points and (owners is not None or self._encoding != "WKB"):
                         cells[self._primary_geometry] = vertices.as_points()
-                yield Chunk({i: cells[self.names[i]] for i in columns}, self, first, owners=owners)
+                yield Chunk({i: cells[self.names[i]] for i in columns}, self, first, owners=owners, lines=lines)
                 first += len(batch)

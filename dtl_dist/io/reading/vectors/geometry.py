@@ -12,7 +12,7 @@ from dtl_dist.errors import InputError, require
 from dtl_dist.jit.compiled import Array
 
 AXES = ("x", "y", "z")
-_POINT = 0  # Shapely's code
+_COLLECTIONS = 4  # Shapely's codes from here on have parts
 
 
 def plain(cells: pa.Array) -> pa.Array:
@@ -44,6 +44,7 @@ class Vertices:
 
     coordinates: dict[str, pa.Array]  # x, y and z, of which the last is NaN or null where it is not given
     owners: Array | None = None  # the geometry that each came from; None if each geometry is one point
+    lines: Array | None = None  # a number that the vertices of one line share, and no others
 
     def repeat(self, cells: pa.Array) -> pa.Array:
         """Give each vertex the cell of its geometry."""
@@ -75,7 +76,14 @@ def vertices_of(cells: pa.Array, path: str, first_row: int, encoding: str = "WKB
     coordinates = np.full((len(owners), len(AXES)), np.nan)
     coordinates[counts[owners] > 0] = shapely.get_coordinates(shapes, include_z=True)
     columns = {axis: pa.array(values) for axis, values in zip(AXES, coordinates.T, strict=True)}
-    return Vertices(columns, owners if len(owners) > len(shapes) else None)
+    if len(owners) == len(shapes):
+        return Vertices(columns)
+    parts = shapes
+    while (shapely.get_type_id(parts) >= _COLLECTIONS).any():
+        parts = shapely.get_parts(parts)
+    lines = -1 - np.arange(len(owners))
+    lines[counts[owners] > 0] = np.repeat(np.arange(len(parts)), shapely.get_num_coordinates(parts))
+    return Vertices(columns, owners, lines)
 
 
 def has_heights(first_cells: pa.Array, encoding: str = "WKB") -> bool:

@@ -183,5 +183,5 @@ class LayerTable(TypedTable):
                         cells[i] = vertices.repeat(self._decoded(batch.column(self._kept[i - len(self._axes)]), i))
                     else:
                         cells[i] = shapes if vertices.owners is None else vertices.as_points()
-                yield Chunk(cells, self, first, owners=vertices.owners)
+                yield Chunk(cells, self, first, owners=vertices.owners, lines=vertices.lines)
                 first += len(batch)

@@ -12,6 +12,11 @@ from dtl_dist.jit.compiled import Array
 from dtl_dist.store.location import Location
 
 
+def is_geoparquet(path: str) -> bool:
+    """Tell from its first bytes whether a file of geometries is Parquet."""
+    return Location(path).is_file() and Location(path).read(0, 4) == b"PAR1"
+
+
 def _of_parquet(path: str) -> tuple[Array, str | None]:
     import pyarrow.parquet as pq
 
@@ -41,7 +46,7 @@ def read_shapes(path: str, layer: str | None, kind: str, flag: str) -> tuple[Arr
     if not Location(path).exists():
         raise InputError(f"{path} does not exist")
     with blaming(path):
-        is_parquet = Location(path).is_file() and Location(path).read(0, 4) == b"PAR1"
+        is_parquet = is_geoparquet(path)
         if is_parquet and layer is not None:
             raise InputError(f"{flag} names a layer, but {path} is GeoParquet, which has none")
         shapes, stated = _of_parquet(path) if is_parquet else _of_layer(path, layer, kind, flag)
