@@ -1,4 +1,4 @@
-"""What a cluster and a bucket add to a default fit:  python benchmarks/workers.py [cluster | bucket] [points]
+"""What a cluster and a bucket add to a default fit:  python benchmarks/workers.py [cluster | bucket | lines] [points]
 
 Each fit runs ``dtl fit`` in this process, from a file to a store, on workers that are already running.
 """
@@ -8,6 +8,7 @@ import sys
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import nullcontext
 from multiprocessing import get_context
 from pathlib import Path
 
@@ -58,14 +59,51 @@ def scheduler_load(dask_scheduler):
     return dask_scheduler.n_tasks, time.thread_time()
 
 
+def write_rows(folder, n):
+    X = uniform(n, 2) * n**0.5
+    table = np.column_stack([X, ground(X, n**0.5) + 0.1 * np.random.default_rng(1).standard_normal(n)])
+    np.save(folder / "rows.npy", table)
+    np.save(folder / "few.npy", table[:5000])
+
+
+def write_lines(path, side, segments):
+    """Winding lines of 100 segments, each two spacings long. Those that cross no other have heights."""
+    import geopandas
+    import shapely
+
+    rng = np.random.default_rng(2)
+    count = segments // 100
+    angles = rng.uniform(0, 2 * np.pi, (count, 1)) + np.cumsum(0.1 * rng.standard_normal((count, 101)), axis=1)
+    steps = 2 * np.stack([np.cos(angles), np.sin(angles)], axis=2)
+    places = side * rng.random((count, 1, 2)) + np.cumsum(steps, axis=1)
+    lines = shapely.linestrings(places)
+    crossings = np.bincount(shapely.STRtree(lines).query(lines, "intersects")[0]) - 1
+    is_held = (crossings == 0) & shapely.is_simple(lines)
+    heights = ground(np.clip(places[is_held], 0, side).reshape(-1, 2), side).reshape(-1, 101)
+    lines[is_held] = shapely.linestrings(np.dstack([places[is_held], heights]))
+    geopandas.GeoDataFrame(geometry=lines).to_parquet(path)
+
+
+def line_cost(n=4_000_000):
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        write_rows(folder, n)
+        write_lines(folder / "lines.parquet", n**0.5, n // 40)
+        flags = "--breaklines", folder / "lines.parquet"
+        for place, cluster in (("two threads", nullcontext()), ("two workers", workers(2))):
+            with cluster as client:
+                warm_up(folder, client)
+                rounds = [(fit_in(folder, client), fit_in(folder, client, "rows.npy", *flags)) for _ in range(ROUNDS)]
+            without, lined = np.median(rounds, axis=0)
+            ratios = ", ".join(f"{b / a:.2f}" for a, b in rounds)
+            case = f"Fit {n:,} points with {n // 40:,} segments, on {place}"
+            row(case, f"{lined:.1f} s", f"no lines {without:.1f} s", f"{lined / without:.2f}", f"rounds: {ratios}")
+
+
 def cluster_cost(n=4_000_000):
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        X = uniform(n, 2) * n**0.5
-        table = np.column_stack([X, ground(X, n**0.5) + 0.1 * np.random.default_rng(1).standard_normal(n)])
-        np.save(folder / "rows.npy", table)
-        np.save(folder / "few.npy", table[:5000])
-        del X, table
+        write_rows(folder, n)
         warm_up(folder, None)
         rounds = []
         for _ in range(ROUNDS):
@@ -111,6 +149,6 @@ if __name__ == "__main__":
     os.environ.setdefault("OMP_NUM_THREADS", "1")
     row("Case", "Time", "Beside", "Ratio", "")
     row(*["---"] * 5)
-    for word, case in (("cluster", cluster_cost), ("bucket", bucket_cost)):
+    for word, case in (("cluster", cluster_cost), ("bucket", bucket_cost), ("lines", line_cost)):
         if sys.argv[1:2] in ([], [word]):
             case(*(int(float(points)) for points in sys.argv[2:]))
