@@ -46,7 +46,10 @@ def divide(ends: Array, counts: Array) -> tuple[Array, Array]:
     steps = np.arange(len(segments)) - (np.cumsum(counts) - counts)[segments]
     ways = (np.column_stack([steps, steps + 1]) / counts[segments, None])[:, :, None]
     first, last = ends[segments, :1], ends[segments, 1:]
-    return np.where(ways == 0, first, np.where(ways == 1, last, first + ways * (last - first))), segments
+    pieces = first + ways * (last - first)
+    stops = np.cumsum(counts)
+    pieces[stops - counts, 0], pieces[stops - 1, 1] = ends[:, 0], ends[:, 1]  # exactly, also beside a NaN
+    return pieces, segments
 
 
 def forwards(ends: Array) -> Array:

@@ -33,11 +33,29 @@ def _along_segments(given: Breaklines, pieces: Pieces, gauge: Gauge) -> tuple[Ar
     return np.where(np.isnan(heights), at_ends, heights), slack * np.ones(2)
 
 
+def _in_lakes(given: Breaklines, vertices: Array) -> tuple[Array, Array]:
+    """Each pair of a lake and a vertex that is inside it."""
+    order = np.argsort(vertices[:, 0])
+    east, north = vertices[order].T
+    waters = given.waters()
+    lakes, flooded = [np.empty(0, int)], [np.empty(0, int)]
+    for lake in np.flatnonzero(shapely.area(waters) > 0):
+        left, bottom, right, top = waters[lake].bounds
+        start, stop = np.searchsorted(east, [left, right])
+        rows = start + np.flatnonzero((bottom < north[start:stop]) & (north[start:stop] < top))
+        shapely.prepare(waters[lake])
+        flooded.append(order[rows[shapely.contains_xy(waters[lake], east[rows], north[rows])]])
+        lakes.append(np.full(len(flooded[-1]), lake))
+    return np.concatenate(lakes), np.concatenate(flooded)
+
+
 def heights_of(given: Breaklines, pieces: Pieces, vertices: Array, numbers: Array, gauge: Gauge) -> Array:
     """Return the height of each vertex, or NaN. Raise where two lines, or a line and a lake, disagree."""
+    has_heights = np.isfinite(given.ends[pieces.segments, :, 2]).any(axis=1)
+    pieces, numbers = pieces.take(np.flatnonzero(has_heights)), numbers[has_heights]
     heights, slack = (each.ravel() for each in _along_segments(given, pieces, gauge))
     is_shore = np.repeat(given.lakes[pieces.segments] != NO_LAKE, 2)
-    lakes, flooded = shapely.STRtree(shapely.points(vertices)).query(given.waters(), predicate="contains")
+    lakes, flooded = _in_lakes(given, vertices)
     owners = np.r_[numbers.ravel(), flooded]
     heights = np.r_[heights, given.levels[lakes]]
     slack = np.r_[slack, np.zeros(len(lakes))]

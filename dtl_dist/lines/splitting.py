@@ -10,11 +10,11 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from dtl_dist.errors import InputError
 from dtl_dist.jit.compiled import Array
-from dtl_dist.lines.pieces import Gauge, Pieces, check_count, clumps, cross, inner, name_place
+from dtl_dist.lines.near import PointIndex, clumps
+from dtl_dist.lines.pieces import Gauge, Pieces, check_count, cross, inner, name_place
 
 _SOUGHT = 4  # points nearest to a piece's middle: its two ends, and the two others that a lattice has on its circle
 _RIGHT_ANGLE = 1e-12  # a cosine: a point that sees a piece so nearly at a right angle is on its circle
@@ -30,13 +30,13 @@ class Encroachers:
     places: Array  # in the features' own units
     directions: Array  # scaled, of the line that each is a vertex of; 0 for a site
     mirrorings: Array  # how many times in a row each was made as the image of another
-    tree: KDTree  # of the scaled places
+    index: PointIndex  # of the scaled places
 
     @classmethod
     def of(cls, places: Array, directions: Array, gauge: Gauge, mirrorings: Array | None = None) -> Encroachers:
         """Index some points."""
         mirrorings = np.zeros(len(places), int) if mirrorings is None else mirrorings
-        return cls(places, directions, mirrorings, KDTree(places / gauge.scale, balanced_tree=False))
+        return cls(places, directions, mirrorings, PointIndex(places / gauge.scale))
 
 
 @dataclass(frozen=True)
@@ -50,19 +50,18 @@ class _Encroaching:
 
     def offer(self, points: Encroachers, ends: Array, rows: Array, gauge: Gauge) -> None:
         """Look among some points, for these rows of the pieces' scaled ends."""
-        if not len(rows) or not len(points.places):
-            return
-        middles = 0.5 * ends[rows, 0] + 0.5 * ends[rows, 1]
-        distances, near = points.tree.query(middles, _SOUGHT, distance_upper_bound=0.51 * gauge.spacing)
-        is_near = distances[:, 0] < self.distances[rows]
-        rows, distances, near = rows[is_near], distances[is_near], np.minimum(near[is_near], len(points.places) - 1)
-        to_first, to_last = (ends[rows, end, None] - points.tree.data[near] for end in range(2))
+        ends = ends[rows]
+        middles = 0.5 * ends[:, 0] + 0.5 * ends[:, 1]
+        radii = np.hypot(*(ends[:, 1] - ends[:, 0]).T) / 2 + gauge.on_line
+        near = points.index.within(middles, np.minimum(radii, self.distances[rows]), _SOUGHT)
+        piece, rank = np.nonzero(near >= 0)
+        near = near[piece, rank]
+        to_first, to_last = (ends[piece, end] - points.index.points[near] for end in range(2))
         sizes = np.sqrt(inner(to_first, to_first)) * np.sqrt(inner(to_last, to_last))
-        distances[(inner(to_first, to_last) > _RIGHT_ANGLE * sizes) | (sizes == 0)] = np.inf
-        best = np.arange(len(rows)), distances.argmin(axis=1)
-        is_better = distances[best] < self.distances[rows]
-        rows, chosen = rows[is_better], near[best][is_better]
-        self.distances[rows] = distances[best][is_better]
+        inside = np.flatnonzero((inner(to_first, to_last) <= _RIGHT_ANGLE * sizes) & (sizes > 0))
+        inside = inside[np.diff(piece[inside], prepend=-1) > 0]  # the nearest of each piece's
+        rows, chosen = rows[piece[inside]], near[inside]
+        self.distances[rows] = np.hypot(*(to_first[inside] + to_last[inside]).T) / 2
         self.places[rows] = points.places[chosen]
         self.directions[rows] = points.directions[chosen]
         self.mirrorings[rows] = points.mirrorings[chosen]
@@ -101,36 +100,72 @@ def _merged(middles: Array, known: list[Encroachers], gauge: Gauge) -> tuple[Arr
     places = middles[firsts]
     is_new = np.ones(len(places), bool)
     for points in known:
-        nearest = points.tree.query(places / gauge.scale, distance_upper_bound=gauge.on_line)[1]
-        is_old = is_new & (nearest < len(points.places))
+        nearest = points.index.within(places / gauge.scale, gauge.on_line)[:, 0]
+        is_old = is_new & (nearest >= 0)
         places[is_old] = points.places[nearest[is_old]]
         is_new &= ~is_old
     return places[labels], firsts[is_new]
 
 
-def split_until_clear(pieces: Pieces, directions: Array, sites: Encroachers, gauge: Gauge) -> Pieces:
-    """Split the pieces among the sites that are near them. ``directions`` has that of each segment, scaled."""
+def _encroaching(pieces: Pieces, known: list[Encroachers], settled: int, gauge: Gauge) -> _Encroaching:
+    """The first pieces are ``settled``: they are clear of all but the latest points."""
+    ends = pieces.ends / gauge.scale
+    count = len(ends)
+    found = _Encroaching(np.full(count, np.inf), np.empty((count, 2)), np.empty((count, 2)), np.empty(count, int))
+    for points in known:
+        found.offer(points, ends, np.arange(0 if points is known[-1] else settled, count), gauge)
+    return found
+
+
+def _halves(pieces: Pieces, middles: Array) -> Pieces:
+    ends = np.stack([pieces.ends[:, 0], middles, middles, pieces.ends[:, 1]], axis=1).reshape(-1, 2, 2)
+    return Pieces(ends, np.repeat(pieces.segments, 2), np.repeat(pieces.is_crowded, 2))
+
+
+def _split_among_sites(pieces: Pieces, sites: Encroachers, gauge: Gauge) -> Pieces:
+    """These pieces are far from all others, so one that is clear of the sites stays so."""
+    clear: list[Pieces] = []
+    for _ in range(_MOST_ROUNDS):
+        found = _encroaching(pieces, [sites], 0, gauge)
+        is_split = np.isfinite(found.distances)
+        clear.append(pieces.take(~is_split))
+        if not is_split.any():
+            return Pieces.joined(clear)
+        pieces = pieces.take(is_split)
+        count = sum(len(each.ends) for each in clear) + 2 * len(pieces.ends)
+        check_count(count, f"as they run close to many sites, such as at {name_place(pieces.ends[0, 0])}")
+        pieces = _halves(pieces, _where_to_split(pieces, found.take(is_split), gauge)[0])
+    raise InputError(f"the sites at {name_place(pieces.ends[0, 0])} are too close for a line to pass between them")
+
+
+def _split_among_lines(pieces: Pieces, directions: Array, sites: Encroachers, gauge: Gauge, others: int) -> Pieces:
+    """There are so many ``others`` beside these pieces, which count towards the limit."""
     vertices, numbers = pieces.vertices(gauge)
     first_pieces = np.unique(numbers, return_index=True)[1] // 2
     known = [sites, Encroachers.of(vertices, directions[pieces.segments[first_pieces]], gauge)]
-    settled = 0  # the first pieces, which are clear of all but the latest points
+    settled = 0
     for _ in range(_MOST_ROUNDS):
-        ends = pieces.ends / gauge.scale
-        count = len(ends)
-        found = _Encroaching(np.full(count, np.inf), np.empty((count, 2)), np.empty((count, 2)), np.empty(count, int))
-        for points in known:
-            found.offer(points, ends, np.arange(0 if points is known[-1] else settled, count), gauge)
+        found = _encroaching(pieces, known, settled, gauge)
         rows = np.flatnonzero(np.isfinite(found.distances))
         if not len(rows):
             return pieces
         some = pieces.take(rows)
         worst = name_place(some.ends[np.argmin(found.distances[rows]), 0])
-        check_count(count + len(rows), f"as they run close to sites or to one another, such as at {worst}")
+        count = others + len(pieces.ends) + len(rows)
+        check_count(count, f"as they run close to sites or to one another, such as at {worst}")
         middles, mirrorings = _where_to_split(some, found.take(rows), gauge)
         middles, new = _merged(middles, known, gauge)
-        halves = np.stack([some.ends[:, 0], middles], axis=1), np.stack([middles, some.ends[:, 1]], axis=1)
         clear = pieces.take(np.isinf(found.distances))
-        pieces = clear + Pieces(np.concatenate(halves), np.tile(some.segments, 2))
-        settled = len(clear.segments)
+        pieces = Pieces.joined([clear, _halves(some, middles)])
+        settled = len(clear.ends)
         known.append(Encroachers.of(middles[new], directions[some.segments[new]], gauge, mirrorings[new]))
     raise InputError(f"the lines are too tangled at {worst} to be edges of the mesh; join or part them there")
+
+
+def split_until_clear(pieces: Pieces, directions: Array, sites: Encroachers, gauge: Gauge) -> Pieces:
+    """Split the pieces among the sites that are near them. ``directions`` has that of each segment, scaled."""
+    lone = _split_among_sites(pieces.take(~pieces.is_crowded), sites, gauge)
+    if not pieces.is_crowded.any():
+        return lone
+    crowded = _split_among_lines(pieces.take(pieces.is_crowded), directions, sites, gauge, len(lone.ends))
+    return Pieces.joined([lone, crowded])

@@ -11,16 +11,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import shapely
-from scipy.spatial import KDTree
 
 from dtl_dist.errors import DataWarning, InputError
-from dtl_dist.geometry.ordering import bounds
+from dtl_dist.geometry.ordering import bounds, distinct_sites
 from dtl_dist.geometry.rows import find_rows, hash_rows
 from dtl_dist.geometry.tiling import Tiling
 from dtl_dist.io.source import Batches, Source
 from dtl_dist.jit.compiled import Array
 from dtl_dist.lines.given import NO_LAKE, Breaklines, forwards
 from dtl_dist.lines.heights import heights_of
+from dtl_dist.lines.near import PointIndex
 from dtl_dist.lines.pieces import Gauge, Pieces, cut_at_crossings, divided, snapped
 from dtl_dist.lines.splitting import Encroachers, split_until_clear
 from dtl_dist.meshing.contours import distance_between
@@ -35,6 +35,7 @@ from dtl_dist.store.tiles import scaled
 # Of the extent of the sites. A line that comes within the first is used, as far out as the second.
 _NEAR, _FAR = 0.1, 1.0
 _SCATTERED = 2000  # readings from all over the map, at which vertices start that have none near them
+_STRANDED = 3  # spacings beyond the survey: the fit says no more of a vertex there, and would be slow to settle it
 _SAME_HEIGHT = 1e-9  # of the range: a reading that is so near to its line's height is not displaced by it
 
 
@@ -62,9 +63,14 @@ def _cells(points: Array, gauge: Gauge) -> Array:
 
 def _cells_around(pieces: Pieces, gauge: Gauge) -> Array:
     """The cells of a lattice that hold the pieces' circles, with some to spare for the rounding."""
-    middles = pieces.ends.mean(axis=1) / gauge.scale
-    low, high = (_cells(middles + sign * 0.51 * gauge.spacing, gauge) for sign in (-1, 1))
-    cells = np.concatenate([np.minimum(low + step, high) for step in np.ndindex(3, 3)])
+    ends = pieces.ends / gauge.scale
+    middles = 0.5 * ends[:, 0] + 0.5 * ends[:, 1]
+    radii = np.hypot(*(ends[:, 1] - ends[:, 0]).T)[:, None] / 2 + 8 * gauge.on_other_line
+    low, high = (_cells(middles + sign * radii, gauge) for sign in (-1, 1))
+    steps = np.ndindex(3, 3)
+    cells = np.concatenate(
+        [low[(low[:, 0] + i <= high[:, 0]) & (low[:, 1] + j <= high[:, 1])] + (i, j) for i, j in steps]
+    )
     return cells[find_rows(cells, cells) == np.arange(len(cells))]
 
 
@@ -82,11 +88,12 @@ class _Sought:
 
 @dataclass(frozen=True)
 class _Gathered:
-    """What one batch has of that. Readings in lakes are only counted."""
+    """What some batches have of that. Readings in lakes are only counted."""
 
     near: Array  # rows of the two coordinates and the targets
     sample: Array
     flooded: int
+    water: bytes | None = None  # as it was sought
 
 
 def _seek(_index: int, batches: Batches, sought: _Sought) -> list[_Gathered]:
@@ -106,16 +113,34 @@ def _below(share: float) -> int:
     return min(int(share * 2**63), 2**63 - 1)
 
 
-def _starts(vertices: Array, heights: Array, near: Array, gauge: Gauge) -> Array:
+def _starts(vertices: Array, heights: Array, readings: Array, index: PointIndex, nearest: Array) -> Array:
     """The values (vertices, fields) that a fit starts from: the height, or else the nearest reading."""
-    values = np.repeat(heights[:, None], near.shape[1] - 2, axis=1)
+    values = np.repeat(heights[:, None], readings.shape[1], axis=1)
     free = np.flatnonzero(np.isnan(heights))
-    for field, readings in enumerate(near[:, 2:].T if len(free) else ()):
-        known = np.flatnonzero(np.isfinite(readings))
-        if len(known):
-            tree = KDTree(near[known, :2] / gauge.scale, balanced_tree=False)
-            values[free, field] = readings[known[tree.query(vertices[free] / gauge.scale)[1]]]
+    for field, column in enumerate(readings.T if len(readings) else ()):
+        values[free, field] = column[nearest[free]]
+        known = np.flatnonzero(np.isfinite(column))
+        lacking = np.flatnonzero(np.isnan(values[:, field]))
+        if len(known) and len(lacking):
+            found = PointIndex(index.points[known]).within(vertices[lacking], np.inf)[:, 0]
+            values[lacking, field] = column[known[found]]
     return np.nan_to_num(values)
+
+
+def _stranded(vertices: Array, sites: Array, nearest: Array, gauge: Gauge) -> Array:
+    """The vertices that are well beyond the survey, of which these sites are those near the lines and some others."""
+    if len(sites) < 2:
+        return np.empty(0, int)
+    far = np.flatnonzero(np.hypot(*(vertices - sites[nearest]).T) > _STRANDED * gauge.spacing)
+    return far[~shapely.intersects_xy(shapely.linestrings(sites).convex_hull, *vertices[far].T)] if len(far) else far
+
+
+def _by_site(near: Array, gauge: Gauge) -> Array:
+    """One row of each site, in an order of their own: that with the least readings."""
+    if not len(near):
+        return near
+    _, order, starts = distinct_sites(near[:, :2] / gauge.scale)
+    return np.fmin.reduceat(near[order], starts[:-1]) if len(starts) <= len(near) else near[order]
 
 
 def _contours(given: Breaklines, pieces: Pieces, numbers: Array, read_at: Array, rows: int) -> Array:
@@ -124,10 +149,9 @@ def _contours(given: Breaklines, pieces: Pieces, numbers: Array, read_at: Array,
     return np.asarray(is_level & (2 * np.isin(read_at, numbers[is_level]).sum() > rows))
 
 
-def _conform(given: Breaklines, pieces: Pieces, sites: Array, gauge: Gauge) -> Pieces:
+def _conform(given: Breaklines, pieces: Pieces, points: Encroachers, gauge: Gauge) -> Pieces:
     steps = (given.ends[:, 1, :2] - given.ends[:, 0, :2]) / gauge.scale
-    points = Encroachers.of(sites, np.zeros_like(sites), gauge)
-    pieces = snapped(cut_at_crossings(pieces, gauge), sites, points.tree, gauge)
+    pieces = snapped(cut_at_crossings(pieces, gauge), points.places, points.index, gauge)
     if not len(pieces.segments):
         raise InputError("the breaklines have no length")
     return split_until_clear(pieces, steps / np.hypot(*steps.T)[:, None], points, gauge)
@@ -149,6 +173,33 @@ def _with_lines(survey: Survey, lines: Lines, sample: Array, rows: int) -> Surve
     )
 
 
+def _gather(
+    runner: Runner, source: Source, survey: Survey, given: Breaklines, pieces: Pieces, gauge: Gauge
+) -> _Gathered:
+    water = shapely.to_wkb(shapely.union_all(given.waters())) if (given.lakes != NO_LAKE).any() else None
+    below = _below(_SCATTERED / survey.rows), _below(SAMPLES_PER_TILE / survey.tile_size)
+    sought = _Sought(gauge, _cells_around(pieces, gauge), water, *below, source.drops_weightless)
+    reader = runner.here() if source.in_memory else runner
+    by_part = reader.map_with_large("breaklines", _seek, source.parts, sought, graph=source.graph)
+    found = [each for some in by_part for each in some]
+    near, sample = np.concatenate([each.near for each in found]), np.concatenate([each.sample for each in found])
+    return _Gathered(near, sample, sum(each.flooded for each in found), water)
+
+
+def _edges(numbers: Array) -> Array:
+    """The distinct pairs of vertices."""
+    count = numbers.max() + 1
+    keys = np.sort(np.minimum(*numbers.T) * count + np.maximum(*numbers.T))
+    return np.column_stack(np.divmod(keys[np.diff(keys, prepend=-1) > 0], count))
+
+
+def _gauge(survey: Survey, given: Breaklines, spacing: float | None) -> Gauge:
+    scale = np.array(survey.scale)
+    sides = np.ptp(survey.box, axis=0) / scale
+    largest = max(np.abs(each / scale).max() for each in (survey.box, given.ends[:, :, :2]))
+    return Gauge(scale, spacing or float(np.sqrt(sides).prod() / np.sqrt(survey.rows)), float(np.spacing(largest)))
+
+
 def add_lines(
     runner: Runner, source: Source, survey: Survey, given: Breaklines, spacing: float | None = None
 ) -> tuple[Survey, Lines]:
@@ -160,48 +211,40 @@ def add_lines(
     given = given.take((given.ends[:, 0, :2] != given.ends[:, 1, :2]).any(axis=1))
     if not len(given.ends):
         raise InputError("the breaklines have no length")
-    scale = np.array(survey.scale)
-    sides = np.ptp(survey.box, axis=0) / scale
-    largest = max(np.abs(each / scale).max() for each in (survey.box, given.ends[:, :, :2]))
-    gauge = Gauge(scale, spacing or float(np.sqrt(sides).prod() / np.sqrt(survey.rows)), float(np.spacing(largest)))
+    gauge = _gauge(survey, given, spacing)
     pieces = divided(given.ends[:, :, :2], gauge)
-    water = shapely.to_wkb(shapely.union_all(given.waters())) if (given.lakes != NO_LAKE).any() else None
+    found = _gather(runner, source, survey, given, pieces, gauge)
+    sites = _by_site(found.near, gauge)
+    points = Encroachers.of(sites[:, :2], np.zeros((len(sites), 2)), gauge)
+    pieces = _conform(given, pieces, points, gauge)
 
-    below = _below(_SCATTERED / survey.rows), _below(SAMPLES_PER_TILE / survey.tile_size)
-    sought = _Sought(gauge, _cells_around(pieces, gauge), water, *below, source.drops_weightless)
-    reader = runner.here() if source.in_memory else runner
-    found = [
-        each for some in reader.map("breaklines", _seek, source.parts, sought, graph=source.graph) for each in some
-    ]
-    near = np.concatenate([each.near for each in found])
-    near = near[np.lexsort(near.T[::-1])]
-    flooded = sum(each.flooded for each in found)
-    is_first = np.r_[True, (near[1:, :2] != near[:-1, :2]).any(axis=1)][: len(near)]
-
-    pieces = _conform(given, pieces, near[is_first, :2], gauge)
     places, numbers = pieces.vertices(gauge)
+    in_mesh = places / gauge.scale
     heights = heights_of(given, pieces, places, numbers, gauge)
-    read_at = find_rows((near[:, :2] / scale).view(np.int64), (places / scale).view(np.int64))
+    read_at = find_rows((found.near[:, :2] / gauge.scale).view(np.int64), in_mesh.view(np.int64))
     is_contour = _contours(given, pieces, numbers, read_at, survey.rows)
+    nearest = points.index.within(in_mesh, np.inf)[:, 0]
     roles = np.where(np.isfinite(heights), HELD, 0).astype(np.uint8)
     roles[numbers[~is_contour]] |= CREASED  # the ground goes on across a contour
-    is_read = np.isin(np.arange(len(places)), read_at)
-    vertices = LineVertices(places, roles, _starts(places, heights, near, gauge), is_read, scale, water)
+    roles[_stranded(in_mesh, points.index.points, nearest, gauge)] |= HELD
+    is_read = np.bincount(read_at + 1, minlength=len(places) + 1)[1:] > 0
+    starts = _starts(in_mesh, heights, sites[:, 2:], points.index, nearest)
+    vertices = LineVertices(places, roles, starts, is_read, gauge.scale, found.water)
 
     is_replaced = (read_at >= 0) & vertices.is_held[read_at]
-    apart = np.abs(near[is_replaced, 2:] - heights[read_at[is_replaced], None])
+    apart = np.abs(found.near[is_replaced, 2:] - heights[read_at[is_replaced], None])
     tolerance = 0 if survey.target_range is None else _SAME_HEIGHT * np.ptp(survey.target_range)
-    edges = np.unique(np.sort(numbers, axis=1), axis=0)
+    edges = _edges(numbers)
     facts = LineFacts(
         lines=given.count,
         lakes=len(np.unique(given.lakes[given.lakes != NO_LAKE])),
         edges=len(edges),
         added_vertices=int((~is_read).sum()),
-        displaced_rows=flooded + int((apart > tolerance).any(axis=1).sum()),
+        displaced_rows=found.flooded + int((apart > tolerance).any(axis=1).sum()),
         spacing=gauge.spacing,
     )
-    length = float(np.hypot(*(np.ptp(pieces.ends[is_contour], axis=1) / scale).T).sum())
+    length = float(np.hypot(*(np.ptp(pieces.ends[is_contour], axis=1) / gauge.scale).T).sum())
     distance = distance_between(length, survey) if length else None
     lines = Lines(vertices, forwards(places[edges]), given.table(), facts, distance)
-    rows = survey.rows - flooded - int(is_replaced.sum()) + int(vertices.is_added.sum())
-    return _with_lines(survey, lines, np.concatenate([each.sample for each in found]), rows), lines
+    rows = survey.rows - found.flooded - int(is_replaced.sum()) + int(vertices.is_added.sum())
+    return _with_lines(survey, lines, found.sample, rows), lines

@@ -127,6 +127,6 @@ def attach_lines(job: Job, tiles: WorkTiles, lines: Lines) -> WorkTiles:
     ends = scaled(lines.edges, layout.scale)
     rows = layout.tiling.rows_by_tile(np.ascontiguousarray(ends[:, 0]))
     work = [(ends[rows.get(tile, slice(0))], lines.table[: 0 if tile else None]) for tile in layout.tiles]
-    job.step(f"{tiles.name}/lines", lambda: job.runner.map(None, _number_edges, work, tiles))
+    job.step(f"{tiles.name}/lines", lambda: job.runner.map_with_large(None, _number_edges, work, tiles))
     counts = {"line_edge": [len(each) for each, _ in work], "line_segment": [len(each) for _, each in work]}
     return replace(tiles, layout=replace(layout, counts=layout.counts | counts))

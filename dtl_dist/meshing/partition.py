@@ -61,9 +61,8 @@ def shuffle(
     def stage() -> list[list[Part]]:
         runner = job.runner.here() if source.in_memory else job.runner
         shared = job.space, name, survey.tiling, survey.scale, survey.classes, source.drops_weightless, lines
-        sent = [
-            each for some in runner.map(label, _scatter, source.parts, *shared, graph=source.graph) for each in some
-        ]
+        scatter = runner.map if lines is None else runner.map_with_large
+        sent = [each for some in scatter(label, _scatter, source.parts, *shared, graph=source.graph) for each in some]
         if lines is not None:
             rows = lines.rows(float(f"{survey.mean_weight:.3g}"))  # its last digits depend on the order of the rows
             parts = by_tile(rows, scaled(rows["X"], survey.scale), survey.tiling)

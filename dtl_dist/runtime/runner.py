@@ -18,7 +18,7 @@ import dask.local
 import dask.threaded
 import psutil
 from dask.system import CPU_COUNT
-from dask.task_spec import Task
+from dask.task_spec import DataNode, Task, TaskRef
 from dask.typing import Key
 
 from dtl_dist.errors import ClusterError, DeviceError
@@ -265,6 +265,16 @@ class Runner:
         name = unique(getattr(function, "__name__", "task").strip("_"))
         tasks: Graph = {(name, i): Task((name, i), function, i, item, *shared) for i, item in enumerate(items)}
         return self.compute((graph or {}) | tasks, list(tasks), label) if tasks else []
+
+    def map_with_large(
+        self, label: str | None, function: Callable[..., Result], items: Iterable[object], *shared: object,
+        graph: Graph | None = None,
+    ) -> list[Result]:  # fmt: skip
+        """Do as ``map`` does, where the arguments may be megabytes. Those that are shared go to each worker once."""
+        name = unique("shared")
+        nodes: Graph = {(name, i): DataNode((name, i), value) for i, value in enumerate(shared)}
+        with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1GB"}):
+            return self.map(label, function, items, *map(TaskRef, nodes), graph=(graph or {}) | nodes)
 
     def each(self, label: str | None, function: Callable[..., Result], count: int, *shared: object) -> list[Result]:
         """Run ``function(i, *shared)`` for each i below ``count``."""

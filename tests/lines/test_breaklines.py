@@ -172,6 +172,14 @@ def test_a_line_without_heights_takes_them_from_the_readings_at_lam_0():
     assert np.abs(model.predict(on_line) - bank(on_line)).max() < 0.02
 
 
+def test_a_line_that_runs_far_beyond_the_survey_keeps_the_nearest_reading_there():
+    X = uniform(800, 2, 2)
+    model = dtl.DTLRegressor(lam=3).fit(X, bank(X), breaklines=LineString([[0.5, 0.5], [1.9, 0.5]]))
+    points = np.asarray(model.mesh_.points)
+    is_far = points[:, 0] > 1.3
+    assert is_far.any() and np.isin(np.asarray(model.psi_)[is_far], bank(X)).all()
+
+
 def test_a_line_may_pass_within_rounding_of_a_site_at_the_cost_of_few_vertices():
     X = np.vstack([uniform(400), [[0.3, 0.5 + 1e-12], [0.6, 0.5 + 1e-16]]])
     lines = [
