@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 
 from dtl_dist.choosing.choose import choose
 from dtl_dist.choosing.trial import WEAKEST
+from dtl_dist.drift.removal import attach_drift
 from dtl_dist.errors import DataWarning
 from dtl_dist.fitting.fit import LevelResult, prepare_fit
 from dtl_dist.fitting.values import ValueSource, attach_values
@@ -62,9 +63,10 @@ def _drop_work(job: Job, levels: int) -> None:
 def _limits(prepared: Prepared) -> list[tuple[float | None, float | None]] | None:
     """The limits that ``value_range`` sets on each field, or None if there are none."""
     asked = prepared.settings.value_range
-    if asked is None or prepared.survey.target_range is None:
+    target_range = (prepared.drift or prepared.survey).target_range
+    if asked is None or target_range is None:
         return None
-    least, most = prepared.survey.target_range
+    least, most = target_range
     if isinstance(asked, list):
         low, high = asked
         if (low is not None and least.min() < low) or (high is not None and most.max() > high):
@@ -83,7 +85,8 @@ def _fit_values(job: Job, mesh: Stitched, prepared: Prepared) -> tuple[WorkTiles
     settings = prepared.settings
     tiles = mesh.tiles
     classes = None if survey.classes is None else Classes.of(survey.classes)
-    fit = Fit(prepared.source.targets, prepared.source.vector, prepared.fields, classes, limits=_limits(prepared))
+    fit = Fit(prepared.source.targets, prepared.source.vector, prepared.fields, classes)
+    fit = fit if prepared.drift else replace(fit, limits=_limits(prepared))
     lines = prepared.lines.vertices if prepared.lines else None
     fit = replace(fit, has_creases=lines is not None and lines.has_creases)
     has_gaps = survey.has_gaps or (lines is not None and lines.has_free)
@@ -138,6 +141,10 @@ def _stages(prepared: Prepared, job: Job) -> TiledModel:
     prepared.check_real_size(mesh.tiles.layout)
     if lines is not None:
         mesh = replace(mesh, tiles=attach_lines(job, mesh.tiles, lines))
+    drift = None
+    if prepared.drift is not None:
+        mesh = replace(mesh, tiles=attach_drift(job, mesh.tiles, prepared.drift))
+        drift = replace(prepared.drift.drift, limits=_limits(prepared))
 
     repeats = survey.rows - mesh.tiles.layout.total("vertex")
     if repeats:
@@ -161,6 +168,7 @@ def _stages(prepared: Prepared, job: Job) -> TiledModel:
         root_join_points=mesh.root_join,
         breaklines=lines.facts if lines else None,
         contour_rows=prepared.contour_rows,
+        drift=drift,
     )
     if not prepared.fields:
         return TiledModel(mesh.tiles, header)

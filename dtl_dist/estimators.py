@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Literal, Self, overload
@@ -31,7 +31,7 @@ from dtl_dist.io.reading.arrays import (
 )
 from dtl_dist.jit.compiled import Array
 from dtl_dist.mesh import Mesh, PathLike
-from dtl_dist.model.header import History, ValidationCurve
+from dtl_dist.model.header import History, ValidationCurve, limit_array
 from dtl_dist.model.tiled import TiledModel
 from dtl_dist.objective.angles import mean_angles
 from dtl_dist.prediction import outputs
@@ -89,6 +89,8 @@ _PARAMETERS = """
     value_range : "auto", None or (low, high)
         Of a regressor: no value leaves it, and either end may be None. With lam="auto", "auto" keeps a sign that all
         of a target's readings share. None is no limit.
+    covariates : names or numbers of columns of X, optional
+        Of a regressor: columns that are no coordinates, and enter as a linear trend. Ψ fits what that leaves.
 
     Attributes
     ----------
@@ -102,6 +104,8 @@ _PARAMETERS = """
     interpolation_ : "linear" or "smooth"
     anisotropy_ : array, or None
         The scales that were given or learnt.
+    covariate_coef_ : array of shape (covariates,) or (targets, covariates), or None
+        The slopes, in the data's units.
     n_iter_ : int
         Adam steps on the finest level. A search that chose λ = 0 counts as 1, since scikit-learn asks for that many.
     history_ : dict of arrays
@@ -118,6 +122,11 @@ def _tile_angles(tiles: Tiles, tile: int) -> Array:
     )
 
 
+def _columns(matrix: MaybeLazy, columns: list[int]) -> MaybeLazy:
+    chosen = matrix[:, columns]
+    return np.ascontiguousarray(chosen) if isinstance(chosen, np.ndarray) else as_lazy(chosen)
+
+
 def _as_arrays(record: History | ValidationCurve) -> dict[str, Array]:
     return {name: np.array(values) for name, values in vars(record).items()}
 
@@ -132,7 +141,7 @@ class _Learner(BaseEstimator):
         tile_size: int | None = None, store: PathLike | None = None, client: Client | None = None, device: str = "cpu",
         n_jobs: int | None = None, overwrite: bool = False, resume: bool = False,
         interpolation: str = "auto", anisotropy: str | ArrayLike | None = None,
-        value_range: str | Sequence[float | None] | None = "auto",
+        value_range: str | Sequence[float | None] | None = "auto", covariates: Sequence[str | int] | None = None,
     ) -> None:  # fmt: skip
         self.lam = lam
         self.loss = loss
@@ -154,6 +163,7 @@ class _Learner(BaseEstimator):
         self.interpolation = interpolation
         self.anisotropy = anisotropy
         self.value_range = value_range
+        self.covariates = covariates
 
     def _settings(self) -> Settings:
         parameters = self.get_params(deep=False)
@@ -192,13 +202,16 @@ class _Learner(BaseEstimator):
             warnings.warn(message, DataConversionWarning, stacklevel=2)
         settings = self._settings()
         store = None if self.store is None else Location.of(self.store)
-        source = array_source(X, y, sample_weight, self._classify)
+        source = array_source(X, y, sample_weight, self._classify, settings.covariates or ())
         lines = None if breaklines is None else GivenLines(breaklines)
         self._adopt(build(prepare(source, settings, store, self.client, breaklines=lines)))
         if not self._model.header.fit.converged:
             warnings.warn(NOT_CONVERGED, ConvergenceWarning, stacklevel=2)
         if self._model.header.fit.held_out:
             logger.info("held out: %s", self._model.header.fit.held_out)
+        header = self._model.header
+        for line in header.drift.held_out(header.fit.targets) if header.drift else ():
+            logger.info("held out: %s", line)
         return self
 
     def _adopt(self, model: TiledModel) -> None:
@@ -209,12 +222,15 @@ class _Learner(BaseEstimator):
         self.interpolation_ = header.fit.interpolation
         self.anisotropy_ = None if model.anisotropy is None else np.array(model.anisotropy)
         self.n_iter_ = max(header.fit.n_iter, int(header.fit.validation_curve is not None))
-        self.n_features_in_ = model.layout.p
+        self.n_features_in_ = model.layout.p + len(header.covariates)
+        self.covariate_coef_ = None if header.drift is None else self._as_fields(header.drift.slopes.T).T
         self.history_ = _as_arrays(header.fit.history)
         self.validation_curve_ = header.fit.validation_curve and _as_arrays(header.fit.validation_curve)
         self.__dict__.pop("feature_names_in_", None)
         if header.named:
-            self.feature_names_in_ = np.array(header.features, object)
+            self.feature_names_in_ = np.array(header.features + header.covariates, object)[
+                np.argsort(model.header.order)
+            ]
         if self._classify:
             self.classes_ = outputs.class_labels(header)
 
@@ -238,23 +254,36 @@ class _Learner(BaseEstimator):
     def curvature_(self) -> MaybeLazy:
         return self._at_vertices(partial(_tile_angles, self._model.tiles))
 
-    def _evaluate(self, Q: Data, quantity: Quantity) -> MaybeLazy:
-        model = self._model
-        settings = self._settings()
-        names = column_names(Q)
-        if names and model.header.named and names != model.header.features:
+    def _queries(self, Q: Data) -> MaybeLazy:
+        """Check the queries, and put their covariates last. In a frame, a model with any finds its columns by name."""
+        header = self._model.header
+        names = column_names(Q) if header.named else None
+        if names and header.drift:
+            if missing := [name for name in self.feature_names_in_ if name not in names]:
+                raise InputError(f"the queries lack the model's column(s) {missing}")
+            Q = Q[list(self.feature_names_in_)]
+        elif names and names != header.features:
             raise InputError(
                 "The feature names should match those that were passed during fit, in the same order: "
-                f"expected {model.header.features}, got {names}"
+                f"expected {header.features}, got {names}"
             )
         Q = with_seconds(Q)
         queries = as_lazy(Q) if is_lazy(Q) else as_floats(Q, "Q")
         check_matrix(queries, "Q")
         if queries.shape[1] != self.n_features_in_:
+            among = f", with the covariates {header.covariates}" if header.drift else ""
             raise InputError(
                 f"X has {queries.shape[1]} features, but {type(self).__name__} is expecting "
-                f"{self.n_features_in_} features as input"
+                f"{self.n_features_in_} features as input{among}"
             )
+        return queries if header.drift is None else _columns(queries, header.order)
+
+    def _evaluate(self, Q: Data, quantity: Quantity) -> MaybeLazy:
+        model = self._model
+        settings = self._settings()
+        queries = self._queries(Q)
+        if model.header.drift and not quantity.is_of_values:
+            queries = _columns(queries, list(range(model.layout.p)))
         if (way := model.from_input_crs) is not None:
             if isinstance(queries, np.ndarray):
                 given = queries
@@ -283,7 +312,7 @@ class _Learner(BaseEstimator):
         Returns
         -------
         array of shape (m, p), or (m, k, p) for k fields
-            Outside the hull, 0, unless ``outside`` is "nan" or "extrapolate".
+            Outside the hull, 0, unless ``outside`` is "nan" or "extrapolate". A covariate's column has its slope.
 
         Examples
         --------
@@ -292,7 +321,17 @@ class _Learner(BaseEstimator):
         array([[2., 4.]])
         """
         slopes = self._evaluate(Q, Gradients(self._values().gpu))
-        return self._as_fields(slopes.reshape(len(slopes), self._model.header.fit.fields, self.n_features_in_))
+        model = self._model
+        slopes = slopes.reshape(len(slopes), model.header.fit.fields, model.layout.p)
+        if drift := model.header.drift:
+            slopes = np.concatenate([slopes, 0 * slopes[:, :, :1] + drift.slopes], axis=2)[
+                :, :, np.argsort(model.header.order)
+            ]
+            if drift.limits:
+                values = self._evaluate(Q, self._values())
+                low, high = limit_array(drift.limits)
+                slopes = slopes * ((values != low) & (values != high))[:, :, None]
+        return self._as_fields(slopes)
 
     def contains(self, Q: Data) -> MaybeLazy:
         """Whether each query is in the hull, which is closed to within a few roundings.
@@ -346,6 +385,7 @@ class _Learner(BaseEstimator):
         std: bool = False,
         clip: PathLike | Geometry | None = None,
         like: PathLike | None = None,
+        covariates: Mapping[str, PathLike | float] | None = None,
     ) -> xr.Dataset:
         """The prediction at the centres of a grid's cells.
 
@@ -363,6 +403,8 @@ class _Learner(BaseEstimator):
             coordinate system, or a geometry in the grid's.
         like : path, optional
             A raster whose grid and coordinate system to take, in place of ``spacing`` and ``bounds``.
+        covariates : dict, optional
+            For each of the model's covariates, by name: a GeoTIFF or NetCDF file in any system, or a number.
 
         Returns
         -------
@@ -375,6 +417,7 @@ class _Learner(BaseEstimator):
         >>> model.grid(0.25, bounds=(0, 0, 0.5, 0.25))["prediction"].values
         array([[0.75, 1.25]])
         """
+        from dtl_dist.prediction.covariate_maps import maps_of
         from dtl_dist.prediction.grid import Grid
         from dtl_dist.prediction.gridding import Gridder, chunks_of, lazy_grid
 
@@ -382,7 +425,8 @@ class _Learner(BaseEstimator):
         quantity = PredictionsAndStd(self._model, self._values().gpu) if std else self._values()
         evaluator = Evaluator(self._model, quantity, settings.outside, settings.max_edge)
         grid = Grid.of(self._model, spacing, bounds, None if like is None else Location.of(like).url)
-        return lazy_grid(Gridder(evaluator, grid), chunks_of(grid, self._model, clip))
+        gridder = Gridder(evaluator, grid, covariates=maps_of(covariates, self._model, grid))
+        return lazy_grid(gridder, chunks_of(grid, self._model, clip))
 
     def __sklearn_clone__(self) -> Self:
         """A client is a connection: clones share it."""
@@ -394,9 +438,14 @@ class _Learner(BaseEstimator):
 
     def __setstate__(self, state: dict[str, object]) -> None:
         """A pickle of an earlier release lacks the later parameters and attributes."""
-        later: dict[str, object] = {"interpolation": "auto", "anisotropy": None, "value_range": "auto"}
+        later: dict[str, object] = {
+            "interpolation": "auto",
+            "anisotropy": None,
+            "value_range": "auto",
+            "covariates": None,
+        }
         if isinstance(mesh := state.get("mesh_"), Mesh):
-            later |= {"interpolation_": "linear", "anisotropy_": None}
+            later |= {"interpolation_": "linear", "anisotropy_": None, "covariate_coef_": None}
             later["field_lam_"] = np.array(mesh._model.header.fit.lams)
         super().__setstate__(later | state)
 
@@ -464,10 +513,12 @@ class DTLClassifier(ClassifierMixin, _Learner):
         tile_size: int | None = None, store: PathLike | None = None, client: Client | None = None, device: str = "cpu",
         n_jobs: int | None = None, overwrite: bool = False, resume: bool = False,
         interpolation: str = "auto", anisotropy: str | ArrayLike | None = None,
+        covariates: Sequence[str | int] | None = None,
     ) -> None:  # fmt: skip
         super().__init__(
             lam, loss, curvature, rescale, duplicates, outside, max_edge, max_iter, tol, learning_rate,
             tile_size, store, client, device, n_jobs, overwrite, resume, interpolation, anisotropy,
+            covariates=covariates,
         )  # fmt: skip
 
     def decision_function(self, X: Data) -> MaybeLazy:

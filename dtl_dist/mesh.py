@@ -93,7 +93,7 @@ class Mesh:
         >>> load("mesh.zarr").simplices.shape
         (4, 3)
         """
-        header = replace(self._model.header, kind="mesh", fit=Fit(), identity=None)
+        header = replace(self._model.header, kind="mesh", fit=Fit(), drift=None, identity=None)
         self._model.save(Location.of(path), overwrite, self._model.runner(), header)
         if not self._model.in_memory:  # lazy arrays would read a store that may have been replaced
             vars(self).pop("points", None)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import os
+import re
 from contextlib import suppress
 from dataclasses import dataclass
 from numbers import Integral, Real
@@ -111,3 +112,41 @@ class RangeOption(Option):
         if isinstance(ends, list):
             ends = [None if str(end).strip().lower() in ("", "none") else self._from_text(end) for end in ends]
         return self.check(name, ends)
+
+
+@dataclass(frozen=True)
+class ColumnsOption(Option):
+    """Its value is a list of columns, each a name or a number. An empty one is None."""
+
+    def check(self, name: str, value: object) -> object:
+        """Return the value as plain Python."""
+        items: list[Any] = list(value) if hasattr(value, "__iter__") and not isinstance(value, str) else [value]
+        if not all(isinstance(item, str | Integral) and not isinstance(item, bool) for item in items):
+            raise InputError(f"{name} must be the names or the numbers of columns, not {value!r}")
+        return [str(item) if isinstance(item, str) else int(item) for item in items] or None
+
+
+def split_raster(text: str) -> tuple[str, str | None]:
+    """Split such as ``dem.nc:height`` into a file and its variable or band."""
+    match = re.fullmatch(r"(.*\.(?:nc4?|tiff?)):([^/\\:]+)", text, re.IGNORECASE)
+    return (match[1], match[2]) if match else (text, None)
+
+
+@dataclass(frozen=True)
+class NamedOption(Option):
+    """Its value gives each of some names a path or a number: as a mapping, or as NAME=VALUE, once or in a list."""
+
+    def parse(self, name: str, value: object) -> object:
+        """Return a mapping, in which text that is a number has become one."""
+        if isinstance(value, dict):
+            pairs = [(str(key), item) for key, item in value.items()]
+        else:
+            pairs = [str(item).partition("=")[::2] for item in (value if isinstance(value, list) else [value])]
+        found: dict[str, object] = {}
+        for key, item in pairs:
+            if not key or item == "" or isinstance(item, bool) or not isinstance(item, str | int | float):
+                raise InputError(f"{name} must be NAME=FILE or NAME=NUMBER, not {value!r}")
+            if key in found:
+                raise InputError(f"{name} gives {key!r} twice")
+            found[key] = self._from_text(item)
+        return found

@@ -186,6 +186,10 @@ def surface(model: Drawable, ax: Axes | None = None, bounds: ArrayLike | None = 
         image, _ = _relief(ax, box, values[:, field], limits)
         _colour_bar(image, ax, found.header.units.get(name))
         _draw_lines(ax, found)
+    if drift := found.header.drift:
+        name += " at " + ", ".join(
+            f"{each} = {centre:.4g}" for each, centre in zip(drift.names, drift.centres, strict=True)
+        )
     return _frame(ax, _labels(found), box, f"{name}, λ = {found.header.fit.lam:.3g}")
 
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dtl_dist import __version__
+from dtl_dist.drift.removal import LearntDrift, learn_drift, less_drift
 from dtl_dist.errors import InputError, require
 from dtl_dist.geometry.triangulate import MAX_DIMENSION
 from dtl_dist.io.source import Source
@@ -51,6 +52,7 @@ class Prepared:
     read_rows: int  # of the input itself. The survey counts those that lines add, and not those that they displace
     contour_rows: int | None  # that were added along the input's contours, if it has any
     contour_distance: float | None  # from one to the next, also where they are breaklines
+    drift: LearntDrift | None  # which has been taken off the source's targets
 
     def identity(self) -> Record:
         """Return what a resumed run must share with the interrupted one."""
@@ -149,6 +151,8 @@ def _with_breaklines(
     if lines is None:
         return survey, None
     if np.isfinite(lines.ends[:, :, 2]).any():
+        if source.covariates:
+            raise InputError("breaklines with heights exclude covariates, whose values along the lines are not known")
         if len(source.targets) > 1:
             raise InputError(f"breaklines with heights are for one target, and this fit has {len(source.targets)}")
         if given is None and header is not None and header.fit.targets not in ([], source.targets):
@@ -192,6 +196,12 @@ def prepare(
     scaling = _scaling(runner, source, settings, mesh)
     limits = settings.tile_size, store is not None, min(gpus, default=None)
     survey = take_survey(runner, source, scaling, *limits)
+    drift = None
+    if source.covariates:
+        drift = learn_drift(runner, source, survey)
+        source = less_drift(source, drift.drift)
+        scaling = _scaling(runner, source, settings, mesh)
+        survey = replace(take_survey(runner, source, scaling, *limits), findings=survey.findings)
     read_rows, contour_rows, contour_distance = survey.rows, None, None
     if _may_have_contours(source, settings, survey, mesh) and (filled := fill_contours(runner, source, survey)):
         source, contour_distance = filled
@@ -216,7 +226,8 @@ def prepare(
     plan.check(memory, free_disk)
     if gpus and penalised:
         plan.check_devices(gpus)
-    contours = contour_rows, contour_distance or (lines.contour_distance if lines else None)
+    contour_distance = contour_distance or (lines.contour_distance if lines else None)
     return Prepared(
-        source, settings, runner, store, mesh, survey, fields, penalised, plan, bool(gpus), lines, read_rows, *contours
-    )
+        source, settings, runner, store, mesh, survey, fields, penalised, plan, bool(gpus), lines, read_rows,
+        contour_rows, contour_distance, drift,
+    )  # fmt: skip

@@ -7,7 +7,7 @@ from dataclasses import asdict, dataclass, field, fields
 from typing import Any
 
 from dtl_dist.errors import InputError
-from dtl_dist.option import Option, RangeOption
+from dtl_dist.option import ColumnsOption, Option, RangeOption
 
 LOSSES = {False: ("squared", "absolute"), True: ("exponential", "squared")}
 NOT_IN_THE_MODEL = ("device", "n_jobs", "overwrite", "resume")
@@ -60,6 +60,9 @@ class Settings:
         "auto",
         RangeOption(float, "LOW,HIGH, which no value leaves; none; or auto, to keep the readings' sign", auto=True),
     )
+    covariates: list[str | int] | None = _option(
+        None, ColumnsOption(str, "columns that are no coordinates, and enter as a linear trend", many=True)
+    )
 
     def __post_init__(self) -> None:
         if self.loss is None:
@@ -77,6 +80,11 @@ class Settings:
             raise InputError("outside='extrapolate' is for regression: class labels have no variogram to go on with")
         if self.classify and isinstance(self.value_range, list):
             raise InputError("value_range has no meaning for class labels")
+        if self.classify and self.covariates:
+            raise InputError(
+                "covariates are for regression: class labels have no linear trend to take off; "
+                "make those columns features instead"
+            )
         if self.overwrite and self.resume:
             raise InputError("overwrite and resume exclude each other")
 
@@ -103,8 +111,10 @@ class Settings:
         return cls(**{option.name: options[option.name] for option in fields(cls) if option.name in options})
 
     def record(self) -> dict[str, object]:
-        """Return what determines the stored model. Format 2 has no ``value_range``, so its default is left out."""
+        """Return what determines the stored model. The defaults of what format 2 lacks are left out."""
         record = {name: value for name, value in asdict(self).items() if name not in NOT_IN_THE_MODEL}
         if self.value_range == "auto" or self.classify:
             del record["value_range"]
+        if self.covariates is None:
+            del record["covariates"]
         return record

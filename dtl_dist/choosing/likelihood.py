@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import product
 
@@ -23,6 +24,7 @@ _CLEAR_GAIN = 14  # of deviance, for a direction: chance gains this much once in
 _TRIED_RATIO = 3  # with which four directions are tried as starts
 LIMITED, FREE = 0.1, 1.0  # overshoots
 _CHANCE_GAIN = 1  # of deviance, for one choice
+MisfitOf = Callable[[Rows, Variogram], Misfit]
 
 
 @dataclass(frozen=True)
@@ -77,11 +79,11 @@ def _misfit(rows: Rows, variogram: Variogram) -> Misfit:
     return Misfit(misfit.errors[:, 0], misfit.variances[:, 0])
 
 
-def likeliest(rows: Rows, family: Family, each: Mapper) -> Array:
+def likeliest(rows: Rows, family: Family, each: Mapper, misfit_of: MisfitOf | None = None) -> Array:
     """Find the likeliest parameters for the rows of one field. A direction is kept only if it gains clearly."""
 
     def misfit(at: Array) -> Misfit:
-        return _misfit(rows, family.variogram(at))
+        return (misfit_of or _misfit)(rows, family.variogram(at))
 
     best = minimise(misfit, family.starts, family.prior.first(ISOTROPIC), _ROUNDS, each)
     if rows.points.shape[1] != 2:

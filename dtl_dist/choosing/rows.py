@@ -20,25 +20,25 @@ from dtl_dist.geometry.graph import Members
 from dtl_dist.jit.compiled import Array
 from dtl_dist.lazy import cached_property
 
-_MOST_ROWS = 1500  # they fix each parameter to within about a tenth
+MOST_ROWS = 1500  # they fix each parameter to within about a tenth
 _NEIGHBOURS = 20  # more hardly change the likelihood, and the cost is cubic in them
 _SOUGHT = 3 * _NEIGHBOURS  # among the sites up to the end of a doubling, of which half at least are earlier
-_MEAN_IN_DOUBT = 0.25  # of the readings' variance: how far the field's mean may be from theirs, before the rows speak
+MEAN_IN_DOUBT = 0.25  # of the readings' variance: how far the field's mean may be from theirs, before the rows speak
 
 
-def _quota(sizes: Array) -> int:
+def _quota(sizes: Array, most: int) -> int:
     """The most rows that each doubling may give, so that all give no more than are wanted."""
-    quotas = np.arange(1, _MOST_ROWS + 1)
-    return int(quotas[np.minimum(quotas[:, None], sizes).sum(axis=1) <= _MOST_ROWS].max(initial=1))
+    quotas = np.arange(1, most + 1)
+    return int(quotas[np.minimum(quotas[:, None], sizes).sum(axis=1) <= most].max(initial=1))
 
 
-def _earlier_neighbours(points: Array, doublings: Array, cell: float) -> tuple[Array, Members]:
+def _earlier_neighbours(points: Array, doublings: Array, cell: float, most: int) -> tuple[Array, Members]:
     """Choose the sites to test, from points in their random order, and find the members of each one's patch."""
     from scipy.spatial import KDTree
 
     ends = np.r_[np.flatnonzero(np.diff(doublings)) + 1, len(points)]
     starts = np.r_[1, ends[:-1]]
-    quota = _quota(ends - starts)
+    quota = _quota(ends - starts, most)
     tested, neighbours = [], []
     for start, end in zip(starts[starts < ends], ends[starts < ends], strict=True):
         some = start + np.arange(min(quota, end - start)) * (end - start) // min(quota, end - start)
@@ -79,7 +79,7 @@ class Rows:
     doublings: Array  # of each row, numbered from the coarsest
 
     @classmethod
-    def of(cls, sample: Sites, fields: list[int], spacing: float, cell: float) -> Rows | None:
+    def of(cls, sample: Sites, fields: list[int], spacing: float, cell: float, most: int = MOST_ROWS) -> Rows | None:
         """Make the rows of these fields, or None if too few sites have a reading."""
         weights = sample.weights(fields[0])
         if np.count_nonzero(weights) < 2:
@@ -99,7 +99,7 @@ class Rows:
         noise = None if (weights[order] == usual).all() else usual / weights[order]
         sites = SiteValues((values - centres) / spreads, np.zeros(len(fields)), noise)
         doublings = np.frexp(sample.ranks[order].astype(float))[1]
-        tested, members = _earlier_neighbours(points, doublings, cell)
+        tested, members = _earlier_neighbours(points, doublings, cell, most)
         numbers = np.unique(doublings[tested], return_inverse=True)[1]
         return cls(points, sites, centres, spreads, usual, spacing, tested, sites.usable(members), numbers)
 
@@ -135,6 +135,6 @@ class Rows:
         variances = kriged.variance[:, None] + variogram.nugget * self.noise
         errors = self.sites.values[self.tested] - kriged.values
         share = kriged.mean_weight[:, None]
-        information = (share**2 / variances).sum() + Misfit(errors, variances).factor / _MEAN_IN_DOUBT
+        information = (share**2 / variances).sum() + Misfit(errors, variances).factor / MEAN_IN_DOUBT
         means = (share * errors / variances).sum(axis=0) / information
         return Predicted(Misfit(errors - share * means, variances), means, kriged)

@@ -44,9 +44,12 @@ def prepare_files(options: Options, client: Client | None) -> Prepared:
             operations = header.operations
     mapper = partial(Runner(current_client(client), settings.n_jobs).map, "find the area")
     weight = options.get("weight")
+    covariates = options.get("covariates") or []
     source = training_source(
-        options["input"], reading, features, targets, weight, settings.classify, mapper, operations
+        options["input"], reading, features, targets, weight, settings.classify, mapper, operations, covariates
     )
+    if covariates:  # as an estimator that is loaded from the store would be given them
+        settings = replace(settings, covariates=[*(source.covariates if source.named else source.covariate_columns)])
     if "breaklines_layer" in options and "breaklines" not in options:
         raise InputError("--breaklines-layer names a layer of --breaklines, which is not given")
     lines = GivenLines(options["breaklines"], options.get("breaklines_layer")) if "breaklines" in options else None
@@ -64,3 +67,5 @@ def fit(options: Options, client: Client | None) -> None:
     logger.info("wrote %s: %s vertices, %s simplices", options["store"], *(f"{count:,}" for count in counts))
     if model.header.fit.held_out:
         logger.info("held out: %s", model.header.fit.held_out)
+    for line in model.header.drift.held_out(model.header.fit.targets) if model.header.drift else ():
+        logger.info("held out: %s", line)

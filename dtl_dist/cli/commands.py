@@ -10,11 +10,13 @@ import warnings
 from dataclasses import asdict, fields
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from dtl_dist.cli.options import Options
 from dtl_dist.errors import DataWarning, InputError, StoreError
 from dtl_dist.io.geo.axes import warn_of_unplaced
 from dtl_dist.io.writing.output import suffix_of
-from dtl_dist.model.header import Header
+from dtl_dist.model.header import Header, limit_array
 from dtl_dist.model.tiled import TiledModel
 from dtl_dist.model.variograms import describe, surface_of
 from dtl_dist.prediction.evaluate import Evaluator
@@ -32,6 +34,7 @@ if TYPE_CHECKING:
     from dtl_dist.io.reading.table import ReadOptions
 
 _NOTABLE_SHARE = 0.5  # percent of a grid outside the hull; the corners of any survey make a little
+_NEXT_LINE = "\n" + 17 * " "  # of one key's value
 
 
 def read_options(options: Options) -> ReadOptions:
@@ -63,11 +66,14 @@ def predict(options: Options, client: Client | None) -> None:
 
     runner, evaluator = open_model(options, client)
     model = evaluator.model
+    columns = model.header.features + model.header.covariates
     fitted = Fitted(
-        features=model.header.features,
+        features=columns,
+        covariates=len(model.header.covariates),
+        order=model.header.order,
         named=model.header.named,
-        box=model.box,
-        meanings={name: model.header.meaning(name) for name in model.header.features + model.header.fit.targets},
+        box=np.hstack([model.box, model.header.drift.span]) if model.header.drift else model.box,
+        meanings={name: model.header.meaning(name) for name in columns + model.header.fit.targets},
         frame=model.frame,
         crs_is_nominal=model.header.crs_is_nominal,
         clocks_in_hours=model.header.attributes is None,
@@ -108,6 +114,7 @@ def _report_outside(outside: int, cells: int, policy: str) -> None:
 
 def grid(options: Options, client: Client | None) -> None:
     """Predict at the cells of a grid, and write a raster or a store."""
+    from dtl_dist.prediction.covariate_maps import maps_of
     from dtl_dist.prediction.grid import Grid
     from dtl_dist.prediction.gridding import MISSED, Gridder, chunks_of, grid_to
 
@@ -125,13 +132,22 @@ def grid(options: Options, client: Client | None) -> None:
 
         original = Original.of(str(like), evaluator.model.header)
         preflight.check_inputs(runner, [original.path])
-    gridder = Gridder(evaluator, cells, options.get("dtype", original.dtype if original else "float64"), original)
+    covariates = maps_of(options.get("covariate"), evaluator.model, cells)
+    rasters = [each.path for each in covariates if not isinstance(each, float)]
+    if output in map(Location, rasters):
+        raise InputError(f"the output {output} is also a covariate; choose another name")
+    preflight.check_inputs(runner, rasters)
+    dtype = options.get("dtype", original.dtype if original else "float64")
+    gridder = Gridder(evaluator, cells, dtype, original, covariates)
     chunks = chunks_of(cells, evaluator.model, options.get("clip"), options.get("clip_layer"))
     coverage = grid_to(runner, gridder, chunks, output, options.get("overwrite", False), options.get("resume", False))
     logger.info("wrote %s: %s cells", output, " x ".join(f"{count:,}" for count in cells.counts))
     if not coverage.cells and original is None and any(chunk.clip for chunk in chunks):
         warnings.warn(MISSED, DataWarning, stacklevel=2)
     warn_of_unplaced(coverage.unplaced, "cells")
+    if coverage.lacking:
+        message = f"{coverage.lacking:,} of {coverage.cells:,} cells are blank, as a covariate has no data there"
+        warnings.warn(message, DataWarning, stacklevel=2)
     if coverage.outside:
         _report_outside(coverage.outside, coverage.cells, evaluator.outside)
 
@@ -191,6 +207,8 @@ def _facts(tiles: StoredTiles, header: Header) -> Record:
         facts["curving"] = surfaces[0].curving and asdict(surfaces[0].curving)
         scales = [surface_of(header, field)[1] for field in range(header.fit.fields)]
         facts["error_bars"] = {"fields": [{"floor": scale.floor, "gain": scale.gain} for scale in scales]}
+    if header.drift:
+        facts["covariates"] = [asdict(each) for each in header.drift.slope_facts(header.fit.targets, header.units)]
     return facts | ({"classes": header.fit.classes.values} if header.fit.classes else {})
 
 
@@ -216,9 +234,12 @@ def info(options: Options, _client: Client | None) -> None:
     facts["breaklines"] = header.breaklines
     facts |= {"held_out": fit.held_out, "error_bars": "yes" if fit.has_error_bars else None}
     facts["curving"] = fit.surfaces[0].curving if fit.surfaces else fit.curving
-    facts["variograms"] = f"\n{'':<17}".join(each.text(header) for each in describe(header, tiles.layout.scale)) or None
-    if (limits := fit.limit_array) is not None:
-        facts["limits"] = ", ".join(dict.fromkeys(f"{low:g} to {high:g}" for low, high in limits.T))
+    facts["variograms"] = _NEXT_LINE.join(each.text(header) for each in describe(header, tiles.layout.scale)) or None
+    if drift := header.drift:
+        facts["covariates"] = _NEXT_LINE.join(map(str, drift.slope_facts(fit.targets, header.units)))
+        facts["held_out"] = _NEXT_LINE.join(map(str, filter(None, [fit.held_out, *drift.held_out(fit.targets)])))
+    if limits := (drift or fit).limits:
+        facts["limits"] = ", ".join(dict.fromkeys(f"{low:g} to {high:g}" for low, high in limit_array(limits).T))
     for key, value in facts.items():
-        if value is not None and key not in ("history", "validation_curve", "tilt", "id"):
+        if value is not None and key not in ("history", "validation_curve", "tilt", "id", "drift"):
             print(f"{key:<17}{f'{value:,}' if type(value) is int else value}")

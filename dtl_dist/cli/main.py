@@ -17,7 +17,7 @@ from typing import Any, NoReturn
 from dtl_dist import __version__
 from dtl_dist.cli.options import COMMANDS
 from dtl_dist.errors import DataWarning, InputError
-from dtl_dist.option import Option
+from dtl_dist.option import NamedOption, Option
 from dtl_dist.settings import QUIET_VARIABLE, Settings
 
 _NUMBERS = re.compile(r"([-+]?(\d+(\.\d*)?|\.\d+)([eE][-+]?\d+)?(,|$))+")
@@ -44,7 +44,8 @@ def _add_flag(parser: argparse.ArgumentParser, name: str, option: Option, requir
         )
         return
     shown = "|".join(option.kind) if isinstance(option.kind, tuple) else None
-    parser.add_argument(flag, metavar=shown, required=required, help=option.help.replace("%", "%%"))
+    action = "append" if isinstance(option, NamedOption) else "store"
+    parser.add_argument(flag, action=action, metavar=shown, required=required, help=option.help.replace("%", "%%"))
 
 
 def _joined_bounds(arguments: Sequence[str]) -> list[str]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, fields
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from dtl_dist.option import Option
+from dtl_dist.option import NamedOption, Option
 from dtl_dist.settings import Settings
 
 if TYPE_CHECKING:
@@ -103,6 +103,7 @@ _GRID = {
     "dtype": Option(("float32", "float64"), "of the values (default: float64, or with --fill the raster's float32)"),
     "clip_layer": Option(str, "the layer of those polygons"),
     "fill": _path("as --like, and that raster's valid cells are kept bit for bit"),
+    "covariate": NamedOption(float, "NAME=RASTER or NAME=NUMBER, once for each of the model's covariates", path=True),
 }
 _COMPARE = {
     "models": _path("the models to score", many=True),

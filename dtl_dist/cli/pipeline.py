@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING
 from dtl_dist.cli.options import COMMANDS, Options
 from dtl_dist.errors import InputError, suggestion
 from dtl_dist.io.reading.paths import find_files
+from dtl_dist.option import NamedOption, split_raster
 from dtl_dist.runtime import yaml_files
 from dtl_dist.runtime.cluster import ClusterConfig, open_cluster
 from dtl_dist.runtime.plan import Plan, choose_tile_size, tile_count
@@ -45,7 +46,7 @@ class Step:
     def inputs(self) -> list[str]:
         known = COMMANDS[self.stage].options
         paths = [value for key, value in self.options.items() if known[key].path and key not in _OUTPUTS]
-        return [path for value in paths for path in (value if isinstance(value, list) else [value])]
+        return [path for value in paths for path in _files(value)]
 
     def recipe(self) -> tuple[object, ...]:
         options = {key: value for key, value in self.options.items() if key not in NOT_IN_THE_MODEL}
@@ -60,7 +61,15 @@ class Step:
         return options
 
 
+def _files(value: object) -> list[str]:
+    if isinstance(value, dict):
+        return [split_raster(each)[0] for each in value.values() if isinstance(each, str)]
+    return list(map(str, value if isinstance(value, list) else [value]))
+
+
 def _resolve(value: object, folder: Path) -> object:
+    if isinstance(value, dict):
+        return {key: _resolve(item, folder) for key, item in value.items()}
     if isinstance(value, list):
         return [_resolve(item, folder) for item in value]
     if not isinstance(value, str):
@@ -94,6 +103,8 @@ def _override(document: Options, assignment: str) -> None:
         raise InputError(f"--set {name}: the pipeline has no such stage; {suggestion(stage, document)}")
     known = COMMANDS[stage].options
     yaml_files.check_keys({rest[0]: value}, f"--set {name}: {stage}", known)
+    if isinstance(known[rest[0]], NamedOption):
+        value = known[rest[0]].parse(name, value)
     for section in sections:
         yaml_files.check_keys(section, stage, known)
         section[rest[0]] = _resolve(value, Path()) if known[rest[0]].path else value

@@ -17,6 +17,7 @@ from dtl_dist.geometry.rows import group_by
 from dtl_dist.jit.compiled import Array, for_kernel
 
 _BUSY_CLASSES = 3  # to each doubling of a lane's pairs, so that up to five each count is a class of its own
+_NEAREST = 32  # members of a patch that has no mesh to find them by, as many as two rings in a plane may have
 _MOST_PAIRS = 1024  # of one lane. A patch with more is solved in several, which costs a tenth of their turns at most
 
 
@@ -136,3 +137,12 @@ def krige(
     """Ask patch ``slots[i]`` about query i. Every patch must be asked, and its members be ``usable``."""
     located = Located.at_sites(queries, members.sites[slots, 0])
     return _answer(points, sites, members, spacing, variogram, located, slots, Wanted(variances=True)).kriged(slots)
+
+
+def nearest_members(points: Array, sites: Array, with_itself: bool) -> Members:
+    """Make a patch for each of some of the points, from those nearest to it."""
+    from scipy.spatial import KDTree
+
+    ranks = range(1 if with_itself else 2, min(_NEAREST, len(points)) + 1)
+    near = KDTree(points, balanced_tree=False).query(points[sites], ranks)[1].astype(np.int32)
+    return Members(near, np.full(len(near), len(ranks), np.int32))

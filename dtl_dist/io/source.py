@@ -49,6 +49,7 @@ class Batch:
     tally: Tally = Tally()
     table: pa.Table | None = None  # the rows' own columns, for output that keeps them
     lines: Array | None = None  # where rows are the vertices of lines, a number that those of one line share
+    covariates: Array | None = None  # (rows, c), of rows to fit. Queries have theirs as the last columns of X
 
     def without_weightless(self) -> Batch:
         """Leave out the rows of weight 0, and count them."""
@@ -56,7 +57,8 @@ class Batch:
             return self
         kept = self.weight != 0
         tally = self.tally + Tally(weightless=int((~kept).sum()))
-        return Batch(self.X[kept], None if self.y is None else self.y[kept], self.weight[kept], tally)
+        y, covariates = (None if each is None else each[kept] for each in (self.y, self.covariates))
+        return Batch(self.X[kept], y, self.weight[kept], tally, covariates=covariates)
 
 
 Batches = Iterable[Batch]
@@ -76,7 +78,8 @@ class _Remembered:
             return
         kept: list[Batch] = []
         for batch in self.part:
-            self.allowance[0] -= sum(array.nbytes for array in (batch.X, batch.y, batch.weight) if array is not None)
+            arrays = batch.X, batch.y, batch.weight, batch.covariates
+            self.allowance[0] -= sum(array.nbytes for array in arrays if array is not None)
             kept = [*kept, batch] if self.allowance[0] >= 0 else []
             yield batch
         if self.allowance[0] >= 0:
@@ -102,6 +105,8 @@ class Source:
     meanings: dict[str, Meaning] = field(default_factory=dict)  # of features and targets, or of what queries keep
     geometries: Geometries | None = None  # among the columns that queries keep
     drops_weightless: bool = False  # with no penalty, nothing could give their sites a value
+    covariates: list[str] = field(default_factory=list)
+    covariate_columns: list[int] = field(default_factory=list)  # where an estimator's X has them
 
     def remembering(self, size: int) -> Source:
         """Return a source, for this process alone, that keeps up to ``size`` bytes of rows from one reading for the

@@ -68,7 +68,8 @@ class Survey:
 
 
 def _first_problem(batch: Batch) -> tuple[int, str] | None:
-    for name, values in (("X", batch.X), ("y", batch.y), ("sample_weight", batch.weight)):
+    named = ("X", batch.X), ("a covariate", batch.covariates), ("y", batch.y), ("sample_weight", batch.weight)
+    for name, values in named:
         if values is not None and values.dtype.kind in "fO":
             if values.dtype == object:
                 import pandas as pd

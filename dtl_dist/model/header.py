@@ -15,6 +15,7 @@ from dtl_dist.errors import DamagedStoreError
 from dtl_dist.io.geo.axes import MapAxes, Operation, axes_by_name
 from dtl_dist.io.meanings import Meaning
 from dtl_dist.jit.compiled import Array
+from dtl_dist.model.drift import Drift
 from dtl_dist.settings import Settings
 from dtl_dist.store.transaction import Record
 
@@ -29,6 +30,12 @@ def _renamed(record: Record, names: dict[str, str]) -> Record:
         return {names.get(key, key): walk(value) for key, value in node.items()} if isinstance(node, dict) else node
 
     return record | {key: walk(record[key]) for key in ("curving", "error_bars") if key in record}
+
+
+def limit_array(limits: list[tuple[float | None, float | None]]) -> Array:
+    """Return each field's limits as (2, fields), infinite where there is none."""
+    ends = np.array(limits, float).T
+    return np.where(np.isnan(ends), [[-np.inf], [np.inf]], ends)
 
 
 @dataclass(frozen=True)
@@ -150,10 +157,7 @@ class Fit:
     @property
     def limit_array(self) -> Array | None:
         """These are the limits as (2, fields), infinite where there is none."""
-        if self.limits is None:
-            return None
-        limits = np.array(self.limits, float).T
-        return np.where(np.isnan(limits), [[-np.inf], [np.inf]], limits)
+        return None if self.limits is None else limit_array(self.limits)
 
     @property
     def interpolation(self) -> str:
@@ -197,6 +201,7 @@ class Header:
     root_join_points: int = 0
     breaklines: LineFacts | None = None
     contour_rows: int | None = None  # that were added along the level lines of the input
+    drift: Drift | None = None  # where there are covariates
     fit: Fit = field(default_factory=Fit)
     identity: Record | None = None  # what a resumed run must share with the one that wrote this
     id: str | None = None  # of the store, once there is one
@@ -218,13 +223,32 @@ class Header:
         return Meaning(self.units.get(name), (self.attributes or {}).get(name, {}))
 
     @property
+    def covariates(self) -> list[str]:
+        """These are the names of the covariates."""
+        return self.drift.names if self.drift else []
+
+    @property
+    def order(self) -> list[int]:
+        """These are the columns of an estimator's X: those of the features, and then those of the covariates."""
+        columns = self.drift.columns if self.drift else []
+        return [j for j in range(len(self.features) + len(columns)) if j not in columns] + columns
+
+    def covariate_named(self, key: object) -> str | None:
+        """Find a covariate by its name, by that in any case, or by its column in an estimator's X."""
+        numbered = dict(zip(map(str, self.drift.columns), self.covariates, strict=True)) if self.drift else {}
+        known = numbered | {form: name for name in self.covariates for form in (name.casefold(), name)}
+        return known.get(str(key)) or known.get(str(key).casefold())
+
+    @property
     def format_version(self) -> int:
         """This is the earliest format that holds the model, so that an earlier release opens whatever it would read
         right.
         """
         fit = self.fit
         is_new = fit.surfaces or fit.field_lam or fit.limits or (fit.curving and fit.curving.far is None)
-        has_new_parameter = "value_range" in self.parameters or self.parameters.get("outside") == "extrapolate"
+        has_new_parameter = (
+            self.parameters.keys() & {"value_range", "covariates"} or self.parameters.get("outside") == "extrapolate"
+        )
         return 3 if self.operations or self.attributes or self.breaklines or is_new or has_new_parameter else 2
 
     def record(self) -> Record:
@@ -233,7 +257,7 @@ class Header:
         fit = record.pop("fit")
         if record.pop("crs_is_nominal"):
             del record["map_axes"]
-        for key in ("identity", "id", "breaklines", "contour_rows"):
+        for key in ("identity", "id", "breaklines", "contour_rows", "drift"):
             if record[key] is None:
                 del record[key]
         return record if self.kind == "mesh" else record | _renamed(fit, _STORED_NAMES)

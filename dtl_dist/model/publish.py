@@ -17,6 +17,7 @@ from dtl_dist.store.location import Location
 from dtl_dist.store.model import NODE_COLUMNS, array_record, create_arrays, rows_of
 from dtl_dist.store.tiles import (
     CREASE_ARRAYS,
+    DRIFT_ARRAYS,
     LINE_ARRAYS,
     MESH_ARRAYS,
     RING_ARRAYS,
@@ -105,6 +106,8 @@ def array_names(header: Header) -> list[str]:
         names += CREASE_ARRAYS
     if header.breaklines:
         names += LINE_ARRAYS
+    if header.drift:
+        names += DRIFT_ARRAYS
     return names
 
 
@@ -112,7 +115,7 @@ def publish(runner: Runner, tiles: Tiles, header: Header, transaction: Transacti
     """Write all the tiles' arrays into the transaction's store, and commit it."""
     layout = tiles.layout
     transaction.lease.claim.confirm()
-    outputs = create_arrays(transaction.target, layout, array_names(header), header.fit.fields)
+    outputs = create_arrays(transaction.target, layout, array_names(header), header.fit.fields, len(header.covariates))
     created = {name: array_record(output) for name, output in outputs.items()}
     chunk_rows = {name: record["chunk_rows"] for name, record in created.items()}
     runner.map("store", _write, _share_out(layout, outputs, chunk_rows), tiles)

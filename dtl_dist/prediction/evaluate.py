@@ -33,7 +33,10 @@ Piece = tuple[int, Array]  # a tile, and some of the queries or their rows
 
 @dataclass(frozen=True)
 class Evaluator:
-    """An evaluator works out one quantity of a model at queries, with a policy for those outside the hull."""
+    """An evaluator works out one quantity of a model at queries, with a policy for those outside the hull.
+
+    A query has the features, and after them any covariates. One without those gets the drift's centres.
+    """
 
     model: TiledModel
     quantity: Quantity
@@ -113,7 +116,7 @@ class Evaluator:
     def route(self, queries: Array) -> dict[int, Array]:
         """Return the finite rows of each tile."""
         layout = self.model.layout
-        routes = layout.tiling.rows_by_tile(scaled(queries, layout.scale))
+        routes = layout.tiling.rows_by_tile(scaled(np.ascontiguousarray(queries[:, : layout.p]), layout.scale))
         if np.isfinite(queries).all():
             return routes
         finite = np.asarray(np.isfinite(queries).all(axis=1))
@@ -121,6 +124,15 @@ class Evaluator:
 
     def in_tile(self, tile: int, queries: Array) -> tuple[Array, int]:
         """Evaluate at finite queries that belong to this tile, and count those that are outside the hull."""
+        drift = self.model.header.drift
+        if drift is None:
+            return self._on_the_mesh(tile, queries)
+        places, covariates = map(np.ascontiguousarray, np.hsplit(queries, [self.model.layout.p]))
+        covariates = covariates if covariates.shape[1] else np.tile(drift.centres, (len(places), 1))
+        results, outside = self._on_the_mesh(tile, places)
+        return self.quantity.with_covariates(self.model, results, places, covariates), outside
+
+    def _on_the_mesh(self, tile: int, queries: Array) -> tuple[Array, int]:
         layout = self.model.layout
         queries = scaled(queries, layout.scale)
         order = curve_order(queries)

@@ -19,6 +19,15 @@ from dtl_dist.store.location import Location
 _READ_AHEAD = 16 << 20  # bytes: few requests to a bucket, and little memory
 
 
+def digest_of_file(path: str, choice: object) -> str:
+    """Return a digest of a file, and of what is chosen from it."""
+    with Location(path).open(ahead=_READ_AHEAD) as file:
+        digest = hashlib.sha256(repr(choice).encode())
+        while block := file.read(_READ_AHEAD):
+            digest.update(block)
+    return digest.hexdigest()
+
+
 def _bands_for(targets: list[str], descriptions: tuple[str | None, ...], path: str) -> list[int]:
     """Each target's band, from 1: by its description, by such as band_2, or else in order."""
     numbers = {"z": 1} | {f"band_{band}": band for band in range(1, len(descriptions) + 1)}
@@ -53,11 +62,7 @@ class Original:
 
     def digest(self) -> str:
         """Return a digest of the raster's file, and of which bands are kept."""
-        with Location(self.path).open(ahead=_READ_AHEAD) as file:
-            digest = hashlib.sha256(repr(self.sources).encode())
-            while block := file.read(_READ_AHEAD):
-                digest.update(block)
-        return digest.hexdigest()
+        return digest_of_file(self.path, self.sources)
 
     def _read(self, window: Window) -> list[tuple[Array, Array]]:
         bands = []

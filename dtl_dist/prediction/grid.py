@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import product
+from typing import TYPE_CHECKING
 
 import dask
 import numpy as np
@@ -15,6 +16,9 @@ from dtl_dist.errors import DataWarning, InputError, TooLargeError, blaming
 from dtl_dist.io.geo.axes import MapAxes
 from dtl_dist.jit.compiled import Array
 from dtl_dist.model.tiled import TiledModel
+
+if TYPE_CHECKING:
+    from dtl_dist.io.geo.frames import Frame
 
 MOST_CELLS = 10**9
 _CHUNK_SIDE = {1: 1 << 20, 2: 1024, 3: 96, 4: 32, 5: 16, 6: 10}
@@ -159,6 +163,14 @@ class Grid:
         columns, rows = np.meshgrid(*(np.linspace(cells.start, cells.stop, _LATTICE) for cells in window[:-3:-1]))
         east, north = (a * columns + b * rows + c for a, b, c in np.reshape(self.transform, (2, 3)))
         return east, north
+
+    def frame(self, model: TiledModel) -> Frame:
+        """Say where the model is on Earth. One that has no system is taken to be in the grid's, which must have one."""
+        from dtl_dist.io.geo.frames import Frame
+
+        lattice = self.lattice(tuple(slice(0, count) for count in self.shape))
+        box = np.array([np.min(lattice, axis=(1, 2)), np.max(lattice, axis=(1, 2))])
+        return model.frame or Frame(str(self.crs), MapAxes(), box)
 
     def edges(self) -> list[list[slice]]:
         """Return the chunks' ranges along each axis of the arrays."""

@@ -6,7 +6,7 @@ import hashlib
 import os
 import uuid
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict, astuple, dataclass, replace
 from itertools import product
 from typing import TYPE_CHECKING
@@ -15,7 +15,7 @@ import dask
 import numpy as np
 
 from dtl_dist.errors import DataWarning, InputError, require
-from dtl_dist.io.geo.axes import MapAxes, count_unplaced
+from dtl_dist.io.geo.axes import count_unplaced
 from dtl_dist.io.writing import rasters
 from dtl_dist.io.writing.output import draft_of, refuse_existing, suffix_of
 from dtl_dist.jit.compiled import Array
@@ -38,6 +38,7 @@ if TYPE_CHECKING:
     from shapely import Geometry
 
     from dtl_dist.io.geo.polygons import Clip
+    from dtl_dist.prediction.covariate_maps import RasterMap
     from dtl_dist.prediction.filling import Original
 
 MISSED = "the polygons miss the grid, so none of it is predicted; check their system"
@@ -63,9 +64,10 @@ class Coverage:
     cells: int = 0
     outside: int = 0  # the hull
     unplaced: int = 0  # which cannot be reprojected to the model's system
+    lacking: int = 0  # a covariate
 
     def __add__(self, other: Coverage) -> Coverage:
-        return Coverage(self.cells + other.cells, self.outside + other.outside, self.unplaced + other.unplaced)
+        return Coverage(*(mine + theirs for mine, theirs in zip(astuple(self), astuple(other), strict=True)))
 
 
 def chunks_of(
@@ -79,16 +81,13 @@ def chunks_of(
     if not grid.is_map:
         raise InputError("polygons can clip only a model whose first two features are east and north")
     is_geometry = isinstance(polygons, require("shapely", "vector").Geometry)
-    from dtl_dist.io.geo.frames import Frame
     from dtl_dist.io.geo.polygons import clip_of
     from dtl_dist.io.reading.vectors.shapes import read_shapes
 
     path = "clip" if is_geometry else Location.of(polygons).url
     shapes = (np.array([polygons]), grid.crs) if is_geometry else read_shapes(path, layer, "Polygon", "--clip-layer")
     lattice = grid.lattice(tuple(slice(0, count) for count in grid.shape))
-    frame = model.frame
-    if frame is None and grid.crs is not None:
-        frame = Frame(grid.crs, MapAxes(), np.array([np.min(lattice, axis=(1, 2)), np.max(lattice, axis=(1, 2))]))
+    frame = None if grid.crs is None else grid.frame(model)
     clip = clip_of(*shapes, path, grid.crs, frame, lattice)
     chunks = [GridChunk(window, clip.within(clip.surroundings(*grid.lattice(window)))) for window in grid.windows()]
     if not any(chunk.clip for chunk in chunks):
@@ -104,6 +103,7 @@ class Gridder:
     grid: Grid
     dtype: str = "float64"
     original: Original | None = None  # the raster whose holes are filled
+    covariates: Sequence[RasterMap | float] = ()
 
     def is_blank(self, chunk: GridChunk) -> bool:
         """Tell whether a chunk has no value at all."""
@@ -136,6 +136,15 @@ class Gridder:
         header = self.evaluator.model.header
         queries = self.grid.queries(positions)
         unplaced = 0 if self.grid.to_model is None else count_unplaced(np.column_stack(positions), queries)
+        lacking = 0
+        if self.covariates:
+            in_model = [queries[:, feature] for feature in self.grid.features[:2]]
+            known = [
+                np.full(len(queries), each) if isinstance(each, float) else each.values(positions[:2], in_model)
+                for each in self.covariates
+            ]
+            lacking = int(np.isnan(known).any(axis=0).sum())
+            queries = np.column_stack([queries, *known])
         values, outside = self.evaluator.counting_outside(queries)
         if header.kind == "classifier":
             classes = outputs.class_labels(header)
@@ -145,7 +154,7 @@ class Gridder:
             values = np.column_stack([outputs.labels(values, codes), outputs.probabilities(values, header)])
         if self.dtype != "float64" and (np.abs(values) > np.finfo(self.dtype).max).any():
             raise InputError(f"the values are too large for {self.dtype}; use float64")
-        return values, Coverage(len(values), outside, unplaced)
+        return values, Coverage(len(values), outside, unplaced, lacking)
 
 
 def _evaluate(_index: int, chunk: GridChunk, gridder: Gridder) -> tuple[Array, Coverage]:
@@ -237,6 +246,7 @@ def _identity(gridder: Gridder, chunks: list[GridChunk]) -> Record:
         "dtype": gridder.dtype,
         "clip": clips.hexdigest() if any(chunk.clip is not True for chunk in chunks) else None,
         "fill": None if gridder.original is None else gridder.original.digest(),
+        "covariates": [each if isinstance(each, float) else each.digest() for each in gridder.covariates] or None,
     }
 
 

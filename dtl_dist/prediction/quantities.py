@@ -19,6 +19,7 @@ from dtl_dist.model.header import Fit, Header
 from dtl_dist.model.tiled import TiledModel
 from dtl_dist.prediction.bays import DIFFERENCE, Bays
 from dtl_dist.prediction.beyond import Blend, extrapolate
+from dtl_dist.prediction.drift import with_drift, with_slope_errors
 from dtl_dist.prediction.nearest import nearest_sites
 from dtl_dist.prediction.tile import TileQueries, open_tile
 
@@ -61,6 +62,10 @@ class Quantity(ABC):
     @abstractmethod
     def outside(self, model: TiledModel, tile: int, queries: Array, policy: str) -> Array:
         """Evaluate at queries that are outside the hull, by the ``outside`` policy."""
+
+    def with_covariates(self, model: TiledModel, results: Array, queries: Array, covariates: Array) -> Array:
+        """Add what the covariates contribute to results. Here the queries are in the features' own units."""
+        return results
 
 
 def _inside_anywhere(quantity: Quantity, model: TiledModel, points: Array) -> Array:
@@ -126,6 +131,9 @@ class Predictions(Quantity):
         else:
             values = nearest_sites(model, tile, queries).read(model, "psi" if policy == "nearest" else "observed")
         return _limited(values, model.header.fit)
+
+    def with_covariates(self, model: TiledModel, results: Array, queries: Array, covariates: Array) -> Array:
+        return with_drift(model, results, covariates)
 
 
 class _Std(Quantity):
@@ -207,6 +215,10 @@ class PredictionsAndStd(Predictions):
 
     def outside(self, model: TiledModel, tile: int, queries: Array, policy: str) -> Array:
         return np.hstack([super().outside(model, tile, queries, policy), _Std().outside(model, tile, queries, policy)])
+
+    def with_covariates(self, model: TiledModel, results: Array, queries: Array, covariates: Array) -> Array:
+        values, std = np.hsplit(results, 2)
+        return np.hstack([with_drift(model, values, covariates), with_slope_errors(model, std, queries, covariates)])
 
 
 class Gradients(Quantity):

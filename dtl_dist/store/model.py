@@ -31,6 +31,7 @@ _COLUMNS_OF = {
     "edges": "end",
     "creased": "flag",
     "segments": "segment_entry",
+    "sites": "site_entry",
 }
 
 
@@ -66,9 +67,12 @@ def _ugrid_attributes(name: str) -> Record:
     return {"mesh": "mesh", "location": "node"} if name in ("psi", "observed") else {}
 
 
-def create_arrays(target: Location, layout: Layout, names: list[str], fields: int) -> dict[str, OutputArray]:
+def create_arrays(
+    target: Location, layout: Layout, names: list[str], fields: int, covariates: int
+) -> dict[str, OutputArray]:
     """Create the empty arrays of a model, and return those that have rows."""
     widths = {"axis": layout.p, "corner": layout.p + 1, "field": fields, "end": 2, "flag": 1, "segment_entry": 8}
+    widths["site_entry"] = 2 + layout.p + covariates
     types = {"hull": np.uint8, "simplices": index_type(layout), "vertices": index_type(layout), "edges": np.int32}
     types |= {"creased": np.uint8, "line_edges": index_type(layout)}
     planar = layout.p == 2

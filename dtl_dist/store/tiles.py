@@ -40,7 +40,8 @@ RING_ARRAYS = {
 WEIGHT_ARRAYS = {"weight": "vertex", "halo_weight": "halo_vertex", "ring_weight": "ring_vertex"}
 CREASE_ARRAYS = {"creased": "vertex", "halo_creased": "halo_vertex", "ring_creased": "ring_vertex"}
 LINE_ARRAYS = {"line_edges": "line_edge", "line_segments": "line_segment"}
-ROWS_OF = MESH_ARRAYS | VALUE_ARRAYS | RING_ARRAYS | WEIGHT_ARRAYS | CREASE_ARRAYS | LINE_ARRAYS
+DRIFT_ARRAYS = {"drift_sites": "drift_site"}
+ROWS_OF = MESH_ARRAYS | VALUE_ARRAYS | RING_ARRAYS | WEIGHT_ARRAYS | CREASE_ARRAYS | LINE_ARRAYS | DRIFT_ARRAYS
 FINEST = "level0"  # the workspace folder of the mesh of the data itself
 Result = TypeVar("Result")
 
@@ -195,6 +196,8 @@ def _bundle_of(name: str) -> str:
         return "sites" if name == "points" else "mesh"
     if name in LINE_ARRAYS:
         return "lines"
+    if name in DRIFT_ARRAYS:
+        return "drift"
     return "psi" if ROWS_OF[name] == "vertex" else "rings"
 
 

@@ -18,8 +18,11 @@ if TYPE_CHECKING:
 
 
 @contextmanager
-def open_raster(path: str, variable: str | None = None) -> Iterator[DatasetReader]:
-    """Open a raster. Of a NetCDF file with several variables, that is the one named, or else the first."""
+def open_raster(path: str, variable: str | None = None, whole: bool = False) -> Iterator[DatasetReader]:
+    """Open a raster. Of a NetCDF file with several variables, that is the one named, or else the first.
+
+    With ``whole`` it is the file itself, which lists them.
+    """
     rasterio = require("rasterio", "geotiff")
     if Location(path).is_local:
         raster = rasterio.open(path)
@@ -27,7 +30,7 @@ def open_raster(path: str, variable: str | None = None) -> Iterator[DatasetReade
         fs, inner = file_system(path)
         raster = rasterio.open(inner, opener=fs)
     with raster:
-        if raster.count or not raster.subdatasets:
+        if whole or raster.count or not raster.subdatasets:
             yield raster
             return
         names = {name.rpartition(":")[2]: name for name in raster.subdatasets}

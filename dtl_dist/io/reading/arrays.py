@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import sys
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
-from dtl_dist.errors import InputError
+from dtl_dist.errors import InputError, suggestion
 from dtl_dist.io.geo.axes import axes_by_name
 from dtl_dist.io.meanings import DATES
 from dtl_dist.io.source import Batch, Source
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 Data: TypeAlias = Any
 MaybeLazy: TypeAlias = "Array | da.Array"
 PART_ROWS = 1 << 20
+TEXT_COVARIATE = "A covariate must hold numbers; for categories, make a column of 0 and 1 for each but the first"
 
 
 def column_names(data: object) -> list[str] | None:
@@ -106,19 +108,52 @@ def check_matrix(X: MaybeLazy, name: str = "X") -> None:
         )
 
 
-def _part(labels: bool, X: Array, y: Array | None, weight: Array | None) -> list[Batch]:
+def _covariate_columns(X: Data, covariates: Sequence[str | int]) -> list[int]:
+    """Find covariates by their names or numbers, and refuse those of a frame that are no numbers."""
+    names = column_names(X) or []
+    shape = X.shape if hasattr(X, "shape") else np.shape(X)
+    width = shape[1] if len(shape) == 2 else 1
+    columns = []
+    for wanted in covariates:
+        if isinstance(wanted, str) and wanted not in names:
+            hint = suggestion(wanted, names) if names else "it has no column names, so give the column's number"
+            raise InputError(f"X has no column {wanted!r} to be a covariate; {hint}")
+        column = names.index(wanted) if isinstance(wanted, str) else wanted
+        if not -width <= column < width:
+            raise InputError(f"X has columns 0 to {width - 1}, so {wanted} cannot be a covariate")
+        if column % width in columns:
+            raise InputError(f"the covariate {wanted!r} is chosen twice")
+        columns.append(column % width)
+        if hasattr(X, "iloc") and getattr(X.dtypes.iloc[column], "kind", "O") not in "biufmM":
+            try:
+                as_floats(X.iloc[:, [column]].head(100), "it")
+            except InputError:
+                raise InputError(f"the covariate {wanted!r} holds text. {TEXT_COVARIATE}") from None
+    if columns and len(columns) == width:
+        raise InputError("every column of X is a covariate; one at least must be a coordinate")
+    return columns
+
+
+def _part(labels: bool, covariates: list[int], X: Array, y: Array | None, weight: Array | None) -> list[Batch]:
     if y is not None:
         y = (
             np.asarray(y).reshape(len(X))
             if labels
             else as_floats(y, "y").reshape(len(X), np.prod(y.shape[1:], dtype=int))
         )
-    return [Batch(as_floats(X, "X"), y, None if weight is None else as_floats(weight, "sample_weight"))]
+    batch = Batch(as_floats(X, "X"), y, None if weight is None else as_floats(weight, "sample_weight"))
+    if covariates:
+        batch.covariates = np.ascontiguousarray(batch.X[:, covariates])
+        batch.X = np.ascontiguousarray(np.delete(batch.X, covariates, axis=1))
+    return [batch]
 
 
-def array_source(X: Data, y: Data = None, weight: Data = None, labels: bool = False) -> Source:
+def array_source(
+    X: Data, y: Data = None, weight: Data = None, labels: bool = False, covariates: Sequence[str | int] = ()
+) -> Source:
     """Check the arrays of a fit, and make them a source of rows. With ``labels``, y holds classes."""
     features = column_names(X)
+    columns = _covariate_columns(X, covariates) if covariates else []
     dates = [name for name in features or () if getattr(getattr(X[name], "dtype", None), "kind", "") == "M"]
     X = with_seconds(X)
     targets = column_names(y)
@@ -146,21 +181,25 @@ def array_source(X: Data, y: Data = None, weight: Data = None, labels: bool = Fa
             raise InputError(f"mismatched lengths: X has {len(X):,} rows but {name} has {len(data):,}")
 
     fields = 0 if y is None else int(np.prod(y.shape[1:]))
+    names = features or [f"x{j}" for j in range(X.shape[1])]
+    coordinates = [name for j, name in enumerate(names) if j not in columns]
     source = Source(
         [],
-        features or [f"x{j}" for j in range(X.shape[1])],
+        coordinates,
         targets or ["y" if fields == 1 else f"y{j}" for j in range(fields)],
         named=features is not None,
         vector=y is None or y.ndim == 1 or labels,
         in_memory=not lazy,
-        axes=axes_by_name(features or []),
+        axes=axes_by_name(coordinates if features else []),
         meanings=dict.fromkeys(dates, DATES),
+        covariates=[names[j] for j in columns],
+        covariate_columns=columns,
     )
     if not lazy:
         rows = PART_ROWS // 4
         for start in range(0, len(X), rows):
             some = slice(start, start + rows)
-            source.parts.append(_part(labels, X[some], *(None if a is None else a[some] for a in (y, weight))))
+            source.parts.append(_part(labels, columns, X[some], *(None if a is None else a[some] for a in (y, weight))))
         return source
     from dask.task_spec import Task, TaskRef
 
@@ -170,5 +209,5 @@ def array_source(X: Data, y: Data = None, weight: Data = None, labels: bool = Fa
         source.graph.update(data.__dask_graph__())
     for i in range(len(chunks)):
         refs = [TaskRef((blocks[n].name, i, *[0] * (blocks[n].ndim - 1))) if n in blocks else None for n in given]
-        source.parts.append(Task(None, _part, labels, *refs))
+        source.parts.append(Task(None, _part, labels, columns, *refs))
     return source

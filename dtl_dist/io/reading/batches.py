@@ -11,6 +11,7 @@ import pyarrow as pa
 from dtl_dist.errors import InputError, blaming
 from dtl_dist.io.geo.axes import count_unplaced
 from dtl_dist.io.meanings import Period
+from dtl_dist.io.reading.arrays import TEXT_COVARIATE
 from dtl_dist.io.reading.findings import is_nodata
 from dtl_dist.io.reading.table import Chunk, ReadOptions, Table
 from dtl_dist.io.source import Batch, Tally
@@ -48,10 +49,12 @@ class TrainingPart:
     labels: bool
     options: ReadOptions
     reproject: Callable[[Array], Array] | None = None
+    covariates: tuple[int, ...] = ()
 
     def __iter__(self) -> Iterator[Batch]:
         with blaming(self.table.path):
-            for chunk in self.table.read(self.piece, sorted({*self.features, *self.targets, *self.weight})):
+            columns = {*self.features, *self.targets, *self.weight, *self.covariates}
+            for chunk in self.table.read(self.piece, sorted(columns)):
                 yield self._batch(chunk)
 
     def _refuse_impossible(self, chunk: Chunk, column: int, values: Array, marked: Array) -> None:
@@ -67,6 +70,11 @@ class TrainingPart:
         marks = {}
         for i in dict.fromkeys(self.features + self.weight + ([] if self.labels else self.targets)):
             numbers[i], marks[i] = _readings(chunk, i, self.options)
+        for i in self.covariates:
+            try:
+                numbers[i], marks[i] = _readings(chunk, i, self.options)
+            except InputError as error:
+                raise InputError(f"{error}. {TEXT_COVARIATE}") from None
         empty = np.zeros(len(chunk), bool)
         marked = np.zeros(len(chunk), bool)
         has_several = len(self.targets) > 1
@@ -103,7 +111,9 @@ class TrainingPart:
         tally += Tally(partial=int((partial & full).sum()))
         X = matrix(self.features)
         X = X if self.reproject is None else self._moved(chunk, X, np.flatnonzero(full))
-        return Batch(X, y, weight, tally, lines=None if chunk.lines is None else chunk.lines[rows])
+        lines = None if chunk.lines is None else chunk.lines[rows]
+        covariates = matrix(list(self.covariates)) if self.covariates else None
+        return Batch(X, y, weight, tally, lines=lines, covariates=covariates)
 
     def _moved(self, chunk: Chunk, X: Array, rows: Array) -> Array:
         assert self.reproject is not None

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import TYPE_CHECKING
 
 from dtl_dist.errors import InputError, blaming
@@ -88,18 +87,15 @@ class _Inspected:
 
     features: list[int]
     targets: list[int]
+    covariates: list[int]
     parts: list[TrainingPart]
     reference: Georeference
 
 
 def _inspect(
-    table: Table,
-    features: Sequence[str],
-    targets: Sequence[str],
-    weights: list[str],
-    labels: bool,
-    options: ReadOptions,
-) -> _Inspected:
+    table: Table, features: Sequence[str], targets: Sequence[str], covariates: Sequence[str], weights: list[str],
+    labels: bool, options: ReadOptions,
+) -> _Inspected:  # fmt: skip
     y = table.find_all(targets)
     if labels and len(y) != 1:
         raise InputError("a classifier takes one target column")
@@ -107,16 +103,20 @@ def _inspect(
     x = table.find_all(features)
     if len(set(x + y)) < len(x + y):
         raise InputError(f"a column is chosen twice among the features {list(features)} and target {list(targets)}")
+    c = table.find_all(covariates)
+    if len(set(x + y + c)) < len(x + y + c):
+        raise InputError(f"a covariate among {list(covariates)} is chosen twice, or is also a feature or a target")
     with blaming(table.path):
-        find_times(table, x if labels else x + y, options)
-        parts = [TrainingPart(table, piece, x, y, w, labels, options) for piece in table.pieces(x + y + w)]
-        return _Inspected(x, y, parts, table.georeference(x, y))
+        find_times(table, x if labels else x + y + c, options)
+        pieces = table.pieces(x + y + w + c)
+        parts = [TrainingPart(table, piece, x, y, w, labels, options, covariates=tuple(c)) for piece in pieces]
+        return _Inspected(x, y, c, parts, table.georeference(x, y))
 
 
 def training_source(
     patterns: Sequence[str], options: ReadOptions, features: Sequence[str] | None, targets: Sequence[str],
     weight: str | None = None, labels: bool = False, mapper: Mapper | None = None,
-    operations: Sequence[Operation] = (),
+    operations: Sequence[Operation] = (), covariates: Sequence[str] = (),
 ) -> Source:  # fmt: skip
     """Open the files of a fit, and check all that can be before their rows are read.
 
@@ -124,23 +124,27 @@ def training_source(
     ``mapper`` makes the pass over the rows that ``to_crs`` may need, and ``operations`` are those of a reused mesh.
     """
     weights = [] if weight is None else [weight]
-    options = replace(options, wanted=(*(features or ()), *targets, *weights))
+    options = replace(options, wanted=(*(features or ()), *targets, *weights, *covariates))
     tables = open_tables(patterns, options)
     first = tables[0]
     source = Source([], [], files=[table.path for table in tables])
     if features is None:
-        features = _default_features(first, first.find_all(targets) + [first.find(name) for name in weights])
-    inspect = partial(_inspect, features=features, targets=targets, weights=weights, labels=labels, options=options)
-    inspected = Location(first.path).map(inspect, tables)
+        taken = first.find_all(targets) + first.find_all(covariates) + [first.find(name) for name in weights]
+        features = _default_features(first, taken)
+    wanted = features, targets, covariates, weights, labels, options
+    inspected = Location(first.path).map(lambda table: _inspect(table, *wanted), tables)
     source.parts += [part for each in inspected for part in each.parts]
     stated = {table.path: each.reference for table, each in zip(tables, inspected, strict=True)}
-    chosen = [each.features + each.targets for each in inspected]
+    chosen = [each.features + each.targets + each.covariates for each in inspected]
     by_number = first.keeps_numbers and all(name.strip().isdecimal() for name in options.wanted)
     source.named = first.named and not by_number
     source.features = [str(i) if by_number else first.names[i] for i in inspected[0].features]
     source.targets = [str(i) if by_number else first.names[i] for i in inspected[0].targets]
     source.vector = len(source.targets) == 1
-    source.meanings = dict(zip(source.features + source.targets, map(first.meaning, chosen[0]), strict=True))
+    source.covariates = [str(i) if by_number else first.names[i] for i in inspected[0].covariates]
+    source.covariate_columns = [len(source.features) + j for j in range(len(source.covariates))]
+    names = source.features + source.targets + source.covariates
+    source.meanings = dict(zip(names, map(first.meaning, chosen[0]), strict=True))
     has_no_system = options.crs is None and not any(reference.crs for reference in stated.values())
     for table, columns in zip(tables[1:], chosen[1:], strict=True):
         _refuse_dates_beside_numbers(first, chosen[0], table, columns)

@@ -82,7 +82,7 @@ class Findings:
     """These are the findings in some batches. Their sum does not depend on how the rows are cut into batches."""
 
     tally: Tally = field(default_factory=Tally)
-    columns: list[_Suspects] = field(default_factory=list)  # the features, then the targets that are numbers
+    columns: list[_Suspects] = field(default_factory=list)  # the features, the targets that are numbers, the covariates
     whole_rows: Counter[float] = field(default_factory=Counter)  # rows that hold one suspect value throughout
     longitudes: set[int] = field(default_factory=set)  # the whole degrees that have a row
 
@@ -95,6 +95,8 @@ class Findings:
         columns = list(batch.X.T)
         if batch.y is not None and batch.y.ndim == 2:
             columns += list(batch.y.T)
+        if batch.covariates is not None:
+            columns += list(batch.covariates.T)
         findings.columns = [_inspect(values) for values in columns]
         for value in findings.columns[0].suspects if len(columns) > 2 else ():
             findings.whole_rows[value] = int(np.all([values == value for values in columns], axis=0).sum())
@@ -131,7 +133,8 @@ class Findings:
     def about_values(self, source: Source) -> list[str]:
         """Word the warnings about values that look like marks for missing data."""
         mentions: dict[float, list[str]] = {}
-        for j, (name, column) in enumerate(zip(source.features + source.targets, self.columns, strict=False)):
+        names = source.features + source.targets + source.covariates
+        for j, (name, column) in enumerate(zip(names, self.columns, strict=False)):
             for value, count in sorted(column.suspects.items()):
                 is_notorious = abs(value) >= _HUGE or (value in _NOTORIOUS and j >= len(source.features))
                 if is_notorious or column.lies_apart(value) or self.whole_rows[value]:

@@ -26,7 +26,9 @@ if TYPE_CHECKING:
 class Fitted:
     """This is what queries must match in a model."""
 
-    features: list[str]
+    features: list[str]  # and after them its covariates
+    covariates: int  # so many
+    order: list[int]  # where each of those is in a table whose columns are taken as they come
     named: bool  # whether those names are the user's
     box: Array  # (2, features), of its sites
     meanings: Mapping[str, Meaning]  # of its features and targets
@@ -39,10 +41,13 @@ def _columns(table: Table, features: Sequence[str] | None, model: Fitted) -> lis
     """Without ``features``: the model's or, if one side has no names and the count fits, all in order."""
     try:
         columns = [table.find(name) for name in model.features] if features is None else table.find_all(features)
+        if len(columns) == len(model.features) - model.covariates:
+            columns += [table.find(name) for name in model.features[len(columns) :]]
     except InputError as error:
         columns = table.plain_columns()
         if features is not None or len(columns) != len(model.features) or (model.named and table.named):
             raise InputError(f"{error}. Choose the columns for {model.features} with --features") from None
+        columns = [columns[j] for j in model.order]
     if len(columns) != len(model.features):
         raise InputError(
             f"the model has {len(model.features)} features {model.features}, but {len(columns)} were given"
@@ -52,7 +57,8 @@ def _columns(table: Table, features: Sequence[str] | None, model: Fitted) -> lis
 
 def _refuse_other_meanings(table: Table, columns: list[int], names: list[str], model: Fitted) -> None:
     for name, column in zip(names, columns, strict=True):
-        found = conflict(table.meaning(column), model.meanings[name], with_lengths=model.frame is None)
+        is_covariate = name in model.features[len(model.features) - model.covariates :]
+        found = conflict(table.meaning(column), model.meanings[name], with_lengths=is_covariate or model.frame is None)
         if found is not None:
             raise InputError(f"{table.path} counts {name!r} {found[0]}, but the model {found[1]}")
 
@@ -131,7 +137,8 @@ def query_source(
 
     With ``as_records``, lidar points keep their bytes in place of their columns. The column ``observed`` becomes y.
     """
-    wanted = tuple(features or model.features)
+    p = len(model.features) - model.covariates
+    wanted = (*features, *model.features[max(p, len(features)) :]) if features else tuple(model.features)
     options = replace(options, wanted=wanted, fitting=False, clocks_in_hours=model.clocks_in_hours)
     given = None
     if options.crs is not None:
@@ -147,7 +154,7 @@ def query_source(
         columns = x + [table.find(name) for name in targets]
         with blaming(table.path):
             find_times(table, columns, options)
-            reference = table.georeference(x, [])
+            reference = table.georeference(x[:p], [])
         _refuse_other_meanings(table, columns, model.features + targets, model)
         return reference
 
@@ -164,14 +171,14 @@ def query_source(
         kept = [table.others(x) for table, x in zip(tables, chosen, strict=True)]
         systems = {reference.crs for reference in stated.values()}
         source.crs = given or (systems.pop() if len(systems) == 1 else None)
-    _refuse_unlike(tables, chosen, kept, given)
+    _refuse_unlike(tables, [x[:p] for x in chosen], kept, given)
     ways = _reprojections(tables, stated, given, model)
     for table, x, columns, pieces in zip(tables, chosen, kept, each(pieces_of), strict=True):
         y = [table.find(name) for name in targets]
         shared = x, columns, options, ways.get(table.path), y, _periods(table, x, model)
         source.parts += [QueryPart(table, piece, *shared) for piece in pieces]
     source.meanings = {tables[0].names[i]: tables[0].meaning(i) for i in kept[0]}
-    source.geometries = tables[0].geometries(chosen[0], given)
+    source.geometries = tables[0].geometries(chosen[0][:p], given)
     for facts in source.geometries.columns.values() if source.geometries and len(tables) > 1 else ():
         facts["geometry_types"] = []  # those of the first file need not be all
     return source

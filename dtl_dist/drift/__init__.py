@@ -1,0 +1,1 @@
+"""Covariates as a linear drift: learn their slopes from a sample, and take the drift off the readings."""

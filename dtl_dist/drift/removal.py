@@ -1,0 +1,79 @@
+"""Learn the drift of an input, and take it off the readings as they are read."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from dask.task_spec import Task
+
+from dtl_dist.drift.sample import SampledRows, sample_rows
+from dtl_dist.drift.slopes import learn_slopes
+from dtl_dist.io.source import Batch, Batches, Source
+from dtl_dist.jit.compiled import Array
+from dtl_dist.meshing.survey import Survey
+from dtl_dist.model.drift import Drift, FieldDrift
+from dtl_dist.runtime.job import Job
+from dtl_dist.runtime.runner import Runner
+from dtl_dist.store.tiles import WorkTiles
+
+
+@dataclass(frozen=True)
+class LearntDrift:
+    """This is a drift, with the sites that its error bars need."""
+
+    drift: Drift
+    sites: Array  # rows of a field's number, a site's noise, its scaled coordinates and its covariates
+    target_range: Array | None  # of the readings themselves
+
+
+def _learn(field: int, sample: SampledRows, names: list[str], targets: list[str]) -> tuple[FieldDrift, Array]:
+    learnt, sites = learn_slopes(sample, names, targets[field])
+    return learnt, np.column_stack([np.full(len(sites), field), sites])
+
+
+def learn_drift(runner: Runner, source: Source, survey: Survey) -> LearntDrift:
+    """Learn each target's slopes from its own sample."""
+    samples = sample_rows(runner, source, survey)
+    found = runner.map("slopes", _learn, samples, source.covariates, source.targets)
+    sites = np.concatenate([each for _, each in found])
+    covariates = sites[:, -len(source.covariates) :]
+    span = [covariates.min(axis=0).tolist(), covariates.max(axis=0).tolist()]
+    centres = np.median(covariates, axis=0).tolist()
+    drift = Drift(source.covariates, source.covariate_columns, centres, span, survey.scale, [each for each, _ in found])
+    return LearntDrift(drift, sites, survey.target_range)
+
+
+@dataclass(frozen=True)
+class _Residuals:
+    """A part whose targets are what the drift leaves."""
+
+    part: Batches
+    drift: Drift
+
+    def __iter__(self) -> Iterator[Batch]:
+        for batch in self.part:
+            assert batch.y is not None and batch.covariates is not None
+            yield Batch(batch.X, batch.y - self.drift.at(batch.covariates), batch.weight, batch.tally)
+
+
+def less_drift(source: Source, drift: Drift) -> Source:
+    """Return the source with the drift taken off its targets."""
+    parts: list[Batches | Task] = [
+        _Residuals(part, drift) if isinstance(part, Iterable) else Task(None, _Residuals, part, drift)
+        for part in source.parts
+    ]
+    return replace(source, parts=parts)
+
+
+def _store_sites(tile: int, sites: Array, tiles: WorkTiles) -> None:
+    tiles.write(tile, {"drift_sites": sites})
+
+
+def attach_drift(job: Job, tiles: WorkTiles, learnt: LearntDrift) -> WorkTiles:
+    """Store the drift's sites with the first tile."""
+    work = [learnt.sites[: 0 if tile else None] for tile in tiles.layout.tiles]
+    job.step(f"{tiles.name}/drift", lambda: job.runner.map(None, _store_sites, work, tiles))
+    counts = tiles.layout.counts | {"drift_site": [len(each) for each in work]}
+    return replace(tiles, layout=replace(tiles.layout, counts=counts))
