@@ -7,6 +7,7 @@ NumPy's own, as those of BLAS would round by its number of threads.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 
@@ -33,6 +34,8 @@ _CELLS_A_SPACING = 37  # as in the fit's own sample
 _ALL_ROWS = 20_000  # for the slopes, which need one pass, where the variogram needs a hundred
 _MOST_SCORED = 3000  # sites, which fix an RMSE to within a few percent
 _CLOSE_ROWS = 0.25  # a quantile of the rows' variances: that of a site with close neighbours
+_DOUBTS = (-0.8, -0.4, 0.0, 0.4, 0.8, 1.6)  # steps in the logarithms of the range and the reach
+_UNLIKELY = 0.02  # beside the likeliest variogram
 _TINY = 1e-26  # a variance of values near 1 that is rounding
 
 
@@ -113,6 +116,27 @@ def _regress(rows: Rows, variogram: Variogram, repeats: _Repeats) -> _Regression
     restricted = np.exp(np.linalg.slogdet(information)[1] / (2 * count))  # adds that logarithm to the deviance
     misfit = Misfit(errors * np.sqrt(variances) * restricted, variances)
     return _Regression(coefficients, information, misfit, found.means[1:])
+
+
+def _covariance(found: _Regression, variogram: Variogram, rows: Rows, all_rows: Rows, repeats: _Repeats) -> Array:
+    """That of the slopes, averaged over the variograms that the rows allow.
+
+    A smooth covariate's slope rests on the field's longest waves. A map holds few of those, so their size is in doubt.
+    """
+    family = Family(rows.step, rows.extent)
+    at = family.parameters_of(variogram)
+    others = [at + np.r_[longer, longer + smoother, 0, 0, 0] for longer, smoother in product(_DOUBTS, _DOUBTS)]
+    others += [at + np.r_[longer, smoother, 0, 0, 0] for longer, smoother in product(_DOUBTS, _DOUBTS)]
+    others = list(np.unique(np.clip(others, family.prior.low, family.prior.high), axis=0))
+    deviances = [_regress(rows, family.variogram(each), repeats).misfit.deviance + family.prior.deviance(each) for each in others]
+    weights = np.exp((np.min(deviances) - np.array(deviances)) / 2)
+    weights = np.where(weights > _UNLIKELY, weights, 0)
+    total = np.zeros_like(found.information)
+    for index in np.flatnonzero(weights):
+        other = _regress(all_rows, family.variogram(others[index]), repeats)
+        moved = other.coefficients - found.coefficients
+        total += weights[index] * (np.linalg.inv(other.information) + np.outer(moved, moved))
+    return np.asarray(total[:-1, :-1] / weights.sum())
 
 
 def _held_out(rows: Rows, variogram: Variogram, scored: Array) -> tuple[float, int]:
@@ -200,7 +224,7 @@ def learn_slopes(sample: SampledRows, names: list[str], target: str) -> tuple[Fi
 
     to_slopes = mixing * (unit * rows.spreads[0] / rows.spreads[1:])
     slopes = mixing @ ordinary + to_slopes @ found.coefficients[:-1]
-    covariance = to_slopes @ np.linalg.inv(found.information)[:-1, :-1] @ to_slopes.T
+    covariance = to_slopes @ _covariance(found, variogram, rows, all_rows, repeats) @ to_slopes.T
     centres = (shares[:, None] * covariates).sum(axis=0)
     means = centres + np.linalg.solve(mixing.T, rows.centres[1:] + rows.spreads[1:] * found.means)
 
