@@ -19,6 +19,7 @@ from dtl_dist.dropin.coordinates import (
 )
 from dtl_dist.dropin.interpolant import Interpolant, by_blocks
 from dtl_dist.dropin.nearest import NearestRows
+from dtl_dist.dropin.queried import Queried, is_too_large
 from dtl_dist.dropin.whole import ForeignMesh, Found, WholeMesh
 from dtl_dist.errors import DataWarning, InputError
 from dtl_dist.geometry.ordering import ranges
@@ -83,19 +84,29 @@ class _OnMesh(Interpolant):
         """The triangulation of ``points``."""
         if self._given is not None:
             return self._given
-        tri = Delaunay(self._points if self.scale is None else self._points / self.scale)
-        if tri._mesh.repeats and not self._was_pickled:
-            message = f"{tri._mesh.repeats:,} rows repeat the site of another; each site has the mean of its values"
-            warnings.warn(message, DataWarning, stacklevel=2)
+        tri = Delaunay(self._scaled_points())
+        self._warn_of_repeats(tri._mesh.repeats)
         return tri
+
+    def _scaled_points(self) -> Array:
+        return np.asarray(self._points if self.scale is None else self._points / self.scale)
+
+    def _warn_of_repeats(self, count: int) -> None:
+        if count and not self._was_pickled:
+            message = f"{count:,} rows repeat the site of another; each site has the mean of its values"
+            warnings.warn(message, DataWarning, stacklevel=3)
 
     @property
     def points(self) -> Array:
         """(n, p), after ``rescale``."""
-        return self.tri.points
+        return self._scaled_points() if self._given is None and "tri" not in vars(self) else self.tri.points
 
     @cached_property
     def _mesh(self) -> WholeMesh:
+        if self._given is None and is_too_large(*self._points.shape):
+            queried = Queried(checked_points(self._scaled_points()))
+            self._warn_of_repeats(queried.repeats)
+            return queried
         is_ours = isinstance(self.tri, Delaunay) and self.tri._assigned is None
         return self.tri._mesh if is_ours else ForeignMesh(self.tri)
 
@@ -116,6 +127,8 @@ class _OnMesh(Interpolant):
 
 class LinearNDInterpolator(_OnMesh):
     """Piecewise linear interpolation on the exact Delaunay triangulation, called as SciPy's is.
+
+    In 7 to 64 dimensions, and in 5 and 6 where the mesh would not fit in memory, each query finds its own simplex.
 
     Parameters
     ----------
@@ -143,7 +156,7 @@ class LinearNDInterpolator(_OnMesh):
     def _take_values(self) -> None:
         self._tiled = None
         is_plain = not isinstance(self.fill_value, str | tuple)
-        if is_lazy(self._points) and is_plain:
+        if is_lazy(self._points) and is_plain and not is_too_large(*self._points.shape):
             from dtl_dist.dropin.tiled import build_tiled
 
             self._tiled = build_tiled(self._points, self._values, self._rescale)

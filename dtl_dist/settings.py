@@ -9,6 +9,7 @@ from typing import Any
 from dtl_dist.errors import InputError
 from dtl_dist.option import ColumnsOption, Option, RangeOption
 
+MOST_FEATURES = 64
 LOSSES = {False: ("squared", "absolute"), True: ("exponential", "squared")}
 NOT_IN_THE_MODEL = ("device", "n_jobs", "overwrite", "resume")
 QUIET_VARIABLE = "DTL_QUIET"  # of the environment, which the workers of a local cluster inherit

@@ -19,7 +19,7 @@ from dtl_dist.geometry.hull import Hull
 from dtl_dist.geometry.ordering import bounds, curve_order, distinct_sites
 from dtl_dist.geometry.rows import spans
 from dtl_dist.geometry.triangulate import MAX_DIMENSION, delaunay
-from dtl_dist.jit.compiled import Array, for_kernel
+from dtl_dist.jit.compiled import Array, Dim, for_kernel
 from dtl_dist.lazy import cached_property
 from dtl_dist.objective.observations import observe
 
@@ -62,8 +62,12 @@ class WholeMesh(ABC):
     sources: Array  # of each site's value: its row, or for a repeated site ``~`` its row of ``means``
 
     def __init__(self) -> None:
-        self.dim = dim_of(self.sites)
         self._latest: tuple[Array, float, Found] | None = None
+
+    @cached_property
+    def dim(self) -> Dim:
+        """Kernels take the dimension so."""
+        return dim_of(self.sites)
 
     @abstractmethod
     def _locate(self, queries: Array, tolerance: float) -> Found: ...
@@ -106,40 +110,15 @@ class WholeMesh(ABC):
         return located
 
 
-class OwnMesh(WholeMesh):
-    """Its simplices are those of the exact mesh, less the slivers on the hull. Walks need the convex whole."""
+class OfRows(WholeMesh):
+    """This knows the rows of each site: those of site i are ``order[starts[i]:starts[i + 1]]``."""
 
-    def __init__(self, points: Array) -> None:
-        count, p = points.shape
-        if p > MAX_DIMENSION:
-            raise InputError(f"too many dimensions: the points have {p}, and at most {MAX_DIMENSION} are supported")
-        box = bounds(points)
-        witnesses = spanning_points(points, box, pad=False)
-        if len(witnesses) <= p:
-            refuse_flat(spanning_points(points, box), box, count, [f"x{j}" for j in range(p)])
-        self.sites, self.order, self.starts = distinct_sites(points)
+    def __init__(self, sites: Array, order: Array, starts: Array) -> None:
+        self.sites, self.order, self.starts = sites, order, starts
         super().__init__()
-        cells = delaunay(self.sites)
-        if cells is None:
-            raise FlatInputError("the input is flat: its points span fewer dimensions than it has features")
-        simplices, neighbours = np.empty((2, len(cells.vertices), p + 1), np.int32)
-        on_hull = np.zeros(len(self.sites), bool)
-        numbers = np.empty(len(simplices), np.int32)
-        kept = walk.compact(cells.vertices, cells.links, numbers, simplices, neighbours, on_hull, self.dim)
-        self.simplices = simplices[:kept]
-        self.neighbours = neighbours[:kept]
-        self.hull = Hull.of(self.sites[on_hull])
-        self._exact = self.sites, self.simplices, self.neighbours, self.hull.anchors
-        self._numbers: Array | None = None  # of each exact simplex among those that are kept, or -1
-        is_kept = without_slivers(self.sites, self.simplices, self.neighbours, self.hull)
-        if not is_kept.all():
-            self._numbers = np.append(np.where(is_kept, np.cumsum(is_kept) - 1, -1), -1).astype(np.int32)
-            self.simplices = self.simplices[is_kept]
-            self.neighbours = self._numbers[self.neighbours[is_kept]]
-        self._start = 0  # of the next walk, which plays no part in its result
         self._latest_means: tuple[Array, Array] | None = None  # the repeated sites' readings, and their means
-        self.repeats = count - len(self.sites)
-        self.rows = (self.order[self.starts[:-1]] if self.repeats else self.order).astype(np.int32)
+        self.repeats = len(order) - len(sites)
+        self.rows = (order[starts[:-1]] if self.repeats else order).astype(np.int32)
         self.sources = self.rows
         if self.repeats:
             self.sources = self.rows.copy()
@@ -167,6 +146,38 @@ class OwnMesh(WholeMesh):
                 latest = readings, for_kernel(observe(columns, None, rows, starts, "all", False).value[:, 0])
             self._latest_means = latest
         return latest[1]
+
+
+class OwnMesh(OfRows):
+    """Its simplices are those of the exact mesh, less the slivers on the hull. Walks need the convex whole."""
+
+    def __init__(self, points: Array) -> None:
+        count, p = points.shape
+        if p > MAX_DIMENSION:
+            raise InputError(f"too many dimensions: the points have {p}, and a mesh can have at most {MAX_DIMENSION}")
+        box = bounds(points)
+        witnesses = spanning_points(points, box, pad=False)
+        if len(witnesses) <= p:
+            refuse_flat(spanning_points(points, box), box, count, [f"x{j}" for j in range(p)])
+        super().__init__(*distinct_sites(points))
+        cells = delaunay(self.sites)
+        if cells is None:
+            raise FlatInputError("the input is flat: its points span fewer dimensions than it has features")
+        simplices, neighbours = np.empty((2, len(cells.vertices), p + 1), np.int32)
+        on_hull = np.zeros(len(self.sites), bool)
+        numbers = np.empty(len(simplices), np.int32)
+        kept = walk.compact(cells.vertices, cells.links, numbers, simplices, neighbours, on_hull, self.dim)
+        self.simplices = simplices[:kept]
+        self.neighbours = neighbours[:kept]
+        self.hull = Hull.of(self.sites[on_hull])
+        self._exact = self.sites, self.simplices, self.neighbours, self.hull.anchors
+        self._numbers: Array | None = None  # of each exact simplex among those that are kept, or -1
+        is_kept = without_slivers(self.sites, self.simplices, self.neighbours, self.hull)
+        if not is_kept.all():
+            self._numbers = np.append(np.where(is_kept, np.cumsum(is_kept) - 1, -1), -1).astype(np.int32)
+            self.simplices = self.simplices[is_kept]
+            self.neighbours = self._numbers[self.neighbours[is_kept]]
+        self._start = 0  # of the next walk, which plays no part in its result
 
     @cached_property
     def simplex_at(self) -> Array:

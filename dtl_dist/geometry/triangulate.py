@@ -15,6 +15,10 @@ from dtl_dist.geometry.rows import scramble
 from dtl_dist.jit.compiled import Array, Dim, kernel, pointer
 
 MAX_DIMENSION = 6
+WITHOUT_A_MESH = (
+    "An estimator of seven features or more needs no mesh, and constant columns count towards those; "
+    "nor do griddata and LinearNDInterpolator, from five dimensions on"
+)
 SIMPLICES_PER_POINT = {1: 1.0, 2: 2.0, 3: 6.77, 4: 31.8, 5: 187.0, 6: 1296.0}  # the limit for uniform points
 MOST_CELLS = 2**28 - 1  # handles are 32-bit
 _DONE, _NEEDS_CELLS, _NEEDS_SCRATCH = range(3)
@@ -278,7 +282,7 @@ def delaunay(points: Array, most_cells: int = MOST_CELLS) -> Triangulation | Non
                 raise TooLargeError(
                     f"the mesh passed the limit of {most_cells:,} simplices for one task after {state[_NEXT]:,} "
                     f"of its {count:,} points. Points along a few lines or curves give a mesh that grows "
-                    "quadratically: thin them, or drop a feature"
+                    f"quadratically: thin them, or drop a feature. {WITHOUT_A_MESH}"
                 )
             capacity = min(2 * capacity, most_cells)
             vertices, links, marks = (_grown(array, capacity) for array in (vertices, links, marks))

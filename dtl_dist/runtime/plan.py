@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from dask.utils import format_bytes
 
 from dtl_dist.errors import DeviceError, TooLargeError
-from dtl_dist.geometry.triangulate import MOST_CELLS, SIMPLICES_PER_POINT
+from dtl_dist.geometry.triangulate import MOST_CELLS, SIMPLICES_PER_POINT, WITHOUT_A_MESH
 from dtl_dist.runtime.runner import Memory
 
 # By dimension. A mesh falls short of SIMPLICES_PER_POINT, as _SURFACE * n^(-1/p) of the points are near the hull.
@@ -17,7 +17,7 @@ _ROOT_JOIN = {1: 4.0, 2: 3.5, 3: 7.0, 4: 7.0, 5: 7.0, 6: 8.0}  # times n^(1 - 1/
 _TILE_SIZE = {1: 1_000_000, 2: 300_000, 3: 300_000, 4: 150_000, 5: 50_000, 6: 20_000}
 _MOST_TILES = 250  # as an aim: with more, the scheduler sets the pace
 _FILL = 0.92  # tiles come from a sample, so aim below the limit
-_USABLE = 0.75  # of a worker's memory
+USABLE = 0.75  # of a worker's memory
 _RESIDENT = 0.6  # of all the memory, that a level may hold: Dask begins to spill there
 _STATE_BYTES = 24  # for each site and field: Ψ and Adam's two moments
 
@@ -68,9 +68,14 @@ def deepest_halo(p: int) -> int:
     return {1: 41, 2: 21}.get(p, 2)
 
 
+def fits_in_one_piece(rows: int, p: int, memory: int) -> bool:
+    """Tell whether so many points can be triangulated at once, with room for the adjacency and for the user's work."""
+    return 2 * simplex_count(rows, p) < most_cells(p, memory)
+
+
 def most_cells(p: int, memory: int) -> int:
     """Return the size at which one task's triangulation is stopped. Growing it holds the old and the new cells."""
-    return min(MOST_CELLS, int(_USABLE * memory / (1.5 * _mesh_bytes(p))))
+    return min(MOST_CELLS, int(USABLE * memory / (1.5 * _mesh_bytes(p))))
 
 
 @dataclass(frozen=True)
@@ -171,8 +176,9 @@ class Plan:
     def check(self, memory: Memory, free_disk: float) -> None:
         """Raise unless the job fits."""
         advice = "use fewer points or features, or larger workers"
+        way_out = f" {WITHOUT_A_MESH}." if self.p > 2 else ""  # below that, a mesh is hardly larger than its sites
         needs = [
-            ("memory for one task", self.task_bytes, _USABLE * memory.worker, f"lower tile_size, {advice}"),
+            ("memory for one task", self.task_bytes, USABLE * memory.worker, f"lower tile_size, {advice}"),
             ("memory", self.resident_bytes, 0.9 * memory.total, f"pass a store, {advice}"),
             ("disk", self.store_bytes + self.work_bytes, free_disk, "free some space or choose another place"),
         ]
@@ -180,7 +186,8 @@ class Plan:
             if needed > available:
                 raise TooLargeError(
                     f"this job needs about {format_bytes(needed)} of {what}, and {format_bytes(int(available))} "
-                    f"is available: {remedy}.\n{self}"
+                    f"is available: {remedy}.{way_out}\n{self}"
                 )
         if simplex_count(self.root_join, self.p) > MOST_CELLS:
-            raise TooLargeError(f"the last join would pass the limit of {MOST_CELLS:,} simplices in one task.\n{self}")
+            message = f"the last join would pass the limit of {MOST_CELLS:,} simplices in one task.{way_out}"
+            raise TooLargeError(f"{message}\n{self}")
