@@ -1,4 +1,4 @@
-"""Covariates through the commands, and their rasters against GDAL's own sampling."""
+"""Covariates through the commands, and their rasters against SciPy's and GDAL's sampling."""
 
 import json
 import shutil
@@ -10,6 +10,7 @@ import rasterio
 import xarray as xr
 from pyproj import Transformer
 from rasterio.warp import Resampling, reproject
+from scipy.interpolate import RegularGridInterpolator
 from support import ROOT, uniform
 
 import dtl_dist as dtl
@@ -88,7 +89,9 @@ def test_unnamed_columns_are_taken_in_the_order_of_the_fit(tmp_path, dtl_command
     np.testing.assert_array_equal(pd.read_parquet(tmp_path / "out.parquet")["prediction"], fitted.predict(X))
 
 
-def test_a_raster_in_another_system_is_sampled_as_gdal_would(model, dem, tmp_path, dtl_command, monkeypatch):
+def test_a_raster_in_another_system_is_bilinear_and_blank_where_gdal_leaves_it(
+    model, dem, tmp_path, dtl_command, monkeypatch
+):
     monkeypatch.setattr(covariate_maps, "_BLOCK", 16)
     flags = "--spacing", 150, "--bounds", "480000,4380000,530000,4420000", "--std"
     warned = dtl_command("grid", model, tmp_path / "map.tif", *flags, "--covariate", f"height_m={dem}").err
@@ -96,11 +99,13 @@ def test_a_raster_in_another_system_is_sampled_as_gdal_would(model, dem, tmp_pat
         heights = np.full(raster.shape, np.nan)
         place = {"dst_transform": raster.transform, "dst_crs": raster.crs, "dst_nodata": np.nan}
         reproject(rasterio.band(source, 1), heights, **place, resampling=Resampling.bilinear, tolerance=0)
-        bands, expected = raster.read(), at_centres(model, raster, heights)
+        longitude, latitude = TO_DEGREES(*raster.xy(*np.indices(raster.shape).reshape(2, -1)))
+        bilinear = RegularGridInterpolator((LATITUDES, LONGITUDES), HEIGHTS.astype(float), bounds_error=False)
+        bands, expected = raster.read(), at_centres(model, raster, bilinear((latitude, longitude)))
     assert 0.03 < np.isnan(heights).mean() < 0.2
     assert f"{np.isnan(bands[0]).sum():,} of {heights.size:,} cells are blank" in warned
-    assert np.mean(np.isnan(bands) != np.isnan(expected)) < 1e-3
-    assert np.nanquantile(np.abs(bands - expected), 0.99) < 0.002  # the nearest cell would err by 0.1
+    assert np.mean(np.isnan(bands) != np.isnan(heights)) < 1e-3
+    assert np.nanmax(np.abs(bands - expected)) < 1e-5
 
 
 def test_a_map_like_its_raster_has_each_cells_own_value_on_workers(model, dem, client, tmp_path, dtl_command):

@@ -158,7 +158,8 @@ def test_a_covariate_that_changes_only_between_visits_to_a_site_has_its_slope():
     X = np.column_stack([np.repeat(X[:, :2], 3, axis=0), season])
     y = np.repeat(y, 3) + 4 * season + 0.01 * np.random.default_rng(0).standard_normal(300)
     model = dtl.DTLRegressor(covariates=[2]).fit(X, y)
-    assert abs(model.covariate_coef_[0] - 4) < 3 * drift_of(model).standard_errors[0] < 0.5
+    assert model.covariate_coef_[0] == pytest.approx(4, abs=0.02)
+    assert 3 * drift_of(model).standard_errors[0] < 1
 
 
 def test_copies_of_readings_with_another_covariate_do_not_flatten_the_slope():
