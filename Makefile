@@ -9,7 +9,7 @@ demo: .venv/plot.ready
 	$(BIN)/dtl run pipelines/terrain.yaml
 
 test: .venv/test.ready
-	$(BIN)/dtl compile --dimensions 1,2,3
+	$(BIN)/dtl compile --dimensions 1,2,3,7
 	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow"
 
 test-all: test

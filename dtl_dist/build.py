@@ -13,11 +13,12 @@ from dtl_dist.errors import DataWarning
 from dtl_dist.fitting.fit import LevelResult, prepare_fit
 from dtl_dist.fitting.values import ValueSource, attach_values
 from dtl_dist.geometry.tiling import Split, Tiling
+from dtl_dist.meshing.heading import fit_of, header_of, limits_of, warn_of_repeats
 from dtl_dist.meshing.line_vertices import attach_lines
 from dtl_dist.meshing.partition import RowReducer, shuffle
 from dtl_dist.meshing.reuse import adopt_mesh
 from dtl_dist.meshing.stitch import Stitched, stitch
-from dtl_dist.model.header import Classes, Fit, Header, History
+from dtl_dist.model.header import Fit, History
 from dtl_dist.model.publish import publish
 from dtl_dist.model.tiled import TiledModel
 from dtl_dist.prepare import Prepared
@@ -60,33 +61,12 @@ def _drop_work(job: Job, levels: int) -> None:
     job.space.drop("fit", "from_data", *finest, *(f"level{depth}" for depth in range(1, levels)))
 
 
-def _limits(prepared: Prepared) -> list[tuple[float | None, float | None]] | None:
-    """The limits that ``value_range`` sets on each field, or None if there are none."""
-    asked = prepared.settings.value_range
-    target_range = (prepared.drift or prepared.survey).target_range
-    if asked is None or target_range is None:
-        return None
-    least, most = target_range
-    if isinstance(asked, list):
-        low, high = asked
-        if (low is not None and least.min() < low) or (high is not None and most.max() > high):
-            message = f"the readings run from {least.min():g} to {most.max():g}, and value_range cuts the surface short"
-            warnings.warn(message, DataWarning, stacklevel=5)
-        limits = [(low, high)] * prepared.fields
-    elif prepared.settings.lam == "auto":
-        limits = [(0.0 if a >= 0 else None, 0.0 if b <= 0 else None) for a, b in zip(least, most, strict=True)]
-    else:
-        return None
-    return limits if any(each != (None, None) for each in limits) else None
-
-
 def _fit_values(job: Job, mesh: Stitched, prepared: Prepared) -> tuple[WorkTiles, Fit]:
     survey = prepared.survey
     settings = prepared.settings
     tiles = mesh.tiles
-    classes = None if survey.classes is None else Classes.of(survey.classes)
-    fit = Fit(prepared.source.targets, prepared.source.vector, prepared.fields, classes)
-    fit = fit if prepared.drift else replace(fit, limits=_limits(prepared))
+    fit = fit_of(prepared.source, survey)
+    fit = fit if prepared.drift else replace(fit, limits=limits_of(settings, survey.target_range))
     lines = prepared.lines.vertices if prepared.lines else None
     fit = replace(fit, has_creases=lines is not None and lines.has_creases)
     has_gaps = survey.has_gaps or (lines is not None and lines.has_free)
@@ -144,26 +124,13 @@ def _stages(prepared: Prepared, job: Job) -> TiledModel:
     drift = None
     if prepared.drift is not None:
         mesh = replace(mesh, tiles=attach_drift(job, mesh.tiles, prepared.drift))
-        drift = replace(prepared.drift.drift, limits=_limits(prepared))
+        drift = replace(prepared.drift.drift, limits=limits_of(settings, prepared.drift.target_range))
 
     repeats = survey.rows - mesh.tiles.layout.total("vertex")
-    if repeats:
-        policy = f" (duplicates={settings.duplicates!r})" if prepared.fields else ""
-        message = f"{repeats:,} rows repeat the site of another; each site is one vertex{policy}"
-        warnings.warn(message, DataWarning, stacklevel=4)
-    header = Header(
-        kind="mesh",
-        parameters=settings.record(),
-        features=source.features,
-        named=source.named,
-        crs=source.crs,
-        input_crs=source.input_crs,
-        operations=source.operations,
-        units={name: meaning.unit for name, meaning in source.meanings.items() if meaning.unit},
-        attributes={name: dict(meaning.attributes) for name, meaning in source.meanings.items() if meaning.attributes},
-        map_axes=None if source.axes is None else (source.axes.east, source.axes.north),
+    warn_of_repeats(repeats, settings.duplicates if prepared.fields else None)
+    header = replace(
+        header_of(source, settings, survey),
         rows=prepared.read_rows,
-        skipped_rows=survey.findings.tally.skipped,
         repeated_rows=repeats,
         root_join_points=mesh.root_join,
         breaklines=lines.facts if lines else None,
@@ -193,7 +160,7 @@ def build(prepared: Prepared) -> TiledModel:
     """Run a prepared job, and return its model: from the store if it has one, and else from the workspace."""
     store = prepared.store
     for message in prepared.warnings():
-        warnings.warn(message, DataWarning, stacklevel=3)
+        warnings.warn(message, DataWarning, stacklevel=4)
     runner = prepared.runner
     if store is None:
         return _stages(prepared, Job(runner, MemorySpace() if runner.client is None else scratch_space(runner)))

@@ -23,6 +23,10 @@ class InvalidMeshError(InputError):
     """A mesh is not a Delaunay triangulation of its hull."""
 
 
+class NoMeshError(InputError, AttributeError):
+    """Something needs a mesh, and the model has too many features for one."""
+
+
 class StoreError(InputError):
     """A store is missing, unfinished, in use or not ours."""
 

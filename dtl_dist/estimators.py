@@ -15,7 +15,8 @@ from sklearn.base import BaseEstimator, ClassifierMixin, MultiOutputMixin, Regre
 from sklearn.exceptions import ConvergenceWarning, DataConversionWarning
 from sklearn.utils.validation import check_is_fitted
 
-from dtl_dist.build import NOT_CONVERGED, build
+from dtl_dist.build import NOT_CONVERGED
+from dtl_dist.engine import evaluator_of, plan_fit, run_fit
 from dtl_dist.errors import InputError
 from dtl_dist.io.geo.axes import count_unplaced, warn_of_unplaced
 from dtl_dist.io.reading.arrays import (
@@ -35,9 +36,9 @@ from dtl_dist.model.header import History, ValidationCurve, limit_array
 from dtl_dist.model.tiled import TiledModel
 from dtl_dist.objective.angles import mean_angles
 from dtl_dist.prediction import outputs
-from dtl_dist.prediction.evaluate import Evaluator, evaluate_lazily
+from dtl_dist.prediction.evaluate import evaluate_lazily
 from dtl_dist.prediction.quantities import Containment, Gradients, Predictions, PredictionsAndStd, Quantity
-from dtl_dist.prepare import GivenLines, prepare
+from dtl_dist.prepare import GivenLines
 from dtl_dist.runtime import preflight
 from dtl_dist.runtime.runner import logger
 from dtl_dist.settings import Settings
@@ -95,6 +96,7 @@ _PARAMETERS = """
     Attributes
     ----------
     mesh_ : Mesh
+        Up to six features, as for the next two.
     psi_, curvature_ : array
         The value, and the mean angle between normals in radians, at each of ``mesh_.points``.
     lam_ : float
@@ -175,7 +177,7 @@ class _Learner(BaseEstimator):
         Parameters
         ----------
         X : array or frame of shape (n, p)
-            NumPy, pandas, Dask or Zarr, with p from 1 to 6.
+            NumPy, pandas, Dask or Zarr, with p from 1 to 64. Above 6 there is no mesh, and no penalty.
         y : array of shape (n,) or (n, k)
             The values, of k fields on one mesh; or the class labels.
         sample_weight : array of shape (n,), optional
@@ -204,7 +206,7 @@ class _Learner(BaseEstimator):
         store = None if self.store is None else Location.of(self.store)
         source = array_source(X, y, sample_weight, self._classify, settings.covariates or ())
         lines = None if breaklines is None else GivenLines(breaklines)
-        self._adopt(build(prepare(source, settings, store, self.client, breaklines=lines)))
+        self._adopt(run_fit(plan_fit(source, settings, store, self.client, breaklines=lines)))
         if not self._model.header.fit.converged:
             warnings.warn(NOT_CONVERGED, ConvergenceWarning, stacklevel=2)
         if self._model.header.fit.held_out:
@@ -216,12 +218,12 @@ class _Learner(BaseEstimator):
 
     def _adopt(self, model: TiledModel) -> None:
         header = model.header
-        self.mesh_ = Mesh(model)
+        self._fitted = Mesh(model)  # which also pickles a model without one
         self.lam_ = header.fit.lam
         self.field_lam_ = np.array(header.fit.lams)
         self.interpolation_ = header.fit.interpolation
         self.anisotropy_ = None if model.anisotropy is None else np.array(model.anisotropy)
-        self.n_iter_ = max(header.fit.n_iter, int(header.fit.validation_curve is not None))
+        self.n_iter_ = max(header.fit.n_iter, int(header.fit.validation_curve is not None or not header.has_mesh))
         self.n_features_in_ = model.layout.p + len(header.covariates)
         self.covariate_coef_ = None if header.drift is None else self._as_fields(header.drift.slopes.T).T
         self.history_ = _as_arrays(header.fit.history)
@@ -236,8 +238,17 @@ class _Learner(BaseEstimator):
 
     @property
     def _model(self) -> TiledModel:
-        check_is_fitted(self, "mesh_")
-        return self.mesh_._model
+        check_is_fitted(self, "_fitted")
+        return self._fitted._model
+
+    @property
+    def mesh_(self) -> Mesh:
+        self._model.header.require_mesh("mesh_")
+        return self._fitted
+
+    @mesh_.setter
+    def mesh_(self, mesh: Mesh) -> None:
+        self._fitted = mesh
 
     def _as_fields(self, values: MaybeLazy) -> MaybeLazy:
         header = self._model.header
@@ -248,10 +259,12 @@ class _Learner(BaseEstimator):
 
     @property
     def psi_(self) -> MaybeLazy:
+        self._model.header.require_mesh("psi_")
         return self._at_vertices(partial(self._model.tiles.read, "psi"))
 
     @property
     def curvature_(self) -> MaybeLazy:
+        self._model.header.require_mesh("curvature_")
         return self._at_vertices(partial(_tile_angles, self._model.tiles))
 
     def _queries(self, Q: Data) -> MaybeLazy:
@@ -292,7 +305,7 @@ class _Learner(BaseEstimator):
             else:
                 queries = queries.astype(float).map_blocks(way, dtype=float)
         max_edge = None if isinstance(quantity, Containment) else settings.max_edge
-        evaluator = Evaluator(model, quantity, settings.outside, max_edge)
+        evaluator = evaluator_of(model, quantity, settings.outside, max_edge)
         if not isinstance(queries, np.ndarray):
             return evaluate_lazily(evaluator, queries)
         return evaluator(queries, model.runner(self.client, settings.n_jobs))
@@ -376,7 +389,7 @@ class _Learner(BaseEstimator):
         current = model.header.parameters | {"outside": settings.outside, "max_edge": settings.max_edge}
         runner = model.runner(self.client, settings.n_jobs)
         model.save(Location.of(path), overwrite, runner, replace(model.header, parameters=current))
-        self.mesh_ = Mesh(model)
+        self._fitted = Mesh(model)
 
     def grid(
         self,
@@ -423,7 +436,7 @@ class _Learner(BaseEstimator):
 
         settings = self._settings()
         quantity = PredictionsAndStd(self._model, self._values().gpu) if std else self._values()
-        evaluator = Evaluator(self._model, quantity, settings.outside, settings.max_edge)
+        evaluator = evaluator_of(self._model, quantity, settings.outside, settings.max_edge)
         grid = Grid.of(self._model, spacing, bounds, None if like is None else Location.of(like).url)
         gridder = Gridder(evaluator, grid, covariates=maps_of(covariates, self._model, grid))
         return lazy_grid(gridder, chunks_of(grid, self._model, clip))
@@ -434,7 +447,8 @@ class _Learner(BaseEstimator):
         return type(self)(**{k: v if k == "client" else copy.deepcopy(v) for k, v in parameters.items()})
 
     def __getstate__(self) -> dict[str, object]:
-        return {**super().__getstate__(), "client": None}
+        state = {**super().__getstate__(), "client": None}
+        return {"mesh_" if name == "_fitted" else name: value for name, value in state.items()}
 
     def __setstate__(self, state: dict[str, object]) -> None:
         """A pickle of an earlier release lacks the later parameters and attributes."""
@@ -447,7 +461,7 @@ class _Learner(BaseEstimator):
         if isinstance(mesh := state.get("mesh_"), Mesh):
             later |= {"interpolation_": "linear", "anisotropy_": None, "covariate_coef_": None}
             later["field_lam_"] = np.array(mesh._model.header.fit.lams)
-        super().__setstate__(later | state)
+        super().__setstate__({"_fitted" if name == "mesh_" else name: value for name, value in (later | state).items()})
 
 
 class DTLRegressor(MultiOutputMixin, RegressorMixin, _Learner):

@@ -48,7 +48,9 @@ _MOST_CURVATURE_SIMPLICES = 3_000_000
 
 def tiled_model_of(model: Drawable) -> TiledModel:
     """Return the model inside an estimator or a mesh."""
-    return model if isinstance(model, TiledModel) else model._model
+    found = model if isinstance(model, TiledModel) else model._model
+    found.header.require_mesh("a plot")
+    return found
 
 
 def _text(words: object) -> str:

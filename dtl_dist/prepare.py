@@ -7,13 +7,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dtl_dist import __version__
 from dtl_dist.drift.removal import LearntDrift, learn_drift, less_drift
 from dtl_dist.errors import InputError, require
-from dtl_dist.geometry.triangulate import MAX_DIMENSION
 from dtl_dist.io.source import Source
 from dtl_dist.meshing.anisotropy import learnt_scales
 from dtl_dist.meshing.contours import fill_contours
+from dtl_dist.meshing.heading import fit_of, identity_of
 from dtl_dist.meshing.line_vertices import Lines
 from dtl_dist.meshing.survey import Scaling, Survey, take_survey
 from dtl_dist.model.header import Header
@@ -56,13 +55,8 @@ class Prepared:
 
     def identity(self) -> Record:
         """Return what a resumed run must share with the interrupted one."""
-        return self.settings.record() | {
-            "features": self.source.features,
-            "targets": self.source.targets,
-            "data": self.survey.digest,
-            "mesh": Header.of(self.mesh.header).id if self.mesh else None,
-            "version": __version__,
-        }
+        mesh = Header.of(self.mesh.header).id if self.mesh else None
+        return identity_of(self.source, self.settings, self.survey) | {"mesh": mesh}
 
     def warnings(self) -> list[str]:
         """Word all the warnings that the survey gave cause for."""
@@ -94,14 +88,6 @@ class Prepared:
             actual.check(self.runner.memory(), np.inf)
 
 
-def _count_fields(source: Source, survey: Survey) -> int:
-    if survey.classes is None:
-        return len(source.targets)
-    if len(survey.classes) < 2:
-        raise InputError(f"y holds only one class, {survey.classes.tolist()[0]!r}; a classifier needs two or more")
-    return 1 if len(survey.classes) == 2 else len(survey.classes)
-
-
 def _scaling(runner: Runner, source: Source, settings: Settings, mesh: StoredTiles | None) -> Scaling:
     if settings.anisotropy is None:
         return "range" if settings.rescale else None
@@ -113,7 +99,7 @@ def _scaling(runner: Runner, source: Source, settings: Settings, mesh: StoredTil
         return mesh.layout.scale
     if not source.targets:
         raise InputError("anisotropy can be learnt only with a target; for a mesh alone, give the scales")
-    return learnt_scales(runner, source) if len(source.features) <= MAX_DIMENSION else None
+    return learnt_scales(runner, source)
 
 
 @dataclass(frozen=True)
@@ -216,7 +202,7 @@ def prepare(
         preflight.check_visible(runner, mesh.location)
         survey = replace(survey, tiling=mesh.layout.tiling)
 
-    fields = _count_fields(source, survey)
+    fields = fit_of(source, survey).fields
     in_memory = store is None and runner.client is None
     penalised = bool(fields and (settings.needs_stencil or survey.has_gaps or (lines and lines.vertices.has_free)))
     memory = runner.memory()

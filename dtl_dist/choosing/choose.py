@@ -50,7 +50,7 @@ def _held_out(choices: list[Choice], objective: Objective) -> HeldOut | None:
     if not scored:
         return None
     both = [(each.error, each.linear_error) for each, _ in scored]
-    error, linear_error = np.average(both, axis=0, weights=[count for _, count in scored]).tolist()
+    error, linear_error = np.average(np.array(both, float), axis=0, weights=[count for _, count in scored]).tolist()
     sites = max(each.sites for each, _ in scored)
     if objective.classify:
         return HeldOut("Brier score", error, linear_error, sites)

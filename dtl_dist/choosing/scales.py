@@ -19,8 +19,8 @@ _BINS_A_DOUBLING = 2  # of distance, in the empirical variogram
 _FEWEST_PAIRS = 30  # in a bin that is kept, as Journel and Huijbregts (1978) advise
 
 
-def _floor_and_gain(squares: Array, roughness: Array) -> tuple[float, float]:
-    """The line in a row's roughness that is likeliest as the variance of its standardised error."""
+def floor_and_gain(squares: Array, roughness: Array) -> tuple[float, float]:
+    """Find the line in a row's roughness that is likeliest as the variance of its standardised error."""
     lines = _SHRINKAGES[:, None] + (1 - _SHRINKAGES[:, None]) * roughness
     factors = (squares / lines).mean(axis=1) + np.finfo(float).tiny
     best = int(np.argmin(np.round(np.log(factors) + np.log(lines).mean(axis=1), 9)))
@@ -28,11 +28,9 @@ def _floor_and_gain(squares: Array, roughness: Array) -> tuple[float, float]:
     return float(factor * _SHRINKAGES[best]), float(factor * (1 - _SHRINKAGES[best]))
 
 
-def _repeat_variance(sample: Sites, field: int, usual: float) -> float:
-    """How much more one reading of usual weight varies than the mean of a usual site's readings."""
-    assert sample.observations.repeats is not None
-    weights = sample.weights(field)
-    extra, squares = sample.observations.repeats[weights > 0, field].T
+def repeat_variance(weights: Array, repeats: Array, usual: float) -> float:
+    """Work out how much more one reading of usual weight varies than the mean of a usual site's readings."""
+    extra, squares = repeats[weights > 0].T
     if not extra.any():
         return 0.0
     of_a_reading = float(np.quantile(weights[weights > 0] / (extra + 1), 0.5, method="higher"))
@@ -70,11 +68,12 @@ def scales_of(sample: Sites, fields: list[int], rows: Rows, variogram: Variogram
     is_long = rows.steps > _LONG_STEP
     scales = []
     for j, (field, empirical) in enumerate(zip(fields, _empirical(rows, variogram), strict=True)):
-        floor, gain = _floor_and_gain(squares[:, j], found.kriged.roughness[:, j] / factors[j])
+        floor, gain = floor_and_gain(squares[:, j], found.kriged.roughness[:, j] / factors[j])
         gap_gain = float(squares[is_long, j].mean()) if is_long.sum() >= _FEWEST_LONG else floor + gain
         variance = float(rows.spreads[j] ** 2 * rows.sites.values[:, j].any())
         mean = float(rows.centres[j] + rows.spreads[j] * found.means[j])
-        repeats = _repeat_variance(sample, field, rows.weight)
+        assert sample.observations.repeats is not None
+        repeats = repeat_variance(sample.weights(field), sample.observations.repeats[:, field], rows.weight)
         factor = float(factors[j]) * variance
         scales.append(FieldScale(mean, variance, factor, repeats, rows.weight, floor, gain, gap_gain, empirical))
     return scales

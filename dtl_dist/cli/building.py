@@ -7,13 +7,14 @@ from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
 
-from dtl_dist.build import NOT_CONVERGED, build
+from dtl_dist.build import NOT_CONVERGED
 from dtl_dist.cli.commands import read_options
 from dtl_dist.cli.options import Options
+from dtl_dist.engine import plan_fit, run_fit
 from dtl_dist.errors import InputError
 from dtl_dist.io.reading.files import training_source
 from dtl_dist.model.header import Header
-from dtl_dist.prepare import GivenLines, Prepared, prepare
+from dtl_dist.prepare import GivenLines, Prepared
 from dtl_dist.runtime.runner import Runner, current_client, logger
 from dtl_dist.settings import Settings
 from dtl_dist.store.location import Location
@@ -23,8 +24,10 @@ from dtl_dist.store.transaction import refuse_unless_writable
 if TYPE_CHECKING:
     from distributed import Client
 
+    from dtl_dist.meshless.fit import WideJob
 
-def prepare_files(options: Options, client: Client | None) -> Prepared:
+
+def prepare_files(options: Options, client: Client | None) -> Prepared | WideJob:
     """Survey and plan a fit or, without a target, a mesh."""
     targets = options.get("target", [])
     store = Location.of(options["store"])
@@ -53,18 +56,19 @@ def prepare_files(options: Options, client: Client | None) -> Prepared:
     if "breaklines_layer" in options and "breaklines" not in options:
         raise InputError("--breaklines-layer names a layer of --breaklines, which is not given")
     lines = GivenLines(options["breaklines"], options.get("breaklines_layer")) if "breaklines" in options else None
-    return prepare(source, settings, store, client, mesh, lines)
+    return plan_fit(source, settings, store, client, mesh, lines)
 
 
 def fit(options: Options, client: Client | None) -> None:
     """Build a model, or without a target a mesh, and report how that went."""
     prepared = prepare_files(options, client)
     logger.info("%s", prepared.plan)
-    model = build(prepared)
+    model = run_fit(prepared)
     if not model.header.fit.converged:
         warnings.warn(NOT_CONVERGED, RuntimeWarning, stacklevel=2)
-    counts = model.layout.total("vertex"), model.layout.total("simplex")
-    logger.info("wrote %s: %s vertices, %s simplices", options["store"], *(f"{count:,}" for count in counts))
+    vertices, simplices = model.layout.total("vertex"), model.layout.total("simplex")
+    size = f"{vertices:,} vertices, {simplices:,} simplices" if simplices else f"{vertices:,} sites"
+    logger.info("wrote %s: %s", options["store"], size)
     if model.header.fit.held_out:
         logger.info("held out: %s", model.header.fit.held_out)
     for line in model.header.drift.held_out(model.header.fit.targets) if model.header.drift else ():

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dtl_dist.cli.options import Options
+from dtl_dist.engine import evaluator_of, verify
 from dtl_dist.errors import DataWarning, InputError, StoreError
 from dtl_dist.io.geo.axes import warn_of_unplaced
 from dtl_dist.io.writing.output import suffix_of
@@ -56,7 +57,7 @@ def open_model(options: Options, client: Client | None) -> tuple[Runner, Evaluat
     preflight.check_visible(runner, location)
     gpu = bool(preflight.choose_device(runner, settings.device))
     quantity = PredictionsAndStd(model, gpu) if options.get("std") else Predictions(gpu)
-    return runner, Evaluator(model, quantity, settings.outside, settings.max_edge)
+    return runner, evaluator_of(model, quantity, settings.outside, settings.max_edge)
 
 
 def predict(options: Options, client: Client | None) -> None:
@@ -174,21 +175,27 @@ def plot(options: Options, _client: Client | None) -> None:
 
 def check(options: Options, client: Client | None) -> None:
     """Verify a store's chunks and its mesh, and say so."""
-    from dtl_dist.meshing.check import check_store
-
     tiles = StoredTiles(Location.of(options["model"]))
     runner = Runner(client, options.get("n_jobs"))
     preflight.check_workers(runner)
     preflight.check_visible(runner, tiles.location)
-    check_store(runner, tiles)
-    print(
-        f"ok: every chunk is intact, and the {tiles.layout.total('simplex'):,} simplices are a Delaunay triangulation"
-    )
+    print(f"ok: {verify(runner, tiles)}")
 
 
 def _facts(tiles: StoredTiles, header: Header) -> Record:
     layout = tiles.layout
-    hidden = ("layout", "arrays", "identity", "named", "vector", "map_axes", "surfaces", "has_weights", "has_creases")
+    hidden = [
+        "layout",
+        "arrays",
+        "identity",
+        "named",
+        "vector",
+        "map_axes",
+        "surfaces",
+        "has_weights",
+        "has_creases",
+        "wide",
+    ]
     facts: Record = {
         "kind": header.kind,
         "format_version": format_version(tiles.location),
@@ -202,8 +209,11 @@ def _facts(tiles: StoredTiles, header: Header) -> Record:
     if header.kind != "mesh":
         facts["interpolation"] = header.fit.interpolation
     facts |= {key: value for key, value in tiles.header.items() if key not in hidden}
+    if described := describe(header, layout.scale):
+        facts["variograms"] = [asdict(each) for each in described]
+    if not header.has_mesh:
+        facts |= {"mesh": "none, as there are too many features", "simplices": None, "root_join_points": None}
     if surfaces := header.fit.surfaces:
-        facts["variograms"] = [asdict(each) for each in describe(header, layout.scale)]
         facts["curving"] = surfaces[0].curving and asdict(surfaces[0].curving)
         scales = [surface_of(header, field)[1] for field in range(header.fit.fields)]
         facts["error_bars"] = {"fields": [{"floor": scale.floor, "gain": scale.gain} for scale in scales]}

@@ -12,10 +12,18 @@ import numpy as np
 from dtl_dist.cli.options import Options
 from dtl_dist.errors import InputError
 from dtl_dist.geometry.triangulate import MAX_DIMENSION
+from dtl_dist.jit.compiled import Array
 from dtl_dist.runtime.runner import Runner, logger
+from dtl_dist.settings import MOST_FEATURES
 
 if TYPE_CHECKING:
     from distributed import Client
+
+
+def _run_wide_jobs(X: Array) -> None:
+    from dtl_dist.estimators import DTLRegressor
+
+    DTLRegressor(outside="nan", n_jobs=1).fit(X, np.sin(3 * X).sum(axis=1)).predict(X)
 
 
 def _run_small_jobs(p: int) -> int:
@@ -26,6 +34,9 @@ def _run_small_jobs(p: int) -> int:
 
     warnings.simplefilter("ignore")
     X = np.random.default_rng(0).random((60, p))
+    if p > MAX_DIMENSION:
+        _run_wide_jobs(X)
+        return p
     y = np.sin(3 * X).sum(axis=1)
     model = DTLRegressor(lam=1, interpolation="smooth", outside="extrapolate", max_iter=1, tile_size=40, n_jobs=1).fit(
         X, y
@@ -47,8 +58,8 @@ def _run_small_jobs(p: int) -> int:
 def compile_kernels(options: Options, _client: Client | None) -> None:
     """Fill the cache for the chosen dimensions. Numba compiles on one thread, so each dimension gets a process."""
     dimensions = sorted(set(options.get("dimensions", [2, 3])), reverse=True)
-    if dimensions[0] > MAX_DIMENSION:
-        raise InputError(f"dimensions run from 1 to {MAX_DIMENSION}, not to {dimensions[0]}")
+    if dimensions[0] > MOST_FEATURES:
+        raise InputError(f"dimensions run from 1 to {MOST_FEATURES}, not to {dimensions[0]}")
     with ProcessPoolExecutor(min(len(dimensions), Runner().threads), mp_context=get_context("spawn")) as pool:
         for p in pool.map(_run_small_jobs, dimensions):
             logger.info("the kernels for %s-D are in the cache", p)

@@ -128,7 +128,9 @@ def _covariance(found: _Regression, variogram: Variogram, rows: Rows, all_rows: 
     others = [at + np.r_[longer, longer + smoother, 0, 0, 0] for longer, smoother in product(_DOUBTS, _DOUBTS)]
     others += [at + np.r_[longer, smoother, 0, 0, 0] for longer, smoother in product(_DOUBTS, _DOUBTS)]
     others = list(np.unique(np.clip(others, family.prior.low, family.prior.high), axis=0))
-    deviances = [_regress(rows, family.variogram(each), repeats).misfit.deviance + family.prior.deviance(each) for each in others]
+    deviances = [
+        _regress(rows, family.variogram(each), repeats).misfit.deviance + family.prior.deviance(each) for each in others
+    ]
     weights = np.exp((np.min(deviances) - np.array(deviances)) / 2)
     weights = np.where(weights > _UNLIKELY, weights, 0)
     total = np.zeros_like(found.information)

@@ -25,13 +25,14 @@ from numba.core.serialize import dumps
 from numba.misc.appdirs import AppDirs
 
 _PACKAGE = Path(__file__).parents[1]
+_ALSO_CALLS = {"meshless": ["curved"]}
 _DIGEST_BYTES = hashlib.sha256().digest_size
 
 
 @cache
 def _sources(subpackage: str) -> bytes:
     """A digest of the compiler's versions, and of all the code that this subpackage's kernels may call."""
-    folders = sorted({"jit", "geometry", subpackage})
+    folders = sorted({"jit", "geometry", subpackage, *_ALSO_CALLS.get(subpackage, ())})
     paths = [path for folder in folders for path in sorted(_PACKAGE.glob(f"{folder}/*.py"))]
     versions = f"{numba.__version__} {sys.implementation.cache_tag}".encode()
     return hashlib.sha256(b"".join([versions, *map(Path.read_bytes, paths)])).digest()

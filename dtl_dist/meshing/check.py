@@ -127,11 +127,10 @@ def _damage(_index: int, piece: tuple[str, int, int], tiles: StoredTiles) -> lis
     return []
 
 
-def check_store(runner: Runner, tiles: StoredTiles) -> None:
-    """Raise, naming the damage, unless every chunk is intact and the mesh is valid."""
+def check_chunks(runner: Runner, tiles: StoredTiles) -> None:
+    """Raise, naming the damage, unless every chunk is intact."""
     pieces = row_ranges(tiles.layout, tiles.chunk_rows)
     damage = list(dict.fromkeys(text for found in runner.map("check chunks", _damage, pieces, tiles) for text in found))
     if damage:
         more = f"\n... and {len(damage) - 20} more" if len(damage) > 20 else ""
         raise DamagedStoreError("\n".join(damage[:20]) + more)
-    check_mesh(runner, tiles, tiles.chunk_rows)

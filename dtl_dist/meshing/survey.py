@@ -101,8 +101,10 @@ def _labels(y: Array) -> Array:
 
 
 def _summarise(
-    part: Batches, rate: float, fingerprint: bool, inspect: Callable[[Batch], Findings] | None, drops_weightless: bool
-) -> list[_BatchSummary]:
+    part: Batches, rate: float | None, fingerprint: bool, inspect: Callable[[Batch], Findings] | None,
+    drops_weightless: bool,
+) -> list[_BatchSummary]:  # fmt: skip
+    """``rate`` is the share of the rows that tiles are cut from, or None if there is to be no mesh."""
     summaries = []
     for batch in part:
         problem = _first_problem(batch)
@@ -114,8 +116,9 @@ def _summarise(
             continue
         summary.has_lines = batch.lines is not None
         summary.box = bounds(batch.X)
-        summary.witnesses = spanning_points(batch.X, summary.box)
-        summary.sample = batch.X[hash_rows(batch.X) <= min(int(rate * 2**63), 2**63 - 1)]
+        if rate is not None:
+            summary.witnesses = spanning_points(batch.X, summary.box)
+            summary.sample = batch.X[hash_rows(batch.X) <= min(int(rate * 2**63), 2**63 - 1)]
         summary.weight = summary.rows if batch.weight is None else float(batch.weight.sum())
         summary.least_weight = 1.0 if batch.weight is None else float(batch.weight.min())
         values = [batch.X, batch.weight, batch.y]
@@ -154,13 +157,18 @@ def _combine(
 
     box = bounds(joined("box"))
     targets = joined("targets") if any(summary.targets is not None for summary in summaries) else None
-    refuse_flat(joined("witnesses"), box, rows, features)
+    for_mesh = any(summary.witnesses is not None for summary in summaries)
+    if for_mesh:
+        refuse_flat(joined("witnesses"), box, rows, features)
     weight = sum(summary.weight for summary in summaries)
     if weight == 0:
         raise InputError(_NO_WEIGHT)
     scale = (box[1] - box[0]).tolist() if scaling == "range" else list(scaling or [1.0] * len(features))
-    tile_size = tile_size or choose_tile_size(rows, len(features), memory)
-    sample = joined("sample") if len(joined("sample")) else joined("witnesses")
+    tile_size = (tile_size or choose_tile_size(rows, len(features), memory)) if for_mesh else rows
+    tiling = Tiling([])
+    if for_mesh:
+        sample = joined("sample") if len(joined("sample")) else joined("witnesses")
+        tiling = Tiling.from_sample(scaled(sample, scale), tile_count(rows, tile_size))
     target_range = _range(targets) if targets is not None and targets.ndim == 2 else None
     if target_range is not None and np.isnan(target_range).any():
         raise InputError(f"target {np.argmax(np.isnan(target_range[0]))}, counted from 0, has no reading in any row")
@@ -177,21 +185,21 @@ def _combine(
         has_gaps,
         hashlib.sha256(repr([(summary.rows, summary.checksums) for summary in summaries]).encode()).hexdigest(),
         tile_size,
-        Tiling.from_sample(scaled(sample, scale), tile_count(rows, tile_size)),
+        tiling,
         any(summary.has_lines for summary in summaries),
     )
 
 
 def take_survey(
     runner: Runner, source: Source, scaling: Scaling, tile_size: int | None, fingerprint: bool = False,
-    device_memory: int | None = None, label: str | None = "read",
+    device_memory: int | None = None, label: str | None = "read", for_mesh: bool = True,
 ) -> Survey:  # fmt: skip
     """Read the source once, check it, and cut its tiles. With ``fingerprint``, its digest covers every value."""
     p = len(source.features)
     memory = min(runner.memory().task, device_memory or 2**62)
-    if p > MAX_DIMENSION:
-        raise InputError(f"too many dimensions: X has {p} features, and at most {MAX_DIMENSION} are supported")
-    rate = SAMPLES_PER_TILE / (tile_size or choose_tile_size(0, p, memory))
+    if for_mesh and p > MAX_DIMENSION:
+        raise InputError(f"too many dimensions: X has {p} features, and a mesh can have at most {MAX_DIMENSION}")
+    rate = SAMPLES_PER_TILE / (tile_size or choose_tile_size(0, p, memory)) if for_mesh else None
     name = unique("survey")
     inspect = partial(Findings.of, longitude=source.longitude) if source.files else None
     tasks: Graph = {

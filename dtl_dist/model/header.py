@@ -11,7 +11,9 @@ import numpy as np
 from dtl_dist.curved.bend import Curving
 from dtl_dist.curved.calibrated_bars import CalibratedBars
 from dtl_dist.curved.surface import LearntSurface
-from dtl_dist.errors import DamagedStoreError
+from dtl_dist.curved.wide import WideSurface
+from dtl_dist.errors import DamagedStoreError, NoMeshError
+from dtl_dist.geometry.triangulate import MAX_DIMENSION
 from dtl_dist.io.geo.axes import MapAxes, Operation, axes_by_name
 from dtl_dist.io.meanings import Meaning
 from dtl_dist.jit.compiled import Array
@@ -93,13 +95,12 @@ class HeldOut:
 
     measure: str
     error: float
-    linear_error: float  # of plain interpolation
+    linear_error: float | None  # of plain interpolation, where there is a mesh
     sites: int
 
     def __str__(self) -> str:
-        return (
-            f"{self.measure} {self.error:.4g} at {self.sites:,} sites; plain interpolation has {self.linear_error:.4g}"
-        )
+        beside = "" if self.linear_error is None else f"; plain interpolation has {self.linear_error:.4g}"
+        return f"{self.measure} {self.error:.4g} at {self.sites:,} sites{beside}"
 
 
 @dataclass(frozen=True)
@@ -143,6 +144,7 @@ class Fit:
     has_weights: bool = False  # whether the tiles hold each site's weight
     limits: list[tuple[float | None, float | None]] | None = None  # the least and the most value of each field
     has_creases: bool = False  # whether it has breaklines that are no contours
+    wide: list[WideSurface] = field(default_factory=list)  # in place of the surfaces, where there is no mesh
 
     @property
     def stores_creases(self) -> bool:
@@ -162,12 +164,12 @@ class Fit:
     @property
     def interpolation(self) -> str:
         """This is "linear" for flat simplices, and "smooth" for curved ones."""
-        return "smooth" if self.curving or any(surface.curving for surface in self.surfaces) else "linear"
+        return "smooth" if self.curving or self.wide or any(each.curving for each in self.surfaces) else "linear"
 
     @property
     def has_error_bars(self) -> bool:
         """This tells whether the model can give ``std``."""
-        return bool(self.surfaces or self.error_bars)
+        return bool(self.surfaces or self.error_bars or (self.wide and not self.classes))
 
     @property
     def has_rings(self) -> bool:
@@ -223,6 +225,19 @@ class Header:
         return Meaning(self.units.get(name), (self.attributes or {}).get(name, {}))
 
     @property
+    def has_mesh(self) -> bool:
+        """This is false where there are too many features for one. The model is then one tile, of sites alone."""
+        return len(self.features) <= MAX_DIMENSION
+
+    def require_mesh(self, what: str) -> None:
+        """Raise unless the model has a mesh."""
+        if not self.has_mesh:
+            raise NoMeshError(
+                f"{what} needs a mesh, and this model has none: with {len(self.features)} features, more than "
+                f"{MAX_DIMENSION}, it would be far too large. Predict at the points that you need instead"
+            )
+
+    @property
     def covariates(self) -> list[str]:
         """These are the names of the covariates."""
         return self.drift.names if self.drift else []
@@ -245,7 +260,13 @@ class Header:
         right.
         """
         fit = self.fit
-        is_new = fit.surfaces or fit.field_lam or fit.limits or (fit.curving and fit.curving.far is None)
+        is_new = (
+            not self.has_mesh
+            or fit.surfaces
+            or fit.field_lam
+            or fit.limits
+            or (fit.curving and fit.curving.far is None)
+        )
         has_new_parameter = (
             self.parameters.keys() & {"value_range", "covariates"} or self.parameters.get("outside") == "extrapolate"
         )

@@ -23,6 +23,7 @@ from dtl_dist.store.tiles import (
     RING_ARRAYS,
     VALUE_ARRAYS,
     WEIGHT_ARRAYS,
+    WIDE_ARRAYS,
     Layout,
     Tiles,
 )
@@ -95,6 +96,8 @@ def _write(_index: int, task: list[_ChunkRun], tiles: Tiles) -> None:
 
 def array_names(header: Header) -> list[str]:
     """List the arrays that each tile of such a model has."""
+    if not header.has_mesh:
+        return list(WIDE_ARRAYS)
     names = list(MESH_ARRAYS)
     if header.fit.fields:
         names += VALUE_ARRAYS

@@ -109,6 +109,8 @@ class TiledModel:
     @property
     def anisotropy(self) -> list[float] | None:
         """These are the scales that were given or learnt, if any."""
+        if self.header.fit.wide:
+            return self.header.fit.wide[0].scales
         return None if self.header.parameters.get("anisotropy") is None else self.layout.scale
 
     def whole(self, read: Callable[[int], Array], rows: str, width: int, dtype: DTypeLike) -> MaybeLazy:

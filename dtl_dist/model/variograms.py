@@ -9,6 +9,7 @@ import numpy as np
 
 from dtl_dist.curved.located import lengths
 from dtl_dist.curved.surface import FieldScale, LearntSurface
+from dtl_dist.curved.wide import WideField, WideSurface
 from dtl_dist.model.header import Header
 
 
@@ -68,6 +69,16 @@ def _describe(header: Header, units: list[float], field: int) -> Described:
     )
 
 
+def _describe_wide(target: str, surface: WideSurface, field: WideField) -> Described:
+    variogram, scales = surface.variogram, surface.scales
+    noise = math.sqrt(variogram.nugget * field.factor * (field.floor + field.gain) + field.constant)
+    return Described(target, noise, variogram.sill * field.factor, field.mean, scales, None, None, 1.0)
+
+
 def describe(header: Header, units: list[float]) -> list[Described]:
     """Describe each target's variogram, if the model has them. The mesh's coordinates are in these ``units``."""
+    fit = header.fit
+    if fit.wide:
+        found = {field: (each, own) for each in fit.wide for field, own in zip(each.fields, each.trends, strict=True)}
+        return [_describe_wide(target, *found[field]) for field, target in enumerate(fit.targets)]
     return [_describe(header, units, field) for field in range(header.fit.fields if header.fit.surfaces else 0)]

@@ -65,6 +65,11 @@ class Evaluator:
         """This tells whether the work needs a GPU."""
         return self.quantity.gpu
 
+    @property
+    def shares(self) -> int:
+        """``route`` sends queries to so many places."""
+        return len(self.model.layout.tiles)
+
     def identity(self) -> Record:
         """Return what a resumed run must share with the interrupted one, besides its queries."""
         return {

@@ -13,6 +13,7 @@ _CELLS = {1: "line", 2: "triangle", 3: "tetra"}
 
 def export_mesh(model: TiledModel, output: Location, overwrite: bool) -> None:
     """Write the mesh as VTU or PLY. A 2-D regressor of one field becomes a surface, with Ψ as its height."""
+    model.header.require_mesh("export")
     layout = model.layout
     header = model.header
     suffix = suffix_of(output)

@@ -191,7 +191,8 @@ class PredictionsAndStd(Predictions):
                 "this model has no error bars: they come from a regressor that learnt a variogram, "
                 'so fit it with lam="auto" or interpolation="smooth"'
             )
-        if (fewest := min((surface.sites for surface in fit.surfaces), default=_FEWEST_FOR_BARS)) < _FEWEST_FOR_BARS:
+        counts = [each.sites for each in fit.surfaces] + [each.sites for each in fit.wide]
+        if (fewest := min(counts, default=_FEWEST_FOR_BARS)) < _FEWEST_FOR_BARS:
             message = f"the error bars rest on only {fewest} sites, and may be far too narrow"
             warnings.warn(message, DataWarning, stacklevel=3)
         super().__init__(gpu)

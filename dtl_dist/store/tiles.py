@@ -41,6 +41,7 @@ WEIGHT_ARRAYS = {"weight": "vertex", "halo_weight": "halo_vertex", "ring_weight"
 CREASE_ARRAYS = {"creased": "vertex", "halo_creased": "halo_vertex", "ring_creased": "ring_vertex"}
 LINE_ARRAYS = {"line_edges": "line_edge", "line_segments": "line_segment"}
 DRIFT_ARRAYS = {"drift_sites": "drift_site"}
+WIDE_ARRAYS = ("points", "psi", "weight")  # all that a model without a mesh has
 ROWS_OF = MESH_ARRAYS | VALUE_ARRAYS | RING_ARRAYS | WEIGHT_ARRAYS | CREASE_ARRAYS | LINE_ARRAYS | DRIFT_ARRAYS
 FINEST = "level0"  # the workspace folder of the mesh of the data itself
 Result = TypeVar("Result")

@@ -144,7 +144,7 @@ def test_walls_of_a_room(tiles):
         (uniform(2), "too few points.*at least 3"),
         (np.tile(uniform(3, 3), (9, 1)), "too few points.*only 3"),
         (np.empty((0, 2)), "too few points"),
-        (uniform(50, 7), "too many dimensions"),
+        (uniform(50, 65), "too many dimensions"),
         (np.insert(uniform(50), 17, [0, np.nan], axis=0), "NaN or infinity in row 17"),
         (np.insert(uniform(50), 41, [np.inf, 0], axis=0), "NaN or infinity in row 41"),
     ],

@@ -350,3 +350,12 @@ def test_format_version_3_still_opens(dtl_command):
     assert json.loads(dtl_command("info", store, "--json").out)["format_version"] == 3
     found = dtl.load(store).predict(expected["queries"], return_std=True)
     np.testing.assert_allclose(found, [expected["predictions"], expected["std"]], rtol=1e-9)
+
+
+@pytest.mark.parametrize("kind", ["lines", "drift", "wide"])
+def test_the_other_kinds_of_format_3_still_open(kind, dtl_command):
+    store = ROOT / "tests" / "fixtures" / f"format_3_{kind}.zarr"
+    expected = json.loads(store.with_suffix(".json").read_text())
+    dtl_command("check", store)
+    found = dtl.load(store).predict(expected["queries"], return_std=True)
+    np.testing.assert_allclose(found, [expected["predictions"], expected["std"]], rtol=1e-9)

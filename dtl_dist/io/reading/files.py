@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 from dtl_dist.errors import InputError, blaming
-from dtl_dist.geometry.triangulate import MAX_DIMENSION
 from dtl_dist.io.geo.axes import Georeference, MapAxes, Operation, is_height
 from dtl_dist.io.meanings import conflict
 from dtl_dist.io.reading.batches import TrainingPart
@@ -18,6 +17,7 @@ from dtl_dist.io.reading.paths import find_files
 from dtl_dist.io.reading.table import ReadOptions, Table
 from dtl_dist.io.source import Source
 from dtl_dist.jit.compiled import Array
+from dtl_dist.settings import MOST_FEATURES
 from dtl_dist.store.location import Location
 
 if TYPE_CHECKING:
@@ -60,10 +60,10 @@ def _default_features(table: Table, taken: list[int]) -> list[str]:
     names = [table.names[i] for i in table.default_features(taken)]
     if not names:
         raise InputError(f"{table.path} has no column left to be a feature; an index is one only by --features")
-    if len(names) > MAX_DIMENSION:
+    if len(names) > MOST_FEATURES:
         raise InputError(
             f"too many dimensions: {table.path} has {len(names):,} columns that could be features, and at most "
-            f"{MAX_DIMENSION} are supported; choose them with --features"
+            f"{MOST_FEATURES} are supported; choose them with --features"
         )
     return names
 

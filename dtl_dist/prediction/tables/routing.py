@@ -173,7 +173,7 @@ def _in_tasks(parts: list[Part]) -> list[list[Part]]:
 def answer(job: Job, routed: Routed, evaluator: Evaluator) -> tuple[list[AnsweredBatch], int]:
     """Evaluate the queries. Returns the batches, and how many rows have no answer."""
     batches = routed.batches
-    by_tile = deliver(job, "queries", [batch.queries for batch in batches], len(evaluator.model.layout.tiles))
+    by_tile = deliver(job, "queries", [batch.queries for batch in batches], evaluator.shares)
     tasks = [task for parts in by_tile for task in _in_tasks(parts)]
     firsts = np.cumsum([0, *map(len, routed.parts)])
     on_device = replace(job, runner=replace(job.runner, gpu=evaluator.gpu))

@@ -1,0 +1,72 @@
+"""The one seam between models on a mesh and those with too many features for one."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from dtl_dist.geometry.triangulate import MAX_DIMENSION
+from dtl_dist.model.header import Header
+from dtl_dist.model.tiled import TiledModel
+from dtl_dist.prediction.evaluate import Evaluator
+from dtl_dist.prediction.quantities import Quantity
+from dtl_dist.runtime.runner import Runner, current_client
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+    from dtl_dist.io.source import Source
+    from dtl_dist.meshless.fit import WideJob
+    from dtl_dist.prepare import GivenLines, Prepared
+    from dtl_dist.settings import Settings
+    from dtl_dist.store.location import Location
+    from dtl_dist.store.model import StoredTiles
+
+
+def plan_fit(
+    source: Source, settings: Settings, store: Location | None, client: Client | None,
+    mesh: StoredTiles | None = None, breaklines: GivenLines | None = None,
+) -> Prepared | WideJob:  # fmt: skip
+    """Check, survey and plan a job. Nothing is written."""
+    if len(source.features) <= MAX_DIMENSION:
+        from dtl_dist.prepare import prepare
+
+        return prepare(source, settings, store, client, mesh, breaklines)
+    from dtl_dist.meshless.fit import WideJob
+
+    runner = Runner(current_client(client), settings.n_jobs)
+    return WideJob.of(source, settings, runner, store, mesh is not None, breaklines is not None)
+
+
+def run_fit(job: Prepared | WideJob) -> TiledModel:
+    """Run what ``plan_fit`` gave."""
+    from dtl_dist.build import build
+    from dtl_dist.prepare import Prepared
+
+    return build(job) if isinstance(job, Prepared) else job.run()
+
+
+def evaluator_of(model: TiledModel, quantity: Quantity, outside: str, max_edge: float | None) -> Evaluator:
+    """Make the evaluator that suits a model."""
+    if model.header.has_mesh:
+        return Evaluator(model, quantity, outside, max_edge)
+    quantity.gpu = False  # those kernels work on a mesh
+    from dtl_dist.meshless.evaluate import WideEvaluator
+
+    return WideEvaluator(model, quantity, outside, max_edge)
+
+
+def verify(runner: Runner, tiles: StoredTiles) -> str:
+    """Raise, naming the damage, unless a store is whole. Returns what was found."""
+    from dtl_dist.meshing.check import check_chunks, check_mesh
+
+    header = Header.of(tiles.header)
+    check_chunks(runner, tiles)
+    if header.has_mesh:
+        check_mesh(runner, tiles, tiles.chunk_rows)
+        return (
+            f"every chunk is intact, and the {tiles.layout.total('simplex'):,} simplices are a Delaunay triangulation"
+        )
+    from dtl_dist.meshless.evaluate import check_sites
+
+    check_sites(TiledModel(tiles, header))
+    return f"every chunk is intact, and the {tiles.layout.total('vertex'):,} sites are finite and distinct"
