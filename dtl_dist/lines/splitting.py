@@ -7,6 +7,7 @@ Halving would take ever more vertices, the closer a site or a line comes.
 
 from __future__ import annotations
 
+from concurrent.futures import Executor
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,6 +19,7 @@ from dtl_dist.lines.pieces import Gauge, Pieces, check_count, cross, inner, name
 
 _SOUGHT = 4  # points nearest to a piece's middle: its two ends, and the two others that a lattice has on its circle
 _RIGHT_ANGLE = 1e-12  # a cosine: a point that sees a piece so nearly at a right angle is on its circle
+_PIECES_A_TASK = 30_000  # whose arrays stay in cache
 _MOST_ROUNDS = 1000  # each halves a piece or settles it, so tens are usual
 # Among three lines that do not meet in one point, images of images creep along without end. Halving then stops that.
 _MOST_MIRRORINGS = 3
@@ -162,10 +164,16 @@ def _split_among_lines(pieces: Pieces, directions: Array, sites: Encroachers, ga
     raise InputError(f"the lines are too tangled at {worst} to be edges of the mesh; join or part them there")
 
 
-def split_until_clear(pieces: Pieces, directions: Array, sites: Encroachers, gauge: Gauge) -> Pieces:
+def split_until_clear(pieces: Pieces, directions: Array, sites: Encroachers, gauge: Gauge, pool: Executor) -> Pieces:
     """Split the pieces among the sites that are near them. ``directions`` has that of each segment, scaled."""
-    lone = _split_among_sites(pieces.take(~pieces.is_crowded), sites, gauge)
-    if not pieces.is_crowded.any():
-        return lone
-    crowded = _split_among_lines(pieces.take(pieces.is_crowded), directions, sites, gauge, len(lone.ends))
-    return Pieces.joined([lone, crowded])
+    lone = np.flatnonzero(~pieces.is_crowded)
+    tasks = []
+    if pieces.is_crowded.any():
+        tasks.append(
+            pool.submit(_split_among_lines, pieces.take(pieces.is_crowded), directions, sites, gauge, len(lone))
+        )
+    for first in range(0, len(lone), _PIECES_A_TASK):
+        tasks.append(pool.submit(_split_among_sites, pieces.take(lone[first : first + _PIECES_A_TASK]), sites, gauge))
+    pieces = Pieces.joined([task.result() for task in tasks])
+    check_count(len(pieces.ends), f"as they run close to many sites, such as at {name_place(pieces.ends[-1, 0])}")
+    return pieces

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import hashlib
 import warnings
+from concurrent.futures import Executor, ThreadPoolExecutor
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -149,12 +150,12 @@ def _contours(given: Breaklines, pieces: Pieces, numbers: Array, read_at: Array,
     return np.asarray(is_level & (2 * np.isin(read_at, numbers[is_level]).sum() > rows))
 
 
-def _conform(given: Breaklines, pieces: Pieces, points: Encroachers, gauge: Gauge) -> Pieces:
+def _conform(given: Breaklines, pieces: Pieces, points: Encroachers, gauge: Gauge, pool: Executor) -> Pieces:
     steps = (given.ends[:, 1, :2] - given.ends[:, 0, :2]) / gauge.scale
-    pieces = snapped(cut_at_crossings(pieces, gauge), points.places, points.index, gauge)
+    pieces = snapped(pieces, points.places, points.index, gauge)
     if not len(pieces.segments):
         raise InputError("the breaklines have no length")
-    return split_until_clear(pieces, steps / np.hypot(*steps.T)[:, None], points, gauge)
+    return split_until_clear(pieces, steps / np.hypot(*steps.T)[:, None], points, gauge, pool)
 
 
 def _with_lines(survey: Survey, lines: Lines, sample: Array, rows: int) -> Survey:
@@ -213,17 +214,20 @@ def add_lines(
         raise InputError("the breaklines have no length")
     gauge = _gauge(survey, given, spacing)
     pieces = divided(given.ends[:, :, :2], gauge)
-    found = _gather(runner, source, survey, given, pieces, gauge)
-    sites = _by_site(found.near, gauge)
-    points = Encroachers.of(sites[:, :2], np.zeros((len(sites), 2)), gauge)
-    pieces = _conform(given, pieces, points, gauge)
-
-    places, numbers = pieces.vertices(gauge)
+    with ThreadPoolExecutor(runner.threads) as pool:
+        crossed = pool.submit(cut_at_crossings, pieces, gauge)
+        found = _gather(runner, source, survey, given, pieces, gauge)
+        sites = _by_site(found.near, gauge)
+        points = Encroachers.of(sites[:, :2], np.zeros((len(sites), 2)), gauge)
+        pieces = _conform(given, crossed.result(), points, gauge, pool)
+        places, numbers = pieces.vertices(gauge)
+        sought = pool.submit(points.index.within, places / gauge.scale, np.inf)
+        heights = heights_of(given, pieces, places, numbers, gauge)
+        edges = _edges(numbers)
     in_mesh = places / gauge.scale
-    heights = heights_of(given, pieces, places, numbers, gauge)
     read_at = find_rows((found.near[:, :2] / gauge.scale).view(np.int64), in_mesh.view(np.int64))
     is_contour = _contours(given, pieces, numbers, read_at, survey.rows)
-    nearest = points.index.within(in_mesh, np.inf)[:, 0]
+    nearest = sought.result()[:, 0]
     roles = np.where(np.isfinite(heights), HELD, 0).astype(np.uint8)
     roles[numbers[~is_contour]] |= CREASED  # the ground goes on across a contour
     roles[_stranded(in_mesh, points.index.points, nearest, gauge)] |= HELD
@@ -234,7 +238,6 @@ def add_lines(
     is_replaced = (read_at >= 0) & vertices.is_held[read_at]
     apart = np.abs(found.near[is_replaced, 2:] - heights[read_at[is_replaced], None])
     tolerance = 0 if survey.target_range is None else _SAME_HEIGHT * np.ptp(survey.target_range)
-    edges = _edges(numbers)
     facts = LineFacts(
         lines=given.count,
         lakes=len(np.unique(given.lakes[given.lakes != NO_LAKE])),
