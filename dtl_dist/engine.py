@@ -45,13 +45,17 @@ def run_fit(job: Prepared | WideJob) -> TiledModel:
     return build(job) if isinstance(job, Prepared) else job.run()
 
 
-def evaluator_of(model: TiledModel, quantity: Quantity, outside: str, max_edge: float | None) -> Evaluator:
-    """Make the evaluator that suits a model."""
+def evaluator_of(
+    model: TiledModel, quantity: Quantity, outside: str, max_edge: float | None, runner: Runner
+) -> Evaluator:
+    """Make the evaluator that suits a model. Raise if the runner's workers have no room for it."""
     if model.header.has_mesh:
         return Evaluator(model, quantity, outside, max_edge)
     quantity.gpu = False  # those kernels work on a mesh
     from dtl_dist.meshless.evaluate import WideEvaluator
+    from dtl_dist.meshless.plan import WidePlan
 
+    WidePlan(model.layout.total("vertex"), model.layout.p, model.header.fit.fields).check(runner.memory().worker)
     return WideEvaluator(model, quantity, outside, max_edge)
 
 

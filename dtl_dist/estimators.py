@@ -209,10 +209,7 @@ class _Learner(BaseEstimator):
         self._adopt(run_fit(plan_fit(source, settings, store, self.client, breaklines=lines)))
         if not self._model.header.fit.converged:
             warnings.warn(NOT_CONVERGED, ConvergenceWarning, stacklevel=2)
-        if self._model.header.fit.held_out:
-            logger.info("held out: %s", self._model.header.fit.held_out)
-        header = self._model.header
-        for line in header.drift.held_out(header.fit.targets) if header.drift else ():
+        for line in self._model.header.held_out_lines():
             logger.info("held out: %s", line)
         return self
 
@@ -230,9 +227,8 @@ class _Learner(BaseEstimator):
         self.validation_curve_ = header.fit.validation_curve and _as_arrays(header.fit.validation_curve)
         self.__dict__.pop("feature_names_in_", None)
         if header.named:
-            self.feature_names_in_ = np.array(header.features + header.covariates, object)[
-                np.argsort(model.header.order)
-            ]
+            names = np.array(header.features + header.covariates, object)
+            self.feature_names_in_ = names[np.argsort(header.order)]
         if self._classify:
             self.classes_ = outputs.class_labels(header)
 
@@ -305,10 +301,11 @@ class _Learner(BaseEstimator):
             else:
                 queries = queries.astype(float).map_blocks(way, dtype=float)
         max_edge = None if isinstance(quantity, Containment) else settings.max_edge
-        evaluator = evaluator_of(model, quantity, settings.outside, max_edge)
+        runner = model.runner(self.client, settings.n_jobs)
+        evaluator = evaluator_of(model, quantity, settings.outside, max_edge, runner)
         if not isinstance(queries, np.ndarray):
             return evaluate_lazily(evaluator, queries)
-        return evaluator(queries, model.runner(self.client, settings.n_jobs))
+        return evaluator(queries, runner)
 
     def _values(self) -> Predictions:
         gpus = preflight.choose_device(self._model.runner(self.client), self._settings().device)
@@ -337,9 +334,8 @@ class _Learner(BaseEstimator):
         model = self._model
         slopes = slopes.reshape(len(slopes), model.header.fit.fields, model.layout.p)
         if drift := model.header.drift:
-            slopes = np.concatenate([slopes, 0 * slopes[:, :, :1] + drift.slopes], axis=2)[
-                :, :, np.argsort(model.header.order)
-            ]
+            of_covariates = 0 * slopes[:, :, :1] + drift.slopes  # NaN where there is no answer
+            slopes = np.concatenate([slopes, of_covariates], axis=2)[:, :, np.argsort(model.header.order)]
             if drift.limits:
                 values = self._evaluate(Q, self._values())
                 low, high = limit_array(drift.limits)
@@ -436,7 +432,7 @@ class _Learner(BaseEstimator):
 
         settings = self._settings()
         quantity = PredictionsAndStd(self._model, self._values().gpu) if std else self._values()
-        evaluator = evaluator_of(self._model, quantity, settings.outside, settings.max_edge)
+        evaluator = evaluator_of(self._model, quantity, settings.outside, settings.max_edge, self._model.runner())
         grid = Grid.of(self._model, spacing, bounds, None if like is None else Location.of(like).url)
         gridder = Gridder(evaluator, grid, covariates=maps_of(covariates, self._model, grid))
         return lazy_grid(gridder, chunks_of(grid, self._model, clip))

@@ -69,7 +69,5 @@ def fit(options: Options, client: Client | None) -> None:
     vertices, simplices = model.layout.total("vertex"), model.layout.total("simplex")
     size = f"{vertices:,} vertices, {simplices:,} simplices" if simplices else f"{vertices:,} sites"
     logger.info("wrote %s: %s", options["store"], size)
-    if model.header.fit.held_out:
-        logger.info("held out: %s", model.header.fit.held_out)
-    for line in model.header.drift.held_out(model.header.fit.targets) if model.header.drift else ():
+    for line in model.header.held_out_lines():
         logger.info("held out: %s", line)

@@ -57,7 +57,7 @@ def open_model(options: Options, client: Client | None) -> tuple[Runner, Evaluat
     preflight.check_visible(runner, location)
     gpu = bool(preflight.choose_device(runner, settings.device))
     quantity = PredictionsAndStd(model, gpu) if options.get("std") else Predictions(gpu)
-    return runner, evaluator_of(model, quantity, settings.outside, settings.max_edge)
+    return runner, evaluator_of(model, quantity, settings.outside, settings.max_edge, runner)
 
 
 def predict(options: Options, client: Client | None) -> None:
@@ -115,7 +115,6 @@ def _report_outside(outside: int, cells: int, policy: str) -> None:
 
 def grid(options: Options, client: Client | None) -> None:
     """Predict at the cells of a grid, and write a raster or a store."""
-    from dtl_dist.prediction.covariate_maps import maps_of
     from dtl_dist.prediction.grid import Grid
     from dtl_dist.prediction.gridding import MISSED, Gridder, chunks_of, grid_to
 
@@ -133,7 +132,11 @@ def grid(options: Options, client: Client | None) -> None:
 
         original = Original.of(str(like), evaluator.model.header)
         preflight.check_inputs(runner, [original.path])
-    covariates = maps_of(options.get("covariate"), evaluator.model, cells)
+    covariates = []
+    if "covariate" in options or evaluator.model.header.drift:
+        from dtl_dist.prediction.covariate_maps import maps_of
+
+        covariates = maps_of(options.get("covariate"), evaluator.model, cells)
     rasters = [each.path for each in covariates if not isinstance(each, float)]
     if output in map(Location, rasters):
         raise InputError(f"the output {output} is also a covariate; choose another name")
@@ -242,12 +245,14 @@ def info(options: Options, _client: Client | None) -> None:
     facts["attributes"] = ", ".join(stated) or None
     fit = header.fit
     facts["breaklines"] = header.breaklines
-    facts |= {"held_out": fit.held_out, "error_bars": "yes" if fit.has_error_bars else None}
+    facts |= {
+        "held_out": _NEXT_LINE.join(header.held_out_lines()) or None,
+        "error_bars": "yes" if fit.has_error_bars else None,
+    }
     facts["curving"] = fit.surfaces[0].curving if fit.surfaces else fit.curving
     facts["variograms"] = _NEXT_LINE.join(each.text(header) for each in describe(header, tiles.layout.scale)) or None
     if drift := header.drift:
         facts["covariates"] = _NEXT_LINE.join(map(str, drift.slope_facts(fit.targets, header.units)))
-        facts["held_out"] = _NEXT_LINE.join(map(str, filter(None, [fit.held_out, *drift.held_out(fit.targets)])))
     if limits := (drift or fit).limits:
         facts["limits"] = ", ".join(dict.fromkeys(f"{low:g} to {high:g}" for low, high in limit_array(limits).T))
     for key, value in facts.items():

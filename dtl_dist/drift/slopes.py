@@ -125,9 +125,9 @@ def _covariance(found: _Regression, variogram: Variogram, rows: Rows, all_rows: 
     """
     family = Family(rows.step, rows.extent)
     at = family.parameters_of(variogram)
-    others = [at + np.r_[longer, longer + smoother, 0, 0, 0] for longer, smoother in product(_DOUBTS, _DOUBTS)]
-    others += [at + np.r_[longer, smoother, 0, 0, 0] for longer, smoother in product(_DOUBTS, _DOUBTS)]
-    others = list(np.unique(np.clip(others, family.prior.low, family.prior.high), axis=0))
+    steps = np.array(list(product(_DOUBTS, _DOUBTS)))
+    steps = np.vstack([steps, steps.cumsum(axis=1)])  # a smooth field's reach goes with its range
+    others = np.unique(np.clip(at + np.pad(steps, ((0, 0), (0, 3))), family.prior.low, family.prior.high), axis=0)
     deviances = [
         _regress(rows, family.variogram(each), repeats).misfit.deviance + family.prior.deviance(each) for each in others
     ]

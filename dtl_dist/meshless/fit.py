@@ -6,25 +6,24 @@ import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
-from dask.utils import format_bytes
 
 from dtl_dist.choosing.scales import repeat_variance
 from dtl_dist.curved.patches import NOISIEST
 from dtl_dist.curved.wide import WideSurface
-from dtl_dist.errors import DataWarning, FlatInputError, InputError, TooLargeError
+from dtl_dist.errors import DataWarning, FlatInputError, InputError
 from dtl_dist.geometry.triangulate import MAX_DIMENSION
 from dtl_dist.io.source import Source
 from dtl_dist.meshing.heading import fit_of, header_of, identity_of, limits_of, warn_of_repeats
 from dtl_dist.meshing.partition import RowReducer, shuffle
 from dtl_dist.meshing.survey import Survey, take_survey
 from dtl_dist.meshless.learning import learn_surface
+from dtl_dist.meshless.plan import WidePlan
 from dtl_dist.meshless.simplex import distinct_rows
 from dtl_dist.model.header import HeldOut
 from dtl_dist.model.publish import publish
 from dtl_dist.model.tiled import TiledModel
 from dtl_dist.runtime import preflight, resume
 from dtl_dist.runtime.job import Job
-from dtl_dist.runtime.plan import USABLE
 from dtl_dist.runtime.runner import Runner
 from dtl_dist.runtime.scratch import scratch_space
 from dtl_dist.settings import MOST_FEATURES, Settings
@@ -33,38 +32,8 @@ from dtl_dist.store.tiles import FINEST, Layout, WorkTiles
 from dtl_dist.store.transaction import refuse_unless_writable
 from dtl_dist.store.workspace import MemorySpace, Part, Workspace
 
-_COPIES = 7  # of the rows, that a task holds while it sorts them or learns from them
 _MOST_ALONE = 8  # targets that each have scales of their own; more share them
 _SITES = f"{FINEST}/gathered"
-
-
-@dataclass(frozen=True)
-class WidePlan:
-    """This estimates the memory of a fit. Each worker that learns or predicts holds all the sites."""
-
-    rows: int
-    p: int
-    fields: int
-
-    @property
-    def store_bytes(self) -> int:
-        """The sites take so much in a store."""
-        return 8 * self.rows * (self.p + 2 * self.fields)
-
-    def __str__(self) -> str:
-        return (
-            f"{self.rows:,} rows of {self.p} features, with no mesh\n"
-            f"memory: {format_bytes(_COPIES * self.store_bytes)} on each worker, which holds all the sites\n"
-            f"disk: {format_bytes(self.store_bytes)} for the store, before compression"
-        )
-
-    def check(self, worker_bytes: int) -> None:
-        """Raise unless the sites fit in a worker."""
-        if _COPIES * self.store_bytes > USABLE * worker_bytes:
-            raise TooLargeError(
-                f"the sites do not fit in one worker's {format_bytes(int(USABLE * worker_bytes))} of usable memory: "
-                f"use fewer rows or features, or larger workers.\n{self}"
-            )
 
 
 def _is_linear(settings: Settings) -> bool:

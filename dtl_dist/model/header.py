@@ -248,6 +248,11 @@ class Header:
         columns = self.drift.columns if self.drift else []
         return [j for j in range(len(self.features) + len(columns)) if j not in columns] + columns
 
+    def held_out_lines(self) -> list[str]:
+        """Say how well sites were predicted without their own readings."""
+        lines = [str(self.fit.held_out)] if self.fit.held_out else []
+        return lines + (self.drift.held_out(self.fit.targets) if self.drift else [])
+
     def covariate_named(self, key: object) -> str | None:
         """Find a covariate by its name, by that in any case, or by its column in an estimator's X."""
         numbered = dict(zip(map(str, self.drift.columns), self.covariates, strict=True)) if self.drift else {}

@@ -213,9 +213,11 @@ def test_what_needs_a_mesh_says_so(model):
         dtl.DTLRegressor(lam=0).fit(X, Y).predict(X, return_std=True)
 
 
-def test_the_plan_refuses_sites_that_do_not_fit_and_a_large_mesh_names_the_way_out(monkeypatch):
+def test_the_plan_refuses_sites_that_do_not_fit_and_a_large_mesh_names_the_way_out(model, monkeypatch):
     monkeypatch.setattr("dtl_dist.runtime.runner._machine_memory", lambda: 10**5)
     with pytest.raises(TooLargeError, match="do not fit in one worker"):
         dtl.DTLRegressor().fit(X, Y)
+    with pytest.raises(TooLargeError, match="do not fit in one worker"):
+        model.predict(X)
     with pytest.raises(TooLargeError, match="seven features or more needs no mesh"):
         dtl.DTLRegressor().fit(uniform(500, 3), Y)
