@@ -81,9 +81,11 @@ class _Interpolated:
             queries = queries / self.scale
         found = self.finder.find(queries)
         results = {"prediction": (found.weights[:, :, None] * self.values[found.corners]).sum(axis=1)}
+        if self.values.shape[1]:
+            results["prediction"][~found.is_inside] = self.values[self.finder.nearest(queries[~found.is_inside])]
         if with_slopes:
             beside = self.finder.find(queries, with_slopes=True)
-            rises = self.values[beside.corners] - self.values[beside.nearest, None]
+            rises = self.values[beside.corners] - self.values[beside.corners[:, :1]]
             slopes = np.einsum("qkf,qki->qfi", rises, beside.slopes) / self.scale
             results["slope"] = slopes * found.is_inside[:, None, None]
         return results | {"inside": found.is_inside[:, None]}
