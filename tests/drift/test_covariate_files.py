@@ -127,6 +127,9 @@ def test_netcdf_from_south_to_north_with_longitudes_to_360_and_a_number(model, d
         return fitted.grid(500, covariates={"height_m": given})["prediction"]
 
     np.testing.assert_allclose(mapped(f"{tmp_path}/dem.nc:z"), mapped(dem), atol=1e-6)
+    with rasterio.open(shutil.copy(dem, tmp_path / "turned.tif"), "r+") as raster:
+        raster.transform = rasterio.Affine.translation(360, 0) * raster.transform
+    np.testing.assert_allclose(mapped(tmp_path / "turned.tif"), mapped(dem), atol=1e-6)
     level = mapped(1500)
     queries = np.column_stack([level.x, np.full(len(level.x), level.y[0]), np.full(len(level.x), 1500)])
     np.testing.assert_array_equal(level[0], fitted.predict(queries))
