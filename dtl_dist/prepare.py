@@ -62,8 +62,7 @@ class Prepared:
         """Word all the warnings that the survey gave cause for."""
         findings = self.survey.findings
         is_scaled = self.settings.rescale or self.settings.anisotropy is not None
-        messages = findings.about_rows() + findings.about_values(self.source) + findings.about_dates(self.source)
-        messages += findings.about_degrees(self.source, is_scaled)
+        messages = findings.about_input(self.source) + findings.about_degrees(self.source, is_scaled)
         if self.lines is not None and self.lines.facts.displaced_rows:
             count = self.lines.facts.displaced_rows
             messages.append(f"{count:,} readings are displaced, as they are in a lake or on a line with another height")

@@ -1,7 +1,6 @@
 """One field's slopes, by generalised least squares under the variogram of what they leave.
 
-The two are learnt together, by Vecchia's likelihood in its restricted form (Patterson and Thompson 1971). Sums are
-NumPy's own, as those of BLAS would round by its number of threads.
+The two are learnt together, by Vecchia's likelihood in its restricted form (Patterson and Thompson 1971).
 """
 
 from __future__ import annotations
@@ -13,6 +12,7 @@ import numpy as np
 
 from dtl_dist.choosing.likelihood import ISOTROPIC, Family, MisfitOf, likeliest
 from dtl_dist.choosing.minimise import Misfit
+from dtl_dist.choosing.products import column_products
 from dtl_dist.choosing.rows import MEAN_IN_DOUBT, MOST_ROWS, Rows
 from dtl_dist.choosing.windows import Sites
 from dtl_dist.curved.kriging import nearest_members
@@ -37,10 +37,6 @@ _CLOSE_ROWS = 0.25  # a quantile of the rows' variances: that of a site with clo
 _DOUBTS = (-0.8, -0.4, 0.0, 0.4, 0.8, 1.6)  # steps in the logarithms of the range and the reach
 _UNLIKELY = 0.02  # beside the likeliest variogram
 _TINY = 1e-26  # a variance of values near 1 that is rounding
-
-
-def _products(a: Array, b: Array) -> Array:
-    return np.asarray(np.einsum("ij,ik->jk", a, b))
 
 
 def _orthonormal(covariates: Array, shares: Array, names: list[str], where: str) -> tuple[Array, Array]:
@@ -89,7 +85,7 @@ class _Repeats:
 
     @classmethod
     def of(cls, departures: Array, extra_rows: int, spreads: Array) -> _Repeats:
-        products = _products(departures, departures)
+        products = column_products(departures, departures)
         slopes, _, rank, _ = np.linalg.lstsq(products[1:, 1:], products[1:, 0], rcond=_COLLINEAR**2)
         errors = departures[:, 0] - (departures[:, 1:] * slopes).sum(axis=1)
         noise = float((errors**2).sum()) / max(extra_rows - int(rank), 1)
@@ -101,7 +97,7 @@ def _regress(rows: Rows, variogram: Variogram, repeats: _Repeats) -> _Regression
     share = found.kriged.mean_weight[:, None]
     variances = found.misfit.variances[:, 0]
     whitened = np.hstack([found.misfit.errors + share * found.means, share]) / np.sqrt(variances)[:, None]
-    products = _products(whitened, whitened)
+    products = column_products(whitened, whitened)
     count, unknowns = len(whitened), len(products) - 1
     factor = float(found.misfit.factor[0])
     for _ in range(2):  # the weight of the rest beside the rows depends on their variance

@@ -26,7 +26,7 @@ from dtl_dist.lines.pieces import Gauge, Pieces, cut_at_crossings, divided, snap
 from dtl_dist.lines.splitting import Encroachers, split_until_clear
 from dtl_dist.meshing.contours import distance_between
 from dtl_dist.meshing.line_vertices import Lines, LineVertices, dry_rows
-from dtl_dist.meshing.survey import SAMPLES_PER_TILE, Survey
+from dtl_dist.meshing.survey import SAMPLES_PER_TILE, Survey, hash_bound
 from dtl_dist.model.header import LineFacts
 from dtl_dist.objective.observations import CREASED, HELD
 from dtl_dist.runtime.plan import tile_count
@@ -110,10 +110,6 @@ def _seek(_index: int, batches: Batches, sought: _Sought) -> list[_Gathered]:
     return found
 
 
-def _below(share: float) -> int:
-    return min(int(share * 2**63), 2**63 - 1)
-
-
 def _starts(vertices: Array, heights: Array, readings: Array, index: PointIndex, nearest: Array) -> Array:
     """The values (vertices, fields) that a fit starts from: the height, or else the nearest reading."""
     values = np.repeat(heights[:, None], readings.shape[1], axis=1)
@@ -163,7 +159,7 @@ def _with_lines(survey: Survey, lines: Lines, sample: Array, rows: int) -> Surve
     target_range = survey.target_range
     if target_range is not None and vertices.is_held.any():
         target_range = bounds(np.vstack([target_range, vertices.values[vertices.is_held]]))
-    is_sampled = hash_rows(vertices.places) <= _below(SAMPLES_PER_TILE / survey.tile_size)
+    is_sampled = hash_rows(vertices.places) <= hash_bound(SAMPLES_PER_TILE / survey.tile_size)
     sample = np.concatenate([sample, vertices.places[is_sampled], vertices.places[:1]])
     return replace(
         survey,
@@ -178,7 +174,7 @@ def _gather(
     runner: Runner, source: Source, survey: Survey, given: Breaklines, pieces: Pieces, gauge: Gauge
 ) -> _Gathered:
     water = shapely.to_wkb(shapely.union_all(given.waters())) if (given.lakes != NO_LAKE).any() else None
-    below = _below(_SCATTERED / survey.rows), _below(SAMPLES_PER_TILE / survey.tile_size)
+    below = hash_bound(_SCATTERED / survey.rows), hash_bound(SAMPLES_PER_TILE / survey.tile_size)
     sought = _Sought(gauge, _cells_around(pieces, gauge), water, *below, source.drops_weightless)
     reader = runner.here() if source.in_memory else runner
     by_part = reader.map_with_large("breaklines", _seek, source.parts, sought, graph=source.graph)

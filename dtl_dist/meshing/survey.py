@@ -67,6 +67,11 @@ class Survey:
     has_lines: bool  # whether some rows are the vertices of lines
 
 
+def hash_bound(share: float) -> int:
+    """Return the hash that this share of all rows do not pass."""
+    return min(int(share * 2**63), 2**63 - 1)
+
+
 def _first_problem(batch: Batch) -> tuple[int, str] | None:
     named = ("X", batch.X), ("a covariate", batch.covariates), ("y", batch.y), ("sample_weight", batch.weight)
     for name, values in named:
@@ -118,7 +123,7 @@ def _summarise(
         summary.box = bounds(batch.X)
         if rate is not None:
             summary.witnesses = spanning_points(batch.X, summary.box)
-            summary.sample = batch.X[hash_rows(batch.X) <= min(int(rate * 2**63), 2**63 - 1)]
+            summary.sample = batch.X[hash_rows(batch.X) <= hash_bound(rate)]
         summary.weight = summary.rows if batch.weight is None else float(batch.weight.sum())
         summary.least_weight = 1.0 if batch.weight is None else float(batch.weight.min())
         values = [batch.X, batch.weight, batch.y]

@@ -175,8 +175,8 @@ class WideJob:
 
     def run(self) -> TiledModel:
         """Fit the model, and return it: from the store if there is one, and else from the workspace."""
-        findings, runner, settings = self.survey.findings, self.runner, self.settings
-        for message in findings.about_rows() + findings.about_values(self.source) + findings.about_dates(self.source):
+        runner, settings = self.runner, self.settings
+        for message in self.survey.findings.about_input(self.source):
             warnings.warn(message, DataWarning, stacklevel=4)
         if self.store is None:
             return self._stages(Job(runner, MemorySpace() if runner.client is None else scratch_space(runner)))

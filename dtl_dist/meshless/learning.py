@@ -1,7 +1,7 @@
 """Learn a scale for each feature, the variogram and a linear trend, by the error of sites predicted from the others.
 
 Each round finds new neighbours under the scales so far, fits the trend to their errors, and takes a few of Levenberg's
-steps. Sums over the sites are NumPy's own, as those of BLAS would round by its number of threads.
+steps.
 """
 
 from __future__ import annotations
@@ -13,6 +13,7 @@ from itertools import product
 
 import numpy as np
 
+from dtl_dist.choosing.products import column_products
 from dtl_dist.choosing.scales import floor_and_gain
 from dtl_dist.curved.patches import SiteValues
 from dtl_dist.curved.variogram import Variogram
@@ -47,20 +48,16 @@ _COVER, _MOST_COVER, _BARS = 0.95, 0.965, 1.96
 _ROUNDING = 1e-28  # a squared error of values near 1
 
 
-def _products(a: Array, b: Array) -> Array:
-    return np.asarray(np.einsum("ij,ik->jk", a, b))
-
-
 def _ridge(design: Array, values: Array) -> Array:
     """Coefficients (columns, fields) under the normal prior that makes each field likeliest."""
-    sizes, axes = np.linalg.eigh(_products(design, design))
+    sizes, axes = np.linalg.eigh(column_products(design, design))
     sizes = np.maximum(sizes, 0)
-    along = _products(axes, _products(design, values))
+    along = column_products(axes, column_products(design, values))
     ridges = _RIDGES[:, None] * len(design)
     whole = (values**2).sum(axis=0)
-    left = np.maximum(whole - _products(1 / (sizes + ridges).T, along**2), 1e-14 * whole) + _ROUNDING
+    left = np.maximum(whole - column_products(1 / (sizes + ridges).T, along**2), 1e-14 * whole) + _ROUNDING
     deviances = len(design) * np.log(left) + np.log1p(sizes / ridges).sum(axis=1)[:, None]
-    return _products(axes.T, along / (sizes[:, None] + ridges[deviances.argmin(axis=0), 0]))
+    return column_products(axes.T, along / (sizes[:, None] + ridges[deviances.argmin(axis=0), 0]))
 
 
 def _standardised(columns: Array, shares: Array) -> tuple[Array, Array, Array]:
@@ -113,7 +110,7 @@ class _LeftOut:
     def errors(self, at: Array, weights: bool = False, derivatives: bool = False) -> tuple[Array, PatchAnswers]:
         used, slots = np.unique(np.column_stack([self.tested, self.members]), return_inverse=True)
         slots = slots.reshape(len(self.tested), -1)
-        left = self.values[used] - self.coefficients[0] - _products(self.points[used].T, self.coefficients[1:])
+        left = self.values[used] - self.coefficients[0] - column_products(self.points[used].T, self.coefficients[1:])
         points = self.points[used] * np.exp(at[:-2])
         patches = WidePatches(points, SiteValues(left, np.zeros(left.shape[1]), self.noise[used]), _variogram(at))
 
@@ -136,7 +133,7 @@ class _LeftOut:
             missed -= weight[:, None] * columns[members]
         design, values = np.hsplit(missed * self.roots, [len(self.coefficients)])
         coefficients = _ridge(design, values)
-        errors = values - _products(design.T, coefficients)
+        errors = values - column_products(design.T, coefficients)
         squares = (errors**2 * self._is_counted(errors)).mean(axis=1) + _ROUNDING
         # Where a few sites have most of the error, as in a classifier, their mean square is worth less.
         scatter = max(float(np.var(squares / squares.mean())) / 2, 1)
@@ -158,7 +155,7 @@ def _prior(at: Array, start: Array) -> tuple[float, Array, Array]:
     pulls = (_FREEDOM + 1) / (_FREEDOM * _USUAL_SPREAD**2 + apart**2)
     centring = np.eye(p) - 1 / p
     curvature = np.eye(p + 2) / _WIDTH**2
-    curvature[:p, :p] = _products(centring * pulls[:, None], centring) + 1 / (p * _WIDTH) ** 2
+    curvature[:p, :p] = column_products(centring * pulls[:, None], centring) + 1 / (p * _WIDTH) ** 2
     deviance = (_FREEDOM + 1) * np.log1p(apart**2 / (_FREEDOM * _USUAL_SPREAD**2)).sum()
     deviance += (moved[:p].mean() ** 2 + (moved[p:] ** 2).sum()) / _WIDTH**2
     return float(deviance), (curvature * moved).sum(axis=1), curvature
@@ -174,13 +171,15 @@ def _descend(search: _LeftOut, at: Array, start: Array, directions: Array) -> Ar
         weighted = (errors * search.roots).reshape(-1, 1)
         slopes = (found.derivatives * search.roots[:, :, None]).reshape(len(weighted), -1)
         precision = search.evidence / ((weighted**2).sum() + _ROUNDING * len(weighted))
-        downhill = precision * _products(slopes, weighted) - pull[:, None]
+        downhill = precision * column_products(slopes, weighted) - pull[:, None]
         is_free = ~(((at <= low) & (downhill[:, 0] < 0)) | ((at >= high) & (downhill[:, 0] > 0)))
         ways = directions * is_free[:, None]
-        information = _products(ways, _products(precision * _products(slopes, slopes) + curvature, ways))
+        information = column_products(
+            ways, column_products(precision * column_products(slopes, slopes) + curvature, ways)
+        )
         for damping in 10.0 ** np.arange(-1, 4):
-            solved = np.linalg.solve(information + damping * np.eye(len(information)), _products(ways, downhill))
-            step = _products(ways.T, solved)[:, 0]
+            solved = np.linalg.solve(information + damping * np.eye(len(information)), column_products(ways, downhill))
+            step = column_products(ways.T, solved)[:, 0]
             if np.abs(step).max() > _LONGEST_STEP:
                 continue
             tried = np.clip(at + step, low, high)

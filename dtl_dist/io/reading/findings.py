@@ -116,6 +116,10 @@ class Findings:
         for mine, theirs in zip(self.columns, other.columns, strict=False):
             mine.add(theirs)
 
+    def about_input(self, source: Source) -> list[str]:
+        """Word the warnings that hold for any model: about rows, values and dates."""
+        return self.about_rows() + self.about_values(source) + self.about_dates(source)
+
     def about_rows(self) -> list[str]:
         """Word the warnings about rows that were skipped, or are in doubt."""
         tally = self.tally
