@@ -32,7 +32,8 @@ _FADING = 0.1  # of the nugget: about what is left of it at a site once its neig
 _NEARLY_AS_GOOD = 1.1  # times the best flat error: patches may then make plain interpolation the best
 _WORTH_RESCORING = 0.998  # of the flat surface's error, below which λ is scored again with the patches
 _SPLINE = Variogram(1.0, 0.03)  # with a linear trend: for a plane, and for too few readings to learn from
-# Its reach and range are in distances between contours. From a tenth of that reach to all of it, errors are within 3%.
+# Its reach and range are in distances between contours. A tenth of that reach does as well on rough ground, but
+# flattens a smooth summit.
 _BETWEEN_CONTOURS = Variogram(reach=10.0, nugget=0.01, range=30.0)
 
 

@@ -29,7 +29,6 @@ class PointIndex:
         queries = for_kernel(queries)
         closest = Closest.none(queries, count)
         closest.squares[:] = np.reshape(radii, (-1, 1)) ** 2
-        closest.sites[:] = -1
         self._tree.improve(queries, curve_order(queries), closest)
         return np.where(closest.sites >= 0, self._order[closest.sites], -1)
 

@@ -94,7 +94,6 @@ class _Gathered:
     near: Array  # rows of the two coordinates and the targets
     sample: Array
     flooded: int
-    water: bytes | None = None  # as it was sought
 
 
 def _seek(_index: int, batches: Batches, sought: _Sought) -> list[_Gathered]:
@@ -171,16 +170,15 @@ def _with_lines(survey: Survey, lines: Lines, sample: Array, rows: int) -> Surve
 
 
 def _gather(
-    runner: Runner, source: Source, survey: Survey, given: Breaklines, pieces: Pieces, gauge: Gauge
+    runner: Runner, source: Source, survey: Survey, water: bytes | None, pieces: Pieces, gauge: Gauge
 ) -> _Gathered:
-    water = shapely.to_wkb(shapely.union_all(given.waters())) if (given.lakes != NO_LAKE).any() else None
     below = hash_bound(_SCATTERED / survey.rows), hash_bound(SAMPLES_PER_TILE / survey.tile_size)
     sought = _Sought(gauge, _cells_around(pieces, gauge), water, *below, source.drops_weightless)
     reader = runner.here() if source.in_memory else runner
     by_part = reader.map_with_large("breaklines", _seek, source.parts, sought, graph=source.graph)
     found = [each for some in by_part for each in some]
     near, sample = np.concatenate([each.near for each in found]), np.concatenate([each.sample for each in found])
-    return _Gathered(near, sample, sum(each.flooded for each in found), water)
+    return _Gathered(near, sample, sum(each.flooded for each in found))
 
 
 def _edges(numbers: Array) -> Array:
@@ -210,17 +208,18 @@ def add_lines(
         raise InputError("the breaklines have no length")
     gauge = _gauge(survey, given, spacing)
     pieces = divided(given.ends[:, :, :2], gauge)
+    water = shapely.to_wkb(shapely.union_all(given.waters())) if (given.lakes != NO_LAKE).any() else None
     with ThreadPoolExecutor(runner.threads) as pool:
         crossed = pool.submit(cut_at_crossings, pieces, gauge)
-        found = _gather(runner, source, survey, given, pieces, gauge)
+        found = _gather(runner, source, survey, water, pieces, gauge)
         sites = _by_site(found.near, gauge)
         points = Encroachers.of(sites[:, :2], np.zeros((len(sites), 2)), gauge)
         pieces = _conform(given, crossed.result(), points, gauge, pool)
         places, numbers = pieces.vertices(gauge)
-        sought = pool.submit(points.index.within, places / gauge.scale, np.inf)
+        in_mesh = places / gauge.scale
+        sought = pool.submit(points.index.within, in_mesh, np.inf)
         heights = heights_of(given, pieces, places, numbers, gauge)
         edges = _edges(numbers)
-    in_mesh = places / gauge.scale
     read_at = find_rows((found.near[:, :2] / gauge.scale).view(np.int64), in_mesh.view(np.int64))
     is_contour = _contours(given, pieces, numbers, read_at, survey.rows)
     nearest = sought.result()[:, 0]
@@ -229,7 +228,7 @@ def add_lines(
     roles[_stranded(in_mesh, points.index.points, nearest, gauge)] |= HELD
     is_read = np.bincount(read_at + 1, minlength=len(places) + 1)[1:] > 0
     starts = _starts(in_mesh, heights, sites[:, 2:], points.index, nearest)
-    vertices = LineVertices(places, roles, starts, is_read, gauge.scale, found.water)
+    vertices = LineVertices(places, roles, starts, is_read, gauge.scale, water)
 
     is_replaced = (read_at >= 0) & vertices.is_held[read_at]
     apart = np.abs(found.near[is_replaced, 2:] - heights[read_at[is_replaced], None])

@@ -76,19 +76,24 @@ class _Interpolated:
     values: Array
     scale: Array
 
-    def results(self, queries: Array, with_slopes: bool) -> Results:
+    def _scaled(self, queries: Array) -> Array:
         with np.errstate(over="ignore"):
-            queries = queries / self.scale
+            return np.asarray(queries / self.scale)
+
+    def contains(self, queries: Array) -> Array:
+        return self.finder.find(self._scaled(queries)).is_inside
+
+    def results(self, queries: Array, with_slopes: bool) -> Results:
+        queries = self._scaled(queries)
         found = self.finder.find(queries)
         results = {"prediction": (found.weights[:, :, None] * self.values[found.corners]).sum(axis=1)}
-        if self.values.shape[1]:
-            results["prediction"][~found.is_inside] = self.values[self.finder.nearest(queries[~found.is_inside])]
+        results["prediction"][~found.is_inside] = self.values[self.finder.nearest(queries[~found.is_inside])]
         if with_slopes:
             beside = self.finder.find(queries, with_slopes=True)
             rises = self.values[beside.corners] - self.values[beside.corners[:, :1]]
             slopes = np.einsum("qkf,qki->qfi", rises, beside.slopes) / self.scale
             results["slope"] = slopes * found.is_inside[:, None, None]
-        return results | {"inside": found.is_inside[:, None]}
+        return results | {"inside": found.is_inside}
 
 
 @dataclass
@@ -167,6 +172,8 @@ class WideEvaluator(Evaluator):
 
     def _results(self, sites: _OpenSites, queries: Array) -> Iterator[tuple[list[int], Results]]:
         is_sloped = any(column.quantity == "slope" for column in self.columns)
+        # Patches know nothing of the hull, and all their fields have the same one.
+        in_hull = sites.hull.contains(queries) if self.outside == "nan" and self.model.header.fit.wide else None
         for fields, part in sites.parts:
             results = part.results(queries, is_sloped)
             if (limits := self.model.header.fit.limit_array) is not None:
@@ -175,14 +182,14 @@ class WideEvaluator(Evaluator):
                     results["slope"][limited != results["prediction"]] = 0
                 results["prediction"] = limited
             if self.outside == "nan":
-                is_inside = (results if "inside" in results else sites.hull.results(queries, False)).pop("inside")
+                is_inside = results.pop("inside") if in_hull is None else in_hull
                 for each in results.values():
-                    each[~is_inside[:, 0]] = np.nan
+                    each[~is_inside] = np.nan
             yield fields, results
 
     def _some(self, sites: _OpenSites, queries: Array) -> Array:
         if not self.quantity.is_of_values:
-            return sites.hull.results(queries, False)["inside"].astype(float)
+            return sites.hull.contains(queries)[:, None].astype(float)
         found = list(self._results(sites, queries))
         order = np.argsort([field for fields, _ in found for field in fields])
         names = dict.fromkeys(column.quantity for column in self.columns)

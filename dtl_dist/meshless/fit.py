@@ -13,6 +13,7 @@ from dtl_dist.curved.wide import WideSurface
 from dtl_dist.errors import DataWarning, FlatInputError, InputError
 from dtl_dist.geometry.triangulate import MAX_DIMENSION
 from dtl_dist.io.source import Source
+from dtl_dist.jit.compiled import Array
 from dtl_dist.meshing.heading import fit_of, header_of, identity_of, limits_of, warn_of_repeats
 from dtl_dist.meshing.partition import RowReducer, shuffle
 from dtl_dist.meshing.survey import Survey, take_survey
@@ -67,7 +68,6 @@ def _refuse(source: Source, settings: Settings, has_mesh: bool, has_lines: bool)
 @dataclass(frozen=True)
 class _GatheredSites:
     count: int
-    box: list[list[float]]
     groups: list[list[int]]  # of the fields that share a surface
 
 
@@ -87,7 +87,7 @@ def _gather(_index: int, parts: list[Part], tiles: WorkTiles, reducer: RowReduce
     alike: dict[object, list[int]] = {}
     for field, column in enumerate(weights.T):
         alike.setdefault(column.tobytes() if classify or values.shape[1] > _MOST_ALONE else field, []).append(field)
-    return _GatheredSites(len(sites), [sites.min(axis=0).tolist(), sites.max(axis=0).tolist()], list(alike.values()))
+    return _GatheredSites(len(sites), list(alike.values()))
 
 
 def _learn(_index: int, fields: list[int], tiles: WorkTiles, settings: Settings, threads: int) -> WideSurface:
@@ -106,7 +106,7 @@ def _learn(_index: int, fields: list[int], tiles: WorkTiles, settings: Settings,
     return replace(surface, trends=trends)
 
 
-def _held_out(surfaces: list[WideSurface], classify: bool) -> HeldOut | None:
+def _held_out(surfaces: list[WideSurface], classify: bool) -> HeldOut:
     errors = np.array([trend.error for surface in surfaces for trend in surface.trends])
     if classify:  # margins run from -1 to 1, and one of them stands for two classes
         return HeldOut("Brier score", float(np.mean(errors**2) / 4), None, surfaces[0].sites)
@@ -142,18 +142,18 @@ class WideJob:
         plan.check(runner.memory().worker)
         return cls(source, settings, runner, store, survey, plan)
 
-    def _scale(self, box: list[list[float]], surfaces: list[WideSurface]) -> list[float]:
+    def _scale(self, surfaces: list[WideSurface]) -> list[float]:
         """What the features are divided by, where a simplex is sought."""
         settings = self.settings
         if _is_linear(settings) and settings.anisotropy is not None:
             return settings.anisotropy if isinstance(settings.anisotropy, list) else surfaces[0].scales
         is_rescaled = settings.rescale or not _is_linear(settings)
-        return [high - low if is_rescaled and high > low else 1.0 for low, high in zip(*box, strict=True)]
+        return [high - low if is_rescaled and high > low else 1.0 for low, high in self.survey.box.T.tolist()]
 
     def _stages(self, job: Job) -> TiledModel:
         source, settings, survey = self.source, self.settings, self.survey
         (parts,) = shuffle(job, FINEST, source, survey, "gather")
-        tiles = _one_tile(job.space, 0, survey.box.tolist(), survey.scale)
+        tiles = _one_tile(job.space, 0, survey.box, survey.scale)
         reducer = RowReducer(settings.duplicates, settings.loss == "absolute", survey.has_gaps)
         arguments = [parts], tiles, reducer, settings.classify
         sites = job.once("sites", _GatheredSites, lambda: job.runner.map(None, _gather, *arguments)[0])
@@ -170,7 +170,7 @@ class WideJob:
             fit = replace(fit, wide=surfaces, held_out=_held_out(surfaces, settings.classify))
         warn_of_repeats(survey.rows - sites.count, settings.duplicates)
         header = replace(header_of(source, settings, survey), repeated_rows=survey.rows - sites.count, fit=fit)
-        tiles = _one_tile(job.space, sites.count, sites.box, self._scale(sites.box, surfaces))
+        tiles = _one_tile(job.space, sites.count, survey.box, self._scale(surfaces))
         return TiledModel(tiles, replace(header, kind="classifier" if settings.classify else "regressor"))
 
     def run(self) -> TiledModel:
@@ -188,6 +188,6 @@ class WideJob:
         return TiledModel.open(self.store)
 
 
-def _one_tile(space: Workspace, count: int, box: list[list[float]], scale: list[float]) -> WorkTiles:
-    bounds = [(np.array(box) / scale).tolist()]
+def _one_tile(space: Workspace, count: int, box: Array, scale: list[float]) -> WorkTiles:
+    bounds = [(box / scale).tolist()]
     return WorkTiles(space, FINEST, Layout(scale, [], {"vertex": [count], "simplex": [0]}, bounds, [], 0.0))

@@ -20,12 +20,13 @@ from dtl_dist.curved.variogram import Variogram
 from dtl_dist.curved.wide import Warp, WideField, WideSurface, warped
 from dtl_dist.geometry.rows import hash_rows
 from dtl_dist.jit.compiled import Array
+from dtl_dist.lazy import cached_property
 from dtl_dist.meshless.neighbours import WideTree
 from dtl_dist.meshless.patch import PatchAnswers, WidePatches
 from dtl_dist.runtime.runner import Runner
 from dtl_dist.settings import Settings
 
-MEMBERS = 96  # twice as many gain a few percent on clean data, for five times the cost
+MEMBERS = 96  # of a patch, whose cost is cubic in them
 # The members of the patches in each round: before the warps are judged, and after.
 _FIRST_ROUNDS, _LATER_ROUNDS = (48, 48), (48, 48, MEMBERS, MEMBERS)
 _SKEWED = 0.7  # a feature with less skewness is not warped
@@ -92,6 +93,12 @@ class _LeftOut:
         """Of the tested sites' weights. One that is heavier than usual counts as usual."""
         return np.asarray(np.maximum(self.noise[self.tested, None], 1) ** -0.5)
 
+    @cached_property
+    def _used(self) -> tuple[Array, Array]:
+        """The sites that are tested or are members; and among those, each tested site and then its members."""
+        used, slots = np.unique(np.column_stack([self.tested, self.members]), return_inverse=True)
+        return used, slots.reshape(len(self.tested), -1)
+
     def _in_pieces(self, function: Callable[[slice], tuple[Array, ...]]) -> list[Array]:
         pieces = [slice(first, first + _ROWS_A_TASK) for first in range(0, len(self.tested), _ROWS_A_TASK)]
         return list(
@@ -108,8 +115,7 @@ class _LeftOut:
         return replace(self, members=members)
 
     def errors(self, at: Array, weights: bool = False, derivatives: bool = False) -> tuple[Array, PatchAnswers]:
-        used, slots = np.unique(np.column_stack([self.tested, self.members]), return_inverse=True)
-        slots = slots.reshape(len(self.tested), -1)
+        used, slots = self._used
         left = self.values[used] - self.coefficients[0] - column_products(self.points[used].T, self.coefficients[1:])
         points = self.points[used] * np.exp(at[:-2])
         patches = WidePatches(points, SiteValues(left, np.zeros(left.shape[1]), self.noise[used]), _variogram(at))
