@@ -73,7 +73,17 @@ SIGNATURES_0_2 = {
 }
 
 
-@pytest.mark.parametrize(("name", "released"), [*SIGNATURES.items(), *SIGNATURES_0_2.items()])
+SIGNATURES_0_3 = {
+    "DTLRegressor": f"{PARAMETERS} interpolation anisotropy value_range covariates",
+    "DTLClassifier": f"{PARAMETERS} interpolation anisotropy",
+    "DTLRegressor.fit": "self X y sample_weight breaklines",
+    "DTLClassifier.fit": "self X y sample_weight breaklines",
+    "DTLRegressor.grid": "self spacing bounds std clip like covariates",
+    "plot.variogram": "model ax field",
+}
+
+
+@pytest.mark.parametrize(("name", "released"), [*SIGNATURES.items(), *SIGNATURES_0_2.items(), *SIGNATURES_0_3.items()])
 def test_arguments_keep_their_order_and_new_ones_are_optional(name, released):
     function = dtl
     for word in name.split("."):
@@ -221,6 +231,62 @@ def test_every_pipeline_key_and_flag_of_0_2(tmp_path, monkeypatch, dtl_command):
     assert "1-D" in dtl_command("compile", "--dimensions", 1).err
 
 
+def test_a_python_program_of_0_3():
+    table = np.column_stack([X, np.cos(40 * X[:, 0])])
+    model = dtl.DTLRegressor(outside="extrapolate", value_range=(None, 9), covariates=[2])
+    model.fit(table, Y + 2 * table[:, 2], None, shapely.LineString([(0.2, 0.2), (0.8, 0.7)]))
+    assert model.field_lam_.tolist() == [model.lam_] and abs(model.covariate_coef_[0] - 2) < 0.1
+    assert np.isfinite(model.grid(0.25, (0, 0, 1, 1), False, None, None, {"x2": 0})["prediction"]).all()
+    assert dtl.plot.variogram(model, Figure().subplots()).has_data()
+    wide = dtl.DTLRegressor().fit(*noisy(150, 7))
+    with pytest.raises(dtl.errors.NoMeshError):
+        wide.mesh_  # noqa: B018
+
+
+LINES_0_3 = {"input": "rows.gpkg", "layer": "rows", "breaklines": "lines.gpkg", "breaklines_layer": "roads"}
+SHEET_0_3 = {"input": "rows.xlsx", "sheet": "rows", "date_format": "%d/%m/%Y"}
+PREDICTING_0_3 = {"model": "model", "outside": "extrapolate", "resume": False, "overwrite": True}
+STAGES_0_3 = {
+    "sample": STAGES["sample"],
+    "mesh": LINES_0_3 | {"store": "mesh", "overwrite": True},
+    "fit": LINES_0_3 | {
+        "store": "model", "target": "height", "covariates": ["c"], "value_range": [-9, 9], "nodata": ["ND"],
+        "overwrite": True,
+    },
+    "predict": PREDICTING_0_3 | SHEET_0_3 | {"output": "out.csv"},
+    "grid": PREDICTING_0_3 | {
+        "output": "out.tif", "fill": "holes.tif", "clip": "lines.gpkg", "clip_layer": "area", "covariate": "c=0.5",
+    },
+    "plot": {"model": "model", "output": "out.png", "kind": "variogram", "overwrite": True},
+    "compare": STAGES["compare"] | {"models": ["plane"], "std": True, "bounds": [0, 0, 1, 1]},
+}  # fmt: skip
+INFO_0_3 = "operations attributes field_lam limits variograms breaklines covariates drift"
+
+
+def test_every_pipeline_key_and_flag_of_0_3(tmp_path, monkeypatch, dtl_command):
+    monkeypatch.chdir(tmp_path)
+    columns = {"height": Y, "c": np.cos(40 * X[:, 0])}
+    geopandas.GeoDataFrame(columns, geometry=shapely.points(X), crs=32633).to_file("rows.gpkg", layer="rows")
+    pd.DataFrame({"x": X[:, 0], "y": X[:, 1]} | columns).to_excel("rows.xlsx", sheet_name="rows", index=False)
+    for layer, shape in (("roads", shapely.LineString([(0.2, 0.2), (0.8, 0.7)])), ("area", shapely.box(0, 0, 1, 1))):
+        geopandas.GeoSeries([shape], crs=32633).to_file("lines.gpkg", layer=layer)
+    place = rasterio.Affine(0.25, 0, 0, 0, -0.25, 1)
+    with rasterio.open("holes.tif", "w", "GTiff", 4, 4, 1, 32633, place, "float32", nodata=0) as raster:
+        raster.write(np.eye(4, dtype="float32"), 1)
+    dtl_command("fit", "rows.xlsx", "plane", "--features", "x,y", "--target", "height", "--quiet")
+    Path("job.yaml").write_text(yaml.safe_dump({k: v for k, v in STAGES_0_3.items() if k != "compare"}))
+    dtl.run_pipeline("job.yaml")
+    from_pipeline = Path("out.tif").read_bytes()
+    for stage in ("fit", "predict", "grid", "plot"):
+        dtl_command(stage, *flags_of(stage, STAGES_0_3))
+    assert Path("out.tif").read_bytes() == from_pipeline
+    Path("job.yaml").write_text(yaml.safe_dump({"compare": STAGES_0_3["compare"]}))
+    assert "would write" in dtl_command("run", "job.yaml", "--dry-run").out
+    facts = json.loads(dtl_command("info", "model", "--json").out)
+    assert set(facts) >= set(f"{INFO} {INFO_0_2} {INFO_0_3}".split())
+    assert set(facts["breaklines"]) >= {"lines", "lakes", "edges", "added_vertices", "displaced_rows", "spacing"}
+
+
 def test_a_reprojected_model_of_0_2_takes_queries_as_it_did(tmp_path, dtl_command):
     """It left the choice of operation to PROJ, ignored the stated shift, and read a time of day as hours."""
     queries = FIXTURES / "format_2_reprojected.csv"
@@ -245,6 +311,9 @@ def test_pickles(path, monkeypatch, tmp_path):
             "stored": objects["stored"].predict(queries),
         }
         found |= {name: objects[name](queries) for name in objects.keys() & {"cubic", "nearest"}}
+        for name in objects.keys() & {"lines", "drift", "wide"}:  # rows of a query, its value and its error bar
+            own = np.array(expected[name])[:, :-2]
+            found[name] = np.column_stack([own, *objects[name].predict(own, return_std=True)])
         for name, values in expected.items():
             np.testing.assert_allclose(found[name], values, rtol=1e-12, atol=1e-15)
     released["regressor"].save(tmp_path / "model")

@@ -352,7 +352,7 @@ def test_format_version_3_still_opens(dtl_command):
     np.testing.assert_allclose(found, [expected["predictions"], expected["std"]], rtol=1e-9)
 
 
-@pytest.mark.parametrize("kind", ["lines", "drift", "wide"])
+@pytest.mark.parametrize("kind", ["lines", "drift", "wide", "wide_bars"])
 def test_the_other_kinds_of_format_3_still_open(kind, dtl_command):
     store = ROOT / "tests" / "fixtures" / f"format_3_{kind}.zarr"
     expected = json.loads(store.with_suffix(".json").read_text())
