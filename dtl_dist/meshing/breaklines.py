@@ -147,7 +147,7 @@ def _contours(given: Breaklines, pieces: Pieces, numbers: Array, read_at: Array,
 
 def _conform(given: Breaklines, pieces: Pieces, points: Encroachers, gauge: Gauge, pool: Executor) -> Pieces:
     steps = (given.ends[:, 1, :2] - given.ends[:, 0, :2]) / gauge.scale
-    pieces = snapped(pieces, points.places, points.index, gauge)
+    pieces = snapped(pieces, points.places.rows, points.index, gauge)
     if not len(pieces.segments):
         raise InputError("the breaklines have no length")
     return split_until_clear(pieces, steps / np.hypot(*steps.T)[:, None], points, gauge, pool)
@@ -213,7 +213,7 @@ def add_lines(
         crossed = pool.submit(cut_at_crossings, pieces, gauge)
         found = _gather(runner, source, survey, water, pieces, gauge)
         sites = _by_site(found.near, gauge)
-        points = Encroachers.of(sites[:, :2], np.zeros((len(sites), 2)), gauge)
+        points = Encroachers(sites[:, :2], np.zeros((len(sites), 2)), gauge)
         pieces = _conform(given, crossed.result(), points, gauge, pool)
         places, numbers = pieces.vertices(gauge)
         in_mesh = places / gauge.scale
