@@ -57,7 +57,7 @@ def _history(results: list[LevelResult]) -> History:
 
 def _drop_work(job: Job, levels: int) -> None:
     """Make room for the store. Without one, the workspace lives on as the model."""
-    finest = [f"{FINEST}/{kind}" for kind in ("observations", "problem", "parents", "rim")]
+    finest = [f"{FINEST}/{kind}" for kind in ("observations", "problem", "parents", "rim", "contours")]
     job.space.drop("fit", "from_data", *finest, *(f"level{depth}" for depth in range(1, levels)))
 
 
@@ -67,9 +67,10 @@ def _fit_values(job: Job, mesh: Stitched, prepared: Prepared) -> tuple[WorkTiles
     tiles = mesh.tiles
     fit = fit_of(prepared.source, survey)
     fit = fit if prepared.drift else replace(fit, limits=limits_of(settings, survey.target_range))
-    lines = prepared.lines.vertices if prepared.lines else None
-    fit = replace(fit, has_creases=lines is not None and lines.has_creases)
-    has_gaps = survey.has_gaps or (lines is not None and lines.has_free)
+    lines = prepared.lines
+    if lines is not None:
+        fit = replace(fit, has_creases=lines.vertices.has_creases, has_contours=lines.leeway is not None)
+    has_gaps = survey.has_gaps
     if not prepared.penalised:
         tiles = attach_values(job, tiles, fit, ValueSource())
         job.space.drop(f"{FINEST}/observations", f"{FINEST}/rim")
@@ -77,11 +78,12 @@ def _fit_values(job: Job, mesh: Stitched, prepared: Prepared) -> tuple[WorkTiles
 
     fitter = prepare_fit(job, tiles, survey, settings, prepared.fields)
     if settings.chooses:
-        fit = choose(fitter, fit, not mesh.weightless, prepared.contour_distance)
+        fit = choose(fitter, fit, not mesh.weightless, lines.contour_distance if lines else None)
         logger.info("lam = %s", ", ".join(f"{lam:.4g}" for lam in dict.fromkeys(fit.lams)))
     else:
         fit = replace(fit, lam=float(settings.lam))
     is_even = survey.rows == tiles.layout.total("vertex") and math.isclose(survey.least_weight, survey.mean_weight)
+    is_even &= lines is None or lines.vertices.are_sure
     fit = replace(fit, has_weights=bool(fit.surfaces) and (has_gaps or not is_even))
     values = ValueSource()
     if any(fit.lams) or has_gaps:
@@ -134,7 +136,7 @@ def _stages(prepared: Prepared, job: Job) -> TiledModel:
         repeated_rows=repeats,
         root_join_points=mesh.root_join,
         breaklines=lines.facts if lines else None,
-        contour_rows=prepared.contour_rows,
+        contour_rows=lines.facts.added_vertices if lines and lines.has_input_contours else None,
         drift=drift,
     )
     if not prepared.fields:

@@ -14,9 +14,10 @@ from dtl_dist.runtime.runner import Runner, current_client
 if TYPE_CHECKING:
     from distributed import Client
 
+    from dtl_dist.io.reading.vectors.given import GivenLines
     from dtl_dist.io.source import Source
     from dtl_dist.meshless.fit import WideJob
-    from dtl_dist.prepare import GivenLines, Prepared
+    from dtl_dist.prepare import Prepared
     from dtl_dist.settings import Settings
     from dtl_dist.store.location import Location
     from dtl_dist.store.model import StoredTiles
@@ -24,17 +25,17 @@ if TYPE_CHECKING:
 
 def plan_fit(
     source: Source, settings: Settings, store: Location | None, client: Client | None,
-    mesh: StoredTiles | None = None, breaklines: GivenLines | None = None,
+    mesh: StoredTiles | None = None, lines: GivenLines | None = None,
 ) -> Prepared | WideJob:  # fmt: skip
     """Check, survey and plan a job. Nothing is written."""
     if len(source.features) <= MAX_DIMENSION:
         from dtl_dist.prepare import prepare
 
-        return prepare(source, settings, store, client, mesh, breaklines)
+        return prepare(source, settings, store, client, mesh, lines)
     from dtl_dist.meshless.fit import WideJob
 
     runner = Runner(current_client(client), settings.n_jobs)
-    return WideJob.of(source, settings, runner, store, mesh is not None, breaklines is not None)
+    return WideJob.of(source, settings, runner, store, mesh is not None, lines is not None and lines.has_shapes)
 
 
 def run_fit(job: Prepared | WideJob) -> TiledModel:

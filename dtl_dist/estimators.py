@@ -30,6 +30,7 @@ from dtl_dist.io.reading.arrays import (
     is_lazy,
     with_seconds,
 )
+from dtl_dist.io.reading.vectors.given import GivenLines
 from dtl_dist.jit.compiled import Array
 from dtl_dist.mesh import Mesh, PathLike
 from dtl_dist.model.header import History, ValidationCurve, limit_array
@@ -38,7 +39,6 @@ from dtl_dist.objective.angles import mean_angles
 from dtl_dist.prediction import outputs
 from dtl_dist.prediction.evaluate import evaluate_lazily
 from dtl_dist.prediction.quantities import Containment, Gradients, Predictions, PredictionsAndStd, Quantity
-from dtl_dist.prepare import GivenLines
 from dtl_dist.runtime import preflight
 from dtl_dist.runtime.runner import logger
 from dtl_dist.settings import Settings
@@ -171,7 +171,10 @@ class _Learner(BaseEstimator):
         parameters = self.get_params(deep=False)
         return Settings(self._classify, **{k: v for k, v in parameters.items() if k not in ("store", "client")})
 
-    def fit(self, X: Data, y: Data, sample_weight: Data = None, breaklines: PathLike | Data = None) -> Self:
+    def fit(
+        self, X: Data, y: Data, sample_weight: Data = None, breaklines: PathLike | Data = None,
+        water: PathLike | Data = None, *, line_heights: str | None = None, line_tolerance: float | None = None,
+    ) -> Self:  # fmt: skip
         """Triangulate the rows of ``X`` and fit the values at its sites.
 
         Parameters
@@ -184,7 +187,14 @@ class _Learner(BaseEstimator):
             A weight of 2 counts as the row twice.
         breaklines : path or Shapely geometries, optional
             For a 2-D regressor: lines and polygons, in the system of ``X``, along which the surface may crease. One
-            with heights holds the surface at them, and a polygon with one height is flat inside.
+            with heights holds the surface at them, and one without is draped on the readings.
+        water : path or Shapely geometries, optional
+            Polygons of lakes and rivers. One without heights gets its level from its shore.
+        line_heights : "vertices", "none" or the name of a column, optional
+            Where the heights of both come from. By default the vertices, or else a column that is named as ``y`` is;
+            and heights that are far from the readings beside them are then refused.
+        line_tolerance : float, optional
+            How far heights may differ where lines meet. By default, half the usual difference between neighbours.
 
         Returns
         -------
@@ -205,8 +215,8 @@ class _Learner(BaseEstimator):
         settings = self._settings()
         store = None if self.store is None else Location.of(self.store)
         source = array_source(X, y, sample_weight, self._classify, settings.covariates or ())
-        lines = None if breaklines is None else GivenLines(breaklines)
-        self._adopt(run_fit(plan_fit(source, settings, store, self.client, breaklines=lines)))
+        lines = GivenLines(breaklines, None, water, None, line_heights, line_tolerance)
+        self._adopt(run_fit(plan_fit(source, settings, store, self.client, lines=lines)))
         if not self._model.header.fit.converged:
             warnings.warn(NOT_CONVERGED, ConvergenceWarning, stacklevel=2)
         for line in self._model.header.held_out_lines():

@@ -9,16 +9,17 @@ import numpy as np
 
 from dtl_dist.drift.removal import LearntDrift, learn_drift, less_drift
 from dtl_dist.errors import InputError, require
+from dtl_dist.io.reading.vectors.given import GivenLines
 from dtl_dist.io.source import Source
 from dtl_dist.meshing.anisotropy import learnt_scales
-from dtl_dist.meshing.contours import fill_contours
 from dtl_dist.meshing.heading import fit_of, identity_of
 from dtl_dist.meshing.line_vertices import Lines
+from dtl_dist.meshing.reuse import other_sites
 from dtl_dist.meshing.survey import Scaling, Survey, take_survey
 from dtl_dist.model.header import Header
 from dtl_dist.runtime import preflight
 from dtl_dist.runtime.plan import Plan
-from dtl_dist.runtime.runner import Runner, current_client
+from dtl_dist.runtime.runner import Runner, current_client, logger
 from dtl_dist.runtime.scratch import scratch_root
 from dtl_dist.settings import Settings
 from dtl_dist.store.location import Location
@@ -49,8 +50,6 @@ class Prepared:
     gpu: bool
     lines: Lines | None
     read_rows: int  # of the input itself. The survey counts those that lines add, and not those that they displace
-    contour_rows: int | None  # that were added along the input's contours, if it has any
-    contour_distance: float | None  # from one to the next, also where they are breaklines
     drift: LearntDrift | None  # which has been taken off the source's targets
 
     def identity(self) -> Record:
@@ -65,7 +64,7 @@ class Prepared:
         messages = findings.about_input(self.source) + findings.about_degrees(self.source, is_scaled)
         if self.lines is not None and self.lines.facts.displaced_rows:
             count = self.lines.facts.displaced_rows
-            messages.append(f"{count:,} readings are displaced, as they are in a lake or on a line with another height")
+            messages.append(f"{count:,} readings are displaced, as they are on water or on a line with another height")
         names = self.source.features
         half = 0.5 * self.survey.box[1] - 0.5 * self.survey.box[0]
         if not is_scaled and half.max() > _UNEVEN_RANGES * half.min():
@@ -101,59 +100,33 @@ def _scaling(runner: Runner, source: Source, settings: Settings, mesh: StoredTil
     return learnt_scales(runner, source)
 
 
-@dataclass(frozen=True)
-class GivenLines:
-    """This names the breaklines of a fit."""
-
-    shapes: object  # a path, or Shapely's geometries
-    layer: str | None = None
-
-
-def _refuse_lines(source: Source, settings: Settings, mesh: StoredTiles | None) -> None:
+def _refuse_lines(source: Source, settings: Settings, given: GivenLines, mesh: StoredTiles | None) -> bool:
+    """Tell whether the job has breaklines or water, and raise if it cannot."""
+    mesh_has_lines = mesh is not None and Header.of(mesh.header).breaklines is not None
+    if not given.has_shapes and not mesh_has_lines:
+        if given.heights is not None or given.tolerance is not None:
+            raise InputError(
+                "--line-heights and --line-tolerance are for --breaklines or --water, and neither is given"
+            )
+        return False
     if len(source.features) != 2:
         raise InputError(f"breaklines are for a 2-D model, and this one has {len(source.features)} features")
     if settings.classify:
         raise InputError("breaklines are for regression: class labels have no heights and no creases")
-    if mesh is not None and Header.of(mesh.header).breaklines is None:
+    if mesh is not None and not mesh_has_lines:
         raise InputError(f"the mesh in {mesh.location} was made without breaklines; make it again with them")
     require("shapely", "vector")
+    return True
 
 
-def _with_breaklines(
-    runner: Runner, source: Source, survey: Survey, given: GivenLines | None, mesh: StoredTiles | None
-) -> tuple[Survey, Lines | None]:
-    """A mesh that is used again brings its own lines, unless they are given again."""
-    from dtl_dist.io.reading.vectors.breaklines import read_breaklines
-    from dtl_dist.lines.given import Breaklines
-    from dtl_dist.meshing.breaklines import add_lines, near_the_sites, surroundings
-
-    header = None if mesh is None else Header.of(mesh.header)
-    if given is not None:
-        lines = near_the_sites(read_breaklines(given.shapes, given.layer, source, surroundings(survey.box)), survey.box)
-    else:
-        assert mesh is not None
-        lines = Breaklines.of_table(mesh.read("line_segments", 0))
-    if lines is None:
-        return survey, None
-    if np.isfinite(lines.ends[:, :, 2]).any():
-        if source.covariates:
-            raise InputError("breaklines with heights exclude covariates, whose values along the lines are not known")
-        if len(source.targets) > 1:
-            raise InputError(f"breaklines with heights are for one target, and this fit has {len(source.targets)}")
-        if given is None and header is not None and header.fit.targets not in ([], source.targets):
-            raise InputError(
-                f"the mesh has breaklines with heights of {header.fit.targets[0]!r}; "
-                "for another target, give --breaklines again, with its values"
-            )
-    spacing = header.breaklines.spacing if header is not None and header.breaklines else None
-    return add_lines(runner, source, survey, lines, spacing)
-
-
-def _may_have_contours(source: Source, settings: Settings, survey: Survey, mesh: StoredTiles | None) -> bool:
-    """Plain interpolation keeps to the rows that it was given."""
-    if not survey.has_lines or sorted(source.features) != ["x", "y"] or survey.target_range is None:
-        return False
-    return bool(settings.needs_stencil if mesh is None else Header.of(mesh.header).contour_rows is not None)
+def _suits(mesh: StoredTiles, lines: Lines | None, rows: int) -> bool:
+    """Only with a target is it known which lines are contours, and which polygons are lakes. Those change the sites."""
+    header = Header.of(mesh.header)
+    if lines is None and header.breaklines is None and header.contour_rows is None:
+        return True
+    if header.rows != rows and header.breaklines is not None and header.contour_rows is None:
+        raise other_sites(mesh)
+    return lines is not None and header.breaklines is not None and header.breaklines.digest == lines.facts.digest
 
 
 def prepare(
@@ -162,18 +135,17 @@ def prepare(
     store: Location | None = None,
     client: Client | None = None,
     mesh: StoredTiles | None = None,
-    breaklines: GivenLines | None = None,
+    given: GivenLines | None = None,
 ) -> Prepared:
     """Check the workers, survey the input and plan the job. Raise if it cannot run."""
+    given = given or GivenLines()
     source = replace(source, drops_weightless=settings.lam == 0)
     runner = Runner(current_client(client), settings.n_jobs)
     if source.files and runner.client is None:
         source = source.remembering(min(runner.memory().total // 10, _MOST_REMEMBERED))
     if store is not None:
         refuse_unless_writable(store, settings.overwrite, settings.resume)
-    has_breaklines = breaklines is not None or (mesh is not None and Header.of(mesh.header).breaklines is not None)
-    if has_breaklines:
-        _refuse_lines(source, settings, mesh)
+    has_lines = _refuse_lines(source, settings, given, mesh)
     preflight.check_workers(runner)
     preflight.check_inputs(runner, source.files)
     gpus = preflight.choose_device(runner, settings.device) if source.targets else []
@@ -187,32 +159,35 @@ def prepare(
         source = less_drift(source, drift.drift)
         scaling = _scaling(runner, source, settings, mesh)
         survey = replace(take_survey(runner, source, scaling, *limits), findings=survey.findings)
-    read_rows, contour_rows, contour_distance = survey.rows, None, None
-    if _may_have_contours(source, settings, survey, mesh) and (filled := fill_contours(runner, source, survey)):
-        source, contour_distance = filled
-        survey = take_survey(runner, source, survey.scale, *limits)
-        contour_rows = survey.rows - read_rows
-    survey, lines = _with_breaklines(runner, source, survey, breaklines, mesh) if has_breaklines else (survey, None)
+    if mesh is not None and mesh.layout.scale != survey.scale:
+        raise InputError(
+            f"the mesh in {mesh.location} was made from other features or with another rescale or anisotropy"
+        )
+    read_rows, lines = survey.rows, None
+    if has_lines or (survey.has_lines and len(source.features) == 2):
+        from dtl_dist.draping.asked import with_lines
+        from dtl_dist.draping.lines import LineJob
+
+        survey, lines = with_lines(
+            LineJob(runner, source, survey, settings, drift.drift if drift else None), given, mesh
+        )
+    if mesh is not None and not _suits(mesh, lines, read_rows):
+        logger.info("with this target the lines have other vertices than in %s, so it is made again", mesh.location)
+        mesh = None
     if mesh is not None:
-        if mesh.layout.scale != survey.scale:
-            raise InputError(
-                f"the mesh in {mesh.location} was made from other features or with another rescale or anisotropy"
-            )
         preflight.check_visible(runner, mesh.location)
         survey = replace(survey, tiling=mesh.layout.tiling)
 
     fields = fit_of(source, survey).fields
     in_memory = store is None and runner.client is None
-    penalised = bool(fields and (settings.needs_stencil or survey.has_gaps or (lines and lines.vertices.has_free)))
+    penalised = bool(fields and (settings.needs_stencil or survey.has_gaps))
     memory = runner.memory()
     plan = Plan.of(survey.rows, len(source.features), len(survey.tiling), fields, penalised, in_memory).within(memory)
-    plan = replace(plan, added=(contour_rows or 0) + (lines.facts.added_vertices if lines else 0))
+    plan = replace(plan, added=lines.facts.added_vertices if lines else 0)
     free_disk = np.inf if in_memory or settings.resume else (store or Location(scratch_root())).free_bytes()
     plan.check(memory, free_disk)
     if gpus and penalised:
         plan.check_devices(gpus)
-    contour_distance = contour_distance or (lines.contour_distance if lines else None)
     return Prepared(
-        source, settings, runner, store, mesh, survey, fields, penalised, plan, bool(gpus), lines, read_rows,
-        contour_rows, contour_distance, drift,
-    )  # fmt: skip
+        source, settings, runner, store, mesh, survey, fields, penalised, plan, bool(gpus), lines, read_rows, drift
+    )

@@ -1,6 +1,6 @@
 # Lidar and a layer of lakes to a terrain model whose water is flat. Name your files:
-#   dtl run pipelines/lidar_with_lakes.yaml --set 'fit.input=tiles/*.laz' --set fit.breaklines=lakes.gpkg
-# Each lake needs its level: as the height of its vertices, or in a column z. Lines in the file become creases.
+#   dtl run pipelines/lidar_with_lakes.yaml --set 'fit.input=tiles/*.laz' --set fit.water=lakes.gpkg
+# A level comes from the vertices, from a column z, or else from the shore. Lines in the file are breaklines.
 overwrite: true
 
 fit:
@@ -8,7 +8,7 @@ fit:
   classes: [2]
   features: [x, y]
   target: z
-  breaklines: lakes.gpkg
+  water: lakes.gpkg
   outside: nan
   store: ../output/lakes/model.zarr
 

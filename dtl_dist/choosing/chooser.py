@@ -13,16 +13,22 @@ import numpy as np
 
 from dtl_dist.choosing import tune
 from dtl_dist.choosing.among import Among
+from dtl_dist.choosing.between import Between
+from dtl_dist.choosing.folds import Fold
 from dtl_dist.choosing.learning import Learning
+from dtl_dist.choosing.rows import WIDE_PATCH
 from dtl_dist.choosing.trial import WEAKEST, Terms, Trials
 from dtl_dist.choosing.windows import Sites
 from dtl_dist.curved.bend import GAPS_FROM, Curving, FieldValues, Regime
-from dtl_dist.curved.patches import SiteValues
+from dtl_dist.curved.patches import NOISIEST, SiteValues
 from dtl_dist.curved.surface import LearntSurface
 from dtl_dist.curved.variogram import Variogram
-from dtl_dist.geometry.graph import LARGEST_PATCH, TWO_RINGS, PatchSize
+from dtl_dist.geometry.graph import LARGEST_PATCH, TWO_RINGS, Graph, PatchSize
+from dtl_dist.geometry.rows import find_rows
+from dtl_dist.jit.compiled import Array
 from dtl_dist.lazy import cached_property
 from dtl_dist.model.header import HeldOut, ValidationCurve
+from dtl_dist.objective.observations import ADDED
 
 _MOST_TRUSTED = 2000  # sites: kriging them all at once takes a tenth of a second, and is cubic in them
 _WIDE_RINGS = {1: 16, 2: 4}  # which fill the largest patch, by dimension; from 3-D on, two do
@@ -32,9 +38,6 @@ _FADING = 0.1  # of the nugget: about what is left of it at a site once its neig
 _NEARLY_AS_GOOD = 1.1  # times the best flat error: patches may then make plain interpolation the best
 _WORTH_RESCORING = 0.998  # of the flat surface's error, below which λ is scored again with the patches
 _SPLINE = Variogram(1.0, 0.03)  # with a linear trend: for a plane, and for too few readings to learn from
-# Its reach and range are in distances between contours. A tenth of that reach does as well on rough ground, but
-# flattens a smooth summit.
-_BETWEEN_CONTOURS = Variogram(reach=10.0, nugget=0.01, range=30.0)
 
 
 @dataclass(frozen=True)
@@ -69,8 +72,31 @@ class Chooser:
         return Trials.of(self.sample.in_windows(fields), terms, self.spacing, self.threads)
 
     @cached_property
+    def _is_few(self) -> bool:
+        """Whether the set is small enough to trust its likelihood. The vertices that lines add do not count."""
+        settings, role = self.terms.settings, self.sample.observations.role
+        added = 0 if role is None or not self._is_whole else int(np.count_nonzero(role & ADDED))
+        return settings.loss == "squared" and not settings.classify and len(self.sample.points) - added <= _MOST_TRUSTED
+
+    @cached_property
+    def _parted(self) -> Graph | None:
+        """The graph of a small set that has creases. A variogram that was learnt across those would be too rough."""
+        is_creased = self.sample.observations.is_creased
+        if is_creased is None or not self._is_few:
+            return None
+        order = self._in_sample
+        simplices = order.astype(np.int32)[self._trials.fitter.levels[0].tiles.mesh(0).simplices]
+        return replace(Graph.of(self.sample.points, simplices, len(order)), is_creased=is_creased)
+
+    @cached_property
+    def _in_sample(self) -> Array:
+        """Where the sample has each of the trials' sites."""
+        return find_rows(self._trials.points.view(np.int64), self.sample.points.view(np.int64))
+
+    @cached_property
     def _learning(self) -> Learning:
-        return Learning(self.sample, self.fields, self.spacing, self.terms.cell, self._trials.each)
+        sample = replace(self.sample, graph=self._parted)
+        return Learning(sample, self.fields, self.spacing, self.terms.cell, self._trials.each)
 
     @cached_property
     def _readings(self) -> SiteValues:
@@ -118,7 +144,16 @@ class Chooser:
 
     def _lam_by_kriging(self) -> Choice:
         """Choose the λ whose Ψ is nearest the kriged values at the sites."""
-        known, kriged = self._learning.kriged_at(self._trials.points, self._readings)
+        trials, readings = self._trials, self._readings
+        assert readings.noise is not None
+        role = trials.observations.role
+        known = np.flatnonzero((readings.noise < NOISIEST) & (True if role is None else role & ADDED == 0))
+        if self._parted is None:
+            kriged = self._learning.kriged_at(trials.points, readings, known)
+        else:
+            back = np.argsort(self._in_sample)
+            sites = SiteValues(readings.values[back], readings.means, readings.noise[back])
+            kriged = self._learning.kriged_in_rings(self._parted, sites, self._in_sample[known])
         search = self._search([0], lambda psi, _fitted: float(f"{np.mean((psi[0][known] - kriged) ** 2):.7g}"))
         curve = search.curve()
         return replace(self._chosen(search), curve=replace(curve, error=[error + self._noise for error in curve.error]))
@@ -138,17 +173,19 @@ class Chooser:
             return choice, Curving(self.spacing, Regime(_SPLINE, 1.0)) if is_asked else None, regime
         return choice, Curving(self.spacing, regime), regime
 
-    def _choose_for_contours(self, lam: float | str, distance: float) -> tuple[Choice, Curving, Regime]:
-        """A site on a contour is given away by its neighbours, so neither likelihood nor hold-out can judge the ground
-        between two. That gets a spline, which is free to rise to a summit.
-        """
-        spline = _BETWEEN_CONTOURS
-        assert spline.range is not None
-        unit = distance / self.spacing
-        variogram = replace(spline, reach=spline.reach * unit, range=spline.range * unit)
-        regime = Regime(variogram, 1.0, PatchSize(_WIDE_RINGS[2], LARGEST_PATCH))
+    def _choose_for_contours(self, lam: float | str, distance: float) -> Choice:
+        """One wide patch serves everywhere, and is free to rise to a summit."""
         choice = self._untried() if isinstance(lam, str) else Choice(self.fields, lam)
-        return choice, Curving(self.spacing, regime), regime
+        learning = self._learning
+        between = Between(self._trials, learning, self._readings, distance)
+        regime = Regime(between.variogram, 1.0, WIDE_PATCH, of_readings=not choice.lam)
+        curving = Curving(self.spacing, regime) if self.terms.settings.may_curve else None
+        scales = learning.scales_under(regime.variogram)
+        surface = LearntSurface(
+            self.fields, self.spacing, regime.variogram, regime.size, scales, regime, curving, learning.sites
+        )
+        held_out = self._held_out(0.0, curving, between.folds)
+        return replace(choice, surface=between.calibrated(surface), held_out=held_out)
 
     def _among_sites(self, lam: float, search: tune.Search | None) -> Regime:
         """Patches take up some of the smoothing, or need more of it, so λ is scored again with the best of them."""
@@ -199,34 +236,32 @@ class Chooser:
         near = self._among_sites(choice.lam, search)
         return self._chosen(search) if search else choice, Curving(self.spacing, near, in_gaps, GAPS_FROM), in_gaps
 
-    def _held_out(self, lam: float, curving: Curving | None) -> HeldOut | None:
+    def _held_out(self, lam: float, curving: Curving | None, folds: list[Fold]) -> HeldOut | None:
         """Predict the held-out sites as the model would."""
         trials, readings = self._trials, self._readings
-        if not trials.folds:
+        if not folds:
             return None
         predictions = []
-        for fold, psi in zip(trials.folds, trials.fit(lam, trials.subsets, "search"), strict=True):
+        for fold, psi in zip(folds, trials.fit(lam, [fold.subset for fold in folds], "search"), strict=True):
             predictions.append(fold.flat(psi))
             if curving is not None:
                 noise = None if readings.noise is None else readings.noise[fold.kept]
                 kept = SiteValues(readings.values[fold.kept], readings.means, noise)
                 fields = FieldValues(SiteValues(psi[fold.kept], readings.means), kept)
                 predictions[-1] += fold.padded(curving.bend(fold.graph, fields, fold.inside))
-        errors = trials.site_errors(trials.folds, np.concatenate(predictions), lam > 0)
-        linear_error = trials.flat_error([trials.observed] * len(predictions), False)
+        errors = trials.site_errors(folds, np.concatenate(predictions), lam > 0)
+        flat = np.concatenate([fold.flat(trials.observed) for fold in folds])
+        linear_error = float(trials.site_errors(folds, flat, False).mean())
         return HeldOut("mean loss", float(errors.mean()), linear_error, len(errors))
 
     def choose(self, lam: float | str) -> Choice:
         """Choose the surface, and λ too if it is "auto"."""
         settings = self.terms.settings
-        is_gaussian = settings.loss == "squared" and not settings.classify
-        # Kriging all the sites at once would reach across a crease.
-        is_trusted = is_gaussian and self.sample.observations.is_creased is None
         curving: Curving | None
         beyond: Regime | None
         if self.terms.contour_distance and not settings.classify:
-            choice, curving, beyond = self._choose_for_contours(lam, self.terms.contour_distance)
-        elif is_trusted and len(self.sample.points) <= _MOST_TRUSTED:
+            return self._choose_for_contours(lam, self.terms.contour_distance)
+        if self._is_few:
             choice, curving, beyond = self._choose_for_few(lam)
         elif self._trials.folds:
             choice, curving, beyond = self._choose_for_many(lam)
@@ -236,7 +271,7 @@ class Chooser:
         if choice.needs_coarser:
             return choice
         curving = curving if settings.may_curve else None
-        choice = replace(choice, held_out=self._held_out(choice.lam, curving))
+        choice = replace(choice, held_out=self._held_out(choice.lam, curving, self._trials.folds))
         if settings.classify or beyond is None:
             return replace(choice, class_curving=curving)
         size = beyond.size if beyond.of_readings else TWO_RINGS

@@ -10,13 +10,15 @@ from dtl_dist.choosing import likelihood
 from dtl_dist.choosing.groups import by_weights
 from dtl_dist.choosing.likelihood import Family
 from dtl_dist.choosing.minimise import Mapper
-from dtl_dist.choosing.rows import Rows
+from dtl_dist.choosing.rows import WIDE_PATCH, Rows
 from dtl_dist.choosing.scales import scale_of_one_reading, scales_of
 from dtl_dist.choosing.windows import Sites
+from dtl_dist.curved.kriging import krige
 from dtl_dist.curved.located import lengths
-from dtl_dist.curved.patches import NOISIEST, SiteValues
+from dtl_dist.curved.patches import SiteValues
 from dtl_dist.curved.surface import FieldScale
 from dtl_dist.curved.variogram import Variogram
+from dtl_dist.geometry.graph import Graph
 from dtl_dist.jit.compiled import Array
 from dtl_dist.lazy import cached_property
 
@@ -40,25 +42,26 @@ class Learning:
         return [(fields, Rows.of(self.sample, fields, self.spacing, self.cell)) for fields in alike]
 
     @cached_property
-    def _first_rows(self) -> Rows | None:
+    def first_rows(self) -> Rows | None:
+        """These are the rows of the first field, or None if too few sites have a reading."""
         rows = self._rows[0][1]
         return rows and rows.first_field()
 
     @property
     def sites(self) -> int:
         """So many sites of the sample have a reading."""
-        return len(self._first_rows.points) if self._first_rows else 1
+        return len(self.first_rows.points) if self.first_rows else 1
 
     @cached_property
     def family(self) -> Family:
         """These are the variograms that suit the sample's distances."""
         extent = float(lengths(np.ptp(self.sample.points, axis=0))) / self.spacing
-        return Family(self._first_rows.step, self._first_rows.extent) if self._first_rows else Family(1.0, extent)
+        return Family(self.first_rows.step, self.first_rows.extent) if self.first_rows else Family(1.0, extent)
 
     @cached_property
     def parameters(self) -> Array:
         """These are the likeliest in the family. Readings that are all equal leave the prior's."""
-        rows = self._first_rows
+        rows = self.first_rows
         if rows is None or not rows.sites.values.any():
             return self.family.prior.centre[: likelihood.ISOTROPIC]
         return likelihood.likeliest(rows, self.family, self.each)
@@ -71,41 +74,50 @@ class Learning:
     @cached_property
     def gap_variogram(self) -> Variogram:
         """This is that one, with the overshoot that the rows allow."""
-        return likelihood.with_overshoot(self._first_rows, self.variogram) if self._first_rows else self.variogram
+        return likelihood.with_overshoot(self.first_rows, self.variogram) if self.first_rows else self.variogram
 
     @cached_property
     def scales(self) -> list[FieldScale]:
         """These are the fields' own scales."""
+        return self.scales_under(self.variogram)
+
+    def scales_under(self, variogram: Variogram) -> list[FieldScale]:
+        """Scale any variogram to each of the fields."""
         scales: dict[int, FieldScale] = {}
         for fields, rows in self._rows:
             if rows is None:
                 scales |= {field: scale_of_one_reading(self.sample, field) for field in fields}
             else:
-                scales |= zip(fields, scales_of(self.sample, fields, rows, self.variogram), strict=True)
+                scales |= zip(fields, scales_of(self.sample, fields, rows, variogram), strict=True)
         return [scales[field] for field in self.fields]
 
     @cached_property
     def is_plane(self) -> bool:
         """This tells whether the readings lie on a plane, which a patch with a sill would bend a little."""
-        rows = self._first_rows
+        rows = self.first_rows
         if rows is None:
             return True
         trend = np.column_stack([np.ones(len(rows.points)), (rows.points - rows.points[0]) / self.spacing])
         left = rows.sites.values - trend @ np.linalg.lstsq(trend, rows.sites.values, rcond=None)[0]
         return bool(np.abs(left).max() < _ON_A_PLANE)
 
-    def kriged_at(self, points: Array, readings: SiteValues) -> tuple[Array, Array]:
-        """Return the points that have a reading, and the field there by kriging them all at once."""
+    def kriged_in_rings(self, graph: Graph, readings: SiteValues, sites: Array) -> Array:
+        """Krige the field at some of a graph's sites, each from its own patch, which does not cross a crease."""
+        members = readings.usable(graph.members(sites, WIDE_PATCH))
+        places, slots = graph.points[sites], np.arange(len(sites))
+        return krige(graph.points, readings, members, self.spacing, self.variogram, places, slots).values
+
+    def kriged_at(self, points: Array, readings: SiteValues, known: Array) -> Array:
+        """Krige the field at some points that have a reading, from them all at once."""
         from scipy.linalg import cho_factor, cho_solve
         from scipy.spatial.distance import pdist, squareform
 
         assert readings.noise is not None
         variogram = self.variogram
-        known = np.flatnonzero(readings.noise < NOISIEST)
         nuggets = variogram.nugget * readings.noise[known]
         distances = pdist(variogram.stretched((points[known] - points[0]) / self.spacing))
         covariances = variogram.sill - squareform(variogram.at(distances))
         covariances[np.diag_indices(len(known))] += np.maximum(nuggets, _LEAST_JITTER * len(known) * variogram.sill)
         factor = cho_factor(covariances.T, overwrite_a=True, check_finite=False)
         coefficients = cho_solve(factor, readings.values[known] - readings.means, check_finite=False)
-        return known, readings.values[known] - nuggets[:, None] * coefficients  # the jitter must not pass for noise
+        return readings.values[known] - nuggets[:, None] * coefficients  # the jitter must not pass for noise

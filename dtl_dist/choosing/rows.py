@@ -16,13 +16,15 @@ from dtl_dist.curved.kriging import Kriged, krige
 from dtl_dist.curved.located import lengths
 from dtl_dist.curved.patches import NOISIEST, SiteValues
 from dtl_dist.curved.variogram import Variogram
-from dtl_dist.geometry.graph import Members
+from dtl_dist.geometry.graph import LARGEST_PATCH, Graph, Members, PatchSize
 from dtl_dist.jit.compiled import Array
 from dtl_dist.lazy import cached_property
 
 MOST_ROWS = 1500  # they fix each parameter to within about a tenth
 _NEIGHBOURS = 20  # more hardly change the likelihood, and the cost is cubic in them
 _SOUGHT = 3 * _NEIGHBOURS  # among the sites up to the end of a doubling, of which half at least are earlier
+WIDE_PATCH = PatchSize(4, LARGEST_PATCH)  # in a plane, so many rings fill it
+_FEWEST_IN_RINGS = 20  # rows: with fewer, lines leave too little to learn from, and are ignored
 MEAN_IN_DOUBT = 0.25  # of the readings' variance: how far the field's mean may be from theirs, before the rows speak
 
 
@@ -53,6 +55,25 @@ def _earlier_neighbours(points: Array, doublings: Array, cell: float, most: int)
     is_apart = lengths(points[near[:, 0]] - points[rows]) > cell
     kept = is_apart if is_apart.any() else ~is_apart
     return rows[kept], Members(near[kept], np.maximum(is_earlier[kept].sum(axis=1), 1).astype(np.int32))
+
+
+def _earlier_in_rings(graph: Graph, order: Array, cell: float, most: int) -> tuple[Array, Members]:
+    """Do the same among the rings of a graph's sites in this order. Those hold no long distances, and cross no line."""
+    count = min(len(order), most)
+    rows = np.arange(count) * len(order) // count
+    ranks = np.full(len(graph.points), len(order), np.int32)
+    ranks[order] = np.arange(len(order))
+    near = ranks[graph.members(order[rows], WIDE_PATCH).sites]
+    distances = np.where(
+        near < rows[:, None], lengths(graph.points[order[near % len(order)]] - graph.points[order[rows], None]), np.inf
+    )
+    nearest = np.argsort(distances, axis=1, kind="stable")[:, :_NEIGHBOURS]
+    near, distances = (np.take_along_axis(each, nearest, axis=1) for each in (near, distances))
+    is_earlier = np.isfinite(distances)
+    kept = is_earlier[:, 0] & (distances[:, 0] > cell)
+    return rows[kept], Members(
+        np.where(is_earlier, near, near[:, :1])[kept], is_earlier[kept].sum(axis=1, dtype=np.int32)
+    )
 
 
 @dataclass(frozen=True)
@@ -99,7 +120,10 @@ class Rows:
         noise = None if (weights[order] == usual).all() else usual / weights[order]
         sites = SiteValues((values - centres) / spreads, np.zeros(len(fields)), noise)
         doublings = np.frexp(sample.ranks[order].astype(float))[1]
-        tested, members = _earlier_neighbours(points, doublings, cell, most)
+        found = None if sample.graph is None else _earlier_in_rings(sample.graph, order, cell, most)
+        if found is None or len(found[0]) < _FEWEST_IN_RINGS:
+            found = _earlier_neighbours(points, doublings, cell, most)
+        tested, members = found
         numbers = np.unique(doublings[tested], return_inverse=True)[1]
         return cls(points, sites, centres, spreads, usual, spacing, tested, sites.usable(members), numbers)
 

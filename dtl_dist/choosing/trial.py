@@ -24,7 +24,7 @@ from dtl_dist.jit.compiled import Array
 from dtl_dist.lazy import cached_property
 from dtl_dist.meshing.stitch import stitch
 from dtl_dist.objective.objective import HoldOut, Objective
-from dtl_dist.objective.observations import Observations
+from dtl_dist.objective.observations import ADDED, CREASED, Observations
 from dtl_dist.runtime.job import Job
 from dtl_dist.runtime.runner import Runner
 from dtl_dist.settings import Settings
@@ -120,8 +120,8 @@ class Trials:
         """These folds hold out scattered sites. There are none if the sites are too few."""
         is_held = self.objective.hold_out.held(self.points)
         is_creased = self.observations.is_creased
-        if is_creased is not None:
-            is_held[is_creased] = False
+        if self.observations.role is not None:
+            is_held[self.observations.role & (CREASED | ADDED) > 0] = False
         is_scored = self.is_scored & self.has_reading.any(axis=1)
 
         def prepare(_index: int, subset: int) -> Fold | None:

@@ -13,9 +13,10 @@ import numpy as np
 
 from dtl_dist.curved.located import lengths
 from dtl_dist.fitting.halo import Level, read_observations
+from dtl_dist.geometry.graph import Graph
 from dtl_dist.geometry.rows import hash_rows
 from dtl_dist.jit.compiled import Array
-from dtl_dist.objective.observations import CREASED, HELD, Observations
+from dtl_dist.objective.observations import ADDED, HELD, Observations
 from dtl_dist.runtime.job import Job
 from dtl_dist.store.tiles import WorkTiles
 from dtl_dist.store.workspace import Workspace
@@ -40,6 +41,7 @@ class Sites:
     ranks: Array  # a hash of each one's place
     is_in_window: Array
     is_scored: Array  # those near a window's rim are not
+    graph: Graph | None = None  # if lines part the sites: its rings do not cross them
 
     def in_windows(self, fields: list[int]) -> Sites:
         """Return the sites of the windows, with the observations of these fields."""
@@ -54,13 +56,15 @@ class Sites:
         weights = self.observations.by_field[:, 0]
         weights = weights[:, field if weights.shape[1] > 1 else 0]
         role = self.observations.role
-        return weights if role is None else np.where(role == CREASED | HELD, 0, weights)
+        return weights if role is None else np.where(role & ADDED, 0, weights)
 
     def spacing(self) -> float:
         """Measure the sites' spacing along their densest direction: survey lines have that of their readings."""
         from scipy.spatial import KDTree
 
         points = self.points[self.is_in_window]
+        if (role := self.observations.role) is not None and (is_read := role[self.is_in_window] & ADDED == 0).sum() > 2:
+            points = points[is_read]
         some = points[:: max(1, len(points) // _MOST_MEASURED)]
         distances = KDTree(points, balanced_tree=False).query(some, [min(3, len(points))])[0]
         return _EDGE_A_STEP * float(np.median(distances))

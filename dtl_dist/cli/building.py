@@ -9,12 +9,13 @@ from typing import TYPE_CHECKING
 
 from dtl_dist.build import NOT_CONVERGED
 from dtl_dist.cli.commands import read_options
-from dtl_dist.cli.options import Options
+from dtl_dist.cli.options import LINE_OPTIONS, Options
 from dtl_dist.engine import plan_fit, run_fit
 from dtl_dist.errors import InputError
 from dtl_dist.io.reading.files import training_source
+from dtl_dist.io.reading.vectors.given import GivenLines
 from dtl_dist.model.header import Header
-from dtl_dist.prepare import GivenLines, Prepared
+from dtl_dist.prepare import Prepared
 from dtl_dist.runtime.runner import Runner, current_client, logger
 from dtl_dist.settings import Settings
 from dtl_dist.store.location import Location
@@ -53,9 +54,10 @@ def prepare_files(options: Options, client: Client | None) -> Prepared | WideJob
     )
     if covariates:  # as an estimator that is loaded from the store would be given them
         settings = replace(settings, covariates=[*(source.covariates if source.named else source.covariate_columns)])
-    if "breaklines_layer" in options and "breaklines" not in options:
-        raise InputError("--breaklines-layer names a layer of --breaklines, which is not given")
-    lines = GivenLines(options["breaklines"], options.get("breaklines_layer")) if "breaklines" in options else None
+    for name in ("breaklines", "water"):
+        if f"{name}_layer" in options and name not in options:
+            raise InputError(f"--{name}-layer names a layer of --{name}, which is not given")
+    lines = GivenLines(*map(options.get, LINE_OPTIONS))
     return plan_fit(source, settings, store, client, mesh, lines)
 
 

@@ -197,6 +197,7 @@ def _facts(tiles: StoredTiles, header: Header) -> Record:
         "surfaces",
         "has_weights",
         "has_creases",
+        "has_contours",
         "wide",
     ]
     facts: Record = {

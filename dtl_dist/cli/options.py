@@ -68,13 +68,27 @@ _READING = {
     "date_format": Option(str, "how dates are written, as for strptime, such as %d/%m/%Y"),
     "crs": Option(str, "the input's coordinate system, such as EPSG:32633, in place of what its files say"),
 }
-_BUILDING = _READING | {
-    "store": _path("the Zarr store to write"),
-    "returns": Option(("first", "last"), "the lidar return of each pulse to keep"),
-    "to_crs": Option(str, "a coordinate system to reproject to, or auto for a stereographic one centred on the data"),
-    "breaklines": _path("lines along which the surface may crease, and lakes"),
+LINE_OPTIONS = {  # in the order of GivenLines
+    "breaklines": _path("lines along which the surface may crease, and contours"),
     "breaklines_layer": Option(str, "the layer of those (default: all that hold lines or polygons)"),
+    "water": _path("polygons of lakes and rivers, with or without their levels"),
+    "water_layer": Option(str, "the layer of those (default: all that hold polygons)"),
+    "line_heights": Option(str, "of breaklines and water: vertices; none, to take them from the readings; or a column"),
+    "line_tolerance": Option(
+        float, "how far heights may differ where lines meet (default: by the noise)", "non-negative"
+    ),
 }
+_BUILDING = (
+    _READING
+    | {
+        "store": _path("the Zarr store to write"),
+        "returns": Option(("first", "last"), "the lidar return of each pulse to keep"),
+        "to_crs": Option(
+            str, "a coordinate system to reproject to, or auto for a stereographic one centred on the data"
+        ),
+    }
+    | LINE_OPTIONS
+)
 _MODEL = {"model": _path("a model's store")}
 _PREDICTING = _MODEL | _settings("outside", "max_edge", "device", "n_jobs", "resume")
 _PREDICTING |= {"std": Option(bool, "add the standard deviation of a new observation")}

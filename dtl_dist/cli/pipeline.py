@@ -10,7 +10,7 @@ from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from dtl_dist.cli.options import COMMANDS, Options
+from dtl_dist.cli.options import COMMANDS, LINE_OPTIONS, Options
 from dtl_dist.errors import InputError, suggestion
 from dtl_dist.io.reading.paths import find_files
 from dtl_dist.option import NamedOption, split_raster
@@ -227,7 +227,7 @@ def _plan_of(step: Step, waiting: list[Step], connect: Callable[[], Client | Non
         options = {
             key: value
             for key, value in earlier.options.items()
-            if key in ("features", "to_crs", "tile_size", "rescale", "anisotropy", "breaklines", "breaklines_layer")
+            if key in ("features", "to_crs", "tile_size", "rescale", "anisotropy", *LINE_OPTIONS)
         } | options
     from dtl_dist.cli.building import prepare_files
 

@@ -100,6 +100,8 @@ class Regime:
         excess = fields.psi.values[some.corners] - bends.at_corners
         if (noise := self.source(fields).noise) is not None:
             excess[noise[some.corners] >= NOISIEST] = 0  # such a site is no member of its own patch
+        if batch.graph.is_creased is not None:  # whose patches do not bend
+            excess[batch.graph.is_creased[some.corners]] = 0
         steps = self.variogram.stretched((some.queries[:, None] - batch.graph.points[some.corners]) / spacing)
         apart = self.variogram.at(lengths(steps))
         return _Faded(excess, steps, apart / (apart + self.fading))

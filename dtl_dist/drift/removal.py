@@ -55,7 +55,8 @@ class _Residuals:
     def __iter__(self) -> Iterator[Batch]:
         for batch in self.part:
             assert batch.y is not None and batch.covariates is not None
-            yield Batch(batch.X, batch.y - self.drift.at(batch.covariates), batch.weight, batch.tally)
+            residuals = batch.y - self.drift.at(batch.covariates)
+            yield Batch(batch.X, residuals, batch.weight, batch.tally, covariates=batch.covariates)
 
 
 def less_drift(source: Source, drift: Drift) -> Source:

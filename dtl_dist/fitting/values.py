@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dtl_dist.fitting.halo import read_observations
+from dtl_dist.meshing.line_vertices import stored_leeway
 from dtl_dist.meshing.rims import RingCounts, gather_rims, share_rim
 from dtl_dist.model.header import Fit
 from dtl_dist.objective.objective import Objective
@@ -40,6 +41,8 @@ def _store_values(tile: int, tiles: WorkTiles, source: ValueSource, fit: Fit) ->
     values = {"psi": psi, "observed": observed} | ({"weight": weight.copy()} if fit.has_weights else {})
     if fit.stores_creases and observations.role is not None:
         values["creased"] = observations.role[:, None] & np.uint8(CREASED)
+    if fit.stores_leeway:
+        values["leeway"] = stored_leeway(tiles, tile).at(tiles.read("points", tile), psi[:, 0])
     tiles.write(tile, values)
     if len(tiles.layout.tiles) > 1:
         share_rim(tiles, tile, values, fit)

@@ -94,6 +94,7 @@ class Source:
     features: list[str]
     targets: list[str] = field(default_factory=list)
     named: bool = False  # whether the names above are the user's
+    has_target_names: bool = False  # whether those of the targets are, whatever those of the features
     vector: bool = True  # whether y is one-dimensional
     in_memory: bool = False  # then the client reads it: it must not pass through the scheduler
     graph: dict[Key, object] = field(default_factory=dict)

@@ -1,18 +1,19 @@
-"""Breaklines as they were given: straight segments with their heights, and the lakes that some of them enclose."""
+"""Breaklines as they were given: straight segments with their heights, and the water that some of them enclose."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import shapely
 
 from dtl_dist.errors import InputError
 from dtl_dist.jit.compiled import Array
+from dtl_dist.lazy import cached_property
 
-_POINT, _POLYGON, _COLLECTIONS = 0, 3, 4  # Shapely's codes; those from the last on have parts
-NO_LAKE = -1
+_POLYGON, _COLLECTIONS = 3, 4  # Shapely's codes; those from the last on have parts
+DRY = -1
 
 
 def _segments_of(lines: Array) -> tuple[Array, Array]:
@@ -22,8 +23,8 @@ def _segments_of(lines: Array) -> tuple[Array, Array]:
     return np.stack([vertices[starts], vertices[starts + 1]], axis=1), owners[starts]
 
 
-def _single(shapes: Array, heights: Array) -> tuple[Array, Array]:
-    """The parts of the shapes, each with its shape's height."""
+def single(shapes: Array, heights: Array) -> tuple[Array, Array]:
+    """Return the parts of the shapes, each with its shape's height."""
     while (shapely.get_type_id(shapes) >= _COLLECTIONS).any():
         shapes, owners = shapely.get_parts(shapes, return_index=True)
         heights = heights[owners]
@@ -59,15 +60,23 @@ def forwards(ends: Array) -> Array:
     return np.where(is_backwards[:, None, None], ends[:, ::-1], ends)
 
 
-def _clipped(ends: Array, box: Array) -> tuple[Array, Array]:
-    """The parts of segments that are in a box (Liang and Barsky 1984), and which segments have one."""
+def _sides(box: Array) -> Array:
+    """The sides of a box, anticlockwise."""
+    corners = box[[[0, 0], [1, 0], [1, 1], [0, 1]], [0, 1]]
+    return np.stack([corners, np.roll(corners, -1, axis=0)], axis=1)
+
+
+def _clipped(ends: Array, sides: Array) -> tuple[Array, Array]:
+    """The parts of segments that are in a convex area (Cyrus and Beck 1978), and which segments have one."""
+    enters, leaves = np.zeros((len(ends), 1)), np.ones((len(ends), 1))
+    for start, stop in sides:
+        (along_x, along_y), offsets = stop - start, ends[:, :, :2] - start
+        before, after = (along_x * offsets[:, :, 1] - along_y * offsets[:, :, 0]).T[:, :, None]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            way = before / (before - after)
+        enters = np.where(before < 0, np.maximum(enters, np.where(after < 0, 1, way)), enters)
+        leaves = np.where((before >= 0) & (after < 0), np.minimum(leaves, way), leaves)
     first, step = ends[:, 0], ends[:, 1] - ends[:, 0]
-    is_between = (box[0] <= first[:, :2]) & (first[:, :2] <= box[1])
-    with np.errstate(divide="ignore", invalid="ignore"):
-        ways = np.sort((box[:, None] - first[:, :2]) / step[:, :2], axis=0)
-    is_parallel = step[:, :2] == 0
-    enters = np.where(is_parallel, np.where(is_between, 0, 1), ways[0]).max(axis=1, initial=0)[:, None]
-    leaves = np.where(is_parallel, 1, ways[1]).min(axis=1, initial=1)[:, None]
     starts = np.where(enters == 0, first, first + enters * step)
     stops = np.where(leaves == 1, ends[:, 1], first + leaves * step)
     is_kept = (enters < leaves)[:, 0]
@@ -76,43 +85,51 @@ def _clipped(ends: Array, box: Array) -> tuple[Array, Array]:
 
 @dataclass(frozen=True)
 class Breaklines:
-    """These are the segments of some lines and polygons. A polygon with one height is a *lake*."""
+    """These are the segments of lines and polygons. A polygon is *water* if it is said to be, or has one height."""
 
     ends: Array  # (segments, 2, 3): the two coordinates of each end, and its height or NaN
     lines: Array  # the line or polygon of each
-    lakes: Array  # the same number if that is a lake, or else NO_LAKE
+    waters: Array  # the same number if that is water, or else DRY
 
     @classmethod
-    def of(cls, shapes: Array, heights: Array, name: str) -> Breaklines:
-        """Take Shapely's geometries apart. Each of the ``heights`` serves a shape that has none of its own."""
-        shapes, heights = _single(shapes, heights)
-        kinds = shapely.get_type_id(shapes)
-        if (kinds == _POINT).any():
-            raise InputError(f"{name} holds points; breaklines are lines and polygons, so give points as input")
+    def of(cls, shapes: Array, heights: Array, name: str, is_water: bool = False) -> Breaklines:
+        """Take Shapely's lines and polygons apart. Each of the ``heights`` serves a shape that has none of its own."""
+        shapes, heights = single(shapes, heights)
+        is_polygon = shapely.get_type_id(shapes) == _POLYGON
         rings, polygons = shapely.get_rings(shapes, return_index=True)
-        owners = np.concatenate([np.flatnonzero(kinds != _POLYGON), polygons])
-        ends, paths = _segments_of(np.concatenate([shapes[kinds != _POLYGON], rings]))
+        owners = np.concatenate([np.flatnonzero(~is_polygon), polygons])
+        ends, paths = _segments_of(np.concatenate([shapes[~is_polygon], rings]))
         lines = owners[paths]
-        if not len(ends):
-            raise InputError(f"{name} holds no line and no polygon")
         if not np.isfinite(ends[:, :, :2]).all() or np.isinf(ends).any() or np.isinf(heights).any():
             raise InputError(f"{name} has a coordinate or a height that is not finite")
         ends[:, :, 2] = np.where(np.isnan(ends[:, :, 2]), heights[lines, None], ends[:, :, 2])
-        is_lake = (kinds == _POLYGON) & np.isfinite(_levels(ends[:, :, 2], lines, len(shapes)))
-        return cls(ends, lines, np.where(is_lake[lines], lines, NO_LAKE))._with_lakes(shapely.make_valid(shapes))
+        is_wet = is_polygon & (is_water | np.isfinite(_levels(ends[:, :, 2], lines, len(shapes))))
+        areas = np.full(len(shapes), None)
+        areas[is_wet] = shapely.make_valid(shapely.force_2d(shapes[is_wet]))
+        return cls(ends, lines, np.where(is_wet[lines], lines, DRY)).with_areas(areas)
 
     @classmethod
     def of_table(cls, table: Array) -> Breaklines:
         """Make breaklines from what ``table`` gave."""
         return cls(table[:, :6].reshape(-1, 2, 3), *table[:, 6:].astype(np.int64).T)
 
+    @classmethod
+    def joined(cls, some: list[Breaklines]) -> Breaklines:
+        """Put breaklines together. The numbers of each go on from those before."""
+        tables = [np.empty((0, 8))]
+        for each, first in zip(some, np.cumsum([0, *(each.numbers for each in some)]), strict=False):
+            tables.append(each.table())
+            numbers = tables[-1][:, 6:]
+            numbers[numbers != DRY] += first
+        return cls.of_table(np.concatenate(tables))
+
     def table(self) -> Array:
         """Return a row for each segment, as a store holds them."""
-        return np.column_stack([self.ends.reshape(-1, 6), self.lines, self.lakes])
+        return np.column_stack([self.ends.reshape(-1, 6), self.lines, self.waters])
 
     def take(self, rows: Array) -> Breaklines:
         """Return these segments."""
-        return Breaklines(self.ends[rows], self.lines[rows], self.lakes[rows])
+        return Breaklines(self.ends[rows], self.lines[rows], self.waters[rows])
 
     @property
     def count(self) -> int:
@@ -120,57 +137,95 @@ class Breaklines:
         return len(np.unique(self.lines))
 
     @property
+    def numbers(self) -> int:
+        """The lines' numbers are below this."""
+        return int(self.lines.max(initial=-1)) + 1
+
+    @cached_property
     def levels(self) -> Array:
         """This has the one height of each line by its number, or NaN."""
-        return _levels(self.ends[:, :, 2], self.lines, self.lines.max(initial=-1) + 1)
+        return _levels(self.ends[:, :, 2], self.lines, self.numbers)
 
-    def waters(self) -> Array:
-        """Return the area of each lake by its number, and None for other numbers."""
-        areas = np.full(self.lines.max(initial=-1) + 1, None)
-        rows = np.flatnonzero(self.lakes != NO_LAKE)
-        rows = rows[np.argsort(self.lakes[rows], kind="stable")]
-        numbers, indices = np.unique(self.lakes[rows], return_inverse=True)
+    @cached_property
+    def has_heights(self) -> Array:
+        """This tells, by its number, whether a line has any height."""
+        return np.bincount(self.lines[np.isfinite(self.ends[:, :, 2]).any(axis=1)], minlength=self.numbers) > 0
+
+    def lengths(self, scale: Array | float = 1.0) -> Array:
+        """Measure the segments, with each coordinate divided by its scale."""
+        return np.hypot(*((self.ends[:, 1, :2] - self.ends[:, 0, :2]) / scale).T)
+
+    def without_heights(self) -> Breaklines:
+        """Return the same lines and water, with no heights."""
+        return replace(self, ends=self.ends * [1, 1, np.nan])
+
+    @cached_property
+    def areas(self) -> Array:
+        """This has the area of each water by its number, and None for other numbers."""
+        areas = np.full(self.numbers, None)
+        rows = np.flatnonzero(self.waters != DRY)
+        rows = rows[np.argsort(self.waters[rows], kind="stable")]
+        numbers, indices = np.unique(self.waters[rows], return_inverse=True)
         if len(rows):
             shores = shapely.multilinestrings(shapely.linestrings(self.ends[rows, :, :2]), indices=indices)
             areas[numbers] = shapely.build_area(shapely.node(shores))
         return areas
 
-    def _with_lakes(self, areas: Array) -> Breaklines:
-        """Give each lake the shores of its area, by its number."""
-        numbers = np.unique(self.lakes[self.lakes != NO_LAKE])
-        parts, numbers = _single(areas[numbers], numbers)
+    def _bank_heights(self, river: int, places: Array) -> Array:
+        """At the nearest places on a river's banks."""
+        banks = forwards(self.ends[self.waters == river])
+        banks = banks[np.lexsort(banks.reshape(-1, 6).T)]
+        shapes, points = shapely.linestrings(banks[:, :, :2]), shapely.points(places)
+        nearest = shapely.STRtree(shapes).query_nearest(points, all_matches=False)[1]
+        ways = np.nan_to_num(shapely.line_locate_point(shapes[nearest], points, normalized=True))
+        first, last = banks[nearest, :, 2].T
+        return np.where(ways == 1, last, np.where(ways == 0, first, first + ways * (last - first)))
+
+    def with_areas(self, areas: Array) -> Breaklines:
+        """Give each water the shores of a new area, by its number."""
+        numbers = np.unique(self.waters[self.waters != DRY])
+        parts, numbers = single(areas[numbers], numbers)
         rings, polygons = shapely.get_rings(parts, return_index=True)
         ends, paths = _segments_of(rings)
-        lakes = numbers[polygons[paths]]
-        ends[:, :, 2] = self.levels[lakes, None]
-        dry = self.take(self.lakes == NO_LAKE)
-        return Breaklines(np.concatenate([dry.ends, ends]), np.r_[dry.lines, lakes], np.r_[dry.lakes, lakes])
+        waters = numbers[polygons[paths]]
+        ends[:, :, 2] = self.levels[waters, None]
+        for river in np.unique(waters[np.isnan(self.levels[waters]) & self.has_heights[waters]]):
+            rows = np.flatnonzero(waters == river)
+            ends[rows, :, 2] = self._bank_heights(river, ends[rows, :, :2].reshape(-1, 2)).reshape(-1, 2)
+        dry = self.take(self.waters == DRY)
+        return Breaklines(np.concatenate([dry.ends, ends]), np.r_[dry.lines, waters], np.r_[dry.waters, waters])
 
-    def meeting(self, box: Array) -> Breaklines:
-        """Keep the lines and the lakes that meet a box."""
-        is_met = shapely.intersects(self.waters(), shapely.box(*box.ravel()))
-        is_met[self.lines[_clipped(self.ends, box)[1]]] = True
-        return self.take(is_met[self.lines])
+    def meeting(self, box: Array) -> Array:
+        """Tell, by its number, whether a line or a water meets a box."""
+        is_met = shapely.intersects(self.areas, shapely.box(*box.ravel()))
+        is_met[self.lines[_clipped(self.ends, _sides(box))[1]]] = True
+        return np.asarray(is_met)
 
     def cut_to(self, box: Array) -> Breaklines:
-        """Keep what is in a box. Its sides close the lakes that they cut."""
+        """Keep what is in a box. Its sides close the water that they cut."""
         places = self.ends[:, :, :2]
         if ((box[0] <= places) & (places <= box[1])).all():
             return self
-        cut = self._with_lakes(shapely.intersection(self.waters(), shapely.box(*box.ravel())))
-        rows = np.flatnonzero(cut.lakes == NO_LAKE)
-        ends, is_kept = _clipped(forwards(cut.ends[rows]), box)
-        cut.ends[rows[is_kept]] = ends
-        return cut.take(np.setdiff1d(np.arange(len(cut.ends)), rows[~is_kept]))
+        cut = self.with_areas(shapely.intersection(self.areas, shapely.box(*box.ravel())))
+        cut = cut.cut_to_convex(cut.waters == DRY, _sides(box))
+        cut.ends[:, :, :2] = np.clip(cut.ends[:, :, :2], *box)  # where rounding has left them a little outside
+        return cut
+
+    def cut_to_convex(self, is_cut: Array, sides: Array) -> Breaklines:
+        """Of some of the segments, keep what is on the left of all the sides (n, 2, 2) of a convex area."""
+        rows = np.flatnonzero(is_cut)
+        ends = self.ends.copy()
+        clipped, is_kept = _clipped(forwards(ends[rows]), sides)
+        ends[rows[is_kept]] = clipped
+        return replace(self, ends=ends).take(np.setdiff1d(np.arange(len(ends)), rows[~is_kept]))
 
     def moved(self, way: Callable[[Array], Array], longest: float = np.inf) -> Breaklines:
         """Move the ends, as rows of coordinates and a height. Longer segments are first cut, so that they can curve."""
-        lengths = np.hypot(*(self.ends[:, 1, :2] - self.ends[:, 0, :2]).T)
-        ends, rows = divide(forwards(self.ends), np.maximum(np.ceil(lengths / longest), 1).astype(np.int64))
-        return Breaklines(way(ends.reshape(-1, 3)).reshape(ends.shape), self.lines[rows], self.lakes[rows])
+        ends, rows = divide(forwards(self.ends), np.maximum(np.ceil(self.lengths() / longest), 1).astype(np.int64))
+        return Breaklines(way(ends.reshape(-1, 3)).reshape(ends.shape), self.lines[rows], self.waters[rows])
 
     def in_order(self) -> Breaklines:
         """Sort the segments and their ends, so that nothing depends on how the lines were drawn."""
         ends = forwards(self.ends) + 0.0  # which leaves no negative zero
         order = np.lexsort(ends.reshape(-1, 6).T[::-1])
-        return Breaklines(ends, self.lines, self.lakes).take(order)
+        return replace(self, ends=ends).take(order[self.lengths()[order] > 0])

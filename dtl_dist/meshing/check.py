@@ -20,7 +20,14 @@ from dtl_dist.store.model import NODE_COLUMNS, StoredTiles, row_ranges
 from dtl_dist.store.tiles import MESH_ARRAYS, Tiles
 
 Finding = tuple[Piece, int, int]
-_COPIED = ("points", "psi", "observed", "weight", "creased")  # the arrays of which halos and rings hold copies
+_COPIED = (
+    "points",
+    "psi",
+    "observed",
+    "weight",
+    "creased",
+    "leeway",
+)  # the arrays of which halos and rings hold copies
 
 
 def _check_copies(tiles: Tiles, tile: int, zone: str, names: list[str]) -> None:

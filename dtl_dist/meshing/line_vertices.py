@@ -12,14 +12,14 @@ from dtl_dist.geometry.rows import find_rows, touching
 from dtl_dist.geometry.tile_mesh import TileMesh
 from dtl_dist.jit.compiled import Array
 from dtl_dist.model.header import LineFacts
-from dtl_dist.objective.observations import CREASED, HELD
+from dtl_dist.objective.observations import CREASED
 from dtl_dist.runtime.job import Job
 from dtl_dist.store.bundles import Bundle
 from dtl_dist.store.tiles import WorkTiles, scaled
 
 
 def dry_rows(points: Array, water: bytes | None) -> Array:
-    """Tell which points are not in the lakes, which are given as WKB."""
+    """Tell which points are not on the water, which is given as WKB."""
     if water is None:
         return np.ones(len(points), bool)
     shapely = require("shapely", "vector")
@@ -38,61 +38,77 @@ class LineVertices:
 
     places: Array  # in the features' own units
     roles: Array  # see Observations
-    values: Array  # (vertices, fields): the height where it is held, and else what the fit starts from
+    values: Array  # (vertices, fields)
+    weights: Array  # of those, as a share of a usual row's
     is_read: Array  # whether the input has a row there
+    is_replaced: Array  # whether the vertex gets a row of its own, in place of any such
     scale: Array
-    water: bytes | None  # the lakes, as WKB
-
-    @property
-    def is_held(self) -> Array:
-        """This tells which vertices have a height."""
-        return np.asarray(self.roles & HELD > 0)
-
-    @property
-    def is_added(self) -> Array:
-        """These get a row of their own. At a held one, it takes the place of any readings."""
-        return np.asarray(self.is_held | ~self.is_read)
-
-    @property
-    def has_free(self) -> bool:
-        """This tells whether some have neither a height nor a reading."""
-        return bool((~self.is_held & ~self.is_read).any())
+    water: bytes | None  # as WKB
 
     @property
     def has_creases(self) -> bool:
-        """This is false if all the lines are contours."""
+        """This is false if the ground goes on smoothly across all the lines."""
         return bool((self.roles & CREASED).any())
+
+    @property
+    def are_sure(self) -> bool:
+        """This tells whether they all count as much as a usual row."""
+        return bool((self.weights[self.is_replaced] == 1).all())
 
     def rows(self, usual_weight: float) -> Bundle:
         """Return the rows that the lines add."""
         rows = {"X": self.places, "role": self.roles}
         if self.values.shape[1]:
-            rows |= {"y": self.values, "weight": np.where(self.is_held, usual_weight, 0.0)}
-        return {name: array[self.is_added] for name, array in rows.items()}
+            rows |= {"y": self.values, "weight": usual_weight * self.weights}
+        return {name: array[self.is_replaced] for name, array in rows.items()}
 
     def sift(self, rows: Bundle) -> Bundle:
         """Give some of the input's rows their roles, and leave out those that the lines displace."""
         vertices = find_rows(_bits(rows["X"] / self.scale), _bits(self.places / self.scale))
         roles = np.where(vertices >= 0, self.roles[vertices], 0).astype(np.uint8)
         rows = rows | {"role": roles} | ({"weight": rows.get("weight", np.ones(len(roles)))} if "y" in rows else {})
-        kept = np.flatnonzero(dry_rows(rows["X"], self.water) & (roles & HELD == 0))
+        kept = np.flatnonzero(dry_rows(rows["X"], self.water) & ~((vertices >= 0) & self.is_replaced[vertices]))
         return rows if len(kept) == len(roles) else {name: array.take(kept, axis=0) for name, array in rows.items()}
 
 
 @dataclass(frozen=True)
+class Leeway:
+    """This says how far contours let the surface stray from the flat one: see ``prediction.leeway``."""
+
+    places: Array  # of the contours' vertices
+    rows: Array  # (vertices, 4)
+    ladder: Array  # the levels, ascending
+
+    def take(self, rows: Array | slice) -> Leeway:
+        """Keep these of the vertices."""
+        return Leeway(self.places[rows], self.rows[rows], self.ladder)
+
+    def at(self, places: Array, heights: Array) -> Array:
+        """Return the leeway of some sites. One that is on no contour may reach the levels below and above it."""
+        first, last = np.diff(self.ladder)[[0, -1]]
+        ladder = np.r_[self.ladder[0] - first, self.ladder, self.ladder[-1] + last]
+        out = np.zeros((len(places), 4))
+        for column, (side, step) in enumerate((("left", -1), ("right", 0))):
+            rungs = np.clip(np.searchsorted(ladder, heights, side) + step, 0, len(ladder) - 1)  # type: ignore[call-overload]
+            out[:, column] = np.abs(ladder[rungs] - heights)
+        out[heights <= ladder[0], :2] = first
+        out[heights >= ladder[-1], :2] = last
+        found = find_rows(_bits(places), _bits(self.places))
+        out[found >= 0] = self.rows[found[found >= 0]]
+        return out
+
+
+@dataclass(frozen=True)
 class Lines:
-    """These are the breaklines of a job, cut to suit its sites."""
+    """These are the lines of a job, cut to suit its sites."""
 
     vertices: LineVertices
     edges: Array  # (edges, 2, 2): their ends, in the features' own units
-    table: Array  # of the segments that they came from: see Breaklines
+    table: Array  # of the segments that were given: see Breaklines
     facts: LineFacts
-    contour_distance: float | None  # if some of the lines are contours
-
-    @property
-    def lakes_digest(self) -> bytes:
-        """This tells lakes from lines of the same shape."""
-        return self.vertices.water or b""
+    contour_distance: float | None  # if contours say more than the other readings
+    leeway: Leeway | None
+    has_input_contours: bool = False
 
 
 def refuse_missing_edges(mesh: TileMesh, edges: Array, scale: list[float]) -> None:
@@ -106,8 +122,15 @@ def refuse_missing_edges(mesh: TileMesh, edges: Array, scale: list[float]) -> No
         raise InvalidMeshError(f"a piece of a breakline at {place} is no edge of the mesh")
 
 
-def _number_edges(tile: int, work: tuple[Array, Array], tiles: WorkTiles) -> None:
-    ends, table = work
+def stored_leeway(tiles: WorkTiles, tile: int) -> Leeway:
+    """Read what ``attach_lines`` kept of the leeway for a tile."""
+    return Leeway(**tiles.space.get(tiles.key("contours", tile)))
+
+
+def _number_edges(tile: int, work: tuple[Array, Array, Leeway | None], tiles: WorkTiles) -> None:
+    ends, table, leeway = work
+    if leeway is not None:
+        tiles.space.put(tiles.key("contours", tile), **vars(leeway))
     edges = np.empty((0, 2), np.int64)
     if len(ends):
         mesh = tiles.mesh(tile)
@@ -126,7 +149,16 @@ def attach_lines(job: Job, tiles: WorkTiles, lines: Lines) -> WorkTiles:
     layout = tiles.layout
     ends = scaled(lines.edges, layout.scale)
     rows = layout.tiling.rows_by_tile(np.ascontiguousarray(ends[:, 0]))
-    work = [(ends[rows.get(tile, slice(0))], lines.table[: 0 if tile else None]) for tile in layout.tiles]
+    leeway = lines.leeway
+    on_contours = {} if leeway is None else layout.tiling.rows_by_tile(scaled(leeway.places, layout.scale))
+    work = [
+        (
+            ends[rows.get(tile, slice(0))],
+            lines.table[: 0 if tile else None],
+            leeway and leeway.take(on_contours.get(tile, slice(0))),
+        )
+        for tile in layout.tiles
+    ]
     job.step(f"{tiles.name}/lines", lambda: job.runner.map_with_large(None, _number_edges, work, tiles))
-    counts = {"line_edge": [len(each) for each, _ in work], "line_segment": [len(each) for _, each in work]}
+    counts = {"line_edge": [len(each[0]) for each in work], "line_segment": [len(each[1]) for each in work]}
     return replace(tiles, layout=replace(layout, counts=layout.counts | counts))

@@ -12,17 +12,21 @@ from dtl_dist.store.tiles import FINEST, MESH_ARRAYS, WorkTiles, scaled
 from dtl_dist.store.workspace import Part
 
 
-def _adopt(tile: int, parts: list[Part], tiles: WorkTiles, mesh: StoredTiles, reducer: Reducer) -> TileSites:
-    mismatch = InputError(
+def other_sites(mesh: StoredTiles) -> InputError:
+    """Make the error for rows that are not those of a mesh."""
+    return InputError(
         f"the rows to fit do not have the sites of the mesh in {mesh.location}: "
         "the input differs, or rows were skipped for a missing target or, with lam 0, for a weight of 0"
     )
+
+
+def _adopt(tile: int, parts: list[Part], tiles: WorkTiles, mesh: StoredTiles, reducer: Reducer) -> TileSites:
     if not parts:
-        raise mismatch
+        raise other_sites(mesh)
     sites, record = settle_sites(tiles.space, FINEST, tile, parts, mesh.layout.scale, reducer)
     arrays = mesh.read_many(list(MESH_ARRAYS), tile)
     if not np.array_equal(sites, scaled(arrays.pop("points"), mesh.layout.scale)):
-        raise mismatch
+        raise other_sites(mesh)
     tiles.write(tile, arrays)
     return record
 

@@ -105,6 +105,8 @@ def gather_rims(tile: int, tiles: WorkTiles, fit: Fit) -> RingCounts:
             arrays["halo_creased"], arrays["ring_creased"] = np.split(
                 rims.at("creased", known, 1, np.uint8), [len(halo)]
             )
+        if fit.stores_leeway:
+            arrays["halo_leeway"] = rims.at("leeway", halo, 4)
         counts = RingCounts(len(beyond), len(edges))
     tiles.write(tile, arrays)
     return counts

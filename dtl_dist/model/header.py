@@ -104,19 +104,39 @@ class HeldOut:
 
 
 @dataclass(frozen=True)
+class LineFiles:
+    """These are the files and options that the lines of a mesh alone came from."""
+
+    breaklines: str | None
+    breaklines_layer: str | None
+    water: str | None
+    water_layer: str | None
+    heights: str | None
+    tolerance: float | None
+
+
+@dataclass(frozen=True)
 class LineFacts:
-    """This says what the breaklines did to the mesh."""
+    """This says what the lines did to the mesh."""
 
     lines: int  # and polygons
-    lakes: int  # among them
+    lakes: int  # among them: flat water
     edges: int
     added_vertices: int
-    displaced_rows: int  # which are in a lake, or on a line at another height
+    displaced_rows: int  # which are on water, or on a line at another height
     spacing: float  # the longest that an edge may be, in scaled coordinates
+    rivers: int = 0
+    found_levels: int = 0  # of the lakes, from their shores
+    contours: int = 0
+    tolerance: float | None = None  # within which heights that meet were merged
+    target: str | None = None  # whose heights they state
+    files: LineFiles | None = None
+    digest: str | None = None  # of the vertices and the water, which tells whether a mesh suits a fit; from format 4
 
     def __str__(self) -> str:
         return (
-            f"{self.lines:,} lines and polygons, of which {self.lakes:,} are lakes; {self.edges:,} edges, "
+            f"{self.lines:,} lines and polygons, of which {self.contours:,} are contours, {self.rivers:,} rivers and "
+            f"{self.lakes:,} lakes, with {self.found_levels:,} levels found from the shore; {self.edges:,} edges, "
             f"{self.added_vertices:,} added vertices, {self.displaced_rows:,} readings displaced"
         )
 
@@ -143,8 +163,14 @@ class Fit:
     surfaces: list[LearntSurface] = field(default_factory=list)  # of a regressor that learnt its variograms
     has_weights: bool = False  # whether the tiles hold each site's weight
     limits: list[tuple[float | None, float | None]] | None = None  # the least and the most value of each field
-    has_creases: bool = False  # whether it has breaklines that are no contours
+    has_creases: bool = False  # whether the ground creases along some line
     wide: list[WideSurface] = field(default_factory=list)  # in place of the surfaces, where there is no mesh
+    has_contours: bool = False  # whether some bound the surface
+
+    @property
+    def stores_leeway(self) -> bool:
+        """This tells whether the tiles say how far contours let the patches bend the surface."""
+        return self.has_contours and self.has_rings
 
     @property
     def stores_creases(self) -> bool:
@@ -265,6 +291,8 @@ class Header:
         right.
         """
         fit = self.fit
+        if self.breaklines and self.breaklines.digest:
+            return 4
         is_new = (
             not self.has_mesh
             or fit.surfaces

@@ -18,6 +18,7 @@ from dtl_dist.store.model import NODE_COLUMNS, array_record, create_arrays, rows
 from dtl_dist.store.tiles import (
     CREASE_ARRAYS,
     DRIFT_ARRAYS,
+    LEEWAY_ARRAYS,
     LINE_ARRAYS,
     MESH_ARRAYS,
     RING_ARRAYS,
@@ -107,6 +108,8 @@ def array_names(header: Header) -> list[str]:
         names += WEIGHT_ARRAYS
     if header.fit.stores_creases:
         names += CREASE_ARRAYS
+    if header.fit.stores_leeway:
+        names += LEEWAY_ARRAYS
     if header.breaklines:
         names += LINE_ARRAYS
     if header.drift:

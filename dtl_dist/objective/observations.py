@@ -9,8 +9,8 @@ import numpy as np
 from dtl_dist.geometry.rows import spans
 from dtl_dist.jit.compiled import Array
 
-# The bits of a role: on a breakline the surface may crease, and a line with heights holds it.
-CREASED, HELD = 1, 2
+# The bits of a role: on a line the surface may crease, and be held; and a height that a line adds is no reading.
+CREASED, HELD, ADDED = 1, 2, 4
 
 
 @dataclass
@@ -190,11 +190,12 @@ def _on_lines(
 ) -> tuple[Array, Observations]:
     """Move the pooled sites of runs with a crease onto it: a hinge that is not straight could not bend."""
     assert observations.role is not None
-    roles = np.where(observations.role & CREASED, observations.role, 0).astype(np.uint8)
+    roles = np.where(observations.role & CREASED, observations.role & (CREASED | HELD), 0).astype(np.uint8)
     role = np.bitwise_or.reduceat(roles, starts[:-1])
     shares = _shares((roles == role[_labels(starts)]).astype(float), starts)[1]
     held = np.flatnonzero(role & HELD)
     pooled.value[held] = _mean(np.nan_to_num(observations.value[:, 0]), shares, starts)[held, None]
+    role[held] |= ADDED
     return np.where(role[:, None] > 0, _mean(points, shares, starts), centroids), replace(pooled, role=role)
 
 

@@ -22,6 +22,7 @@ from dtl_dist.geometry.rows import groups
 from dtl_dist.jit.compiled import Array
 from dtl_dist.lazy import cached_property
 from dtl_dist.model.tiled import TiledModel
+from dtl_dist.prediction.leeway import softly_within
 from dtl_dist.prediction.nearest import Nearest, several_nearest
 from dtl_dist.prediction.tile import open_tile, standing_in
 
@@ -84,6 +85,17 @@ class Blend:
             for surface, values in opened.surfaces(with_readings):
                 each[rows[:, None], surface.fields] = part(surface, opened.graph, values, located)
         return Located(self.queries, sites, self.weights).blend(each.reshape(len(self.queries), count, -1))
+
+    def near_the_contours(self, values: Array) -> Array:
+        """Keep values (queries, 1) within the leeway of the blended sites: beyond the last contour, one interval."""
+        count = self.weights.shape[1]
+        tiles, sites = self.nearest.tiles[:, :count].ravel(), self.nearest.sites[:, :count].ravel()
+        each = np.empty((len(sites), 3))
+        for tile, rows in groups(tiles, len(self.model.layout.tiles)).items():
+            opened = open_tile(self.model, tile)
+            each[rows] = np.column_stack([opened.psi[sites[rows]], opened.leeway[sites[rows], :2]])
+        psi, below, above = Located(self.queries, sites, self.weights).blend(each.reshape(-1, count, 3)).T[:, :, None]
+        return np.asarray(psi + softly_within(values - psi, np.where(values > psi, above, below)))
 
     def values(self) -> Array:
         """Blend the patches' values. Nothing was learnt of distances beyond the map's extent, so they fade there."""

@@ -20,6 +20,7 @@ from dtl_dist.model.tiled import TiledModel
 from dtl_dist.prediction.bays import DIFFERENCE, Bays
 from dtl_dist.prediction.beyond import Blend, extrapolate
 from dtl_dist.prediction.drift import with_drift, with_slope_errors
+from dtl_dist.prediction.leeway import bounded, bounded_gradients, bounded_std
 from dtl_dist.prediction.nearest import nearest_sites
 from dtl_dist.prediction.tile import TileQueries, open_tile
 
@@ -101,11 +102,33 @@ def _by_corners(here: TileQueries) -> Array:
     return values
 
 
-def _finished(values: Array, bays: Bays | None, fit: Fit) -> Array:
-    """Turn the surface by the corners into the prediction."""
+def _in_bays(values: Array, bays: Bays | None) -> Array:
+    """Turn the surface by the corners into the whole surface, before any bound or limit."""
     if bays:
         bays.mix(values, bays.blend.values())
-    return _limited(values, fit)
+    return values
+
+
+def _bends(values: Array, here: TileQueries) -> Array:
+    return np.asarray((values - _flat(here))[here.rows, 0])
+
+
+def _finished(values: Array, here: TileQueries) -> Array:
+    """Turn the whole surface into the prediction."""
+    tile = here.tile
+    if tile.fit.stores_leeway and len(here.rows):
+        values[here.rows, 0] = _flat(here)[here.rows, 0] + bounded(tile, here.located, _bends(values, here))
+    return _limited(values, tile.fit)
+
+
+def _finished_std(std: Array, bays: Bays | None, here: TileQueries, values: Array | None = None) -> Array:
+    """Turn the error bars by the corners into the model's. ``values`` are the whole surface, if that is at hand."""
+    if bays:
+        bays.mix(std, np.sqrt(bays.blend.variances()))
+    if here.tile.fit.stores_leeway and len(here.rows):
+        bends = _bends(_in_bays(_by_corners(here), bays) if values is None else values, here)
+        std[here.rows, 0] = bounded_std(here.tile, here.located, std[here.rows, 0], bends)
+    return std
 
 
 class Predictions(Quantity):
@@ -117,7 +140,7 @@ class Predictions(Quantity):
         return _of_each_field("prediction", header)
 
     def inside(self, model: TiledModel, here: TileQueries) -> Array:
-        return _finished(_by_corners(here), Bays.of(model, here), here.tile.fit)
+        return _finished(_in_bays(_by_corners(here), Bays.of(model, here)), here)
 
     def outside(self, model: TiledModel, tile: int, queries: Array, policy: str) -> Array:
         if policy == "nan":
@@ -125,7 +148,8 @@ class Predictions(Quantity):
         if policy == "extrapolate":
 
             def blended(blend: Blend) -> Array:
-                return _limited(blend.values(), model.header.fit)
+                fit = model.header.fit
+                return _limited(blend.near_the_contours(blend.values()) if fit.stores_leeway else blend.values(), fit)
 
             values = extrapolate(model, queries, blended, partial(_inside_anywhere, Predictions(), model))
         else:
@@ -149,9 +173,7 @@ class _Std(Quantity):
             std[here.rows] = tile.fit.error_bars.std(tile.graph, tile.observed_with_rings, here.located)
         for surface, known in tile.surfaces(with_readings=True, gpu=here.gpu):
             std[here.cells(surface.fields)] = np.sqrt(surface.variances(tile.graph, known, here.located))
-        if bays := Bays.of(model, here):
-            bays.mix(std, np.sqrt(bays.blend.variances()))
-        return std
+        return _finished_std(std, Bays.of(model, here), here)
 
     def outside(self, model: TiledModel, tile: int, queries: Array, policy: str) -> Array:
         fit = model.header.fit
@@ -210,9 +232,9 @@ class PredictionsAndStd(Predictions):
             bend, variances = surface.bend_and_variances(tile.graph, known, here.located)
             values[here.cells(surface.fields)] += bend
             std[here.cells(surface.fields)] = np.sqrt(variances)
-        if bays := Bays.of(model, here):
-            bays.mix(std, np.sqrt(bays.blend.variances()))
-        return np.hstack([_finished(values, bays, tile.fit), std])
+        bays = Bays.of(model, here)
+        std = _finished_std(std, bays, here, _in_bays(values, bays))
+        return np.hstack([_finished(values, here), std])
 
     def outside(self, model: TiledModel, tile: int, queries: Array, policy: str) -> Array:
         return np.hstack([super().outside(model, tile, queries, policy), _Std().outside(model, tile, queries, policy)])
@@ -241,8 +263,15 @@ class Gradients(Quantity):
                 slopes[here.cells(fields)] += gradients
             if bays := Bays.of(model, here):
                 bays.mix_gradients(slopes, values[bays.rows])
+            if tile.fit.stores_leeway or tile.fit.limits:
+                values = _in_bays(values, bays)
+            if tile.fit.stores_leeway:
+                flat = differentiate(tile.mesh.points, tile.mesh.simplices, tile.psi, here.found)[here.rows, 0]
+                of_bends = slopes[here.rows, 0] - flat
+                of_bends = bounded_gradients(tile, here.located, _bends(values, here), of_bends, of_weights)
+                slopes[here.rows, 0] = flat + of_bends
             if (limits := tile.fit.limit_array) is not None:
-                values = _finished(values, bays, tile.fit)
+                values = _finished(values, here)
                 slopes[(values == limits[0]) | (values == limits[1])] = 0
         return (slopes / tile.layout.scale).reshape(len(slopes), -1)
 

@@ -63,6 +63,11 @@ class OpenTile:
         return self.tiles.with_rings("observed", self.number)
 
     @cached_property
+    def leeway(self) -> Array:
+        """This is the leeway that contours give the points of the tile's mesh."""
+        return self.tiles.with_halo("leeway", self.number)
+
+    @cached_property
     def _noise(self) -> list[tuple[LearntSurface, Array | None]]:
         """The surfaces, split where their fields' weights differ, each with its noise at the graph's points."""
         if not self.fit.has_weights:

@@ -30,6 +30,7 @@ _COLUMNS_OF = {
     "weight": "field",
     "edges": "end",
     "creased": "flag",
+    "leeway": "leeway_entry",
     "segments": "segment_entry",
     "sites": "site_entry",
 }
@@ -72,7 +73,7 @@ def create_arrays(
 ) -> dict[str, OutputArray]:
     """Create the empty arrays of a model, and return those that have rows."""
     widths = {"axis": layout.p, "corner": layout.p + 1, "field": fields, "end": 2, "flag": 1, "segment_entry": 8}
-    widths["site_entry"] = 2 + layout.p + covariates
+    widths |= {"site_entry": 2 + layout.p + covariates, "leeway_entry": 4}
     types = {"hull": np.uint8, "simplices": index_type(layout), "vertices": index_type(layout), "edges": np.int32}
     types |= {"creased": np.uint8, "line_edges": index_type(layout)}
     planar = layout.p == 2

@@ -39,10 +39,12 @@ RING_ARRAYS = {
 }
 WEIGHT_ARRAYS = {"weight": "vertex", "halo_weight": "halo_vertex", "ring_weight": "ring_vertex"}
 CREASE_ARRAYS = {"creased": "vertex", "halo_creased": "halo_vertex", "ring_creased": "ring_vertex"}
+LEEWAY_ARRAYS = {"leeway": "vertex", "halo_leeway": "halo_vertex"}
 LINE_ARRAYS = {"line_edges": "line_edge", "line_segments": "line_segment"}
 DRIFT_ARRAYS = {"drift_sites": "drift_site"}
 WIDE_ARRAYS = ("points", "psi", "weight")  # all that a model without a mesh has
 ROWS_OF = MESH_ARRAYS | VALUE_ARRAYS | RING_ARRAYS | WEIGHT_ARRAYS | CREASE_ARRAYS | LINE_ARRAYS | DRIFT_ARRAYS
+ROWS_OF |= LEEWAY_ARRAYS
 FINEST = "level0"  # the workspace folder of the mesh of the data itself
 Result = TypeVar("Result")
 

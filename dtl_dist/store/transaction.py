@@ -16,7 +16,7 @@ from dtl_dist.store.lease import Lease
 from dtl_dist.store.location import Location
 from dtl_dist.store.workspace import FolderSpace
 
-FORMAT_VERSION = 3  # the latest; each adds to the one before, and all are read by the same code
+FORMAT_VERSION = 4  # the latest; each adds to the one before, and all are read by the same code
 _PLAIN_VERSION = 2  # of stores of predictions and grids
 WORK = ".dtl-work"
 _NEXT = f"{WORK}/next"

@@ -188,6 +188,7 @@ def array_source(
         coordinates,
         targets or ["y" if fields == 1 else f"y{j}" for j in range(fields)],
         named=features is not None,
+        has_target_names=bool(targets),
         vector=y is None or y.ndim == 1 or labels,
         in_memory=not lazy,
         axes=axes_by_name(coordinates if features else []),

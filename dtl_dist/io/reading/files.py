@@ -137,7 +137,7 @@ def training_source(
     stated = {table.path: each.reference for table, each in zip(tables, inspected, strict=True)}
     chosen = [each.features + each.targets + each.covariates for each in inspected]
     by_number = first.keeps_numbers and all(name.strip().isdecimal() for name in options.wanted)
-    source.named = first.named and not by_number
+    source.named = source.has_target_names = first.named and not by_number
     source.features = [str(i) if by_number else first.names[i] for i in inspected[0].features]
     source.targets = [str(i) if by_number else first.names[i] for i in inspected[0].targets]
     source.vector = len(source.targets) == 1

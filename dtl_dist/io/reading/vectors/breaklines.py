@@ -1,11 +1,10 @@
-"""Breaklines from a file or from Shapely's geometries, in the coordinates of a fit."""
+"""Breaklines and water from files or from Shapely's geometries, in the coordinates of a fit."""
 
 from __future__ import annotations
 
-import os
 import re
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,100 +16,136 @@ from dtl_dist.io.geo import crs as systems
 from dtl_dist.io.geo.axes import MapAxes, are_degrees
 from dtl_dist.io.geo.frames import Frame, height_factor
 from dtl_dist.io.geo.polygons import Clip
+from dtl_dist.io.reading.vectors.given import GivenLines
 from dtl_dist.io.reading.vectors.opening import choose_layer, on_this_machine
 from dtl_dist.io.reading.vectors.shapes import is_geoparquet, read_shapes
 from dtl_dist.io.source import Source
 from dtl_dist.jit.compiled import Array
-from dtl_dist.lines.given import Breaklines
+from dtl_dist.lines.given import Breaklines, single
 from dtl_dist.store.location import Location
 
-_FLAG = "--breaklines-layer"
-_STEPS_ACROSS = 256  # of the surroundings: so short a segment stays straight when it is reprojected
+_STEPS_ACROSS = 1024  # of the surroundings: so short a segment stays straight when it is reprojected
 _LATTICE = 17  # places along a side of the surroundings, by which they are found in another system
+_NO_COLUMN = ("vertices", "none")
+
+
+@dataclass(frozen=True)
+class ReadLines:
+    """These are the lines that were given, and how their heights are to be taken."""
+
+    lines: Breaklines
+    zeros: Array  # the numbers of those whose Z is 0 throughout, which nothing else confirms
+    is_trusted: bool  # whether the user has said which heights are right
+    tolerance: float | None
 
 
 @dataclass(frozen=True)
 class _Layer:
-    lines: Breaklines
+    shapes: Array
+    heights: Array | None  # its column of those, if it has one
     crs: str | None
 
 
-def _column(names: Iterable[str], targets: list[str]) -> str | None:
-    """That which is named as the target."""
-    return next((name for name in names if [name.casefold()] == [each.casefold() for each in targets]), None)
+def _column(names: Iterable[str], wanted: str | None) -> str | None:
+    found = [name for name in names if wanted is not None and name.casefold() == wanted.casefold()]
+    return wanted if wanted in found else next(iter(found), None)
 
 
-def _as_heights(cells: Array, column: str, path: str) -> Array:
+def _as_heights(cells: Iterable[object], column: str, path: str) -> Array:
+    import pandas as pd
+
     try:
-        return np.array([np.nan if cell is None else cell for cell in cells], float)
+        return np.array([np.nan if pd.isna(cell) or cell == "" else cell for cell in cells], float)
     except (TypeError, ValueError):
         raise InputError(
             f"{path}: its column {column!r} gives the lines their heights, and must hold numbers"
         ) from None
 
 
-def _parquet_heights(path: str, targets: list[str]) -> Array | None:
+def _parquet_heights(path: str, wanted: str | None) -> Array | None:
     import pyarrow.parquet as pq
 
     with Location(path).open() as file:
         parquet = pq.ParquetFile(file)
-        column = _column(parquet.schema_arrow.names, targets)
+        column = _column(parquet.schema_arrow.names, wanted)
         return None if column is None else _as_heights(parquet.read([column]).column(0).to_pylist(), column, path)
 
 
-def _layer_heights(path: str, layer: str | None, targets: list[str]) -> dict[str | None, Array | None]:
-    """For each layer to read, its column of heights if it has one."""
+def _layer_heights(path: str, layer: str | None, role: str, wanted: str | None) -> dict[str | None, Array | None]:
+    """For each layer to read, its column of heights if it has one. A layer of mixed kinds may hold anything."""
     pyogrio = require("pyogrio", "vector")
+    kinds = ["Polygon"] if role == "water" else ["LineString", "Polygon"]
+    pattern = "Polygon|Surface|Unknown|Geometry" + ("" if role == "water" else "|Line|Curve")
     found: dict[str | None, Array | None] = {}
     with on_this_machine(path) as local:
-        names = [name for name, kind in pyogrio.list_layers(local) if re.search("Line|Polygon", kind or "")]
+        names = [name for name, kind in pyogrio.list_layers(local) if re.search(pattern, kind or "")]
         if layer is not None or not names:
-            names = [choose_layer(local, path, layer, ["LineString", "Polygon"], _FLAG)]
+            names = [choose_layer(local, path, layer, kinds, f"--{role}-layer")]
         for name in names:
             found[name] = None
-            if column := _column(pyogrio.read_info(local, layer=name)["fields"], targets):
+            if column := _column(pyogrio.read_info(local, layer=name)["fields"], wanted):
                 cells = pyogrio.raw.read(local, layer=name, columns=[column], read_geometry=False)[3][0]
                 found[name] = _as_heights(cells, column, path)
     return found
 
 
-def _of_file(path: str, layer: str | None, targets: list[str]) -> list[_Layer]:
-    """Without a ``layer``, all those of lines and of polygons are read."""
+def _of_file(path: str, layer: str | None, role: str, wanted: str | None) -> list[_Layer]:
     if not Location(path).exists():
         raise InputError(f"{path} does not exist")
     with blaming(path):
-        columns = {layer: _parquet_heights(path, targets)} if is_geoparquet(path) else None
-        columns = columns or _layer_heights(path, layer, targets)
-    layers = []
-    for name, heights in columns.items():
-        shapes, crs = read_shapes(path, name, "LineString", _FLAG)
-        if len(shapes) or len(columns) == 1:
-            lines = Breaklines.of(shapes, np.full(len(shapes), np.nan) if heights is None else heights, path)
-            layers.append(_Layer(lines, crs))
-    if not layers:
-        raise InputError(f"{path} holds no line and no polygon")
-    return layers
+        columns = {layer: _parquet_heights(path, wanted)} if is_geoparquet(path) else None
+        columns = columns or _layer_heights(path, layer, role, wanted)
+    read = [(read_shapes(path, name, "LineString", f"--{role}-layer"), heights) for name, heights in columns.items()]
+    return [_Layer(shapes, heights, crs) for (shapes, crs), heights in read]
 
 
-def _of_geometries(given: object, targets: list[str]) -> _Layer:
+def _of_geometries(given: object, role: str, wanted: str | None) -> _Layer:
     cells = getattr(given, "geometry", given)
     shapes = np.fromiter(cells if isinstance(cells, Iterable) else [cells], object)
     if not all(shape is None or isinstance(shape, shapely.Geometry) for shape in shapes):
-        raise InputError("breaklines must be a path, or Shapely's lines and polygons")
-    column = _column(map(str, getattr(given, "columns", ())), targets)
-    heights = np.full(len(shapes), np.nan)
-    if column is not None:
-        heights = _as_heights(given[column], column, "breaklines")  # type: ignore[index]
-    return _Layer(Breaklines.of(shapes, heights, "breaklines"), None)
+        raise InputError(f"{role} must be a path, or Shapely's lines and polygons")
+    column = _column(map(str, getattr(given, "columns", ())), wanted)
+    return _Layer(shapes, None if column is None else _as_heights(given[column], column, role), None)  # type: ignore[index]
 
 
-def _placed(layer: _Layer, name: str, source: Source, box: Array) -> Breaklines:
+def _in_parts(layers: list[_Layer], name: str, role: str) -> list[_Layer]:
+    """Take collections apart, and leave out their points."""
+    kept, points = [], 0
+    for layer in layers:
+        shapes, owners = single(layer.shapes, np.arange(len(layer.shapes)))
+        is_line = shapely.get_dimensions(shapes) > 0
+        points += int((~is_line).sum())
+        heights = None if layer.heights is None else layer.heights[owners[is_line]]
+        kept += [_Layer(shapes[is_line], heights, layer.crs)] if is_line.any() else []
+    if role == "water" and not any((shapely.get_dimensions(each.shapes) == 2).any() for each in kept):
+        raise InputError(f"{name} holds no polygon, and water is an area; give lines as breaklines")
+    if not kept:
+        cause = "points; breaklines are lines and polygons, so give points as input"
+        raise InputError(f"{name} holds {cause if points else 'no line and no polygon'}")
+    if points:
+        warnings.warn(f"{name} also holds {points:,} points, which are left out; give them as input", DataWarning, 5)
+    return kept
+
+
+def _with_heights(layer: _Layer, choice: str | None, name: str, role: str) -> tuple[Breaklines, Array]:
+    """A layer's lines, with the chosen heights; and which of them have a Z that may be a placeholder."""
+    shapes = layer.shapes
+    column = np.full(len(shapes), np.nan) if layer.heights is None else layer.heights
+    vertices, owners = shapely.get_coordinates(shapes, include_z=True, return_index=True)
+    is_zero = np.bincount(owners, vertices[:, 2] != 0, len(shapes)) == 0
+    ignores_z = is_zero & np.isfinite(column)
+    if choice == "none" or (choice not in (None, "vertices") and layer.heights is not None):
+        ignores_z[:] = True
+    shapes = np.where(ignores_z, shapely.force_2d(shapes), shapes)
+    return Breaklines.of(shapes, column, name, role == "water"), is_zero & ~ignores_z
+
+
+def _placed(lines: Breaklines, crs: str | None, name: str, source: Source, box: Array) -> Breaklines:
     """Bring a layer into the fit's system. Both it and the ``box`` have east first."""
-    lines = layer.lines
-    if source.files and (layer.crs is None) != (source.crs is None):
-        lacking = "the input" if layer.crs else name
+    if source.files and (crs is None) != (source.crs is None):
+        lacking = "the input" if crs else name
         warnings.warn(f"{lacking} has no coordinate system, so that of the other is assumed", DataWarning, 5)
-    stated = layer.crs or source.input_crs
+    stated = crs or source.input_crs
     if stated is None or source.crs is None:
         return lines
     way = Frame(source.crs, MapAxes(), box, source.input_crs, source.operations).way_from(stated, name)
@@ -135,20 +170,28 @@ def _placed(layer: _Layer, name: str, source: Source, box: Array) -> Breaklines:
     return moved
 
 
-def read_breaklines(given: object, layer: str | None, source: Source, box: Array) -> Breaklines:
-    """Read breaklines, with their coordinates in the order of the features. The ``box`` has all that will be used.
+def read_lines(given: GivenLines, source: Source, reach: Callable[[Breaklines], Array]) -> ReadLines:
+    """Read breaklines and water, with their coordinates in the order of the features.
 
-    A line with no heights of its own takes that in a column which is named as the target.
+    ``reach`` gives the box that has all that will be used of a layer.
     """
-    is_file = isinstance(given, str | os.PathLike)
-    name = Location.of(given).url if isinstance(given, str | os.PathLike) else "breaklines"
-    layers = _of_file(name, layer, source.targets) if is_file else [_of_geometries(given, source.targets)]
+    named = source.targets[0] if source.has_target_names and len(source.targets) == 1 else None
+    wanted = None if given.heights in _NO_COLUMN else given.heights or named
     axes = source.axes or MapAxes()
     order = [axes.east, axes.north]
-    tables = [np.empty((0, 8))]
-    for each in layers:
-        table = _placed(each, name, source, box[:, order]).table()
-        numbers = table[:, 6:]
-        numbers[numbers >= 0] += tables[-1][:, 6].max(initial=-1) + 1
-        tables.append(np.concatenate([tables[-1], table]))
-    return Breaklines.of_table(tables[-1]).moved(lambda rows: rows[:, [*order, 2]])
+    placed, zeros, has_column = [], [np.empty(0, bool)], False
+    roles = ("breaklines", given.breaklines, given.breaklines_layer), ("water", given.water, given.water_layer)
+    for (role, shapes, layer), path in zip(roles, given.paths, strict=True):
+        if shapes is None:
+            continue
+        name = role if path is None else Location.of(path).url
+        layers = [_of_geometries(shapes, role, wanted)] if path is None else _of_file(name, layer, role, wanted)
+        for each in _in_parts(layers, name, role):
+            lines, is_zero = _with_heights(each, given.heights, name, role)
+            placed.append(_placed(lines, each.crs, name, source, reach(lines)[:, order]))
+            zeros.append(is_zero[: placed[-1].numbers])
+            has_column |= each.heights is not None
+    if given.heights not in (None, *_NO_COLUMN) and not has_column:
+        raise InputError(f"--line-heights is vertices, none or a column, and the lines have no column {wanted!r}")
+    lines = Breaklines.joined(placed).moved(lambda rows: rows[:, [*order, 2]])
+    return ReadLines(lines, np.flatnonzero(np.concatenate(zeros)), given.heights is not None, given.tolerance)

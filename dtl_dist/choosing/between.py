@@ -1,0 +1,102 @@
+"""The surface between contours, and its error bars.
+
+A site on a contour is given away by its neighbours, so neither the likelihood nor scattered held-out sites can judge
+the ground between two. Every other level is held out instead.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dtl_dist.choosing.folds import Fold
+from dtl_dist.choosing.learning import Learning
+from dtl_dist.choosing.rows import WIDE_PATCH
+from dtl_dist.choosing.trial import Trials
+from dtl_dist.curved.bend import FieldValues, Regime
+from dtl_dist.curved.patches import SiteValues
+from dtl_dist.curved.surface import FieldScale, LearntSurface
+from dtl_dist.curved.variogram import Variogram
+from dtl_dist.jit.compiled import Array
+from dtl_dist.lazy import cached_property
+
+# Reaches and ranges are in distances between contours. The first suits rough ground, and the second very smooth.
+_SPLINES = Variogram(reach=10.0, nugget=0.03, range=30.0), Variogram(reach=3000.0, nugget=1e-4, range=10.0)
+_CLEAR_GAIN = 0.9  # of the first's median error: a smoother surface risks more where the contours are far apart
+_FEWEST_ON_A_LEVEL = 8  # sites with one value: fewer are spot heights
+_MOST_SCORED = 1500  # held-out sites of a fold
+_OWN_ROUGHNESS = 0.5  # the share of the variance that follows a patch's own readings: a smooth contour proves little
+_MEDIAN_ERROR = 0.6  # in error bars. A normal one has 0.67, and errors between contours have longer tails
+# Held-out levels are twice as far apart as the real ones, and the likelihood judges only along them. The truth is
+# between the two, and this is the weight of the first, in logarithms.
+_HELD_OUT_SHARE = 2 / 3
+_LEAST_FACTOR = 0.25  # of the likelihood's variance: even slopes foretell their contours, but not a floor or a summit
+
+
+@dataclass(frozen=True)
+class Between:
+    """This chooses for the first of a learning's fields."""
+
+    trials: Trials
+    learning: Learning
+    readings: SiteValues  # at the trials' sites, in noise units
+    distance: float  # from one contour to the next
+
+    @cached_property
+    def folds(self) -> list[Fold]:
+        """These hold out the odd levels and the even ones, as long as two remain."""
+        trials = self.trials
+        _, levels, counts = np.unique(self.readings.values[:, 0], return_inverse=True, return_counts=True)
+        is_level = counts >= _FEWEST_ON_A_LEVEL
+        rungs = np.cumsum(is_level)
+        folds = []
+        for parity in (0, 1):
+            is_held = (is_level & (rungs % 2 == parity))[levels]
+            if np.count_nonzero(is_level & (rungs % 2 != parity)) >= 2:
+                held = np.flatnonzero(is_held & trials.is_scored)
+                folds.append(Fold.of(trials.points, 0, np.flatnonzero(~is_held), held, trials.observations.is_creased))
+        return [fold.thinned(_MOST_SCORED) for fold in folds if fold and len(fold.inside.queries)]
+
+    def _errors(self, variogram: Variogram) -> Array:
+        """At the held-out sites that are inside the hull of the rest."""
+        values, regime = self.readings.values, Regime(variogram, 1.0, WIDE_PATCH)
+        errors = []
+        for fold in self.folds:
+            found = fold.flat(values) + fold.bends(values, self.readings.means, self.trials.spacing, regime)
+            errors.append((found - values[fold.held])[: len(fold.inside.queries), 0])
+        return np.concatenate(errors)
+
+    @cached_property
+    def variogram(self) -> Variogram:
+        """This is the spline for rough ground, unless a smoother variogram foretells whole contours clearly better."""
+        unit = self.distance / self.trials.spacing
+        splines = [replace(each, reach=each.reach * unit, range=(each.range or 0) * unit) for each in _SPLINES]
+        if not self.folds:
+            return splines[0]
+        candidates = [*splines, self.learning.variogram]
+        errors = np.array([float(f"{np.median(np.abs(self._errors(each))):.7g}") for each in candidates])
+        errors[0] *= _CLEAR_GAIN
+        return candidates[int(np.argmin(errors))]
+
+    def calibrated(self, surface: LearntSurface) -> LearntSurface:
+        """Scale a surface's error bars by its errors at the held-out contours."""
+        shaped = [replace(each, floor=1 - _OWN_ROUGHNESS, gain=_OWN_ROUGHNESS) for each in surface.scales]
+        factor = self._factor(replace(surface, fields=surface.fields[:1], scales=shaped[:1]))
+        return replace(surface, scales=[_times(each, factor) for each in shaped])
+
+    def _factor(self, surface: LearntSurface) -> float:
+        unit = float(self.trials.objective.noise[0])
+        variances = []
+        for fold in self.folds:
+            offsets = (self.readings.values[fold.kept] - self.readings.means) * unit
+            sites = SiteValues(offsets, np.zeros(1))
+            variances.append(surface.variances(fold.graph, FieldValues(sites, sites), fold.inside)[:, 0])
+        if not variances:
+            return 1.0
+        ratios = (unit * self._errors(surface.variogram)) ** 2 / (np.concatenate(variances) + np.finfo(float).tiny)
+        return max(float(np.median(ratios) / _MEDIAN_ERROR**2) ** _HELD_OUT_SHARE, _LEAST_FACTOR)
+
+
+def _times(scale: FieldScale, factor: float) -> FieldScale:
+    return replace(scale, floor=scale.floor * factor, gain=scale.gain * factor, gap_gain=factor)

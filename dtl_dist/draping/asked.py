@@ -1,0 +1,98 @@
+"""Which lines a job has: those that are given, those of a mesh that is used again, and the input's own contours."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from dtl_dist.draping.level_lines import LevelLines, level_lines
+from dtl_dist.draping.lines import LineJob, add_lines
+from dtl_dist.draping.reach import surroundings
+from dtl_dist.errors import DataWarning, InputError
+from dtl_dist.io.reading.vectors.breaklines import ReadLines, read_lines
+from dtl_dist.io.reading.vectors.given import GivenLines
+from dtl_dist.lines.given import Breaklines
+from dtl_dist.meshing.line_vertices import Lines
+from dtl_dist.meshing.survey import Survey
+from dtl_dist.model.header import Header, LineFacts, LineFiles
+from dtl_dist.store.location import Location
+from dtl_dist.store.model import StoredTiles
+
+
+def _files_of(given: GivenLines) -> LineFiles:
+    """A mesh alone has no target, so the fit on it must read the lines' columns itself."""
+    breaklines, water = (None if each is None else Location.of(each).url for each in given.paths)
+    return LineFiles(breaklines, given.breaklines_layer, water, given.water_layer, given.heights, given.tolerance)
+
+
+def _read_again(files: LineFiles, given: GivenLines) -> GivenLines:
+    """The lines of a mesh stage, if their files are still there."""
+    for path in filter(None, (files.breaklines, files.water)):
+        if not Location(path).exists():
+            message = f"{path}, which the mesh was made with, is gone: heights in its columns are not used"
+            warnings.warn(message, DataWarning, stacklevel=2)
+            return given
+    if given.breaklines is None:
+        given = replace(given, breaklines=files.breaklines, breaklines_layer=files.breaklines_layer)
+    if given.water is None:
+        given = replace(given, water=files.water, water_layer=files.water_layer)
+    tolerance = files.tolerance if given.tolerance is None else given.tolerance
+    return replace(given, heights=given.heights or files.heights, tolerance=tolerance)
+
+
+def _stored(job: LineJob, mesh: StoredTiles, header: Header, facts: LineFacts, given: GivenLines) -> ReadLines:
+    lines = Breaklines.of_table(mesh.read("line_segments", 0))
+    if given.heights not in (None, "none", "vertices"):
+        raise InputError("--line-heights names a column, and a mesh keeps none: give --breaklines or --water again")
+    if given.heights == "none":
+        lines = lines.without_heights()
+    targets = [facts.target] if facts.target else header.fit.targets
+    if lines.has_heights.any() and targets not in ([], job.source.targets):
+        raise InputError(
+            f"the mesh has breaklines with heights of {targets[0]!r}; for another target, "
+            "give --breaklines again, with its values, or --line-heights none"
+        )
+    tolerance = facts.tolerance if given.tolerance is None and targets else given.tolerance
+    return ReadLines(lines, np.flatnonzero(lines.levels == 0), bool(targets) or given.heights is not None, tolerance)
+
+
+def _contours_of_input(job: LineJob, mesh: Header | None) -> LevelLines | None:
+    """Plain interpolation keeps to the rows that it was given."""
+    source, survey = job.source, job.survey
+    is_wanted = job.settings.needs_stencil or (mesh is not None and mesh.contour_rows is not None)
+    if not (is_wanted and survey.has_lines and sorted(source.features) == ["x", "y"]) or survey.target_range is None:
+        return None
+    level = level_lines(job.runner, source)
+    return level if level and job.contours_among(level.lines, level.rows) else None
+
+
+def with_lines(job: LineJob, given: GivenLines, mesh: StoredTiles | None) -> tuple[Survey, Lines | None]:
+    """Add a job's lines to its survey. A mesh that is used again brings its own, unless some are given."""
+    source = job.source
+    header = None if mesh is None else Header.of(mesh.header)
+    facts = None if header is None else header.breaklines
+    if facts is not None and facts.files is not None:
+        given = _read_again(facts.files, given)
+    if given.has_shapes or mesh is None or header is None or facts is None:
+        read = read_lines(given, source, partial(surroundings, job.survey))
+    else:
+        read = _stored(job, mesh, header, facts, given)
+    has_heights = bool(read.lines.has_heights.any())
+    if has_heights and len(source.targets) > 1:
+        raise InputError(
+            f"breaklines with heights are for one target, and this fit has {len(source.targets)}; "
+            "--line-heights none drapes them on each"
+        )
+    level = _contours_of_input(job, header)
+    survey, lines = add_lines(job, read, level)
+    if lines is None:
+        return survey, None
+    facts = replace(
+        lines.facts,
+        target=source.targets[0] if has_heights and source.targets else None,
+        files=None if source.targets else _files_of(given),
+    )
+    return survey, replace(lines, facts=facts, has_input_contours=level is not None)

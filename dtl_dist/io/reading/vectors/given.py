@@ -1,0 +1,38 @@
+"""How a user names the lines of a fit. Nothing here needs Shapely, which a fit without lines may lack."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass
+
+from dtl_dist.option import Option
+
+
+@dataclass(frozen=True)
+class GivenLines:
+    """This names the breaklines and the water of a fit, each as a path or as Shapely's geometries."""
+
+    breaklines: object = None
+    breaklines_layer: str | None = None
+    water: object = None
+    water_layer: str | None = None
+    heights: str | None = None  # "vertices", "none" or a column
+    tolerance: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.heights is not None:
+            Option(str, "").check("line_heights", self.heights)
+        if self.tolerance is not None:
+            Option(float, "", "non-negative").check("line_tolerance", self.tolerance)
+
+    @property
+    def has_shapes(self) -> bool:
+        """This tells whether there are breaklines or water."""
+        return self.breaklines is not None or self.water is not None
+
+    @property
+    def paths(self) -> list[str | None]:
+        """These are the files of the breaklines and of the water, where those are files."""
+        return [
+            os.fspath(each) if isinstance(each, str | os.PathLike) else None for each in (self.breaklines, self.water)
+        ]
