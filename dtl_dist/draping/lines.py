@@ -136,11 +136,12 @@ def _ground(job: LineJob, network: Network, rows: Array, sites: _Sites) -> Groun
     return Ground(network, points, Observations(values, weights.max(axis=2), field_weight=weights), job.runner.here())
 
 
-def _with_lines(survey: Survey, lines: Lines, sample: Array, rows: int) -> Survey:
+def _with_lines(survey: Survey, lines: Lines, stated: Array, sample: Array, rows: int) -> Survey:
+    """Only heights that lines state widen the range of the targets, from which a limit may follow."""
     vertices = lines.vertices
     target_range = survey.target_range
     if target_range is not None:
-        target_range = bounds(np.vstack([target_range, vertices.values]))
+        target_range = bounds(np.vstack([target_range, stated]))
     is_sampled = hash_rows(vertices.places) <= hash_bound(SAMPLES_PER_TILE / survey.tile_size)
     sample = np.concatenate([sample, vertices.places[is_sampled], vertices.places[:1]])
     digest = hashlib.sha256(f"{survey.digest} {lines.facts.digest}".encode())
@@ -229,7 +230,7 @@ def add_lines(job: LineJob, read: ReadLines, level: LevelLines | None) -> tuple[
         return add_lines(job, read, None)
     is_read = np.bincount(read_at + 1, minlength=count + 1)[1:] > 0
     if survey.target_range is None:
-        settled = Settled(np.empty((count, 0)), np.ones(count), np.zeros(count, np.uint8), ~is_read, None, 0.0)
+        settled = Settled(np.empty((count, 0)), np.ones(count), np.zeros(count, np.uint8), ~is_read, is_read, None, 0.0)
     else:
         said = _statements(job, network, read, level, contours)
         whole = float(np.ptp(survey.target_range)) if survey.least_weight else 0.0  # weightless rows hold anything
@@ -244,4 +245,4 @@ def add_lines(job: LineJob, read: ReadLines, level: LevelLines | None) -> tuple[
     added = Lines(vertices, forwards(network.places[network.edges]), near.table(), facts, distance, settled.leeway)
     replaced_rows = int(settled.is_replaced[read_at[read_at >= 0]].sum())
     rows = survey.rows - found.flooded - replaced_rows + int(settled.is_replaced.sum())
-    return _with_lines(survey, added, found.sample, rows), added
+    return _with_lines(survey, added, settled.values[settled.is_stated], found.sample, rows), added

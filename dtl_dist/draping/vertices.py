@@ -12,10 +12,11 @@ from dtl_dist.draping.drape import Draped, drape
 from dtl_dist.draping.ground import Ground
 from dtl_dist.errors import DataWarning
 from dtl_dist.jit.compiled import Array
-from dtl_dist.lines.contours import Contouring, leeway_on_contours
+from dtl_dist.lines.contours import Contouring
 from dtl_dist.lines.heights import stated_heights
 from dtl_dist.lines.network import Network, distinct_pairs
 from dtl_dist.lines.pieces import name_place
+from dtl_dist.lines.uphill import leeway_on_contours
 from dtl_dist.lines.water import levelled
 from dtl_dist.meshing.line_vertices import Leeway
 from dtl_dist.objective.observations import ADDED, CREASED, HELD
@@ -43,6 +44,7 @@ class Settled:
     weights: Array
     roles: Array
     is_replaced: Array  # whether those values take the place of any readings there
+    is_stated: Array  # and whether they are a line's own
     leeway: Leeway | None
     tolerance: float
     found_levels: int = 0
@@ -72,10 +74,8 @@ def _leeway(ground: Ground, is_contour: Array, levels: Array, heights: Array, la
     if not len(edges):
         return None
     readings = np.where(ground.observations.weight[:, 0] > 0, ground.observations.value[:, 0, 0], np.nan)
-    values = np.full((len(readings) + 1, 2), np.nan)
-    values[:-1, 0] = np.r_[heights, readings[ground.vertices :]]
-    values[np.flatnonzero(is_level), 1] = levels[is_level]
-    leeway = leeway_on_contours(network.points, edges, heights, values[ground.beside(edges)], ladder)
+    values = np.r_[heights, readings[ground.vertices :]]
+    leeway = leeway_on_contours(ground.points, values, edges, ground.beside(edges), ladder)[: ground.vertices]
     is_known = np.isfinite(leeway[:, 0])
     return Leeway(network.places[is_known], leeway[is_known], ladder)
 
@@ -141,4 +141,4 @@ def settle(ground: Ground, said: Statements, whole: float) -> Settled:
         ladder = np.unique(said.levels[contouring.is_contour, 0])
         leeway = _leeway(ground, is_contour, np.where(is_creased, np.nan, levels[:, 0]), values[:, 0], ladder)
     found = (waters[0].found, waters[0].rivers) if waters else (0, 0)
-    return Settled(values, weights, roles, is_replaced, leeway, tolerance, *found)
+    return Settled(values, weights, roles, is_replaced, ~is_open, leeway, tolerance, *found)

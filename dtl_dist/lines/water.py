@@ -109,7 +109,7 @@ def _bodies(network: Network, waters: Array, shores: dict[int, Array], draped: A
     spans = np.tile([-np.inf, np.inf], (len(waters), 1))  # one that has no shore of its own joins any other
     for row in np.unique(pairs).tolist():
         if len(shore := shores[int(waters[row])]):
-            spans[row] = np.quantile(draped[shore], [0, 1 - _LOW])
+            spans[row] = np.quantile(draped[shore], [_LOW, 1 - _LOW])
     is_one = spans[pairs, 0].max(axis=0) <= spans[pairs, 1].min(axis=0)
     return components(pairs[:, is_one].T, len(waters))
 

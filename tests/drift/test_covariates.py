@@ -10,7 +10,6 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
-from shapely import LineString
 from support import rmse, shuffled, uniform
 
 import dtl_dist as dtl
@@ -219,5 +218,3 @@ def test_fits_that_cannot_have_covariates_say_why():
         dtl.DTLClassifier(covariates=[2]).fit(X, y > -10)
     with pytest.raises(InputError, match="need 4 sites"):
         dtl.DTLRegressor(covariates=[2]).fit(X[:3], y[:3])
-    with pytest.raises(InputError, match="heights exclude covariates"):
-        dtl.DTLRegressor(covariates=[2]).fit(X, y, breaklines=LineString([[0, 0, 1], [1, 1, 1]]))

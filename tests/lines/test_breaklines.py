@@ -11,6 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from shapely import LineString, Point, Polygon
 from support import by_site, lattice, rmse, same_mesh, shuffled, uniform
+from terrains import awkward_lines
 
 import dtl_dist as dtl
 from dtl_dist.errors import DataWarning, InputError, TooLargeError
@@ -48,15 +49,16 @@ def lake_with_island(count=3000):
     return X, ground + 0.02 * np.random.default_rng(0).standard_normal(count), lake
 
 
-def assert_edges_cover(mesh, shapes, tolerance):
-    """Every place on a line is on an edge that lies along the lines."""
+def assert_edges_cover(mesh, shapes, hull, tolerance):
+    """Every place on a line is on an edge that lies along the lines. One without heights ends at the hull."""
     drawn = shapely.multilinestrings([each.boundary if each.area else each for each in shapes])
     points, simplices = np.asarray(mesh.points), np.asarray(mesh.simplices)
     is_on = shapely.distance(shapely.points(points), drawn) <= tolerance
     edges = np.concatenate([simplices[:, pair] for pair in ([0, 1], [1, 2], [2, 0])])
     ends = points[edges[is_on[edges].all(axis=1)]]
     along = shapely.multilinestrings(ends[shapely.distance(shapely.points(ends.mean(axis=1)), drawn) <= tolerance])
-    places = shapely.points(shapely.get_coordinates(shapely.segmentize(drawn, drawn.length / 1500)))
+    used = [each if each.has_z else each.intersection(hull) for each in shapes]
+    places = shapely.points(shapely.get_coordinates(shapely.segmentize(used, drawn.length / 1500)))
     assert shapely.distance(places, along).max() <= 2 * tolerance
 
 
@@ -107,29 +109,6 @@ def test_neither_the_penalty_nor_a_patch_reaches_across_a_line():
     assert np.abs(left[1].predict(queries)).max() < 0.01
 
 
-def awkward_lines(rng, X):
-    """Lines that cross, touch, overlap, repeat, meet at sharp angles, pass through sites and leave the hull."""
-    a, (b, c) = rng.random(2), rng.uniform(-0.2, 1.2, (2, 2))
-    sites = X[rng.choice(len(X), 3, replace=False)]
-    apex = rng.uniform(0.2, 0.8, 2)
-    angles = rng.uniform(0, 6) + np.cumsum(10.0 ** rng.uniform(-4, -0.5, 4))
-    fan = [[apex, apex + rng.uniform(0.1, 0.5) * np.array([np.cos(t), np.sin(t)])] for t in angles]
-    gap = 10.0 ** rng.uniform(-15, -2)
-    kinds = [
-        [[a, b], [b, a], [a, b]],
-        [[a, b], [0.8 * a + 0.2 * b, 1.1 * b - 0.1 * a]],
-        [[a, b], [0.7 * a + 0.3 * b, c]],
-        [[a, b], [a + gap, 0.9 * b + 0.1 * a + gap]],
-        [[a, b], [a + [0, 0.002], b - [0, 0.001]], [a + [0.003, 0], b - [0.004, 0]]],
-        [sites, [sites[0], 1.2 * sites[1] - 0.2 * sites[0] + gap]],
-        [[[-0.1, sites[0, 1]], [1.1, sites[0, 1]]], [[0, 0], [1, 1]], [[0, 1], [1, 0]], [[0, 0], [0, 1]]],
-        [rng.random((6, 2))],
-        fan,
-    ]
-    chosen = [line for kind in rng.choice(len(kinds), 3, replace=False) for line in kinds[kind]]
-    return [np.array(line, float) for line in [*chosen, [apex, c]]]
-
-
 @given(st.integers(0, 10**6), st.booleans(), st.sampled_from([0.0, 5e6]))
 def test_awkward_lines_are_edges_of_an_exact_mesh_on_any_tiles(seed, is_lattice, origin):
     rng = np.random.default_rng(seed)
@@ -146,7 +125,7 @@ def test_awkward_lines_are_edges_of_an_exact_mesh_on_any_tiles(seed, is_lattice,
     options = {"lam": 2, "max_iter": 20, "tol": 1e9}
     one = dtl.DTLRegressor(**options).fit(X, y, breaklines=shapes)
     one.mesh_.validate()
-    assert_edges_cover(one.mesh_, shapes, 1e-3 if origin else 1e-5)
+    assert_edges_cover(one.mesh_, shapes, shapely.multipoints(X).convex_hull, 1e-3 if origin else 1e-5)
     many = dtl.DTLRegressor(tile_size=150, **options).fit(*shuffled(X, y), breaklines=shapely.reverse(shapes[::-1]))
     assert same_mesh(one.mesh_, many.mesh_)
     np.testing.assert_array_equal(by_site(one), by_site(many))
@@ -170,14 +149,6 @@ def test_a_line_without_heights_takes_them_from_the_readings_at_lam_0():
     np.testing.assert_allclose(model.predict(X), bank(X), atol=1e-12)
     on_line = CREST[0] + np.linspace(0.1, 0.9, 50)[:, None] * (CREST[1] - CREST[0])
     assert np.abs(model.predict(on_line) - bank(on_line)).max() < 0.02
-
-
-def test_a_line_that_runs_far_beyond_the_survey_keeps_the_nearest_reading_there():
-    X = uniform(800, 2, 2)
-    model = dtl.DTLRegressor(lam=3).fit(X, bank(X), breaklines=LineString([[0.5, 0.5], [1.9, 0.5]]))
-    points = np.asarray(model.mesh_.points)
-    is_far = points[:, 0] > 1.3
-    assert is_far.any() and np.isin(np.asarray(model.psi_)[is_far], bank(X)).all()
 
 
 def test_a_line_may_pass_within_rounding_of_a_site_at_the_cost_of_few_vertices():

@@ -3,19 +3,16 @@
 import json
 import shutil
 
-import contourpy
 import geopandas as gpd
 import laspy
 import meshio
 import numpy as np
 import pytest
 import rasterio
-import scipy.interpolate
 import shapely
 import zarr
-from matplotlib.cbook import get_sample_data
 from shapely import LineString, Point
-from support import ROOT, rmse, uniform, write_table
+from support import ROOT, uniform, write_table
 
 import dtl_dist as dtl
 
@@ -95,65 +92,26 @@ def test_a_resumed_fit_needs_the_same_lines(survey, layers, tmp_path, dtl_comman
     np.testing.assert_allclose(dtl.load(tmp_path / "model").predict(WATER), 103, rtol=0, atol=1e-9)
 
 
-def hill(X):
-    return 52 * (1 - ((X / [500, 400]) ** 2).sum(axis=1))
-
-
-def uneven_contours():
-    """One half of each has a vertex in every degree, and the other in every twenty."""
-    angles = np.radians(np.r_[np.arange(0, 180), np.arange(180, 361, 20)])
-    ring = np.column_stack([500 * np.cos(angles), 400 * np.sin(angles)])
-    levels = np.arange(0, 46, 5)
-    return levels, [LineString(ring * np.sqrt(1 - level / 52)) for level in levels]
-
-
-@pytest.mark.parametrize("as_breaklines", [False, True])
-def test_contours_give_no_terraces_and_a_summit(as_breaklines, tmp_path, dtl_command):
-    levels, lines = uneven_contours()
-    if as_breaklines:
-        vertices, owners = shapely.get_coordinates(lines, return_index=True)
-        model = dtl.DTLRegressor().fit(vertices, levels[owners], breaklines=shapely.force_3d(lines, levels))
-    else:
-        gpd.GeoDataFrame({"height": levels}, geometry=lines, crs=32633).to_file(tmp_path / "contours.gpkg")
-        dtl_command("fit", tmp_path / "contours.gpkg", tmp_path / "model", "--target", "height", "--quiet")
-        model = dtl.load(tmp_path / "model")
-    queries = 1000 * uniform(8000) - 500
-    queries = queries[hill(queries) > 3]
-    heights = model.predict(queries)
-    assert rmse(heights, hill(queries)) < 0.7
-    assert np.mean(np.abs(heights - 5 * np.round(heights / 5)) < 0.25) < 0.13  # a tenth, with no terraces
-    assert 49 < model.predict([[0, 0]])[0] < 54
-
-
-@pytest.mark.parametrize(("interval", "tolerance"), [(80, 0), (40, 1)])
-def test_contours_of_real_ground_beat_scipys_cubic(interval, tolerance, tmp_path, dtl_command):
-    ground = get_sample_data("jacksboro_fault_dem.npz")["elevation"][:200, 200:].astype(float)
-    traced = contourpy.contour_generator(z=ground)
-    found = [(level, line) for level in np.arange(270.5, 1100, interval) for line in traced.lines(level)]
-    levels = np.array([level for level, _ in found])
-    lines = shapely.simplify([LineString(line) for _, line in found], tolerance)
-    gpd.GeoDataFrame({"height": levels}, geometry=lines, crs=32633).to_file(tmp_path / "contours.gpkg")
-    dtl_command("fit", tmp_path / "contours.gpkg", tmp_path / "model", "--target", "height", "--quiet")
-
-    cells = np.indices(ground.shape)[::-1].reshape(2, -1).T[::3].astype(float)
-    vertices, owners = shapely.get_coordinates(lines, return_index=True)
-    cubic = scipy.interpolate.griddata(vertices, levels[owners], cells, method="cubic")
-    is_inside = np.isfinite(cubic)
-    truth = ground.ravel()[::3][is_inside]
-    assert rmse(dtl.load(tmp_path / "model").predict(cells[is_inside]), truth) < rmse(cubic[is_inside], truth)
-
-
-def test_the_shipped_pipeline_flattens_autzens_river(data, tmp_path, dtl_command):
+@pytest.mark.slow
+@pytest.mark.parametrize("level", [411.0, np.nan])
+def test_the_shipped_pipeline_flattens_autzens_river_on_two_workers(level, data, tmp_path, dtl_command):
     cloud = laspy.read(data / "autzen_trim.laz")
     east, north = [560, 700, 850, 970, 1130, 1180, 1180, 560], [262, 228, 210, 192, 60, 110, 440, 460]
     river = shapely.Polygon(np.column_stack([636_000 + np.array(east), 849_000 + np.array(north)]))
-    water = gpd.GeoDataFrame({"z": [411.0]}, geometry=[river], crs=cloud.header.parse_crs())
+    water = gpd.GeoDataFrame({"z": [level]}, geometry=[river], crs=cloud.header.parse_crs())
     water.to_file(tmp_path / "lakes.gpkg")
     (tmp_path / "pipelines").mkdir()
     pipeline = shutil.copy(ROOT / "pipelines" / "lidar_with_lakes.yaml", tmp_path / "pipelines")
-    files = "--set", f"fit.input={data / 'autzen_trim.laz'}", "--set", f"fit.breaklines={tmp_path / 'lakes.gpkg'}"
-    dtl_command("run", pipeline, *files)
+    files = "--set", f"fit.input={data / 'autzen_trim.laz'}", "--set", f"fit.water={tmp_path / 'lakes.gpkg'}"
+    dtl_command(
+        "run", pipeline, *files, "--set", "fit.tile_size=8000", "--cluster", ROOT / "cluster_configs" / "local.yaml"
+    )
     with rasterio.open(tmp_path / "output" / "lakes" / "terrain.tif") as raster:
         is_water = shapely.contains_xy(river, *raster.xy(*np.indices(raster.shape).reshape(2, -1)))
         assert is_water.sum() > 10_000
-        np.testing.assert_allclose(raster.read(1).ravel()[is_water], 411, rtol=0, atol=1e-6)
+        heights = raster.read(1).ravel()[is_water]
+    assert np.isnan(heights).mean() < (
+        1e-9 if level == 411 else 0.02
+    )  # without heights, it ends with the readings' box
+    heights = heights[np.isfinite(heights)]
+    assert np.ptp(heights) < 1e-6 and abs(heights[0] - 411) < (1e-6 if level == 411 else 3)

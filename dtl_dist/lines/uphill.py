@@ -1,0 +1,108 @@
+"""Which side of each contour is higher, and how far the ground may rise on that side and fall on the other.
+
+Edge e of a contour is two *arrows*: number 2e runs forwards, and 2e + 1 backwards. Each has a triangle on its left.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dtl_dist.geometry.rows import groups
+from dtl_dist.jit.compiled import Array
+from dtl_dist.lazy import cached_property
+from dtl_dist.lines.near import components
+
+_CLEAR_VOTE = 0.5  # the majority's lead, as a share of the votes: a level line across a slope has no higher side
+_MOST_ROUNDS = 8  # in which contours learn their sides from others of their level, as islets do from a shore
+
+
+def _angles(offsets: Array) -> Array:
+    return np.arctan2(offsets[:, 1], offsets[:, 0])
+
+
+@dataclass(frozen=True)
+class _Arrows:
+    points: Array
+    tails: Array
+
+    @cached_property
+    def back(self) -> Array:
+        return np.arange(len(self.tails)) ^ 1
+
+    @cached_property
+    def turns(self) -> Array:
+        """The other arrow that leaves each one's tail: itself at the end of a contour, and -1 at a junction."""
+        order = np.argsort(self.tails, kind="stable")
+        degrees = np.bincount(self.tails)
+        firsts, own = (np.cumsum(degrees) - degrees)[self.tails], degrees[self.tails]
+        return np.where(own > 2, -1, np.where(order[firsts] == self.back ^ 1, order[firsts + own - 1], order[firsts]))
+
+    @cached_property
+    def sides(self) -> Array:
+        """Arrows that follow one another share a number."""
+        arrows = np.flatnonzero((self.turns >= 0) & (self.turns != self.back ^ 1))
+        return components(np.column_stack([arrows, self.turns[arrows] ^ 1]), len(self.tails))
+
+    def voted(self, signs: Array) -> Array:
+        """For each arrow: 1 if the signs along its contour say that its left is higher, -1 if lower, or else 0."""
+        votes, voters = (np.bincount(self.sides, each)[self.sides] for each in (signs, np.abs(signs)))
+        leads = votes - votes[self.back]
+        return np.where(np.abs(leads) > _CLEAR_VOTE * (voters + voters[self.back]), np.sign(leads), 0)
+
+    def sectors(self, uphill: Array) -> Array:
+        """For each point, the first angle and the width of the sector in which the ground is higher; or 0 and 0."""
+        angles = _angles(self.points[self.tails[self.back]] - self.points[self.tails])
+        is_end = self.turns == self.back ^ 1
+        arrows = np.flatnonzero((self.turns >= 0) & ((uphill > 0) | (is_end & (uphill < 0))))
+        starts = angles[arrows] + np.pi * (uphill[arrows] < 0)
+        widths = np.where(is_end[arrows], np.pi, (angles[self.turns[arrows]] - starts) % (2 * np.pi))
+        out = np.zeros((len(self.points), 2))
+        out[self.tails[arrows]] = np.column_stack([starts, widths])
+        return out
+
+
+def _uphill(arrows: _Arrows, corners: Array, rises: Array) -> Array:
+    """The third corners beside a contour vote. Where all are at its own level, they tell what they know of theirs."""
+    uphill = arrows.voted(np.nan_to_num(np.sign(rises)))
+    middles = 0.5 * arrows.points[arrows.tails] + 0.5 * arrows.points[arrows.tails[arrows.back]]
+    for _ in range(_MOST_ROUNDS):
+        asking = np.flatnonzero((uphill == 0) & (rises == 0))
+        if not len(asking):
+            break
+        starts, widths = arrows.sectors(uphill)[corners[asking]].T
+        turns = (_angles(middles[asking] - arrows.points[corners[asking]]) - starts) % (2 * np.pi)
+        signs = np.zeros(len(rises))
+        signs[asking] = np.sign(widths - turns) * (widths > 0)
+        uphill = np.where(uphill == 0, arrows.voted(signs), uphill)
+    return uphill
+
+
+def _intervals(arrows: _Arrows, uphill: Array, steps: Array, levels: Array, ladder: Array) -> Array:
+    """On the left of each arrow: that to the contours which it faces. A summit faces none, and has the other side's."""
+    faced = np.zeros(len(uphill))
+    facing = np.flatnonzero(steps * uphill > 0)
+    for side, rows in groups(arrows.sides[facing], len(faced)).items():
+        faced[side] = np.quantile(np.abs(steps[facing[rows]]), 0.5, method="lower")
+    faced = faced[arrows.sides]
+    rungs = np.searchsorted(ladder, levels)
+    above, below = (np.abs(ladder[np.clip(rungs + step, 0, len(ladder) - 1)] - levels) for step in (1, -1))
+    intervals = np.where(faced > 0, faced, np.maximum(faced[arrows.back], np.where(uphill > 0, above, below)))
+    return np.where(intervals > 0, intervals, np.maximum(above, below))
+
+
+def leeway_on_contours(points: Array, values: Array, edges: Array, corners: Array, ladder: Array) -> Array:
+    """Work out the leeway (points, 4) of the contours' vertices: see ``prediction.leeway``. Other points get NaN.
+
+    ``corners`` (edges, 2) are the third ones on the left and the right of each edge, or -1. The levels ascend.
+    """
+    arrows, corners = _Arrows(points, edges.ravel()), corners.ravel()
+    levels = values[arrows.tails]
+    rises = np.where(corners >= 0, values[corners] - levels, np.nan)
+    uphill = _uphill(arrows, corners, rises)
+    intervals = _intervals(arrows, uphill, np.where(np.isin(corners, edges), rises, np.nan), levels, ladder)
+    rooms = np.full((len(points), 2), np.nan)
+    for column, sign in enumerate((-1, 1)):
+        np.fmax.at(rooms[:, column], arrows.tails, np.where(uphill == sign, intervals, intervals[arrows.back]))
+    return np.column_stack([rooms, arrows.sectors(uphill)])
