@@ -42,6 +42,7 @@ class Between:
     learning: Learning
     readings: SiteValues  # at the trials' sites, in noise units
     distance: float  # from one contour to the next
+    is_curved: bool  # whether the surface will be
 
     @cached_property
     def folds(self) -> list[Fold]:
@@ -63,7 +64,9 @@ class Between:
         values, regime = self.readings.values, Regime(variogram, 1.0, WIDE_PATCH)
         errors = []
         for fold in self.folds:
-            found = fold.flat(values) + fold.bends(values, self.readings.means, self.trials.spacing, regime)
+            found = fold.flat(values)
+            if self.is_curved:
+                found += fold.bends(values, self.readings.means, self.trials.spacing, regime)
             errors.append((found - values[fold.held])[: len(fold.inside.queries), 0])
         return np.concatenate(errors)
 

@@ -177,7 +177,7 @@ class Chooser:
         """One wide patch serves everywhere, and is free to rise to a summit."""
         choice = self._untried() if isinstance(lam, str) else Choice(self.fields, lam)
         learning = self._learning
-        between = Between(self._trials, learning, self._readings, distance)
+        between = Between(self._trials, learning, self._readings, distance, self.terms.settings.may_curve)
         regime = Regime(between.variogram, 1.0, WIDE_PATCH, of_readings=not choice.lam)
         curving = Curving(self.spacing, regime) if self.terms.settings.may_curve else None
         scales = learning.scales_under(regime.variogram)

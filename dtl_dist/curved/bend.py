@@ -45,6 +45,16 @@ def _limited(batch: PatchBatch, bends: Bends, psi: Array) -> Array:
     return out
 
 
+def _straight_at_creases(batch: PatchBatch, bends: Bends) -> Bends:
+    """The patch of a vertex on a crease has members on both sides, so it does not bend."""
+    if batch.graph.is_creased is not None:
+        is_creased = batch.graph.is_creased[batch.located.corners]
+        bends.values[is_creased] = 0
+        if bends.gradients is not None:
+            bends.gradients[is_creased] = 0
+    return bends
+
+
 @dataclass(frozen=True)
 class FieldValues:
     """These are some fields at the points of a graph."""
@@ -87,12 +97,7 @@ class Regime:
             bends = bends_with_trend(batch, source, spacing, self.variogram, slopes)
         else:
             bends = ask(batch, source, spacing, self.variogram, Wanted(bends=True, slopes=slopes)).bent(batch.slots)
-        if batch.graph.is_creased is not None:  # the patch of a vertex on a crease has members on both sides
-            is_creased = batch.graph.is_creased[batch.located.corners]
-            bends.values[is_creased] = 0
-            if bends.gradients is not None:
-                bends.gradients[is_creased] = 0
-        return bends
+        return _straight_at_creases(batch, bends)
 
     def _faded(self, batch: PatchBatch, bends: Bends, fields: FieldValues, spacing: float) -> _Faded:
         assert self.fading is not None and bends.at_corners is not None
@@ -120,7 +125,8 @@ class Regime:
     def bend_and_krige(self, batch: PatchBatch, fields: FieldValues, spacing: float) -> tuple[Array, Kriged]:
         """Work out those, and from the same solve the variances. The variogram must have a sill."""
         replies = ask(batch, self.source(fields), spacing, self.variogram, Wanted(variances=True, bends=True))
-        return self._blended(batch, replies.bent(batch.slots), fields, spacing), replies.kriged(batch.slots)
+        bends = _straight_at_creases(batch, replies.bent(batch.slots))
+        return self._blended(batch, bends, fields, spacing), replies.kriged(batch.slots)
 
     def bends(self, graph: Graph, fields: FieldValues, located: Located, spacing: float) -> Array:
         """Work out the whole bends (queries, fields), whatever the share."""

@@ -14,7 +14,7 @@ from dtl_dist.draping.reach import surroundings
 from dtl_dist.errors import DataWarning, InputError
 from dtl_dist.io.reading.vectors.breaklines import ReadLines, read_lines
 from dtl_dist.io.reading.vectors.given import GivenLines
-from dtl_dist.lines.given import Breaklines
+from dtl_dist.lines.given import DRY, Breaklines
 from dtl_dist.meshing.line_vertices import Lines
 from dtl_dist.meshing.survey import Survey
 from dtl_dist.model.header import Header, LineFacts, LineFiles
@@ -43,20 +43,43 @@ def _read_again(files: LineFiles, given: GivenLines) -> GivenLines:
     return replace(given, heights=given.heights or files.heights, tolerance=tolerance)
 
 
-def _stored(job: LineJob, mesh: StoredTiles, header: Header, facts: LineFacts, given: GivenLines) -> ReadLines:
-    lines = Breaklines.of_table(mesh.read("line_segments", 0))
-    if given.heights not in (None, "none", "vertices"):
+def _stored(job: LineJob, mesh: StoredTiles, header: Header, facts: LineFacts, given: GivenLines) -> list[ReadLines]:
+    """A mesh's breaklines, and its water. Of a kind that is given again it brings none."""
+    table = Breaklines.of_table(mesh.read("line_segments", 0))
+    is_water = table.lines >= (table.numbers if facts.first_water is None else facts.first_water)
+    kinds = [table.take(~is_water & (given.breaklines is None)), table.take(is_water & (given.water is None))]
+    if given.heights not in (None, "none", "vertices") and not given.has_shapes:
         raise InputError("--line-heights names a column, and a mesh keeps none: give --breaklines or --water again")
-    if given.heights == "none":
-        lines = lines.without_heights()
+    if given.heights == "none":  # among breaklines, only its height makes a polygon a lake
+        kinds = [replace(kinds[0], waters=np.full(len(kinds[0].ends), DRY)), kinds[1]]
+        kinds = [each.without_heights() for each in kinds]
     targets = [facts.target] if facts.target else header.fit.targets
-    if lines.has_heights.any() and targets not in ([], job.source.targets):
+    if any(each.has_heights.any() for each in kinds) and targets not in ([], job.source.targets):
         raise InputError(
             f"the mesh has breaklines with heights of {targets[0]!r}; for another target, "
-            "give --breaklines again, with its values, or --line-heights none"
+            "give --breaklines or --water again, with its values, or --line-heights none"
         )
-    tolerance = facts.tolerance if given.tolerance is None and targets else given.tolerance
-    return ReadLines(lines, np.flatnonzero(lines.levels == 0), bool(targets) or given.heights is not None, tolerance)
+    is_trusted = bool(targets) or given.heights is not None
+    tolerance = facts.tolerance if given.tolerance is None and targets == job.source.targets else given.tolerance
+    return [ReadLines(each, np.flatnonzero(each.levels == 0), is_trusted, tolerance, 0) for each in kinds]
+
+
+def _read(job: LineJob, given: GivenLines, mesh: StoredTiles | None) -> ReadLines:
+    read = read_lines(given, job.source, partial(surroundings, job.survey))
+    header = None if mesh is None else Header.of(mesh.header)
+    if mesh is None or header is None or header.breaklines is None:
+        return read
+    dry, wet = _stored(job, mesh, header, header.breaklines, given)
+    some = [dry, read, wet]
+    firsts = np.cumsum([0, *(each.lines.numbers for each in some)]).tolist()
+    return ReadLines(
+        Breaklines.joined([each.lines for each in some]),
+        np.concatenate([first + each.zeros for first, each in zip(firsts, some, strict=False)]),
+        all(each.is_trusted for each in some if len(each.lines.ends)),
+        given.tolerance if given.has_shapes else dry.tolerance,
+        firsts[1] + read.first_water,
+        read.far,
+    )
 
 
 def _contours_of_input(job: LineJob, mesh: Header | None) -> LevelLines | None:
@@ -70,16 +93,13 @@ def _contours_of_input(job: LineJob, mesh: Header | None) -> LevelLines | None:
 
 
 def with_lines(job: LineJob, given: GivenLines, mesh: StoredTiles | None) -> tuple[Survey, Lines | None]:
-    """Add a job's lines to its survey. A mesh that is used again brings its own, unless some are given."""
+    """Add a job's lines to its survey. A mesh that is used again brings its own."""
     source = job.source
     header = None if mesh is None else Header.of(mesh.header)
     facts = None if header is None else header.breaklines
     if facts is not None and facts.files is not None:
         given = _read_again(facts.files, given)
-    if given.has_shapes or mesh is None or header is None or facts is None:
-        read = read_lines(given, source, partial(surroundings, job.survey))
-    else:
-        read = _stored(job, mesh, header, facts, given)
+    read = _read(job, given, mesh)
     has_heights = bool(read.lines.has_heights.any())
     if has_heights and len(source.targets) > 1:
         raise InputError(
@@ -93,6 +113,7 @@ def with_lines(job: LineJob, given: GivenLines, mesh: StoredTiles | None) -> tup
     facts = replace(
         lines.facts,
         target=source.targets[0] if has_heights and source.targets else None,
+        first_water=read.first_water,
         files=None if source.targets else _files_of(given),
     )
     return survey, replace(lines, facts=facts, has_input_contours=level is not None)

@@ -42,7 +42,7 @@ class Beside:
         nearest, last = (np.hypot(*(points[near[:, rank]] - network.points[vertices]).T) for rank in (0, -1))
         # From outside a cluster, its nearest readings are all about as far.
         is_beside = (nearest <= _BESIDE * network.gauge.spacing) & (2 * nearest <= last)
-        return cls(vertices[is_beside], values[near[is_beside]], whole)
+        return cls(vertices[is_beside], values[near[is_beside]], max(whole, float(np.ptp(values))))
 
     @property
     def tolerance(self) -> float:

@@ -38,6 +38,12 @@ class Draped:
     is_held: Array
     is_seen: Array  # whether a side of it has readings
 
+    @classmethod
+    def unasked(cls, stated: Array) -> Draped:
+        """Leave the vertices at the heights that they all have."""
+        never = np.zeros(len(stated), bool)
+        return cls(stated, np.ones(len(stated)), never, ~never, never)
+
 
 def _ramp(misfits: Array) -> Array:
     return np.clip((misfits - _SMOOTH) / (_CREASED - _SMOOTH), 0, 1)
@@ -132,7 +138,7 @@ def _straightened(ground: Ground, field: Field, stated: Array, sides: _Sides, sh
     return np.where(np.bincount(links.ravel(), minlength=count) > 0, straight + followed * swerves, np.nan)
 
 
-def drape(ground: Ground, column: int, stated: Array, is_wanted: Array) -> Draped:
+def drape(ground: Ground, column: int, stated: Array, is_wanted: Array, on_contour: Array) -> Draped:
     """Drape some vertices on one column of the readings. Those with a ``stated`` height keep it.
 
     Where the two sides agree with a patch across the line, the ground is smooth, and that patch is the surer.
@@ -146,8 +152,9 @@ def drape(ground: Ground, column: int, stated: Array, is_wanted: Array) -> Drape
     sides = _sides(ground, field, is_wanted, across)
     is_seen = np.isfinite(sides.values)
     shares = _ramp(smoothed(points, ground.network.edges, sides.misfits, _STRETCH * field.spacing))
-    # A line that states its heights is a crease, and a vertex that sees no reading is as those beside it are.
-    shares = filled(points, ground.links, np.where(is_wanted, shares, 1))
+    # Until its sides say otherwise, a contour is no crease, and any other line with heights is one. A vertex of
+    # neither that sees no reading is as those beside it are.
+    shares = filled(points, ground.links, np.select([on_contour, is_wanted], [np.nan_to_num(shares), shares], 1))
 
     known = (stated - field.centre) / field.spread
     straight = _straightened(ground, field, known, sides, shares, is_wanted & np.isnan(stated))

@@ -24,7 +24,7 @@ from dtl_dist.objective.observations import Observations
 from dtl_dist.runtime.runner import Runner
 
 _SIDE = PatchSize(5, 32)  # rings fill only half a disc beside a line
-_FEWEST_ON_A_SIDE = 6  # readings: twice what a plane needs. Fewer are strays, as on the face of a wall
+FEWEST_ON_A_SIDE = 6  # readings: twice what a plane needs. Fewer are strays, as on the face of a wall
 _MANY_VERTICES = 50_000  # beyond these, patches across the lines are half as large, which is five times as quick
 _OVERSHOOT = 0.5  # of a patch's range: enough to carry a slope on for two spacings
 _FLATTEST = 1e-12  # of a patch's spread along: with less across, its readings are in a row to within rounding
@@ -142,6 +142,16 @@ class Ground:
         """So many of the points are on the lines."""
         return len(self.network.places)
 
+    def with_readings(self, vertices: Array, values: Array) -> Ground:
+        """Return this ground with readings (vertices, fields), of usual weight, at those vertices that have none."""
+        observations = self.observations
+        is_new = observations.weight[vertices, 0] == 0
+        read = observations.weight[observations.weight > 0]
+        value, weights = observations.value.copy(), observations.by_field.copy()
+        value[vertices[is_new], 0] = values[is_new]
+        weights[vertices[is_new]] = np.median(read) if len(read) else 1.0
+        return replace(self, observations=Observations(value, weights.max(axis=2), field_weight=weights))
+
     @cached_property
     def _simplices(self) -> Array:
         order = curve_order(self.points)
@@ -168,9 +178,14 @@ class Ground:
         return np.append(self._corners[:, 2], -1)[found].reshape(-1, 2)
 
     @cached_property
+    def whole(self) -> Graph:
+        """This has all the edges of the mesh."""
+        return Graph.of(self.points, self._simplices, len(self.points))
+
+    @cached_property
     def _graph(self) -> Graph:
         """Without the edges of the lines' vertices, so that rings hold what no line hides."""
-        whole = Graph.of(self.points, self._simplices, len(self.points))
+        whole = self.whole
         is_kept = (whole.targets >= self.vertices) & (np.arange(len(whole.targets)) >= whole.starts[self.vertices])
         return Graph(self.points, np.r_[0, np.cumsum(is_kept)][whole.starts], whole.targets[is_kept])
 
@@ -220,7 +235,7 @@ class Ground:
             rows = order[first : first + 2 * _PATCHES_A_TASK]
             patches, slots = np.unique(seeds[rows], return_inverse=True)
             members = field.usable(graph.members(patches, _SIDE))
-            is_full = members.counts >= _FEWEST_ON_A_SIDE
+            is_full = members.counts >= FEWEST_ON_A_SIDE
             rows, slots = rows[is_full[slots]], (np.cumsum(is_full) - 1)[slots[is_full[slots]]]
             if not len(rows):
                 return rows, Estimates.zeros(0)

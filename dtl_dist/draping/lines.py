@@ -205,7 +205,7 @@ def add_lines(job: LineJob, read: ReadLines, level: LevelLines | None) -> tuple[
     near = near_the_sites(read.lines, survey).in_order()
     lines = Breaklines.joined([*own, near]).in_order()
     if not len(lines.ends):
-        warn_of_the_unused(read.lines, near)
+        warn_of_the_unused(read, near, bool(source.targets))
         return survey, None
     gauge = _gauge(job, lines, level)
     areas = lines.areas[shapely.area(lines.areas) > 0]
@@ -213,10 +213,11 @@ def add_lines(job: LineJob, read: ReadLines, level: LevelLines | None) -> tuple[
     pieces = divided(lines.ends[:, :, :2], gauge)
     needs_readings = ~lines.has_heights[lines.lines[pieces.segments]] | (job.drift is not None)
     found = gather(job.runner, source, survey, gauge, pieces.ends.mean(axis=1), needs_readings, water, job.drift)
-    _refuse_a_flood(found.flooded, survey.rows)
+    for flooded, readings in [*found.readings.T.tolist(), (found.flooded, survey.rows)]:
+        _refuse_a_flood(flooded, readings)
 
     used = within_the_hull(near, found.hull, gauge)
-    warn_of_the_unused(read.lines, used)
+    warn_of_the_unused(read, used, bool(source.targets))
     lines = with_dams(Breaklines.joined([*own, used]), gauge).in_order()
     if not len(lines.ends):
         return survey, None

@@ -37,6 +37,7 @@ class Nearby:
     sample: Array  # of all the rows, which the tiles are cut from
     hull: Array  # the corners of that of the rows that have weight
     flooded: int
+    readings: Array  # (2, values): how many each column has on water, and in all
 
 
 @dataclass(frozen=True)
@@ -85,7 +86,9 @@ def _hull(places: Array) -> Array:
 
 def _joined(some: list[Nearby]) -> Nearby:
     rows, sample, hull = (np.concatenate([getattr(each, name) for each in some]) for name in ("rows", "sample", "hull"))
-    return Nearby(rows, sample, _hull(hull), sum(each.flooded for each in some))
+    return Nearby(
+        rows, sample, _hull(hull), sum(each.flooded for each in some), np.sum([each.readings for each in some], axis=0)
+    )
 
 
 def _seek_near(_index: int, batches: Batches, sought: _Sought) -> list[Nearby]:
@@ -94,7 +97,9 @@ def _seek_near(_index: int, batches: Batches, sought: _Sought) -> list[Nearby]:
         places = table[:, PLACE]
         sample = places[is_dry & (hash_rows(places) <= sought.sampled_below)]
         hull = _hull(places[table[:, WEIGHT] > 0])
-        found.append(Nearby(table[is_dry & sought.is_near(table)], sample, hull, int((~is_dry).sum())))
+        is_read = (table[:, [WEIGHT]] > 0) & ~np.isnan(table[:, VALUES])
+        readings = np.array([is_read[~is_dry].sum(axis=0), is_read.sum(axis=0)])
+        found.append(Nearby(table[is_dry & sought.is_near(table)], sample, hull, int((~is_dry).sum()), readings))
     return found
 
 

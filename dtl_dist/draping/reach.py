@@ -8,6 +8,7 @@ import numpy as np
 import shapely
 
 from dtl_dist.errors import DataWarning
+from dtl_dist.io.reading.vectors.breaklines import ReadLines
 from dtl_dist.jit.compiled import Array
 from dtl_dist.lines.given import DRY, Breaklines
 from dtl_dist.lines.pieces import Gauge
@@ -16,6 +17,7 @@ from dtl_dist.meshing.survey import Survey
 # In the longest side of the sites' box. A line that comes within the first is used, as far out as the second.
 _NEAR, _FAR = 0.1, 1.0
 _WHOLE_MAP = 10.0  # and level lines that outnumber the readings are the map itself, of which those are spot heights
+_SHORE = 2  # spacings from the hull, within which readings can give water its level
 _PAST_THE_HULL = 1e-3  # spacings: a line that ends just outside parts the readings on its two sides
 
 
@@ -48,11 +50,14 @@ def near_the_sites(given: Breaklines, survey: Survey) -> Breaklines:
 
 
 def within_the_hull(given: Breaklines, corners: Array, gauge: Gauge) -> Breaklines:
-    """Cut the lines that have no heights at a hull. Water keeps the corners of the box, as it has no readings."""
-    is_cut = ~given.has_heights[given.lines] & (given.waters == DRY)
+    """Cut the lines that have no heights at a hull. Water has no readings, so it stays whole if it is beside that."""
     hull = shapely.multipoints(corners / gauge.scale).convex_hull
-    if not is_cut.any() or not hull.area:
+    if given.has_heights[given.lines].all() or not hull.area:
         return given
+    areas = shapely.transform(given.areas, lambda places: places / gauge.scale)
+    is_far = ~given.has_heights & (shapely.distance(areas, hull) > _SHORE * gauge.spacing)
+    given = given.take(~is_far[given.lines])
+    is_cut = ~given.has_heights[given.lines] & (given.waters == DRY)
     widened = hull.buffer(max(_PAST_THE_HULL * gauge.spacing, 16 * gauge.on_other_line), join_style="bevel").convex_hull
     shapely.prepare(widened)
     is_cut &= ~shapely.contains_xy(widened, *(given.ends[:, :, :2] / gauge.scale).T).all(axis=0)
@@ -60,10 +65,12 @@ def within_the_hull(given: Breaklines, corners: Array, gauge: Gauge) -> Breaklin
     return given.cut_to_convex(is_cut, np.stack([ring[:-1], ring[1:]], axis=1))
 
 
-def warn_of_the_unused(given: Breaklines, used: Breaklines) -> None:
+def warn_of_the_unused(read: ReadLines, used: Breaklines, has_target: bool) -> None:
     """Count the lines that are left out, and those that are cut short."""
+    given = read.lines
     before, after = (np.bincount(each.lines, each.lengths(), given.numbers) for each in (given, used))
-    left_out, cut = np.count_nonzero((before > 0) & (after == 0)), (after > 0) & ~np.isclose(before, after, 1e-9, 0)
+    left_out = read.far + np.count_nonzero((before > 0) & (after == 0))
+    cut = (after > 0) & ~np.isclose(before, after, 1e-9, 0)
     messages = [f"{left_out:,} breaklines are far from the sites, and are left out"] if left_out else []
     if left_out and not len(used.ends):
         messages = ["the breaklines miss the sites, so none is used; check their system"]
@@ -71,5 +78,7 @@ def warn_of_the_unused(given: Breaklines, used: Breaklines) -> None:
         messages.append(f"{count:,} breaklines run far beyond the sites, and are cut short")
     if count := np.count_nonzero(cut & ~given.has_heights):
         messages.append(f"{count:,} breaklines have no heights, and are cut short where the readings end")
+    if messages and not has_target:
+        messages.append("a fit on this mesh uses those too that its target's column gives heights")
     if messages:
         warnings.warn("; ".join(messages), DataWarning, stacklevel=2)

@@ -9,17 +9,20 @@ import numpy as np
 
 from dtl_dist.draping.checks import Beside
 from dtl_dist.draping.drape import Draped, drape
-from dtl_dist.draping.ground import Ground
+from dtl_dist.draping.ground import FEWEST_ON_A_SIDE, Ground
 from dtl_dist.errors import DataWarning
 from dtl_dist.jit.compiled import Array
 from dtl_dist.lines.contours import Contouring
 from dtl_dist.lines.heights import stated_heights
 from dtl_dist.lines.network import Network, distinct_pairs
 from dtl_dist.lines.pieces import name_place
-from dtl_dist.lines.uphill import leeway_on_contours
+from dtl_dist.lines.uphill import leeway_on_contours, with_neighbours
 from dtl_dist.lines.water import levelled
 from dtl_dist.meshing.line_vertices import Leeway
 from dtl_dist.objective.observations import ADDED, CREASED, HELD
+
+_FREE = 10  # times the range of the heights: a leeway that no bend nears
+_ROUNDING = 1e-9  # of a height
 
 
 @dataclass(frozen=True)
@@ -75,9 +78,11 @@ def _leeway(ground: Ground, is_contour: Array, levels: Array, heights: Array, la
         return None
     readings = np.where(ground.observations.weight[:, 0] > 0, ground.observations.value[:, 0, 0], np.nan)
     values = np.r_[heights, readings[ground.vertices :]]
-    leeway = leeway_on_contours(ground.points, values, edges, ground.beside(edges), ladder)[: ground.vertices]
+    leeway = leeway_on_contours(ground.points, values, edges, ground.beside(edges), ladder)
+    leeway = with_neighbours(leeway, values, ground.whole.edges_from(np.unique(edges)))
     is_known = np.isfinite(leeway[:, 0])
-    return Leeway(network.places[is_known], leeway[is_known], ladder)
+    free = _FREE * (np.nanmax(values) - np.nanmin(values))
+    return Leeway(ground.points[is_known], leeway[is_known], np.array([free, free, 0, 0]))
 
 
 def _stated(ground: Ground, said: Statements, is_contour: Array, levels: Array, whole: float) -> tuple[Array, float]:
@@ -89,12 +94,32 @@ def _stated(ground: Ground, said: Statements, is_contour: Array, levels: Array, 
         return np.full(ground.vertices, np.nan), said.tolerance or 0.0
     read = np.flatnonzero(ground.observations.weight[:, 0] > 0)
     readings = ground.observations.value[read, 0].sum(axis=1)  # of the one target, with its drift
-    beside = Beside.of(network, is_checked, ground.points[read], readings, max(whole, float(np.ptp(readings))))
+    beside = Beside.of(network, is_checked, ground.points[read], readings, whole)
     tolerance = beside.tolerance if said.tolerance is None else said.tolerance
     # A placeholder also disagrees with the lines that it meets, and is the more useful to be told of.
     heights = stated_heights(network, ~is_contour, np.inf)
     beside.check(network, np.where(np.isnan(heights), levels, heights), said.is_zero, said.is_trusted)
     return stated_heights(network, ~is_contour, tolerance), tolerance
+
+
+def _drifts(ground: Ground, fields: int) -> Array:
+    """The drift (vertices, fields), kriged from that at the readings, whose columns follow the targets'."""
+    columns = []
+    for j in range(fields):
+        drift = ground.field(fields + j)
+        columns.append(drift.centre + drift.spread * ground.across(drift, np.arange(ground.vertices)).values)
+    return np.column_stack(columns)
+
+
+def _warn_of_drowned(network: Network, stated: Array, levelled: Array, tolerance: float) -> None:
+    drowned = np.flatnonzero(np.abs(levelled - stated) > max(tolerance, _ROUNDING * float(np.abs(levelled).max())))
+    if len(drowned):
+        first = drowned[0]
+        message = (
+            f"{len(drowned):,} vertices of lines are on water, and take its level in place of their own heights, such "
+            f"as {levelled[first]:.6g} for {stated[first]:.6g} at {name_place(network.places[first])}"
+        )
+        warnings.warn(message, DataWarning, stacklevel=2)
 
 
 def settle(ground: Ground, said: Statements, whole: float) -> Settled:
@@ -109,33 +134,36 @@ def settle(ground: Ground, said: Statements, whole: float) -> Settled:
     on_contour = np.isfinite(levels[:, 0]) & ~is_stated & ~is_wet
     values = np.where(on_contour[:, None], levels, heights[:, None])
     is_open = np.isnan(values[:, 0])
+    has_readings = ground.observations.by_field[:count, 0, :fields] > 0
+    readings = ground.observations.value[:count, 0, :fields]
 
-    # Level lines among many readings may be the edges of terraces, and those show it.
-    is_wanted = is_open | (on_contour & (contouring is not None and not contouring.prevail))
-    drifts = np.zeros((count, fields))
-    if ground.observations.value.shape[2] > fields and not (is_open & ~is_wet).all():
-        for j in range(fields):
-            drift = ground.field(fields + j)
-            drifts[:, j] = drift.centre + drift.spread * ground.across(drift, np.arange(count)).values
+    has_drift = ground.observations.value.shape[2] > fields and not (is_open & ~is_wet).all()
+    drifts = _drifts(ground, fields) if has_drift else np.zeros((count, fields))
     values -= drifts
-    unasked = Draped(values[:, 0], np.ones(count), np.zeros(count, bool), ~is_open, np.zeros(count, bool))
-    draped = [drape(ground, j, values[:, j], is_wanted) if is_wanted.any() else unasked for j in range(fields)]
+    # Level lines with readings beside them may be the edges of terraces, and those show it.
+    is_wanted = is_open | (on_contour & (np.count_nonzero(ground.observations.weight[count:]) >= FEWEST_ON_A_SIDE))
+    draped = [Draped.unasked(values[:, j]) for j in range(fields)]
     if is_wanted.any():
-        values = np.column_stack([each.heights for each in draped])
+        if on_contour.any():
+            ground = ground.with_readings(np.flatnonzero(on_contour), levels[on_contour])
+        draped = [drape(ground, j, values[:, j], is_wanted, on_contour) for j in range(fields)]
+    values = np.column_stack([each.heights for each in draped])
+    np.copyto(values, readings, where=has_readings & (is_open & ~is_wet)[:, None])
     waters = []
     for j in range(fields if is_wet.any() else 0):
         waters.append(levelled(network, ground.links, values[:, j] + drifts[:, j], draped[j].is_seen))
         values[is_wet, j] = (waters[j].heights - drifts[:, j])[is_wet]
+    if waters:
+        _warn_of_drowned(network, heights, waters[0].heights, tolerance)
 
     is_creased = is_stated | is_wet | np.any([each.is_creased & is_wanted for each in draped], axis=0)
-    is_read = (ground.observations.by_field[:count, 0] > 0).all(axis=1)
     on_input = on_contour & network.touched(said.is_input[network.lines])
-    is_replaced = ~(is_read & ((is_open & ~is_wet) | on_input))
+    is_replaced = ~(has_readings.all(axis=1) & ((is_open & ~is_wet) | on_input))
     is_held = is_creased | on_contour | (is_replaced & np.any([each.is_held for each in draped], axis=0))
     is_held &= ~(on_input & said.smooths_input)
     is_added = is_replaced & ~(on_contour & ~is_creased)  # a contour counts as readings
     roles = (CREASED * is_creased + HELD * is_held + ADDED * is_added).astype(np.uint8)
-    weights = np.where(is_wet, 1, np.min([each.weights for each in draped], axis=0))
+    weights = np.where(is_wet | has_readings.any(axis=1), 1, np.min([each.weights for each in draped], axis=0))
     leeway = None
     if contouring is not None and fields == 1 and not said.smooths_input:
         ladder = np.unique(said.levels[contouring.is_contour, 0])

@@ -42,7 +42,7 @@ def _store_values(tile: int, tiles: WorkTiles, source: ValueSource, fit: Fit) ->
     if fit.stores_creases and observations.role is not None:
         values["creased"] = observations.role[:, None] & np.uint8(CREASED)
     if fit.stores_leeway:
-        values["leeway"] = stored_leeway(tiles, tile).at(tiles.read("points", tile), psi[:, 0])
+        values["leeway"] = stored_leeway(tiles, tile).at(tiles.sites(tile))
     tiles.write(tile, values)
     if len(tiles.layout.tiles) > 1:
         share_rim(tiles, tile, values, fit)

@@ -12,7 +12,8 @@ from dtl_dist.lines.given import DRY, Breaklines
 
 PIECES_ACROSS = 2  # pieces along a contour, for each distance from one to the next
 _FEWEST_ACROSS = 16  # such distances across the map, however few the contours are
-_FEWEST_LEVELS = 3  # beside many readings: two level lines are as likely the foot and the top of a wall
+_FEWEST_LEVELS = 3  # two level lines are as likely the foot and the top of a wall, unless they are nearly all there is:
+_OUTNUMBERED, _SPOT_HEIGHTS = 4, 12  # with so many segments to each other reading, or beside only so few
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,6 @@ def contouring(given: Breaklines, box: Array, scale: Array, readings: int) -> Co
     sides = np.ptp(places, axis=0) / scale
     distance = min(float(sides.prod()) / length, float(sides.max()) / _FEWEST_ACROSS)
     prevail = PIECES_ACROSS * length / distance > readings
-    if levels < _FEWEST_LEVELS and not prevail:
+    if levels < _FEWEST_LEVELS and readings > max(len(level.ends) / _OUTNUMBERED, _SPOT_HEIGHTS):
         return None
     return Contouring(np.bincount(level.lines, minlength=given.numbers) > 0, distance, prevail)

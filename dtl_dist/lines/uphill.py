@@ -106,3 +106,20 @@ def leeway_on_contours(points: Array, values: Array, edges: Array, corners: Arra
     for column, sign in enumerate((-1, 1)):
         np.fmax.at(rooms[:, column], arrows.tails, np.where(uphill == sign, intervals, intervals[arrows.back]))
     return np.column_stack([rooms, arrows.sectors(uphill)])
+
+
+def with_neighbours(leeway: Array, values: Array, pairs: Array) -> Array:
+    """Give a leeway to the points next to the contours too, in these pairs (n, 2) of a vertex and a neighbour.
+
+    Each may reach the levels round it. One that is further from a contour than its interval shows that the contours
+    there do not bound the ground, and gets none.
+    """
+    vertices, sites = pairs[np.isfinite(leeway[pairs[:, 0], 0]) & np.isnan(leeway[pairs[:, 1], 0])].T
+    rises = values[sites] - values[vertices]
+    below, above = leeway[vertices, :2].T
+    rooms = np.full((len(leeway), 2), np.inf)
+    with np.errstate(invalid="ignore"):
+        np.minimum.at(rooms[:, 0], sites, np.where(rises > 0, rises, below + rises))
+        np.minimum.at(rooms[:, 1], sites, np.where(rises < 0, -rises, above - rises))
+    is_bounded = (np.isfinite(rooms) & (rooms >= 0)).all(axis=1, keepdims=True)
+    return np.where(is_bounded, np.pad(rooms, [(0, 0), (0, 2)]), leeway)

@@ -24,6 +24,8 @@ _LEAST_FALL = 1.0
 _CLEAR_FALL = 6  # times the scatter of the banks about that fall
 _REACH = 4  # widths, over which a river's fall is taken to be even
 _FEWEST_IN_A_REACH = 24  # steps along a bank, so that a narrow stream's fall is not its noise
+_WIDER = 3  # times a river's width: what it flows into is then a lake, and no more of itself
+_EVEN = 4  # the banks on either side of a join differ by twice their own quartiles' range if they fall evenly
 
 
 def _dam_width(gauge: Gauge) -> float:
@@ -94,7 +96,7 @@ def _falling(points: Array, heights: Array, reach: float) -> Array:
 
 def _river(points: Array, heights: Array, area: shapely.Geometry, step: float) -> Array | None:
     """The level at each of these vertices of a water's shore, if it is a river that falls."""
-    width = 2 * area.area / area.length
+    width = float(_width(area))
     if np.hypot(*np.ptp(points, axis=0)) < _SLENDER * width or np.ptp(heights) < _LEAST_FALL:
         return None
     levels = _falling(points, heights, max(_REACH * width, _FEWEST_IN_A_REACH * step))
@@ -102,16 +104,32 @@ def _river(points: Array, heights: Array, area: shapely.Geometry, step: float) -
     return levels if fall > max(_LEAST_FALL, _CLEAR_FALL * float(np.std(heights - levels))) else None
 
 
+def _width(areas: Array | shapely.Geometry) -> Array:
+    return np.asarray(2 * shapely.area(areas) / shapely.length(areas))
+
+
+def _are_one(network: Network, areas: Array, shores: list[Array], draped: Array) -> bool:
+    """Whether two waters that touch show no step: as one level, or as one river whose banks go on where they meet."""
+    if not all(map(len, shores)):  # one that has no shore of its own joins any other
+        return True
+    lows, middles, highs = np.transpose([np.quantile(draped[shore], [_LOW, 0.5, 1 - _LOW]) for shore in shores])
+    if lows.max() <= middles.min() and middles.max() <= highs.min():
+        return True
+    meeting = []
+    for shore, other in zip(shores, areas[::-1], strict=True):
+        nearest = np.argsort(shapely.distance(shapely.points(network.places[shore]), other), kind="stable")
+        meeting.append(np.quantile(draped[shore[nearest[:_FEWEST_IN_A_REACH]]], [0.25, 0.5, 0.75]))
+    lower, middle, upper = np.transpose(meeting)
+    return bool(_width(areas).max() < _WIDER * _width(areas).min() and np.ptp(middle) <= _EVEN * (upper - lower).min())
+
+
 def _bodies(network: Network, waters: Array, shores: dict[int, Array], draped: Array) -> Array:
-    """Number some waters so that those share a number which touch, and whose shores show no step between them."""
+    """Number some waters so that those share a number which touch, and show no step between them."""
     areas = network.given.areas[waters]
-    pairs = _touching(areas, 2 * _dam_width(network.gauge))
-    spans = np.tile([-np.inf, np.inf], (len(waters), 1))  # one that has no shore of its own joins any other
-    for row in np.unique(pairs).tolist():
-        if len(shore := shores[int(waters[row])]):
-            spans[row] = np.quantile(draped[shore], [_LOW, 1 - _LOW])
-    is_one = spans[pairs, 0].max(axis=0) <= spans[pairs, 1].min(axis=0)
-    return components(pairs[:, is_one].T, len(waters))
+    pairs = _touching(areas, 2 * _dam_width(network.gauge)).T
+    pairs = pairs[pairs[:, 0] < pairs[:, 1]]
+    is_one = [_are_one(network, areas[pair], [shores[water] for water in waters[pair]], draped) for pair in pairs]
+    return components(pairs[np.array(is_one, bool)], len(waters))
 
 
 def levelled(network: Network, links: Array, heights: Array, is_seen: Array) -> Levelled:

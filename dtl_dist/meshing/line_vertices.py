@@ -75,27 +75,17 @@ class LineVertices:
 class Leeway:
     """This says how far contours let the surface stray from the flat one: see ``prediction.leeway``."""
 
-    places: Array  # of the contours' vertices
-    rows: Array  # (vertices, 4)
-    ladder: Array  # the levels, ascending
+    points: Array  # scaled: the contours' vertices, and the sites next to them
+    rows: Array  # (points, 4)
+    free: Array  # the row of any other site, which bounds nothing
 
     def take(self, rows: Array | slice) -> Leeway:
-        """Keep these of the vertices."""
-        return Leeway(self.places[rows], self.rows[rows], self.ladder)
+        """Keep these of the points."""
+        return Leeway(self.points[rows], self.rows[rows], self.free)
 
-    def at(self, places: Array, heights: Array) -> Array:
-        """Return the leeway of some sites. One that is on no contour may reach the levels below and above it."""
-        first, last = np.diff(self.ladder)[[0, -1]]
-        ladder = np.r_[self.ladder[0] - first, self.ladder, self.ladder[-1] + last]
-        out = np.zeros((len(places), 4))
-        for column, (side, step) in enumerate((("left", -1), ("right", 0))):
-            rungs = np.clip(np.searchsorted(ladder, heights, side) + step, 0, len(ladder) - 1)  # type: ignore[call-overload]
-            out[:, column] = np.abs(ladder[rungs] - heights)
-        out[heights <= ladder[0], :2] = first
-        out[heights >= ladder[-1], :2] = last
-        found = find_rows(_bits(places), _bits(self.places))
-        out[found >= 0] = self.rows[found[found >= 0]]
-        return out
+    def at(self, points: Array) -> Array:
+        """Return the leeway of some scaled sites."""
+        return np.asarray(np.vstack([self.rows, self.free])[find_rows(_bits(points), _bits(self.points))])
 
 
 @dataclass(frozen=True)
@@ -150,7 +140,7 @@ def attach_lines(job: Job, tiles: WorkTiles, lines: Lines) -> WorkTiles:
     ends = scaled(lines.edges, layout.scale)
     rows = layout.tiling.rows_by_tile(np.ascontiguousarray(ends[:, 0]))
     leeway = lines.leeway
-    on_contours = {} if leeway is None else layout.tiling.rows_by_tile(scaled(leeway.places, layout.scale))
+    on_contours = {} if leeway is None else layout.tiling.rows_by_tile(leeway.points)
     work = [
         (
             ends[rows.get(tile, slice(0))],

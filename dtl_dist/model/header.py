@@ -130,6 +130,7 @@ class LineFacts:
     contours: int = 0
     tolerance: float | None = None  # within which heights that meet were merged
     target: str | None = None  # whose heights they state
+    first_water: int | None = None  # the number of the first line that was given as water
     files: LineFiles | None = None
     digest: str | None = None  # of the vertices and the water, which tells whether a mesh suits a fit; from format 4
 

@@ -37,6 +37,8 @@ class ReadLines:
     zeros: Array  # the numbers of those whose Z is 0 throughout, which nothing else confirms
     is_trusted: bool  # whether the user has said which heights are right
     tolerance: float | None
+    first_water: int  # the lines from this number on were given as water
+    far: int = 0  # lines that were left out before they could be reprojected
 
 
 @dataclass(frozen=True)
@@ -137,7 +139,10 @@ def _with_heights(layer: _Layer, choice: str | None, name: str, role: str) -> tu
     if choice == "none" or (choice not in (None, "vertices") and layer.heights is not None):
         ignores_z[:] = True
     shapes = np.where(ignores_z, shapely.force_2d(shapes), shapes)
-    return Breaklines.of(shapes, column, name, role == "water"), is_zero & ~ignores_z
+    lines = Breaklines.of(shapes, column, name, role == "water")
+    if lost := len(shapes) - lines.count:
+        warnings.warn(f"{name} has {lost:,} polygons of water with no area, which are left out", DataWarning, 5)
+    return lines, is_zero & ~ignores_z
 
 
 def _placed(lines: Breaklines, crs: str | None, name: str, source: Source, box: Array) -> Breaklines:
@@ -150,6 +155,8 @@ def _placed(lines: Breaklines, crs: str | None, name: str, source: Source, box: 
         return lines
     way = Frame(source.crs, MapAxes(), box, source.input_crs, source.operations).way_from(stated, name)
     places = lines.ends[:, :, :2].reshape(-1, 2)
+    if not len(places):
+        return lines
     if way.legs and systems.turn_of(CRS(stated)) and not are_degrees(np.array([places.min(0), places.max(0)])):
         raise InputError(f"{name} is labelled {CRS(stated).name}, but its coordinates are not degrees")
     if np.isfinite(lines.ends[:, :, 2]).any():
@@ -179,9 +186,11 @@ def read_lines(given: GivenLines, source: Source, reach: Callable[[Breaklines], 
     wanted = None if given.heights in _NO_COLUMN else given.heights or named
     axes = source.axes or MapAxes()
     order = [axes.east, axes.north]
-    placed, zeros, has_column = [], [np.empty(0, bool)], False
+    placed: list[Breaklines] = []
+    zeros, has_column, first_water, far = [np.empty(0, bool)], False, 0, 0
     roles = ("breaklines", given.breaklines, given.breaklines_layer), ("water", given.water, given.water_layer)
     for (role, shapes, layer), path in zip(roles, given.paths, strict=True):
+        first_water = sum(each.numbers for each in placed)
         if shapes is None:
             continue
         name = role if path is None else Location.of(path).url
@@ -190,8 +199,10 @@ def read_lines(given: GivenLines, source: Source, reach: Callable[[Breaklines], 
             lines, is_zero = _with_heights(each, given.heights, name, role)
             placed.append(_placed(lines, each.crs, name, source, reach(lines)[:, order]))
             zeros.append(is_zero[: placed[-1].numbers])
+            far += lines.count - placed[-1].count
             has_column |= each.heights is not None
-    if given.heights not in (None, *_NO_COLUMN) and not has_column:
+    if given.heights not in (None, *_NO_COLUMN) and given.has_shapes and not has_column:
         raise InputError(f"--line-heights is vertices, none or a column, and the lines have no column {wanted!r}")
     lines = Breaklines.joined(placed).moved(lambda rows: rows[:, [*order, 2]])
-    return ReadLines(lines, np.flatnonzero(np.concatenate(zeros)), given.heights is not None, given.tolerance)
+    is_trusted = given.heights is not None
+    return ReadLines(lines, np.flatnonzero(np.concatenate(zeros)), is_trusted, given.tolerance, first_water, far)
