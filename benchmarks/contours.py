@@ -15,7 +15,7 @@ from scipy.ndimage import gaussian_filter
 import dtl_dist as dtl
 from dtl_dist.cli import main
 
-SEEDS = range(100, 106)
+SEEDS = range(700, 706)
 
 
 def smooth(seed, width):

@@ -22,8 +22,9 @@ from dtl_dist.jit.compiled import Array
 from dtl_dist.lazy import cached_property
 
 # Reaches and ranges are in distances between contours. The first suits rough ground, and the second very smooth.
-_SPLINES = Variogram(reach=10.0, nugget=0.03, range=30.0), Variogram(reach=3000.0, nugget=1e-4, range=10.0)
+_SPLINES = Variogram(reach=10.0, nugget=0.015, range=30.0), Variogram(reach=3000.0, nugget=1e-4, range=10.0)
 _CLEAR_GAIN = 0.9  # of the first's median error: a smoother surface risks more where the contours are far apart
+_FORETOLD = 0.3  # of the interval: with a larger median error, no variogram has shown that it foretells the ground
 _FEWEST_ON_A_LEVEL = 8  # sites with one value: fewer are spot heights
 _MOST_SCORED = 1500  # held-out sites of a fold
 _OWN_ROUGHNESS = 0.5  # the share of the variance that follows a patch's own readings: a smooth contour proves little
@@ -31,7 +32,7 @@ _MEDIAN_ERROR = 0.6  # in error bars. A normal one has 0.67, and errors between 
 # Held-out levels are twice as far apart as the real ones, and the likelihood judges only along them. The truth is
 # between the two, and this is the weight of the first, in logarithms.
 _HELD_OUT_SHARE = 2 / 3
-_LEAST_FACTOR = 0.25  # of the likelihood's variance: even slopes foretell their contours, but not a floor or a summit
+_WIDER = 1.3  # times the variance, to make up for what the interval then takes off every bar
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,11 @@ class Between:
                 folds.append(Fold.of(trials.points, 0, np.flatnonzero(~is_held), held, trials.observations.is_creased))
         return [fold.thinned(_MOST_SCORED) for fold in folds if fold and len(fold.inside.queries)]
 
+    @cached_property
+    def _interval(self) -> float:
+        levels, counts = np.unique(self.readings.values[:, 0], return_counts=True)
+        return float(np.median(np.diff(levels[counts >= _FEWEST_ON_A_LEVEL])))
+
     def _errors(self, variogram: Variogram) -> Array:
         """At the held-out sites that are inside the hull of the rest."""
         values, regime = self.readings.values, Regime(variogram, 1.0, WIDE_PATCH)
@@ -79,7 +85,7 @@ class Between:
             return splines[0]
         candidates = [*splines, self.learning.variogram]
         errors = np.array([float(f"{np.median(np.abs(self._errors(each))):.7g}") for each in candidates])
-        errors[0] *= _CLEAR_GAIN
+        errors[0] = min(_CLEAR_GAIN * errors[0], _FORETOLD * self._interval)
         return candidates[int(np.argmin(errors))]
 
     def calibrated(self, surface: LearntSurface) -> LearntSurface:
@@ -96,9 +102,10 @@ class Between:
             sites = SiteValues(offsets, np.zeros(1))
             variances.append(surface.variances(fold.graph, FieldValues(sites, sites), fold.inside)[:, 0])
         if not variances:
-            return 1.0
+            return _WIDER
         ratios = (unit * self._errors(surface.variogram)) ** 2 / (np.concatenate(variances) + np.finfo(float).tiny)
-        return max(float(np.median(ratios) / _MEDIAN_ERROR**2) ** _HELD_OUT_SHARE, _LEAST_FACTOR)
+        # Even slopes foretell their contours, but not a floor or a summit, so the bars are never made narrower.
+        return _WIDER * float(max(np.median(ratios) / _MEDIAN_ERROR**2, 1) ** _HELD_OUT_SHARE)
 
 
 def _times(scale: FieldScale, factor: float) -> FieldScale:

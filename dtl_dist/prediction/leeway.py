@@ -8,16 +8,22 @@ levels, continuous, and exactly on each contour.
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
+from scipy.special import erfcx
 
 from dtl_dist.curved.located import Located
+from dtl_dist.curved.variogram import TINY
 from dtl_dist.jit.compiled import Array
+from dtl_dist.lazy import cached_property
 from dtl_dist.prediction.tile import OpenTile
 
 _OPENING = 0.25  # radians from a contour, over which its leeway opens: far steeper than the ground leaves it
-_KNEE = 4  # the higher, the later a bend begins to give way to its limit
-_WIDEST_BAR = 0.35  # of the interval: two of these span most of it, wherever in it the surface is
-_STEP = 1e-5  # of the distance to the corners, for the gradient
+_KNEE = 4  # the higher, the later a value begins to give way to its limit
+_DOUBT = 1.2  # error bars: the errors between contours have longer tails than a normal's
+_SURE = 0.5  # spacings: nearer to a contour than this, the doubt falls to nothing, so that the surface has no kink there
+_WIDEST_BAR = 0.3  # of the interval: ground that may be anywhere in it has a standard deviation of 1 / √12
 
 
 def softly_within(values: Array, limits: Array) -> Array:
@@ -26,40 +32,58 @@ def softly_within(values: Array, limits: Array) -> Array:
         return np.nan_to_num(values / (1 + np.abs(values / limits) ** _KNEE) ** (1 / _KNEE))
 
 
-def bounded(tile: OpenTile, located: Located, bends: Array) -> Array:
-    """Keep the bends (queries,) of the one field within the leeway."""
-    below, above, start, width = tile.leeway[located.corners].transpose(2, 0, 1)
-    offsets = located.queries[:, None] - tile.mesh.points[located.corners]
-    turns = (np.arctan2(offsets[:, :, 1], offsets[:, :, 0]) - start) % (2 * np.pi)
-    rises = bends[:, None] > 0
-    inside = np.where(rises, np.minimum(turns, width - turns), np.minimum(turns - width, 2 * np.pi - turns))
-    opened = np.where(width > 0, np.clip(inside / _OPENING, 0, 1), 1)
-    return softly_within(bends, np.abs(located.blend(np.where(rises, above, below) * opened * (2 - opened))))
+def truncated_mean(means: Array, std: Array, low: Array, high: Array) -> Array:
+    """Return the mean of a normal variable that is known to lie between two limits."""
+    signs = np.where(low + high > 2 * means, 1, -1)  # mirrored, so that the nearer limit is the lower
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        near, far = np.sort(signs * (np.array([low, high]) - means) / (std * np.sqrt(2)), axis=0)
+        fall = (near - far) * (near + far)
+        shifts = np.sqrt(2 / np.pi) * -np.expm1(fall) / (erfcx(near) - np.exp(fall) * erfcx(far))
+        return np.asarray(np.clip(means + signs * std * np.nan_to_num(shifts), low, high))
 
 
-def bounded_gradients(tile: OpenTile, located: Located, bends: Array, gradients: Array, of_weights: Array) -> Array:
-    """Turn the gradients (queries, 2) of bends into those of the bounded ones, by central differences."""
-    steps = np.maximum(_STEP * located.mean_distance(tile.mesh.points), 4 * np.spacing(np.abs(located.queries)).max(1))
-    out = np.empty_like(gradients)
-    for axis, unit in enumerate(np.eye(2)):
-        values, moves = [], []
-        for sign in (-1, 1):
-            queries = located.queries + sign * steps[:, None] * unit
-            moves.append((queries - located.queries)[:, axis])
-            there = Located(queries, located.corners, located.weights + moves[-1][:, None] * of_weights[:, :, axis])
-            values.append(bounded(tile, there, bends + moves[-1] * gradients[:, axis]))
-        out[:, axis] = (values[1] - values[0]) / (moves[1] - moves[0])
-    return out
+@dataclass(frozen=True)
+class Band:
+    """The band that the contours leave to the ground at some queries, for a model's one field."""
 
+    tile: OpenTile
+    located: Located
 
-def bounded_std(tile: OpenTile, located: Located, std: Array, bends: Array) -> Array:
-    """Keep what error bars (queries,) have beyond the noise within the interval.
+    @cached_property
+    def _leeway(self) -> Array:
+        return np.asarray(self.tile.leeway[self.located.corners].transpose(2, 0, 1))
 
-    Where the contours cut a bend short, the patches were wrong by that much at least.
-    """
-    std = np.hypot(std, bends - bounded(tile, located, bends))
-    below, above, _, width = tile.leeway[located.corners].transpose(2, 0, 1)
-    intervals = located.blend(np.where(width > 0, np.maximum(below, above), below + above))
-    surface = tile.fit.surfaces[0]
-    noise = np.minimum(surface.variogram.nugget * surface.scales[0].factor + surface.scales[0].repeat_variance, std**2)
-    return np.asarray(np.sqrt(noise + softly_within(np.sqrt(std**2 - noise), _WIDEST_BAR * intervals) ** 2))
+    @cached_property
+    def _angles(self) -> Array:
+        """From each corner (2, queries, 3): how far into its lower sector the query is, and into its higher."""
+        _, _, start, width = self._leeway
+        offsets = self.located.queries[:, None] - self.tile.mesh.points[self.located.corners]
+        turns = (np.arctan2(offsets[:, :, 1], offsets[:, :, 0]) - start) % (2 * np.pi)
+        inside = np.array([np.minimum(turns - width, 2 * np.pi - turns), np.minimum(turns, width - turns)])
+        return np.where(width > 0, np.clip(inside, 0, np.pi / 2), np.pi / 2)
+
+    @cached_property
+    def _limits(self) -> tuple[Array, Array]:
+        """The lowest bend and the highest."""
+        opened = np.minimum(self._angles / _OPENING, 1)
+        below, above = (self.located.blend(each) for each in self._leeway[:2] * opened * (2 - opened))
+        return -below, above
+
+    def bends(self, bends: Array, std: Array) -> Array:
+        """Return the bends to be expected, given that the ground is in the band."""
+        across = self.located.distances(self.tile.mesh.points) * np.sin(self._angles.max(axis=0))
+        clearance = self.located.blend(across) / self.tile.fit.surfaces[0].spacing
+        return truncated_mean(bends, _DOUBT * std * clearance / np.hypot(clearance, _SURE), *self._limits)
+
+    def std(self, bends: Array, std: Array) -> Array:
+        """Keep what error bars have beyond the noise within the interval.
+
+        Where a bend leaves the band, the patches were wrong by that much at least.
+        """
+        below, above, _, width = self._leeway
+        widest = _WIDEST_BAR * self.located.blend(np.where(width > 0, np.maximum(below, above), below + above))
+        surface = self.tile.fit.surfaces[0]
+        noise = surface.variogram.nugget * surface.scales[0].factor + surface.scales[0].repeat_variance
+        noise = np.minimum(noise, std**2)
+        rest = np.sqrt(std**2 - noise + (bends - np.clip(bends, *self._limits)) ** 2)
+        return np.asarray(np.sqrt(noise + (rest * widest / (rest + widest + TINY)) ** 2))

@@ -20,11 +20,12 @@ from dtl_dist.model.tiled import TiledModel
 from dtl_dist.prediction.bays import DIFFERENCE, Bays
 from dtl_dist.prediction.beyond import Blend, extrapolate
 from dtl_dist.prediction.drift import with_drift, with_slope_errors
-from dtl_dist.prediction.leeway import bounded, bounded_gradients, bounded_std
+from dtl_dist.prediction.leeway import Band
 from dtl_dist.prediction.nearest import nearest_sites
 from dtl_dist.prediction.tile import TileQueries, open_tile
 
 _FEWEST_FOR_BARS = 20  # readings: fewer cannot tell noise from signal
+_STEP = 1e-5  # of a simplex's least height, for the gradient between contours
 
 
 @dataclass(frozen=True)
@@ -102,33 +103,55 @@ def _by_corners(here: TileQueries) -> Array:
     return values
 
 
-def _in_bays(values: Array, bays: Bays | None) -> Array:
-    """Turn the surface by the corners into the whole surface, before any bound or limit."""
+def _values(here: TileQueries, bays: Bays | None) -> Array:
+    """The whole surface, before any bound or limit."""
+    values = _by_corners(here)
     if bays:
         bays.mix(values, bays.blend.values())
     return values
 
 
-def _bends(values: Array, here: TileQueries) -> Array:
-    return np.asarray((values - _flat(here))[here.rows, 0])
-
-
-def _finished(values: Array, here: TileQueries) -> Array:
-    """Turn the whole surface into the prediction."""
+def _std(here: TileQueries, bays: Bays | None) -> Array:
+    """Its error bars."""
     tile = here.tile
-    if tile.fit.stores_leeway and len(here.rows):
-        values[here.rows, 0] = _flat(here)[here.rows, 0] + bounded(tile, here.located, _bends(values, here))
-    return _limited(values, tile.fit)
-
-
-def _finished_std(std: Array, bays: Bays | None, here: TileQueries, values: Array | None = None) -> Array:
-    """Turn the error bars by the corners into the model's. ``values`` are the whole surface, if that is at hand."""
+    std = np.full((len(here.queries), tile.fit.fields), np.nan)
+    if tile.fit.error_bars is not None:
+        std[here.rows] = tile.fit.error_bars.std(tile.graph, tile.observed_with_rings, here.located)
+    for surface, known in tile.surfaces(with_readings=True, gpu=here.gpu):
+        std[here.cells(surface.fields)] = np.sqrt(surface.variances(tile.graph, known, here.located))
     if bays:
         bays.mix(std, np.sqrt(bays.blend.variances()))
-    if here.tile.fit.stores_leeway and len(here.rows):
-        bends = _bends(_in_bays(_by_corners(here), bays) if values is None else values, here)
-        std[here.rows, 0] = bounded_std(here.tile, here.located, std[here.rows, 0], bends)
     return std
+
+
+def _between_contours(model: TiledModel, here: TileQueries) -> tuple[Array, Array]:
+    """What the one field's surface adds to the flat one, and its error bars, once contours have bounded both."""
+    bays = Bays.of(model, here)
+    bends, std = _values(here, bays) - _flat(here), _std(here, bays)
+    band, free = Band(here.tile, here.located), (bends[here.rows, 0], std[here.rows, 0])
+    std[here.rows, 0] = band.std(*free)
+    if here.tile.fit.interpolation == "smooth":
+        bends[here.rows, 0] = band.bends(*free)
+    return bends, std
+
+
+def _is_bounded(here: TileQueries) -> bool:
+    return here.tile.fit.stores_leeway and len(here.rows) > 0
+
+
+def _slopes_between_contours(model: TiledModel, here: TileQueries) -> Array:
+    """The gradients (rows, 2) of those bends, by central differences that stay in each query's simplex."""
+    points, located = here.tile.mesh.points, here.located
+    corners = points[located.corners]
+    middles = located.queries + 2 * _STEP * (corners - located.queries[:, None]).sum(axis=1)
+    steps = _STEP / np.abs(weight_gradients(points, located.corners)).max(axis=(1, 2))
+    steps = np.maximum(steps, 4 * np.spacing(np.abs(middles)).max(axis=1))
+    slopes = np.empty_like(middles)
+    for axis, unit in enumerate(np.eye(2)):
+        ends = [middles + sign * steps[:, None] * unit for sign in (-1, 1)]
+        low, high = (_between_contours(model, TileQueries(here.tile, end, here.found[here.rows]))[0] for end in ends)
+        slopes[:, axis] = (high - low)[:, 0] / (ends[1] - ends[0])[:, axis]
+    return slopes
 
 
 class Predictions(Quantity):
@@ -140,7 +163,10 @@ class Predictions(Quantity):
         return _of_each_field("prediction", header)
 
     def inside(self, model: TiledModel, here: TileQueries) -> Array:
-        return _finished(_in_bays(_by_corners(here), Bays.of(model, here)), here)
+        fit = here.tile.fit
+        if _is_bounded(here) and fit.interpolation == "smooth":
+            return _limited(_flat(here) + _between_contours(model, here)[0], fit)
+        return _limited(_values(here, Bays.of(model, here)), fit)
 
     def outside(self, model: TiledModel, tile: int, queries: Array, policy: str) -> Array:
         if policy == "nan":
@@ -167,13 +193,7 @@ class _Std(Quantity):
         return _of_each_field("std", header)
 
     def inside(self, model: TiledModel, here: TileQueries) -> Array:
-        tile = here.tile
-        std = np.full((len(here.queries), tile.fit.fields), np.nan)
-        if tile.fit.error_bars is not None:
-            std[here.rows] = tile.fit.error_bars.std(tile.graph, tile.observed_with_rings, here.located)
-        for surface, known in tile.surfaces(with_readings=True, gpu=here.gpu):
-            std[here.cells(surface.fields)] = np.sqrt(surface.variances(tile.graph, known, here.located))
-        return _finished_std(std, Bays.of(model, here), here)
+        return _between_contours(model, here)[1] if _is_bounded(here) else _std(here, Bays.of(model, here))
 
     def outside(self, model: TiledModel, tile: int, queries: Array, policy: str) -> Array:
         fit = model.header.fit
@@ -224,6 +244,9 @@ class PredictionsAndStd(Predictions):
 
     def inside(self, model: TiledModel, here: TileQueries) -> Array:
         tile = here.tile
+        if _is_bounded(here):
+            bends, std = _between_contours(model, here)
+            return np.hstack([_limited(_flat(here) + bends, tile.fit), std])
         if not (len(here.rows) and tile.fit.surfaces and tile.fit.interpolation == "smooth"):
             return np.hstack([super().inside(model, here), _Std().inside(model, here)])
         values = _flat(here)
@@ -232,9 +255,10 @@ class PredictionsAndStd(Predictions):
             bend, variances = surface.bend_and_variances(tile.graph, known, here.located)
             values[here.cells(surface.fields)] += bend
             std[here.cells(surface.fields)] = np.sqrt(variances)
-        bays = Bays.of(model, here)
-        std = _finished_std(std, bays, here, _in_bays(values, bays))
-        return np.hstack([_finished(values, here), std])
+        if bays := Bays.of(model, here):
+            bays.mix(values, bays.blend.values())
+            bays.mix(std, np.sqrt(bays.blend.variances()))
+        return np.hstack([_limited(values, tile.fit), std])
 
     def outside(self, model: TiledModel, tile: int, queries: Array, policy: str) -> Array:
         return np.hstack([super().outside(model, tile, queries, policy), _Std().outside(model, tile, queries, policy)])
@@ -242,6 +266,21 @@ class PredictionsAndStd(Predictions):
     def with_covariates(self, model: TiledModel, results: Array, queries: Array, covariates: Array) -> Array:
         values, std = np.hsplit(results, 2)
         return np.hstack([with_drift(model, values, covariates), with_slope_errors(model, std, queries, covariates)])
+
+
+def _add_bend_gradients(slopes: Array, model: TiledModel, here: TileQueries) -> Array:
+    """Turn the flat surface's gradients into the whole surface's, and return its values."""
+    tile = here.tile
+    of_weights = weight_gradients(tile.mesh.points, here.located.corners)
+    values = _flat(here)
+    for fields, curving, known in tile.curvings(here.gpu):
+        bend, gradients = curving.bend_gradients(tile.graph, known, here.located, of_weights)
+        values[here.cells(fields)] += bend
+        slopes[here.cells(fields)] += gradients
+    if bays := Bays.of(model, here):
+        bays.mix_gradients(slopes, values[bays.rows])
+        bays.mix(values, bays.blend.values())
+    return values
 
 
 class Gradients(Quantity):
@@ -255,24 +294,13 @@ class Gradients(Quantity):
         tile = here.tile
         slopes = differentiate(tile.mesh.points, tile.mesh.simplices, tile.psi, here.found)
         if tile.fit.interpolation == "smooth" and len(here.rows):
-            of_weights = weight_gradients(tile.mesh.points, here.located.corners)
-            values = _flat(here)
-            for fields, curving, known in tile.curvings(here.gpu):
-                bend, gradients = curving.bend_gradients(tile.graph, known, here.located, of_weights)
-                values[here.cells(fields)] += bend
-                slopes[here.cells(fields)] += gradients
-            if bays := Bays.of(model, here):
-                bays.mix_gradients(slopes, values[bays.rows])
-            if tile.fit.stores_leeway or tile.fit.limits:
-                values = _in_bays(values, bays)
-            if tile.fit.stores_leeway:
-                flat = differentiate(tile.mesh.points, tile.mesh.simplices, tile.psi, here.found)[here.rows, 0]
-                of_bends = slopes[here.rows, 0] - flat
-                of_bends = bounded_gradients(tile, here.located, _bends(values, here), of_bends, of_weights)
-                slopes[here.rows, 0] = flat + of_bends
+            if _is_bounded(here):
+                slopes[here.rows, 0] += _slopes_between_contours(model, here)
+                values = Predictions().inside(model, here)
+            else:
+                values = _add_bend_gradients(slopes, model, here)
             if (limits := tile.fit.limit_array) is not None:
-                values = _finished(values, here)
-                slopes[(values == limits[0]) | (values == limits[1])] = 0
+                slopes[(values <= limits[0]) | (values >= limits[1])] = 0
         return (slopes / tile.layout.scale).reshape(len(slopes), -1)
 
     def outside(self, model: TiledModel, tile: int, queries: Array, policy: str) -> Array:
