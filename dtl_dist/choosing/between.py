@@ -11,15 +11,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dtl_dist.choosing.folds import Fold
-from dtl_dist.choosing.learning import Learning
 from dtl_dist.choosing.rows import WIDE_PATCH
-from dtl_dist.choosing.trial import Trials
 from dtl_dist.curved.bend import FieldValues, Regime
 from dtl_dist.curved.patches import SiteValues
 from dtl_dist.curved.surface import FieldScale, LearntSurface
 from dtl_dist.curved.variogram import Variogram
 from dtl_dist.jit.compiled import Array
 from dtl_dist.lazy import cached_property
+from dtl_dist.prediction.leeway import softly_within
 
 # Reaches and ranges are in distances between contours. The first suits rough ground, and the second very smooth.
 _SPLINES = Variogram(reach=10.0, nugget=0.015, range=30.0), Variogram(reach=3000.0, nugget=1e-4, range=10.0)
@@ -37,18 +36,19 @@ _WIDER = 1.3  # times the variance, to make up for what the interval then takes 
 
 @dataclass(frozen=True)
 class Between:
-    """This chooses for the first of a learning's fields."""
+    """Sites of which most are on contours, with the readings of one field."""
 
-    trials: Trials
-    learning: Learning
-    readings: SiteValues  # at the trials' sites, in noise units
+    points: Array  # in curve order
+    readings: SiteValues
+    is_scored: Array
+    is_creased: Array | None
+    spacing: float
     distance: float  # from one contour to the next
     is_curved: bool  # whether the surface will be
 
     @cached_property
     def folds(self) -> list[Fold]:
         """These hold out the odd levels and the even ones, as long as two remain."""
-        trials = self.trials
         _, levels, counts = np.unique(self.readings.values[:, 0], return_inverse=True, return_counts=True)
         is_level = counts >= _FEWEST_ON_A_LEVEL
         rungs = np.cumsum(is_level)
@@ -56,46 +56,54 @@ class Between:
         for parity in (0, 1):
             is_held = (is_level & (rungs % 2 == parity))[levels]
             if np.count_nonzero(is_level & (rungs % 2 != parity)) >= 2:
-                held = np.flatnonzero(is_held & trials.is_scored)
-                folds.append(Fold.of(trials.points, 0, np.flatnonzero(~is_held), held, trials.observations.is_creased))
+                held = np.flatnonzero(is_held & self.is_scored)
+                folds.append(Fold.of(self.points, 0, np.flatnonzero(~is_held), held, self.is_creased))
         return [fold.thinned(_MOST_SCORED) for fold in folds if fold and len(fold.inside.queries)]
 
     @cached_property
     def _interval(self) -> float:
         levels, counts = np.unique(self.readings.values[:, 0], return_counts=True)
-        return float(np.median(np.diff(levels[counts >= _FEWEST_ON_A_LEVEL])))
+        steps = np.diff(levels[counts >= _FEWEST_ON_A_LEVEL])
+        return float(np.median(steps) if len(steps) else np.ptp(levels))
+
+    def _predicted(self, fold: Fold, variogram: Variogram) -> Array:
+        values = self.readings.values
+        found = fold.flat(values)
+        if self.is_curved:
+            found += fold.bends(values, self.readings.means, self.spacing, Regime(variogram, 1.0, WIDE_PATCH))
+        return found[:, 0]
 
     def _errors(self, variogram: Variogram) -> Array:
         """At the held-out sites that are inside the hull of the rest."""
-        values, regime = self.readings.values, Regime(variogram, 1.0, WIDE_PATCH)
         errors = []
         for fold in self.folds:
-            found = fold.flat(values)
-            if self.is_curved:
-                found += fold.bends(values, self.readings.means, self.trials.spacing, regime)
-            errors.append((found - values[fold.held])[: len(fold.inside.queries), 0])
+            missed = self._predicted(fold, variogram) - self.readings.values[fold.held, 0]
+            errors.append(missed[: len(fold.inside.queries)])
         return np.concatenate(errors)
 
-    @cached_property
-    def variogram(self) -> Variogram:
-        """This is the spline for rough ground, unless a smoother variogram foretells whole contours clearly better."""
-        unit = self.distance / self.trials.spacing
+    def variogram(self, likeliest: Variogram) -> Variogram:
+        """Choose the spline for rough ground, unless a smoother variogram foretells whole contours clearly better."""
+        unit = self.distance / self.spacing
         splines = [replace(each, reach=each.reach * unit, range=(each.range or 0) * unit) for each in _SPLINES]
         if not self.folds:
             return splines[0]
-        candidates = [*splines, self.learning.variogram]
+        candidates = [*splines, likeliest]
         errors = np.array([float(f"{np.median(np.abs(self._errors(each))):.7g}") for each in candidates])
         errors[0] = min(_CLEAR_GAIN * errors[0], _FORETOLD * self._interval)
         return candidates[int(np.argmin(errors))]
 
-    def calibrated(self, surface: LearntSurface) -> LearntSurface:
-        """Scale a surface's error bars by its errors at the held-out contours."""
+    def within_the_levels(self, fold: Fold, likeliest: Variogram) -> Array:
+        """Predict a fold's queries from all these sites, no further than an interval from the flat surface."""
+        flat = fold.flat(self.readings.values)[:, 0]
+        return flat + softly_within(self._predicted(fold, self.variogram(likeliest)) - flat, np.array(self._interval))
+
+    def calibrated(self, surface: LearntSurface, unit: float) -> LearntSurface:
+        """Scale a surface's error bars by its errors at the held-out contours. The readings are in this unit."""
         shaped = [replace(each, floor=1 - _OWN_ROUGHNESS, gain=_OWN_ROUGHNESS) for each in surface.scales]
-        factor = self._factor(replace(surface, fields=surface.fields[:1], scales=shaped[:1]))
+        factor = self._factor(replace(surface, fields=surface.fields[:1], scales=shaped[:1]), unit)
         return replace(surface, scales=[_times(each, factor) for each in shaped])
 
-    def _factor(self, surface: LearntSurface) -> float:
-        unit = float(self.trials.objective.noise[0])
+    def _factor(self, surface: LearntSurface, unit: float) -> float:
         variances = []
         for fold in self.folds:
             offsets = (self.readings.values[fold.kept] - self.readings.means) * unit

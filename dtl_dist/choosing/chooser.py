@@ -176,16 +176,17 @@ class Chooser:
     def _choose_for_contours(self, lam: float | str, distance: float) -> Choice:
         """One wide patch serves everywhere, and is free to rise to a summit."""
         choice = self._untried() if isinstance(lam, str) else Choice(self.fields, lam)
-        learning = self._learning
-        between = Between(self._trials, learning, self._readings, distance, self.terms.settings.may_curve)
-        regime = Regime(between.variogram, 1.0, WIDE_PATCH, of_readings=not choice.lam)
-        curving = Curving(self.spacing, regime) if self.terms.settings.may_curve else None
+        learning, trials, may_curve = self._learning, self._trials, self.terms.settings.may_curve
+        is_creased = trials.observations.is_creased
+        between = Between(trials.points, self._readings, trials.is_scored, is_creased, self.spacing, distance, may_curve)
+        regime = Regime(between.variogram(learning.variogram), 1.0, WIDE_PATCH, of_readings=not choice.lam)
+        curving = Curving(self.spacing, regime) if may_curve else None
         scales = learning.scales_under(regime.variogram)
         surface = LearntSurface(
             self.fields, self.spacing, regime.variogram, regime.size, scales, regime, curving, learning.sites
         )
         held_out = self._held_out(0.0, curving, between.folds)
-        return replace(choice, surface=between.calibrated(surface), held_out=held_out)
+        return replace(choice, surface=between.calibrated(surface, float(trials.objective.noise[0])), held_out=held_out)
 
     def _among_sites(self, lam: float, search: tune.Search | None) -> Regime:
         """Patches take up some of the smoothing, or need more of it, so λ is scored again with the best of them."""

@@ -116,4 +116,4 @@ def with_lines(job: LineJob, given: GivenLines, mesh: StoredTiles | None) -> tup
         first_water=read.first_water,
         files=None if source.targets else _files_of(given),
     )
-    return survey, replace(lines, facts=facts, has_input_contours=level is not None)
+    return survey, replace(lines, facts=facts)

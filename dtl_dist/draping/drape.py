@@ -21,6 +21,9 @@ _SHARED = 0.1  # of a side's variance, which the difference keeps where both pat
 # the variance of a side's readings about their plane.
 _FLATTENING = 0.01
 _ROUNDING = 1e-18  # of the readings' variance: a smaller squared difference is no evidence
+# A stretch from shot to shot is short if no more readings are next to it. Its length would not do: a survey is dense
+# across a road and sparse along it.
+_FEW_BESIDE = 2 * _STRETCH
 _FEWEST_SURVEYED = 3  # short stretches from shot to shot in one line: one or two may be chance
 # A patch whose estimate is as sure as so many readings is little more than their mean. The fit can average more, so
 # such a height only guides it, with a light weight.
@@ -116,8 +119,9 @@ def _straightened(ground: Ground, field: Field, stated: Array, sides: _Sides, sh
     def mean_of(values: Array, weights: Array | None = None) -> Array:
         return _means(by_end, values[ends.ravel()], number, None if weights is None else weights[ends.ravel()])
 
-    lengths = np.hypot(*(network.points[ends[:, 1]] - network.points[ends[:, 0]]).T)
-    is_short = np.bincount(stretches, lengths) <= _STRETCH * field.spacing
+    beside = np.column_stack([by_end, ground.beside(ends).ravel()])
+    beside = np.unique(beside[beside[:, 1] >= count], axis=0)
+    is_short = np.bincount(beside[:, 0], minlength=number) <= _FEW_BESIDE
     drawn = PointIndex(network.given.ends[:, :, :2].reshape(-1, 2) / network.gauge.scale)
     is_drawn = drawn.within(network.points, network.gauge.on_line)[:, 0] >= 0
     lines = np.empty(number, np.int64)

@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import shapely
 
+from dtl_dist.draping.among import without_idle_pieces
 from dtl_dist.draping.ground import Ground
 from dtl_dist.draping.level_lines import LevelLines
 from dtl_dist.draping.nearby import PLACE, VALUES, WEIGHT, Nearby, gather
@@ -217,18 +218,22 @@ def add_lines(job: LineJob, read: ReadLines, level: LevelLines | None) -> tuple[
         _refuse_a_flood(flooded, readings)
 
     used = within_the_hull(near, found.hull, gauge)
-    warn_of_the_unused(read, used, bool(source.targets))
     lines = with_dams(Breaklines.joined([*own, used]), gauge).in_order()
     if not len(lines.ends):
+        warn_of_the_unused(read, used, bool(source.targets))
         return survey, None
     sites = _Sites.of(found.rows, gauge)
     network = _cut(lines, sites.places, gauge, job.runner.threads)
-    count = len(network.places)
-    read_at = _vertices_at(found.rows[:, PLACE], network)
     on_level = network.touched(np.isfinite(lines.levels[network.lines]))
+    read_at = _vertices_at(found.rows[:, PLACE], network)
     contours = job.contours_among(lines, max(int(on_level[read_at[read_at >= 0]].sum()), level.rows if level else 0))
-    if level and contours is None:
+    if level and contours is None:  # beside all these lines with heights, the input's are level by chance
         return add_lines(job, read, None)
+    warn_of_the_unused(read, used, bool(source.targets))
+    if contours and contours.prevail and source.targets and not lines.has_heights[network.lines].all():
+        network = without_idle_pieces(_ground(job, network, found.rows, sites))
+        read_at = _vertices_at(found.rows[:, PLACE], network)
+    count = len(network.places)
     is_read = np.bincount(read_at + 1, minlength=count + 1)[1:] > 0
     if survey.target_range is None:
         settled = Settled(np.empty((count, 0)), np.ones(count), np.zeros(count, np.uint8), ~is_read, is_read, None, 0.0)
@@ -243,7 +248,8 @@ def add_lines(job: LineJob, read: ReadLines, level: LevelLines | None) -> tuple[
     facts = _facts(job, network, found, read_at, settled, vertices)
     facts = replace(facts, contours=0 if contours is None else int(contours.is_contour.sum()))
     distance = contours.distance if contours is not None and contours.prevail else None
-    added = Lines(vertices, forwards(network.places[network.edges]), near.table(), facts, distance, settled.leeway)
+    edges = forwards(network.places[network.edges])
+    added = Lines(vertices, edges, near.table(), facts, distance, settled.leeway, level is not None)
     replaced_rows = int(settled.is_replaced[read_at[read_at >= 0]].sum())
     rows = survey.rows - found.flooded - replaced_rows + int(settled.is_replaced.sum())
     return _with_lines(survey, added, settled.values[settled.is_stated], found.sample, rows), added

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dtl_dist.draping.among import among_contours
 from dtl_dist.draping.checks import Beside
 from dtl_dist.draping.drape import Draped, drape
 from dtl_dist.draping.ground import FEWEST_ON_A_SIDE, Ground
@@ -142,11 +143,14 @@ def settle(ground: Ground, said: Statements, whole: float) -> Settled:
     values -= drifts
     # Level lines with readings beside them may be the edges of terraces, and those show it.
     is_wanted = is_open | (on_contour & (np.count_nonzero(ground.observations.weight[count:]) >= FEWEST_ON_A_SIDE))
+    is_among = is_open & (contouring is not None and contouring.prevail)
     draped = [Draped.unasked(values[:, j]) for j in range(fields)]
-    if is_wanted.any():
-        if on_contour.any():
-            ground = ground.with_readings(np.flatnonzero(on_contour), levels[on_contour])
-        draped = [drape(ground, j, values[:, j], is_wanted, on_contour) for j in range(fields)]
+    if is_wanted.any() and on_contour.any():
+        ground = ground.with_readings(np.flatnonzero(on_contour), levels[on_contour])
+    if (is_wanted & ~is_among).any():
+        draped = [drape(ground, j, values[:, j], is_wanted & ~is_among, on_contour) for j in range(fields)]
+    if contouring is not None and is_among.any():
+        draped = [among_contours(ground, j, draped[j], is_among, contouring.distance) for j in range(fields)]
     values = np.column_stack([each.heights for each in draped])
     np.copyto(values, readings, where=has_readings & (is_open & ~is_wet)[:, None])
     waters = []

@@ -98,7 +98,7 @@ class Lines:
     facts: LineFacts
     contour_distance: float | None  # if contours say more than the other readings
     leeway: Leeway | None
-    has_input_contours: bool = False
+    has_input_contours: bool
 
 
 def refuse_missing_edges(mesh: TileMesh, edges: Array, scale: list[float]) -> None:
