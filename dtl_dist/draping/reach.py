@@ -77,7 +77,7 @@ def warn_of_the_unused(read: ReadLines, used: Breaklines, has_target: bool) -> N
     if count := np.count_nonzero(cut & given.has_heights):
         messages.append(f"{count:,} breaklines run far beyond the sites, and are cut short")
     if count := np.count_nonzero(cut & ~given.has_heights):
-        messages.append(f"{count:,} breaklines have no heights, and are cut short where the readings end")
+        messages.append(f"{count:,} lines or polygons have no heights, and are cut short where the readings end")
     if messages and not has_target:
         messages.append("a fit on this mesh uses those too that its target's column gives heights")
     if messages:

@@ -112,6 +112,17 @@ def _drifts(ground: Ground, fields: int) -> Array:
     return np.column_stack(columns)
 
 
+def _lowest_beside(ground: Ground, column: int, fields: int) -> Array:
+    """The lowest reading, with its drift, that each vertex of a shore shares an edge with; or NaN."""
+    observations = ground.observations
+    readings = observations.value[:, 0, column::fields].sum(axis=1)
+    readings[observations.by_field[:, 0, column] == 0] = np.nan
+    vertices, others = ground.whole.edges_from(np.unique(ground.network.shores[1])).T
+    lowest = np.full(ground.vertices, np.nan)
+    np.fmin.at(lowest, vertices, readings[others])
+    return lowest
+
+
 def _warn_of_drowned(network: Network, stated: Array, levelled: Array, tolerance: float) -> None:
     drowned = np.flatnonzero(np.abs(levelled - stated) > max(tolerance, _ROUNDING * float(np.abs(levelled).max())))
     if len(drowned):
@@ -155,7 +166,8 @@ def settle(ground: Ground, said: Statements, whole: float) -> Settled:
     np.copyto(values, readings, where=has_readings & (is_open & ~is_wet)[:, None])
     waters = []
     for j in range(fields if is_wet.any() else 0):
-        waters.append(levelled(network, ground.links, values[:, j] + drifts[:, j], draped[j].is_seen))
+        lowest = _lowest_beside(ground, j, fields)
+        waters.append(levelled(network, ground.links, values[:, j] + drifts[:, j], draped[j].is_seen, lowest))
         values[is_wet, j] = (waters[j].heights - drifts[:, j])[is_wet]
     if waters:
         _warn_of_drowned(network, heights, waters[0].heights, tolerance)

@@ -55,12 +55,14 @@ def stated_heights(network: Network, is_used: Array, tolerance: float) -> Array:
     numbered, firsts, groups = np.unique(owners[known], return_index=True, return_inverse=True)
     surest = known[firsts]
     excess = np.abs(heights[known] - heights[surest][groups]) - slack[known] - slack[surest][groups]
-    if len(known) and excess.max() > max(tolerance, _AGREEMENT * np.abs(heights[known]).max()):
+    is_off = excess > max(tolerance, _AGREEMENT * np.abs(heights[known]).max(initial=0))
+    if is_off.any():
         worst = np.argmax(excess)
         raise InputError(
             f"breaklines cross or meet at different heights, {heights[surest[groups[worst]]]:.8g} and "
-            f"{heights[known[worst]]:.8g}, at {name_place(network.places[owners[known[worst]]])}; make them agree, "
-            f"raise --line-tolerance from {tolerance:.2g}, or drape them with --line-heights none"
+            f"{heights[known[worst]]:.8g}, at {name_place(network.places[owners[known[worst]]])}, which is the worst "
+            f"of {len(np.unique(groups[is_off])):,} places; make them agree, raise --line-tolerance from "
+            f"{tolerance:.2g} to more than their difference, or drape them with --line-heights none"
         )
     out = np.full(len(network.places), np.nan)
     out[numbered] = heights[surest]

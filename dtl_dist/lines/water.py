@@ -132,10 +132,18 @@ def _bodies(network: Network, waters: Array, shores: dict[int, Array], draped: A
     return components(pairs[np.array(is_one, bool)], len(waters))
 
 
-def levelled(network: Network, links: Array, heights: Array, is_seen: Array) -> Levelled:
+def _level(draped: Array, lowest_beside: Array) -> float:
+    """The low side of a shore. A drape overshoots on a steep bank, so the readings themselves have the last word."""
+    level = np.quantile(draped, _LOW)
+    read = lowest_beside[np.isfinite(lowest_beside)]
+    return float(np.clip(level, read.min(), np.quantile(read, _LOW)) if len(read) else level)
+
+
+def levelled(network: Network, links: Array, heights: Array, is_seen: Array, lowest_beside: Array) -> Levelled:
     """Level the water that states no heights, and bring to each water's surface the lines that enter it.
 
-    A shore's vertex ``is_seen`` if it has readings beside it. The ``links`` are the mesh's edges between vertices.
+    A shore's vertex ``is_seen`` if it was draped on readings, and ``lowest_beside`` is the lowest that it shares an
+    edge with. The ``links`` are the mesh's edges between vertices.
     """
     given = network.given
     out = heights.copy()
@@ -154,7 +162,7 @@ def levelled(network: Network, links: Array, heights: Array, is_seen: Array) -> 
         step = area.length / len(whole)
         falling = _river(network.places[shore], heights[shore], area, step)
         if falling is None:
-            levels[body] = np.quantile(heights[shore], _LOW)
+            levels[body] = _level(heights[shore], lowest_beside[shore])
             found += len(body)
         else:
             out[whole] = np.nan

@@ -22,7 +22,7 @@ from dtl_dist.prediction.tile import OpenTile
 _OPENING = 0.25  # radians from a contour, over which its leeway opens: far steeper than the ground leaves it
 _KNEE = 4  # the higher, the later a value begins to give way to its limit
 _DOUBT = 1.2  # error bars: the errors between contours have longer tails than a normal's
-_SURE = 0.5  # spacings: nearer to a contour than this, the doubt falls to nothing, so that the surface has no kink there
+_SURE = 0.5  # spacings: nearer to a contour, the doubt falls to nothing, so that the surface has no kink there
 _WIDEST_BAR = 0.3  # of the interval: ground that may be anywhere in it has a standard deviation of 1 / √12
 
 

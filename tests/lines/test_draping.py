@@ -127,7 +127,7 @@ def test_a_line_without_heights_does_not_widen_the_map():
     X = uniform(1500)
     X = X[np.abs(X[:, 0] - X[:, 1]) < 0.2]
     plain = fit(X, X[:, 0])
-    with pytest.warns(DataWarning, match="^1 breaklines have no heights, and are cut short where the readings end$"):
+    with pytest.warns(DataWarning, match="^1 lines or polygons have no heights, and are cut short where [a-z ]*$"):
         lined = fit(X, X[:, 0], LineString([(-5, 0.4), (6, 0.6)]))
     assert lined.grid(0.01)["prediction"].shape == plain.grid(0.01)["prediction"].shape
     assert np.mean(lined.contains(INSIDE) != plain.contains(INSIDE)) < 0.001
