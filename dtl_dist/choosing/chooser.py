@@ -178,7 +178,9 @@ class Chooser:
         choice = self._untried() if isinstance(lam, str) else Choice(self.fields, lam)
         learning, trials, may_curve = self._learning, self._trials, self.terms.settings.may_curve
         is_creased = trials.observations.is_creased
-        between = Between(trials.points, self._readings, trials.is_scored, is_creased, self.spacing, distance, may_curve)
+        between = Between(
+            trials.points, self._readings, trials.is_scored, is_creased, self.spacing, distance, may_curve
+        )
         regime = Regime(between.variogram(learning.variogram), 1.0, WIDE_PATCH, of_readings=not choice.lam)
         curving = Curving(self.spacing, regime) if may_curve else None
         scales = learning.scales_under(regime.variogram)

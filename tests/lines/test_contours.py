@@ -4,6 +4,7 @@ import geopandas as gpd
 import numpy as np
 import pytest
 import scipy.interpolate
+import scipy.stats
 import shapely
 import yaml
 from matplotlib.cbook import get_sample_data
@@ -14,6 +15,7 @@ from terrains import contours_of, random_ground
 
 import dtl_dist as dtl
 from dtl_dist.errors import DataWarning
+from dtl_dist.prediction.leeway import truncated_mean
 
 QUERIES = 6 + 187 * uniform(4000, 2, 7)
 
@@ -194,3 +196,64 @@ def test_contours_that_would_need_a_billion_vertices_are_refused(fit_layers):
     levels = (np.arange(20_000) + 0.5) / 20_000
     layer = gpd.GeoDataFrame({"z": levels}, geometry=shapely.linestrings([[(0, z), (1, z)] for z in levels]), crs=32633)
     assert "over 5,000,000 vertices" in fit_layers(layer, "--dry-run", status=2)
+
+
+def test_the_mean_in_a_band_is_scipys():
+    rng = np.random.default_rng(0)
+    means, std, low = rng.normal(0, 5, 2000), 10 ** rng.uniform(-1, 1, 2000), -rng.uniform(0, 3, 2000)
+    high = low + rng.uniform(0.1, 5, 2000)
+    expected = scipy.stats.truncnorm.mean((low - means) / std, (high - means) / std, means, std)
+    np.testing.assert_allclose(truncated_mean(means, std, low, high), expected, rtol=0, atol=1e-7)
+    np.testing.assert_array_equal(truncated_mean(means, 0 * std, low, high), np.clip(means, low, high))
+
+
+def test_level_lines_do_not_bound_ground_far_from_them():
+    def ground(X):
+        return 0.1 * X[:, 0] + 8 * np.sin(X[:, 1] / 6) * np.sin(np.maximum(X[:, 0] - 30, 0) / 9) ** 2
+
+    X, queries = 100 * uniform(500), uniform(2000, 2, 1) * [55, 90] + [40, 5]
+    lines = [LineString([(x, 0, x / 10), (x, 100, x / 10)]) for x in (10, 10.5, 11)]
+    errors = [
+        rmse(dtl.DTLRegressor().fit(X, ground(X), breaklines=each).predict(queries), ground(queries))
+        for each in (lines, None)
+    ]
+    assert errors[0] < 1.3 * errors[1]
+
+
+def test_the_foot_and_the_top_of_a_wall_among_few_readings_are_no_contours():
+    X, queries = 100 * uniform(60), 15 + 70 * uniform(2000, 2, 1)
+    queries = queries[np.abs(queries[:, 0] - 50) > 0.2]
+    lines = [LineString([(x, y, z) for y in range(0, 101, 2)]) for x, z in ((49.9, 10), (50.1, 13))]
+    model = dtl.DTLRegressor().fit(X, 10 + 3.0 * (X[:, 0] > 50), breaklines=lines)
+    assert rmse(model.predict(queries), 10 + 3.0 * (queries[:, 0] > 50)) < 0.01
+
+
+def fit_among(cells, interval, lines=(), **options):
+    """Fits contours, whose vertices are the readings, with some lines that have no heights."""
+    layer = contours_of(cells, interval, 0.05)
+    vertices, owners = shapely.get_coordinates(layer.geometry, return_index=True)
+    lines = [*shapely.force_3d(layer.geometry, layer.z), *lines]
+    return dtl.DTLRegressor().fit(vertices, layer.z.to_numpy()[owners], breaklines=lines, **options)
+
+
+def test_a_stream_runs_evenly_from_one_contour_to_the_next():
+    north, east = np.mgrid[:200, :200]
+    cells, stream = 0.25 * north + 0.6 * np.abs(east - 100), np.linspace([100, 5], [100, 160], 100)
+    errors = [
+        rmse(fit_among(cells, 10, lines).predict(stream), truth(cells, stream))
+        for lines in ([LineString([(100, 0), (100, 199)])], [])
+    ]
+    assert errors[0] < 0.1 * errors[1]
+
+
+def test_fences_across_contours_do_no_harm():
+    cells, fences = smooth(45), shapely.linestrings(5 + 190 * uniform(18, 2, 3).reshape(6, 3, 2))
+    with pytest.warns(DataWarning, match=r"only where it follows a valley or a ridge.*% of their length is left out"):
+        found = fit_among(cells, 10, fences).predict(QUERIES)
+    assert rmse(found, truth(cells)) < 1.1 * rmse(fit_among(cells, 10).predict(QUERIES), truth(cells))
+
+
+def test_a_lake_among_contours_is_between_their_levels():
+    cells = 0.4 * np.hypot(*(np.mgrid[:200, :200] - 100))
+    found = fit_among(cells, 10, water=shapely.Point(100, 100).buffer(38)).predict([[100, 100], [130, 100], [90, 70]])
+    assert np.ptp(found) < 1e-9 and abs(found[0] - 0.4 * 38) < 1.5

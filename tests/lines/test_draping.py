@@ -172,3 +172,18 @@ def test_a_draped_height_does_not_lift_the_limit_on_the_sign():
     X = uniform(800)
     rain = np.maximum(np.sin(9 * X[:, 0]) * np.cos(7 * X[:, 1]), 0)
     assert fit(X, rain, CREST).predict(INSIDE).min() == 0
+
+
+def test_strings_that_are_sparse_along_and_dense_across_run_straight():
+    rng = np.random.default_rng(0)
+    strings = np.array([[(x + rng.uniform(-3, 3), y) for x in range(0, 401, 50)] for y in range(0, 30, 2)], float)
+    heights = np.sin(strings[:, :, 1]) + rng.normal(0, 0.2, strings.shape[:2])
+    model = fit(strings.reshape(-1, 2), heights.ravel(), shapely.linestrings(strings))
+    middles = (strings[:, 1:] + strings[:, :-1]).reshape(-1, 2) / 2
+    np.testing.assert_allclose(model.predict(middles), (heights[:, 1:] + heights[:, :-1]).ravel() / 2, atol=1e-9)
+
+
+def test_lines_with_heights_far_from_all_of_many_readings_are_kept():
+    X = np.vstack([20 * uniform(60_000), [[0, 100], [100, 0], [100, 100]]])
+    model = fit(X, X[:, 0] / 10, LineString([(60, 60, 7), (61, 61, 7.1)]), lam=0)
+    assert model.predict([[60, 60]])[0] == pytest.approx(7)

@@ -78,7 +78,7 @@ def test_lines_that_meet_agree_within_a_tolerance():
     assert middle(junction(0.002)) == pytest.approx(255, abs=0.003)
     with pytest.raises(InputError, match="different heights.*--line-tolerance"):
         middle(junction(0.002), line_tolerance=0.001)
-    with pytest.raises(InputError, match="different heights.*--line-tolerance"):
+    with pytest.raises(InputError, match="different heights.*worst of 1 places.*--line-tolerance"):
         middle(junction(1))
     assert middle(junction(1), line_tolerance=1.5) == pytest.approx(255, abs=1)
 
@@ -128,3 +128,13 @@ def test_a_saved_mesh_keeps_its_heights_from_another_target(tmp_path, dtl_comman
     assert "heights of 'z'" in dtl_command(*arguments, status=2).err
     dtl_command(*arguments, "--line-heights", "none")
     assert dtl.load(tmp_path / "t").predict([[50, 50]])[0] == pytest.approx(254.5)
+
+
+def test_far_lines_in_another_system_are_counted(tmp_path, dtl_command):
+    lines = [LINE, LineString([(5e4, 0), (6e4, 0)])]
+    gpd.GeoDataFrame(geometry=lines, crs=32633).to_crs(4326).to_file(tmp_path / "l.gpkg")
+    table = write_table(tmp_path / "s.csv", X, SLOPE)
+    assert (
+        "1 breaklines are far"
+        in dtl_command("fit", table, tmp_path / "m", *FIT, "--breaklines", tmp_path / "l.gpkg").err
+    )

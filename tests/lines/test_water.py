@@ -101,3 +101,67 @@ def test_a_shoreline_that_would_displace_the_soundings_is_an_error(role):
 def test_water_must_be_an_area():
     with pytest.raises(InputError, match="holds no polygon"):
         dtl.DTLRegressor().fit(uniform(50), np.arange(50), water=LineString([(0, 0), (1, 1)]))
+
+
+def test_a_pond_that_is_drawn_too_small_is_not_sunk_by_its_steep_banks():
+    pond = Point(200, 200).buffer(60)
+    X = 400 * uniform(4000)
+    X = X[~shapely.contains_xy(pond, *X.T)]
+    y = 100 + 0.5 * shapely.distance(shapely.points(X), pond)
+    assert 100 <= dtl.DTLRegressor().fit(X, y, water=pond.buffer(-3)).predict([[200, 200]])[0] < 100.2
+
+
+@pytest.mark.parametrize("count", [150, 400])
+def test_a_lake_in_a_small_set_is_flat_when_bars_are_asked_for(count):
+    lake = Point(200, 200).buffer(70)
+    X, y = basin((lake, 100), count=count)
+    y += np.random.default_rng(1).normal(0, 0.5, count)
+    model = dtl.DTLRegressor().fit(X, y, water=force_3d(lake, 100))
+    queries = np.vstack([within(lake), 400 * uniform(500)])
+    values, _ = model.predict(queries, return_std=True)
+    np.testing.assert_allclose(values, model.predict(queries), rtol=0, atol=1e-9)
+    np.testing.assert_allclose(values[:-500], 100, rtol=0, atol=1e-9)
+
+
+def test_a_river_in_parts_falls_as_one():
+    X = 400 * uniform(6000)
+    y = 100 - 0.01 * X[:, 0] + 0.2 * np.maximum(np.abs(X[:, 1] - 200) - 15, 0)
+    y += np.random.default_rng(0).normal(0, 0.03, 6000)
+    model = dtl.DTLRegressor().fit(X, y, water=[box(x, 185, x + 80, 215) for x in range(0, 400, 80)])
+    queries = within(box(20, 186, 380, 214))
+    assert np.abs(model.predict(queries) - (100 - 0.01 * queries[:, 0])).max() < 0.15
+
+
+def test_a_line_with_heights_takes_the_level_of_water_and_says_so():
+    lake = box(100, 100, 300, 300)
+    bridge = LineString([(150, 150, 9), (250, 250, 9.5)])
+    with pytest.warns(DataWarning, match="vertices of lines are on water, and take its level"):
+        model = dtl.DTLRegressor().fit(*basin((lake, 7)), breaklines=bridge, water=lake)
+    assert abs(model.predict([[200, 200]])[0] - 7) < 0.15
+
+
+def test_water_that_would_displace_one_of_two_targets_is_an_error():
+    lake = box(100, 100, 300, 300)
+    X, y = basin((lake, 7))
+    depths = np.where(shapely.contains_xy(lake, *X.T), 3.0, np.nan)
+    with pytest.raises(InputError, match="readings are on water"):
+        dtl.DTLRegressor().fit(X, np.column_stack([y, depths]), water=lake)
+
+
+def test_water_with_no_area_is_counted():
+    lake, sliver = box(100, 100, 300, 300), shapely.Polygon([(10, 10), (20, 20), (30, 30)])
+    with pytest.warns(DataWarning, match="1 polygons of water with no area"):
+        dtl.DTLRegressor().fit(*basin((lake, 7)), water=[lake, sliver])
+
+
+@pytest.mark.parametrize("again", ["--breaklines", "--water"])
+def test_a_stored_mesh_keeps_the_kind_of_line_that_is_not_given_again(again, tmp_path, dtl_command):
+    lake = box(100, 100, 300, 300)
+    table = write_table(tmp_path / "s.csv", *basin((lake, 7), count=1500))
+    files = {"--breaklines": tmp_path / "b.gpkg", "--water": tmp_path / "w.gpkg"}
+    for path, shape in zip(files.values(), (LineString([(50, 20, 16), (50, 380, 16.5)]), lake), strict=True):
+        gpd.GeoDataFrame(geometry=[shape], crs=32633).to_file(path)
+    dtl_command("fit", table, tmp_path / "first", *FIT, *(word for pair in files.items() for word in pair))
+    dtl_command("fit", table, tmp_path / "second", *FIT, "--mesh", tmp_path / "first", again, files[again])
+    first, second = (dtl.load(tmp_path / name).predict(400 * uniform(500, 2, 3)) for name in ("first", "second"))
+    np.testing.assert_array_equal(second, first)
