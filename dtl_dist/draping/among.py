@@ -19,12 +19,13 @@ from dtl_dist.draping.ground import Ground
 from dtl_dist.errors import DataWarning
 from dtl_dist.geometry.ordering import curve_order
 from dtl_dist.jit.compiled import Array
-from dtl_dist.lines.given import DRY
+from dtl_dist.lines.given import DRY, Breaklines
 from dtl_dist.lines.near import PointIndex, components
 from dtl_dist.lines.network import Network, distinct_pairs, filled
 
 _MIDDLE = 0.5  # the nearest corner's distance over the farthest's, in the middle third of a bend
-_MOSTLY = 0.5  # of a stretch: the rest is in the long triangles from one contour's tip to the next contour
+# Of a line's length. A stream has 1 - sin(a) of it in contours that open by the angle 2a, and a fence has a twentieth.
+_OFTEN = 0.25
 
 
 def _fold(ground: Ground, heights: Array, is_asked: Array) -> Fold | None:
@@ -41,6 +42,10 @@ def _with_readings(ground: Ground, column: int, stated: Array) -> Array:
     return heights
 
 
+def _lengths(network: Network) -> Array:
+    return np.hypot(*(network.points[network.numbers[:, 0]] - network.points[network.numbers[:, 1]]).T)
+
+
 def _in_bends(ground: Ground, heights: Array, is_open: Array) -> Array:
     """Which open vertices have one contour on both hands, about equally far."""
     found = np.zeros(ground.vertices, bool)
@@ -53,15 +58,17 @@ def _in_bends(ground: Ground, heights: Array, is_open: Array) -> Array:
 
 
 def _on_axes(ground: Ground, heights: Array, is_open: Array) -> Array:
-    """Which open vertices lead from one level to another through the bends of the contours, as a stream does."""
-    count, edges = ground.vertices, ground.network.edges
+    """Which pieces lead from one level to another, on lines that follow the bends of the contours as a stream does."""
+    network, count = ground.network, ground.vertices
+    in_bends = _in_bends(ground, heights, is_open)[network.numbers].mean(axis=1)
+    is_axis = (np.bincount(network.lines, (in_bends - _OFTEN) * _lengths(network)) > 0)[network.lines]
+    edges = network.numbers[is_axis]
     stretches = components(edges[is_open[edges].all(axis=1)], count)
     vertices, others = np.concatenate([edges, edges[:, ::-1]]).T
     low, high = np.full((2, count), np.nan)
     np.fmin.at(low, stretches[vertices], heights[others])
     np.fmax.at(high, stretches[vertices], heights[others])
-    votes = np.bincount(stretches, _in_bends(ground, heights, is_open) - _MOSTLY, count)
-    return np.asarray(is_open & ((low < high) & (votes > 0))[stretches])
+    return np.asarray(is_axis & (is_open & (low < high)[stretches])[network.numbers].any(axis=1))
 
 
 def _are_surveyed(network: Network, is_known: Array) -> Array:
@@ -86,7 +93,7 @@ def _without_loose_ends(network: Network, is_kept: Array, is_known: Array) -> Ar
         rows = rows[~is_loose]
 
 
-def without_idle_pieces(ground: Ground) -> Network:
+def without_idle_pieces(ground: Ground) -> Breaklines:
     """Keep of the lines without heights only shores, surveyed lines, and the axes of valleys and ridges."""
     network, count = ground.network, ground.vertices
     given = network.given
@@ -98,18 +105,22 @@ def without_idle_pieces(ground: Ground) -> Network:
     is_known = np.isfinite(heights[:count])
     is_open = ~is_known & ~network.touched(is_sure)
     is_kept = is_sure | _are_surveyed(network, is_known)[network.lines]
-    is_kept |= _on_axes(ground, heights, is_open)[network.numbers].any(axis=1)
+    is_kept |= _on_axes(ground, heights, is_open)
     is_kept = _without_loose_ends(network, is_kept, ~is_open)
     if is_kept.all():
-        return network
-    lengths = np.hypot(*(network.points[network.numbers[:, 0]] - network.points[network.numbers[:, 1]]).T)
+        return given
+    lengths = _lengths(network)
     message = (
         f"among contours, a line without heights is used only where it follows a valley or a ridge from one level to "
         f"the next: {lengths[~is_kept].sum() / lengths[~is_sure].sum():.0%} of their length is left out"
     )
     warnings.warn(message, DataWarning, stacklevel=2)
-    pieces = network.pieces.take(np.flatnonzero(is_kept))
-    return Network(given, network.gauge, pieces, *pieces.vertices(network.gauge))
+    is_whole = np.bincount(network.pieces.segments, ~is_kept, len(given.ends)) == 0
+    pieces = network.pieces.take(np.flatnonzero(is_kept & ~is_whole[network.pieces.segments]))
+    parts = replace(
+        given.take(pieces.segments), ends=np.pad(pieces.ends, [(0, 0), (0, 0), (0, 1)], constant_values=np.nan)
+    )
+    return Breaklines.of_table(np.concatenate([given.take(is_whole).table(), parts.table()])).in_order()
 
 
 def _on_the_surface(ground: Ground, column: int, heights: Array, is_asked: Array, distance: float) -> Array:

@@ -231,7 +231,8 @@ def add_lines(job: LineJob, read: ReadLines, level: LevelLines | None) -> tuple[
         return add_lines(job, read, None)
     warn_of_the_unused(read, used, bool(source.targets))
     if contours and contours.prevail and source.targets and not lines.has_heights[network.lines].all():
-        network = without_idle_pieces(_ground(job, network, found.rows, sites))
+        lines = without_idle_pieces(_ground(job, network, found.rows, sites))
+        network = _cut(lines, sites.places, gauge, job.runner.threads)
         read_at = _vertices_at(found.rows[:, PLACE], network)
     count = len(network.places)
     is_read = np.bincount(read_at + 1, minlength=count + 1)[1:] > 0

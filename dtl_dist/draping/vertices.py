@@ -182,7 +182,7 @@ def settle(ground: Ground, said: Statements, whole: float) -> Settled:
     weights = np.where(is_wet | has_readings.any(axis=1), 1, np.min([each.weights for each in draped], axis=0))
     leeway = None
     if contouring is not None and fields == 1 and not said.smooths_input:
-        ladder = np.unique(said.levels[contouring.is_contour, 0])
+        ladder = np.unique(said.levels[np.flatnonzero(contouring.is_contour), 0])
         leeway = _leeway(ground, is_contour, np.where(is_creased, np.nan, levels[:, 0]), values[:, 0], ladder)
     found = (waters[0].found, waters[0].rivers) if waters else (0, 0)
     return Settled(values, weights, roles, is_replaced, ~is_open, leeway, tolerance, *found)

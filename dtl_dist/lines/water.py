@@ -133,10 +133,9 @@ def _bodies(network: Network, waters: Array, shores: dict[int, Array], draped: A
 
 
 def _level(draped: Array, lowest_beside: Array) -> float:
-    """The low side of a shore. A drape overshoots on a steep bank, so the readings themselves have the last word."""
-    level = np.quantile(draped, _LOW)
-    read = lowest_beside[np.isfinite(lowest_beside)]
-    return float(np.clip(level, read.min(), np.quantile(read, _LOW)) if len(read) else level)
+    """The low side of a shore. On a steep bank the lowest drapes overshoot, so it takes most to pass all readings."""
+    low, middle = np.quantile(draped, [_LOW, 0.5])
+    return float(max(low, np.fmin.reduce(lowest_beside, initial=middle)))
 
 
 def levelled(network: Network, links: Array, heights: Array, is_seen: Array, lowest_beside: Array) -> Levelled:

@@ -142,8 +142,9 @@ def _is_bounded(here: TileQueries) -> bool:
 def _slopes_between_contours(model: TiledModel, here: TileQueries) -> Array:
     """The gradients (rows, 2) of those bends, by central differences that stay in each query's simplex."""
     points, located = here.tile.mesh.points, here.located
-    corners = points[located.corners]
-    middles = located.queries + 2 * _STEP * (corners - located.queries[:, None]).sum(axis=1)
+    inwards = (points[located.corners] - located.queries[:, None]).sum(axis=1)
+    is_on_facet = located.weights.min(axis=1, keepdims=True) < 2 * _STEP
+    middles = located.queries + 2 * _STEP * is_on_facet * inwards
     steps = _STEP / np.abs(weight_gradients(points, located.corners)).max(axis=(1, 2))
     steps = np.maximum(steps, 4 * np.spacing(np.abs(middles)).max(axis=1))
     slopes = np.empty_like(middles)

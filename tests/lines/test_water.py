@@ -8,6 +8,7 @@ import pytest
 import shapely
 from shapely import LineString, Point, box, force_3d
 from support import by_site, shuffled, uniform, write_table
+from terrains import random_ground
 
 import dtl_dist as dtl
 from dtl_dist.errors import DataWarning, InputError
@@ -103,12 +104,12 @@ def test_water_must_be_an_area():
         dtl.DTLRegressor().fit(uniform(50), np.arange(50), water=LineString([(0, 0), (1, 1)]))
 
 
-def test_a_pond_that_is_drawn_too_small_is_not_sunk_by_its_steep_banks():
-    pond = Point(200, 200).buffer(60)
-    X = 400 * uniform(4000)
+def test_steep_and_rough_banks_do_not_sink_a_pond():
+    pond, rng = Point(200, 200).buffer(60), np.random.default_rng(4)
+    X = rng.uniform(0, 400, (4000, 2))
     X = X[~shapely.contains_xy(pond, *X.T)]
-    y = 100 + 0.5 * shapely.distance(shapely.points(X), pond)
-    assert 100 <= dtl.DTLRegressor().fit(X, y, water=pond.buffer(-3)).predict([[200, 200]])[0] < 100.2
+    y = 100 + 0.5 * shapely.distance(shapely.points(X), pond) * np.exp(0.5 * random_ground(rng, 40, 2)(X / 400))
+    assert abs(dtl.DTLRegressor().fit(X, y, water=pond).predict([[200, 200]])[0] - 100) < 0.1
 
 
 @pytest.mark.parametrize("count", [150, 400])

@@ -109,7 +109,7 @@ def test_damage_is_named_and_never_predicted_from(store, chunk, damage, words, d
 @pytest.mark.parametrize(
     ("file", "old", "new", "words"),
     [
-        ("zarr.json", '"format_version": 2', '"format_version": 4', "format_version 4, newer"),
+        ("zarr.json", '"format_version": 2', '"format_version": 5', "format_version 5, newer"),
         ("zarr.json", '"lam": 10.0', '"lam": 11.0', "fails its checksum"),
         ("zarr.json", "}", "", "damaged"),
         ("psi/zarr.json", "1500", "1400", "psi/zarr.json fails its checksum"),
@@ -356,6 +356,16 @@ def test_format_version_3_still_opens(dtl_command):
 def test_the_other_kinds_of_format_3_still_open(kind, dtl_command):
     store = ROOT / "tests" / "fixtures" / f"format_3_{kind}.zarr"
     expected = json.loads(store.with_suffix(".json").read_text())
+    dtl_command("check", store)
+    found = dtl.load(store).predict(expected["queries"], return_std=True)
+    np.testing.assert_allclose(found, [expected["predictions"], expected["std"]], rtol=1e-9)
+
+
+def test_format_version_4_still_opens(dtl_command):
+    store = ROOT / "tests" / "fixtures" / "format_4.zarr"
+    expected = json.loads(store.with_suffix(".json").read_text())
+    facts = json.loads(dtl_command("info", store, "--json").out)
+    assert (facts["format_version"], facts["breaklines"]["found_levels"], facts["breaklines"]["contours"]) == (4, 1, 4)
     dtl_command("check", store)
     found = dtl.load(store).predict(expected["queries"], return_std=True)
     np.testing.assert_allclose(found, [expected["predictions"], expected["std"]], rtol=1e-9)
