@@ -17,7 +17,7 @@ from dtl_dist.lines.contours import Contouring
 from dtl_dist.lines.heights import stated_heights
 from dtl_dist.lines.network import Network, distinct_pairs
 from dtl_dist.lines.pieces import name_place
-from dtl_dist.lines.uphill import leeway_on_contours, with_neighbours
+from dtl_dist.lines.uphill import enclosed, leeway_on_contours, with_neighbours
 from dtl_dist.lines.water import levelled
 from dtl_dist.meshing.line_vertices import Leeway
 from dtl_dist.objective.observations import ADDED, CREASED, HELD
@@ -80,10 +80,11 @@ def _leeway(ground: Ground, is_contour: Array, levels: Array, heights: Array, la
     readings = np.where(ground.observations.weight[:, 0] > 0, ground.observations.value[:, 0, 0], np.nan)
     values = np.r_[heights, readings[ground.vertices :]]
     leeway = leeway_on_contours(ground.points, values, edges, ground.beside(edges), ladder)
-    leeway = with_neighbours(leeway, values, ground.whole.edges_from(np.unique(edges)))
+    pairs = ground.whole.edges_from(np.unique(edges))
+    leeway = np.hstack([with_neighbours(leeway, values, pairs), enclosed(leeway, ground.points, values, pairs, edges)])
     is_known = np.isfinite(leeway[:, 0])
     free = _FREE * (np.nanmax(values) - np.nanmin(values))
-    return Leeway(ground.points[is_known], leeway[is_known], np.array([free, free, 0, 0]))
+    return Leeway(ground.points[is_known], leeway[is_known], np.array([free, free, 0, 0, 0, 0]))
 
 
 def _stated(ground: Ground, said: Statements, is_contour: Array, levels: Array, whole: float) -> tuple[Array, float]:

@@ -9,13 +9,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dtl_dist.geometry.rows import groups
+from dtl_dist.geometry.rows import find_rows, groups
 from dtl_dist.jit.compiled import Array
 from dtl_dist.lazy import cached_property
 from dtl_dist.lines.near import components
 
 _CLEAR_VOTE = 0.5  # the majority's lead, as a share of the votes: a level line across a slope has no higher side
 _MOST_ROUNDS = 8  # in which contours learn their sides from others of their level, as islets do from a shore
+_ALONG = 3  # edges along a contour, over which what is enclosed is averaged: a vertex may have no edge to the far side
 
 
 def _angles(offsets: Array) -> Array:
@@ -93,7 +94,7 @@ def _intervals(arrows: _Arrows, uphill: Array, steps: Array, levels: Array, ladd
 
 
 def leeway_on_contours(points: Array, values: Array, edges: Array, corners: Array, ladder: Array) -> Array:
-    """Work out the leeway (points, 4) of the contours' vertices: see ``prediction.leeway``. Other points get NaN.
+    """Work out the first four of the leeway of the contours' vertices: see ``prediction.leeway``. Other points get NaN.
 
     ``corners`` (edges, 2) are the third ones on the left and the right of each edge, or -1. The levels ascend.
     """
@@ -123,3 +124,23 @@ def with_neighbours(leeway: Array, values: Array, pairs: Array) -> Array:
         np.minimum.at(rooms[:, 1], sites, np.where(rises < 0, -rises, above - rises))
     is_bounded = (np.isfinite(rooms) & (rooms >= 0)).all(axis=1, keepdims=True)
     return np.where(is_bounded, np.pad(rooms, [(0, 0), (0, 2)]), leeway)
+
+
+def enclosed(leeway: Array, points: Array, values: Array, pairs: Array, edges: Array) -> Array:
+    """Tell for the lower and the higher side of each point (points, 2) how much of the ground leads to its own level.
+
+    The pairs (n, 2) are the contours' vertices with their neighbours, and the ``edges`` are the contours' own.
+    """
+    vertices, others = pairs[leeway[pairs[:, 0], 3] > 0].T
+    is_across = find_rows(np.column_stack([vertices, others]), np.concatenate([edges, edges[:, ::-1]])) < 0
+    offsets = points[others] - points[vertices]
+    starts, widths = leeway[vertices, 2:4].T
+    is_higher = (_angles(offsets) - starts) % (2 * np.pi) < widths
+    areas = is_across * (offsets**2).sum(axis=1)  # so that the little bays of a winding contour count for little
+    sums = np.zeros((len(points), 2, 2))
+    is_level = values[others] == values[vertices]
+    np.add.at(sums, (vertices, is_higher.astype(int)), np.column_stack([areas * is_level, areas]))
+    tails, heads = np.concatenate([edges, edges[:, ::-1]]).T
+    for _ in range(_ALONG):
+        np.add.at(sums, tails, sums[heads])
+    return np.asarray(np.divide(sums[:, :, 0], sums[:, :, 1], out=np.zeros((len(points), 2)), where=sums[:, :, 1] > 0))

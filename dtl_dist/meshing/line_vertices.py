@@ -76,7 +76,7 @@ class Leeway:
     """This says how far contours let the surface stray from the flat one: see ``prediction.leeway``."""
 
     points: Array  # scaled: the contours' vertices, and the sites next to them
-    rows: Array  # (points, 4)
+    rows: Array  # (points, LEEWAY_ENTRIES)
     free: Array  # the row of any other site, which bounds nothing
 
     def take(self, rows: Array | slice) -> Leeway:

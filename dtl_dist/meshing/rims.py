@@ -15,7 +15,7 @@ from dtl_dist.geometry.rows import groups, touching, without
 from dtl_dist.jit.compiled import Array
 from dtl_dist.model.header import Fit
 from dtl_dist.store.bundles import Bundle
-from dtl_dist.store.tiles import MESH_ARRAYS, WorkTiles
+from dtl_dist.store.tiles import LEEWAY_ENTRIES, MESH_ARRAYS, WorkTiles
 
 
 @dataclass(frozen=True)
@@ -106,7 +106,7 @@ def gather_rims(tile: int, tiles: WorkTiles, fit: Fit) -> RingCounts:
                 rims.at("creased", known, 1, np.uint8), [len(halo)]
             )
         if fit.stores_leeway:
-            arrays["halo_leeway"] = rims.at("leeway", halo, 4)
+            arrays["halo_leeway"] = rims.at("leeway", halo, LEEWAY_ENTRIES)
         counts = RingCounts(len(beyond), len(edges))
     tiles.write(tile, arrays)
     return counts

@@ -1,8 +1,9 @@
 """Contours bound the ground between them, or another would have been drawn.
 
-A vertex's *leeway* is a row of four: how far the surface may bend below the flat one there, and how far above; and for
-a vertex of a contour the sector in which the ground is higher, as its first angle and its width. A width of 0 is none.
-In that sector the surface may only rise, and outside it only fall. Blended over a simplex, that keeps it between the
+A vertex's *leeway* is a row of six: how far the surface may bend below the flat one there, and how far above; for a
+vertex of a contour the sector in which the ground is higher, as its first angle and its width, where 0 is none; and how
+*enclosed* the ground is on its lower side and on its higher, from 0 on a slope to 1 on a summit or a valley floor.
+In the sector the surface may only rise, and outside it only fall. Blended over a simplex, that keeps it between the
 levels, continuous, and exactly on each contour.
 """
 
@@ -23,6 +24,8 @@ _OPENING = 0.25  # radians from a contour, over which its leeway opens: far stee
 _KNEE = 4  # the higher, the later a value begins to give way to its limit
 _DOUBT = 1.2  # error bars: the errors between contours have longer tails than a normal's
 _SURE = 0.5  # spacings: nearer to a contour, the doubt falls to nothing, so that the surface has no kink there
+# On a slope, of the room to the nearer level. More would draw a gentle one to the middle of its band, as a terrace.
+_MOST_DOUBT = 0.5
 _WIDEST_BAR = 0.3  # of the interval: ground that may be anywhere in it has a standard deviation of 1 / √12
 
 
@@ -56,31 +59,41 @@ class Band:
     @cached_property
     def _angles(self) -> Array:
         """From each corner (2, queries, 3): how far into its lower sector the query is, and into its higher."""
-        _, _, start, width = self._leeway
+        start, width = self._leeway[2:4]
         offsets = self.located.queries[:, None] - self.tile.mesh.points[self.located.corners]
         turns = (np.arctan2(offsets[:, :, 1], offsets[:, :, 0]) - start) % (2 * np.pi)
         inside = np.array([np.minimum(turns - width, 2 * np.pi - turns), np.minimum(turns, width - turns)])
         return np.where(width > 0, np.clip(inside, 0, np.pi / 2), np.pi / 2)
 
     @cached_property
+    def _opened(self) -> Array:
+        """From each corner: how far the query has the leeway of its lower side, and of its higher."""
+        opened = np.minimum(self._angles / _OPENING, 1)
+        return np.asarray(opened * (2 - opened))
+
+    @cached_property
     def _limits(self) -> tuple[Array, Array]:
         """The lowest bend and the highest."""
-        opened = np.minimum(self._angles / _OPENING, 1)
-        below, above = (self.located.blend(each) for each in self._leeway[:2] * opened * (2 - opened))
+        below, above = (self.located.blend(each) for each in self._leeway[:2] * self._opened)
         return -below, above
 
     def bends(self, bends: Array, std: Array) -> Array:
         """Return the bends to be expected, given that the ground is in the band."""
         across = self.located.distances(self.tile.mesh.points) * np.sin(self._angles.max(axis=0))
         clearance = self.located.blend(across) / self.tile.fit.surfaces[0].spacing
-        return truncated_mean(bends, _DOUBT * std * clearance / np.hypot(clearance, _SURE), *self._limits)
+        doubt = _DOUBT * std * clearance / np.hypot(clearance, _SURE)
+        low, high = self._limits
+        room = -low * high / (high - low + TINY)
+        on_a_slope = softly_within(doubt, _MOST_DOUBT * np.hypot(room, bends))
+        enclosed = self.located.blend((self._leeway[4:] * self._opened).sum(axis=0))
+        return truncated_mean(bends, on_a_slope + enclosed * (doubt - on_a_slope), low, high)
 
     def std(self, bends: Array, std: Array) -> Array:
         """Keep what error bars have beyond the noise within the interval.
 
         Where a bend leaves the band, the patches were wrong by that much at least.
         """
-        below, above, _, width = self._leeway
+        below, above, _, width = self._leeway[:4]
         widest = _WIDEST_BAR * self.located.blend(np.where(width > 0, np.maximum(below, above), below + above))
         surface = self.tile.fit.surfaces[0]
         noise = surface.variogram.nugget * surface.scales[0].factor + surface.scales[0].repeat_variance

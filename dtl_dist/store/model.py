@@ -15,7 +15,7 @@ from dtl_dist.store.arrays import OutputArray, ZarrArray
 from dtl_dist.store.bundles import Bundle
 from dtl_dist.store.location import Location
 from dtl_dist.store.recent import Recent
-from dtl_dist.store.tiles import ROWS_OF, Layout, Tiles
+from dtl_dist.store.tiles import LEEWAY_ENTRIES, ROWS_OF, Layout, Tiles
 from dtl_dist.store.transaction import Record, digest, read_header, write_group
 
 NODE_COLUMNS = {"node_x": 0, "node_y": 1}  # UGRID wants each coordinate of a 2-D mesh on its own
@@ -73,7 +73,7 @@ def create_arrays(
 ) -> dict[str, OutputArray]:
     """Create the empty arrays of a model, and return those that have rows."""
     widths = {"axis": layout.p, "corner": layout.p + 1, "field": fields, "end": 2, "flag": 1, "segment_entry": 8}
-    widths |= {"site_entry": 2 + layout.p + covariates, "leeway_entry": 4}
+    widths |= {"site_entry": 2 + layout.p + covariates, "leeway_entry": LEEWAY_ENTRIES}
     types = {"hull": np.uint8, "simplices": index_type(layout), "vertices": index_type(layout), "edges": np.int32}
     types |= {"creased": np.uint8, "line_edges": index_type(layout)}
     planar = layout.p == 2

@@ -39,6 +39,7 @@ RING_ARRAYS = {
 }
 WEIGHT_ARRAYS = {"weight": "vertex", "halo_weight": "halo_vertex", "ring_weight": "ring_vertex"}
 CREASE_ARRAYS = {"creased": "vertex", "halo_creased": "halo_vertex", "ring_creased": "ring_vertex"}
+LEEWAY_ENTRIES = 6
 LEEWAY_ARRAYS = {"leeway": "vertex", "halo_leeway": "halo_vertex"}
 LINE_ARRAYS = {"line_edges": "line_edge", "line_segments": "line_segment"}
 DRIFT_ARRAYS = {"drift_sites": "drift_site"}

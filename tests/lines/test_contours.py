@@ -257,3 +257,10 @@ def test_a_lake_among_contours_is_between_their_levels():
     cells = 0.4 * np.hypot(*(np.mgrid[:200, :200] - 100))
     found = fit_among(cells, 10, water=shapely.Point(100, 100).buffer(38)).predict([[100, 100], [130, 100], [90, 70]])
     assert np.ptp(found) < 1e-9 and 12 < found[0] < 19  # the contours beside its shore are at 10.5 and 20.5
+
+
+def test_a_gentle_slope_beside_rough_hills_has_no_terraces():
+    east = np.arange(200)
+    cells = 0.5 * east + (jacksboro() - 500) * np.clip((60 - east) / 60, 0, 1)
+    slopes = fit_among(cells, 10).gradient(uniform(2000) * [80, 160] + [100, 20])[:, 0]
+    assert np.quantile(np.abs(slopes - 0.5), 0.95) < 0.1
