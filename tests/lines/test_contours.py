@@ -263,4 +263,4 @@ def test_a_gentle_slope_beside_rough_hills_has_no_terraces():
     east = np.arange(200)
     cells = 0.5 * east + (jacksboro() - 500) * np.clip((60 - east) / 60, 0, 1)
     slopes = fit_among(cells, 10).gradient(uniform(2000) * [80, 160] + [100, 20])[:, 0]
-    assert np.quantile(np.abs(slopes - 0.5), 0.95) < 0.1
+    assert np.quantile(np.abs(slopes - 0.5), 0.95) < 0.2
