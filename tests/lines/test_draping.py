@@ -176,9 +176,10 @@ def test_a_draped_height_does_not_lift_the_limit_on_the_sign():
 
 def test_strings_that_are_sparse_along_and_dense_across_run_straight():
     rng = np.random.default_rng(0)
-    strings = np.array([[(x + rng.uniform(-3, 3), y) for x in range(0, 401, 50)] for y in range(0, 30, 2)], float)
-    heights = np.sin(strings[:, :, 1]) + rng.normal(0, 0.2, strings.shape[:2])
-    model = fit(strings.reshape(-1, 2), heights.ravel(), shapely.linestrings(strings))
+    strings = np.array([[(x, y) for x in range(0, 600, 50)] for y in range(0, 30, 2)], float)
+    X = np.vstack([strings.reshape(-1, 2), rng.uniform([0, 40], [30, 70], (800, 2))])
+    y = rng.normal(0, 0.2, len(X))
+    model, heights = fit(X, y, shapely.linestrings(strings)), y[:-800].reshape(strings.shape[:2])
     middles = (strings[:, 1:] + strings[:, :-1]).reshape(-1, 2) / 2
     np.testing.assert_allclose(model.predict(middles), (heights[:, 1:] + heights[:, :-1]).ravel() / 2, atol=1e-9)
 
