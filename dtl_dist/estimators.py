@@ -437,8 +437,8 @@ class _Learner(BaseEstimator):
         array([[0.75, 1.25]])
         """
         from dtl_dist.prediction.covariate_maps import maps_of
-        from dtl_dist.prediction.grid import Grid
-        from dtl_dist.prediction.gridding import Gridder, chunks_of, lazy_grid
+        from dtl_dist.prediction.grids.grid import Grid
+        from dtl_dist.prediction.grids.gridding import Gridder, chunks_of, lazy_grid
 
         settings = self._settings()
         quantity = PredictionsAndStd(self._model, self._values().gpu) if std else self._values()

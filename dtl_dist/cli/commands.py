@@ -115,8 +115,8 @@ def _report_outside(outside: int, cells: int, policy: str) -> None:
 
 def grid(options: Options, client: Client | None) -> None:
     """Predict at the cells of a grid, and write a raster or a store."""
-    from dtl_dist.prediction.grid import Grid
-    from dtl_dist.prediction.gridding import MISSED, Gridder, chunks_of, grid_to
+    from dtl_dist.prediction.grids.grid import Grid
+    from dtl_dist.prediction.grids.gridding import MISSED, Gridder, chunks_of, grid_to
 
     runner, evaluator = open_model(options, client)
     if options.keys() >= {"like", "fill"}:
@@ -128,7 +128,7 @@ def grid(options: Options, client: Client | None) -> None:
         raise InputError(f"the output {output} is the model itself; choose another name")
     original = None
     if "fill" in options:
-        from dtl_dist.prediction.filling import Original
+        from dtl_dist.prediction.grids.filling import Original
 
         original = Original.of(str(like), evaluator.model.header)
         preflight.check_inputs(runner, [original.path])

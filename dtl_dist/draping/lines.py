@@ -99,7 +99,7 @@ def _refuse_a_flood(flooded: int, rows: int) -> None:
 
 
 @dataclass(frozen=True)
-class _Sites:
+class _GatheredPlaces:
     """The distinct sites of some gathered rows: those of site i are ``order[starts[i]:starts[i + 1]]``."""
 
     places: Array
@@ -107,7 +107,7 @@ class _Sites:
     starts: Array
 
     @classmethod
-    def of(cls, rows: Array, gauge: Gauge) -> _Sites:
+    def of(cls, rows: Array, gauge: Gauge) -> _GatheredPlaces:
         if not len(rows):
             return cls(rows[:, PLACE], np.empty(0, np.int64), np.zeros(1, np.int64))
         _, order, starts = distinct_sites(rows[:, PLACE] / gauge.scale)
@@ -119,7 +119,7 @@ def _vertices_at(places: Array, network: Network) -> Array:
     return find_rows((places / network.gauge.scale + 0.0).view(np.int64), (network.points + 0.0).view(np.int64))
 
 
-def _ground(job: LineJob, network: Network, rows: Array, sites: _Sites) -> Ground:
+def _ground(job: LineJob, network: Network, rows: Array, sites: _GatheredPlaces) -> Ground:
     settings, count = job.settings, len(network.places)
     numbers = _vertices_at(sites.places, network)
     is_apart = numbers < 0
@@ -222,7 +222,7 @@ def add_lines(job: LineJob, read: ReadLines, level: LevelLines | None) -> tuple[
     if not len(lines.ends):
         warn_of_the_unused(read, used, bool(source.targets))
         return survey, None
-    sites = _Sites.of(found.rows, gauge)
+    sites = _GatheredPlaces.of(found.rows, gauge)
     network = _cut(lines, sites.places, gauge, job.runner.threads)
     on_level = network.touched(np.isfinite(lines.levels[network.lines]))
     read_at = _vertices_at(found.rows[:, PLACE], network)

@@ -12,11 +12,11 @@ import numpy as np
 
 from dtl_dist.choosing.likelihood import ISOTROPIC, Family, MisfitOf, likeliest
 from dtl_dist.choosing.minimise import Misfit
-from dtl_dist.choosing.products import column_products
 from dtl_dist.choosing.rows import MEAN_IN_DOUBT, MOST_ROWS, Rows
 from dtl_dist.choosing.windows import Sites
 from dtl_dist.curved.kriging import nearest_members
 from dtl_dist.curved.patches import NOISIEST
+from dtl_dist.curved.products import column_products
 from dtl_dist.curved.variogram import Variogram
 from dtl_dist.drift.sample import SampledRows
 from dtl_dist.errors import InputError

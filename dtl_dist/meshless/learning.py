@@ -13,9 +13,9 @@ from itertools import product
 
 import numpy as np
 
-from dtl_dist.choosing.products import column_products
 from dtl_dist.choosing.scales import floor_and_gain
 from dtl_dist.curved.patches import SiteValues
+from dtl_dist.curved.products import column_products
 from dtl_dist.curved.variogram import Variogram
 from dtl_dist.curved.wide import Warp, WideField, WideSurface, warped
 from dtl_dist.geometry.rows import hash_rows

@@ -20,8 +20,8 @@ from dtl_dist.io.reading.table import fold
 from dtl_dist.jit.compiled import Array
 from dtl_dist.model.tiled import TiledModel
 from dtl_dist.option import split_raster
-from dtl_dist.prediction.filling import digest_of_file
-from dtl_dist.prediction.grid import Grid
+from dtl_dist.prediction.grids.filling import digest_of_file
+from dtl_dist.prediction.grids.grid import Grid
 from dtl_dist.store.location import Location
 
 if TYPE_CHECKING:

@@ -8,7 +8,7 @@ import re
 from dtl_dist.io.writing.rasters import Attributes, Variable
 from dtl_dist.model.header import Header
 from dtl_dist.prediction import outputs
-from dtl_dist.prediction.grid import Grid
+from dtl_dist.prediction.grids.grid import Grid
 from dtl_dist.prediction.quantities import Column
 
 CONVENTIONS = "CF-1.8"

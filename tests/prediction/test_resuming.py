@@ -10,8 +10,8 @@ import zarr
 from support import noisy, uniform
 
 import dtl_dist as dtl
-from dtl_dist.prediction import grid
 from dtl_dist.prediction.evaluate import Evaluator
+from dtl_dist.prediction.grids import grid
 from dtl_dist.prediction.tables import predict, routing
 from dtl_dist.store.arrays import OutputArray
 from dtl_dist.store.location import Location

@@ -22,7 +22,7 @@ from dtl_dist.jit.compiled import Array
 from dtl_dist.model.tiled import TiledModel
 from dtl_dist.prediction import outputs
 from dtl_dist.prediction.evaluate import Evaluator
-from dtl_dist.prediction.grid import Grid, Window
+from dtl_dist.prediction.grids.grid import Grid, Window
 from dtl_dist.prediction.labels import CONVENTIONS, variables_of
 from dtl_dist.runtime.job import Job
 from dtl_dist.runtime.resume import resumable
@@ -39,7 +39,7 @@ if TYPE_CHECKING:
 
     from dtl_dist.io.geo.polygons import Clip
     from dtl_dist.prediction.covariate_maps import RasterMap
-    from dtl_dist.prediction.filling import Original
+    from dtl_dist.prediction.grids.filling import Original
 
 MISSED = "the polygons miss the grid, so none of it is predicted; check their system"
 

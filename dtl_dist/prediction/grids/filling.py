@@ -13,7 +13,7 @@ from dtl_dist.io.reading.table import fold
 from dtl_dist.jit.compiled import Array
 from dtl_dist.model.header import Header
 from dtl_dist.prediction import outputs
-from dtl_dist.prediction.grid import Window
+from dtl_dist.prediction.grids.grid import Window
 from dtl_dist.store.location import Location
 
 _READ_AHEAD = 16 << 20  # bytes: few requests to a bucket, and little memory

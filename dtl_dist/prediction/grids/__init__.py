@@ -1,0 +1,1 @@
+"""Prediction at the cells of a grid."""
