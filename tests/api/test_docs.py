@@ -7,16 +7,28 @@ import re
 import shlex
 import shutil
 
+import geopandas as gpd
 import laspy
 import numpy as np
 import pytest
+import shapely
 from support import ROOT, noisy, write_table
+from terrains import contours_of
 
 import dtl_dist as dtl
 
 pytestmark = pytest.mark.slow
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def write_layers(X):
+    contours = contours_of(np.add.outer(np.arange(101), np.arange(101)) / 4, 5).rename(columns={"z": "height"})
+    contours.to_file("contours.gpkg")
+    spots = shapely.points(100 * X[:20])
+    gpd.GeoDataFrame({"height": 25 * X[:20].sum(axis=1)}, geometry=spots, crs=32633).to_file("spots.gpkg")
+    gpd.GeoDataFrame(geometry=[shapely.LineString([(10, 10), (80, 30)])], crs=32633).to_file("kerbs.gpkg")
+    gpd.GeoDataFrame(geometry=[shapely.box(40, 60, 60, 80)], crs=32633).to_file("lakes.gpkg")
 
 
 @pytest.mark.parametrize(
@@ -36,6 +48,8 @@ def test_examples(page, tmp_path, monkeypatch, dtl_command, request):
     cloud = laspy.create(point_format=6)
     cloud.x, cloud.y, cloud.z, cloud.classification = *(100 * X).T, y, np.full(len(y), 2)
     cloud.write("survey.laz")
+    if page.name == "lines.md":
+        write_layers(X)
     shutil.copytree(ROOT / "cluster_configs", "cluster_configs")
     names, ran = {"client": request.getfixturevalue("client") if page.name == "clusters.md" else None}, 0
     for language, body in re.findall(r"^```(\w+)\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL):
