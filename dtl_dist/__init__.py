@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from dtl_dist.mesh import Mesh, triangulate
     from dtl_dist.spatial import Delaunay
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "CloughTocher2DInterpolator",
     "DTLClassifier",

@@ -89,7 +89,7 @@ _PARAMETERS = """
         A scale to divide each feature by, in place of ``rescale``. "auto" learns them.
     value_range : "auto", None or (low, high)
         Of a regressor: no value leaves it, and either end may be None. With lam="auto", "auto" keeps a sign that all
-        of a target's readings share. None is no limit.
+        of a target's readings share; with covariates, only if some are 0. None is no limit.
     covariates : names or numbers of columns of X, optional
         Of a regressor: columns that are no coordinates, and enter as a linear trend. Ψ fits what that leaves.
 
@@ -423,7 +423,7 @@ class _Learner(BaseEstimator):
         like : path, optional
             A raster whose grid and coordinate system to take, in place of ``spacing`` and ``bounds``.
         covariates : dict, optional
-            For each of the model's covariates, by name: a GeoTIFF or NetCDF file in any system, or a number.
+            For each of the model's covariates, by name: a GeoTIFF, NetCDF or Zarr raster in any system, or a number.
 
         Returns
         -------
@@ -436,21 +436,24 @@ class _Learner(BaseEstimator):
         >>> model.grid(0.25, bounds=(0, 0, 0.5, 0.25))["prediction"].values
         array([[0.75, 1.25]])
         """
-        from dtl_dist.prediction.covariate_maps import maps_of
+        from dtl_dist.io.reading.rasters.opening import open_raster
+        from dtl_dist.prediction.covariate_maps import maps_for_grid
         from dtl_dist.prediction.grids.grid import Grid
         from dtl_dist.prediction.grids.gridding import Gridder, chunks_of, lazy_grid
 
         settings = self._settings()
         quantity = PredictionsAndStd(self._model, self._values().gpu) if std else self._values()
         evaluator = evaluator_of(self._model, quantity, settings.outside, settings.max_edge, self._model.runner())
-        grid = Grid.of(self._model, spacing, bounds, None if like is None else Location.of(like).url)
-        gridder = Gridder(evaluator, grid, covariates=maps_of(covariates, self._model, grid))
+        grid = Grid.of(self._model, spacing, bounds, None if like is None else open_raster(like).first)
+        gridder = Gridder(evaluator, grid, covariates=maps_for_grid(covariates, self._model, grid))
         return lazy_grid(gridder, chunks_of(grid, self._model, clip))
 
     def __sklearn_clone__(self) -> Self:
         """A client is a connection: clones share it."""
-        parameters = self.get_params(deep=False)
-        return type(self)(**{k: v if k == "client" else copy.deepcopy(v) for k, v in parameters.items()})
+        twin = copy.copy(self)  # which has no client, as a pickle has none
+        twin = super(_Learner, twin).__sklearn_clone__()
+        twin.client = self.client
+        return twin
 
     def __getstate__(self) -> dict[str, object]:
         state = {**super().__getstate__(), "client": None}

@@ -128,7 +128,7 @@ class ColumnsOption(Option):
 
 def split_raster(text: str) -> tuple[str, str | None]:
     """Split such as ``dem.nc:height`` into a file and its variable or band."""
-    match = re.fullmatch(r"(.*\.(?:nc4?|tiff?)):([^/\\:]+)", text, re.IGNORECASE)
+    match = re.fullmatch(r"(.*\.(?:nc4?|tiff?|zarr|grd|cdf|vrt|img))/?:([^/\\:]+)", text, re.IGNORECASE)
     return (match[1], match[2]) if match else (text, None)
 
 

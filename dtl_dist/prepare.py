@@ -51,11 +51,14 @@ class Prepared:
     lines: Lines | None
     read_rows: int  # of the input itself. The survey counts those that lines add, and not those that they displace
     drift: LearntDrift | None  # which has been taken off the source's targets
+    given: GivenLines
 
     def identity(self) -> Record:
         """Return what a resumed run must share with the interrupted one."""
         mesh = Header.of(self.mesh.header).id if self.mesh else None
-        return identity_of(self.source, self.settings, self.survey) | {"mesh": mesh}
+        kinds = [name for name in ("breaklines", "water") if getattr(self.given, name) is not None]
+        own = {"mesh": mesh, "line_heights": self.given.heights, "line_tolerance": self.given.tolerance}
+        return identity_of(self.source, self.settings, self.survey, kinds) | own
 
     def warnings(self) -> list[str]:
         """Word all the warnings that the survey gave cause for."""
@@ -65,6 +68,7 @@ class Prepared:
         if self.lines is not None and self.lines.facts.displaced_rows:
             count = self.lines.facts.displaced_rows
             messages.append(f"{count:,} readings are displaced, as they are on water or on a line with another height")
+        messages += self.drift.doubts if self.drift else []
         names = self.source.features
         half = 0.5 * self.survey.box[1] - 0.5 * self.survey.box[0]
         if not is_scaled and half.max() > _UNEVEN_RANGES * half.min():
@@ -97,7 +101,7 @@ def _scaling(runner: Runner, source: Source, settings: Settings, mesh: StoredTil
         return mesh.layout.scale
     if not source.targets:
         raise InputError("anisotropy can be learnt only with a target; for a mesh alone, give the scales")
-    return learnt_scales(runner, source)
+    return learnt_scales(runner, source, settings.duplicates)
 
 
 def _refuse_lines(source: Source, settings: Settings, given: GivenLines, mesh: StoredTiles | None) -> bool:
@@ -147,7 +151,7 @@ def prepare(
         refuse_unless_writable(store, settings.overwrite, settings.resume)
     has_lines = _refuse_lines(source, settings, given, mesh)
     preflight.check_workers(runner)
-    preflight.check_inputs(runner, source.files)
+    preflight.check_inputs(runner, [*source.files, *source.rasters.values()])
     gpus = preflight.choose_device(runner, settings.device) if source.targets else []
 
     scaling = _scaling(runner, source, settings, mesh)
@@ -155,7 +159,7 @@ def prepare(
     survey = take_survey(runner, source, scaling, *limits)
     drift = None
     if source.covariates:
-        drift = learn_drift(runner, source, survey)
+        drift = learn_drift(runner, source, survey, settings.duplicates)
         source = less_drift(source, drift.drift)
         scaling = _scaling(runner, source, settings, mesh)
         survey = replace(take_survey(runner, source, scaling, *limits), findings=survey.findings)
@@ -189,5 +193,18 @@ def prepare(
     if gpus and penalised:
         plan.check_devices(gpus)
     return Prepared(
-        source, settings, runner, store, mesh, survey, fields, penalised, plan, bool(gpus), lines, read_rows, drift
+        source,
+        settings,
+        runner,
+        store,
+        mesh,
+        survey,
+        fields,
+        penalised,
+        plan,
+        bool(gpus),
+        lines,
+        read_rows,
+        drift,
+        given,
     )

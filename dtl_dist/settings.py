@@ -11,6 +11,7 @@ from dtl_dist.option import ColumnsOption, Option, RangeOption
 
 MOST_FEATURES = 64
 LOSSES = {False: ("squared", "absolute"), True: ("exponential", "squared")}
+WHOLE_TYPES = ("uint8", "int8", "uint16", "int16", "uint32", "int32")  # of cells, which float64 holds exactly
 NOT_IN_THE_MODEL = ("device", "n_jobs", "overwrite", "resume")
 QUIET_VARIABLE = "DTL_QUIET"  # of the environment, which the workers of a local cluster inherit
 

@@ -1,6 +1,9 @@
 import json
 import os
 import shlex
+import threading
+from functools import partial
+from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # test processes and workers already fill the cores
 
@@ -83,3 +86,17 @@ def fitted(tmp_path, dtl_command):
         return json.loads(dtl_command("info", tmp_path / "model", "--json").out) | {"warned": warned}
 
     return fit
+
+
+class NoListings(SimpleHTTPRequestHandler):
+    def list_directory(self, _path):
+        self.send_error(404)
+
+
+@pytest.fixture(params=[SimpleHTTPRequestHandler, NoListings])
+def url(request, tmp_path):
+    """That of a plain web server of ``tmp_path``, which lists its folders or does not."""
+    with ThreadingHTTPServer(("127.0.0.1", 0), partial(request.param, directory=tmp_path)) as server:
+        threading.Thread(target=server.serve_forever, args=(0.01,)).start()
+        yield f"http://127.0.0.1:{server.server_port}"
+        server.shutdown()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import warnings
 from dataclasses import replace
 from functools import partial
@@ -9,7 +10,7 @@ from typing import TYPE_CHECKING
 
 from dtl_dist.build import NOT_CONVERGED
 from dtl_dist.cli.commands import read_options
-from dtl_dist.cli.options import LINE_OPTIONS, Options
+from dtl_dist.cli.options import LINE_OPTIONS, Options, asked_of
 from dtl_dist.engine import plan_fit, run_fit
 from dtl_dist.errors import InputError
 from dtl_dist.io.reading.files import training_source
@@ -46,13 +47,24 @@ def prepare_files(options: Options, client: Client | None) -> Prepared | WideJob
         if header.input_crs is not None and reading.to_crs is None:
             reading = replace(reading, to_crs=header.crs)
             operations = header.operations
-    mapper = partial(Runner(current_client(client), settings.n_jobs).map, "find the area")
+    runner = Runner(current_client(client), settings.n_jobs)
+    mapper = partial(runner.map, "find the area")
     weight = options.get("weight")
-    covariates = options.get("covariates") or []
+    rasters = options.get("covariate", {})
+    covariates = [name for name in options.get("covariates") or [] if name not in rasters]
+    for name in covariates:
+        if re.search(r"=.*\.(tiff?|nc|zarr)\b", name):
+            raise InputError(f"--covariates names columns; to sample a raster, give --covariate {name}")
     source = training_source(
-        options["input"], reading, features, targets, weight, settings.classify, mapper, operations, covariates
+        options["input"], reading, features, targets, weight, settings.classify, mapper, operations, covariates, rasters
     )
-    if covariates:  # as an estimator that is loaded from the store would be given them
+    if rasters:
+        from dtl_dist.drift.rasters import sampling
+
+        source = sampling(runner, source, rasters)
+    source.asked = asked_of("fit", options)
+    source.asked.pop("target", None)  # which counts as the columns that it names
+    if source.covariates:  # as an estimator that is loaded from the store would be given them
         settings = replace(settings, covariates=[*(source.covariates if source.named else source.covariate_columns)])
     for name in ("breaklines", "water"):
         if f"{name}_layer" in options and name not in options:

@@ -6,16 +6,14 @@ Each imports what it alone needs, as the readers and the optimiser take a second
 from __future__ import annotations
 
 import json
-import warnings
 from dataclasses import asdict, fields
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dtl_dist.cli.options import Options
+from dtl_dist.cli.options import Options, asked_of
 from dtl_dist.engine import evaluator_of, verify
-from dtl_dist.errors import DataWarning, InputError, StoreError
-from dtl_dist.io.geo.axes import warn_of_unplaced
+from dtl_dist.errors import InputError, StoreError
 from dtl_dist.io.writing.output import suffix_of
 from dtl_dist.model.header import Header, limit_array
 from dtl_dist.model.tiled import TiledModel
@@ -34,7 +32,6 @@ if TYPE_CHECKING:
 
     from dtl_dist.io.reading.table import ReadOptions
 
-_NOTABLE_SHARE = 0.5  # percent of a grid outside the hull; the corners of any survey make a little
 _NEXT_LINE = "\n" + 17 * " "  # of one key's value
 
 
@@ -47,6 +44,7 @@ def read_options(options: Options) -> ReadOptions:
 
 
 def open_model(options: Options, client: Client | None) -> tuple[Runner, Evaluator]:
+    """Open the model of a command that predicts, and check that the workers can."""
     location = Location.of(options["model"])
     model = TiledModel.open(location)
     if model.header.kind == "mesh":
@@ -62,7 +60,9 @@ def open_model(options: Options, client: Client | None) -> tuple[Runner, Evaluat
 
 def predict(options: Options, client: Client | None) -> None:
     """Predict at the rows of the input files, and write them out with their predictions."""
+    from dtl_dist.io.reading.covariates import with_maps
     from dtl_dist.io.reading.queries import Fitted, query_source
+    from dtl_dist.prediction.covariate_maps import maps_for_rows
     from dtl_dist.prediction.tables.predict import CLOUDS, predict_to
 
     runner, evaluator = open_model(options, client)
@@ -87,73 +87,17 @@ def predict(options: Options, client: Client | None) -> None:
         raise InputError(f"--residual cannot be named {residual!r}")
     observed = None if residual is None else model.header.fit.targets[0]
     is_cloud = suffix_of(output) in CLOUDS
-    source = query_source(options["input"], read_options(options), options.get("features"), fitted, is_cloud, observed)
-    if output in (Location.of(options["model"]), *map(Location, source.files)):
+    maps = maps_for_rows(options.get("covariate", {}), model)
+    reading = read_options(options), options.get("features"), fitted.without(maps)
+    source = query_source(options["input"], *reading, is_cloud, observed)
+    source.asked = asked_of("predict", options)
+    source = with_maps(source, columns, maps) if maps else source
+    if output in (Location.of(options["model"]), *map(Location, [*source.files, *source.rasters.values()])):
         raise InputError(f"the output {output} is also an input; choose another name")
     rows = predict_to(
         runner, evaluator, source, output, options.get("overwrite", False), residual, options.get("resume", False)
     )
     logger.info("wrote %s: %s rows", output, f"{rows:,}")
-
-
-def _report_outside(outside: int, cells: int, policy: str) -> None:
-    share = 100 * outside / cells
-    message = f"{f'{share:.3g}' if share >= 0.01 else 'under 0.01'}% of the cells are outside the hull of the sites"
-    if policy == "nan":
-        logger.info("%s, and are blank", message)
-        return
-    if policy == "extrapolate":
-        logger.info("%s, and are extrapolated", message)
-        return
-    message += ", and hold the value of the nearest one; --outside nan leaves them blank, and --outside extrapolate "
-    message += "carries the surface on"
-    if share < _NOTABLE_SHARE:
-        logger.info("%s", message)
-    else:
-        warnings.warn(message, DataWarning, stacklevel=2)
-
-
-def grid(options: Options, client: Client | None) -> None:
-    """Predict at the cells of a grid, and write a raster or a store."""
-    from dtl_dist.prediction.grids.grid import Grid
-    from dtl_dist.prediction.grids.gridding import MISSED, Gridder, chunks_of, grid_to
-
-    runner, evaluator = open_model(options, client)
-    if options.keys() >= {"like", "fill"}:
-        raise InputError("--fill gives the whole grid, so it excludes --like")
-    like = next((Location.of(options[name]).url for name in ("like", "fill") if name in options), None)
-    cells = Grid.of(evaluator.model, options.get("spacing"), options.get("bounds"), like)
-    output = Location.of(options["output"])
-    if output == Location.of(options["model"]):
-        raise InputError(f"the output {output} is the model itself; choose another name")
-    original = None
-    if "fill" in options:
-        from dtl_dist.prediction.grids.filling import Original
-
-        original = Original.of(str(like), evaluator.model.header)
-        preflight.check_inputs(runner, [original.path])
-    covariates = []
-    if "covariate" in options or evaluator.model.header.drift:
-        from dtl_dist.prediction.covariate_maps import maps_of
-
-        covariates = maps_of(options.get("covariate"), evaluator.model, cells)
-    rasters = [each.path for each in covariates if not isinstance(each, float)]
-    if output in map(Location, rasters):
-        raise InputError(f"the output {output} is also a covariate; choose another name")
-    preflight.check_inputs(runner, rasters)
-    dtype = options.get("dtype", original.dtype if original else "float64")
-    gridder = Gridder(evaluator, cells, dtype, original, covariates)
-    chunks = chunks_of(cells, evaluator.model, options.get("clip"), options.get("clip_layer"))
-    coverage = grid_to(runner, gridder, chunks, output, options.get("overwrite", False), options.get("resume", False))
-    logger.info("wrote %s: %s cells", output, " x ".join(f"{count:,}" for count in cells.counts))
-    if not coverage.cells and original is None and any(chunk.clip for chunk in chunks):
-        warnings.warn(MISSED, DataWarning, stacklevel=2)
-    warn_of_unplaced(coverage.unplaced, "cells")
-    if coverage.lacking:
-        message = f"{coverage.lacking:,} of {coverage.cells:,} cells are blank, as a covariate has no data there"
-        warnings.warn(message, DataWarning, stacklevel=2)
-    if coverage.outside:
-        _report_outside(coverage.outside, coverage.cells, evaluator.outside)
 
 
 def export(options: Options, _client: Client | None) -> None:

@@ -7,7 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from dtl_dist.option import NamedOption, Option
-from dtl_dist.settings import Settings
+from dtl_dist.settings import WHOLE_TYPES, Settings
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -92,6 +92,7 @@ _BUILDING = (
 _MODEL = {"model": _path("a model's store")}
 _PREDICTING = _MODEL | _settings("outside", "max_edge", "device", "n_jobs", "resume")
 _PREDICTING |= {"std": Option(bool, "add the standard deviation of a new observation")}
+_PREDICTING |= {"covariate": NamedOption(float, "NAME=RASTER or NAME=NUMBER, once for each covariate", path=True)}
 _BOUNDS = {
     "bounds": Option(
         float, "all the minima, then all the maxima, in the order of the features: xmin,ymin,xmax,ymax", many=True
@@ -108,16 +109,18 @@ _SAMPLE = {
 _FIT = {
     "weight": Option(str, "the column of sample weights"),
     "mesh": _path("a stored mesh or model of the same sites"),
+    "covariate": NamedOption(float, "NAME=RASTER, once for each covariate that is sampled at the sites", path=True),
 }
 _RESIDUAL = {"residual": Option(str, "add a column of this name: the input's target less the prediction")}
 _GRID = {
     "spacing": Option(float, "the cell size, or one for each feature", "positive", many=True),
     "like": _path("a raster whose grid and coordinate system to take, in place of spacing and bounds"),
     "clip": _path("polygons, outside which the grid is blank"),
-    "dtype": Option(("float32", "float64"), "of the values (default: float64, or with --fill the raster's float32)"),
+    "dtype": Option(
+        ("float32", "float64", *WHOLE_TYPES), "of the values (default: float64, or with --fill the raster's own)"
+    ),
     "clip_layer": Option(str, "the layer of those polygons"),
     "fill": _path("as --like, and that raster's valid cells are kept bit for bit"),
-    "covariate": NamedOption(float, "NAME=RASTER or NAME=NUMBER, once for each of the model's covariates", path=True),
 }
 _COMPARE = {
     "models": _path("the models to score", many=True),
@@ -156,7 +159,7 @@ COMMANDS = {
         uses_cluster=True,
     ),
     "grid": Command(
-        "commands.grid",
+        "gridding.grid",
         "predict on a grid, into .zarr, .nc or .tif",
         _PREDICTING | _writing("", ".zarr", ".nc", ".tif", ".tiff") | _GRID | _BOUNDS,
         required=("model", "output"),
@@ -205,3 +208,9 @@ COMMANDS = {
         uses_cluster=True,
     ),
 }
+
+
+def asked_of(command: str, options: Options) -> dict[str, object]:
+    """Pick the options that a resumed run must repeat. Files count by what they hold, and settings once checked."""
+    known = COMMANDS[command].options
+    return {key: value for key, value in options.items() if key in known and not (known[key].path or key in _SETTINGS)}

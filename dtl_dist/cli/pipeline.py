@@ -12,7 +12,9 @@ from typing import TYPE_CHECKING
 
 from dtl_dist.cli.options import COMMANDS, LINE_OPTIONS, Options
 from dtl_dist.errors import InputError, suggestion
+from dtl_dist.io.reading.companions import companions
 from dtl_dist.io.reading.paths import find_files
+from dtl_dist.model.header import Header
 from dtl_dist.option import NamedOption, split_raster
 from dtl_dist.runtime import yaml_files
 from dtl_dist.runtime.cluster import ClusterConfig, open_cluster
@@ -21,13 +23,14 @@ from dtl_dist.runtime.runner import Runner, logger
 from dtl_dist.settings import NOT_IN_THE_MODEL, Settings
 from dtl_dist.store import stamps
 from dtl_dist.store.location import Location, checked_path
-from dtl_dist.store.transaction import WORK
+from dtl_dist.store.transaction import WORK, finished_header
 
 if TYPE_CHECKING:
     from distributed import Client
 
 STAGES = tuple(name for name, command in COMMANDS.items() if command.is_stage)
 _OUTPUTS = ("store", "output")
+_RASTERS = ("like", "fill", "covariate")  # whose files may have a band after a colon
 
 
 @dataclass
@@ -45,12 +48,25 @@ class Step:
     @property
     def inputs(self) -> list[str]:
         known = COMMANDS[self.stage].options
-        paths = [value for key, value in self.options.items() if known[key].path and key not in _OUTPUTS]
-        return [path for value in paths for path in _files(value)]
+        given = {key: value for key, value in self.options.items() if known[key].path and key not in _OUTPUTS}
+        return [split_raster(path)[0] if key in _RASTERS else path for key in given for path in _files(given[key])]
 
     def recipe(self) -> tuple[object, ...]:
         options = {key: value for key, value in self.options.items() if key not in NOT_IN_THE_MODEL}
-        return self.stage, options, [stamps.fingerprint(Location(file.path)) for file in find_files(self.inputs)]
+        files = find_files(self.inputs)
+        recipe = self.stage, options, [stamps.fingerprint(Location(file.path)) for file in files]
+        others = companions([file.path for file in files]) + self._lines_of_mesh()
+        extras = [stamps.fingerprint(Location(path)) for path in others]
+        extras += [folder for file in files for folder in file.folders if "=" in folder]  # a partition's column
+        return (*recipe, extras) if extras else recipe
+
+    def _lines_of_mesh(self) -> list[str]:
+        """A fit reads again the files that its mesh was made with."""
+        record = finished_header(Location(self.options["mesh"])) if "mesh" in self.options else None
+        facts = record and Header.of(record).breaklines
+        paths = [facts.files.breaklines, facts.files.water] if facts and facts.files else []
+        found = [path for path in paths if path and Location(path).exists()]
+        return found + companions(found)
 
     def to_run(self, resume: bool) -> Options:
         """The options, with ``resume`` only where there is something to resume."""
@@ -63,7 +79,7 @@ class Step:
 
 def _files(value: object) -> list[str]:
     if isinstance(value, dict):
-        return [split_raster(each)[0] for each in value.values() if isinstance(each, str)]
+        return [each for each in value.values() if isinstance(each, str)]
     return list(map(str, value if isinstance(value, list) else [value]))
 
 

@@ -71,12 +71,13 @@ class LearntSurface:
         for batch in batches(graph, located, sites, regime.size):
             yield batch, ask(batch, sites, self.spacing, regime.variogram, Wanted(variances=True)).kriged(batch.slots)
 
-    def values_beyond(self, graph: Graph, fields: FieldValues, located: Located) -> Array:
+    def values_beyond(self, graph: Graph, fields: FieldValues, located: Located, may_overshoot: bool = False) -> Array:
         """Blend the values (queries, fields) of the corners' patches, as they are made outside the hull."""
         sites = self.beyond.source(fields)
         out = np.empty((len(located.queries), sites.values.shape[1]))
         for batch, kriged in self._asked(graph, sites, located, self.beyond):
-            out[batch.rows] = batch.located.blend(kriged.limited.reshape(*batch.slots.shape, -1))
+            values = kriged.values if may_overshoot else kriged.limited
+            out[batch.rows] = batch.located.blend(values.reshape(*batch.slots.shape, -1))
         return out
 
     def _blend_variances(self, batch: PatchBatch, kriged: Kriged, in_gaps: bool) -> Array:

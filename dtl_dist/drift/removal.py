@@ -9,11 +9,11 @@ import numpy as np
 from dask.task_spec import Task
 
 from dtl_dist.drift.sample import SampledRows, sample_rows
-from dtl_dist.drift.slopes import learn_slopes
+from dtl_dist.drift.slopes import LearntSlopes, learn_slopes
 from dtl_dist.io.source import Batch, Batches, Source
 from dtl_dist.jit.compiled import Array
 from dtl_dist.meshing.survey import Survey
-from dtl_dist.model.drift import Drift, FieldDrift
+from dtl_dist.model.drift import Drift
 from dtl_dist.runtime.job import Job
 from dtl_dist.runtime.runner import Runner
 from dtl_dist.store.tiles import WorkTiles
@@ -26,23 +26,30 @@ class LearntDrift:
     drift: Drift
     sites: Array  # rows of a field's number, a site's noise, its scaled coordinates and its covariates
     target_range: Array | None  # of the readings themselves
+    doubts: list[str]  # warnings about it
 
 
-def _learn(field: int, sample: SampledRows, names: list[str], targets: list[str]) -> tuple[FieldDrift, Array]:
-    learnt, sites = learn_slopes(sample, names, targets[field])
-    return learnt, np.column_stack([np.full(len(sites), field), sites])
+def _learn(field: int, sample: SampledRows, names: list[str], targets: list[str]) -> LearntSlopes:
+    return learn_slopes(sample, names, targets[field])
 
 
-def learn_drift(runner: Runner, source: Source, survey: Survey) -> LearntDrift:
-    """Learn each target's slopes from its own sample."""
-    samples = sample_rows(runner, source, survey)
+def learn_drift(runner: Runner, source: Source, survey: Survey, duplicates: str) -> LearntDrift:
+    """Learn each target's slopes from its own sample, of the rows that count by the ``duplicates`` policy."""
+    assert survey.covariate_range is not None
+    samples = sample_rows(runner, source, survey, duplicates)
     found = runner.map("slopes", _learn, samples, source.covariates, source.targets)
-    sites = np.concatenate([each for _, each in found])
-    covariates = sites[:, -len(source.covariates) :]
-    span = [covariates.min(axis=0).tolist(), covariates.max(axis=0).tolist()]
-    centres = np.median(covariates, axis=0).tolist()
-    drift = Drift(source.covariates, source.covariate_columns, centres, span, survey.scale, [each for each, _ in found])
-    return LearntDrift(drift, sites, survey.target_range)
+    sites = np.concatenate([np.insert(each.sites, 0, field, axis=1) for field, each in enumerate(found)])
+    centres = np.median(sites[:, -len(source.covariates) :], axis=0).tolist()
+    span, fields = survey.covariate_range.tolist(), [each.drift for each in found]
+    drift = Drift(source.covariates, source.covariate_columns, centres, span, survey.scale, fields)
+    doubts = [
+        f"{target!r} is clearly not linear in the covariate {name!r}: with a slope that changes along it, the error "
+        f"would be {gain:.0%} less. Predictions and bars may be far off where it is high or low. Add its square, or "
+        'its excess over some level, as another covariate; or make it a feature, with anisotropy="auto"'
+        for target, each in zip(source.targets, found, strict=True)
+        for name, gain in each.nonlinear.items()
+    ]
+    return LearntDrift(drift, sites, survey.target_range, doubts)
 
 
 @dataclass(frozen=True)

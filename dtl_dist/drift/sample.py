@@ -5,7 +5,7 @@ Each target has its own, as it may lack some rows. They depend on neither the or
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from dtl_dist.geometry.rows import hash_rows
 from dtl_dist.io.source import Batch, Batches, Source
 from dtl_dist.jit.compiled import Array
 from dtl_dist.meshing.survey import Survey
+from dtl_dist.objective.observations import ONE_ROW, counted_rows
 from dtl_dist.runtime.runner import Runner
 
 THIN = 4000  # sites: a slope's error then adds a few parts in ten thousand to the model's variance
@@ -34,6 +35,7 @@ class _Pick:
     field: int
     box: Array
     scale: list[float]
+    duplicates: str
     centre: Array | None = None
 
     def keys(self, table: Array) -> Array:
@@ -43,7 +45,7 @@ class _Pick:
         return np.asarray((((points - self.centre) / self.scale) ** 2).sum(axis=1))
 
     def first(self, tables: list[Array]) -> Array:
-        """Merge tables, of which the first has been through this before."""
+        """Merge tables that are in the input's order, of which the first has been through this before."""
         most = THIN if self.centre is None else _WINDOW_SITES
         table = np.concatenate(tables)
         keys = self.keys(table)
@@ -52,6 +54,8 @@ class _Pick:
         table, keys = table[keys <= last], keys[keys <= last]
         table = table[keys <= np.unique(keys)[:most].max(initial=0)]
         sites = hash_rows(table[:, : len(self.scale)])
+        if self.duplicates in ONE_ROW:
+            return table[counted_rows(sites, table[:, len(self.scale) + 1], self.duplicates, hash_rows(table))]
         order = np.lexsort((hash_rows(table), sites))
         return table[order[np.arange(len(order)) - np.searchsorted(sites[order], sites[order]) < _ROWS_A_SITE]]
 
@@ -119,17 +123,18 @@ class SampledRows:
         )
 
 
-def sample_rows(runner: Runner, source: Source, survey: Survey) -> list[SampledRows]:
+def sample_rows(runner: Runner, source: Source, survey: Survey, duplicates: str) -> list[SampledRows]:
     """Read the input for each target's sample: once, and again if it has more sites than the thin one holds."""
     runner = runner.here() if source.in_memory else runner
     p = len(source.features)
     fields = range(len(source.targets))
-    tables = [[each] for each in _gather(runner, source, [_Pick(field, survey.box, survey.scale) for field in fields])]
+    picks = [_Pick(field, survey.box, survey.scale, duplicates) for field in fields]
+    tables = [[each] for each in _gather(runner, source, picks)]
     windows = []
     for field, (thin,) in enumerate(tables):
         firsts = np.unique(ranks_of(thin[:, :p], survey.box), return_index=True)[1]
         if len(firsts) == THIN:
-            windows += [_Pick(field, survey.box, survey.scale, centre) for centre in thin[firsts[:_WINDOWS], :p]]
+            windows += [replace(picks[field], centre=centre) for centre in thin[firsts[:_WINDOWS], :p]]
     for pick, table in zip(windows, _gather(runner, source, windows), strict=True):
         tables[pick.field].append(table)
     return [SampledRows.of(each, survey) for each in tables]

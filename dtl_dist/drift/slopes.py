@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
+from scipy.special import fdtrc
 
 from dtl_dist.choosing.likelihood import ISOTROPIC, Family, MisfitOf, likeliest
 from dtl_dist.choosing.minimise import Misfit
@@ -36,6 +37,9 @@ _MOST_SCORED = 3000  # sites, which fix an RMSE to within a few percent
 _CLOSE_ROWS = 0.25  # a quantile of the rows' variances: that of a site with close neighbours
 _DOUBTS = (-0.8, -0.4, 0.0, 0.4, 0.8, 1.6)  # steps in the logarithms of the range and the reach
 _UNLIKELY = 0.02  # beside the likeliest variogram
+_KNOTS = (0.1, 0.3, 0.5, 0.7, 0.9)  # quantiles of a covariate, at which a test lets its slope change
+_NOTABLE = 0.05  # of the error: a large set shows any slight bend clearly
+_BY_CHANCE = 1e-4  # far below the usual level, as the test takes the variogram for known and the noise for normal
 _TINY = 1e-26  # a variance of values near 1 that is rounding
 
 
@@ -170,6 +174,10 @@ class _Pooled:
     def by_row(self, values: Array) -> Array:
         return np.repeat(values, np.diff(self.sample.starts, append=len(self.sample.weights)), axis=0)
 
+    def repeats(self, table: Array, usual: float, rows: Rows) -> _Repeats:
+        departures = (table - self.by_row(self.means(table))) * np.sqrt(self.sample.weights / usual)[:, None]
+        return _Repeats.of(departures, len(table) - len(self.sample.starts), rows.spreads)
+
     def _sites(self, values: Array) -> Sites:
         sample = self.sample
         observations = Observations(values[:, None], self.weights[:, None])
@@ -190,8 +198,44 @@ def _likeliest(rows: Rows, misfit: MisfitOf | None = None) -> Variogram:
     return family.variogram(likeliest(rows, family, lambda function, items: list(map(function, items)), misfit))
 
 
-def learn_slopes(sample: SampledRows, names: list[str], target: str) -> tuple[FieldDrift, Array]:
-    """Learn one target's drift. Also returns a row for each thin site: its noise, its place and its covariates."""
+def _hinges(column: Array, columns: Array, shares: Array) -> Array:
+    """What a slope that changes at some quantiles of one of the orthonormal columns adds to them all, made so too."""
+    knots = np.quantile(column, _KNOTS, weights=shares, method="inverted_cdf")
+    known = np.column_stack([np.ones(len(column)), columns])
+    for hinge in np.maximum(column[:, None] - knots, 0).T:
+        hinge = hinge - (known * (known * (shares * hinge)[:, None]).sum(axis=0)).sum(axis=1)
+        if (size := np.sqrt((shares * hinge**2).sum())) > _NAMED:
+            known = np.column_stack([known, hinge / size])
+    return known[:, 1 + columns.shape[1] :]
+
+
+def _gain_of(hinges: Array, table: Array, pooled: _Pooled, usual: float, variogram: Variogram) -> float:
+    """The share of the error that more columns take away, if that is clear and worth a warning; or else 0."""
+    count = hinges.shape[1]
+    table = np.hstack([table, hinges])
+    rows = pooled.rows(table, _ALL_ROWS)
+    freedom = len(rows.tested) + len(table) - len(pooled.weights) - table.shape[1]
+    if not count or freedom < _SPARE_SITES or not rows.sites.values[:, 0].any():
+        return 0.0
+    found = _regress(rows, variogram, pooled.repeats(table, usual, rows))
+    added = slice(-1 - count, -1)
+    slopes = found.coefficients[added]
+    wald = float(slopes @ np.linalg.solve(np.linalg.inv(found.information)[added, added], slopes))
+    gain = 1 - np.sqrt(freedom / (freedom + wald))
+    return float(gain) if gain > _NOTABLE and fdtrc(count, freedom, wald / count) < _BY_CHANCE else 0.0
+
+
+@dataclass(frozen=True)
+class LearntSlopes:
+    """What one target's sample shows."""
+
+    drift: FieldDrift
+    sites: Array  # a row for each thin site: its noise, its place and its covariates
+    nonlinear: dict[str, float]  # the covariates whose slope clearly changes, with the share of the error that this is
+
+
+def learn_slopes(sample: SampledRows, names: list[str], target: str) -> LearntSlopes:
+    """Learn one target's drift."""
     pooled = _Pooled(sample)
     usual = float(np.quantile(pooled.weights, 0.5, method="higher")) if len(sample.starts) else 0.0
     is_usable = pooled.weights * NOISIEST > usual
@@ -214,9 +258,8 @@ def learn_slopes(sample: SampledRows, names: list[str], target: str) -> tuple[Fi
     left -= (columns * ordinary).sum(axis=1)
     unit = float(np.abs(left[shares > 0]).max()) or 1.0
     table = np.column_stack([left / unit, columns])
-    departures = (table - pooled.by_row(pooled.means(table))) * np.sqrt(sample.weights / usual)[:, None]
     rows, all_rows = pooled.rows(table), pooled.rows(table, _ALL_ROWS)
-    repeats = _Repeats.of(departures, len(table) - len(sample.starts), rows.spreads)
+    repeats = pooled.repeats(table, usual, rows)
     variogram = _likeliest(rows, lambda some, each: _regress(some, each, repeats).misfit)
     found = _regress(all_rows, variogram, repeats)
 
@@ -235,4 +278,9 @@ def learn_slopes(sample: SampledRows, names: list[str], target: str) -> tuple[Fi
         slopes.tolist(), covariance.tolist(), means.tolist(), variogram, pooled.spacing, error, without, count
     )
     sites = np.column_stack([usual / pooled.weights, sample.points, pooled.means(covariates)])
-    return drift, sites[sample.is_thin & is_usable]
+    gains = {}
+    if error > _COLLINEAR * without:  # or else the drift leaves only rounding
+        for name, column in zip(names, covariates.T, strict=True):
+            hinges = _hinges(_orthonormal(column[:, None], shares, [name], where)[0][:, 0], columns, shares)
+            gains[name] = _gain_of(hinges, table, pooled, usual, variogram)
+    return LearntSlopes(drift, sites[sample.is_thin & is_usable], {name: gain for name, gain in gains.items() if gain})

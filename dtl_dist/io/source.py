@@ -29,6 +29,7 @@ class Tally:
     weightless: int = 0
     partial: int = 0  # kept, with a gap in some of their targets
     unplaced: int = 0  # queries that are kept, though they cannot be reprojected
+    unsampled: int = 0  # where the raster of a covariate has no data
 
     def __add__(self, other: Tally) -> Tally:
         return Tally(*(mine + theirs for mine, theirs in zip(astuple(self), astuple(other), strict=True)))
@@ -36,7 +37,7 @@ class Tally:
     @property
     def skipped(self) -> int:
         """So many rows were left out in all."""
-        return self.empty + self.nodata + self.withheld + self.weightless
+        return self.empty + self.nodata + self.withheld + self.weightless + self.unsampled
 
 
 @dataclass
@@ -108,6 +109,18 @@ class Source:
     drops_weightless: bool = False  # with no penalty, nothing could give their sites a value
     covariates: list[str] = field(default_factory=list)
     covariate_columns: list[int] = field(default_factory=list)  # where an estimator's X has them
+    rasters: dict[str, str] = field(default_factory=dict)  # the files of the covariates that are sampled
+    asked: dict[str, object] = field(default_factory=dict)  # the options of the command that reads it
+
+    def identity(self) -> dict[str, object]:
+        """Return what a resumed run must share with the interrupted one, besides the values of the rows."""
+        units = {name: each.as_attributes() for name, each in self.meanings.items() if each.as_attributes()}
+        systems = {"crs": self.input_crs or self.crs, "to_crs": self.input_crs and self.crs}
+        return self.asked | systems | {"units": units or None}
+
+    def name_of_data(self, *others: str) -> str:
+        """Name all that has a say in the values of the rows, for a message that cannot tell which has changed."""
+        return " or ".join(["data", *(f"covariates[{name!r}]" for name in self.rasters), *others])
 
     def remembering(self, size: int) -> Source:
         """Return a source, for this process alone, that keeps up to ``size`` bytes of rows from one reading for the

@@ -8,6 +8,7 @@ from dask.task_spec import Task
 from dtl_dist.curved.anisotropy import learn_scales
 from dtl_dist.geometry.rows import hash_rows
 from dtl_dist.io.source import Batch, Batches, Source
+from dtl_dist.objective.observations import ONE_ROW, counted_rows
 from dtl_dist.runtime.runner import Graph, Runner, unique
 
 _MOST_ROWS = 20_000
@@ -39,12 +40,15 @@ def _sample(part: Batches) -> list[Batch]:
     return kept
 
 
-def _learn(p: int, *parts: list[Batch]) -> list[float]:
+def _learn(p: int, duplicates: str, *parts: list[Batch]) -> list[float]:
     for batch in _thinned([batch for part in parts for batch in part]):
-        y = np.asarray(batch.y)
+        y = np.array(batch.y)
         if y.ndim == 1:
             y = (y[:, None] == np.unique(y)[:_MOST_FIELDS]).astype(float)
         hashes = hash_rows(batch.X + 0.0)
+        for column in y.T if duplicates in ONE_ROW else ():
+            read = np.flatnonzero(~np.isnan(column))
+            column[np.delete(read, counted_rows(hashes[read], column[read], duplicates, read))] = np.nan
         order = np.lexsort((*y.T, hashes))
         firsts = np.unique(hashes[order], return_index=True)[1]
         counts = np.add.reduceat(~np.isnan(y[order]), firsts, dtype=int)
@@ -53,13 +57,13 @@ def _learn(p: int, *parts: list[Batch]) -> list[float]:
     return [1.0] * p
 
 
-def learnt_scales(runner: Runner, source: Source) -> list[float]:
+def learnt_scales(runner: Runner, source: Source, duplicates: str) -> list[float]:
     """Read the input once for a sample, and learn a scale for each feature from it."""
     runner = runner.here() if source.in_memory else runner
     name = unique("anisotropy")
     graph: Graph = {(name, i): Task((name, i), _sample, part) for i, part in enumerate(source.parts)}
     samples = runner.persist(source.graph | graph, list(graph), "sample for anisotropy") if graph else []
     try:
-        return runner.compute({name: Task(name, _learn, len(source.features), *samples)}, [name])[0]
+        return runner.compute({name: Task(name, _learn, len(source.features), duplicates, *samples)}, [name])[0]
     finally:
         runner.release(samples)

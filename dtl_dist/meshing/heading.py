@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Sequence
 
 from dtl_dist import __version__
 from dtl_dist.errors import DataWarning, InputError
@@ -42,10 +43,10 @@ def fit_of(source: Source, survey: Survey) -> Fit:
     return Fit(source.targets, source.vector, fields, Classes.of(survey.classes))
 
 
-def identity_of(source: Source, settings: Settings, survey: Survey) -> Record:
-    """Return what a resumed run must share with the interrupted one."""
-    own = {"features": source.features, "targets": source.targets, "data": survey.digest, "version": __version__}
-    return settings.record() | own
+def identity_of(source: Source, settings: Settings, survey: Survey, lines: Sequence[str] = ()) -> Record:
+    """Return what a resumed run must share with the interrupted one. The survey's digest covers these ``lines``."""
+    own = {"features": source.features, "targets": source.targets, "version": __version__}
+    return source.identity() | settings.record() | own | {source.name_of_data(*lines): survey.digest}
 
 
 def limits_of(settings: Settings, target_range: Array | None) -> list[tuple[float | None, float | None]] | None:
@@ -61,7 +62,9 @@ def limits_of(settings: Settings, target_range: Array | None) -> list[tuple[floa
             warnings.warn(message, DataWarning, stacklevel=6)
         limits = [(low, high)] * len(least)
     elif settings.lam == "auto":
-        limits = [(0.0 if a >= 0 else None, 0.0 if b <= 0 else None) for a, b in zip(least, most, strict=True)]
+        # A drift is there to lead beyond the readings, as from mild valleys to freezing peaks. Rain stops at 0 still.
+        floors, ceilings = (least == 0, most == 0) if settings.covariates else (least >= 0, most <= 0)
+        limits = [(0.0 if a else None, 0.0 if b else None) for a, b in zip(floors, ceilings, strict=True)]
     else:
         return None
     return limits if any(each != (None, None) for each in limits) else None

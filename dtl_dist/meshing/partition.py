@@ -64,7 +64,7 @@ def shuffle(
         scatter = runner.map if lines is None else runner.map_with_large
         sent = [each for some in scatter(label, _scatter, source.parts, *shared, graph=source.graph) for each in some]
         if lines is not None:
-            rows = lines.rows(float(f"{survey.mean_weight:.3g}"))  # its last digits depend on the order of the rows
+            rows = lines.rows(survey.mean_weight)
             parts = by_tile(rows, scaled(rows["X"], survey.scale), survey.tiling)
             sent.append(job.space.put_parts(f"{name}/shuffle/lines", parts))
         if sum(each.rows for each in sent) != survey.rows:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from fractions import Fraction
 from functools import partial
 from typing import Literal
 
@@ -27,6 +28,7 @@ from dtl_dist.store.tiles import scaled
 
 SAMPLES_PER_TILE = 1024  # rows, from which the tiles are cut
 Scaling = list[float] | Literal["range"] | None  # what each feature is divided by
+_BITS = 18  # of a weight that are summed at a time: float64 holds the sum of 2³⁵ such
 _NO_WEIGHT = "every sample_weight is zero; at least one must be positive"
 
 
@@ -41,7 +43,8 @@ class _BatchSummary:
     witnesses: Array | None = None
     sample: Array | None = None
     targets: Array | None = None  # the least and greatest of each field, or the labels
-    weight: float = 0.0
+    covariates: Array | None = None  # the least and greatest of each
+    weight: Fraction = Fraction()
     least_weight: float = 1.0
     has_gaps: bool = False
     has_lines: bool = False
@@ -65,6 +68,7 @@ class Survey:
     tile_size: int
     tiling: Tiling
     has_lines: bool  # whether some rows are the vertices of lines
+    covariate_range: Array | None  # (2, covariates)
 
 
 def hash_bound(share: float) -> int:
@@ -96,6 +100,18 @@ def _range(y: Array) -> Array:
     return np.array([[np.fmin.reduce(field), np.fmax.reduce(field)] for field in y.T]).T
 
 
+def _exact_sum(values: Array) -> Fraction:
+    """A sum without rounding, which is the same in any order."""
+    mantissas, exponents = np.frexp(values)
+    least = int(exponents.min())
+    total = 0
+    digits = (mantissas * 2.0**53).astype(np.int64)
+    for shift in range(0, 53, _BITS):
+        sums = np.bincount(exponents - least, (digits >> shift) & ((1 << _BITS) - 1))
+        total += sum(int(sums[step]) << (int(step) + shift) for step in np.flatnonzero(sums))
+    return total * Fraction(2) ** (least - 53)
+
+
 def _labels(y: Array) -> Array:
     if y.dtype.kind == "f" and (y != np.round(y)).any():
         raise InputError("Unknown label type: continuous. Class labels that are numbers must be whole")
@@ -124,9 +140,10 @@ def _summarise(
         if rate is not None:
             summary.witnesses = spanning_points(batch.X, summary.box)
             summary.sample = batch.X[hash_rows(batch.X) <= hash_bound(rate)]
-        summary.weight = summary.rows if batch.weight is None else float(batch.weight.sum())
+        summary.weight = Fraction(summary.rows) if batch.weight is None else _exact_sum(batch.weight)
+        summary.covariates = None if batch.covariates is None else bounds(batch.covariates)
         summary.least_weight = 1.0 if batch.weight is None else float(batch.weight.min())
-        values = [batch.X, batch.weight, batch.y]
+        values = [batch.X, batch.weight, batch.y, batch.covariates]
         if batch.y is not None:
             summary.has_gaps = batch.y.ndim == 2 and bool(np.isnan(batch.y).any())
             summary.targets = _range(batch.y) if batch.y.ndim == 2 else _labels(batch.y)
@@ -185,13 +202,14 @@ def _combine(
         scale,
         target_range,
         _labels(targets) if targets is not None and targets.ndim == 1 else None,
-        weight / rows,
+        float(weight / rows),
         0.0 if has_gaps else min(summary.least_weight for summary in summaries if summary.rows),
         has_gaps,
         hashlib.sha256(repr([(summary.rows, summary.checksums) for summary in summaries]).encode()).hexdigest(),
         tile_size,
         tiling,
         any(summary.has_lines for summary in summaries),
+        bounds(joined("covariates")) if any(summary.covariates is not None for summary in summaries) else None,
     )
 
 

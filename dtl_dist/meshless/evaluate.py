@@ -170,13 +170,13 @@ class WideEvaluator(Evaluator):
         shares = (first + np.arange(len(rows)) // _RUN) % _SHARES
         return {share: rows[some] for share, some in groups(shares, _SHARES).items()}
 
-    def _results(self, sites: _OpenSites, queries: Array) -> Iterator[tuple[list[int], Results]]:
+    def _by_part(self, sites: _OpenSites, queries: Array) -> Iterator[tuple[list[int], Results]]:
         is_sloped = any(column.quantity == "slope" for column in self.columns)
         # Patches know nothing of the hull, and all their fields have the same one.
         in_hull = sites.hull.contains(queries) if self.outside == "nan" and self.model.header.fit.wide else None
         for fields, part in sites.parts:
             results = part.results(queries, is_sloped)
-            if (limits := self.model.header.fit.limit_array) is not None:
+            if (limits := self.model.header.fit.limit_array) is not None and self.quantity.is_limited:
                 limited = np.clip(results["prediction"], *limits[:, fields])
                 if is_sloped:
                     results["slope"][limited != results["prediction"]] = 0
@@ -190,13 +190,13 @@ class WideEvaluator(Evaluator):
     def _some(self, sites: _OpenSites, queries: Array) -> Array:
         if not self.quantity.is_of_values:
             return sites.hull.contains(queries)[:, None].astype(float)
-        found = list(self._results(sites, queries))
+        found = list(self._by_part(sites, queries))
         order = np.argsort([field for fields, _ in found for field in fields])
         names = dict.fromkeys(column.quantity for column in self.columns)
         blocks = [np.concatenate([results[name] for _, results in found], axis=1)[:, order] for name in names]
         return np.hstack([block.reshape(len(queries), -1) for block in blocks])
 
-    def in_tile(self, tile: int, queries: Array) -> tuple[Array, int]:
+    def _results(self, tile: int, queries: Array) -> tuple[Array, int]:
         sites = _open(self.model)
         some = [self._some(sites, queries[first : first + _AT_ONCE]) for first in range(0, len(queries), _AT_ONCE)]
         return np.concatenate(some), 0

@@ -53,7 +53,7 @@ class Drift:
     names: list[str]
     columns: list[int]  # where an estimator's X has them
     centres: list[float]
-    span: list[list[float]]  # the least and the greatest of each, in the sample
+    span: list[list[float]]  # the least and the greatest of each; before format 4, in the sample
     scale: list[float]  # what the coordinates of the sample are divided by
     fields: list[FieldDrift]
     limits: list[tuple[float | None, float | None]] | None = None  # see Fit. These apply to the sum

@@ -265,6 +265,12 @@ class Header:
             )
 
     @property
+    def unasked_limits(self) -> Array | None:
+        """The limits (2, fields) of the predictions, if they follow from the readings' sign and not from the user."""
+        limits = (self.drift or self.fit).limits
+        return limit_array(limits) if limits and self.parameters.get("value_range", "auto") == "auto" else None
+
+    @property
     def covariates(self) -> list[str]:
         """These are the names of the covariates."""
         return self.drift.names if self.drift else []

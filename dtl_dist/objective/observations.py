@@ -125,6 +125,16 @@ def _without_weightless(weight: Array, order: Array, starts: Array) -> tuple[Arr
     return order[kept], np.r_[0, np.cumsum(kept)][starts]
 
 
+ONE_ROW = ("first", "last", "min", "max")  # the policies by which one row of a repeated site counts
+
+
+def counted_rows(sites: Array, values: Array, policy: str, ties: Array) -> Array:
+    """Pick the row of each site that such a policy keeps, among rows in input order. ``ties`` rank equal values."""
+    places = np.arange(len(sites))
+    order = np.lexsort((ties, {"first": places, "last": -places, "min": values, "max": -values}[policy], sites))
+    return order[np.unique(sites[order], return_index=True)[1]]
+
+
 def observe(y: Array, weight: Array | None, order: Array, starts: Array, policy: str, absolute: bool) -> Observations:
     """Reduce the rows ``order[starts[i]:starts[i + 1]]``, which are in input order, to site i."""
     if weight is not None and policy != "all":

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 
@@ -21,6 +21,7 @@ from dtl_dist.geometry.nearest import FARTHEST
 from dtl_dist.geometry.rows import groups
 from dtl_dist.jit.compiled import Array
 from dtl_dist.lazy import cached_property
+from dtl_dist.model.header import limit_array
 from dtl_dist.model.tiled import TiledModel
 from dtl_dist.prediction.leeway import softly_within
 from dtl_dist.prediction.nearest import Nearest, several_nearest
@@ -86,7 +87,7 @@ class Blend:
                 each[rows[:, None], surface.fields] = part(surface, opened.graph, values, located)
         return Located(self.queries, sites, self.weights).blend(each.reshape(len(self.queries), count, -1))
 
-    def near_the_contours(self, values: Array) -> Array:
+    def _near_the_contours(self, values: Array) -> Array:
         """Keep values (queries, 1) within the leeway of the blended sites: beyond the last contour, one interval."""
         count = self.weights.shape[1]
         tiles, sites = self.nearest.tiles[:, :count].ravel(), self.nearest.sites[:, :count].ravel()
@@ -96,6 +97,20 @@ class Blend:
             each[rows] = np.column_stack([opened.psi[sites[rows]], opened.leeway[sites[rows], :2]])
         psi, below, above = Located(self.queries, sites, self.weights).blend(each.reshape(-1, count, 3)).T[:, :, None]
         return np.asarray(psi + softly_within(values - psi, np.where(values > psi, above, below)))
+
+    def beyond_the_hull(self) -> Array:
+        """Return the extrapolated surface, before any limit."""
+        return self._near_the_contours(self.values()) if self.model.header.fit.stores_leeway else self.values()
+
+    def std_of(self, values: Array) -> Array:
+        """Return the error bars of any values here. The patches' own are the best guess, so others err by more."""
+        fit = self.model.header.fit
+        variances, best = self.variances(), self._blended(LearntSurface.values_beyond)
+        held_back = self._blended(partial(LearntSurface.values_beyond, may_overshoot=True)) - best
+        best += held_back - np.clip(held_back, -np.sqrt(variances), np.sqrt(variances))  # the bars allow for that much
+        best = self._near_the_contours(best) if fit.stores_leeway else best
+        best = best if fit.limits is None else np.clip(best, *limit_array(fit.limits))
+        return np.asarray(np.sqrt(variances + (values - best) ** 2))
 
     def values(self) -> Array:
         """Blend the patches' values. Nothing was learnt of distances beyond the map's extent, so they fade there."""

@@ -60,12 +60,12 @@ class _KnownCovariates:
         return np.maximum(variances, 0)
 
 
-def with_drift(model: TiledModel, values: Array, covariates: Array) -> Array:
+def with_drift(model: TiledModel, values: Array, covariates: Array, is_limited: bool = True) -> Array:
     """Add the drift to the surface (queries, fields), and keep the sum within the model's limits."""
     drift = model.header.drift
     assert drift is not None
     values = values + drift.at(covariates)
-    return values if drift.limits is None else np.clip(values, *limit_array(drift.limits))
+    return values if drift.limits is None or not is_limited else np.clip(values, *limit_array(drift.limits))
 
 
 def with_slope_errors(model: TiledModel, std: Array, queries: Array, covariates: Array) -> Array:

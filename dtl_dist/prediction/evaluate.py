@@ -17,7 +17,8 @@ from dtl_dist.geometry.ordering import curve_order
 from dtl_dist.io.reading.arrays import as_floats
 from dtl_dist.jit.compiled import Array
 from dtl_dist.model.tiled import TiledModel
-from dtl_dist.prediction.quantities import Column, Quantity
+from dtl_dist.prediction.cautions import Cautions, far_values
+from dtl_dist.prediction.quantities import Column, Predictions, Quantity, Std
 from dtl_dist.prediction.tile import open_tile, standing_in
 from dtl_dist.runtime.runner import Runner, on_gpu_worker
 from dtl_dist.store.tiles import scaled
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
 
 _QUERIES_PER_TASK = 1 << 20
 _WAVE_BYTES = 8_000_000  # of queries that pass through the scheduler at a time
+_NEGLIGIBLE = 1e-3  # of the readings' standard deviation: no map shows a change so small
 Piece = tuple[int, Array]  # a tile, and some of the queries or their rows
 
 
@@ -82,10 +84,12 @@ class Evaluator:
 
     def __call__(self, queries: Array, runner: Runner | None = None) -> Array:
         """(queries, width). Rows that are not finite give NaN."""
-        return self.counting_outside(queries, runner)[0]
+        results, cautions = self.with_cautions(queries, runner)
+        cautions.warn(self.model.header, "queries")
+        return results
 
-    def counting_outside(self, queries: Array, runner: Runner | None = None) -> tuple[Array, int]:
-        """Evaluate as a call does, and also count the queries that are outside the hull."""
+    def with_cautions(self, queries: Array, runner: Runner | None = None) -> tuple[Array, Cautions]:
+        """Evaluate as a call does, and return what is doubtful in place of a warning."""
         out = np.full((len(queries), self.width), np.nan)
         pieces = [
             (tile, rows[start : start + _QUERIES_PER_TASK])
@@ -95,28 +99,31 @@ class Evaluator:
         if runner is not None and runner.client is not None:
             return out, self._on_cluster(replace(runner, gpu=self.gpu), queries, pieces, out)
 
-        def fill(_index: int, piece: Piece) -> int:
+        def fill(_index: int, piece: Piece) -> Cautions:
             tile, rows = piece
-            out[rows], outside = self.in_tile(tile, queries.take(rows, axis=0))
-            return outside
+            out[rows], cautions = self.in_tile(tile, queries.take(rows, axis=0))
+            return cautions
 
-        return out, sum((runner or Runner(n_jobs=1)).map(None, fill, pieces))
+        return out, sum((runner or Runner(n_jobs=1)).map(None, fill, pieces), Cautions())
 
-    def _on_cluster(self, runner: Runner, queries: Array, pieces: list[Piece], out: Array) -> int:
-        outside = 0
+    def _on_cluster(self, runner: Runner, queries: Array, pieces: list[Piece], out: Array) -> Cautions:
+        cautions = Cautions()
         while pieces:
             sizes = np.cumsum([len(rows) * queries[0].nbytes for _, rows in pieces])
             count = max(1, int(np.searchsorted(sizes, _WAVE_BYTES)))
             wave = pieces[:count]
             pieces = pieces[count:]
             results = runner.map(None, _in_tile, [(tile, queries[rows]) for tile, rows in wave], self)
-            for (_, rows), (values, missed) in zip(wave, results, strict=True):
+            for (_, rows), (values, some) in zip(wave, results, strict=True):
                 out[rows] = values
-                outside += missed
-        return outside
+                cautions += some
+        return cautions
 
     def in_lazy_task(self, queries: Array) -> Array:
-        return on_gpu_worker(self, queries) if self.gpu else self(queries)
+        """Evaluate as a call does, wherever Dask runs this."""
+        results, cautions = on_gpu_worker(self.with_cautions, queries) if self.gpu else self.with_cautions(queries)
+        cautions.warn_from_task(self.model.header, "queries")
+        return results
 
     def route(self, queries: Array) -> dict[int, Array]:
         """Return the finite rows of each tile."""
@@ -127,8 +134,45 @@ class Evaluator:
         finite = np.asarray(np.isfinite(queries).all(axis=1))
         return {tile: rows[finite[rows]] for tile, rows in routes.items() if finite[rows].any()}
 
-    def in_tile(self, tile: int, queries: Array) -> tuple[Array, int]:
-        """Evaluate at finite queries that belong to this tile, and count those that are outside the hull."""
+    def in_tile(self, tile: int, queries: Array) -> tuple[Array, Cautions]:
+        """Evaluate at finite queries that belong to this tile."""
+        header = self.model.header
+        results, outside = self._results(tile, queries)
+        if not isinstance(self.quantity, Predictions):
+            return results, Cautions(outside)
+        is_answered = ~np.isnan(results[:, 0])
+        covariates = queries[:, self.model.layout.p :]
+        far = far_values(header.drift, covariates[is_answered]) if header.drift and covariates.size else {}
+        return results, Cautions(outside, self._count_limited(tile, queries, results[:, : header.fit.fields]), far)
+
+    def _count_limited(self, tile: int, queries: Array, values: Array) -> int:
+        """Count the queries that a limit which the user did not set has moved by more than their error bar."""
+        header = self.model.header
+        limits = header.unasked_limits
+        if limits is None or not header.fit.has_error_bars:
+            return 0
+        rows = np.flatnonzero(((values == limits[0]) | (values == limits[1])).any(axis=1))
+        if not len(rows):
+            return 0
+        queries = queries[rows]
+        free = replace(self, quantity=Predictions(self.gpu, is_limited=False))._results(tile, queries)[0]
+        moves = np.abs(free - values[rows])
+        moved = np.flatnonzero((moves > self._least_move).any(axis=1))
+        if not len(moved):
+            return 0
+        bars = replace(self, quantity=Std(self.gpu))._results(tile, queries[moved])[0]
+        return int((moves[moved] > np.maximum(bars, self._least_move)).any(axis=1).sum())
+
+    @property
+    def _least_move(self) -> Array:
+        """For each field. Where all the readings are 0, so is the bar, and rounding must not pass it."""
+        least = np.zeros(self.model.header.fit.fields)
+        for surface in self.model.header.fit.surfaces:
+            least[surface.fields] = [_NEGLIGIBLE * scale.variance**0.5 for scale in surface.scales]
+        return least
+
+    def _results(self, tile: int, queries: Array) -> tuple[Array, int]:
+        """Also counts the queries that are outside the hull."""
         drift = self.model.header.drift
         if drift is None:
             return self._on_the_mesh(tile, queries)
@@ -167,7 +211,7 @@ class Evaluator:
         return values, opened.standing(queries, found)
 
 
-def _in_tile(_index: int, piece: Piece, evaluator: Evaluator) -> tuple[Array, int]:
+def _in_tile(_index: int, piece: Piece, evaluator: Evaluator) -> tuple[Array, Cautions]:
     return evaluator.in_tile(*piece)
 
 

@@ -46,7 +46,7 @@ def truncated_mean(means: Array, std: Array, low: Array, high: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Band:
+class LevelBand:
     """The band that the contours leave to the ground at some queries, for a model's one field."""
 
     tile: OpenTile

@@ -20,7 +20,7 @@ from dtl_dist.model.tiled import TiledModel
 from dtl_dist.prediction.bays import DIFFERENCE, Bays
 from dtl_dist.prediction.beyond import Blend, extrapolate
 from dtl_dist.prediction.drift import with_drift, with_slope_errors
-from dtl_dist.prediction.leeway import Band
+from dtl_dist.prediction.leeway import LevelBand
 from dtl_dist.prediction.nearest import nearest_sites
 from dtl_dist.prediction.tile import TileQueries, open_tile
 
@@ -50,8 +50,13 @@ class Quantity(ABC):
     is_of_values = True  # and not of the mesh alone
     is_defined_at_sites = False  # then ``max_edge`` leaves the sites alone
 
-    def __init__(self, gpu: bool = False) -> None:
+    def __init__(self, gpu: bool = False, is_limited: bool = True) -> None:
         self.gpu = gpu  # whether its queries are located, and their patches solved, on a GPU
+        self.is_limited = is_limited  # whether the model's ``value_range`` applies
+
+    def _limited(self, values: Array, fit: Fit) -> Array:
+        limits = fit.limit_array if self.is_limited else None
+        return values if limits is None else np.clip(values, *limits, out=values)
 
     @abstractmethod
     def columns(self, header: Header) -> list[Column]:
@@ -76,11 +81,6 @@ def _inside_anywhere(quantity: Quantity, model: TiledModel, points: Array) -> Ar
     for tile, rows in model.layout.tiling.rows_by_tile(points).items():
         values[rows] = quantity.inside(model, open_tile(model, tile).find(points[rows], gpu=False))
     return values
-
-
-def _limited(values: Array, fit: Fit) -> Array:
-    limits = fit.limit_array
-    return values if limits is None else np.clip(values, *limits, out=values)
 
 
 def _flat(here: TileQueries) -> Array:
@@ -128,7 +128,7 @@ def _between_contours(model: TiledModel, here: TileQueries) -> tuple[Array, Arra
     """What the one field's surface adds to the flat one, and its error bars, once contours have bounded both."""
     bays = Bays.of(model, here)
     bends, std = _values(here, bays) - _flat(here), _std(here, bays)
-    band, free = Band(here.tile, here.located), (bends[here.rows, 0], std[here.rows, 0])
+    band, free = LevelBand(here.tile, here.located), (bends[here.rows, 0], std[here.rows, 0])
     std[here.rows, 0] = band.std(*free)
     if here.tile.fit.interpolation == "smooth":
         bends[here.rows, 0] = band.bends(*free)
@@ -166,8 +166,8 @@ class Predictions(Quantity):
     def inside(self, model: TiledModel, here: TileQueries) -> Array:
         fit = here.tile.fit
         if _is_bounded(here) and fit.interpolation == "smooth":
-            return _limited(_flat(here) + _between_contours(model, here)[0], fit)
-        return _limited(_values(here, Bays.of(model, here)), fit)
+            return self._limited(_flat(here) + _between_contours(model, here)[0], fit)
+        return self._limited(_values(here, Bays.of(model, here)), fit)
 
     def outside(self, model: TiledModel, tile: int, queries: Array, policy: str) -> Array:
         if policy == "nan":
@@ -175,19 +175,19 @@ class Predictions(Quantity):
         if policy == "extrapolate":
 
             def blended(blend: Blend) -> Array:
-                fit = model.header.fit
-                return _limited(blend.near_the_contours(blend.values()) if fit.stores_leeway else blend.values(), fit)
+                return self._limited(blend.beyond_the_hull(), model.header.fit)
 
-            values = extrapolate(model, queries, blended, partial(_inside_anywhere, Predictions(), model))
+            inside = partial(_inside_anywhere, Predictions(is_limited=self.is_limited), model)
+            values = extrapolate(model, queries, blended, inside)
         else:
             values = nearest_sites(model, tile, queries).read(model, "psi" if policy == "nearest" else "observed")
-        return _limited(values, model.header.fit)
+        return self._limited(values, model.header.fit)
 
     def with_covariates(self, model: TiledModel, results: Array, queries: Array, covariates: Array) -> Array:
-        return with_drift(model, results, covariates)
+        return with_drift(model, results, covariates, self.is_limited)
 
 
-class _Std(Quantity):
+class Std(Quantity):
     """This is the standard deviation of a new reading of each field."""
 
     def columns(self, header: Header) -> list[Column]:
@@ -208,10 +208,8 @@ class _Std(Quantity):
                 located = Located.at_sites(np.clip(queries[rows], -FARTHEST, FARTHEST), nearest.sites[rows])
                 std[rows] = fit.error_bars.std(opened.graph, opened.observed_with_rings, located)
             return std
-        if policy != "extrapolate":  # the nearest site's value is not the best guess, and errs by the difference too
-            blend = Blend.of(model, queries)
-            offset = Predictions().outside(model, tile, queries, policy) - _limited(blend.values(), fit)
-            return np.asarray(np.sqrt(blend.variances() + offset**2))
+        if policy != "extrapolate":
+            return Blend.of(model, queries).std_of(Predictions().outside(model, tile, queries, policy))
 
         def logarithm(std: Array) -> Array:  # in which the two are made to meet, so that the result stays positive
             return np.asarray(np.log(std + np.finfo(float).tiny))
@@ -219,9 +217,13 @@ class _Std(Quantity):
         def inside(points: Array) -> Array:
             return logarithm(_inside_anywhere(self, model, points))
 
-        return np.asarray(
-            np.exp(extrapolate(model, queries, lambda blend: logarithm(np.sqrt(blend.variances())), inside))
-        )
+        def blended(blend: Blend) -> Array:
+            return logarithm(blend.std_of(self._limited(blend.beyond_the_hull(), fit)))
+
+        return np.asarray(np.exp(extrapolate(model, queries, blended, inside)))
+
+    def with_covariates(self, model: TiledModel, results: Array, queries: Array, covariates: Array) -> Array:
+        return with_slope_errors(model, results, queries, covariates)
 
 
 class PredictionsAndStd(Predictions):
@@ -241,15 +243,15 @@ class PredictionsAndStd(Predictions):
         super().__init__(gpu)
 
     def columns(self, header: Header) -> list[Column]:
-        return super().columns(header) + _Std().columns(header)
+        return super().columns(header) + Std().columns(header)
 
     def inside(self, model: TiledModel, here: TileQueries) -> Array:
         tile = here.tile
         if _is_bounded(here):
             bends, std = _between_contours(model, here)
-            return np.hstack([_limited(_flat(here) + bends, tile.fit), std])
+            return np.hstack([self._limited(_flat(here) + bends, tile.fit), std])
         if not (len(here.rows) and tile.fit.surfaces and tile.fit.interpolation == "smooth"):
-            return np.hstack([super().inside(model, here), _Std().inside(model, here)])
+            return np.hstack([super().inside(model, here), Std().inside(model, here)])
         values = _flat(here)
         std = np.full_like(values, np.nan)
         for surface, known in tile.surfaces(with_readings=True, gpu=here.gpu):
@@ -259,10 +261,10 @@ class PredictionsAndStd(Predictions):
         if bays := Bays.of(model, here):
             bays.mix(values, bays.blend.values())
             bays.mix(std, np.sqrt(bays.blend.variances()))
-        return np.hstack([_limited(values, tile.fit), std])
+        return np.hstack([self._limited(values, tile.fit), std])
 
     def outside(self, model: TiledModel, tile: int, queries: Array, policy: str) -> Array:
-        return np.hstack([super().outside(model, tile, queries, policy), _Std().outside(model, tile, queries, policy)])
+        return np.hstack([super().outside(model, tile, queries, policy), Std().outside(model, tile, queries, policy)])
 
     def with_covariates(self, model: TiledModel, results: Array, queries: Array, covariates: Array) -> Array:
         values, std = np.hsplit(results, 2)

@@ -7,8 +7,10 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import msgspec
+import numpy as np
 
 from dtl_dist.errors import DamagedStoreError
+from dtl_dist.jit.compiled import Array
 from dtl_dist.runtime.runner import Runner
 from dtl_dist.store.bundles import Bundle
 from dtl_dist.store.lease import Lease
@@ -95,3 +97,13 @@ class Job:
         return self.runner.map(
             name.partition("/")[0], _Once(self.space, name, function, is_intact, self.is_resumed), items, *shared
         )
+
+
+def as_array(record: object) -> Array:
+    """Put a small typed record in a form that a task of ``map_once`` may return."""
+    return np.frombuffer(msgspec.msgpack.encode(record), np.uint8)
+
+
+def of_array(array: Array, kind: type[Result]) -> Result:
+    """Undo ``as_array``."""
+    return msgspec.msgpack.decode(array.tobytes(), type=kind)

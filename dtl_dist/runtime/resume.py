@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import json
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -14,14 +16,7 @@ from dtl_dist.store.location import Location
 from dtl_dist.store.transaction import Record, Transaction, finished_header
 
 _KEY = "identity"
-_DIGESTS = (
-    "data",
-    "mesh",
-    "model",
-    "grid",
-    "clip",
-    "fill",
-)  # of an identity: their old values would tell a user nothing
+_UNTELLING = re.compile(r"[0-9a-f]{32}|.{80}")  # an old value that is a digest, or as long as a system's WKT
 
 
 @dataclass(frozen=True)
@@ -76,7 +71,14 @@ def resumable(
 
 def require_same(earlier: Record, now: Record, store: Location) -> None:
     """Raise, naming what differs, unless two runs have one identity."""
-    changed = [name for name in now if earlier.get(name) != now[name]]
+    now = json.loads(json.dumps(now))  # as the earlier one was stored
+    changed = [name for name in now | earlier if earlier.get(name) != now.get(name)]
     if changed:
-        details = [name if name in _DIGESTS else f"{name} (was {earlier.get(name)!r})" for name in changed]
-        raise StoreError(f"cannot resume {store}: these differ from its run: {', '.join(details)}. Use --overwrite")
+        details = ", ".join(_with_old_value(name, earlier.get(name)) for name in changed)
+        raise StoreError(f"cannot resume {store}: these differ from its run: {details}. Use --overwrite")
+
+
+def _with_old_value(name: str, value: object) -> str:
+    if value is None:
+        return name
+    return name if _UNTELLING.search(repr(value)) else f"{name} (was {value!r})"

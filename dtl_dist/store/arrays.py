@@ -95,7 +95,7 @@ class OutputArray:
     @classmethod
     def of(
         cls, location: Location, shape: tuple[int, ...], dtype: DTypeLike, dimensions: tuple[str, ...],
-        attributes: dict[str, Any] | None = None, chunks: tuple[int, ...] | None = None,
+        attributes: dict[str, Any] | None = None, chunks: tuple[int, ...] | None = None, fill: int | None = None,
     ) -> OutputArray:  # fmt: skip
         """Describe an array, which is chunked by whole rows unless ``chunks`` says otherwise. Nothing is written."""
         if chunks is None and shape:
@@ -108,7 +108,7 @@ class OutputArray:
             dtype=dtype,
             chunks=chunks or (),
             compressors=[BloscCodec(cname="lz4", shuffle="shuffle"), Crc32cCodec()],
-            fill_value=np.nan if np.dtype(dtype).kind == "f" else None,
+            fill_value=np.nan if np.dtype(dtype).kind == "f" else fill,
             dimension_names=dimensions,
             attributes=attributes,
             zarr_format=3,

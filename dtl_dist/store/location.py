@@ -105,6 +105,11 @@ class Location:
         """This tells whether it is in a bucket that s3fs reads."""
         return self.url.startswith(("s3://", "s3a://"))
 
+    @property
+    def is_on_the_web(self) -> bool:
+        """Whether a plain web server has it."""
+        return self.url.startswith(("http://", "https://"))
+
     def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
         """Call a function that reads or writes here for each item. Remote calls mostly wait, so they run together."""
         items = list(items)
@@ -159,6 +164,11 @@ class Location:
         fs, path = file_system(self.url)
         return float(fs.modified(path).timestamp())
 
+    def ignores_ranges(self) -> bool:
+        """Tell whether the file is on a web server that sends all of it, whatever part is asked for."""
+        fs, path = file_system(self.url)
+        return self.is_on_the_web and len(fs.cat_file(path, start=0, end=1)) > 1
+
     def open(self, ahead: int = 1 << 14) -> IO[bytes]:
         """Open the file for reading.
 
@@ -166,6 +176,8 @@ class Location:
         """
         if self.is_local:
             return open(self.url, "rb")
+        if self.ignores_ranges():
+            return io.BytesIO(self.read())
         fs, path = file_system(self.url)
         return io.BufferedReader(fs.open(path, "rb", cache_type="none"), ahead)
 

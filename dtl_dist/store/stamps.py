@@ -6,14 +6,20 @@ import json
 from dtl_dist.store.location import Location, file_system
 from dtl_dist.store.transaction import WORK
 
+_VERSIONS = ("mtime", "ETag", "etag", "Last-Modified", "created")  # as file systems name what tells an edit
+
 
 def fingerprint(location: Location) -> str:
     """Digest the names, sizes and modification times of a file, or of all the files in a folder."""
     fs, path = file_system(location.url)
-    entries = sorted(fs.find(path, detail=True).items())
+    if location.is_on_the_web:  # a listing there has neither, and may be refused
+        names = [path + ending for ending in ("", "/zarr.json", "/.zmetadata")]
+        entries = {name: fs.info(name) for name in names if fs.isfile(name)}
+    else:
+        entries = fs.find(path, detail=True)
     facts = [
-        (name[len(path) :], info["size"], str(info.get("mtime") or info.get("ETag")))
-        for name, info in entries
+        (name[len(path) :], info["size"], str(next(filter(None, map(info.get, _VERSIONS)), None)))
+        for name, info in sorted(entries.items())
         if f"/{WORK}/" not in name
     ]
     return hashlib.sha256(json.dumps(facts).encode()).hexdigest()

@@ -29,10 +29,27 @@ def digest(record: object) -> int:
     return checksum(json.dumps(record, sort_keys=True).encode())
 
 
-def write_group(location: Location, attributes: Record, sync: bool = False) -> None:
-    """Write the metadata of a Zarr group."""
-    document = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
+def write_group(location: Location, attributes: Record, sync: bool = False, members: Record | None = None) -> None:
+    """Write the metadata of a Zarr group, with that of its ``members`` consolidated in it."""
+    document: Record = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
+    if members is not None:
+        document["consolidated_metadata"] = {"kind": "inline", "must_understand": False, "metadata": members}
     (location / "zarr.json").write(json.dumps(document, indent=1, allow_nan=False).encode(), sync=sync)
+
+
+def _members(group: Location) -> Record:
+    """The metadata of all that is below a group, by path. With it, a reader need not list folders."""
+
+    def read(name: str) -> Record:
+        try:
+            own = json.loads((group / name / "zarr.json").read())
+        except (FileNotFoundError, NotADirectoryError):  # a user's own file
+            return {}
+        below = _members(group / name) if own["node_type"] == "group" else {}
+        return {name: own} | {f"{name}/{path}": each for path, each in below.items()}
+
+    found = group.map(read, [name for name in group.names() if name not in (WORK, "zarr.json")])
+    return {path: each for some in found for path, each in some.items()}
 
 
 def _attributes(location: Location) -> Record | None:
@@ -154,7 +171,7 @@ class Transaction:
         sealed = {"format_version": version, _KEY: header, "checksum": digest(header)}
         if self._replaces:  # the header says that the arrays are whole, so it must not reach the disk before them
             self.target.sync()
-        write_group(self.target, attributes | sealed, sync=self._replaces)
+        write_group(self.target, attributes | sealed, self._replaces, _members(self.target))
         self._committing = True
         if self._staged:
             self._promote(sync=self._replaces)

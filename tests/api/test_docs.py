@@ -10,9 +10,11 @@ import shutil
 import geopandas as gpd
 import laspy
 import numpy as np
+import pandas as pd
 import pytest
 import shapely
-from support import ROOT, noisy, write_table
+from raster_files import write_geotiff
+from support import ROOT, noisy, uniform, write_table
 from terrains import contours_of
 
 import dtl_dist as dtl
@@ -50,6 +52,9 @@ def test_examples(page, tmp_path, monkeypatch, dtl_command, request):
     cloud.write("survey.laz")
     if page.name == "lines.md":
         write_layers(X)
+    if page.name == "covariates.md":
+        write_geotiff("dem.tif", 100 * uniform(100, 100), (1, 0, 0, 0, -1, 100), 32633)
+        pd.DataFrame({"x": 100 * X[:, 0], "y": 100 * X[:, 1], "t": y}).to_csv("stations.csv", index=False)
     shutil.copytree(ROOT / "cluster_configs", "cluster_configs")
     names, ran = {"client": request.getfixturevalue("client") if page.name == "clusters.md" else None}, 0
     for language, body in re.findall(r"^```(\w+)\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL):

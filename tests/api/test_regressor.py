@@ -261,3 +261,12 @@ def test_gaps_at_lam_0_count_in_the_check_of_the_real_size(monkeypatch):
     dtl.DTLRegressor(lam=0).fit(X, X)
     with pytest.raises(ValueError, match="memory for one task"):
         dtl.DTLRegressor(lam=0).fit(X, np.where(X[:, :1] < 0.2, [np.nan, 1], X))
+
+
+def test_weights_whose_mean_is_on_a_rounding_edge_give_the_same_bits_in_any_order():
+    X, y = noisy(800)
+    weights = np.repeat([0.1, 0.105], 400)
+    orders = [np.random.default_rng(seed).permutation(800) for seed in range(30)]
+    orders = {f"{weights[each].sum() / 800:.3g}": each for each in orders}
+    one, other = (dtl.DTLRegressor().fit(X[each], y[each], weights[each]).predict(X) for each in orders.values())
+    np.testing.assert_array_equal(one, other)

@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import sklearn
 from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
@@ -39,3 +40,9 @@ def test_feature_names():
     with pytest.raises(ValueError, match="feature names should match"):
         model.predict(frame[["north", "east"]])
     assert not hasattr(model.fit(X, y), "feature_names_in_")
+
+
+def test_a_clone_keeps_its_requests():
+    with sklearn.config_context(enable_metadata_routing=True):
+        model = sklearn.clone(DTLRegressor().set_fit_request(breaklines=True))
+        assert model.get_metadata_routing().fit.requests["breaklines"] is True

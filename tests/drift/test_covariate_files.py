@@ -14,7 +14,7 @@ from scipy.interpolate import RegularGridInterpolator
 from support import ROOT, uniform
 
 import dtl_dist as dtl
-from dtl_dist.prediction import covariate_maps
+from dtl_dist.io.reading.rasters import sampling
 
 TO_DEGREES = Transformer.from_crs(32613, 4326, always_xy=True).transform
 CELL = 0.004
@@ -92,7 +92,7 @@ def test_unnamed_columns_are_taken_in_the_order_of_the_fit(tmp_path, dtl_command
 def test_a_raster_in_another_system_is_bilinear_and_blank_where_gdal_leaves_it(
     model, dem, tmp_path, dtl_command, monkeypatch
 ):
-    monkeypatch.setattr(covariate_maps, "_BLOCK", 16)
+    monkeypatch.setattr(sampling, "_BLOCK", 16)
     flags = "--spacing", 150, "--bounds", "480000,4380000,530000,4420000", "--std"
     warned = dtl_command("grid", model, tmp_path / "map.tif", *flags, "--covariate", f"height_m={dem}").err
     with rasterio.open(tmp_path / "map.tif") as raster, rasterio.open(dem) as source:
@@ -182,3 +182,47 @@ def test_the_shipped_pipeline_makes_a_map_with_error_bars(table, dem, tmp_path, 
     assert np.nanmax(np.abs(errors[std < 0.1])) < 0.3 and np.mean(std < 0.1) > 0.2
     assert dtl_command("run", pipeline).err.count("up to date") == 3
     assert dtl_command("run", pipeline, "--set", "grid.covariate=elevation=0").err.count("up to date") == 2
+
+
+@pytest.mark.parametrize("flags", [[], ["--to-crs", "EPSG:32612"]])
+def test_a_fit_and_its_queries_sample_a_raster_as_scipy_does(flags, table, dem, tmp_path, dtl_command):
+    rows = pd.read_csv(table).assign(other=uniform(150, 1, 5)[:, 0])
+    places = np.transpose(TO_DEGREES(rows.x, rows.y))
+    heights = RegularGridInterpolator((LONGITUDES, LATITUDES), HEIGHTS.T.astype(float))(places)
+    rows = rows.assign(height_m=heights).dropna()
+    rows.to_csv(tmp_path / "full.csv", index=False)
+    bare = pd.concat([rows, rows[:2].assign(x=4e5)]).assign(height_m=7)
+    bare.to_csv(tmp_path / "bare.csv", index=False)
+    common = "--target", "t_degC", "--crs", "EPSG:32613", "--tile-size", 60, *flags
+    raster = "--covariate", f"height_m={dem}"
+    dtl_command("fit", tmp_path / "full.csv", tmp_path / "a", *common, "--covariates", "other,height_m")
+    warned = dtl_command("fit", tmp_path / "bare.csv", tmp_path / "b", *common, "--covariates", "other", *raster).err
+    assert "skipped 2 rows where the raster of a covariate has no data" in warned
+    np.testing.assert_allclose(*(dtl.load(tmp_path / name).covariate_coef_ for name in "ab"), rtol=1e-5)
+
+    dtl_command("predict", tmp_path / "a", tmp_path / "full.csv", tmp_path / "own.csv")
+    bare.drop(columns="height_m").to_csv(tmp_path / "none.csv", index=False)
+    for name in ("bare", "none"):
+        warned = dtl_command(
+            "predict", tmp_path / "a", tmp_path / f"{name}.csv", tmp_path / f"{name}.parquet", *raster
+        ).err
+        assert "2 queries get no value" in warned
+        expected = [*pd.read_csv(tmp_path / "own.csv").prediction, np.nan, np.nan]
+        np.testing.assert_allclose(pd.read_parquet(tmp_path / f"{name}.parquet").prediction, expected, atol=1e-7)
+    dtl_command("predict", tmp_path / "a", tmp_path / "bare.csv", tmp_path / "column.csv")
+    other = "--covariate", "height_m=7"
+    dtl_command("predict", tmp_path / "a", tmp_path / "none.csv", tmp_path / "number.csv", *other)
+    np.testing.assert_array_equal(*(pd.read_csv(tmp_path / f"{name}.csv").prediction for name in ("column", "number")))
+
+
+@pytest.mark.parametrize(
+    ("flags", "words"),
+    [
+        ("--covariate h=5", "one number has no slope"),
+        ("--covariate x={}", "is named as a column"),
+        ("--covariates h={}", "give --covariate h="),
+    ],
+)
+def test_what_a_fit_cannot_sample(flags, words, table, dem, tmp_path, dtl_command):
+    arguments = "--features", "x,y", "--target", "t_degC", *flags.format(dem).split()
+    assert words in dtl_command("fit", table, tmp_path / "m", *arguments, status=2).err

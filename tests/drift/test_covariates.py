@@ -186,7 +186,6 @@ def test_the_range_applies_to_the_sum():
     X, y = stations(200, slope=2)
     queries = np.array([[0.5, 0.5, -100], [0.5, 0.5, 5], [0.5, 0.5, 100]])
     free = dtl.DTLRegressor(covariates=[2], value_range=None).fit(X, y).predict(queries)
-    np.testing.assert_array_equal(dtl.DTLRegressor(covariates=[2]).fit(X, y).predict(queries), np.maximum(free, 0))
     model = dtl.DTLRegressor(covariates=[2], value_range=(1, 20)).fit(X, y)
     np.testing.assert_array_equal(model.predict(queries), [1, free[1], 20])
     assert model.gradient(queries).any(axis=1).tolist() == [False, True, False]

@@ -136,3 +136,16 @@ def test_the_nearest_sites_are_those_of_a_full_sort_with_ties_by_coordinates(p, 
     rows = Nearest(nearest.tiles.ravel(), nearest.sites.ravel()).read(model, "psi")
     np.testing.assert_array_equal(rows.reshape(expected.shape), expected)
     np.testing.assert_array_equal(distances, np.sqrt(np.take_along_axis(squares, expected, axis=1)))
+
+
+@pytest.mark.parametrize("outside", ["extrapolate", "nearest"])
+@pytest.mark.parametrize("count", [60, 3000])
+def test_the_bars_hold_where_a_regional_gradient_fades(outside, count):
+    def head(X):
+        return 120 - 0.01 * X[:, 0] + 0.3 * np.sin(X[:, 1] / 200)
+
+    X = 1000 * uniform(count)
+    model = dtl.DTLRegressor(outside=outside).fit(X, head(X) + np.random.default_rng(0).normal(0, 0.05, count))
+    queries = np.column_stack([np.linspace(-3000, 4000, 71), np.full(71, 500)])
+    values, std = model.predict(queries, return_std=True)
+    assert (np.abs(values - head(queries)) < 3 * std).all()

@@ -57,8 +57,8 @@ def test_other_tools_open_it(model, store):
     import xugrid
 
     assert np.array_equal(zarr.open_group(store, mode="r")["simplices"], model.mesh_.simplices)
-    assert np.array_equal(xr.open_zarr(store, consolidated=False)["psi"][:, 0], model.psi_)
-    dataset = xugrid.open_zarr(store, consolidated=False)
+    assert np.array_equal(xr.open_zarr(store)["psi"][:, 0], model.psi_)
+    dataset = xugrid.open_zarr(store)
     assert np.array_equal(dataset.ugrid.grid.face_node_connectivity, model.mesh_.simplices)
     assert np.array_equal(dataset.ugrid.grid.node_coordinates, model.mesh_.points) and dataset["psi"].shape == (1500, 1)
 

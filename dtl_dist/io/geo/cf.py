@@ -64,6 +64,14 @@ def stated_wkt(attributes: Attributes) -> str | None:
     return next((str(attributes[key]) for key in ("crs_wkt", "spatial_ref") if key in attributes), None)
 
 
+def other_mapping(attributes: Attributes) -> Attributes | None:
+    """Return as a grid mapping the system that a variable states itself, as GDAL's Zarr, Esri and STAC do."""
+    by_gdal = attributes.get("_CRS")
+    stated = [by_gdal.get("wkt") if isinstance(by_gdal, dict) else None]
+    stated += [attributes.get(key) for key in ("esri_pe_string", "proj:wkt2", "proj:code")]
+    return next(({"crs_wkt": each} for each in stated if each), None)
+
+
 def mapping_name(reference: str, features: list[str]) -> str | None:
     """Find the features' mapping in a ``grid_mapping`` attribute, which may list several as "osgb: x y wgs84: lat
     lon".

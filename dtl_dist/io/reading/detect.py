@@ -7,15 +7,14 @@ import re
 from dtl_dist.errors import InputError, blaming
 from dtl_dist.io.reading.clouds import meshes, ply, pts
 from dtl_dist.io.reading.datasets.npy import open_npy
+from dtl_dist.io.reading.datasets.opening import is_dataset, magic_of
 from dtl_dist.io.reading.exports import comsol, geosoft, gslib, pnezd, tecplot
-from dtl_dist.io.reading.paths import is_zarr_on_the_web
 from dtl_dist.io.reading.rasters import esri
 from dtl_dist.io.reading.table import ReadOptions, Table
 from dtl_dist.io.reading.text.dialect import find_dialect
 from dtl_dist.io.reading.text.file import read_head
 from dtl_dist.io.reading.text.table import SheetTable, TextTable
 from dtl_dist.io.reading.vectors.opening import is_vector
-from dtl_dist.store.location import Location
 
 # Each gives None for a file that is not its own. Those with the surest signature come first.
 _SPECIAL_TEXTS = (
@@ -68,9 +67,7 @@ def open_table(path: str, options: ReadOptions) -> Table:
     Readers with a heavy library are imported when a file needs them.
     """
     with blaming(path):
-        magic = (
-            Location(path).read(0, 32) if not is_zarr_on_the_web(Location(path)) and Location(path).is_file() else None
-        )
+        magic = magic_of(path)
         if magic is not None and magic.startswith(b"LASF"):
             from dtl_dist.io.reading.clouds.lidar import LidarTable
 
@@ -79,7 +76,7 @@ def open_table(path: str, options: ReadOptions) -> Table:
             raise InputError(f"--classes picks lidar points, but {path} is not a LAS or LAZ file")
         if options.returns is not None:
             raise InputError(f"--returns picks lidar points, but {path} is not a LAS or LAZ file")
-        if magic is None or magic.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")):
+        if magic is None or is_dataset(magic):
             from dtl_dist.io.reading.datasets.variables import DatasetTable, open_zarr
 
             return open_zarr(path) if magic is None else DatasetTable(path, magic)

@@ -14,7 +14,7 @@ from dtl_dist.io.reading.dating import find_times
 from dtl_dist.io.reading.detect import open_table
 from dtl_dist.io.reading.hive import with_partitions
 from dtl_dist.io.reading.paths import find_files
-from dtl_dist.io.reading.table import ReadOptions, Table
+from dtl_dist.io.reading.table import ReadOptions, Table, fold
 from dtl_dist.io.source import Source
 from dtl_dist.jit.compiled import Array
 from dtl_dist.settings import MOST_FEATURES
@@ -116,12 +116,13 @@ def _inspect(
 def training_source(
     patterns: Sequence[str], options: ReadOptions, features: Sequence[str] | None, targets: Sequence[str],
     weight: str | None = None, labels: bool = False, mapper: Mapper | None = None,
-    operations: Sequence[Operation] = (), covariates: Sequence[str] = (),
+    operations: Sequence[Operation] = (), covariates: Sequence[str] = (), sampled: Sequence[str] = (),
 ) -> Source:  # fmt: skip
     """Open the files of a fit, and check all that can be before their rows are read.
 
     Without ``features``, those are x and y of lidar, and otherwise every plain column that has no other use.
     ``mapper`` makes the pass over the rows that ``to_crs`` may need, and ``operations`` are those of a reused mesh.
+    The ``sampled`` covariates will come from rasters, so a column of such a name is no feature.
     """
     weights = [] if weight is None else [weight]
     options = replace(options, wanted=(*(features or ()), *targets, *weights, *covariates))
@@ -130,6 +131,7 @@ def training_source(
     source = Source([], [], files=[table.path for table in tables])
     if features is None:
         taken = first.find_all(targets) + first.find_all(covariates) + [first.find(name) for name in weights]
+        taken += [i for i, name in enumerate(first.names) if fold(name) in map(fold, sampled)]
         features = _default_features(first, taken)
     wanted = features, targets, covariates, weights, labels, options
     inspected = Location(first.path).map(lambda table: _inspect(table, *wanted), tables)

@@ -126,6 +126,7 @@ class Findings:
         messages = {
             f"skipped {tally.empty:,} rows with an empty value": tally.empty,
             f"skipped {tally.nodata:,} rows with a --nodata value": tally.nodata,
+            f"skipped {tally.unsampled:,} rows where the raster of a covariate has no data": tally.unsampled,
             f"skipped {tally.withheld:,} lidar point(s) flagged as withheld": tally.withheld,
             f"skipped {tally.weightless:,} rows of weight 0, as lam is 0": tally.weightless,
             f"{tally.partial:,} rows lack some of the targets; their other readings are used": tally.partial,

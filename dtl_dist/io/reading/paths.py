@@ -40,7 +40,7 @@ def is_zarr_on_the_web(location: Location) -> bool:
 
     A web server answers for a folder with a page, which passes for a file, or not at all.
     """
-    if not location.url.startswith(("http://", "https://")):
+    if not location.is_on_the_web:
         return False
     marks = (location / name for name in sorted(_ZARR_MARKS, reverse=True))
     return any(mark.is_file() and mark.read(0, 64).lstrip().startswith(b"{") for mark in marks)

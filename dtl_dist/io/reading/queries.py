@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING
+
+import numpy as np
 
 from dtl_dist.errors import InputError, blaming
 from dtl_dist.io.geo.axes import Georeference
@@ -36,6 +38,15 @@ class Fitted:
     crs_is_nominal: bool  # see Table.nominal_crs
     clocks_in_hours: bool  # see ReadOptions
 
+    def without(self, covariates: Container[str]) -> Fitted:
+        """Return what the queries must match if these covariates come from elsewhere."""
+        kept = [j for j, name in enumerate(self.features) if name not in covariates]
+        order = np.argsort(np.argsort([self.order[j] for j in kept])).tolist()
+        left = self.covariates - len(self.features) + len(kept)
+        return replace(
+            self, features=[self.features[j] for j in kept], covariates=left, order=order, box=self.box[:, kept]
+        )
+
 
 def _columns(table: Table, features: Sequence[str] | None, model: Fitted) -> list[int]:
     """Without ``features``: the model's or, if one side has no names and the count fits, all in order."""
@@ -46,7 +57,8 @@ def _columns(table: Table, features: Sequence[str] | None, model: Fitted) -> lis
     except InputError as error:
         columns = table.plain_columns()
         if features is not None or len(columns) != len(model.features) or (model.named and table.named):
-            raise InputError(f"{error}. Choose the columns for {model.features} with --features") from None
+            hint = ", or give a covariate as in --covariate NAME=RASTER" if model.covariates else ""
+            raise InputError(f"{error}. Choose the columns for {model.features} with --features{hint}") from None
         columns = [columns[j] for j in model.order]
     if len(columns) != len(model.features):
         raise InputError(

@@ -40,12 +40,13 @@ class Variable:
 
 
 @dataclass(frozen=True)
-class Raster:
+class GeoTiff:
     """This describes a GeoTIFF that is to be written."""
 
     bands: list[Variable]
     shape: tuple[int, ...]
     dtype: str
+    nodata: float | None
     transform: tuple[float, ...]
     crs: str | None
     is_of_points: bool
@@ -80,14 +81,18 @@ def _checksum(values: Array) -> int:
     return checksum(np.ascontiguousarray(np.where(np.isnan(values), np.nan, values)).reshape(-1).view(np.uint8))
 
 
-def _write_tiles(path: str, raster: Raster, windows: Windows) -> None:
+def _write_tiles(path: str, raster: GeoTiff, windows: Windows) -> None:
     rasterio = require("rasterio", "geotiff")
     height, width = raster.shape
     is_large = height * width * len(raster.bands) > _MOST_UNCOMPRESSED
-    options = {"compress": "deflate", "zlevel": 1, "predictor": 3} if is_large else {}
+    options = (
+        {"compress": "deflate", "zlevel": 1, "predictor": 3 if raster.dtype.startswith("float") else 2}
+        if is_large
+        else {}
+    )
     with rasterio.open(
         path, "w", "GTiff", width, height, len(raster.bands), raster.crs, rasterio.Affine(*raster.transform),
-        raster.dtype, np.nan, bigtiff="if_safer", tiled=True, blockxsize=_TILE, blockysize=_TILE, sparse_ok=True,
+        raster.dtype, raster.nodata, bigtiff="if_safer", tiled=True, blockxsize=_TILE, blockysize=_TILE, sparse_ok=True,
         **options,
     ) as file:  # fmt: skip
         file.descriptions = [band.title or band.name for band in raster.bands]
@@ -100,7 +105,7 @@ def _write_tiles(path: str, raster: Raster, windows: Windows) -> None:
             file.write(values, window=rasterio.windows.Window.from_slices(*where))
 
 
-def write_geotiff(draft: Draft, raster: Raster, windows: Windows, threads: int) -> None:
+def write_geotiff(draft: Draft, raster: GeoTiff, windows: Windows, threads: int) -> None:
     """Write the windows as a GeoTIFF.
 
     A cloud-optimised one has its overviews first, so GDAL can make it only as a copy of a plain one.
@@ -129,7 +134,7 @@ def write_geotiff(draft: Draft, raster: Raster, windows: Windows, threads: int) 
     draft.is_whole = is_whole
 
 
-def write_netcdf(draft: Draft, dataset: xr.Dataset, windows: Windows) -> None:
+def write_netcdf(draft: Draft, dataset: xr.Dataset, windows: Windows, nodata: float | None) -> None:
     """Write a dataset's axes and attributes as NetCDF, and then its bands from the windows."""
     netcdf = require("netCDF4", "netcdf")
     # The library composes the accents of a name, and would then not find it again.
@@ -143,9 +148,9 @@ def write_netcdf(draft: Draft, dataset: xr.Dataset, windows: Windows) -> None:
         with netcdf.Dataset(draft.path, "a") as file:
             bands = []
             for name, band in dataset.data_vars.items():
-                chunks = band.data.chunksize
+                chunks, fill = band.data.chunksize, False if nodata is None else nodata
                 bands.append(
-                    file.createVariable(name, band.dtype, band.dims, "zlib", 1, chunksizes=chunks, fill_value=np.nan)
+                    file.createVariable(name, band.dtype, band.dims, "zlib", 1, chunksizes=chunks, fill_value=fill)
                 )
                 bands[-1].setncatts(band.attrs | ({"coordinates": "spatial_ref"} if "spatial_ref" in dataset else {}))
             for where, values in written.noting(windows):

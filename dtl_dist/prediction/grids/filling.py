@@ -2,85 +2,79 @@
 
 from __future__ import annotations
 
-import hashlib
 from dataclasses import dataclass
 
 import numpy as np
 
-from dtl_dist.errors import InputError, blaming
-from dtl_dist.io.geo.gdal import open_raster, read_band
+from dtl_dist.errors import InputError
+from dtl_dist.io.meanings import conflict
+from dtl_dist.io.reading.rasters.band import Band, Window
+from dtl_dist.io.reading.rasters.gdal import GdalBand
+from dtl_dist.io.reading.rasters.opening import Raster, open_raster
 from dtl_dist.io.reading.table import fold
 from dtl_dist.jit.compiled import Array
 from dtl_dist.model.header import Header
 from dtl_dist.prediction import outputs
-from dtl_dist.prediction.grids.grid import Window
-from dtl_dist.store.location import Location
-
-_READ_AHEAD = 16 << 20  # bytes: few requests to a bucket, and little memory
+from dtl_dist.prediction.grids.cell_types import CellType
+from dtl_dist.settings import WHOLE_TYPES
 
 
-def digest_of_file(path: str, choice: object) -> str:
-    """Return a digest of a file, and of what is chosen from it."""
-    with Location(path).open(ahead=_READ_AHEAD) as file:
-        digest = hashlib.sha256(repr(choice).encode())
-        while block := file.read(_READ_AHEAD):
-            digest.update(block)
-    return digest.hexdigest()
-
-
-def _bands_for(targets: list[str], descriptions: tuple[str | None, ...], path: str) -> list[int]:
-    """Each target's band, from 1: by its description, by such as band_2, or else in order."""
-    numbers = {"z": 1} | {f"band_{band}": band for band in range(1, len(descriptions) + 1)}
-    numbers |= {fold(text): band for band, text in enumerate(descriptions, 1) if text}
-    if all(fold(name) in numbers for name in targets):
-        return [numbers[fold(name)] for name in targets]
-    if len(targets) != len(descriptions):
-        raise InputError(f"--fill: {path} has {len(descriptions)} band(s), and none is named for each of {targets}")
-    return list(range(1, len(targets) + 1))
+def _bands_for(targets: list[str], raster: Raster) -> list[Band]:
+    """Each target's band: by its name, by such as band_2, or else in order."""
+    bands = [raster.named] if raster.named else raster.bands
+    aliases = {f"band_{band.number}": band for band in bands}
+    if isinstance(bands[0], GdalBand):  # as in the input
+        aliases["z"] = bands[0]
+    found = [] if raster.named else [raster.find(name) or aliases.get(fold(name)) for name in targets]
+    if found and None not in found:
+        return [band for band in found if band]
+    if len(targets) != len(bands):
+        if len(targets) == 1:
+            raise raster.refusal(targets[0], "--fill ")
+        raise InputError(f"--fill: {raster.path} has {len(bands)} band(s), and none is named for each of {targets}")
+    return bands
 
 
 @dataclass(frozen=True)
 class Original:
-    """This is a raster whose valid cells are kept."""
+    """A raster whose valid cells are kept."""
 
-    path: str
-    sources: list[tuple[str | None, int]]  # of each target: its NetCDF variable, if there are several, and its band
-    dtype: str  # the narrowest of ours that holds its values
+    bands: list[Band]  # one for each target
+    dtype: np.dtype  # of their values
 
     @classmethod
-    def of(cls, path: str, header: Header) -> Original:
+    def of(cls, given: str, header: Header) -> Original:
         """Find the band of each of the model's targets."""
         if header.kind == "classifier" and not outputs.has_numeric_labels(header):
             raise InputError("--fill keeps a raster's numbers, but this classifier's labels are text")
-        targets = header.fit.targets
-        with blaming(path), open_raster(path) as raster:
-            is_variable = raster.name.lower().startswith("netcdf:")
-            bands = [1] * len(targets) if is_variable else _bands_for(targets, raster.descriptions, path)
-        sources = [(name if is_variable else None, band) for name, band in zip(targets, bands, strict=True)]
-        corner = cls(path, sources, "float64")._read((slice(0, 1), slice(0, 1)))
-        return cls(path, sources, "float32" if all(each.dtype == np.float32 for each, _ in corner) else "float64")
+        bands = _bands_for(header.fit.targets, open_raster(given))
+        for name, band in zip(header.fit.targets, bands, strict=True):
+            if found := conflict(band.meaning, header.meaning(name), with_lengths=True):
+                raise InputError(f"--fill: {band.path} counts {name!r} {found[0]}, but the model {found[1]}")
+            if (band.cells.shape, band.cells.transform) != (bands[0].cells.shape, bands[0].cells.transform):
+                raise InputError(f"--fill: {band.label} and {bands[0].label} of {band.path} are on different grids")
+        corners = [values for band in bands for values, _ in band.read([(slice(0, 1), slice(0, 1))])]
+        return cls(bands, np.result_type(*corners))
 
-    def digest(self) -> str:
-        """Return a digest of the raster's file, and of which bands are kept."""
-        return digest_of_file(self.path, self.sources)
+    def cell_type(self, asked: str | None, needs_floats: bool, may_have_blanks: bool) -> CellType:
+        """Choose the type of the filled raster: by default its own, if that can hold all that is to be written."""
+        nodata = self.bands[0].nodata
+        has_mark = nodata is not None and np.isfinite(nodata)
+        is_own = self.dtype.name in WHOLE_TYPES and not needs_floats and (has_mark or not may_have_blanks)
+        dtype = asked or (self.dtype.name if is_own or self.dtype == np.float32 else "float64")
+        if dtype == self.dtype.name and dtype in WHOLE_TYPES and (has_mark or not may_have_blanks):
+            return CellType(dtype, nodata if has_mark else None)
+        return CellType.of(dtype)
 
-    def _read(self, window: Window) -> list[tuple[Array, Array]]:
-        bands = []
-        for variable, band in self.sources:
-            with blaming(self.path), open_raster(self.path, variable) as raster:
-                bands.append(read_band(raster, band, tuple((cells.start, cells.stop) for cells in window)))
-        return bands
-
-    def values(self, window: Window, dtype: str) -> Array:
+    def values(self, window: Window, cell_type: CellType) -> Array:
         """Return the window's values as (targets, cells), with NaN in the holes."""
         kept = []
-        for values, is_missing in self._read(window):
-            with np.errstate(over="ignore", invalid="ignore"):
-                converted = values.astype(dtype)
-                is_changed = ~is_missing & ~np.isnan(converted) & (converted.astype(values.dtype) != values)
-            if is_changed.any():
+        for band in self.bands:
+            ((values, is_missing),) = band.read([window])
+            is_missing = is_missing | np.isnan(values)
+            if not cell_type.holds(values[~is_missing]):
                 raise InputError(
-                    f"--fill keeps the valid cells of {self.path} as they are, and {dtype} would round them"
+                    f"--fill keeps the valid cells of {band.path} as they are, and {cell_type.dtype} would round them"
                 )
-            kept.append(np.where(is_missing, np.nan, converted).ravel())
-        return np.array(kept, dtype)
+            kept.append(np.where(is_missing, np.nan, values.astype(float)).ravel())
+        return np.array(kept)

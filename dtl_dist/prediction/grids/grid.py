@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import product
@@ -12,13 +11,14 @@ import dask
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dtl_dist.errors import DataWarning, InputError, TooLargeError, blaming
-from dtl_dist.io.geo.axes import MapAxes
+from dtl_dist.errors import InputError, TooLargeError
+from dtl_dist.io.geo.axes import MapAxes, are_degrees
 from dtl_dist.jit.compiled import Array
 from dtl_dist.model.tiled import TiledModel
 
 if TYPE_CHECKING:
     from dtl_dist.io.geo.frames import Frame
+    from dtl_dist.io.reading.rasters.band import Band
 
 MOST_CELLS = 10**9
 _CHUNK_SIDE = {1: 1 << 20, 2: 1024, 3: 96, 4: 32, 5: 16, 6: 10}
@@ -34,6 +34,15 @@ def _check_size(counts: Array, what: str) -> None:
             f"{what} gives {shape} cells, over the limit "
             f"of {limit:,.0f}; check the spacing, narrow the bounds, or set DASK_DTL__MOST_GRID_CELLS"
         )
+
+
+def _in_degrees(wkt: str | None) -> str | None:
+    """The system, if it is one of longitudes in degrees."""
+    from pyproj import CRS
+
+    from dtl_dist.io.geo.crs import turn_of
+
+    return wkt if wkt is not None and turn_of(CRS(wkt)) == 360 else None
 
 
 @dataclass(frozen=True)
@@ -56,7 +65,7 @@ class Grid:
 
     @classmethod
     def of(
-        cls, model: TiledModel, spacing: ArrayLike | None, bounds: ArrayLike | None = None, like: str | None = None
+        cls, model: TiledModel, spacing: ArrayLike | None, bounds: ArrayLike | None = None, like: Band | None = None
     ) -> Grid:
         """Lay out a grid over a model: by a spacing and bounds, or like a raster."""
         model.header.require_mesh("a grid")
@@ -95,33 +104,33 @@ class Grid:
         return cls(low, step, counts.astype(int).tolist(), order, model.header.crs, is_map)
 
     @classmethod
-    def _like(cls, model: TiledModel, path: str) -> Grid:
-        from dtl_dist.io.geo.gdal import open_raster, system_of
+    def _like(cls, model: TiledModel, band: Band) -> Grid:
+        from dtl_dist.io.reading.rasters.sampling import system_of
 
         if model.layout.p != 2:
             raise InputError(f"a raster is 2-D, and this model has {model.layout.p} features")
-        with blaming(path), open_raster(path) as raster:
-            if raster.transform.is_identity:
-                raise InputError(f"{path} does not say where its cells are")
-            east, along, left, across, north, top = raster.transform[:6]
-            counts = [raster.width, raster.height]
-            wkt = system_of(raster).crs
-            is_of_points = raster.tags().get("AREA_OR_POINT") == "Point"
+        cells, path = band.cells, band.path
+        if not cells.is_even:
+            raise InputError(f"{path} has uneven coordinates, and a grid's cells are all of one size; give --spacing")
+        east, along, left, across, north, top = cells.transform
+        counts = list(cells.shape[::-1])
         _check_size(np.array(counts, float), path)
-        order = model.drawing_order
-        ours = model.header.crs
-        to_model = None
-        if wkt is not None and (frame := model.frame) is not None:
+        ours, frame = model.header.crs, model.frame
+        wkt = system_of(band, ours)
+        if cells.reference.crs is None and cells.in_degrees:
+            wkt = _in_degrees(model.header.input_crs or ours) or wkt
+        way = None
+        if wkt is not None and frame is not None:
             way = frame.way_from(wkt, path)
-            to_model = way if way.legs or way.turn else None  # longitudes may differ by a turn
             wkt = frame.label_for(wkt, path)
-        elif wkt or ours:
-            lacking = "the model" if wkt else path
-            warnings.warn(f"{lacking} has no coordinate system, so that of the other is assumed", DataWarning, 3)
-        corner = np.array([left, top])
-        return cls(
-            corner, np.array([east, north]), counts, order, wkt or ours, True, (along, across), is_of_points, to_model
-        )
+        elif cells.in_degrees and model.header.axes and are_degrees(model.box[:, model.drawing_order]):
+            from dtl_dist.io.geo.frames import Reprojection
+
+            axes = model.header.axes
+            way = Reprojection((), axes, axes, 360.0, float(model.box[:, axes.east].mean()))
+        to_model = way if way and (way.legs or way.turn) else None  # longitudes may differ by a turn
+        placed = np.array([left, top]), np.array([east, north]), counts, model.drawing_order
+        return cls(*placed, wkt or ours, True, (along, across), cells.is_of_points, to_model)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -159,8 +168,9 @@ class Grid:
         queries = np.column_stack([positions[self.features.index(j)] for j in range(len(positions))])
         return queries if self.to_model is None else self.to_model(queries)
 
-    def lattice(self, window: Window) -> tuple[Array, Array]:
-        """Return east and north of some points that span a window, from edge to edge of its first two axes."""
+    def lattice(self, window: Window | None = None) -> tuple[Array, Array]:
+        """Return east and north of some points that span a window or the whole, along its first two axes."""
+        window = window or tuple(slice(0, count) for count in self.shape)
         columns, rows = np.meshgrid(*(np.linspace(cells.start, cells.stop, _LATTICE) for cells in window[:-3:-1]))
         east, north = (a * columns + b * rows + c for a, b, c in np.reshape(self.transform, (2, 3)))
         return east, north
@@ -169,7 +179,7 @@ class Grid:
         """Say where the model is on Earth. One that has no system is taken to be in the grid's, which must have one."""
         from dtl_dist.io.geo.frames import Frame
 
-        lattice = self.lattice(tuple(slice(0, count) for count in self.shape))
+        lattice = self.lattice()
         box = np.array([np.min(lattice, axis=(1, 2)), np.max(lattice, axis=(1, 2))])
         return model.frame or Frame(str(self.crs), MapAxes(), box)
 

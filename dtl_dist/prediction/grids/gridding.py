@@ -7,11 +7,12 @@ import os
 import uuid
 import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict, astuple, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from itertools import product
 from typing import TYPE_CHECKING
 
 import dask
+import msgspec
 import numpy as np
 
 from dtl_dist.errors import DataWarning, InputError, require
@@ -21,10 +22,12 @@ from dtl_dist.io.writing.output import draft_of, refuse_existing, suffix_of
 from dtl_dist.jit.compiled import Array
 from dtl_dist.model.tiled import TiledModel
 from dtl_dist.prediction import outputs
+from dtl_dist.prediction.cautions import Cautions
 from dtl_dist.prediction.evaluate import Evaluator
+from dtl_dist.prediction.grids.cell_types import CellType
 from dtl_dist.prediction.grids.grid import Grid, Window
 from dtl_dist.prediction.labels import CONVENTIONS, variables_of
-from dtl_dist.runtime.job import Job
+from dtl_dist.runtime.job import Job, as_array, of_array
 from dtl_dist.runtime.resume import resumable
 from dtl_dist.runtime.runner import Graph, Runner, on_gpu_worker, progress
 from dtl_dist.store import arrays
@@ -38,7 +41,7 @@ if TYPE_CHECKING:
     from shapely import Geometry
 
     from dtl_dist.io.geo.polygons import Clip
-    from dtl_dist.prediction.covariate_maps import RasterMap
+    from dtl_dist.io.reading.rasters.sampling import CovariateMap, RasterMap
     from dtl_dist.prediction.grids.filling import Original
 
 MISSED = "the polygons miss the grid, so none of it is predicted; check their system"
@@ -62,12 +65,13 @@ class Coverage:
     """Counts of cells. Those that are clipped are in neither."""
 
     cells: int = 0
-    outside: int = 0  # the hull
     unplaced: int = 0  # which cannot be reprojected to the model's system
     lacking: int = 0  # a covariate
+    beyond_type: int = 0  # whose values the type of the cells cannot hold
+    cautions: Cautions = field(default_factory=Cautions)
 
     def __add__(self, other: Coverage) -> Coverage:
-        return Coverage(*(mine + theirs for mine, theirs in zip(astuple(self), astuple(other), strict=True)))
+        return Coverage(**{name: mine + getattr(other, name) for name, mine in vars(self).items()})
 
 
 def chunks_of(
@@ -86,7 +90,7 @@ def chunks_of(
 
     path = "clip" if is_geometry else Location.of(polygons).url
     shapes = (np.array([polygons]), grid.crs) if is_geometry else read_shapes(path, layer, "Polygon", "--clip-layer")
-    lattice = grid.lattice(tuple(slice(0, count) for count in grid.shape))
+    lattice = grid.lattice()
     frame = None if grid.crs is None else grid.frame(model)
     clip = clip_of(*shapes, path, grid.crs, frame, lattice)
     chunks = [GridChunk(window, clip.within(clip.surroundings(*grid.lattice(window)))) for window in grid.windows()]
@@ -101,9 +105,10 @@ class Gridder:
 
     evaluator: Evaluator
     grid: Grid
-    dtype: str = "float64"
+    cell_type: CellType = field(default_factory=CellType)
     original: Original | None = None  # the raster whose holes are filled
-    covariates: Sequence[RasterMap | float] = ()
+    covariates: Sequence[CovariateMap] = ()
+    asked: Record = field(default_factory=dict)  # the options of the command
 
     def is_blank(self, chunk: GridChunk) -> bool:
         """Tell whether a chunk has no value at all."""
@@ -120,17 +125,23 @@ class Gridder:
         is_wanted = (
             np.full(len(positions[0]), chunk.clip) if isinstance(chunk.clip, bool) else chunk.clip.holds(*positions[:2])
         )
-        known = (
-            np.empty((0, len(is_wanted))) if self.original is None else self.original.values(chunk.window, self.dtype)
-        )
-        if len(known) == self.evaluator.width and self.evaluator.model.header.kind == "regressor":  # no other band
+        known = np.empty((0, len(is_wanted)))
+        if self.original is not None:
+            known = self.original.values(chunk.window, self.cell_type)
+        if self.predicts_only_holes:
             is_wanted &= np.isnan(known).any(axis=0)
         rows = slice(None) if is_wanted.all() else is_wanted
         values, coverage = self._predict([each[rows] for each in positions])
-        bands = np.full((values.shape[1], len(is_wanted)), np.nan, self.dtype)
+        bands = np.full((values.shape[1], len(is_wanted)), np.nan)
         bands[:, rows] = values.T
         np.copyto(bands[: len(known)], known, where=~np.isnan(known))
-        return bands.reshape(-1, *chunk.shape), coverage
+        return self.cell_type.stored(bands).reshape(-1, *chunk.shape), coverage
+
+    @property
+    def predicts_only_holes(self) -> bool:
+        """Whether a raster is filled, and every band of the grid is one of its own."""
+        is_regressor = self.evaluator.model.header.kind == "regressor"
+        return is_regressor and self.original is not None and len(self.original.bands) == self.evaluator.width
 
     def _predict(self, positions: list[Array]) -> tuple[Array, Coverage]:
         header = self.evaluator.model.header
@@ -138,23 +149,20 @@ class Gridder:
         unplaced = 0 if self.grid.to_model is None else count_unplaced(np.column_stack(positions), queries)
         lacking = 0
         if self.covariates:
-            in_model = [queries[:, feature] for feature in self.grid.features[:2]]
-            known = [
-                np.full(len(queries), each) if isinstance(each, float) else each.values(positions[:2], in_model)
-                for each in self.covariates
-            ]
+            from dtl_dist.io.reading.rasters.sampling import sampled
+
+            known = [sampled(each, queries, positions[:2]) for each in self.covariates]
             lacking = int(np.isnan(known).any(axis=0).sum())
             queries = np.column_stack([queries, *known])
-        values, outside = self.evaluator.counting_outside(queries)
+        values, cautions = self.evaluator.with_cautions(queries)
         if header.kind == "classifier":
             classes = outputs.class_labels(header)
             codes = classes.astype(float) if outputs.has_numeric_labels(header) else np.arange(float(len(classes)))
-            if (codes.astype(self.dtype) != codes).any():
-                raise InputError(f"{self.dtype} would round the class labels; use float64")
+            if not self.cell_type.holds(codes):
+                raise InputError(f"{self.cell_type.dtype} would round the class labels; use float64")
             values = np.column_stack([outputs.labels(values, codes), outputs.probabilities(values, header)])
-        if self.dtype != "float64" and (np.abs(values) > np.finfo(self.dtype).max).any():
-            raise InputError(f"the values are too large for {self.dtype}; use float64")
-        return values, Coverage(len(values), outside, unplaced, lacking)
+        values, beyond_type = self.cell_type.nearest(values)
+        return values, Coverage(len(values), unplaced, lacking, beyond_type, cautions)
 
 
 def _evaluate(_index: int, chunk: GridChunk, gridder: Gridder) -> tuple[Array, Coverage]:
@@ -162,7 +170,9 @@ def _evaluate(_index: int, chunk: GridChunk, gridder: Gridder) -> tuple[Array, C
 
 
 def _in_lazy_task(chunk: GridChunk, gridder: Gridder) -> Array:
-    return (on_gpu_worker(gridder.evaluate, chunk) if gridder.evaluator.gpu else gridder.evaluate(chunk))[0]
+    bands, coverage = on_gpu_worker(gridder.evaluate, chunk) if gridder.evaluator.gpu else gridder.evaluate(chunk)
+    coverage.cautions.warn_from_task(gridder.evaluator.model.header, "cells")
+    return bands
 
 
 def lazy_grid(gridder: Gridder, chunks: list[GridChunk]) -> xr.Dataset:
@@ -175,17 +185,18 @@ def lazy_grid(gridder: Gridder, chunks: list[GridChunk]) -> xr.Dataset:
     if any(grid.shear):
         raise InputError("a grid that is turned against its axes can be written only as a GeoTIFF")
     axes, bands = gridder.variables
+    dtype, nodata = gridder.cell_type.dtype, gridder.cell_type.nodata
     name = f"grid-{uuid.uuid4().hex}"
     graph: Graph = {f"{name}-model": DataNode(f"{name}-model", gridder)}
     for index, chunk in zip(product(*(range(len(axis)) for axis in grid.edges())), chunks, strict=True):
         key: tuple[str | int, ...] = (name, 0, *index)
         if gridder.is_blank(chunk):
-            graph[key] = Task(key, np.full, (len(bands), *chunk.shape), np.nan, gridder.dtype)
+            graph[key] = Task(key, np.full, (len(bands), *chunk.shape), nodata, dtype)
         else:
             graph[key] = Task(key, _in_lazy_task, chunk, TaskRef(f"{name}-model"))
     sizes = ((len(bands),), *(tuple(cells.stop - cells.start for cells in axis) for axis in grid.edges()))
     with dask.annotate(**({"resources": {"GPU": 1}} if gridder.evaluator.gpu else {})):
-        values = da.Array(graph, name, sizes, meta=np.empty((0,) * len(sizes), gridder.dtype))
+        values = da.Array(graph, name, sizes, meta=np.empty((0,) * len(sizes), dtype))
     coordinates: dict[str, tuple[object, ...]] = {
         axis.name: (axis.name, grid.centres(j), axis.attributes) for j, axis in enumerate(axes)
     }
@@ -206,7 +217,7 @@ def lazy_grid(gridder: Gridder, chunks: list[GridChunk]) -> xr.Dataset:
 def _write_chunk(_index: int, chunk: GridChunk, gridder: Gridder, targets: list[OutputArray]) -> Bundle:
     bands, coverage = gridder.evaluate(chunk)
     arrays.write_all(targets, chunk.window, bands)
-    return {"coverage": np.array(astuple(coverage))}
+    return {"coverage": as_array(coverage)}
 
 
 def _is_written(chunk: GridChunk, _gridder: Gridder, targets: list[OutputArray]) -> bool:
@@ -214,6 +225,7 @@ def _is_written(chunk: GridChunk, _gridder: Gridder, targets: list[OutputArray])
 
 
 def _write_store(job: Job, gridder: Gridder, chunks: list[GridChunk], target: Location) -> Coverage:
+    cell_type = gridder.cell_type
     dataset = lazy_grid(gridder, chunks)
     targets = {}
     for name, variable in dataset.variables.items():
@@ -221,17 +233,27 @@ def _write_store(job: Job, gridder: Gridder, chunks: list[GridChunk], target: Lo
         attributes = dict(variable.attrs)
         if is_band and "spatial_ref" in dataset:
             attributes["coordinates"] = "spatial_ref"
+        fill = int(cell_type.nodata) if is_band and cell_type.is_whole and cell_type.nodata is not None else None
+        if fill is not None:
+            attributes["_FillValue"] = fill
         dimensions = tuple(map(str, variable.dims))
         chunk = gridder.grid.chunk if is_band else None
         targets[name] = OutputArray.of(
-            target / str(name), variable.shape, variable.dtype, dimensions, attributes, chunk
+            target / str(name), variable.shape, variable.dtype, dimensions, attributes, chunk, fill
         )
     arrays.create_all(list(targets.values()))
     arrays.write_all([targets[name] for name in dataset.coords], ..., [each.values for each in dataset.coords.values()])
     bands = [targets[name] for name in dataset.data_vars]
     filled = [chunk for chunk in chunks if not gridder.is_blank(chunk)]
     records = job.map_once("grid", _write_chunk, filled, gridder, bands, is_intact=_is_written)
-    return sum((Coverage(*record["coverage"].tolist()) for record in records), Coverage())
+    return sum((of_array(record["coverage"], Coverage) for record in records), Coverage())
+
+
+def _digest_over(covariate: RasterMap, grid: Grid) -> str:
+    """Only what the grid reads counts, as a raster may cover the world."""
+    places = [each.ravel() for each in grid.lattice()]
+    queries = grid.queries(places + [np.zeros_like(places[0])] * (len(grid.counts) - 2))
+    return covariate.band.digest(covariate.window_over(queries, places))
 
 
 def _identity(gridder: Gridder, chunks: list[GridChunk]) -> Record:
@@ -240,14 +262,22 @@ def _identity(gridder: Gridder, chunks: list[GridChunk]) -> Record:
     clips = hashlib.sha256()
     for chunk in chunks:
         clips.update(bytes([chunk.clip]) if isinstance(chunk.clip, bool) else chunk.clip.digest())
-    return gridder.evaluator.identity() | {
+    own: Record = {
         "kind": "a grid",
-        "grid": [grid.corner.tolist(), grid.step.tolist(), grid.counts, list(grid.shear), grid.crs],
-        "dtype": gridder.dtype,
+        "grid, by spacing, bounds or like": [
+            grid.transform,
+            grid.corner.tolist(),
+            grid.step.tolist(),
+            grid.counts,
+            grid.crs,
+        ],
+        "dtype": gridder.cell_type.dtype,
         "clip": clips.hexdigest() if any(chunk.clip is not True for chunk in chunks) else None,
-        "fill": None if gridder.original is None else gridder.original.digest(),
-        "covariates": [each if isinstance(each, float) else each.digest() for each in gridder.covariates] or None,
+        "fill": gridder.original and [band.digest() for band in gridder.original.bands],
     }
+    for name, each in zip(gridder.evaluator.model.header.covariates, gridder.covariates, strict=True):
+        own[f"covariates[{name!r}]"] = each if isinstance(each, float) else _digest_over(each, grid)
+    return gridder.asked | gridder.evaluator.identity() | own
 
 
 def _grid_to_store(
@@ -256,7 +286,7 @@ def _grid_to_store(
     identity = _identity(gridder, chunks)
     with resumable(runner, output, overwrite, resume, identity, hidden=True) as run:
         if run.finished is not None:
-            return Coverage(**run.finished["coverage"])
+            return msgspec.convert(run.finished["coverage"], Coverage)
         coverage = _write_store(run.job, gridder, chunks, run.transaction.target)
         header = {"kind": "a grid", "model": identity["model"], "identity": identity, "coverage": asdict(coverage)}
         run.transaction.commit(header, {"Conventions": CONVENTIONS})
@@ -302,12 +332,13 @@ def grid_to(
     rasters.refuse_stale_sidecar(output, overwrite)
     with draft_of(output, stale=rasters.SIDECARS if overwrite else ()) as draft:
         if suffix == ".nc":
-            rasters.write_netcdf(draft, lazy_grid(gridder, chunks), stream)
+            rasters.write_netcdf(draft, lazy_grid(gridder, chunks), stream, gridder.cell_type.nodata)
         else:
-            raster = rasters.Raster(
+            raster = rasters.GeoTiff(
                 bands=gridder.variables[1],
                 shape=grid.shape,
-                dtype=gridder.dtype,
+                dtype=gridder.cell_type.dtype,
+                nodata=gridder.cell_type.nodata,
                 transform=grid.transform,
                 crs=grid.crs,
                 is_of_points=grid.is_of_points,

@@ -132,19 +132,21 @@ def predict_to(
     residual: str | None = None, resume: bool = False,
 ) -> int:  # fmt: skip
     """Write a Zarr store, or the file that the output's suffix names. Returns the number of rows."""
-    preflight.check_inputs(runner, source.files)
+    preflight.check_inputs(runner, [*source.files, *source.rasters.values()])
     if suffix_of(output) in (".csv", ".parquet", *CLOUDS):
         refuse_existing(output, overwrite, resume)
         return _predict_to_file(runner, evaluator, source, output, residual)
-    identity = evaluator.identity() | {"kind": "predictions", "residual": residual}
+    identity = source.identity() | evaluator.identity() | {"kind": "predictions", "residual": residual}
+    identity["covariate"] = sorted(source.rasters) or None
+    name = source.name_of_data()
     with resumable(runner, output, overwrite, resume, identity, hidden=True) as run:
         if run.finished is not None:
-            require_same(run.finished["identity"], {"data": digest_of(runner, source)}, output)
+            require_same({name: run.finished["data"]}, {name: digest_of(runner, source)}, output)
             return int(run.finished["rows"])
         routed = route(run.job, source, evaluator)
-        data = {"data": routed.digest}
-        require_same({"data": run.job.once("data", str, lambda: routed.digest)}, data, output)
+        require_same({name: run.job.once("data", str, lambda: routed.digest)}, {name: routed.digest}, output)
         total = _write_store(run.job, *_answer(run.job, routed, source, evaluator, residual), run.transaction.target)
-        header = {"kind": "predictions", "rows": total, "model": evaluator.model.header.id, "identity": identity | data}
+        header = {"kind": "predictions", "rows": total, "model": evaluator.model.header.id, "identity": identity}
+        header["data"] = routed.digest
         run.transaction.commit(header, {"crs_wkt": source.crs} if source.crs else {})
     return total

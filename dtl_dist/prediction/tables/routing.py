@@ -7,20 +7,23 @@ its queries again, and skips the tasks that were finished.
 from __future__ import annotations
 
 import hashlib
+import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
 
+from dtl_dist.errors import DataWarning
 from dtl_dist.io.geo.axes import warn_of_unplaced
 from dtl_dist.io.meanings import Meaning
-from dtl_dist.io.source import Batch, Batches, Source
+from dtl_dist.io.source import Batch, Batches, Source, Tally
 from dtl_dist.io.writing import results
 from dtl_dist.jit.compiled import Array
+from dtl_dist.prediction.cautions import Cautions
 from dtl_dist.prediction.evaluate import Evaluator
 from dtl_dist.runtime.exchange import deliver
-from dtl_dist.runtime.job import Job
+from dtl_dist.runtime.job import Job, as_array, of_array
 from dtl_dist.runtime.runner import Runner
 from dtl_dist.store.bundles import Bundle, checksum
 from dtl_dist.store.workspace import Part, Sent, Workspace
@@ -44,7 +47,7 @@ class _RoutedBatch:
     rows: int
     queries: Sent
     columns: list[KeptColumn]
-    unplaced: int  # rows that cannot be reprojected
+    tally: Tally
     checksums: list[int]
 
 
@@ -131,14 +134,16 @@ def _route(index: int, batches: Batches, space: Workspace, evaluator: Evaluator)
         if kept := _kept_arrays(batch):
             space.put(f"kept/{key}", **kept)
         columns = [] if batch.table is None else _columns_of(batch.table)
-        records.append(_RoutedBatch(key, len(batch.X), queries, columns, batch.tally.unplaced, _checksums(batch, kept)))
+        records.append(_RoutedBatch(key, len(batch.X), queries, columns, batch.tally, _checksums(batch, kept)))
     return records
 
 
 def route(job: Job, source: Source, evaluator: Evaluator) -> Routed:
     """Read the input, and send each query to its tile."""
     routed = Routed(job.runner.map("route queries", _route, source.parts, job.space, evaluator, graph=source.graph))
-    warn_of_unplaced(sum(batch.unplaced for batch in routed.batches), "queries")
+    warn_of_unplaced(sum(batch.tally.unplaced for batch in routed.batches), "queries")
+    if count := sum(batch.tally.unsampled for batch in routed.batches):
+        warnings.warn(f"{count:,} queries get no value, as a covariate has no data there", DataWarning, stacklevel=2)
     return routed
 
 
@@ -147,14 +152,14 @@ def _evaluate(
 ) -> Bundle:
     """``firsts`` has the number of the first batch of each part of the input."""
     found = space.read(parts)
-    values = evaluator.in_tile(parts[0].reader, np.concatenate([each["X"] for each in found]))[0]
+    values, cautions = evaluator.in_tile(parts[0].reader, np.concatenate([each["X"] for each in found]))
     pieces = np.split(values, np.cumsum([len(each["rows"]) for each in found[:-1]], dtype=int))
     answers = {
         int(firsts[each["batch"][0]] + each["batch"][1]): {"rows": each["rows"], "values": piece}
         for each, piece in zip(found, pieces, strict=True)
     }
     sent = space.put_parts(f"{folder}/{index}", answers)
-    return {"sent": sent.table, "unanswered": np.array([np.isnan(values[:, 0]).sum()])}
+    return {"sent": sent.table, "unanswered": np.array([np.isnan(values[:, 0]).sum()]), "cautions": as_array(cautions)}
 
 
 def _in_tasks(parts: list[Part]) -> list[list[Part]]:
@@ -181,6 +186,8 @@ def answer(job: Job, routed: Routed, evaluator: Evaluator) -> tuple[list[Answere
     name = f"predict/{_digest([task[0].reader, sum(part.rows for part in task)] for task in tasks)[:16]}"
     records = on_device.map_once(name, _evaluate, tasks, job.space, evaluator, firsts, name)
     job.space.drop("queries")
+    cautions = sum((of_array(record["cautions"], Cautions) for record in records), Cautions())
+    cautions.warn(evaluator.model.header, "queries")
 
     sent = [Sent(f"{name}/{index}", record["sent"]) for index, record in enumerate(records)]
     answers = deliver(job, "answers", sent, len(batches))

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from dtl_dist.errors import require
 from dtl_dist.io.reading.datasets.classic import Slab, copy_sparsely
+from dtl_dist.io.reading.paths import is_zarr_on_the_web
 from dtl_dist.store.arrays import zarr_store
 from dtl_dist.store.location import Location
 
@@ -26,17 +27,41 @@ _UNDECODED: dict[str, Any] = {
 }
 
 
+def magic_of(path: str) -> bytes | None:
+    """Return the first bytes of a file, or None for a folder, as a Zarr store is."""
+    location = Location(path)
+    return location.read(0, 32) if not is_zarr_on_the_web(location) and location.is_file() else None
+
+
+def is_dataset(magic: bytes) -> bool:
+    """Tell from its first bytes whether a file is NetCDF, or other HDF5."""
+    return magic.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF"))
+
+
+def groups_of(location: Location, magic: bytes) -> list[str]:
+    """List the groups of a NetCDF file, below its root."""
+    if magic.startswith(b"CDF"):
+        return []
+    h5py = require("h5py", "netcdf")
+    names: list[str] = []
+    with location.open(ahead=1 << 12) as file, h5py.File(file) as root:
+        root.visit(names.append)
+        return [name for name in names if isinstance(root[name], h5py.Group)]
+
+
 @contextmanager
-def _open_local(path: str) -> Iterator[xr.Dataset]:
+def _open_local(path: str, group: str | None = None) -> Iterator[xr.Dataset]:
     import xarray as xr
 
     require("netCDF4", "netcdf")
-    with NETCDF_LOCK, xr.open_dataset(path, engine="netcdf4", **_UNDECODED) as dataset:
+    with NETCDF_LOCK, xr.open_dataset(path, engine="netcdf4", group=group, **_UNDECODED) as dataset:
         yield dataset
 
 
 @contextmanager
-def open_dataset(location: Location, magic: bytes | None, slab: Slab | None = None) -> Iterator[xr.Dataset]:
+def open_dataset(
+    location: Location, magic: bytes | None, slab: Slab | None = None, group: str | None = None
+) -> Iterator[xr.Dataset]:
     """Open a NetCDF file or a Zarr store with xarray.
 
     ``magic`` is None for Zarr. Only the metadata and the ``slab`` may be read.
@@ -46,10 +71,10 @@ def open_dataset(location: Location, magic: bytes | None, slab: Slab | None = No
     if magic is None:
         # A web server may list no folders. Elsewhere, consolidated metadata could be out of date.
         store = zarr_store(location, read_only=True)
-        consolidated = location.url.startswith("http") and _is_consolidated(store)
+        consolidated = location.is_on_the_web and _is_consolidated(store)
         yield xr.open_zarr(store, chunks=None, consolidated=consolidated, **_UNDECODED)
     elif location.is_local:
-        with _open_local(location.url) as dataset:
+        with _open_local(location.url, group) as dataset:
             yield dataset
     elif magic.startswith(b"CDF"):
         with tempfile.TemporaryDirectory(prefix="dtl-") as folder:
@@ -62,7 +87,7 @@ def open_dataset(location: Location, magic: bytes | None, slab: Slab | None = No
             require(package, "netcdf")
         with (
             location.open(ahead=1 << 12) as file,
-            xr.open_dataset(file, engine="h5netcdf", phony_dims="sort", **_UNDECODED) as dataset,
+            xr.open_dataset(file, engine="h5netcdf", phony_dims="sort", group=group, **_UNDECODED) as dataset,
         ):
             yield dataset
 

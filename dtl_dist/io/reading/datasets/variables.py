@@ -7,6 +7,7 @@ import re
 from collections.abc import Hashable, Iterator, Mapping
 from typing import Any
 
+import numpy as np
 import zarr
 
 from dtl_dist.errors import InputError
@@ -16,6 +17,7 @@ from dtl_dist.io.reading.datasets.classic import Slab
 from dtl_dist.io.reading.datasets.opening import open_dataset
 from dtl_dist.io.reading.datasets.packing import unpack
 from dtl_dist.io.reading.table import Chunk, Table, row_pieces, to_arrow
+from dtl_dist.jit.compiled import Array
 from dtl_dist.store.arrays import zarr_store
 from dtl_dist.store.location import Location
 
@@ -95,17 +97,54 @@ class ZarrTable(Table):
 class DatasetTable(Table):
     """This reads whatever xarray opens, with its variables as columns."""
 
-    def __init__(self, path: str, magic: bytes | None) -> None:
+    def __init__(self, path: str, magic: bytes | None, group: str | None = None) -> None:
         """``magic`` is the first bytes of a NetCDF file, or None for a Zarr store."""
         super().__init__(path)
         self._magic = magic
-        with open_dataset(Location(path), magic) as dataset:
+        self._group = group
+        with open_dataset(Location(path), magic, group=group) as dataset:
+            self._coordinates = set(map(str, dataset.coords))
             variables = {str(name): variable for name, variable in dataset.variables.items() if variable.ndim}
             self._attributes = {str(name): dict(variable.attrs) for name, variable in dataset.variables.items()}
             self._global_attributes = {k: v for k, v in dataset.attrs.items() if k in ("crs_wkt", "spatial_ref")}
         self.names = list(variables)
         self._chunks = [variable.encoding.get("preferred_chunks", {}) for variable in variables.values()]
         self._sizes = [dict(variable.sizes) for variable in variables.values()]
+
+    def sizes(self, column: int) -> dict[Hashable, int]:
+        """Return a variable's dimensions in their order, with their lengths."""
+        return self._sizes[column]
+
+    def is_coordinate(self, column: int) -> bool:
+        """Tell whether a variable only says where the cells of others are."""
+        name = self.names[column]
+        own = self._attributes[name]
+        is_bounds = any(each.get("bounds") == name for each in self._attributes.values())
+        is_degrees = str(own.get("units")).startswith(("degrees_e", "degrees_n"))
+        return name in self._coordinates or is_bounds or is_degrees or str(own.get("standard_name")) in _STANDARD_NAMES
+
+    def fill_value(self, column: int) -> float | None:
+        """Return what a variable stores for no data, if it says."""
+        own = self._attributes[self.names[column]]
+        stated = np.ravel(own.get("_FillValue", own.get("missing_value", [])))
+        return float(stated[0]) if len(stated) and stated.dtype.kind in "iuf" else None
+
+    def block(self, column: int, where: Mapping[Hashable, slice | int]) -> tuple[Array, Array]:
+        """Read part of a variable, unpacked, and tell which of its cells have no data."""
+        name, (first, length) = self.names[column], next(iter(self._sizes[column].items()))
+        span = where.get(first, slice(0, length))
+        slab = Slab([name], first, *((span.start, span.stop) if isinstance(span, slice) else (span, span + 1)))
+        with open_dataset(Location(self.path), self._magic, slab, self._group) as dataset:
+            stored = dataset.variables[name].isel(where).values
+        if stored.dtype.kind not in "iufb":
+            raise InputError(f"{self.path}: {name!r} holds no numbers")
+        stored = stored.astype(np.uint8 if stored.dtype == bool else stored.dtype.newbyteorder("="), copy=False)
+        own = self._attributes[name]
+        values, is_invalid = unpack(stored.ravel(), own, default_fill=self._magic is not None)
+        is_missing = np.isnan(values) if is_invalid is None else np.isnan(values) | is_invalid
+        if not own.keys() & {"scale_factor", "add_offset", "_Unsigned"}:
+            values = stored  # whole numbers stay so
+        return values.reshape(stored.shape), is_missing.reshape(stored.shape)
 
     def direction(self, column: int) -> Direction | None:
         attributes = self._attributes[self.names[column]]
@@ -114,7 +153,8 @@ class DatasetTable(Table):
         if degrees := re.fullmatch(r"degrees?_?(e|east|n|north)", str(attributes.get("units")).lower()):
             return Direction.LONGITUDE if degrees[1][0] == "e" else Direction.LATITUDE
         by_axis = {"X": Direction.EASTING, "Y": Direction.NORTHING}.get(str(attributes.get("axis")))
-        return direction_of(self.names[column]) or by_axis
+        by_name = direction_of(self.names[column])
+        return by_name if by_name in (Direction.LONGITUDE, Direction.LATITUDE) else by_axis or by_name
 
     def unit(self, column: int) -> str | None:
         return str(self._attributes[self.names[column]].get("units", "")) or None
@@ -134,12 +174,15 @@ class DatasetTable(Table):
             if name in self._attributes:
                 return self._attributes[name]
         everything = [*self._attributes.values(), self._global_attributes]
-        return next((each for each in everything if cf.stated_wkt(each) or "grid_mapping_name" in each), None)
+        return next((each for each in everything if cf.stated_wkt(each) or "grid_mapping_name" in each), None) or next(
+            filter(None, (cf.other_mapping(self._attributes[self.names[i]]) for i in targets + beside)), None
+        )
 
-    def georeference(self, features: list[int], targets: list[int]) -> Georeference:
+    def georeference(self, features: list[int], targets: list[int], are_map: bool = False) -> Georeference:
+        """With ``are_map``, the features are known to be east and north."""
         from dtl_dist.io.geo import cf
 
-        axes = map_axes([self.direction(i) for i in features])
+        axes = map_axes([self.direction(i) for i in features]) or (MapAxes() if are_map else None)
         mapping = self._grid_mapping(features, targets)
         has_no_clue = not any(self.direction(i) for i in range(len(self.names)))
         if mapping is not None and has_no_clue and len(features) > 1:
@@ -185,7 +228,7 @@ class DatasetTable(Table):
         grid = self._grid(columns)
         first = next(iter(grid))
         slab = Slab([self.names[i] for i in columns], first, *piece)
-        with open_dataset(Location(self.path), self._magic, slab) as dataset:
+        with open_dataset(Location(self.path), self._magic, slab, self._group) as dataset:
             variables = {
                 i: dataset.variables[self.names[i]].isel({first: slice(*piece)}, missing_dims="ignore").load()
                 for i in columns

@@ -10,8 +10,8 @@ import pyarrow as pa
 
 from dtl_dist.errors import InputError
 from dtl_dist.io.geo.axes import Georeference
-from dtl_dist.io.geo.gdal import is_placed_by_points, open_raster, read_band, system_of
 from dtl_dist.io.reading import table
+from dtl_dist.io.reading.rasters.gdal import gdal_bands
 from dtl_dist.io.reading.table import Chunk, Table, fold, row_pieces, to_arrow
 
 
@@ -19,14 +19,10 @@ class RasterTable(Table):
     """This reads a GeoTIFF as a row for each cell."""
 
     def __init__(self, path: str) -> None:
-        with open_raster(path) as raster:
-            self._height, self._width = raster.shape
-            self._block_height = raster.block_shapes[0][0]
-            self._reference = system_of(raster)
-            self._is_placed_by_points = is_placed_by_points(raster)
-            self._tags: list[dict[str, str]] = [{}, {}, *map(raster.tags, raster.indexes)]
-            self._units = [None, None, *raster.units]
-            names = [text or f"band_{band}" for band, text in zip(raster.indexes, raster.descriptions, strict=True)]
+        self._bands = gdal_bands(path)
+        self._cells = self._bands[0].cells
+        self._height, self._width = self._cells.shape
+        names = [band.name or f"band_{band.number}" for band in self._bands]
         super().__init__(path, ["x", "y", *(["z"] if names == ["band_1"] else names)])
 
     def find(self, wanted: str) -> int:
@@ -39,34 +35,33 @@ class RasterTable(Table):
         return [0, 1]
 
     def unit(self, column: int) -> str | None:
-        return self._units[column] or None
+        return self._bands[column - 2].meaning.unit if column > 1 else None
 
     def attributes(self, column: int) -> dict[str, str]:
-        return {key: value for key, value in self._tags[column].items() if key == "positive"}
+        return dict(self._bands[column - 2].meaning.attributes) if column > 1 else {}
 
     def georeference(self, features: list[int], targets: list[int]) -> Georeference:
-        if self._is_placed_by_points and min(features) < 2:
+        if self._bands[0].has_control_points and min(features) < 2:
             raise InputError(
                 f"{self.path} does not say where its cells are, but for some control points; warp it, as by gdalwarp"
             )
         by_name = super().georeference(features, targets)
-        return by_name if by_name.axes is None else replace(self._reference, axes=by_name.axes)
+        return by_name if by_name.axes is None else replace(self._cells.reference, axes=by_name.axes)
 
     def pieces(self, columns: list[int]) -> list[tuple[int, int]]:
         """Return runs of rows, of whole blocks where those are not too large."""
         rows = max(1, table.CHUNK_ROWS // self._width)
-        block = self._block_height if self._block_height <= 8 * rows else 1
+        block = self._bands[0].block_rows if self._bands[0].block_rows <= 8 * rows else 1
         return row_pieces(self._height, block * max(1, rows // block))
 
     def read(self, piece: tuple[int, int], columns: list[int]) -> Iterator[Chunk]:
         row, column = np.indices((piece[1] - piece[0], self._width)).reshape(2, -1) + [[piece[0] + 0.5], [0.5]]
         arrays = {}
-        with open_raster(self.path) as raster:
-            for i in columns:
-                if i < 2:
-                    across, down, origin = raster.transform[3 * i : 3 * i + 3]
-                    arrays[i] = pa.array(origin + column * across + row * down)
-                    continue
-                values, is_missing = read_band(raster, i - 1, (piece, (0, self._width)))
-                arrays[i] = to_arrow(values.ravel(), self.names[i], self.path, is_missing.ravel())
+        for i in columns:
+            if i < 2:
+                across, down, origin = self._cells.transform[3 * i : 3 * i + 3]
+                arrays[i] = pa.array(origin + column * across + row * down)
+                continue
+            ((values, is_missing),) = self._bands[i - 2].read([(slice(*piece), slice(0, self._width))])
+            arrays[i] = to_arrow(values.ravel(), self.names[i], self.path, is_missing.ravel())
         yield Chunk(arrays, self, piece[0] * self._width)

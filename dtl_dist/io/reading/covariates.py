@@ -1,0 +1,70 @@
+"""Covariates that the rows lack, sampled at their places as they are read."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dtl_dist.io.reading.rasters.sampling import CovariateMap, RasterMap, sampled
+from dtl_dist.io.source import Batch, Batches, Source, Tally
+
+
+@dataclass(frozen=True)
+class _RowsWithRasters:
+    """Rows to fit. Those where a raster has no data are skipped, and counted."""
+
+    part: Batches
+    maps: list[RasterMap]
+
+    def __iter__(self) -> Iterator[Batch]:
+        for batch in self.part:
+            own = [] if batch.covariates is None else [batch.covariates]
+            covariates = np.column_stack([*own, *(each.values(batch.X) for each in self.maps)])
+            has_all = ~np.isnan(covariates).any(axis=1)
+            tally = batch.tally + Tally(unsampled=int((~has_all).sum()))
+            y, weight, lines = (
+                None if each is None else each[has_all] for each in (batch.y, batch.weight, batch.lines)
+            )
+            yield Batch(batch.X[has_all], y, weight, tally, lines=lines, covariates=covariates[has_all])
+
+
+@dataclass(frozen=True)
+class _QueriesWithMaps:
+    """Queries. Those where a raster has no data get no answer, and are counted."""
+
+    part: Batches
+    maps: Mapping[int, CovariateMap]  # by their ascending columns in the finished queries
+
+    def __iter__(self) -> Iterator[Batch]:
+        for batch in self.part:
+            queries = batch.X
+            for column, each in self.maps.items():
+                queries = np.insert(queries, column, sampled(each, batch.X), axis=1)
+            is_lacking = np.isnan(queries[:, list(self.maps)]).any(axis=1) & np.isfinite(batch.X).all(axis=1)
+            yield replace(batch, X=queries, tally=batch.tally + Tally(unsampled=int(is_lacking.sum())))
+
+
+def with_rasters(source: Source, maps: Mapping[str, RasterMap]) -> Source:
+    """Give rows to fit some more covariates, after their own."""
+    names = [*source.covariates, *maps]
+    return replace(
+        source,
+        parts=[_RowsWithRasters(part, list(maps.values())) for part in source.parts if isinstance(part, Iterable)],
+        covariates=names,
+        covariate_columns=[len(source.features) + j for j in range(len(names))],
+        meanings=source.meanings | {name: each.band.meaning for name, each in maps.items()},
+        rasters={name: each.band.path for name, each in maps.items()},
+    )
+
+
+def with_maps(source: Source, columns: list[str], maps: Mapping[str, CovariateMap]) -> Source:
+    """Give queries those of a model's ``columns`` that are in the maps."""
+    by_column = {j: maps[name] for j, name in enumerate(columns) if name in maps}
+    return replace(
+        source,
+        parts=[_QueriesWithMaps(part, by_column) for part in source.parts if isinstance(part, Iterable)],
+        rasters={name: each.band.path for name, each in maps.items() if isinstance(each, RasterMap)},
+        asked=source.asked | {f"covariates[{name!r}]": each for name, each in maps.items() if isinstance(each, float)},
+    )

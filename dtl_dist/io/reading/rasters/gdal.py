@@ -1,0 +1,48 @@
+"""The rasters that GDAL reads."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from dtl_dist.io.geo.axes import Georeference
+from dtl_dist.io.geo.gdal import opened
+from dtl_dist.io.meanings import Meaning
+from dtl_dist.io.reading.rasters.band import Band, Cells, Window
+from dtl_dist.jit.compiled import Array
+
+
+@dataclass(frozen=True)
+class GdalBand(Band):
+    """A band of a GeoTIFF, or of another file that GDAL places by a transform."""
+
+    driver: str
+    block_rows: int
+    has_control_points: bool  # or a sensor model, in place of a transform
+
+    def read(self, windows: Iterable[Window]) -> Iterator[tuple[Array, Array]]:
+        with opened(self.path) as raster:
+            scale, offset = raster.scales[self.number - 1], raster.offsets[self.number - 1]
+            for window in windows:
+                stored = raster.read(self.number, window=tuple((each.start, each.stop) for each in window), masked=True)
+                values = stored.data if (scale, offset) == (1, 0) else stored.data.astype(float) * scale + offset
+                yield values, np.ma.getmaskarray(stored)
+
+
+def gdal_bands(path: str) -> list[GdalBand]:
+    """List the bands of a file."""
+    from dtl_dist.io.geo.geokeys import of_wkt
+
+    with opened(path) as raster:
+        reference = of_wkt(raster.crs.to_wkt(), "its CRS") if raster.crs else Georeference()
+        cells = Cells(raster.shape, raster.transform[:6], reference, raster.tags().get("AREA_OR_POINT") == "Point")
+        has_control_points = bool(raster.transform.is_identity and (raster.gcps[0] or raster.rpcs))
+        bands = []
+        for i, number in enumerate(raster.indexes):
+            tags = raster.tags(number)
+            meaning = Meaning(raster.units[i] or None, {key: tags[key] for key in tags.keys() & {"positive"}})
+            own = raster.driver, raster.block_shapes[i][0], has_control_points
+            bands.append(GdalBand(path, raster.descriptions[i], number, cells, meaning, raster.nodatavals[i], *own))
+    return bands

@@ -1,0 +1,166 @@
+"""A covariate at any places: one band of a raster in any system, or one number."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from dtl_dist.errors import DataWarning, InputError
+from dtl_dist.geometry.rows import groups
+from dtl_dist.io.geo.axes import MapAxes
+from dtl_dist.io.meanings import Meaning, conflict
+from dtl_dist.io.reading.rasters.band import Band, Window
+from dtl_dist.io.reading.rasters.opening import open_raster
+from dtl_dist.jit.compiled import Array
+
+if TYPE_CHECKING:
+    from dtl_dist.io.geo.frames import Frame, Reprojection
+
+_BLOCK = 1024  # cells along the side of what is read at once, however fine the raster is
+_AT_A_CENTRE = 1e-6  # cells: a place that is so near to a cell's centre has that cell's own value
+
+
+def _bilinear(values: Array, rows: Array, columns: Array) -> Array:
+    """Interpolate between the centres of cells that have data. A place in a cell without any has NaN."""
+    sides = []
+    for places, count in zip((rows, columns), values.shape, strict=True):
+        places = np.clip(places - 0.5, 0, count - 1)
+        places = np.where(np.abs(places - np.round(places)) < _AT_A_CENTRE, np.round(places), places)
+        first = places.astype(np.int64)
+        sides.append([(first, 1 - (places - first)), (np.minimum(first + 1, count - 1), places - first)])
+    own = values[rows.astype(np.int64), columns.astype(np.int64)]
+    rise, total = np.zeros((2, len(own)))
+    for row, down in sides[0]:
+        for column, across in sides[1]:
+            step = values[row, column] - own
+            weights = down * across * ~np.isnan(step)
+            rise += weights * np.nan_to_num(step)
+            total += weights
+    return np.asarray(own + rise / np.maximum(total, 0.25))  # its own cell weighs that much
+
+
+def _around(places: Array, low: int, high: int) -> slice:
+    """The cells that these places are interpolated from, within two limits."""
+    return slice(max(int(places.min()) - 1, low), min(int(places.max()) + 2, high))
+
+
+@dataclass(frozen=True)
+class RasterMap:
+    """One band of a raster, as a covariate."""
+
+    band: Band
+    way: Reprojection | None  # from its system to the model's; None if it is in the system of the places
+    turn: float | None  # a whole turn, if its columns are longitudes
+    axes: MapAxes  # among the model's features
+
+    def _cells(self, queries: Array, places: list[Array] | None) -> tuple[Array, Array, Array]:
+        """Which queries are on the raster, and their rows and columns there."""
+        in_model = [queries[:, self.axes.east], queries[:, self.axes.north]]
+        east, north = self.way.backwards(*in_model) if self.way else places or in_model
+        with np.errstate(invalid="ignore"):
+            rows, columns = self.band.cells.of_places(east, north, self.turn)
+        height, width = self.band.cells.shape
+        if self.band.cells.goes_round(self.turn):
+            columns = np.clip(columns, 0, width)
+        is_on = [
+            np.abs(each - size / 2) <= size / 2 + _AT_A_CENTRE for each, size in ((rows, height), (columns, width))
+        ]
+        on = np.flatnonzero(is_on[0] & is_on[1])
+        return on, np.clip(rows[on], 0, height - _AT_A_CENTRE), np.clip(columns[on], 0, width - _AT_A_CENTRE)
+
+    def _read(self, windows: list[Window]) -> Iterator[Array]:
+        """With NaN for no data. A window may reach one column round the world."""
+        width = self.band.cells.shape[1]
+        parts = []
+        for rows, columns in windows:
+            inside = slice(max(columns.start, 0), min(columns.stop, width))
+            spans = [slice(width - 1, width)] * (columns.start < 0) + [inside] + [slice(0, 1)] * (columns.stop > width)
+            parts.append([(rows, span) for span in spans])
+        read = self.band.read(part for some in parts for part in some)
+        for some in parts:
+            pieces = [next(read) for _ in some]
+            yield np.hstack([np.where(gaps | ~np.isfinite(each), np.nan, each.astype(float)) for each, gaps in pieces])
+        next(read, None)  # which closes the file
+
+    def values(self, queries: Array, places: list[Array] | None = None) -> Array:
+        """Sample it at queries, which a grid in another system has at ``places``. Beyond it they have NaN."""
+        out = np.full(len(queries), np.nan)
+        on, rows, columns = self._cells(queries, places)
+        if not len(on):
+            return out
+        height, width = self.band.cells.shape
+        past = int(self.band.cells.goes_round(self.turn))
+        blocks, numbers = np.unique(rows // _BLOCK * width + columns // _BLOCK, return_inverse=True)
+        members = list(groups(numbers, len(blocks)).values())
+        windows: list[Window] = [
+            (_around(rows[i], 0, height), _around(columns[i], -past, width + past)) for i in members
+        ]
+        for i, window, values in zip(members, windows, self._read(windows), strict=True):
+            out[on[i]] = _bilinear(values, rows[i] - window[0].start, columns[i] - window[1].start)
+        return out
+
+    def window_over(self, queries: Array, places: list[Array]) -> Window:
+        """Return the part of the raster that a grid reads, given a lattice over it. All, if that leaves the raster."""
+        on, rows, columns = self._cells(queries, places)
+        height, width = self.band.cells.shape
+        if len(on) < len(queries):
+            return slice(0, height), slice(0, width)
+        return _around(rows, 0, height), _around(columns, 0, width)
+
+
+CovariateMap = RasterMap | float
+
+
+def sampled(covariate: CovariateMap, queries: Array, places: list[Array] | None = None) -> Array:
+    """Return a covariate's value at each query."""
+    return np.full(len(queries), covariate) if isinstance(covariate, float) else covariate.values(queries, places)
+
+
+@dataclass(frozen=True)
+class Places:
+    """Where a covariate is to be sampled."""
+
+    axes: MapAxes | None  # None if the features are no map
+    crs: str | None
+    frame: Callable[[], Frame]  # asked only if there is a system, and the raster has another
+
+
+def system_of(band: Band, ours: str | None) -> str | None:
+    """Return the system that a band is taken to be in, beside a model's. Warn if that is only assumed."""
+    stated = band.cells.reference
+    if stated.problem:
+        warnings.warn(f"{band.path}: {stated.problem}", DataWarning, stacklevel=2)
+    if stated.crs is None and ours is not None and band.cells.in_degrees:  # such files seldom state their datum
+        from pyproj import CRS
+
+        return CRS(4326).to_wkt()
+    if (stated.crs is None) != (ours is None):
+        lacking = "the model" if stated.crs else band.path
+        warnings.warn(f"{lacking} has no coordinate system, so that of the other is assumed", DataWarning, stacklevel=2)
+    return stated.crs
+
+
+def raster_map(name: str, given: str, places: Places, meaning: Meaning) -> RasterMap:
+    """Open the band that is named after a colon, or else the only one, or that which is named as the covariate."""
+    if places.axes is None:
+        raise InputError(f"a raster can give {name!r} only to a model whose first two features are east and north")
+    raster = open_raster(given)
+    band = raster.named or (raster.bands[0] if len(raster.bands) == 1 else raster.find(name))
+    if band is None:
+        raise raster.refusal(name, f"--covariate {name}=")
+    if found := conflict(band.meaning, meaning, with_lengths=True):
+        raise InputError(f"{band.path} counts {name!r} {found[0]}, but the model {found[1]}")
+    wkt = system_of(band, places.crs)
+    if wkt is None:
+        return RasterMap(band, None, 360.0 if band.cells.in_degrees else None, places.axes)
+    from pyproj import CRS
+
+    from dtl_dist.io.geo import crs as systems
+
+    is_ours = places.crs is None or systems.same_horizontal(CRS(wkt), CRS(places.crs))
+    way = None if is_ours else places.frame().way_from(wkt, band.path)
+    return RasterMap(band, way, systems.turn_of(CRS(wkt)), places.axes)

@@ -1,0 +1,131 @@
+"""The variables of a NetCDF file or a Zarr store as bands, placed by their own coordinates.
+
+Whatever the order and the direction of the axes in the file, rows run from north to south and columns eastwards.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from dtl_dist.errors import InputError, blaming
+from dtl_dist.io.geo.axes import Direction
+from dtl_dist.io.reading.datasets.variables import DatasetTable
+from dtl_dist.io.reading.rasters.band import Band, Cells, Window
+from dtl_dist.jit.compiled import Array
+
+_EAST = (Direction.EASTING, Direction.LONGITUDE)
+_NORTH = (Direction.NORTHING, Direction.LATITUDE)
+_EVEN = 0.01  # of a cell: coordinates that were rounded to a few decimals stray by less
+
+
+@dataclass(frozen=True)
+class _Axis:
+    dimension: Hashable
+    centres: Array
+    order: Array  # the file's index of each
+    step: float
+    is_even: bool
+
+    @classmethod
+    def of(cls, table: DatasetTable, column: int, sign: int) -> _Axis:
+        stored, is_missing = table.block(column, {})
+        centres = stored.astype(float)
+        if table.direction(column) is Direction.LONGITUDE and len(np.unique(np.sign(np.diff(centres)))) > 1:
+            centres = np.unwrap(centres, period=360)
+        order = np.argsort(sign * centres)
+        centres = centres[order]
+        if len(centres) < 2 or is_missing.any() or not (sign * np.diff(centres) > 0).all():
+            raise InputError(
+                f"{table.path}: {table.names[column]!r} cannot place the cells of a raster, "
+                "which takes two or more distinct numbers"
+            )
+        step = (centres[-1] - centres[0]) / (len(centres) - 1)
+        strays = np.abs(centres - np.linspace(centres[0], centres[-1], len(centres))).max()
+        rounding = 2 * float(np.spacing(np.abs(stored).max())) if stored.dtype.kind == "f" else 0.0
+        (dimension,) = table.sizes(column)
+        return cls(dimension, centres, order, float(step), bool(strays <= max(_EVEN * abs(step), rounding)))
+
+
+@dataclass(frozen=True)
+class VariableBand(Band):
+    """One map of a variable."""
+
+    table: DatasetTable
+    column: int
+    axes: tuple[_Axis, _Axis]  # of the rows and the columns
+    steps: dict[Hashable, int]  # along its other dimensions, such as time
+
+    def read(self, windows: Iterable[Window]) -> Iterator[tuple[Array, Array]]:
+        for window in windows:
+            wanted = [axis.order[cells] for axis, cells in zip(self.axes, window, strict=True)]
+            spans = {axis.dimension: slice(i.min(), i.max() + 1) for axis, i in zip(self.axes, wanted, strict=True)}
+            with blaming(self.path):
+                values, is_missing = self.table.block(self.column, spans | self.steps)
+            is_turned = [name for name in self.table.sizes(self.column) if name in spans] != list(spans)
+            picked = np.ix_(*(each - each.min() for each in wanted))
+            yield (values.T if is_turned else values)[picked], (is_missing.T if is_turned else is_missing)[picked]
+
+
+def _map_coordinates(table: DatasetTable, column: int) -> tuple[int, int] | None:
+    """The variables that run east and north along two dimensions of this one."""
+    dimensions = list(table.sizes(column))
+    along = [i for i in range(len(table.names)) if list(table.sizes(i)) in ([name] for name in dimensions)]
+    own = [i for name in dimensions for i in along if table.names[i] == name]
+    for pool, eastings, northings in (
+        (own, _EAST, _NORTH),
+        (along, [Direction.EASTING], [Direction.NORTHING]),
+        (along, [Direction.LONGITUDE], [Direction.LATITUDE]),
+    ):
+        east, north = ([i for i in pool if table.direction(i) in ways] for ways in (eastings, northings))
+        if east and north and table.sizes(east[0]).keys() != table.sizes(north[0]).keys():
+            return east[0], north[0]
+    # Where the names do not say, the CF conventions put north and then east last.
+    long = [name for name in dimensions if table.sizes(column)[name] > 1][-2:]
+    last = [i for i in own if table.names[i] in long and not table.meaning(i).is_date]
+    if len(last) < 2:
+        return None
+    first, second = map(table.direction, last)
+    is_turned = first != second and (first in _EAST or second in _NORTH)
+    return (last[0], last[1]) if is_turned else (last[1], last[0])
+
+
+def _cells(table: DatasetTable, column: int, coordinates: tuple[int, int], north: _Axis, east: _Axis) -> Cells:
+    transform = east.step, 0, east.centres[0] - east.step / 2, 0, north.step, north.centres[0] - north.step / 2
+    return Cells(
+        shape=(len(north.centres), len(east.centres)),
+        transform=tuple(map(float, transform)),
+        reference=table.georeference(list(coordinates), [column], are_map=True),
+        centres=(east.centres, north.centres),
+        is_even=east.is_even and north.is_even,
+    )
+
+
+def variable_bands(tables: list[DatasetTable]) -> list[Band]:
+    """List every map of every variable that has two coordinates. Those of one variable are named such as t[1]."""
+    bands: list[Band] = []
+    for table in tables:
+        bands += _bands_of(table, len(bands))
+    return bands
+
+
+def _bands_of(table: DatasetTable, before: int) -> list[Band]:
+    bands: list[Band] = []
+    axes_of: dict[tuple[int, int], tuple[_Axis, _Axis]] = {}
+    for column, name in enumerate(table.names):
+        coordinates = None if table.is_coordinate(column) else _map_coordinates(table, column)
+        if coordinates is None:
+            continue
+        if coordinates not in axes_of:
+            axes_of[coordinates] = _Axis.of(table, coordinates[1], -1), _Axis.of(table, coordinates[0], 1)
+        axes = axes_of[coordinates]
+        facts = _cells(table, column, coordinates, *axes), table.meaning(column), table.fill_value(column)
+        others = {key: size for key, size in table.sizes(column).items() if all(key != a.dimension for a in axes)}
+        maps = list(np.ndindex(*others.values()))
+        for count, index in enumerate(maps, 1):
+            label = name if len(maps) == 1 else f"{name}[{count}]"
+            steps = dict(zip(others, index, strict=True))
+            bands.append(VariableBand(table.path, label, before + len(bands) + 1, *facts, table, column, axes, steps))
+    return bands
