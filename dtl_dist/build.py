@@ -66,7 +66,7 @@ def _fit_values(job: Job, mesh: Stitched, prepared: Prepared) -> tuple[WorkTiles
     settings = prepared.settings
     tiles = mesh.tiles
     fit = fit_of(prepared.source, survey)
-    fit = fit if prepared.drift else replace(fit, limits=limits_of(settings, survey.target_range))
+    fit = fit if prepared.drift else replace(fit, limits=limits_of(settings, survey.counted_range))
     lines = prepared.lines
     if lines is not None:
         fit = replace(fit, has_creases=lines.vertices.has_creases, has_contours=lines.leeway is not None)

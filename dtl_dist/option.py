@@ -128,8 +128,8 @@ class ColumnsOption(Option):
 
 def split_raster(text: str) -> tuple[str, str | None]:
     """Split such as ``dem.nc:height`` into a file and its variable or band."""
-    match = re.fullmatch(r"(.*\.(?:nc4?|tiff?|zarr|grd|cdf|vrt|img))/?:([^/\\:]+)", text, re.IGNORECASE)
-    return (match[1], match[2]) if match else (text, None)
+    match = re.fullmatch(r"((?:\w+://[^/]+/|(?!\w+://)).*?\.\w+)/?:([^\\:]+)", text)
+    return (match[1], match[2]) if match and not os.path.exists(text) else (text, None)
 
 
 @dataclass(frozen=True)

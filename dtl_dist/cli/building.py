@@ -61,7 +61,7 @@ def prepare_files(options: Options, client: Client | None) -> Prepared | WideJob
     if rasters:
         from dtl_dist.drift.rasters import sampling
 
-        source = sampling(runner, source, rasters)
+        source = sampling(runner, source, rasters, reading.nodata_numbers)
     source.asked = asked_of("fit", options)
     source.asked.pop("target", None)  # which counts as the columns that it names
     if source.covariates:  # as an estimator that is loaded from the store would be given them

@@ -87,7 +87,7 @@ def predict(options: Options, client: Client | None) -> None:
         raise InputError(f"--residual cannot be named {residual!r}")
     observed = None if residual is None else model.header.fit.targets[0]
     is_cloud = suffix_of(output) in CLOUDS
-    maps = maps_for_rows(options.get("covariate", {}), model)
+    maps = maps_for_rows(options.get("covariate", {}), model, read_options(options).nodata_numbers)
     reading = read_options(options), options.get("features"), fitted.without(maps)
     source = query_source(options["input"], *reading, is_cloud, observed)
     source.asked = asked_of("predict", options)

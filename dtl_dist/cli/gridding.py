@@ -10,6 +10,7 @@ from dtl_dist.cli.options import Options, asked_of
 from dtl_dist.errors import DataWarning, InputError
 from dtl_dist.io.geo.axes import warn_of_unplaced
 from dtl_dist.io.reading.rasters.opening import open_raster
+from dtl_dist.io.writing.output import suffix_of
 from dtl_dist.prediction.covariate_maps import maps_for_grid
 from dtl_dist.prediction.evaluate import Evaluator
 from dtl_dist.prediction.grids.cell_types import CellType
@@ -68,7 +69,8 @@ def _cell_type(options: Options, evaluator: Evaluator, cells: Grid, original: Or
         chosen = CellType.of(options.get("dtype", "float64"))
     else:
         blanking = evaluator.outside == "nan", evaluator.max_edge, options.get("clip"), header.drift, cells.to_model
-        chosen = original.cell_type(options.get("dtype"), needs_floats, may_have_blanks=any(blanking))
+        is_netcdf = suffix_of(Location.of(options["output"])) == ".nc"  # whose library has a mark if the file has none
+        chosen = original.cell_type(options.get("dtype"), needs_floats, needs_mark=any(blanking) or is_netcdf)
     if chosen.is_whole and needs_floats:
         raise InputError(f"{chosen.dtype} would round error bars and probabilities; use float32")
     return chosen

@@ -55,7 +55,8 @@ class Step:
         options = {key: value for key, value in self.options.items() if key not in NOT_IN_THE_MODEL}
         files = find_files(self.inputs)
         recipe = self.stage, options, [stamps.fingerprint(Location(file.path)) for file in files]
-        others = companions([file.path for file in files]) + self._lines_of_mesh()
+        rasters = [split_raster(path)[0] for key in _RASTERS for path in _files(self.options.get(key, []))]
+        others = companions([file.path for file in files], rasters) + self._lines_of_mesh()
         extras = [stamps.fingerprint(Location(path)) for path in others]
         extras += [folder for file in files for folder in file.folders if "=" in folder]  # a partition's column
         return (*recipe, extras) if extras else recipe

@@ -140,9 +140,8 @@ def _ground(job: LineJob, network: Network, rows: Array, sites: _GatheredPlaces)
 def _with_lines(survey: Survey, lines: Lines, stated: Array, sample: Array, rows: int) -> Survey:
     """Only heights that lines state widen the range of the targets, from which a limit may follow."""
     vertices = lines.vertices
-    target_range = survey.target_range
-    if target_range is not None:
-        target_range = bounds(np.vstack([target_range, stated]))
+    ranges = survey.target_range, survey.counted_range
+    target_range, counted_range = (None if each is None else bounds(np.vstack([each, stated])) for each in ranges)
     is_sampled = hash_rows(vertices.places) <= hash_bound(SAMPLES_PER_TILE / survey.tile_size)
     sample = np.concatenate([sample, vertices.places[is_sampled], vertices.places[:1]])
     digest = hashlib.sha256(f"{survey.digest} {lines.facts.digest}".encode())
@@ -152,6 +151,7 @@ def _with_lines(survey: Survey, lines: Lines, stated: Array, sample: Array, rows
         survey,
         rows=rows,
         target_range=target_range,
+        counted_range=counted_range,
         digest=digest.hexdigest(),
         tiling=Tiling.from_sample(scaled(sample, survey.scale), tile_count(rows, survey.tile_size)),
     )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cache
 
 from dtl_dist.errors import InputError
@@ -18,8 +18,8 @@ from dtl_dist.runtime import preflight
 from dtl_dist.runtime.runner import Runner
 
 
-def sampling(runner: Runner, source: Source, given: Mapping[str, object]) -> Source:
-    """Return the source with these covariates, each sampled from its raster."""
+def sampling(runner: Runner, source: Source, given: Mapping[str, object], marks: Sequence[float]) -> Source:
+    """Return the source with these covariates, each sampled from its raster, in which the ``marks`` are no data."""
     axes = source.axes or MapAxes()
 
     @cache
@@ -37,5 +37,5 @@ def sampling(runner: Runner, source: Source, given: Mapping[str, object]) -> Sou
             raise InputError(f"the covariate {name!r} of a fit must be a raster: one number has no slope")
         if fold(name) in map(fold, [*taken, *maps]):
             raise InputError(f"the covariate {name!r} is named as a column or raster that is fitted; rename it")
-        maps[name] = raster_map(name, path, places, Meaning())
+        maps[name] = raster_map(name, path, places, Meaning(), marks)
     return with_rasters(source, maps)

@@ -10,6 +10,7 @@ from dask.task_spec import Task
 
 from dtl_dist.drift.sample import SampledRows, sample_rows
 from dtl_dist.drift.slopes import LearntSlopes, learn_slopes
+from dtl_dist.geometry.ordering import bounds
 from dtl_dist.io.source import Batch, Batches, Source
 from dtl_dist.jit.compiled import Array
 from dtl_dist.meshing.survey import Survey
@@ -35,12 +36,12 @@ def _learn(field: int, sample: SampledRows, names: list[str], targets: list[str]
 
 def learn_drift(runner: Runner, source: Source, survey: Survey, duplicates: str) -> LearntDrift:
     """Learn each target's slopes from its own sample, of the rows that count by the ``duplicates`` policy."""
-    assert survey.covariate_range is not None
     samples = sample_rows(runner, source, survey, duplicates)
     found = runner.map("slopes", _learn, samples, source.covariates, source.targets)
     sites = np.concatenate([np.insert(each.sites, 0, field, axis=1) for field, each in enumerate(found)])
     centres = np.median(sites[:, -len(source.covariates) :], axis=0).tolist()
-    span, fields = survey.covariate_range.tolist(), [each.drift for each in found]
+    fields = [each.drift for each in found]
+    span = bounds(np.concatenate([each.span or [] for each in fields])).tolist()
     drift = Drift(source.covariates, source.covariate_columns, centres, span, survey.scale, fields)
     doubts = [
         f"{target!r} is clearly not linear in the covariate {name!r}: with a slope that changes along it, the error "
@@ -49,7 +50,7 @@ def learn_drift(runner: Runner, source: Source, survey: Survey, duplicates: str)
         for target, each in zip(source.targets, found, strict=True)
         for name, gain in each.nonlinear.items()
     ]
-    return LearntDrift(drift, sites, survey.target_range, doubts)
+    return LearntDrift(drift, sites, survey.counted_range, doubts)
 
 
 @dataclass(frozen=True)

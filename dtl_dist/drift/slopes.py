@@ -21,6 +21,7 @@ from dtl_dist.curved.products import column_products
 from dtl_dist.curved.variogram import Variogram
 from dtl_dist.drift.sample import SampledRows
 from dtl_dist.errors import InputError
+from dtl_dist.geometry.ordering import bounds
 from dtl_dist.geometry.rows import find_rows
 from dtl_dist.jit.compiled import Array
 from dtl_dist.lazy import cached_property
@@ -274,8 +275,9 @@ def learn_slopes(sample: SampledRows, names: list[str], target: str) -> LearntSl
     error, count = _held_out(pooled.rows(residuals[:, None]), variogram, scored)
     alone = pooled.rows(readings[:, None])
     without = _held_out(alone, _likeliest(alone), scored)[0]
+    span = bounds(np.ascontiguousarray(covariates[shares > 0])).tolist()
     drift = FieldDrift(
-        slopes.tolist(), covariance.tolist(), means.tolist(), variogram, pooled.spacing, error, without, count
+        slopes.tolist(), covariance.tolist(), means.tolist(), variogram, pooled.spacing, error, without, count, span
     )
     sites = np.column_stack([usual / pooled.weights, sample.points, pooled.means(covariates)])
     gains = {}

@@ -43,7 +43,7 @@ class _BatchSummary:
     witnesses: Array | None = None
     sample: Array | None = None
     targets: Array | None = None  # the least and greatest of each field, or the labels
-    covariates: Array | None = None  # the least and greatest of each
+    counted: Array | None = None  # likewise, of the rows that have weight
     weight: Fraction = Fraction()
     least_weight: float = 1.0
     has_gaps: bool = False
@@ -68,7 +68,7 @@ class Survey:
     tile_size: int
     tiling: Tiling
     has_lines: bool  # whether some rows are the vertices of lines
-    covariate_range: Array | None  # (2, covariates)
+    counted_range: Array | None  # as target_range, of the rows that have weight
 
 
 def hash_bound(share: float) -> int:
@@ -141,12 +141,14 @@ def _summarise(
             summary.witnesses = spanning_points(batch.X, summary.box)
             summary.sample = batch.X[hash_rows(batch.X) <= hash_bound(rate)]
         summary.weight = Fraction(summary.rows) if batch.weight is None else _exact_sum(batch.weight)
-        summary.covariates = None if batch.covariates is None else bounds(batch.covariates)
         summary.least_weight = 1.0 if batch.weight is None else float(batch.weight.min())
         values = [batch.X, batch.weight, batch.y, batch.covariates]
         if batch.y is not None:
             summary.has_gaps = batch.y.ndim == 2 and bool(np.isnan(batch.y).any())
             summary.targets = _range(batch.y) if batch.y.ndim == 2 else _labels(batch.y)
+            summary.counted = summary.targets
+            if batch.y.ndim == 2 and batch.weight is not None:
+                summary.counted = _range(np.where(batch.weight[:, None] > 0, batch.y, np.nan))
             values[2] = batch.y if batch.y.ndim == 2 else np.searchsorted(summary.targets, batch.y)
         if fingerprint:
             summary.checksums = [checksum(a.reshape(-1).view(np.uint8)) for a in values if a is not None]
@@ -209,7 +211,7 @@ def _combine(
         tile_size,
         tiling,
         any(summary.has_lines for summary in summaries),
-        bounds(joined("covariates")) if any(summary.covariates is not None for summary in summaries) else None,
+        None if target_range is None else _range(joined("counted")),
     )
 
 

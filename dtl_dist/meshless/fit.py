@@ -165,7 +165,7 @@ class WideJob:
             "surfaces", list[WideSurface], lambda: job.runner.map("learn", _learn, groups, tiles, settings, threads)
         )
         fit = fit_of(source, survey)
-        fit = replace(fit, limits=limits_of(settings, survey.target_range))
+        fit = replace(fit, limits=limits_of(settings, survey.counted_range))
         if not is_linear:
             fit = replace(fit, wide=surfaces, held_out=_held_out(surfaces, settings.classify))
         warn_of_repeats(survey.rows - sites.count, settings.duplicates)

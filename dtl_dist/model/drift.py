@@ -39,6 +39,7 @@ class FieldDrift:
     error: float  # the RMSE of some sites, each kriged from the others
     error_without: float  # the same, by the likeliest variogram of the readings alone
     sites: int  # that were scored
+    span: list[list[float]] | None = None  # see Drift; of this field's rows. None before release 0.4
 
     @property
     def standard_errors(self) -> list[float]:
@@ -53,7 +54,7 @@ class Drift:
     names: list[str]
     columns: list[int]  # where an estimator's X has them
     centres: list[float]
-    span: list[list[float]]  # the least and the greatest of each; before format 4, in the sample
+    span: list[list[float]]  # the least and the greatest of each, in the sample
     scale: list[float]  # what the coordinates of the sample are divided by
     fields: list[FieldDrift]
     limits: list[tuple[float | None, float | None]] | None = None  # see Fit. These apply to the sum
@@ -62,6 +63,12 @@ class Drift:
     def slopes(self) -> Array:
         """These are (fields, covariates)."""
         return np.array([field.slopes for field in self.fields])
+
+    @property
+    def narrowest_span(self) -> Array:
+        """For each covariate, its range (2, covariates) among the readings of the target that has the least."""
+        spans = np.array([field.span or self.span for field in self.fields])
+        return spans[np.ptp(spans, axis=1).argmin(axis=0), :, np.arange(len(self.names))].T
 
     def at(self, covariates: Array) -> Array:
         """Return the drift (rows, fields). A product of matrices would round by the number of rows."""

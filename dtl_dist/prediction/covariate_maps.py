@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import TYPE_CHECKING, cast
 
@@ -25,7 +25,9 @@ def _needed(name: str) -> InputError:
     )
 
 
-def _maps(given: Mapping[str, object], model: TiledModel, places: Places) -> dict[str, CovariateMap]:
+def _maps(
+    given: Mapping[str, object], model: TiledModel, places: Places, marks: Sequence[float] = ()
+) -> dict[str, CovariateMap]:
     header = model.header
     maps: dict[str, CovariateMap] = {}
     for key, value in given.items():
@@ -36,7 +38,7 @@ def _maps(given: Mapping[str, object], model: TiledModel, places: Places) -> dic
         if name in maps:
             raise InputError(f"the covariate {name!r} is given twice")
         if isinstance(value, str | os.PathLike):
-            maps[name] = raster_map(name, os.fspath(value), places, header.meaning(name))
+            maps[name] = raster_map(name, os.fspath(value), places, header.meaning(name), marks)
         elif isinstance(value, Real) and math.isfinite(value):
             maps[name] = float(value)
         else:
@@ -48,9 +50,9 @@ def _axes(model: TiledModel) -> MapAxes | None:
     return None if model.layout.p < 2 else model.header.axes or MapAxes()
 
 
-def maps_for_rows(given: Mapping[str, object], model: TiledModel) -> dict[str, CovariateMap]:
+def maps_for_rows(given: Mapping[str, object], model: TiledModel, marks: Sequence[float]) -> dict[str, CovariateMap]:
     """Open the covariates that are given in place of the queries' own columns."""
-    return _maps(given, model, Places(_axes(model), model.header.crs, lambda: cast("Frame", model.frame)))
+    return _maps(given, model, Places(_axes(model), model.header.crs, lambda: cast("Frame", model.frame)), marks)
 
 
 def maps_for_grid(given: Mapping[str, object] | None, model: TiledModel, grid: Grid) -> list[CovariateMap]:

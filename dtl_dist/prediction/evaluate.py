@@ -17,7 +17,7 @@ from dtl_dist.geometry.ordering import curve_order
 from dtl_dist.io.reading.arrays import as_floats
 from dtl_dist.jit.compiled import Array
 from dtl_dist.model.tiled import TiledModel
-from dtl_dist.prediction.cautions import Cautions, far_values
+from dtl_dist.prediction.cautions import Cautions, tally_covariates
 from dtl_dist.prediction.quantities import Column, Predictions, Quantity, Std
 from dtl_dist.prediction.tile import open_tile, standing_in
 from dtl_dist.runtime.runner import Runner, on_gpu_worker
@@ -142,7 +142,7 @@ class Evaluator:
             return results, Cautions(outside)
         is_answered = ~np.isnan(results[:, 0])
         covariates = queries[:, self.model.layout.p :]
-        far = far_values(header.drift, covariates[is_answered]) if header.drift and covariates.size else {}
+        far = tally_covariates(header.drift, covariates[is_answered]) if header.drift and covariates.size else []
         return results, Cautions(outside, self._count_limited(tile, queries, results[:, : header.fit.fields]), far)
 
     def _count_limited(self, tile: int, queries: Array, values: Array) -> int:

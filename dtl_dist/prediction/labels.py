@@ -90,7 +90,10 @@ def variables_of(header: Header, grid: Grid, columns: list[Column]) -> tuple[lis
     if grid.to_model is not None and grid.crs is not None and header.crs is not None:
         from pyproj import CRS
 
-        is_moved |= CRS(grid.crs).is_geographic != CRS(header.crs).is_geographic
+        kinds = {
+            (each.is_geographic, each.is_geographic and each.is_derived) for each in map(CRS, (grid.crs, header.crs))
+        }
+        is_moved |= len(kinds) > 1
     axes = axes_of(header, grid.crs, grid.features, is_moved)
     bands = bands_of(header, columns)
     names: list[str] = []

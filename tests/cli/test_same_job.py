@@ -207,11 +207,13 @@ def test_a_pipeline_sees_each_part_of_a_shapefile(key, part, folder, dtl_command
 
 
 @pytest.mark.parametrize(
-    ("given", "edited"), [("a.tif", "a.tif.aux.xml"), ("a.tif:1", "a.tfw"), ("a.asc", "a.prj"), ("a.vrt", "a.tif")]
+    ("given", "edited"),
+    [("a.tif", "a.tif.aux.xml"), ("a.tif:1", "a.tfw"), ("a.asc", "a.prj"), ("a.vrt", "a.tif"), ("a.sdat", "a.sgrd")],
 )
 @pytest.mark.parametrize("key", ["like", "fill", "covariate"])
 def test_a_pipeline_sees_the_files_beside_a_raster(given, edited, key, folder, dtl_command):
     rasterio.shutil.copy("a.tif", "a.asc", driver="AAIGrid")
+    rasterio.shutil.copy("a.tif", "a.sdat", driver="SAGA")
     rasterio.shutil.copy("a.tif", "a.vrt", driver="VRT")
     for name, text in (
         ("a.tif.aux.xml", "<PAMDataset/>"),

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from raster_files import write_geotiff
-from support import ROOT, uniform
+from support import ROOT, uniform, write_table
 from terrains import random_ground
 
 import dtl_dist as dtl
@@ -129,3 +129,39 @@ def test_superseded_rows_have_no_say(policy, options):
         found = dtl.DTLRegressor(duplicates=policy, lam=0, **options).fit(*rows)
     name = "covariate_coef_" if "covariates" in options else "anisotropy_"
     np.testing.assert_array_equal(getattr(found, name), getattr(dtl.DTLRegressor(lam=0, **options).fit(X, y), name))
+
+
+def test_kilometres_for_metres_are_warned_of_and_sea_level_is_not():
+    X, y = valley()
+    model = dtl.DTLRegressor(covariates=[2]).fit(X, y)
+    model.predict(X * [1, 1, 0])
+    with pytest.warns(DataWarning, match="at 80 queries, 'x2' runs from 0.4"):
+        model.predict(X * [1, 1, 1e-3])
+
+
+def test_rows_that_do_not_count_set_no_range_and_no_limit():
+    X, y = valley()
+    rows = np.vstack([X, [5e3, 5e3, -32768]]), np.r_[y, 0], np.r_[np.ones(80), 0]
+    model = dtl.DTLRegressor(covariates=[2]).fit(*rows)
+    assert model.predict([[5e3, 5e3, 1900]])[0] < -3
+    with pytest.warns(DataWarning, match="far beyond the 4"):
+        model.predict([[5e3, 5e3, -32768]])
+    both = dtl.DTLRegressor(covariates=[2]).fit(X, np.column_stack([y, np.where(X[:, 2] < 650, y, np.nan)]))
+    with pytest.warns(DataWarning, match=r"far beyond the 4[\d.]+ to 6"):
+        both.predict([[5e3, 5e3, 1200]])
+
+
+def test_nodata_marks_reach_a_raster(tmp_path, dtl_command):
+    cells = (400 + 800 * uniform(50, 50)).astype("int16")
+    places = np.indices((50, 50))[::-1].reshape(2, -1).T[::11] + 0.5
+    table = write_table(tmp_path / "rows.csv", places, 9 - 0.0065 * cells.ravel()[::11])
+    cells[0, 0] = -32768
+    flags = (
+        "--covariate",
+        f"h={write_geotiff(tmp_path / 'dem.tif', cells[::-1], (1, 0, 0, 0, -1, 50))}",
+        "--nodata=-32768,nan",
+    )
+    for again in ([], ["--resume"]):
+        assert "skipped 1 rows" in dtl_command("fit", table, tmp_path / "m", "--target", "z", *flags, *again).err
+    assert dtl.load(tmp_path / "m").covariate_coef_ == pytest.approx(-0.0065)
+    assert "1 queries get no value" in dtl_command("predict", tmp_path / "m", table, tmp_path / "out.zarr", *flags).err

@@ -2,11 +2,13 @@
 
 import subprocess
 import sys
+import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
 import rasterio
+import rasterio.shutil
 import xarray as xr
 from bucket import running_bucket
 from hypothesis import given, settings
@@ -16,7 +18,7 @@ from raster_files import write_geotiff
 from support import uniform
 
 import dtl_dist as dtl
-from dtl_dist.errors import InputError
+from dtl_dist.errors import DataWarning, InputError
 from dtl_dist.io.reading.rasters import sampling
 from dtl_dist.prediction.grids import grid
 
@@ -116,7 +118,7 @@ def test_a_group_a_step_and_a_curvilinear_grid(store, tmp_path):
     steps.to_netcdf(tmp_path / "h.nc", group="grid")
     found = dtl.load(store).grid(1, BOUNDS, covariates={"h": f"{tmp_path}/h.nc:h[2]"})
     np.testing.assert_allclose(found.prediction, by_xarray(store, world(), found), rtol=0, atol=1e-9)
-    with pytest.raises(InputError, match=r"holds h\[1\], h\[2\], and nothing named 'h'"):
+    with pytest.raises(InputError, match=r"holds grid/h\[1\], grid/h\[2\].*h.nc:grid/h\[1\]"):
         dtl.load(store).grid(1, covariates={"h": tmp_path / "h.nc"})
     lon, lat = np.meshgrid(LON, LAT)
     curved = {"lon": (("j", "i"), lon + 0.1 * lat), "lat": (("j", "i"), lat)}
@@ -181,3 +183,77 @@ def test_a_geotiff_on_a_web_server(store, url, tmp_path):
     write_geotiff(tmp_path / "h.tif", world().h.values[::-1], (2, 0, -180, 0, -2, 60), 4326)
     found = dtl.load(store).grid(0.5, BOUNDS, covariates={"h": f"{url}/h.tif"})
     np.testing.assert_allclose(found.prediction, by_xarray(store, world(), found), rtol=0, atol=1e-9)
+
+
+@pytest.mark.parametrize("kind", ["NETCDF4", 3])
+@pytest.mark.parametrize(
+    "oddity", ["auxiliary", "text axis", "profile", "double mark", "inherited", "two groups", "cut at 0"]
+)
+def test_the_right_map_is_found_among_other_things(kind, oddity, store, tmp_path):
+    dataset = expected = world()
+    name = ""
+    if oddity == "auxiliary":
+        dataset = dataset.assign(t=0 * dataset.h).set_coords("h")
+    elif oddity == "text axis":
+        dataset = xr.Dataset(
+            {"mean": (("region", "month"), np.ones((2, 2)))}, {"region": np.array(["a", "b"], object), "month": [1, 2]}
+        ).merge(dataset)
+    elif oddity == "profile":
+        dataset = xr.Dataset({"profile": (("level", "lat"), np.ones((3, len(LAT))))}, {"level": [1, 2, 3]}).merge(
+            dataset
+        )
+    elif oddity == "double mark":
+        expected = dataset.where(dataset.lat != 25)
+        dataset = expected.fillna(-9999.9).astype("float32")
+        dataset.h.attrs["missing_value"] = -9999.9
+    elif oddity == "cut at 0":
+        expected = dataset.sel(lon=slice(-10, 10))
+        dataset = expected.assign_coords(lon=expected.lon.copy(data=expected.lon % 360)).sortby("lon")
+    elif oddity == "inherited":
+        dataset = xr.DataTree.from_dict({"/": dataset.drop_vars("h"), "maps": dataset})
+    else:
+        dataset, name = xr.DataTree.from_dict({"old": 0 * dataset, "new": dataset}), ":new/h"
+    path = f"{saved_as(dataset, tmp_path, kind)}{name}"
+    found = dtl.load(store).grid(like=path, covariates={"h": path}).compute()
+    np.testing.assert_array_equal(found.lon, expected.lon)
+    np.testing.assert_array_equal(np.isnan(found.prediction), np.isnan(expected.h[::-1]))
+    is_known = np.isfinite(found.prediction.values)
+    np.testing.assert_allclose(found.prediction.values[is_known], by_xarray(store, world(), found)[is_known], atol=1e-9)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_a_grid_aligns_with_the_raster_that_it_is_like(dtype, store, tmp_path, dtl_command):
+    dataset = world(np.arange(-20, 20, 1 / 3).astype(dtype), np.arange(10, 40, 0.7).astype(dtype))
+    dtl_command(
+        "grid", store, tmp_path / "like.nc", "--like", saved_as(dataset, tmp_path, 2) / "h", "--covariate", "h=0"
+    )
+    with xr.open_dataset(tmp_path / "like.nc") as like:
+        assert (like.prediction - dataset.h).shape == dataset.h.shape
+
+
+def test_a_time_of_one_step_is_no_feature(tmp_path, fitted):
+    dataset = world(LON[:9], LAT[:8]).expand_dims(time=pd.to_datetime(["2020-01-01"]))
+    assert sorted(fitted(saved_as(dataset, tmp_path, "NETCDF4"), "--target h")["features"]) == ["lat", "lon"]
+
+
+def test_axes_that_contradict_a_rotated_pole_are_warned_of(store, tmp_path):
+    pole = {
+        "grid_mapping_name": "rotated_latitude_longitude",
+        "grid_north_pole_latitude": 39.25,
+        "grid_north_pole_longitude": -162.0,
+    }
+    path = saved_as(world().assign(pole=((), 0, pole)), tmp_path, "NETCDF4")
+    with pytest.warns(DataWarning, match="has a rotated pole, but"):
+        dtl.load(store).grid(1, covariates={"h": path})
+
+
+def test_other_formats_on_a_web_server(store, url, tmp_path):
+    write_geotiff(tmp_path / "h.tif", world().h.values[::-1], (2, 0, -180, 0, -2, 60), 4326)
+    rasterio.shutil.copy(tmp_path / "h.tif", tmp_path / "h.asc", driver="AAIGrid")
+    (tmp_path / "h.asc.aux.xml").unlink(missing_ok=True)
+    with warnings.catch_warnings(action="error", category=DataWarning):
+        found = dtl.load(store).grid(0.5, BOUNDS, covariates={"h": f"{url}/h.asc:1"})
+    np.testing.assert_allclose(found.prediction, by_xarray(store, world(), found), rtol=0, atol=1e-9)
+    rasterio.shutil.copy(saved_as(world(), tmp_path, "NETCDF4"), tmp_path / "h.vrt", driver="VRT")
+    with pytest.raises(InputError, match="h.nc, which GDAL cannot read remotely"):
+        dtl.load(store).grid(1, covariates={"h": f"{url}/h.vrt"})

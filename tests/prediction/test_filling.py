@@ -60,3 +60,15 @@ def test_a_blank_edge_is_counted_as_holes(fill):
     fill(cells, -9999, "blank.tif", "--outside", "nan")
     with rasterio.open("blank.tif") as raster:
         np.testing.assert_array_equal(raster.read(1), cells)
+
+
+@pytest.mark.parametrize("suffix", ["tif", "nc"])
+def test_a_mask_and_not_a_value_may_mark_the_holes(suffix, tmp_path, dtl_command):
+    cells = np.clip(1e4 * (DISTANCES - 15), 0, 65535).astype("uint16")
+    with rasterio.open(write_geotiff(tmp_path / "in.tif", cells, (1, 0, 0, 0, -1, 60), 32633, 0), "r+") as raster:
+        raster.write_mask(~HOLE)
+    dtl_command("fit", tmp_path / "in.tif", tmp_path / "model", "--target", "z", "--lam", 0)
+    dtl_command("grid", tmp_path / "model", tmp_path / f"out.{suffix}", "--fill", tmp_path / "in.tif")
+    with rasterio.open(tmp_path / f"out.{suffix}") as raster:
+        found = raster.read(1, masked=True)
+    assert not np.ma.is_masked(found) and (found == cells)[~HOLE].all()

@@ -7,13 +7,12 @@ from collections.abc import Sequence
 from contextlib import suppress
 
 from dtl_dist.errors import InputError
-from dtl_dist.io.geo.gdal import gdal_files
+from dtl_dist.io.geo.gdal import gdal_files, vrt_sources
 from dtl_dist.store.location import Location
 
 # In place of the file's suffix: a shapefile's parts, a system, and the world files and headers that place a raster.
 _OF_THE_STEM = (".shx", ".dbf", ".prj", ".cpg", ".tfw", ".tifw", ".tiffw", ".wld", ".tab", ".hdr", ".aux")
 _OF_THE_NAME = (".aux.xml", ".msk", "-wal")  # after it: GDAL's own notes and mask, and SQLite's latest edits
-_READ_BY_GDAL = (".vrt", ".img", ".png", ".jpg", ".jp2", ".bil", ".flt")  # which lists what else it reads for them
 
 
 def _beside(path: str, listed: dict[Location, dict[str, str]]) -> list[str]:
@@ -31,16 +30,19 @@ def _beside(path: str, listed: dict[Location, dict[str, str]]) -> list[str]:
     return [(folder / each).url for each in names if each != name]
 
 
-def _by_gdal(path: str) -> list[str]:
-    found: list[str] = []
-    if path.lower().endswith(_READ_BY_GDAL):
+def _of_raster(path: str) -> list[str]:
+    from dtl_dist.io.reading.rasters.opening import is_read_by_gdal
+
+    found = []
+    for each in [path, *vrt_sources(path)]:
+        found.append(each)
         with suppress(InputError):  # which the reader will raise
-            found = [each for each in gdal_files(path) if each != path and os.path.isfile(each)]
-    return found + [deeper for each in found if each.lower().endswith(".vrt") for deeper in _by_gdal(each)]
+            found += gdal_files(each) if Location(each).is_local and is_read_by_gdal(each) else []
+    return [each for each in dict.fromkeys(found) if each != path and Location(each).exists()]
 
 
-def companions(paths: Sequence[str]) -> list[str]:
-    """List the other files that have a say in what is read from these."""
+def companions(paths: Sequence[str], rasters: Sequence[str] = ()) -> list[str]:
+    """List the other files that have a say in what is read from these, of which some are ``rasters``."""
     listed: dict[Location, dict[str, str]] = {}
-    named = [each for path in paths for each in _by_gdal(path)]
+    named = [each for path in rasters for each in _of_raster(path)]
     return named + [each for path in [*paths, *named] for each in _beside(path, listed)]

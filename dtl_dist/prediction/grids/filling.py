@@ -21,7 +21,7 @@ from dtl_dist.settings import WHOLE_TYPES
 
 def _bands_for(targets: list[str], raster: Raster) -> list[Band]:
     """Each target's band: by its name, by such as band_2, or else in order."""
-    bands = [raster.named] if raster.named else raster.bands
+    bands = [raster.named] if raster.named else raster.main
     aliases = {f"band_{band.number}": band for band in bands}
     if isinstance(bands[0], GdalBand):  # as in the input
         aliases["z"] = bands[0]
@@ -56,13 +56,13 @@ class Original:
         corners = [values for band in bands for values, _ in band.read([(slice(0, 1), slice(0, 1))])]
         return cls(bands, np.result_type(*corners))
 
-    def cell_type(self, asked: str | None, needs_floats: bool, may_have_blanks: bool) -> CellType:
+    def cell_type(self, asked: str | None, needs_floats: bool, needs_mark: bool) -> CellType:
         """Choose the type of the filled raster: by default its own, if that can hold all that is to be written."""
         nodata = self.bands[0].nodata
-        has_mark = nodata is not None and np.isfinite(nodata)
-        is_own = self.dtype.name in WHOLE_TYPES and not needs_floats and (has_mark or not may_have_blanks)
+        has_mark = nodata is not None and all(band.nodata == nodata for band in self.bands)
+        is_own = self.dtype.name in WHOLE_TYPES and not needs_floats and (has_mark or not needs_mark)
         dtype = asked or (self.dtype.name if is_own or self.dtype == np.float32 else "float64")
-        if dtype == self.dtype.name and dtype in WHOLE_TYPES and (has_mark or not may_have_blanks):
+        if dtype == self.dtype.name and dtype in WHOLE_TYPES and (has_mark or not needs_mark):
             return CellType(dtype, nodata if has_mark else None)
         return CellType.of(dtype)
 
@@ -73,8 +73,7 @@ class Original:
             ((values, is_missing),) = band.read([window])
             is_missing = is_missing | np.isnan(values)
             if not cell_type.holds(values[~is_missing]):
-                raise InputError(
-                    f"--fill keeps the valid cells of {band.path} as they are, and {cell_type.dtype} would round them"
-                )
+                fault = f"{cell_type.dtype} would round them, or take one for nodata"
+                raise InputError(f"--fill keeps the valid cells of {band.path} as they are, and {fault}")
             kept.append(np.where(is_missing, np.nan, values.astype(float)).ravel())
         return np.array(kept)

@@ -62,6 +62,7 @@ class Grid:
     shear: tuple[float, float] = (0.0, 0.0)  # how far east a row moves, and how far north a column
     is_of_points: bool = False  # whether its values stand for points, not for areas
     to_model: Callable[[Array], Array] | None = None  # takes queries into the model's coordinate system
+    listed: tuple[Array, Array] | None = None  # the raster's own centres, which xarray matches bit for bit
 
     @classmethod
     def of(
@@ -130,7 +131,7 @@ class Grid:
             way = Reprojection((), axes, axes, 360.0, float(model.box[:, axes.east].mean()))
         to_model = way if way and (way.legs or way.turn) else None  # longitudes may differ by a turn
         placed = np.array([left, top]), np.array([east, north]), counts, model.drawing_order
-        return cls(*placed, wkt or ours, True, (along, across), cells.is_of_points, to_model)
+        return cls(*placed, wkt or ours, True, (along, across), cells.is_of_points, to_model, cells.centres)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -151,6 +152,8 @@ class Grid:
 
     def centres(self, axis: int, cells: slice = slice(None)) -> Array:
         """Return the centres of some cells along one axis."""
+        if self.listed is not None:
+            return self.listed[axis][cells]
         return self.corner[axis] + (np.arange(*cells.indices(self.counts[axis])) + 0.5) * self.step[axis]
 
     def positions(self, window: Window) -> list[Array]:

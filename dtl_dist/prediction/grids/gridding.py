@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import json
 import os
 import uuid
 import warnings
@@ -286,9 +287,10 @@ def _grid_to_store(
     identity = _identity(gridder, chunks)
     with resumable(runner, output, overwrite, resume, identity, hidden=True) as run:
         if run.finished is not None:
-            return msgspec.convert(run.finished["coverage"], Coverage)
+            return msgspec.convert(run.finished["coverage"], Coverage, strict=False)
         coverage = _write_store(run.job, gridder, chunks, run.transaction.target)
-        header = {"kind": "a grid", "model": identity["model"], "identity": identity, "coverage": asdict(coverage)}
+        counts = json.loads(json.dumps(asdict(coverage)), parse_constant=str)  # an empty range is infinite
+        header = {"kind": "a grid", "model": identity["model"], "identity": identity, "coverage": counts}
         run.transaction.commit(header, {"Conventions": CONVENTIONS})
     return coverage
 

@@ -38,8 +38,13 @@ def is_dataset(magic: bytes) -> bool:
     return magic.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF"))
 
 
-def groups_of(location: Location, magic: bytes) -> list[str]:
-    """List the groups of a NetCDF file, below its root."""
+def groups_of(location: Location, magic: bytes | None) -> list[str]:
+    """List the groups of a NetCDF file or a Zarr store, below its root."""
+    if magic is None:
+        import zarr
+
+        members = zarr.open_group(zarr_store(location, read_only=True), mode="r").members(max_depth=None)
+        return sorted(name for name, node in members if isinstance(node, zarr.Group))
     if magic.startswith(b"CDF"):
         return []
     h5py = require("h5py", "netcdf")
@@ -62,17 +67,28 @@ def _open_local(path: str, group: str | None = None) -> Iterator[xr.Dataset]:
 def open_dataset(
     location: Location, magic: bytes | None, slab: Slab | None = None, group: str | None = None
 ) -> Iterator[xr.Dataset]:
-    """Open a NetCDF file or a Zarr store with xarray.
+    """Open a NetCDF file or a Zarr store with xarray, or a group of it, which inherits the root's coordinates.
 
     ``magic`` is None for Zarr. Only the metadata and the ``slab`` may be read.
     """
+    with _open_group(location, magic, slab, None) as root:
+        if group is None:
+            yield root
+            return
+        with _open_group(location, magic, slab, group) as own:
+            lacking = [name for name in own.dims if name not in own.variables and name in root.variables]
+            yield own.assign_coords({name: root.variables[name] for name in lacking})
+
+
+@contextmanager
+def _open_group(location: Location, magic: bytes | None, slab: Slab | None, group: str | None) -> Iterator[xr.Dataset]:
     import xarray as xr
 
     if magic is None:
         # A web server may list no folders. Elsewhere, consolidated metadata could be out of date.
         store = zarr_store(location, read_only=True)
         consolidated = location.is_on_the_web and _is_consolidated(store)
-        yield xr.open_zarr(store, chunks=None, consolidated=consolidated, **_UNDECODED)
+        yield xr.open_zarr(store, group, chunks=None, consolidated=consolidated, **_UNDECODED)
     elif location.is_local:
         with _open_local(location.url, group) as dataset:
             yield dataset

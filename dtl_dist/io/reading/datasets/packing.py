@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import suppress
 
 import numpy as np
 
@@ -29,6 +30,9 @@ def _invalid(stored: Array, attributes: Mapping[str, object], default_fill: bool
         from netCDF4 import default_fillvals
 
         invalid |= stored == np.array(default_fillvals[dtype.str[1:]], dtype)
+    with suppress(ValueError), np.errstate(over="ignore"):  # a mark that was written as a double, or as text
+        marks = np.ravel(np.asarray(attributes.get("missing_value", []))).astype(float)
+        invalid |= np.isin(stored, marks.astype(dtype) if dtype.kind == "f" else marks)
     low = _stored_as(attributes.get("valid_min"), dtype)
     high = _stored_as(attributes.get("valid_max"), dtype)
     both = _stored_as(attributes.get("valid_range"), dtype)

@@ -121,7 +121,19 @@ class DatasetTable(Table):
         own = self._attributes[name]
         is_bounds = any(each.get("bounds") == name for each in self._attributes.values())
         is_degrees = str(own.get("units")).startswith(("degrees_e", "degrees_n"))
-        return name in self._coordinates or is_bounds or is_degrees or str(own.get("standard_name")) in _STANDARD_NAMES
+        is_placing = name in self._coordinates and self.direction(column) is not None
+        return is_placing or is_bounds or is_degrees or str(own.get("standard_name")) in _STANDARD_NAMES
+
+    def is_auxiliary(self, column: int) -> bool:
+        """Tell whether a variable is attached to others as a coordinate, as the ground's height may be."""
+        return self.names[column] in self._coordinates
+
+    def plain_columns(self) -> list[int]:
+        """An axis of one step, and the bounds of cells, are no features."""
+        bounds = [str(each.get("bounds")) for each in self._attributes.values()]
+        has_rows = any(math.prod(sizes.values()) > 1 for sizes in self._sizes)
+        is_single = [has_rows and math.prod(sizes.values()) == 1 for sizes in self._sizes]
+        return [i for i in super().plain_columns() if not (is_single[i] or self.names[i] in bounds)]
 
     def fill_value(self, column: int) -> float | None:
         """Return what a variable stores for no data, if it says."""
@@ -187,6 +199,15 @@ class DatasetTable(Table):
         has_no_clue = not any(self.direction(i) for i in range(len(self.names)))
         if mapping is not None and has_no_clue and len(features) > 1:
             axes = MapAxes()
+        is_rotated = mapping is not None and mapping.get("grid_mapping_name") == "rotated_latitude_longitude"
+        if are_map and axes and is_rotated and axes.in_degrees:
+            return Georeference(None, axes, "it has a rotated pole, but its axes say that they are true degrees")
+        if (
+            are_map
+            and not mapping
+            and self._attributes[self.names[features[0]]].get("standard_name") == "grid_longitude"
+        ):
+            return Georeference(None, axes, "its axes are about a rotated pole, but it lacks the grid mapping")
         if mapping is None or axes is None:
             return Georeference(axes=axes)
         return cf.of_mapping(mapping, axes, self._attributes[self.names[features[axes.east]]])

@@ -72,6 +72,11 @@ class Band(ABC):
         """Yield the unpacked values in each window, and which of its cells have no data."""
 
     @property
+    def is_auxiliary(self) -> bool:
+        """Whether it only goes with other bands, and so is read only by its name."""
+        return False
+
+    @property
     def label(self) -> str:
         """What a user may call it."""
         return self.name or str(self.number)

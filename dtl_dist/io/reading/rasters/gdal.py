@@ -9,9 +9,11 @@ import numpy as np
 
 from dtl_dist.io.geo.axes import Georeference
 from dtl_dist.io.geo.gdal import opened
+from dtl_dist.io.geo.prj import of_prj
 from dtl_dist.io.meanings import Meaning
 from dtl_dist.io.reading.rasters.band import Band, Cells, Window
 from dtl_dist.jit.compiled import Array
+from dtl_dist.store.location import Location
 
 
 @dataclass(frozen=True)
@@ -37,12 +39,16 @@ def gdal_bands(path: str) -> list[GdalBand]:
 
     with opened(path) as raster:
         reference = of_wkt(raster.crs.to_wkt(), "its CRS") if raster.crs else Georeference()
+        if not raster.crs and not Location(path).is_local:  # there, GDAL may not find it
+            reference = of_prj(path)
         cells = Cells(raster.shape, raster.transform[:6], reference, raster.tags().get("AREA_OR_POINT") == "Point")
         has_control_points = bool(raster.transform.is_identity and (raster.gcps[0] or raster.rpcs))
         bands = []
         for i, number in enumerate(raster.indexes):
             tags = raster.tags(number)
             meaning = Meaning(raster.units[i] or None, {key: tags[key] for key in tags.keys() & {"positive"}})
+            is_masked_by_value = [flag.name for flag in raster.mask_flag_enums[i]] == ["nodata"]
+            nodata = raster.nodatavals[i] if is_masked_by_value else None
             own = raster.driver, raster.block_shapes[i][0], has_control_points
-            bands.append(GdalBand(path, raster.descriptions[i], number, cells, meaning, raster.nodatavals[i], *own))
+            bands.append(GdalBand(path, raster.descriptions[i], number, cells, meaning, nodata, *own))
     return bands

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import json
 import os
+import re
+import warnings
 from contextlib import suppress
 from dataclasses import dataclass
 
-from dtl_dist.errors import InputError, blaming
+from dtl_dist.errors import DataWarning, InputError, blaming
+from dtl_dist.io.geo.gdal import vrt_sources
 from dtl_dist.io.reading.datasets.opening import groups_of, is_dataset, magic_of
-from dtl_dist.io.reading.datasets.variables import DatasetTable, open_zarr
+from dtl_dist.io.reading.datasets.variables import DatasetTable
 from dtl_dist.io.reading.paths import is_zarr_on_the_web
 from dtl_dist.io.reading.rasters.band import Band
 from dtl_dist.io.reading.rasters.gdal import gdal_bands
@@ -18,7 +22,6 @@ from dtl_dist.option import split_raster
 from dtl_dist.store.location import Location
 
 _MOST_LISTED = 12
-_GUESSING = ("netCDF", "Zarr", "HDF5", "HDF5Image")  # drivers of GDAL that go by the order of the dimensions
 _IDENTITY = (1, 0, 0, 0, 1, 0)
 
 
@@ -35,56 +38,91 @@ class Raster:
         """The band that is named, or else the first."""
         return self.named or self.bands[0]
 
+    @property
+    def main(self) -> list[Band]:
+        """The bands that count where none is named."""
+        return [band for band in self.bands if not band.is_auxiliary] or self.bands
+
     def find(self, name: str) -> Band | None:
-        """Find a band by its name, in any case."""
-        alike = [band for band in self.bands if fold(band.name or "") == fold(name)]
-        return next((band for band in alike if band.name == name), alike[0] if alike else None)
+        """Find a band by its name, in any case, and with or without its group."""
+        for form in (str, fold, lambda text: fold(text).rpartition("/")[2] if "/" not in name else fold(text)):
+            if alike := [band for band in self.bands if form(band.name or "") == form(name)]:
+                return alike[0] if len(alike) == 1 else None
+        return None
 
     def refusal(self, name: str, before: str = "") -> InputError:
-        """Make the error for a name that no band has. Its example has this text ``before`` the file."""
-        labels = [band.label for band in self.bands]
+        """Make the error for a name that no one band has. Its example has this text ``before`` the file."""
+        steps = [band for band in self.bands if fold(band.label).startswith(f"{fold(name)}[")]
+        first = (steps or self.bands)[0]
+        labels = list(dict.fromkeys(band.label for band in steps or self.bands))
         listed = ", ".join(labels[:_MOST_LISTED]) + (", ..." if len(labels) > _MOST_LISTED else "")
-        example = f"{before}{os.path.basename(self.path)}:{labels[0]}"
-        return InputError(f"{self.path} holds {listed}, and nothing named {name!r}; choose as in {example}")
+        choice = first.label if self.find(first.label) and not re.search(r"[\s:]", first.label) else first.number
+        fault = f"several steps of {name!r}" if steps else f"no one band named {name!r}"
+        example = f"{before}{os.path.basename(self.path)}:{choice}"
+        return InputError(f"{self.path} holds {listed}, and {fault}; choose as in {example}")
 
 
-def _of_gdal(path: str, is_a_dataset: bool) -> list[Band]:
+def _of_gdal(path: str) -> list[Band]:
     bands = gdal_bands(path)
-    is_placed = bands and bands[0].cells.transform != _IDENTITY
-    return list(bands) if is_placed and not (is_a_dataset and bands[0].driver in _GUESSING) else []
+    if not bands or bands[0].cells.transform == _IDENTITY:
+        return []
+    if bands[0].driver == "netCDF":
+        message = f"{path} has a transform but no coordinates, so check that its rows are not read upside down"
+        warnings.warn(message, DataWarning, stacklevel=2)
+    return list(bands)
 
 
-def _of_netcdf(location: Location, magic: bytes) -> list[Band]:
-    bands = variable_bands([DatasetTable(location.url, magic)])
-    if not bands and location.is_local:  # GDAL's NetCDF library never returns from a remote file
+def _of_dataset(location: Location, magic: bytes | None, with_groups: bool) -> list[Band]:
+    bands = variable_bands(DatasetTable(location.url, magic), None, 0)
+    for group in groups_of(location, magic) if with_groups or not bands else ():
+        with suppress(InputError, OSError, ValueError):  # a group of other things than maps
+            bands += variable_bands(DatasetTable(location.url, magic, group), group, len(bands))
+    if not bands and magic is not None and location.is_local:  # GDAL never returns from a remote one
         with suppress(InputError):
-            bands = _of_gdal(location.url, True)  # such as a BAG, which is HDF5
-    return bands or variable_bands([DatasetTable(location.url, magic, name) for name in groups_of(location, magic)])
-
-
-def _bands(location: Location) -> list[Band]:
-    magic = magic_of(location.url)
-    reason = ": no variable has one coordinate that runs east and one that runs north"
-    if magic is None and any((location / name).is_file() for name in ("zarr.json", ".zgroup", ".zarray")):
-        table = open_zarr(location.url)
-        bands = variable_bands([table]) if isinstance(table, DatasetTable) else []
-    elif magic is not None and is_dataset(magic):
-        bands = _of_netcdf(location, magic)
-    else:
-        bands, reason = _of_gdal(location.url, False), ""
+            bands = _of_gdal(location.url)  # such as a BAG, which is HDF5
     if not bands:
-        raise InputError(f"{location} does not say where its cells are{reason}. Put it on a regular grid")
+        raise InputError(
+            f"{location} does not say where its cells are: no variable has one coordinate that runs east and one that "
+            "runs north. Convert it, as by gdalwarp"
+        )
     return bands
 
 
+def _zarr_node(location: Location) -> str | None:
+    """Whether a folder is Zarr's "group" or "array"."""
+    if (location / "zarr.json").is_file():
+        return str(json.loads((location / "zarr.json").read())["node_type"])
+    return next((kind for kind in ("group", "array") if (location / f".z{kind}").is_file()), None)
+
+
+def is_read_by_gdal(path: str) -> bool:
+    """Tell whether a raster is neither NetCDF nor Zarr."""
+    magic = magic_of(path)
+    return _zarr_node(Location(path)) is None if magic is None else not is_dataset(magic)
+
+
+def _bands(location: Location, wanted: str | None) -> list[Band]:
+    if not is_read_by_gdal(location.url):
+        return _of_dataset(location, magic_of(location.url), with_groups="/" in (wanted or ""))
+    for source in () if location.is_local else vrt_sources(location.url):
+        if not is_read_by_gdal(source):
+            raise InputError(f"{location} refers to {source}, which GDAL cannot read remotely; give that file itself")
+    if bands := _of_gdal(location.url):
+        return bands
+    raise InputError(f"{location} does not say where its cells are")
+
+
 def open_raster(given: str | os.PathLike[str]) -> Raster:
-    """Open such as ``dem.tif``, ``stack.tif:2`` or ``dem.nc:height``."""
+    """Open such as ``dem.tif``, ``stack.tif:2``, ``dem.nc:height`` or ``grid.zarr/height``."""
     path, wanted = split_raster(os.fspath(given))
     location = Location.of(path)
     with blaming(location.url):
         if not (is_zarr_on_the_web(location) or location.exists()):
             raise InputError(f"{location} does not exist")
-        raster = Raster(location.url, _bands(location), None)
+        if magic_of(location.url) is None and _zarr_node(location) == "array":  # whose coordinates are beside it
+            folder, wanted = os.path.split(location.url)
+            location = Location(folder)
+        raster = Raster(location.url, _bands(location, wanted), None)
     if wanted is None:
         return raster
     named = raster.find(wanted) or next((band for band in raster.bands if str(band.number) == wanted), None)

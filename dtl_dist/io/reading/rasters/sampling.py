@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
+from pyproj import CRS
 
 from dtl_dist.errors import DataWarning, InputError
 from dtl_dist.geometry.rows import groups
+from dtl_dist.io.geo import crs as systems
 from dtl_dist.io.geo.axes import MapAxes
 from dtl_dist.io.meanings import Meaning, conflict
+from dtl_dist.io.reading.findings import is_nodata
 from dtl_dist.io.reading.rasters.band import Band, Window
 from dtl_dist.io.reading.rasters.opening import open_raster
 from dtl_dist.jit.compiled import Array
@@ -56,6 +59,7 @@ class RasterMap:
     way: Reprojection | None  # from its system to the model's; None if it is in the system of the places
     turn: float | None  # a whole turn, if its columns are longitudes
     axes: MapAxes  # among the model's features
+    marks: Sequence[float]  # that the user says stand for no data
 
     def _cells(self, queries: Array, places: list[Array] | None) -> tuple[Array, Array, Array]:
         """Which queries are on the raster, and their rows and columns there."""
@@ -72,6 +76,11 @@ class RasterMap:
         on = np.flatnonzero(is_on[0] & is_on[1])
         return on, np.clip(rows[on], 0, height - _AT_A_CENTRE), np.clip(columns[on], 0, width - _AT_A_CENTRE)
 
+    def _with_nan(self, values: Array, is_missing: Array) -> Array:
+        values = values.astype(float)
+        is_marked = is_nodata(values.ravel(), self.marks).reshape(values.shape)
+        return np.where(is_missing | is_marked | ~np.isfinite(values), np.nan, values)
+
     def _read(self, windows: list[Window]) -> Iterator[Array]:
         """With NaN for no data. A window may reach one column round the world."""
         width = self.band.cells.shape[1]
@@ -82,8 +91,7 @@ class RasterMap:
             parts.append([(rows, span) for span in spans])
         read = self.band.read(part for some in parts for part in some)
         for some in parts:
-            pieces = [next(read) for _ in some]
-            yield np.hstack([np.where(gaps | ~np.isfinite(each), np.nan, each.astype(float)) for each, gaps in pieces])
+            yield np.hstack([self._with_nan(*next(read)) for _ in some])
         next(read, None)  # which closes the file
 
     def values(self, queries: Array, places: list[Array] | None = None) -> Array:
@@ -104,12 +112,14 @@ class RasterMap:
         return out
 
     def window_over(self, queries: Array, places: list[Array]) -> Window:
-        """Return the part of the raster that a grid reads, given a lattice over it. All, if that leaves the raster."""
+        """Return a window that holds what a grid reads, with a margin for the gaps in its lattice."""
         on, rows, columns = self._cells(queries, places)
         height, width = self.band.cells.shape
         if len(on) < len(queries):
             return slice(0, height), slice(0, width)
-        return _around(rows, 0, height), _around(columns, 0, width)
+        rows, columns = (np.r_[each.min(), each.max()] + np.ptp(each) * np.r_[-1, 1] / 8 for each in (rows, columns))
+        is_round = self.band.cells.goes_round(self.turn)
+        return _around(rows, 0, height), slice(0, width) if is_round else _around(columns, 0, width)
 
 
 CovariateMap = RasterMap | float
@@ -135,32 +145,27 @@ def system_of(band: Band, ours: str | None) -> str | None:
     if stated.problem:
         warnings.warn(f"{band.path}: {stated.problem}", DataWarning, stacklevel=2)
     if stated.crs is None and ours is not None and band.cells.in_degrees:  # such files seldom state their datum
-        from pyproj import CRS
-
         return CRS(4326).to_wkt()
     if (stated.crs is None) != (ours is None):
         lacking = "the model" if stated.crs else band.path
-        warnings.warn(f"{lacking} has no coordinate system, so that of the other is assumed", DataWarning, stacklevel=2)
+        message = f"{lacking} has no coordinate system, so that of the other is assumed: {CRS(stated.crs or ours).name}"
+        warnings.warn(message, DataWarning, stacklevel=2)
     return stated.crs
 
 
-def raster_map(name: str, given: str, places: Places, meaning: Meaning) -> RasterMap:
+def raster_map(name: str, given: str, places: Places, meaning: Meaning, marks: Sequence[float]) -> RasterMap:
     """Open the band that is named after a colon, or else the only one, or that which is named as the covariate."""
     if places.axes is None:
         raise InputError(f"a raster can give {name!r} only to a model whose first two features are east and north")
     raster = open_raster(given)
-    band = raster.named or (raster.bands[0] if len(raster.bands) == 1 else raster.find(name))
+    band = raster.named or raster.find(name) or (raster.main[0] if len(raster.main) == 1 else None)
     if band is None:
         raise raster.refusal(name, f"--covariate {name}=")
     if found := conflict(band.meaning, meaning, with_lengths=True):
         raise InputError(f"{band.path} counts {name!r} {found[0]}, but the model {found[1]}")
     wkt = system_of(band, places.crs)
     if wkt is None:
-        return RasterMap(band, None, 360.0 if band.cells.in_degrees else None, places.axes)
-    from pyproj import CRS
-
-    from dtl_dist.io.geo import crs as systems
-
+        return RasterMap(band, None, 360.0 if band.cells.in_degrees else None, places.axes, marks)
     is_ours = places.crs is None or systems.same_horizontal(CRS(wkt), CRS(places.crs))
     way = None if is_ours else places.frame().way_from(wkt, band.path)
-    return RasterMap(band, way, systems.turn_of(CRS(wkt)), places.axes)
+    return RasterMap(band, way, systems.turn_of(CRS(wkt)), places.axes, marks)

@@ -21,6 +21,16 @@ _NORTH = (Direction.NORTHING, Direction.LATITUDE)
 _EVEN = 0.01  # of a cell: coordinates that were rounded to a few decimals stray by less
 
 
+def _in_one_piece(longitudes: Array) -> Array:
+    """Join a region that the end of the longitudes cuts in two, as 0° does a map of Europe in 0 to 360."""
+    ascending = np.sort(longitudes)
+    gaps = np.diff(ascending)
+    if gaps.max() < 2 * max(360 - np.ptp(ascending), np.median(gaps)):
+        return longitudes
+    is_beyond = longitudes > ascending[gaps.argmax()]
+    return np.asarray(longitudes - 360 * is_beyond if ascending[-1] > 180 else longitudes + 360 * ~is_beyond)
+
+
 @dataclass(frozen=True)
 class _Axis:
     dimension: Hashable
@@ -33,15 +43,15 @@ class _Axis:
     def of(cls, table: DatasetTable, column: int, sign: int) -> _Axis:
         stored, is_missing = table.block(column, {})
         centres = stored.astype(float)
-        if table.direction(column) is Direction.LONGITUDE and len(np.unique(np.sign(np.diff(centres)))) > 1:
-            centres = np.unwrap(centres, period=360)
-        order = np.argsort(sign * centres)
-        centres = centres[order]
-        if len(centres) < 2 or is_missing.any() or not (sign * np.diff(centres) > 0).all():
+        is_valid = not is_missing.any() and len(np.unique(centres)) == len(centres) > 1
+        if not is_valid:
             raise InputError(
                 f"{table.path}: {table.names[column]!r} cannot place the cells of a raster, "
                 "which takes two or more distinct numbers"
             )
+        centres = _in_one_piece(centres) if table.direction(column) is Direction.LONGITUDE else centres
+        order = np.unique(sign * centres, return_index=True)[1]
+        centres = centres[order]
         step = (centres[-1] - centres[0]) / (len(centres) - 1)
         strays = np.abs(centres - np.linspace(centres[0], centres[-1], len(centres))).max()
         rounding = 2 * float(np.spacing(np.abs(stored).max())) if stored.dtype.kind == "f" else 0.0
@@ -57,6 +67,10 @@ class VariableBand(Band):
     column: int
     axes: tuple[_Axis, _Axis]  # of the rows and the columns
     steps: dict[Hashable, int]  # along its other dimensions, such as time
+
+    @property
+    def is_auxiliary(self) -> bool:
+        return self.table.is_auxiliary(self.column)
 
     def read(self, windows: Iterable[Window]) -> Iterator[tuple[Array, Array]]:
         for window in windows:
@@ -82,7 +96,13 @@ def _map_coordinates(table: DatasetTable, column: int) -> tuple[int, int] | None
         east, north = ([i for i in pool if table.direction(i) in ways] for ways in (eastings, northings))
         if east and north and table.sizes(east[0]).keys() != table.sizes(north[0]).keys():
             return east[0], north[0]
-    # Where the names do not say, the CF conventions put north and then east last.
+    return None
+
+
+def _last_coordinates(table: DatasetTable, column: int) -> tuple[int, int] | None:
+    """Where no names say, the CF conventions put north and then east last."""
+    dimensions = list(table.sizes(column))
+    own = [table.names.index(str(name)) for name in dimensions if name in table.names]
     long = [name for name in dimensions if table.sizes(column)[name] > 1][-2:]
     last = [i for i in own if table.names[i] in long and not table.meaning(i).is_date]
     if len(last) < 2:
@@ -103,21 +123,19 @@ def _cells(table: DatasetTable, column: int, coordinates: tuple[int, int], north
     )
 
 
-def variable_bands(tables: list[DatasetTable]) -> list[Band]:
-    """List every map of every variable that has two coordinates. Those of one variable are named such as t[1]."""
-    bands: list[Band] = []
-    for table in tables:
-        bands += _bands_of(table, len(bands))
-    return bands
-
-
-def _bands_of(table: DatasetTable, before: int) -> list[Band]:
+def variable_bands(table: DatasetTable, group: str | None, before: int) -> list[Band]:
+    """List every map of every variable, numbered on from ``before``. Those of one variable are named such as t[1]."""
+    columns = [column for column in range(len(table.names)) if not table.is_coordinate(column)]
+    placed = {column: _map_coordinates(table, column) for column in columns}
+    if not any(placed.values()):
+        placed = {column: _last_coordinates(table, column) for column in columns}
     bands: list[Band] = []
     axes_of: dict[tuple[int, int], tuple[_Axis, _Axis]] = {}
-    for column, name in enumerate(table.names):
-        coordinates = None if table.is_coordinate(column) else _map_coordinates(table, column)
+    for column in sorted(columns, key=table.is_auxiliary):
+        coordinates = placed[column]
         if coordinates is None:
             continue
+        name = f"{group}/{table.names[column]}" if group else table.names[column]
         if coordinates not in axes_of:
             axes_of[coordinates] = _Axis.of(table, coordinates[1], -1), _Axis.of(table, coordinates[0], 1)
         axes = axes_of[coordinates]
