@@ -338,12 +338,15 @@ def test_fill_keeps_the_valid_cells(dtype, tmp_path, dtl_command, mapped):
     holes = write_raster(tmp_path / "a.tif", 32633, place, np.where(is_hole, -99, values), nodata=-99)
     dtl_command("fit", holes, tmp_path / "model", "--target", "z")
     found = mapped("--fill", holes, "--std")[0].reshape(40, 50)
-    assert np.array_equal(found, mapped("--fill", holes)[0].reshape(40, 50))
     assert found.dtype == ("float32" if dtype == "float32" else "float64")
+    alone = mapped("--fill", holes)[0].reshape(40, 50)
+    assert alone.dtype == dtype and np.array_equal(alone, found.round() if dtype == "int16" else found)
     assert np.array_equal(found[~is_hole], values[~is_hole]) and np.abs(found - truth - 1.5)[is_hole].max() < 2
     geopandas.GeoSeries([shapely.box(500_000, 4_099_998, 500_009, 4_100_000)], crs=32633).to_file(tmp_path / "c.gpkg")
     clipped = mapped("--fill", holes, "--clip", tmp_path / "c.gpkg")[0].reshape(40, 50)
-    assert np.array_equal(clipped, np.where(is_hole & (rows >= 20), np.nan, found), equal_nan=True)
+    assert np.array_equal(
+        clipped, np.where(is_hole & (rows >= 20), -99 if dtype == "int16" else np.nan, alone), equal_nan=True
+    )
     if dtype == "float64":
         flags = "--fill", holes, "--dtype", "float32"
         assert "round" in dtl_command("grid", tmp_path / "model", tmp_path / "b.tif", *flags, status=2).err

@@ -265,7 +265,7 @@ def _identity(gridder: Gridder, chunks: list[GridChunk]) -> Record:
         clips.update(bytes([chunk.clip]) if isinstance(chunk.clip, bool) else chunk.clip.digest())
     own: Record = {
         "kind": "a grid",
-        "grid, by spacing, bounds or like": [
+        "grid" if "spacing" in gridder.asked else "grid of --like or --fill": [
             grid.transform,
             grid.corner.tolist(),
             grid.step.tolist(),
@@ -278,7 +278,8 @@ def _identity(gridder: Gridder, chunks: list[GridChunk]) -> Record:
     }
     for name, each in zip(gridder.evaluator.model.header.covariates, gridder.covariates, strict=True):
         own[f"covariates[{name!r}]"] = each if isinstance(each, float) else _digest_over(each, grid)
-    return gridder.asked | gridder.evaluator.identity() | own
+    own |= gridder.evaluator.identity()
+    return own | {name: value for name, value in gridder.asked.items() if name not in own}
 
 
 def _grid_to_store(
