@@ -87,9 +87,9 @@ def predict(options: Options, client: Client | None) -> None:
         raise InputError(f"--residual cannot be named {residual!r}")
     observed = None if residual is None else model.header.fit.targets[0]
     is_cloud = suffix_of(output) in CLOUDS
-    maps = maps_for_rows(options.get("covariate", {}), model, read_options(options).nodata_numbers)
-    reading = read_options(options), options.get("features"), fitted.without(maps)
-    source = query_source(options["input"], *reading, is_cloud, observed)
+    reading = read_options(options)
+    maps = maps_for_rows(options.get("covariate", {}), model, reading.nodata_numbers)
+    source = query_source(options["input"], reading, options.get("features"), fitted.without(maps), is_cloud, observed)
     source.asked = asked_of("predict", options)
     source = with_maps(source, columns, maps) if maps else source
     if output in (Location.of(options["model"]), *map(Location, [*source.files, *source.rasters.values()])):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 from dataclasses import dataclass, fields
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -213,6 +212,8 @@ COMMANDS = {
 
 def asked_of(command: str, options: Options) -> dict[str, object]:
     """Pick the options that a resumed run must repeat. Files count by what they hold, and settings once checked."""
+    from dtl_dist.store.transaction import as_stored  # which --help must not wait for
+
     known = COMMANDS[command].options
     asked = {key: value for key, value in options.items() if key in known and not (known[key].path or key in _SETTINGS)}
-    return dict(json.loads(json.dumps(asked), parse_constant=str))  # a header holds no NaN
+    return as_stored(asked)

@@ -126,7 +126,7 @@ def without_idle_pieces(ground: Ground) -> Breaklines:
 def _on_the_surface(ground: Ground, column: int, heights: Array, is_asked: Array, distance: float) -> Array:
     """The heights of the vertices, with some put on the surface that the contours make without them."""
     out = heights[: ground.vertices].copy()
-    fold = _fold(ground, heights, is_asked)
+    fold = _fold(ground, heights, is_asked) if is_asked.any() else None
     if fold is None:
         return np.where(is_asked, np.nanmin(heights), out)
     field = ground.field(column)

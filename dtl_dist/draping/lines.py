@@ -232,6 +232,7 @@ def add_lines(job: LineJob, read: ReadLines, level: LevelLines | None) -> tuple[
     warn_of_the_unused(read, used, bool(source.targets))
     if contours and contours.prevail and source.targets and not lines.has_heights[network.lines].all():
         lines = without_idle_pieces(_ground(job, network, found.rows, sites))
+    if lines is not network.given:
         network = _cut(lines, sites.places, gauge, job.runner.threads)
         read_at = _vertices_at(found.rows[:, PLACE], network)
     count = len(network.places)

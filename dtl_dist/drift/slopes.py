@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
-from scipy.special import fdtrc
 
 from dtl_dist.choosing.likelihood import ISOTROPIC, Family, MisfitOf, likeliest
 from dtl_dist.choosing.minimise import Misfit
@@ -212,11 +211,15 @@ def _hinges(column: Array, columns: Array, shares: Array) -> Array:
 
 def _gain_of(hinges: Array, table: Array, pooled: _Pooled, usual: float, variogram: Variogram) -> float:
     """The share of the error that more columns take away, if that is clear and worth a warning; or else 0."""
+    from scipy.special import fdtrc
+
     count = hinges.shape[1]
+    if not count:
+        return 0.0
     table = np.hstack([table, hinges])
     rows = pooled.rows(table, _ALL_ROWS)
     freedom = len(rows.tested) + len(table) - len(pooled.weights) - table.shape[1]
-    if not count or freedom < _SPARE_SITES or not rows.sites.values[:, 0].any():
+    if freedom < _SPARE_SITES or not rows.sites.values[:, 0].any():
         return 0.0
     found = _regress(rows, variogram, pooled.repeats(table, usual, rows))
     added = slice(-1 - count, -1)

@@ -21,7 +21,6 @@ from dtl_dist.geometry.nearest import FARTHEST
 from dtl_dist.geometry.rows import groups
 from dtl_dist.jit.compiled import Array
 from dtl_dist.lazy import cached_property
-from dtl_dist.model.header import limit_array
 from dtl_dist.model.tiled import TiledModel
 from dtl_dist.prediction.leeway import softly_within
 from dtl_dist.prediction.nearest import Nearest, several_nearest
@@ -98,6 +97,10 @@ class Blend:
         psi, below, above = Located(self.queries, sites, self.weights).blend(each.reshape(-1, count, 3)).T[:, :, None]
         return np.asarray(psi + softly_within(values - psi, np.where(values > psi, above, below)))
 
+    @cached_property
+    def _unfaded(self) -> Array:
+        return self._blended(LearntSurface.values_beyond)
+
     def beyond_the_hull(self) -> Array:
         """Return the extrapolated surface, before any limit."""
         return self._near_the_contours(self.values()) if self.model.header.fit.stores_leeway else self.values()
@@ -105,11 +108,12 @@ class Blend:
     def std_of(self, values: Array) -> Array:
         """Return the error bars of any values here. The patches' own are the best guess, so others err by more."""
         fit = self.model.header.fit
-        variances, best = self.variances(), self._blended(LearntSurface.values_beyond)
-        held_back = self._blended(partial(LearntSurface.values_beyond, may_overshoot=True)) - best
-        best += held_back - np.clip(held_back, -np.sqrt(variances), np.sqrt(variances))  # the bars allow for that much
+        variances = self.variances()
+        held_back = self._blended(partial(LearntSurface.values_beyond, may_overshoot=True)) - self._unfaded
+        allowed = np.sqrt(variances)  # the bars allow for that much
+        best = self._unfaded + (held_back - np.clip(held_back, -allowed, allowed))
         best = self._near_the_contours(best) if fit.stores_leeway else best
-        best = best if fit.limits is None else np.clip(best, *limit_array(fit.limits))
+        best = best if (limits := fit.limit_array) is None else np.clip(best, *limits)
         return np.asarray(np.sqrt(variances + (values - best) ** 2))
 
     def values(self) -> Array:
@@ -118,7 +122,7 @@ class Blend:
         for surface in self.model.header.fit.surfaces:
             means[surface.fields] = [scale.mean for scale in surface.scales]
         kept = eased(self.distances[:, :1] / _extent(self.model) - 1)
-        return np.asarray(means + kept * (self._blended(LearntSurface.values_beyond) - means))
+        return np.asarray(means + kept * (self._unfaded - means))
 
     def variances(self) -> Array:
         """Blend the patches' variances of a new reading."""

@@ -12,7 +12,6 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import erfcx
 
 from dtl_dist.curved.located import Located
 from dtl_dist.curved.variogram import TINY
@@ -37,6 +36,8 @@ def softly_within(values: Array, limits: Array) -> Array:
 
 def truncated_mean(means: Array, std: Array, low: Array, high: Array) -> Array:
     """Return the mean of a normal variable that is known to lie between two limits."""
+    from scipy.special import erfcx  # which every command would wait for
+
     signs = np.where(low + high > 2 * means, 1, -1)  # mirrored, so that the nearer limit is the lower
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         near, far = np.sort(signs * (np.array([low, high]) - means) / (std * np.sqrt(2)), axis=0)

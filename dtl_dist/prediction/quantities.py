@@ -297,12 +297,13 @@ class Gradients(Quantity):
         tile = here.tile
         slopes = differentiate(tile.mesh.points, tile.mesh.simplices, tile.psi, here.found)
         if tile.fit.interpolation == "smooth" and len(here.rows):
+            values = None
             if _is_bounded(here):
                 slopes[here.rows, 0] += _slopes_between_contours(model, here)
-                values = Predictions().inside(model, here)
             else:
                 values = _add_bend_gradients(slopes, model, here)
             if (limits := tile.fit.limit_array) is not None:
+                values = Predictions().inside(model, here) if values is None else values
                 slopes[(values <= limits[0]) | (values >= limits[1])] = 0
         return (slopes / tile.layout.scale).reshape(len(slopes), -1)
 

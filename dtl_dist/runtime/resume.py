@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,7 +12,7 @@ from dtl_dist.runtime.job import Job
 from dtl_dist.runtime.preflight import check_shared
 from dtl_dist.runtime.runner import Runner, logger
 from dtl_dist.store.location import Location
-from dtl_dist.store.transaction import Record, Transaction, finished_header
+from dtl_dist.store.transaction import Record, Transaction, as_stored, finished_header
 
 _KEY = "identity"
 _UNTELLING = re.compile(r"[0-9a-f]{32}|.{80}")  # an old value that is a digest, or as long as a system's WKT
@@ -71,7 +70,7 @@ def resumable(
 
 def require_same(earlier: Record, now: Record, store: Location) -> None:
     """Raise, naming what differs, unless two runs have one identity."""
-    now = json.loads(json.dumps(now))  # as the earlier one was stored
+    now = as_stored(now)
     changed = [name for name in now | earlier if earlier.get(name) != now.get(name)]
     if changed:
         details = ", ".join(_with_old_value(name, earlier.get(name)) for name in changed)

@@ -29,6 +29,11 @@ def digest(record: object) -> int:
     return checksum(json.dumps(record, sort_keys=True).encode())
 
 
+def as_stored(record: Record) -> Record:
+    """Return a record as a header would give it back. JSON holds no NaN or infinity, so those become text."""
+    return dict(json.loads(json.dumps(record), parse_constant=str))
+
+
 def write_group(location: Location, attributes: Record, sync: bool = False, members: Record | None = None) -> None:
     """Write the metadata of a Zarr group, with that of its ``members`` consolidated in it."""
     document: Record = {"zarr_format": 3, "node_type": "group", "attributes": attributes}

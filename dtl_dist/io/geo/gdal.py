@@ -38,9 +38,9 @@ def opened(path: str) -> Iterator[DatasetReader]:
 
 
 def gdal_files(path: str) -> list[str]:
-    """List the local files that GDAL reads for a raster, such as its header."""
+    """List the files that GDAL reads for a local raster, such as its header."""
     with warnings.catch_warnings(action="ignore"), opened(path) as raster:
-        return list(raster.files) if Location(path).is_local else []
+        return list(raster.files)
 
 
 def vrt_sources(path: str, seen: tuple[str, ...] = ()) -> list[str]:

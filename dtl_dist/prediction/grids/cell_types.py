@@ -39,7 +39,7 @@ class CellType:
     def nearest(self, values: Array) -> tuple[Array, int]:
         """Move values to the nearest that the type holds, and count those that were beyond its range. NaN stays."""
         if not self.is_whole:
-            if (np.abs(values) > np.finfo(self.dtype).max).any() and self.dtype != "float64":
+            if self.dtype != "float64" and (np.abs(values) > np.finfo(self.dtype).max).any():
                 raise InputError(f"the values are too large for {self.dtype}; use float64")
             return values, 0
         least, most = np.iinfo(self.dtype).min, np.iinfo(self.dtype).max

@@ -60,9 +60,10 @@ class Original:
         """Choose the type of the filled raster: by default its own, if that can hold all that is to be written."""
         nodata = self.bands[0].nodata
         has_mark = nodata is not None and all(band.nodata == nodata for band in self.bands)
-        is_own = self.dtype.name in WHOLE_TYPES and not needs_floats and (has_mark or not needs_mark)
-        dtype = asked or (self.dtype.name if is_own or self.dtype == np.float32 else "float64")
-        if dtype == self.dtype.name and dtype in WHOLE_TYPES and (has_mark or not needs_mark):
+        may_stay_whole = self.dtype.name in WHOLE_TYPES and (has_mark or not needs_mark)
+        is_own = (may_stay_whole and not needs_floats) or self.dtype == np.float32
+        dtype = asked or (self.dtype.name if is_own else "float64")
+        if dtype == self.dtype.name and may_stay_whole:
             return CellType(dtype, nodata if has_mark else None)
         return CellType.of(dtype)
 

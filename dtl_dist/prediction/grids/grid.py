@@ -13,17 +13,16 @@ from numpy.typing import ArrayLike
 
 from dtl_dist.errors import InputError, TooLargeError
 from dtl_dist.io.geo.axes import MapAxes, are_degrees
+from dtl_dist.io.reading.rasters.band import Band, Window
 from dtl_dist.jit.compiled import Array
 from dtl_dist.model.tiled import TiledModel
 
 if TYPE_CHECKING:
     from dtl_dist.io.geo.frames import Frame
-    from dtl_dist.io.reading.rasters.band import Band
 
 MOST_CELLS = 10**9
 _CHUNK_SIDE = {1: 1 << 20, 2: 1024, 3: 96, 4: 32, 5: 16, 6: 10}
 _LATTICE = 33  # points along a window's side: between them, a projection is nearly straight
-Window = tuple[slice, ...]
 
 
 def _check_size(counts: Array, what: str) -> None:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import hashlib
-import json
 import os
 import uuid
 import warnings
@@ -18,6 +17,7 @@ import numpy as np
 
 from dtl_dist.errors import DataWarning, InputError, require
 from dtl_dist.io.geo.axes import count_unplaced
+from dtl_dist.io.reading.rasters.band import Window
 from dtl_dist.io.writing import rasters
 from dtl_dist.io.writing.output import draft_of, refuse_existing, suffix_of
 from dtl_dist.jit.compiled import Array
@@ -26,7 +26,7 @@ from dtl_dist.prediction import outputs
 from dtl_dist.prediction.cautions import Cautions
 from dtl_dist.prediction.evaluate import Evaluator
 from dtl_dist.prediction.grids.cell_types import CellType
-from dtl_dist.prediction.grids.grid import Grid, Window
+from dtl_dist.prediction.grids.grid import Grid
 from dtl_dist.prediction.labels import CONVENTIONS, variables_of
 from dtl_dist.runtime.job import Job, as_array, of_array
 from dtl_dist.runtime.resume import resumable
@@ -35,7 +35,7 @@ from dtl_dist.store import arrays
 from dtl_dist.store.arrays import OutputArray
 from dtl_dist.store.bundles import Bundle
 from dtl_dist.store.location import Location
-from dtl_dist.store.transaction import Record
+from dtl_dist.store.transaction import Record, as_stored
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -290,7 +290,7 @@ def _grid_to_store(
         if run.finished is not None:
             return msgspec.convert(run.finished["coverage"], Coverage, strict=False)
         coverage = _write_store(run.job, gridder, chunks, run.transaction.target)
-        counts = json.loads(json.dumps(asdict(coverage)), parse_constant=str)  # an empty range is infinite
+        counts = as_stored(asdict(coverage))  # an empty range is infinite
         header = {"kind": "a grid", "model": identity["model"], "identity": identity, "coverage": counts}
         run.transaction.commit(header, {"Conventions": CONVENTIONS})
     return coverage

@@ -107,6 +107,7 @@ class DatasetTable(Table):
             variables = {str(name): variable for name, variable in dataset.variables.items() if variable.ndim}
             self._attributes = {str(name): dict(variable.attrs) for name, variable in dataset.variables.items()}
             self._global_attributes = {k: v for k, v in dataset.attrs.items() if k in ("crs_wkt", "spatial_ref")}
+        self._bounds = {str(each["bounds"]) for each in self._attributes.values() if "bounds" in each}
         self.names = list(variables)
         self._chunks = [variable.encoding.get("preferred_chunks", {}) for variable in variables.values()]
         self._sizes = [dict(variable.sizes) for variable in variables.values()]
@@ -119,7 +120,7 @@ class DatasetTable(Table):
         """Tell whether a variable only says where the cells of others are."""
         name = self.names[column]
         own = self._attributes[name]
-        is_bounds = any(each.get("bounds") == name for each in self._attributes.values())
+        is_bounds = name in self._bounds
         is_degrees = str(own.get("units")).startswith(("degrees_e", "degrees_n"))
         is_placing = name in self._coordinates and self.direction(column) is not None
         return is_placing or is_bounds or is_degrees or str(own.get("standard_name")) in _STANDARD_NAMES
@@ -130,10 +131,9 @@ class DatasetTable(Table):
 
     def plain_columns(self) -> list[int]:
         """An axis of one step, and the bounds of cells, are no features."""
-        bounds = [str(each.get("bounds")) for each in self._attributes.values()]
         has_rows = any(math.prod(sizes.values()) > 1 for sizes in self._sizes)
         is_single = [has_rows and math.prod(sizes.values()) == 1 for sizes in self._sizes]
-        return [i for i in super().plain_columns() if not (is_single[i] or self.names[i] in bounds)]
+        return [i for i in super().plain_columns() if not (is_single[i] or self.names[i] in self._bounds)]
 
     def fill_value(self, column: int) -> float | None:
         """Return what a variable stores for no data, if it says."""

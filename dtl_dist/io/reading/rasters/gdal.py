@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,6 +15,9 @@ from dtl_dist.io.meanings import Meaning
 from dtl_dist.io.reading.rasters.band import Band, Cells, Window
 from dtl_dist.jit.compiled import Array
 from dtl_dist.store.location import Location
+
+if TYPE_CHECKING:
+    from rasterio import DatasetReader
 
 
 @dataclass(frozen=True)
@@ -26,11 +30,15 @@ class GdalBand(Band):
 
     def read(self, windows: Iterable[Window]) -> Iterator[tuple[Array, Array]]:
         with opened(self.path) as raster:
-            scale, offset = raster.scales[self.number - 1], raster.offsets[self.number - 1]
             for window in windows:
-                stored = raster.read(self.number, window=tuple((each.start, each.stop) for each in window), masked=True)
-                values = stored.data if (scale, offset) == (1, 0) else stored.data.astype(float) * scale + offset
-                yield values, np.ma.getmaskarray(stored)
+                yield self.read_from(raster, window)
+
+    def read_from(self, raster: DatasetReader, window: Window) -> tuple[Array, Array]:
+        """Read one window from the open file. Its bands may share their blocks, which GDAL then decodes once."""
+        scale, offset = raster.scales[self.number - 1], raster.offsets[self.number - 1]
+        stored = raster.read(self.number, window=tuple((each.start, each.stop) for each in window), masked=True)
+        values = stored.data if (scale, offset) == (1, 0) else stored.data.astype(float) * scale + offset
+        return values, np.ma.getmaskarray(stored)
 
 
 def gdal_bands(path: str) -> list[GdalBand]:

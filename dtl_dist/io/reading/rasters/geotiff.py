@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from dtl_dist.errors import InputError
 from dtl_dist.io.geo.axes import Georeference
+from dtl_dist.io.geo.gdal import opened
 from dtl_dist.io.reading import table
 from dtl_dist.io.reading.rasters.gdal import gdal_bands
 from dtl_dist.io.reading.table import Chunk, Table, fold, row_pieces, to_arrow
@@ -57,11 +58,12 @@ class RasterTable(Table):
     def read(self, piece: tuple[int, int], columns: list[int]) -> Iterator[Chunk]:
         row, column = np.indices((piece[1] - piece[0], self._width)).reshape(2, -1) + [[piece[0] + 0.5], [0.5]]
         arrays = {}
-        for i in columns:
-            if i < 2:
-                across, down, origin = self._cells.transform[3 * i : 3 * i + 3]
-                arrays[i] = pa.array(origin + column * across + row * down)
-                continue
-            ((values, is_missing),) = self._bands[i - 2].read([(slice(*piece), slice(0, self._width))])
-            arrays[i] = to_arrow(values.ravel(), self.names[i], self.path, is_missing.ravel())
+        with opened(self.path) as raster:
+            for i in columns:
+                if i < 2:
+                    across, down, origin = self._cells.transform[3 * i : 3 * i + 3]
+                    arrays[i] = pa.array(origin + column * across + row * down)
+                    continue
+                values, is_missing = self._bands[i - 2].read_from(raster, (slice(*piece), slice(0, self._width)))
+                arrays[i] = to_arrow(values.ravel(), self.names[i], self.path, is_missing.ravel())
         yield Chunk(arrays, self, piece[0] * self._width)

@@ -8,11 +8,9 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
-from pyproj import CRS
 
 from dtl_dist.errors import DataWarning, InputError
 from dtl_dist.geometry.rows import groups
-from dtl_dist.io.geo import crs as systems
 from dtl_dist.io.geo.axes import MapAxes
 from dtl_dist.io.meanings import Meaning, conflict
 from dtl_dist.io.reading.findings import is_nodata
@@ -102,8 +100,9 @@ class RasterMap:
             return out
         height, width = self.band.cells.shape
         past = int(self.band.cells.goes_round(self.turn))
-        blocks, numbers = np.unique(rows // _BLOCK * width + columns // _BLOCK, return_inverse=True)
-        members = list(groups(numbers, len(blocks)).values())
+        down, across = -(-height // _BLOCK), -(-width // _BLOCK)
+        blocks = (rows // _BLOCK * across + columns // _BLOCK).astype(np.int32)
+        members = list(groups(blocks, down * across).values())
         windows: list[Window] = [
             (_around(rows[i], 0, height), _around(columns[i], -past, width + past)) for i in members
         ]
@@ -141,6 +140,8 @@ class Places:
 
 def system_of(band: Band, ours: str | None) -> str | None:
     """Return the system that a band is taken to be in, beside a model's. Warn if that is only assumed."""
+    from pyproj import CRS
+
     stated = band.cells.reference
     if stated.problem:
         warnings.warn(f"{band.path}: {stated.problem}", DataWarning, stacklevel=2)
@@ -155,6 +156,10 @@ def system_of(band: Band, ours: str | None) -> str | None:
 
 def raster_map(name: str, given: str, places: Places, meaning: Meaning, marks: Sequence[float]) -> RasterMap:
     """Open the band that is named after a colon, or else the only one, or that which is named as the covariate."""
+    from pyproj import CRS
+
+    from dtl_dist.io.geo import crs as systems
+
     if places.axes is None:
         raise InputError(f"a raster can give {name!r} only to a model whose first two features are east and north")
     raster = open_raster(given)
