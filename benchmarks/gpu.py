@@ -12,9 +12,9 @@ from step import make_problem
 
 import dtl_dist as dtl
 from dtl_dist.errors import DeviceError
-from dtl_dist.gpu import device
-from dtl_dist.gpu.problem import CudaProblem
-from dtl_dist.objective.adam import Schedule
+from dtl_dist.numerics.gpu import device
+from dtl_dist.numerics.gpu.problem import CudaProblem
+from dtl_dist.numerics.objective.adam import Schedule
 
 
 def registers(p):

@@ -211,10 +211,10 @@ def share_of(call, *methods):
 
 def device_share(n=1_000_000):
     """What a GPU would take over, timed on the CPU. The prediction is a first one, which opens the tiles."""
-    from dtl_dist.curved import kriging
-    from dtl_dist.geometry import locate
-    from dtl_dist.geometry.graph import Graph
-    from dtl_dist.objective.problem import CpuProblem
+    from dtl_dist.numerics.geometry import locate
+    from dtl_dist.numerics.geometry.graph import Graph
+    from dtl_dist.numerics.kriging import simple as kriging
+    from dtl_dist.numerics.objective.problem import CpuProblem
 
     rng = np.random.default_rng(0)
     X, queries = rng.random((2, n, 2)) * n**0.5

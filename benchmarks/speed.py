@@ -20,7 +20,7 @@ from scipy.spatial import Delaunay
 
 import dtl_dist as dtl
 from dtl_dist.errors import DataWarning
-from dtl_dist.geometry.rows import hash_rows
+from dtl_dist.numerics.geometry.rows import hash_rows
 
 MILLION = 1_000_000
 

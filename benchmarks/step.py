@@ -4,12 +4,12 @@ import numpy as np
 from measure import noisy_wave, timed, uniform
 
 import dtl_dist as dtl
-from dtl_dist.geometry.ordering import bounds, global_order
-from dtl_dist.objective.adam import BETA2, Schedule
-from dtl_dist.objective.curvature import row_width
-from dtl_dist.objective.losses import SQUARED
-from dtl_dist.objective.problem import CpuProblem
-from dtl_dist.objective.stencil import build_stencil, canonical_simplices
+from dtl_dist.numerics.geometry.ordering import bounds, global_order
+from dtl_dist.numerics.objective.adam import BETA2, Schedule
+from dtl_dist.numerics.objective.curvature import row_width
+from dtl_dist.numerics.objective.losses import SQUARED
+from dtl_dist.numerics.objective.problem import CpuProblem
+from dtl_dist.numerics.objective.stencil import build_stencil, canonical_simplices
 
 
 def make_problem(n, p, in_singles=True):

@@ -21,7 +21,7 @@ from sklearn.svm import SVC
 
 import dtl_dist as dtl
 from dtl_dist.cli import main
-from dtl_dist.meshless.simplex import SimplexFinder, distinct_rows
+from dtl_dist.numerics.geometry.meshless.simplex import SimplexFinder, distinct_rows
 
 SEED = 21
 

@@ -3,6 +3,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING
 
+from dtl_dist.version import __version__ as __version__
+
 if TYPE_CHECKING:
     from dtl_dist import errors, plot
     from dtl_dist.cli.pipeline import run_pipeline
@@ -11,7 +13,6 @@ if TYPE_CHECKING:
     from dtl_dist.mesh import Mesh, triangulate
     from dtl_dist.spatial import Delaunay
 
-__version__ = "0.4.0"
 __all__ = [
     "CloughTocher2DInterpolator",
     "DTLClassifier",

@@ -15,8 +15,6 @@ from sklearn.base import BaseEstimator, ClassifierMixin, MultiOutputMixin, Regre
 from sklearn.exceptions import ConvergenceWarning, DataConversionWarning
 from sklearn.utils.validation import check_is_fitted
 
-from dtl_dist.build import NOT_CONVERGED
-from dtl_dist.engine import evaluator_of, plan_fit, run_fit
 from dtl_dist.errors import InputError
 from dtl_dist.io.geo.axes import count_unplaced, warn_of_unplaced
 from dtl_dist.io.reading.arrays import (
@@ -31,17 +29,20 @@ from dtl_dist.io.reading.arrays import (
     with_seconds,
 )
 from dtl_dist.io.reading.vectors.given import GivenLines
-from dtl_dist.jit.compiled import Array
+from dtl_dist.legacy.pickles import estimator_state
 from dtl_dist.mesh import Mesh, PathLike
 from dtl_dist.model.header import History, ValidationCurve, limit_array
 from dtl_dist.model.tiled import TiledModel
-from dtl_dist.objective.angles import mean_angles
-from dtl_dist.prediction import outputs
-from dtl_dist.prediction.evaluate import evaluate_lazily
-from dtl_dist.prediction.quantities import Containment, Gradients, Predictions, PredictionsAndStd, Quantity
+from dtl_dist.numerics.jit.compiled import Array
+from dtl_dist.numerics.objective.angles import mean_angles
 from dtl_dist.runtime import preflight
 from dtl_dist.runtime.runner import logger
 from dtl_dist.settings import Settings
+from dtl_dist.stages.job.engine import evaluator_of, plan_fit, run_fit
+from dtl_dist.stages.job.on_mesh import NOT_CONVERGED
+from dtl_dist.stages.prediction import outputs
+from dtl_dist.stages.prediction.evaluate import evaluate_lazily
+from dtl_dist.stages.prediction.quantities import Containment, Gradients, Predictions, PredictionsAndStd, Quantity
 from dtl_dist.store.location import Location
 from dtl_dist.store.tiles import Tiles
 
@@ -437,9 +438,9 @@ class _Learner(BaseEstimator):
         array([[0.75, 1.25]])
         """
         from dtl_dist.io.reading.rasters.opening import open_raster
-        from dtl_dist.prediction.covariate_maps import maps_for_grid
-        from dtl_dist.prediction.grids.grid import Grid
-        from dtl_dist.prediction.grids.gridding import Gridder, chunks_of, lazy_grid
+        from dtl_dist.stages.prediction.covariate_maps import maps_for_grid
+        from dtl_dist.stages.prediction.grids.grid import Grid
+        from dtl_dist.stages.prediction.grids.gridding import Gridder, chunks_of, lazy_grid
 
         settings = self._settings()
         quantity = PredictionsAndStd(self._model, self._values().gpu) if std else self._values()
@@ -460,17 +461,8 @@ class _Learner(BaseEstimator):
         return {"mesh_" if name == "_fitted" else name: value for name, value in state.items()}
 
     def __setstate__(self, state: dict[str, object]) -> None:
-        """A pickle of an earlier release lacks the later parameters and attributes."""
-        later: dict[str, object] = {
-            "interpolation": "auto",
-            "anisotropy": None,
-            "value_range": "auto",
-            "covariates": None,
-        }
-        if isinstance(mesh := state.get("mesh_"), Mesh):
-            later |= {"interpolation_": "linear", "anisotropy_": None, "covariate_coef_": None}
-            later["field_lam_"] = np.array(mesh._model.header.fit.lams)
-        super().__setstate__({"_fitted" if name == "mesh_" else name: value for name, value in (later | state).items()})
+        state = estimator_state(state)
+        super().__setstate__({"_fitted" if name == "mesh_" else name: value for name, value in state.items()})
 
 
 class DTLRegressor(MultiOutputMixin, RegressorMixin, _Learner):

@@ -9,23 +9,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dtl_dist.dropin import clough_tocher, linear, spline
-from dtl_dist.dropin.coordinates import (
-    check_count,
-    checked_points,
-    coordinates,
-    flat_queries,
-    on_a_line,
-    time_units,
-)
+from dtl_dist.dropin.coordinates import check_count, checked_points, coordinates, flat_queries, on_a_line, time_units
 from dtl_dist.dropin.interpolant import Interpolant, by_blocks
 from dtl_dist.dropin.nearest import NearestRows
 from dtl_dist.dropin.queried import Queried, is_too_large
 from dtl_dist.dropin.whole import ForeignMesh, Found, WholeMesh
 from dtl_dist.errors import DataWarning, InputError
-from dtl_dist.geometry.ordering import ranges
 from dtl_dist.io.reading.arrays import Data, MaybeLazy, is_lazy
-from dtl_dist.jit.compiled import Array
 from dtl_dist.lazy import cached_property
+from dtl_dist.legacy.pickles import Unused, interpolator_state
+from dtl_dist.numerics.geometry.ordering import ranges
+from dtl_dist.numerics.jit.compiled import Array
 from dtl_dist.spatial import Delaunay
 
 if TYPE_CHECKING:
@@ -34,8 +28,7 @@ if TYPE_CHECKING:
     from dtl_dist.model.tiled import TiledModel
 
 
-class _Values:
-    """Pickles of version 1 name this class."""
+_Values = Unused  # pickles of format 1 name it
 
 
 def _is_triangulation(points: object) -> bool:
@@ -176,11 +169,7 @@ class LinearNDInterpolator(_OnMesh):
         return np.where(is_outside[:, None], self._fill(self.fill_value), values)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_surface" in state:
-            from dtl_dist.stages.surface import interpolator_state
-
-            state = interpolator_state(state)
-        super().__setstate__(state)
+        super().__setstate__(interpolator_state(state))
 
 
 class _CubicSpline(_OnMesh):

@@ -9,16 +9,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dtl_dist.build import build
-from dtl_dist.geometry.validate import validate
 from dtl_dist.io.reading.arrays import Data, MaybeLazy, array_source
 from dtl_dist.lazy import cached_property
-from dtl_dist.meshing.check import check_mesh
+from dtl_dist.legacy.pickles import mesh_state
 from dtl_dist.model.header import Fit
 from dtl_dist.model.pickles import Pickled, from_plain, to_plain
 from dtl_dist.model.tiled import TiledModel
-from dtl_dist.prepare import prepare
+from dtl_dist.numerics.geometry.validate import validate
 from dtl_dist.settings import Settings
+from dtl_dist.stages.intake.prepare import prepare
+from dtl_dist.stages.job.on_mesh import build
+from dtl_dist.stages.meshing.check import check_mesh
 from dtl_dist.store.location import Location
 from dtl_dist.store.model import index_type
 from dtl_dist.store.tiles import scaled
@@ -116,7 +117,7 @@ class Mesh:
         >>> os.path.exists("mesh.ply")
         True
         """
-        from dtl_dist.prediction.export import export_mesh
+        from dtl_dist.stages.prediction.export import export_mesh
 
         export_mesh(self._model, Location.of(path), overwrite)
 
@@ -124,7 +125,7 @@ class Mesh:
         return to_plain(self._model)
 
     def __setstate__(self, state: Any) -> None:
-        self._model = from_plain(state["_surface"].to_plain() if "_surface" in state else state)
+        self._model = from_plain(mesh_state(state))
 
     def __repr__(self) -> str:
         layout = self._model.layout

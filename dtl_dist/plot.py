@@ -18,14 +18,14 @@ from numpy.typing import ArrayLike
 
 from dtl_dist.errors import InputError, require
 from dtl_dist.io.writing.output import draft_of, refuse_existing, suffix_of
-from dtl_dist.jit.compiled import Array
 from dtl_dist.model.tiled import TiledModel
 from dtl_dist.model.variograms import describe, surface_of
-from dtl_dist.objective.angles import mean_angles
-from dtl_dist.prediction import outputs
-from dtl_dist.prediction.evaluate import Evaluator
-from dtl_dist.prediction.labels import axes_of
-from dtl_dist.prediction.quantities import Predictions, PredictionsAndStd
+from dtl_dist.numerics.jit.compiled import Array
+from dtl_dist.numerics.objective.angles import mean_angles
+from dtl_dist.stages.prediction import outputs
+from dtl_dist.stages.prediction.evaluate import Evaluator
+from dtl_dist.stages.prediction.labels import axes_of
+from dtl_dist.stages.prediction.quantities import Predictions, PredictionsAndStd
 from dtl_dist.store.location import Location
 
 if TYPE_CHECKING:

@@ -9,10 +9,10 @@ from dtl_dist.dropin.coordinates import checked_points
 from dtl_dist.dropin.walk import fill_transforms, search_all
 from dtl_dist.dropin.whole import OwnMesh
 from dtl_dist.errors import InputError
-from dtl_dist.geometry.graph import Graph
 from dtl_dist.io.reading.arrays import as_floats
-from dtl_dist.jit.compiled import Array, for_kernel
 from dtl_dist.lazy import cached_property
+from dtl_dist.numerics.geometry.graph import Graph
+from dtl_dist.numerics.jit.compiled import Array, for_kernel
 
 _USUAL_TOLERANCE = 100 * np.finfo(float).eps  # SciPy's, of a barycentric weight
 

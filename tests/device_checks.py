@@ -51,7 +51,7 @@ def assert_same_surface(model, queries):
 
 
 def patches():
-    from dtl_dist.gpu import patches
+    from dtl_dist.numerics.gpu import patches
 
     rng = np.random.default_rng(0)
     X, y = noisy(2600)
@@ -88,7 +88,7 @@ def breaklines():
 
 def single_precision():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("dtl_dist.fitting.fit.FEWEST_IN_SINGLES", 0)
+        patch.setattr("dtl_dist.stages.fitting.fit.FEWEST_IN_SINGLES", 0)
         for p in (2, 3):
             assert_same_on_both(dtl.DTLRegressor, *noisy(400, p), lam=5, tile_size=150)
 
@@ -97,7 +97,7 @@ def tiles_stay_on_the_device():
     """On the stand-in only: later queries upload far less than a tile, and the CPU solves no patch."""
     import cupy
 
-    from dtl_dist.curved import kriging
+    from dtl_dist.numerics.kriging import simple as kriging
 
     model = dtl.DTLRegressor(lam=0, interpolation="smooth").fit(*noisy(5000)).set_params(device="gpu")
     queries = 0.3 + 0.4 * uniform(20)
@@ -148,7 +148,7 @@ def on_a_cluster():
 def across_devices():
     import dask.config
 
-    from dtl_dist.fitting.resident import ResidentLoop
+    from dtl_dist.stages.fitting.resident import ResidentLoop
 
     (X, y), block = noisy(500), ResidentLoop.block
     expected = dtl.DTLRegressor(lam=5, tile_size=200).fit(X, y).predict(X)

@@ -8,17 +8,17 @@ from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
 
-from dtl_dist.build import NOT_CONVERGED
 from dtl_dist.cli.commands import read_options
 from dtl_dist.cli.options import LINE_OPTIONS, Options, asked_of
-from dtl_dist.engine import plan_fit, run_fit
 from dtl_dist.errors import InputError
 from dtl_dist.io.reading.files import training_source
 from dtl_dist.io.reading.vectors.given import GivenLines
 from dtl_dist.model.header import Header
-from dtl_dist.prepare import Prepared
 from dtl_dist.runtime.runner import Runner, current_client, logger
 from dtl_dist.settings import Settings
+from dtl_dist.stages.intake.prepare import Prepared
+from dtl_dist.stages.job.engine import plan_fit, run_fit
+from dtl_dist.stages.job.on_mesh import NOT_CONVERGED
 from dtl_dist.store.location import Location
 from dtl_dist.store.model import StoredTiles
 from dtl_dist.store.transaction import refuse_unless_writable
@@ -26,7 +26,7 @@ from dtl_dist.store.transaction import refuse_unless_writable
 if TYPE_CHECKING:
     from distributed import Client
 
-    from dtl_dist.meshless.fit import WideJob
+    from dtl_dist.stages.job.meshless import WideJob
 
 
 def prepare_files(options: Options, client: Client | None) -> Prepared | WideJob:
@@ -59,7 +59,7 @@ def prepare_files(options: Options, client: Client | None) -> Prepared | WideJob
         options["input"], reading, features, targets, weight, settings.classify, mapper, operations, covariates, rasters
     )
     if rasters:
-        from dtl_dist.drift.rasters import sampling
+        from dtl_dist.stages.intake.drift.rasters import sampling
 
         source = sampling(runner, source, rasters, reading.nodata_numbers)
     source.asked = asked_of("fit", options)

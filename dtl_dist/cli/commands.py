@@ -12,17 +12,17 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dtl_dist.cli.options import Options, asked_of
-from dtl_dist.engine import evaluator_of, verify
 from dtl_dist.errors import InputError, StoreError
 from dtl_dist.io.writing.output import suffix_of
 from dtl_dist.model.header import Header, limit_array
 from dtl_dist.model.tiled import TiledModel
 from dtl_dist.model.variograms import describe, surface_of
-from dtl_dist.prediction.evaluate import Evaluator
-from dtl_dist.prediction.quantities import Predictions, PredictionsAndStd
 from dtl_dist.runtime import preflight
 from dtl_dist.runtime.runner import Runner, logger
 from dtl_dist.settings import Settings
+from dtl_dist.stages.job.engine import evaluator_of, verify
+from dtl_dist.stages.prediction.evaluate import Evaluator
+from dtl_dist.stages.prediction.quantities import Predictions, PredictionsAndStd
 from dtl_dist.store.location import Location
 from dtl_dist.store.model import StoredTiles
 from dtl_dist.store.transaction import Record, format_version
@@ -62,8 +62,8 @@ def predict(options: Options, client: Client | None) -> None:
     """Predict at the rows of the input files, and write them out with their predictions."""
     from dtl_dist.io.reading.covariates import with_maps
     from dtl_dist.io.reading.queries import Fitted, query_source
-    from dtl_dist.prediction.covariate_maps import maps_for_rows
-    from dtl_dist.prediction.tables.predict import CLOUDS, predict_to
+    from dtl_dist.stages.prediction.covariate_maps import maps_for_rows
+    from dtl_dist.stages.prediction.tables.predict import CLOUDS, predict_to
 
     runner, evaluator = open_model(options, client)
     model = evaluator.model
@@ -102,7 +102,7 @@ def predict(options: Options, client: Client | None) -> None:
 
 def export(options: Options, _client: Client | None) -> None:
     """Write a model's mesh as VTU or PLY."""
-    from dtl_dist.prediction.export import export_mesh
+    from dtl_dist.stages.prediction.export import export_mesh
 
     export_mesh(
         TiledModel.open(Location.of(options["model"])),

@@ -15,7 +15,7 @@ from dtl_dist.io.reading.files import training_source
 from dtl_dist.io.reading.table import ReadOptions
 from dtl_dist.io.writing.output import draft_of, refuse_existing
 from dtl_dist.io.writing.results import write_parquet
-from dtl_dist.jit.compiled import Array
+from dtl_dist.numerics.jit.compiled import Array
 from dtl_dist.store.location import Location
 
 if TYPE_CHECKING:

@@ -11,14 +11,14 @@ from dtl_dist.errors import DataWarning, InputError
 from dtl_dist.io.geo.axes import warn_of_unplaced
 from dtl_dist.io.reading.rasters.opening import open_raster
 from dtl_dist.io.writing.output import suffix_of
-from dtl_dist.prediction.covariate_maps import maps_for_grid
-from dtl_dist.prediction.evaluate import Evaluator
-from dtl_dist.prediction.grids.cell_types import CellType
-from dtl_dist.prediction.grids.filling import Original
-from dtl_dist.prediction.grids.grid import Grid
-from dtl_dist.prediction.grids.gridding import MISSED, Coverage, Gridder, chunks_of, grid_to
 from dtl_dist.runtime import preflight
 from dtl_dist.runtime.runner import logger
+from dtl_dist.stages.prediction.covariate_maps import maps_for_grid
+from dtl_dist.stages.prediction.evaluate import Evaluator
+from dtl_dist.stages.prediction.grids.cell_types import CellType
+from dtl_dist.stages.prediction.grids.filling import Original
+from dtl_dist.stages.prediction.grids.grid import Grid
+from dtl_dist.stages.prediction.grids.gridding import MISSED, Coverage, Gridder, chunks_of, grid_to
 from dtl_dist.store.location import Location
 
 if TYPE_CHECKING:

@@ -14,11 +14,11 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any, NoReturn
 
-from dtl_dist import __version__
 from dtl_dist.cli.options import COMMANDS
 from dtl_dist.errors import DataWarning, InputError
 from dtl_dist.option import NamedOption, Option
 from dtl_dist.settings import QUIET_VARIABLE, Settings
+from dtl_dist.version import __version__
 
 _NUMBERS = re.compile(r"([-+]?(\d+(\.\d*)?|\.\d+)([eE][-+]?\d+)?(,|$))+")
 

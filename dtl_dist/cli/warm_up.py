@@ -11,8 +11,8 @@ import numpy as np
 
 from dtl_dist.cli.options import Options
 from dtl_dist.errors import InputError
-from dtl_dist.geometry.triangulate import MAX_DIMENSION
-from dtl_dist.jit.compiled import Array
+from dtl_dist.numerics.geometry.triangulate import MAX_DIMENSION
+from dtl_dist.numerics.jit.compiled import Array
 from dtl_dist.runtime.runner import Runner, logger
 from dtl_dist.settings import MOST_FEATURES
 
@@ -28,9 +28,9 @@ def _run_wide_jobs(X: Array) -> None:
 
 def _run_small_jobs(p: int) -> int:
     from dtl_dist.estimators import DTLRegressor
-    from dtl_dist.fitting import fit
     from dtl_dist.interpolate import griddata
     from dtl_dist.spatial import Delaunay
+    from dtl_dist.stages.fitting import fit
 
     warnings.simplefilter("ignore")
     X = np.random.default_rng(0).random((60, p))

@@ -9,8 +9,8 @@ import numpy as np
 
 from dtl_dist.dropin.linear import at_sites, value_at
 from dtl_dist.dropin.whole import Found, WholeMesh
-from dtl_dist.geometry.graph import Graph
-from dtl_dist.jit.compiled import Array, inlined, kernel, pointer, stack
+from dtl_dist.numerics.geometry.graph import Graph
+from dtl_dist.numerics.jit.compiled import Array, inlined, kernel, pointer, stack
 
 
 @kernel

@@ -8,7 +8,7 @@ import numpy as np
 
 from dtl_dist.errors import InputError
 from dtl_dist.io.reading.arrays import Data, MaybeLazy, as_floats, as_lazy, is_lazy
-from dtl_dist.jit.compiled import Array
+from dtl_dist.numerics.jit.compiled import Array
 
 TimeUnits = dict[int, str]  # of the axes that hold dates or durations: NumPy's type of each
 

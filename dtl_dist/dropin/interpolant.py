@@ -15,7 +15,7 @@ from dtl_dist.dropin.linear import extended
 from dtl_dist.dropin.whole import Found, WholeMesh
 from dtl_dist.errors import InputError
 from dtl_dist.io.reading.arrays import Data, MaybeLazy, as_floats, as_lazy, is_lazy
-from dtl_dist.jit.compiled import Array
+from dtl_dist.numerics.jit.compiled import Array
 
 
 def _call(queries: Array, function: Callable[..., Array], arguments: tuple[object, ...]) -> Array:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dtl_dist.dropin.whole import Found, WholeMesh
-from dtl_dist.jit.compiled import Array, inlined, kernel
+from dtl_dist.numerics.jit.compiled import Array, inlined, kernel
 
 
 @inlined

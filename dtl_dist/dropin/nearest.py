@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dtl_dist.geometry.nearest import FARTHEST, SiteTree
-from dtl_dist.geometry.ordering import curve_order, distinct_sites
-from dtl_dist.geometry.rows import spans
-from dtl_dist.geometry.triangulate import MAX_DIMENSION
-from dtl_dist.jit.compiled import Array
 from dtl_dist.lazy import cached_property
+from dtl_dist.numerics.geometry.nearest import FARTHEST, SiteTree
+from dtl_dist.numerics.geometry.ordering import curve_order, distinct_sites
+from dtl_dist.numerics.geometry.rows import spans
+from dtl_dist.numerics.geometry.triangulate import MAX_DIMENSION
+from dtl_dist.numerics.jit.compiled import Array
 
 if TYPE_CHECKING:
     from scipy.spatial import cKDTree

@@ -8,10 +8,10 @@ import numpy as np
 
 from dtl_dist.dropin.whole import Found, OfRows
 from dtl_dist.errors import FlatInputError, InputError
-from dtl_dist.geometry.ordering import ranges
-from dtl_dist.geometry.triangulate import MAX_DIMENSION
-from dtl_dist.jit.compiled import Array
-from dtl_dist.meshless.simplex import SimplexFinder, distinct_rows
+from dtl_dist.numerics.geometry.meshless.simplex import SimplexFinder, distinct_rows
+from dtl_dist.numerics.geometry.ordering import ranges
+from dtl_dist.numerics.geometry.triangulate import MAX_DIMENSION
+from dtl_dist.numerics.jit.compiled import Array
 from dtl_dist.settings import MOST_FEATURES
 
 _FROM_DIMENSION = 5  # below this a mesh is small beside its points, and a query's pass over them would be slow

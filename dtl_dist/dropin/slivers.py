@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from dtl_dist.geometry.barycentric import sorted_corners
-from dtl_dist.geometry.corners import corners_at
-from dtl_dist.geometry.exact import dim_of
-from dtl_dist.geometry.hull import Hull, corners_of, flat_corners
-from dtl_dist.jit.compiled import Array, Dim, kernel, pointer, stack
+from dtl_dist.numerics.geometry.barycentric import sorted_corners
+from dtl_dist.numerics.geometry.corners import corners_at
+from dtl_dist.numerics.geometry.exact import dim_of
+from dtl_dist.numerics.geometry.hull import Hull, corners_of, flat_corners
+from dtl_dist.numerics.jit.compiled import Array, Dim, kernel, pointer, stack
 
 
 @kernel

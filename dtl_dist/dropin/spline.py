@@ -4,7 +4,7 @@ import numpy as np
 
 from dtl_dist.dropin.linear import at_sites
 from dtl_dist.dropin.whole import Found, WholeMesh
-from dtl_dist.jit.compiled import Array, helper, inlined, kernel
+from dtl_dist.numerics.jit.compiled import Array, helper, inlined, kernel
 
 
 @inlined

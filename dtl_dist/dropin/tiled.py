@@ -5,13 +5,13 @@ from __future__ import annotations
 import dask.array as da
 import numpy as np
 
-from dtl_dist.build import build
 from dtl_dist.io.reading.arrays import MaybeLazy, array_source
 from dtl_dist.model.tiled import TiledModel
-from dtl_dist.prediction.evaluate import Evaluator, evaluate_lazily
-from dtl_dist.prediction.quantities import Predictions
-from dtl_dist.prepare import prepare
 from dtl_dist.settings import Settings
+from dtl_dist.stages.intake.prepare import prepare
+from dtl_dist.stages.job.on_mesh import build
+from dtl_dist.stages.prediction.evaluate import Evaluator, evaluate_lazily
+from dtl_dist.stages.prediction.quantities import Predictions
 
 
 def build_tiled(points: MaybeLazy, values: MaybeLazy, rescale: bool) -> TiledModel:

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from dtl_dist.geometry.barycentric import fill_weights, slopes_of, sorted_corners
-from dtl_dist.geometry.cavity import is_ghost, stride_of
-from dtl_dist.geometry.corners import corners_at, point_at
-from dtl_dist.geometry.hull import BEYOND, CLEAR, corners_of, flat_corners, standing_in
-from dtl_dist.geometry.locate import walk
-from dtl_dist.jit.compiled import Array, Dim, kernel, pointer, stack
+from dtl_dist.numerics.geometry.barycentric import fill_weights, slopes_of, sorted_corners
+from dtl_dist.numerics.geometry.cavity import is_ghost, stride_of
+from dtl_dist.numerics.geometry.corners import corners_at, point_at
+from dtl_dist.numerics.geometry.hull import BEYOND, CLEAR, corners_of, flat_corners, standing_in
+from dtl_dist.numerics.geometry.locate import walk
+from dtl_dist.numerics.jit.compiled import Array, Dim, kernel, pointer, stack
 
 
 @kernel

@@ -5,26 +5,23 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 
 from dtl_dist.dropin import walk
 from dtl_dist.dropin.slivers import without_slivers
 from dtl_dist.errors import FlatInputError, InputError
-from dtl_dist.geometry.barycentric import corner_weights
-from dtl_dist.geometry.exact import dim_of
-from dtl_dist.geometry.flatness import refuse_flat, spanning_points
-from dtl_dist.geometry.hull import Hull
-from dtl_dist.geometry.ordering import bounds, curve_order, distinct_sites
-from dtl_dist.geometry.rows import spans
-from dtl_dist.geometry.triangulate import MAX_DIMENSION, delaunay
-from dtl_dist.jit.compiled import Array, Dim, for_kernel
 from dtl_dist.lazy import cached_property
-from dtl_dist.objective.observations import observe
-
-if TYPE_CHECKING:
-    from dtl_dist.spatial import Delaunay
+from dtl_dist.numerics.geometry.barycentric import corner_weights
+from dtl_dist.numerics.geometry.exact import dim_of
+from dtl_dist.numerics.geometry.flatness import refuse_flat, spanning_points
+from dtl_dist.numerics.geometry.hull import Hull
+from dtl_dist.numerics.geometry.ordering import bounds, curve_order, distinct_sites
+from dtl_dist.numerics.geometry.rows import spans
+from dtl_dist.numerics.geometry.triangulate import MAX_DIMENSION, delaunay
+from dtl_dist.numerics.jit.compiled import Array, Dim, for_kernel
+from dtl_dist.numerics.objective.observations import observe
 
 _FEWEST_SORTED = 200  # queries; and sites, below which every walk is short
 _MOST_REMEMBERED = 1 << 22  # queries
@@ -233,13 +230,25 @@ class OwnMesh(OfRows):
         )
 
 
+class Triangulation(Protocol):
+    """What is used of a ``Delaunay``, SciPy's or ours."""
+
+    points: Array
+    simplices: Array
+
+    @property
+    def neighbors(self) -> Array: ...
+
+    def find_simplex(self, xi: Array, *, tol: float) -> Array: ...
+
+
 class ForeignMesh(WholeMesh):
     """This is SciPy's mesh, or ours with other simplices assigned.
 
     An exact walk could go round for ever, so it finds its own.
     """
 
-    def __init__(self, triangulation: Delaunay) -> None:
+    def __init__(self, triangulation: Triangulation) -> None:
         self._triangulation = triangulation
         self.sites = for_kernel(triangulation.points, np.float64)
         if self.sites.shape[1] > MAX_DIMENSION:

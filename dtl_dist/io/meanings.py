@@ -6,7 +6,7 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from dtl_dist.jit.compiled import Array
+from dtl_dist.numerics.jit.compiled import Array
 
 DATE_UNIT = "seconds since 1970-01-01"
 _CALENDARS = {"gregorian": "standard", "365_day": "noleap", "366_day": "all_leap"}

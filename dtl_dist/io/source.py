@@ -8,14 +8,12 @@ from typing import TYPE_CHECKING
 
 from dtl_dist.io.geo.axes import MapAxes, Operation
 from dtl_dist.io.meanings import Meaning
-from dtl_dist.jit.compiled import Array
+from dtl_dist.numerics.jit.compiled import Array
 
 if TYPE_CHECKING:
     import pyarrow as pa
     from dask.task_spec import Task
     from dask.typing import Key
-
-    from dtl_dist.io.reading.table import Geometries
 
 
 @dataclass(frozen=True)
@@ -38,6 +36,14 @@ class Tally:
     def skipped(self) -> int:
         """So many rows were left out in all."""
         return self.empty + self.nodata + self.withheld + self.weightless + self.unsampled
+
+
+@dataclass(frozen=True)
+class Geometries:
+    """This is what GeoParquet says about a table's columns of geometry."""
+
+    primary: str
+    columns: dict[str, dict[str, object]]
 
 
 @dataclass

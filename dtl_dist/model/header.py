@@ -8,16 +8,16 @@ from typing import Literal
 import msgspec
 import numpy as np
 
-from dtl_dist.curved.bend import Curving
-from dtl_dist.curved.calibrated_bars import CalibratedBars
-from dtl_dist.curved.surface import LearntSurface
-from dtl_dist.curved.wide import WideSurface
 from dtl_dist.errors import DamagedStoreError, NoMeshError
-from dtl_dist.geometry.triangulate import MAX_DIMENSION
 from dtl_dist.io.geo.axes import MapAxes, Operation, axes_by_name
 from dtl_dist.io.meanings import Meaning
-from dtl_dist.jit.compiled import Array
-from dtl_dist.model.drift import Drift
+from dtl_dist.legacy.error_bars import CalibratedBars
+from dtl_dist.numerics.geometry.triangulate import MAX_DIMENSION
+from dtl_dist.numerics.jit.compiled import Array
+from dtl_dist.numerics.kriging.bend import Curving
+from dtl_dist.numerics.kriging.drift import Drift
+from dtl_dist.numerics.kriging.surface import LearntSurface
+from dtl_dist.numerics.kriging.wide import WideSurface
 from dtl_dist.settings import Settings
 from dtl_dist.store.transaction import Record
 

@@ -18,7 +18,7 @@ from dtl_dist.store.workspace import MemorySpace
 class Pickled(TypedDict):
     """This is what a pickle holds of a model."""
 
-    version: int  # of the store's format; version 1 pickled the objects themselves: see stages/surface.py
+    version: int  # of the store's format
     header: Record  # with the layout, as in a store
     store: str | None  # where the tiles are, or else
     tiles: list[Bundle]  # each one's arrays

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dtl_dist import __version__
 from dtl_dist.model.header import Header
 from dtl_dist.runtime.preflight import check_shared
 from dtl_dist.runtime.runner import Runner
@@ -29,6 +28,7 @@ from dtl_dist.store.tiles import (
     Tiles,
 )
 from dtl_dist.store.transaction import Transaction
+from dtl_dist.version import __version__
 
 # Of the widest array. A task takes two tiles at least, as it also reads the one in which its last chunk ends.
 _CHUNKS_PER_TASK = 8

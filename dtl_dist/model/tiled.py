@@ -11,10 +11,10 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from dtl_dist.io.geo.axes import MapAxes, is_height
-from dtl_dist.jit.compiled import Array
 from dtl_dist.lazy import cached_property
 from dtl_dist.model.header import Header
 from dtl_dist.model.publish import array_names, output_store, publish
+from dtl_dist.numerics.jit.compiled import Array
 from dtl_dist.runtime.runner import Runner, current_client
 from dtl_dist.store.location import Location
 from dtl_dist.store.model import StoredTiles

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dtl_dist.curved.located import lengths
-from dtl_dist.curved.surface import FieldScale, LearntSurface
-from dtl_dist.curved.wide import WideField, WideSurface
 from dtl_dist.model.header import Header
+from dtl_dist.numerics.kriging.located import lengths
+from dtl_dist.numerics.kriging.surface import FieldScale, LearntSurface
+from dtl_dist.numerics.kriging.wide import WideField, WideSurface
 
 
 @dataclass(frozen=True)

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 logger = logging.getLogger("dtl_dist")
 _LOOPBACK = "127.0.0.1"
 _QUEUE_SECONDS = 3600
-_CLAIM_A_GPU = "dtl_dist.gpu.worker"
+_CLAIM_A_GPU = "dtl_dist.runtime.gpu_worker"
 # For each type: its required keys, then the others.
 _KEYS = {
     "local": ((), ("workers", "threads", "memory", "dashboard_port")),
@@ -127,7 +127,7 @@ def _local(keys: Record) -> Cluster:
 
 
 def _visible_devices() -> list[str]:
-    from dtl_dist.gpu.device import cupy, device_memory
+    from dtl_dist.numerics.gpu.device import cupy, device_memory
 
     device_memory()
     listed = os.environ.get("CUDA_VISIBLE_DEVICES")

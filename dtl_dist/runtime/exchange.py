@@ -12,7 +12,7 @@ from itertools import count
 
 import numpy as np
 
-from dtl_dist.jit.compiled import Array
+from dtl_dist.numerics.jit.compiled import Array
 from dtl_dist.runtime.job import Job
 from dtl_dist.store.workspace import FolderSpace, Part, Sent, by_reader
 

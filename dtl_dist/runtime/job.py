@@ -10,7 +10,7 @@ import msgspec
 import numpy as np
 
 from dtl_dist.errors import DamagedStoreError
-from dtl_dist.jit.compiled import Array
+from dtl_dist.numerics.jit.compiled import Array
 from dtl_dist.runtime.runner import Runner
 from dtl_dist.store.bundles import Bundle
 from dtl_dist.store.lease import Lease

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from dask.utils import format_bytes
 
 from dtl_dist.errors import DeviceError, TooLargeError
-from dtl_dist.geometry.triangulate import MOST_CELLS, SIMPLICES_PER_POINT, WITHOUT_A_MESH
+from dtl_dist.numerics.geometry.triangulate import MOST_CELLS, SIMPLICES_PER_POINT, WITHOUT_A_MESH
 from dtl_dist.runtime.runner import Memory
 
 # By dimension. A mesh falls short of SIMPLICES_PER_POINT, as _SURFACE * n^(-1/p) of the points are near the hull.

@@ -4,11 +4,11 @@ import logging
 import uuid
 from collections.abc import Callable
 
-from dtl_dist import __version__
 from dtl_dist.errors import ClusterError, DeviceError
-from dtl_dist.gpu.device import check_device
+from dtl_dist.numerics.gpu.device import check_device
 from dtl_dist.runtime.runner import NO_GPU_WORKER, Result, Runner, logger
 from dtl_dist.store.location import Location
+from dtl_dist.version import __version__
 
 
 def on_workers(runner: Runner, function: Callable[..., Result], *arguments: object) -> dict[str, Result | Exception]:

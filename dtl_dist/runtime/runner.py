@@ -30,6 +30,7 @@ if TYPE_CHECKING:
 logger = logging.getLogger("dtl_dist")
 Graph = dict[Key, object]
 Handle = Any  # of a result: a future on a cluster, and the result itself on threads
+Item = TypeVar("Item")
 Result = TypeVar("Result")
 NO_GPU_WORKER = 'there is no GPU worker: start workers that have CuPy with --resources "GPU=1"'
 WORKER_PATIENCE = 600  # seconds that a job waits while the cluster has no worker for it
@@ -145,6 +146,10 @@ class Runner:
     def here(self) -> Runner:
         """Return a runner on this process's threads."""
         return replace(self, client=None)
+
+    def on_threads(self, function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+        """The ``Mapper`` of this process's threads, whatever client there is."""
+        return self.here().map(None, lambda _index, item: function(item), items)
 
     def workers(self) -> dict[str, WorkerInfo]:
         """Return the workers that may take this runner's tasks."""

@@ -1,1 +1,1 @@
-"""Only for pickles of format 1, which name a class here."""
+"""The work on tiles, through Dask: from rows to a model, and from a model to predictions."""

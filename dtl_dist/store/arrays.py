@@ -19,7 +19,7 @@ from zarr.core.buffer import Buffer, BufferPrototype
 from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath, WrapperStore
 
 from dtl_dist.errors import DamagedStoreError
-from dtl_dist.jit.compiled import Array, for_kernel
+from dtl_dist.numerics.jit.compiled import Array, for_kernel
 from dtl_dist.store.location import Location, is_past_the_end, naming_full_disk
 from dtl_dist.store.recent import Recent
 

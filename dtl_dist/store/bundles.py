@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, NamedTuple, cast
 import google_crc32c
 import numpy as np
 
-from dtl_dist.jit.compiled import Array
+from dtl_dist.numerics.jit.compiled import Array
 
 if TYPE_CHECKING:
     from numcodecs import Blosc

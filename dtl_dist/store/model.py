@@ -9,7 +9,7 @@ from typing import TypeVar
 import numpy as np
 
 from dtl_dist.errors import DamagedStoreError, StoreError
-from dtl_dist.jit.compiled import Array
+from dtl_dist.numerics.jit.compiled import Array
 from dtl_dist.store import arrays
 from dtl_dist.store.arrays import OutputArray, ZarrArray
 from dtl_dist.store.bundles import Bundle

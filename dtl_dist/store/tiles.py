@@ -10,11 +10,11 @@ from typing import TypeVar
 import numpy as np
 
 from dtl_dist.errors import DamagedStoreError
-from dtl_dist.geometry.hull import Hull
-from dtl_dist.geometry.tile_mesh import TileMesh, to_local
-from dtl_dist.geometry.tiling import Split, Tiling
-from dtl_dist.jit.compiled import Array
 from dtl_dist.lazy import cached_property
+from dtl_dist.numerics.geometry.hull import Hull
+from dtl_dist.numerics.geometry.tile_mesh import TileMesh, to_local
+from dtl_dist.numerics.geometry.tiling import Split, Tiling
+from dtl_dist.numerics.jit.compiled import Array
 from dtl_dist.store.bundles import Bundle
 from dtl_dist.store.workspace import Workspace
 

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import numpy as np
 
 from dtl_dist.errors import DamagedStoreError
-from dtl_dist.jit.compiled import Array
+from dtl_dist.numerics.jit.compiled import Array
 from dtl_dist.store import bundles
 from dtl_dist.store.bundles import Bundle, DamagedBytes
 from dtl_dist.store.location import Location

@@ -12,8 +12,8 @@ from support import canonical, lattice, noisy, same_mesh, shuffled, uniform, wav
 
 import dtl_dist as dtl
 from dtl_dist.errors import DataWarning
-from dtl_dist.meshing import stitch
-from dtl_dist.prediction import tile
+from dtl_dist.stages.meshing import stitch
+from dtl_dist.stages.prediction.surfaces import tile
 
 
 @pytest.fixture(params=[1, 12], ids=["one tile", "many tiles"])

@@ -8,15 +8,15 @@ from scipy.spatial import Delaunay
 from support import lattice, noisy, shuffled, uniform, wave
 
 import dtl_dist as dtl
-from dtl_dist.curved import kriging
-from dtl_dist.curved.bend import FieldValues, Regime
-from dtl_dist.curved.kriging import krige
-from dtl_dist.curved.located import Located
-from dtl_dist.curved.patches import SiteValues
-from dtl_dist.curved.variogram import Variogram
-from dtl_dist.geometry.barycentric import weight_gradients
-from dtl_dist.geometry.graph import Graph, Members, PatchSize
-from dtl_dist.prediction.tile import open_tile
+from dtl_dist.numerics.geometry.barycentric import weight_gradients
+from dtl_dist.numerics.geometry.graph import Graph, Members, PatchSize
+from dtl_dist.numerics.kriging import simple as kriging
+from dtl_dist.numerics.kriging.bend import FieldValues, Regime
+from dtl_dist.numerics.kriging.located import Located
+from dtl_dist.numerics.kriging.patches import SiteValues
+from dtl_dist.numerics.kriging.simple import krige
+from dtl_dist.numerics.kriging.variogram import Variogram
+from dtl_dist.stages.prediction.surfaces.tile import open_tile
 
 MEAN = 0.3
 

@@ -10,9 +10,10 @@ from scipy.spatial.distance import cdist
 from support import rmse, shuffled, uniform, write_table
 
 import dtl_dist as dtl
-from dtl_dist.choosing import among, groups, likelihood, windows
-from dtl_dist.choosing.likelihood import Family
 from dtl_dist.errors import DataWarning
+from dtl_dist.numerics.learning import groups, likelihood
+from dtl_dist.numerics.learning.likelihood import Family
+from dtl_dist.stages.choosing import among, windows
 
 QUERIES = uniform(1500, 2, 9)
 

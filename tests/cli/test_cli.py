@@ -12,9 +12,9 @@ from support import noisy, uniform, write_table
 
 import dtl_dist as dtl
 from dtl_dist.cli.options import COMMANDS
-from dtl_dist.geometry import ordering
-from dtl_dist.jit import notice
-from dtl_dist.prediction.tables import predict, routing
+from dtl_dist.numerics.geometry import ordering
+from dtl_dist.numerics.jit import notice
+from dtl_dist.stages.prediction.tables import predict, routing
 
 X, Y = noisy(600)
 

@@ -8,7 +8,7 @@ import zarr
 from support import ROOT, noisy, write_table
 
 import dtl_dist as dtl
-from dtl_dist.meshing import stitch
+from dtl_dist.stages.meshing import stitch
 
 pytestmark = pytest.mark.slow
 

@@ -8,9 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support import lattice
 
-from dtl_dist.geometry.determinants import quick_sphere, quick_volumes
-from dtl_dist.geometry.exact import determinant, dim_of
-from dtl_dist.geometry.ordering import curve_order, distinct_sites
+from dtl_dist.numerics.geometry.determinants import quick_sphere, quick_volumes
+from dtl_dist.numerics.geometry.exact import determinant, dim_of
+from dtl_dist.numerics.geometry.ordering import curve_order, distinct_sites
 
 
 @numba.njit

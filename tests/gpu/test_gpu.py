@@ -14,8 +14,8 @@ from support import ROOT, noisy
 
 import dtl_dist as dtl
 from dtl_dist.errors import DeviceError
-from dtl_dist.fitting import resident
-from dtl_dist.gpu import device
+from dtl_dist.numerics.gpu import device
+from dtl_dist.stages.fitting import resident
 
 CHECKS = ["losses_and_penalties", "dimensions", "patches", "single_precision", "on_a_cluster", "across_devices"]
 CHECKS += ["breaklines"]
@@ -81,7 +81,7 @@ COMPILE = """
 import io, re, sys
 from cupy._core.core import assemble_cupy_compiler_options
 from cupy.cuda import compiler
-from dtl_dist.gpu import device
+from dtl_dist.numerics.gpu import device
 
 def compiled(source, options, architecture):
     options = assemble_cupy_compiler_options(options) + ("-ftz=true", "--ptxas-options=-v")

@@ -20,7 +20,7 @@ from support import uniform
 import dtl_dist as dtl
 from dtl_dist.errors import DataWarning, InputError
 from dtl_dist.io.reading.rasters import sampling
-from dtl_dist.prediction.grids import grid
+from dtl_dist.stages.prediction.grids import grid
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata is currently")
 

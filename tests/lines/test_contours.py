@@ -15,7 +15,7 @@ from terrains import contours_of, random_ground
 
 import dtl_dist as dtl
 from dtl_dist.errors import DataWarning
-from dtl_dist.prediction.leeway import truncated_mean
+from dtl_dist.numerics.kriging.leeway import truncated_mean
 
 QUERIES = 6 + 187 * uniform(4000, 2, 7)
 

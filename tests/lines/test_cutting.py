@@ -12,8 +12,8 @@ from support import uniform
 
 import dtl_dist as dtl
 from dtl_dist.errors import TooLargeError
-from dtl_dist.geometry.nearest import SiteTree
-from dtl_dist.lines.near import PointIndex
+from dtl_dist.numerics.geometry.lines.near import PointIndex
+from dtl_dist.numerics.geometry.nearest import SiteTree
 
 
 def stack(count):

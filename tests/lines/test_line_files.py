@@ -84,7 +84,7 @@ def test_the_store_keeps_the_lines_for_every_command(survey, layers, tmp_path, d
 def test_a_resumed_fit_needs_the_same_lines(survey, layers, tmp_path, dtl_command, monkeypatch):
     arguments = "fit", survey, tmp_path / "model", *FIT, "--lam", 1, "--breaklines", layers
     with monkeypatch.context() as patch:
-        patch.setattr("dtl_dist.build.attach_values", lambda *_: 1 / 0)
+        patch.setattr("dtl_dist.stages.job.on_mesh.attach_values", lambda *_: 1 / 0)
         dtl_command(*arguments, status=1)
     dtl_command(*arguments, "--breaklines-layer", "roads", "--resume", status=2)
     dtl_command(*arguments, "--resume")

@@ -9,8 +9,8 @@ from support import canonical, lattice, local_client, same_mesh, shuffled, unifo
 
 import dtl_dist as dtl
 from dtl_dist.errors import FlatInputError, InvalidMeshError, TooLargeError
-from dtl_dist.geometry.triangulate import delaunay
-from dtl_dist.geometry.validate import validate
+from dtl_dist.numerics.geometry.triangulate import delaunay
+from dtl_dist.numerics.geometry.validate import validate
 
 
 @pytest.mark.parametrize(("p", "n"), [(2, 3000), (3, 1000), (4, 300), (5, 120), (6, 50)])
@@ -120,7 +120,7 @@ def test_validate_finds_any_missing_simplex(p):
 @pytest.mark.parametrize("floor", [0, 1500])
 def test_walls_are_triangulated_once_and_exactly(floor, monkeypatch):
     """With some floor, tiles that are passed on whole are joined with tiles that were triangulated."""
-    from dtl_dist.geometry import seams
+    from dtl_dist.numerics.geometry import seams
 
     angles = 2 * np.pi * uniform(4000, 1)[:, 0]
     walls = np.column_stack([np.cos(angles), np.sin(angles)])

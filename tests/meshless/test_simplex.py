@@ -13,8 +13,8 @@ from support import lattice, uniform
 
 import dtl_dist as dtl
 from dtl_dist.errors import DataWarning, FlatInputError, InputError
-from dtl_dist.meshless.neighbours import WideTree
-from dtl_dist.meshless.simplex import SimplexFinder, distinct_rows
+from dtl_dist.numerics.geometry.meshless.neighbours import WideTree
+from dtl_dist.numerics.geometry.meshless.simplex import SimplexFinder, distinct_rows
 
 
 def dense(corners, weights, count):

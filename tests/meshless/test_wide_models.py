@@ -20,10 +20,10 @@ from sklearn.svm import SVC
 from support import lattice, rmse, shuffled, uniform
 
 import dtl_dist as dtl
-from dtl_dist.curved.patches import SiteValues
-from dtl_dist.curved.variogram import Variogram
 from dtl_dist.errors import InputError, NoMeshError, TooLargeError
-from dtl_dist.meshless.patch import WidePatches
+from dtl_dist.numerics.kriging.patches import SiteValues
+from dtl_dist.numerics.kriging.variogram import Variogram
+from dtl_dist.numerics.kriging.wide_patches import WidePatches
 from dtl_dist.store.model import StoredTiles
 
 pytestmark = pytest.mark.filterwarnings("ignore::dtl_dist.errors.DataWarning")

@@ -5,8 +5,8 @@ from scipy.optimize import minimize
 from support import by_site, noisy
 
 import dtl_dist as dtl
-from dtl_dist.objective import curvature
-from dtl_dist.objective.stencil import build_stencil
+from dtl_dist.numerics.objective import curvature
+from dtl_dist.numerics.objective.stencil import build_stencil
 
 
 def penalty_and_gradient(stencil, psi, tilt):

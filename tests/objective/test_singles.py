@@ -5,7 +5,7 @@ import pytest
 from support import by_site, lattice, noisy, shuffled
 
 import dtl_dist as dtl
-from dtl_dist.fitting import descent, fit
+from dtl_dist.stages.fitting import descent, fit
 
 X, Y = noisy(5000)
 

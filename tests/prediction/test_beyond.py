@@ -11,7 +11,7 @@ from support import ROOT, lattice, rmse, shuffled, uniform, wave, write_table
 
 import dtl_dist as dtl
 from dtl_dist.errors import DataWarning
-from dtl_dist.prediction.nearest import Nearest, several_nearest
+from dtl_dist.stages.prediction.surfaces.nearest import Nearest, several_nearest
 
 
 def readings(X, noise=0.02):

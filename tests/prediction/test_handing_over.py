@@ -17,7 +17,7 @@ from rio_cogeo import cog_validate
 from support import ROOT, shuffled, uniform
 
 import dtl_dist as dtl
-from dtl_dist.prediction.grids import grid, gridding
+from dtl_dist.stages.prediction.grids import grid, gridding
 
 ORIGIN = np.array([500_000, 4_100_000])
 

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from support import noisy, write_table
 
 import dtl_dist as dtl
-from dtl_dist.prediction.grids import grid
+from dtl_dist.stages.prediction.grids import grid
 
 X, Y = noisy(2000)
 

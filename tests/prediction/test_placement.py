@@ -18,7 +18,7 @@ from rasterio.control import GroundControlPoint
 from support import lattice, uniform
 
 import dtl_dist as dtl
-from dtl_dist.prediction.grids import grid
+from dtl_dist.stages.prediction.grids import grid
 
 pytestmark = pytest.mark.slow
 

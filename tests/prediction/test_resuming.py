@@ -10,9 +10,9 @@ import zarr
 from support import noisy, uniform
 
 import dtl_dist as dtl
-from dtl_dist.prediction.evaluate import Evaluator
-from dtl_dist.prediction.grids import grid
-from dtl_dist.prediction.tables import predict, routing
+from dtl_dist.stages.prediction.evaluate import Evaluator
+from dtl_dist.stages.prediction.grids import grid
+from dtl_dist.stages.prediction.tables import predict, routing
 from dtl_dist.store.arrays import OutputArray
 from dtl_dist.store.location import Location
 from dtl_dist.store.transaction import Transaction

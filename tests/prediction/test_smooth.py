@@ -13,12 +13,12 @@ from scipy.spatial import Delaunay
 from support import lattice, noisy, rmse, shuffled, uniform, wave, write_table
 
 import dtl_dist as dtl
-from dtl_dist.choosing import windows
-from dtl_dist.curved.bend import FieldValues, Regime
-from dtl_dist.curved.located import Located
-from dtl_dist.curved.patches import SiteValues
-from dtl_dist.curved.variogram import Variogram
-from dtl_dist.geometry.graph import Graph
+from dtl_dist.numerics.geometry.graph import Graph
+from dtl_dist.numerics.kriging.bend import FieldValues, Regime
+from dtl_dist.numerics.kriging.located import Located
+from dtl_dist.numerics.kriging.patches import SiteValues
+from dtl_dist.numerics.kriging.variogram import Variogram
+from dtl_dist.stages.choosing import windows
 
 
 def smooth(X, y, **options):

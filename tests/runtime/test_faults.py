@@ -79,7 +79,7 @@ def test_a_killed_worker(task, nth, client, inputs, expected, tmp_path, dtl_comm
 
 
 def test_a_worker_joins_and_another_retires(client, expected, monkeypatch):
-    from dtl_dist.fitting.resident import ResidentLoop
+    from dtl_dist.stages.fitting.resident import ResidentLoop
 
     client.wait_for_workers(2, timeout=60)
     block, first_workers, retiring = ResidentLoop.block, set(client.nthreads()), []

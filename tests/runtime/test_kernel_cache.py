@@ -17,7 +17,7 @@ def refuse(event, arguments):
         raise PermissionError(13, "read-only")
 import numpy as np
 sys.addaudithook(refuse)
-from dtl_dist.geometry.tiling import Tiling
+from dtl_dist.numerics.geometry.tiling import Tiling
 print(Tiling([(0, 0.5, -1, -2)]).tile_of(np.array([[0.0], [1.0]])))
 """
 

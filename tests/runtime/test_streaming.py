@@ -7,10 +7,10 @@ import shapely
 from support import by_site, noisy, uniform
 
 import dtl_dist as dtl
-from dtl_dist.fitting import streamed
-from dtl_dist.fitting.resident import ResidentLoop
 from dtl_dist.runtime import plan
 from dtl_dist.runtime.runner import Memory
+from dtl_dist.stages.fitting import streamed
+from dtl_dist.stages.fitting.resident import ResidentLoop
 from dtl_dist.store.workspace import FolderSpace
 
 pytestmark = pytest.mark.slow

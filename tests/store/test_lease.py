@@ -8,9 +8,9 @@ import pytest
 from support import noisy, wait_until, write_table
 
 import dtl_dist as dtl
-from dtl_dist import build
 from dtl_dist.errors import StoreError
 from dtl_dist.io.writing import results
+from dtl_dist.stages.job import on_mesh as build
 from dtl_dist.store import lease
 from dtl_dist.store.location import Location
 

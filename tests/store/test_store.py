@@ -13,9 +13,9 @@ import zarr
 from support import DTL, ROOT, noisy, same_mesh, uniform, write_table
 
 import dtl_dist as dtl
-from dtl_dist import build
 from dtl_dist.errors import DamagedStoreError, StoreError
-from dtl_dist.fitting.resident import ResidentLoop
+from dtl_dist.stages.fitting.resident import ResidentLoop
+from dtl_dist.stages.job import on_mesh as build
 from dtl_dist.store import arrays, stamps
 from dtl_dist.store.location import Location
 from dtl_dist.store.model import StoredTiles

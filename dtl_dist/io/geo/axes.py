@@ -11,7 +11,7 @@ from enum import Enum
 import numpy as np
 
 from dtl_dist.errors import DataWarning
-from dtl_dist.jit.compiled import Array
+from dtl_dist.numerics.jit.compiled import Array
 
 
 class Direction(Enum):

@@ -7,7 +7,7 @@ from pyproj import CRS
 
 from dtl_dist.errors import InputError
 from dtl_dist.io.geo.crs import horizontal, with_shift
-from dtl_dist.jit.compiled import Array
+from dtl_dist.numerics.jit.compiled import Array
 
 _CELLS_A_DEGREE = 20
 _ROW = 360 * _CELLS_A_DEGREE

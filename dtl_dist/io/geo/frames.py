@@ -14,7 +14,7 @@ from dtl_dist.errors import DataWarning, InputError
 from dtl_dist.io.geo import crs as systems
 from dtl_dist.io.geo.axes import MapAxes, Operation, are_degrees
 from dtl_dist.io.geo.operations import choose_operation
-from dtl_dist.jit.compiled import Array
+from dtl_dist.numerics.jit.compiled import Array
 
 _PLACES_A_SIDE = 7  # of a model's box, at which PROJ is asked for an operation
 

@@ -19,7 +19,7 @@ from pyproj.transformer import AreaOfInterest, TransformerGroup
 from dtl_dist.errors import DataWarning, InputError
 from dtl_dist.io.geo import crs as systems
 from dtl_dist.io.geo.axes import Operation
-from dtl_dist.jit.compiled import Array
+from dtl_dist.numerics.jit.compiled import Array
 
 _POOR_METRES = 5.0  # the datums that are taken to equal WGS 84, such as NAD83, are registered at up to 4
 _FINE_METRES = 1.0  # no missing grid is worth a warning below this

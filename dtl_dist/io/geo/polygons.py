@@ -19,7 +19,7 @@ from dtl_dist.errors import DataWarning, InputError
 from dtl_dist.io.geo import crs as systems
 from dtl_dist.io.geo.axes import MapAxes, are_degrees
 from dtl_dist.io.geo.frames import Frame, Reprojection
-from dtl_dist.jit.compiled import Array
+from dtl_dist.numerics.jit.compiled import Array
 
 _COLLECTIONS = 4  # Shapely's codes from here on have parts
 _POLYGON = 3

@@ -12,7 +12,7 @@ from dtl_dist.errors import InputError, suggestion
 from dtl_dist.io.geo.axes import axes_by_name
 from dtl_dist.io.meanings import DATES
 from dtl_dist.io.source import Batch, Source
-from dtl_dist.jit.compiled import Array, for_kernel
+from dtl_dist.numerics.jit.compiled import Array, for_kernel
 
 if TYPE_CHECKING:
     import dask.array as da

@@ -15,7 +15,7 @@ from dtl_dist.io.reading.arrays import TEXT_COVARIATE
 from dtl_dist.io.reading.findings import is_nodata
 from dtl_dist.io.reading.table import Chunk, ReadOptions, Table
 from dtl_dist.io.source import Batch, Tally
-from dtl_dist.jit.compiled import Array
+from dtl_dist.numerics.jit.compiled import Array
 
 
 def _label_array(labels: pa.Array) -> tuple[Array, Array]:

@@ -16,7 +16,7 @@ from dtl_dist.io.reading.hive import with_partitions
 from dtl_dist.io.reading.paths import find_files
 from dtl_dist.io.reading.table import ReadOptions, Table, fold
 from dtl_dist.io.source import Source
-from dtl_dist.jit.compiled import Array
+from dtl_dist.numerics.jit.compiled import Array
 from dtl_dist.settings import MOST_FEATURES
 from dtl_dist.store.location import Location
 

@@ -12,7 +12,7 @@ import numpy as np
 from dtl_dist.io.geo.axes import are_degrees
 from dtl_dist.io.meanings import LAST_DAY_NUMBER
 from dtl_dist.io.source import Batch, Source, Tally
-from dtl_dist.jit.compiled import Array
+from dtl_dist.numerics.jit.compiled import Array
 
 _HUGE = 1e30
 # In a target these are hardly ever readings.

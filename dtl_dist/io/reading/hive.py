@@ -12,8 +12,9 @@ import pyarrow as pa
 
 from dtl_dist.io.geo.axes import Georeference
 from dtl_dist.io.reading.paths import InputFile
-from dtl_dist.io.reading.table import Chunk, Geometries, Table, is_text
-from dtl_dist.jit.compiled import Array
+from dtl_dist.io.reading.table import Chunk, Table, is_text
+from dtl_dist.io.source import Geometries
+from dtl_dist.numerics.jit.compiled import Array
 
 _NULL = "__HIVE_DEFAULT_PARTITION__"
 _WHOLE_NUMBER = re.compile(r"0|-?[1-9]\d{0,17}")  # codes such as 007 stay text

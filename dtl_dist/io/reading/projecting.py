@@ -20,7 +20,7 @@ from dtl_dist.io.geo.frames import Leg, PointByPoint, Reprojection
 from dtl_dist.io.geo.operations import choose_operation
 from dtl_dist.io.reading.batches import TrainingPart
 from dtl_dist.io.source import Source
-from dtl_dist.jit.compiled import Array
+from dtl_dist.numerics.jit.compiled import Array
 
 Mapper = Callable[[Callable[..., Array], Sequence[TrainingPart]], list[Array]]  # runs function(index, part) on each
 _MOST_PLACES = 200  # of the data, at which PROJ is asked for an operation

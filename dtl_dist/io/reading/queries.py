@@ -17,7 +17,7 @@ from dtl_dist.io.reading.dating import find_times
 from dtl_dist.io.reading.files import open_tables, refuse_conflicts
 from dtl_dist.io.reading.table import ReadOptions, Table, fold
 from dtl_dist.io.source import Source
-from dtl_dist.jit.compiled import Array
+from dtl_dist.numerics.jit.compiled import Array
 from dtl_dist.store.location import Location
 
 if TYPE_CHECKING:

@@ -17,7 +17,8 @@ from dtl_dist.errors import InputError, suggestion
 from dtl_dist.io.geo.axes import Direction, Georeference, direction_of, map_axes
 from dtl_dist.io.meanings import DATES, Meaning
 from dtl_dist.io.reading import times
-from dtl_dist.jit.compiled import Array
+from dtl_dist.io.source import Geometries
+from dtl_dist.numerics.jit.compiled import Array
 
 CHUNK_ROWS = 1 << 20
 # Brackets also hold what is no unit, such as a datum or a year.
@@ -56,14 +57,6 @@ class ReadOptions:
     def nodata_words(self) -> list[str]:
         """These marks of missing data are text, in small letters."""
         return [mark.strip().lower() for mark in self.nodata if isinstance(mark, str)]
-
-
-@dataclass(frozen=True)
-class Geometries:
-    """This is what GeoParquet says about a table's columns of geometry."""
-
-    primary: str
-    columns: dict[str, dict[str, object]]
 
 
 def fold(name: str) -> str:

@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dtl_dist.io.meanings import DATE_UNIT
-from dtl_dist.jit.compiled import Array
+from dtl_dist.numerics.jit.compiled import Array
 
 Order = Literal["year first", "day first", "month first", "month by name", "clock"]
 _TICKS = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}

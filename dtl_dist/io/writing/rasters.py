@@ -14,7 +14,7 @@ import numpy as np
 from dtl_dist.errors import InputError, require
 from dtl_dist.io.reading.datasets.opening import NETCDF_LOCK
 from dtl_dist.io.writing.output import Draft
-from dtl_dist.jit.compiled import Array
+from dtl_dist.numerics.jit.compiled import Array
 from dtl_dist.store.bundles import checksum
 from dtl_dist.store.location import Location
 

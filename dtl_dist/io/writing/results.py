@@ -10,7 +10,7 @@ from contextlib import ExitStack, suppress
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dtl_dist.io.reading.table import Geometries
+from dtl_dist.io.source import Geometries
 from dtl_dist.io.writing.output import Draft
 
 _FORMULA = r"^[\s]*[=+\-@]|^[\t\r]"

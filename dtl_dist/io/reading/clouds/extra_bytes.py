@@ -8,7 +8,7 @@ from __future__ import annotations
 import laspy
 import numpy as np
 
-from dtl_dist.jit.compiled import Array
+from dtl_dist.numerics.jit.compiled import Array
 
 RECORD_ID = ("LASF_Spec", 4)
 DESCRIPTOR = np.dtype(

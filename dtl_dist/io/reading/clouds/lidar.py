@@ -21,7 +21,7 @@ from dtl_dist.io.geo.prj import of_prj
 from dtl_dist.io.reading import table
 from dtl_dist.io.reading.clouds import extra_bytes
 from dtl_dist.io.reading.table import Chunk, ReadOptions, Table, row_pieces
-from dtl_dist.jit.compiled import Array
+from dtl_dist.numerics.jit.compiled import Array
 from dtl_dist.store.location import Location
 
 NOISE_CLASSES = (7, 18)

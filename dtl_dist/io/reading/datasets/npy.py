@@ -8,7 +8,7 @@ import numpy as np
 
 from dtl_dist.errors import InputError
 from dtl_dist.io.reading.table import Chunk, Table, row_pieces, to_arrow
-from dtl_dist.jit.compiled import Array
+from dtl_dist.numerics.jit.compiled import Array
 from dtl_dist.store.location import Location
 
 

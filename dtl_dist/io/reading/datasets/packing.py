@@ -7,7 +7,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from dtl_dist.jit.compiled import Array
+from dtl_dist.numerics.jit.compiled import Array
 
 _DECODED_BY_XARRAY = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
 

@@ -14,8 +14,9 @@ import pyarrow.parquet as pq
 
 from dtl_dist.io.geo.axes import Georeference, MapAxes, map_axes
 from dtl_dist.io.reading import table
-from dtl_dist.io.reading.table import Chunk, Geometries, TypedTable, fold
+from dtl_dist.io.reading.table import Chunk, TypedTable, fold
 from dtl_dist.io.reading.vectors import geometry
+from dtl_dist.io.source import Geometries
 from dtl_dist.store.location import Location
 
 _ROWS_COMPARED = 64

@@ -17,7 +17,7 @@ from dtl_dist.io.reading.datasets.classic import Slab
 from dtl_dist.io.reading.datasets.opening import open_dataset
 from dtl_dist.io.reading.datasets.packing import unpack
 from dtl_dist.io.reading.table import Chunk, Table, row_pieces, to_arrow
-from dtl_dist.jit.compiled import Array
+from dtl_dist.numerics.jit.compiled import Array
 from dtl_dist.store.arrays import zarr_store
 from dtl_dist.store.location import Location
 

@@ -14,7 +14,7 @@ from dtl_dist.errors import InputError, TooLargeError
 from dtl_dist.io.reading.table import Chunk, Table
 from dtl_dist.io.reading.text.file import Block, Head, TextFile
 from dtl_dist.io.reading.text.stream import numbers_in
-from dtl_dist.jit.compiled import Array
+from dtl_dist.numerics.jit.compiled import Array
 
 _FLAGS = re.IGNORECASE | re.MULTILINE
 _HEADER_LINE = re.compile(r"^[ \t]*(?!(?:nan|inf)\b)[a-z\"(].*$", _FLAGS)

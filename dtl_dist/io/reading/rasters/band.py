@@ -11,7 +11,7 @@ import numpy as np
 
 from dtl_dist.io.geo.axes import Georeference
 from dtl_dist.io.meanings import Meaning
-from dtl_dist.jit.compiled import Array
+from dtl_dist.numerics.jit.compiled import Array
 
 Window = tuple[slice, ...]  # along each axis of an array: of a raster, rows and then columns
 _DIGESTED_CELLS = 1 << 22  # at a time

@@ -13,7 +13,7 @@ from dtl_dist.io.geo.gdal import opened
 from dtl_dist.io.geo.prj import of_prj
 from dtl_dist.io.meanings import Meaning
 from dtl_dist.io.reading.rasters.band import Band, Cells, Window
-from dtl_dist.jit.compiled import Array
+from dtl_dist.numerics.jit.compiled import Array
 from dtl_dist.store.location import Location
 
 if TYPE_CHECKING:

@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dtl_dist.errors import DataWarning, InputError
-from dtl_dist.geometry.rows import groups
 from dtl_dist.io.geo.axes import MapAxes
 from dtl_dist.io.meanings import Meaning, conflict
 from dtl_dist.io.reading.findings import is_nodata
 from dtl_dist.io.reading.rasters.band import Band, Window
 from dtl_dist.io.reading.rasters.opening import open_raster
-from dtl_dist.jit.compiled import Array
+from dtl_dist.numerics.geometry.rows import groups
+from dtl_dist.numerics.jit.compiled import Array
 
 if TYPE_CHECKING:
     from dtl_dist.io.geo.frames import Frame, Reprojection

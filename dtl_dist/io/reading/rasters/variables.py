@@ -14,7 +14,7 @@ from dtl_dist.errors import InputError, blaming
 from dtl_dist.io.geo.axes import Direction
 from dtl_dist.io.reading.datasets.variables import DatasetTable
 from dtl_dist.io.reading.rasters.band import Band, Cells, Window
-from dtl_dist.jit.compiled import Array
+from dtl_dist.numerics.jit.compiled import Array
 
 _EAST = (Direction.EASTING, Direction.LONGITUDE)
 _NORTH = (Direction.NORTHING, Direction.LATITUDE)

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dtl_dist.io.geo.axes import Direction
-from dtl_dist.jit.compiled import Array
+from dtl_dist.numerics.jit.compiled import Array
 
 HEMISPHERES = {"E": Direction.LONGITUDE, "W": Direction.LONGITUDE, "N": Direction.LATITUDE, "S": Direction.LATITUDE}
 _PART = r"\d{1,2}(?:[.,]\d*)?"

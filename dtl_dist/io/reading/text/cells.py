@@ -21,7 +21,7 @@ from dtl_dist.io.reading.text.dialect import Dialect
 from dtl_dist.io.reading.text.file import UNDECODED, Block, TextFile
 from dtl_dist.io.reading.text.words import EMPTY, gapped, gaps, grouped, may_have_spaces
 from dtl_dist.io.reading.text.workbook import UNCOMPUTED, UNCOMPUTED_CAUSE
-from dtl_dist.jit.compiled import Array
+from dtl_dist.numerics.jit.compiled import Array
 
 
 def single_spaces(data: bytes) -> bytes:

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from dtl_dist.errors import InputError
 from dtl_dist.io.reading.table import first_failure
 from dtl_dist.io.reading.text.file import Block, TextFile
-from dtl_dist.jit.compiled import Array
+from dtl_dist.numerics.jit.compiled import Array
 
 
 def numbers_in(block: Block, file: TextFile) -> Array:

@@ -20,8 +20,8 @@ from dtl_dist.io.reading.vectors.given import GivenLines
 from dtl_dist.io.reading.vectors.opening import choose_layer, on_this_machine
 from dtl_dist.io.reading.vectors.shapes import is_geoparquet, read_shapes
 from dtl_dist.io.source import Source
-from dtl_dist.jit.compiled import Array
-from dtl_dist.lines.given import Breaklines, single
+from dtl_dist.numerics.geometry.lines.given import Breaklines, single
+from dtl_dist.numerics.jit.compiled import Array
 from dtl_dist.store.location import Location
 
 _STEPS_ACROSS = 1024  # of the surroundings: so short a segment stays straight when it is reprojected

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dtl_dist.errors import InputError, require
-from dtl_dist.jit.compiled import Array
+from dtl_dist.numerics.jit.compiled import Array
 
 AXES = ("x", "y", "z")
 _COLLECTIONS = 4  # Shapely's codes from here on have parts

@@ -15,9 +15,10 @@ from dtl_dist.errors import DataWarning, InputError, require
 from dtl_dist.io.geo.axes import Georeference
 from dtl_dist.io.geo.geokeys import of_wkt
 from dtl_dist.io.reading import table
-from dtl_dist.io.reading.table import Chunk, Geometries, ReadOptions, TypedTable, fold, row_pieces
+from dtl_dist.io.reading.table import Chunk, ReadOptions, TypedTable, fold, row_pieces
 from dtl_dist.io.reading.vectors import geometry
 from dtl_dist.io.reading.vectors.opening import choose_layer, on_this_machine, part_beside
+from dtl_dist.io.source import Geometries
 from dtl_dist.store.location import Location
 
 _ROWS_PEEKED = 64

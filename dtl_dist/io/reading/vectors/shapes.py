@@ -8,7 +8,7 @@ from dtl_dist.errors import InputError, blaming, require
 from dtl_dist.io.geo.geokeys import of_wkt
 from dtl_dist.io.reading.vectors import geometry
 from dtl_dist.io.reading.vectors.opening import choose_layer, on_this_machine
-from dtl_dist.jit.compiled import Array
+from dtl_dist.numerics.jit.compiled import Array
 from dtl_dist.store.location import Location
 
 

@@ -1,0 +1,1 @@
+"""What only earlier formats need. Nothing that is made today depends on it."""

@@ -1,0 +1,174 @@
+"""Water: a dam where two meet, and the level of one that states none."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import shapely
+
+from dtl_dist.numerics.geometry.lines.given import Breaklines
+from dtl_dist.numerics.geometry.lines.near import components
+from dtl_dist.numerics.geometry.lines.network import Network, filled
+from dtl_dist.numerics.geometry.lines.pieces import Gauge
+from dtl_dist.numerics.geometry.rows import groups
+from dtl_dist.numerics.jit.compiled import Array
+
+_DAM = 0.01  # spacings: no grid shows it, and its two sides need hardly more vertices than one line
+_SLOPPY = 0.1  # of the smaller area: waters that overlap by less were meant to touch
+# Water is below its shore, and a polygon that is drawn a little off climbs the bank. The lowest would be noise.
+_LOW = 0.1
+# A river is long, and its banks fall by more than any level water's might differ: a metre, or a foot.
+_SLENDER = 6  # times its width
+_LEAST_FALL = 1.0
+_CLEAR_FALL = 6  # times the scatter of the banks about that fall
+_REACH = 4  # widths, over which a river's fall is taken to be even
+_FEWEST_IN_A_REACH = 24  # steps along a bank, so that a narrow stream's fall is not its noise
+_WIDER = 3  # times a river's width: what it flows into is then a lake, and no more of itself
+_EVEN = 4  # the banks on either side of a join differ by twice their own quartiles' range if they fall evenly
+
+
+def _dam_width(gauge: Gauge) -> float:
+    return float(max(_DAM * gauge.spacing, 16 * gauge.on_other_line) * gauge.scale.max())
+
+
+def _touching(areas: Array, distance: float) -> Array:
+    """The pairs (2, n) of areas that are within a distance, both ways round."""
+    pairs = shapely.STRtree(areas).query(areas, "dwithin", distance)
+    return np.asarray(pairs[:, pairs[0] != pairs[1]])
+
+
+def with_dams(given: Breaklines, gauge: Gauge) -> Breaklines:
+    """Part waters that touch by a thin strip, unless they state one level, so that the surface can step there.
+
+    One without heights gives way to one with, and otherwise the larger does.
+    """
+    areas, width = given.areas, _dam_width(gauge)
+    one, other = _touching(areas, width)
+    sizes = shapely.area(areas)
+    ranks = np.argsort(np.lexsort((given.levels, *shapely.bounds(areas).T, sizes, ~given.has_heights)))
+    gives_way = (ranks[one] > ranks[other]) & (given.levels[one] != given.levels[other])
+    one, other = one[gives_way], other[gives_way]
+    # Stated heights that really overlap contradict each other, which is found once the lines are cut.
+    shared = shapely.area(shapely.intersection(areas[one], areas[other]))
+    is_dam = ~given.has_heights[one] | (shared <= _SLOPPY * sizes[other])
+    if not is_dam.any():
+        return given
+    parted = areas.copy()
+    for row in np.flatnonzero(is_dam)[np.argsort(ranks[other[is_dam]])]:
+        parted[one[row]] = parted[one[row]].difference(areas[other[row]].buffer(width, join_style="mitre"))
+    return given.with_areas(parted)
+
+
+@dataclass(frozen=True)
+class Levelled:
+    """This has the heights of the vertices once all water has its own, and counts how those were found."""
+
+    heights: Array
+    found: int  # waters whose one level was found
+    rivers: int  # and those that were found to fall
+
+
+def _even_fall(points: Array, heights: Array, at: Array) -> Array:
+    """At some places: the line through the low side of some banks, along their longest direction."""
+    centre = points.mean(axis=0)
+    along = np.linalg.eigh((points - centre).T @ (points - centre))[1][:, -1]
+    ways = (points - centre) @ along
+    slope = ways @ (heights - heights[0]) / (ways @ ways + np.finfo(float).tiny)
+    reached = np.clip((at - centre) @ along, ways.min(), ways.max())
+    return np.asarray(np.quantile(heights - slope * ways, _LOW) + slope * reached)
+
+
+def _falling(points: Array, heights: Array, reach: float) -> Array:
+    """A river's level at its banks' vertices. Overlapping squares each have an even fall, and are blended."""
+    cells, ways = np.divmod((points - points.min(axis=0)) / (reach / 2), 1)
+    total, weights = np.zeros((2, len(points)))
+    corners = np.array(list(np.ndindex(2, 2)))
+    nodes = np.unique((cells[:, None] + corners).reshape(-1, 2), axis=0, return_inverse=True)[1].ravel()
+    shares = (1 - np.abs(ways[:, None] - corners)).prod(axis=2).ravel()
+    for entries in groups(nodes, nodes.max() + 1).values():
+        rows = entries // len(corners)
+        weight = shares[entries] * len(rows) ** 2  # a square that only grazes the river says little
+        total[rows] += weight * _even_fall(points[rows], heights[rows], points[rows])
+        weights[rows] += weight
+    return np.asarray(total / weights)
+
+
+def _river(points: Array, heights: Array, area: shapely.Geometry, step: float) -> Array | None:
+    """The level at each of these vertices of a water's shore, if it is a river that falls."""
+    width = float(_width(area))
+    if np.hypot(*np.ptp(points, axis=0)) < _SLENDER * width or np.ptp(heights) < _LEAST_FALL:
+        return None
+    levels = _falling(points, heights, max(_REACH * width, _FEWEST_IN_A_REACH * step))
+    fall = np.ptp(np.quantile(levels, [_LOW, 1 - _LOW]))
+    return levels if fall > max(_LEAST_FALL, _CLEAR_FALL * float(np.std(heights - levels))) else None
+
+
+def _width(areas: Array | shapely.Geometry) -> Array:
+    return np.asarray(2 * shapely.area(areas) / shapely.length(areas))
+
+
+def _are_one(network: Network, areas: Array, shores: list[Array], draped: Array) -> bool:
+    """Whether two waters that touch show no step: as one level, or as one river whose banks go on where they meet."""
+    if not all(map(len, shores)):  # one that has no shore of its own joins any other
+        return True
+    lows, middles, highs = np.transpose([np.quantile(draped[shore], [_LOW, 0.5, 1 - _LOW]) for shore in shores])
+    if lows.max() <= middles.min() and middles.max() <= highs.min():
+        return True
+    meeting = []
+    for shore, other in zip(shores, areas[::-1], strict=True):
+        nearest = np.argsort(shapely.distance(shapely.points(network.places[shore]), other), kind="stable")
+        meeting.append(np.quantile(draped[shore[nearest[:_FEWEST_IN_A_REACH]]], [0.25, 0.5, 0.75]))
+    lower, middle, upper = np.transpose(meeting)
+    return bool(_width(areas).max() < _WIDER * _width(areas).min() and np.ptp(middle) <= _EVEN * (upper - lower).min())
+
+
+def _bodies(network: Network, waters: Array, shores: dict[int, Array], draped: Array) -> Array:
+    """Number some waters so that those share a number which touch, and show no step between them."""
+    areas = network.given.areas[waters]
+    pairs = _touching(areas, 2 * _dam_width(network.gauge)).T
+    pairs = pairs[pairs[:, 0] < pairs[:, 1]]
+    is_one = [_are_one(network, areas[pair], [shores[water] for water in waters[pair]], draped) for pair in pairs]
+    return components(pairs[np.array(is_one, bool)], len(waters))
+
+
+def _level(draped: Array, lowest_beside: Array) -> float:
+    """The low side of a shore. On a steep bank the lowest drapes overshoot, so it takes most to pass all readings."""
+    low, middle = np.quantile(draped, [_LOW, 0.5])
+    return float(max(low, np.fmin.reduce(lowest_beside, initial=middle)))
+
+
+def levelled(network: Network, links: Array, heights: Array, is_seen: Array, lowest_beside: Array) -> Levelled:
+    """Level the water that states no heights, and bring to each water's surface the lines that enter it.
+
+    A shore's vertex ``is_seen`` if it was draped on readings, and ``lowest_beside`` is the lowest that it shares an
+    edge with. The ``links`` are the mesh's edges between vertices.
+    """
+    given = network.given
+    out = heights.copy()
+    owners, vertices = network.shores
+    shores = {water: vertices[rows] for water, rows in groups(owners, given.numbers).items()}
+    seen = {water: rows[is_seen[rows]] for water, rows in shores.items()}
+    waters = np.array([water for water in shores if not given.has_heights[water]], np.int64)
+    levels = given.levels.copy()
+    out[network.flooded[1][~np.isin(network.flooded[1], vertices)]] = np.nan
+    found = rivers = 0
+    for members in groups(_bodies(network, waters, seen, heights), len(waters)).values():
+        body = waters[members]
+        whole = np.unique(np.concatenate([shores[water] for water in body]))
+        shore = whole[is_seen[whole]] if is_seen[whole].any() else whole
+        area = shapely.union_all(shapely.buffer(given.areas[body], _dam_width(network.gauge)))
+        step = area.length / len(whole)
+        falling = _river(network.places[shore], heights[shore], area, step)
+        if falling is None:
+            levels[body] = _level(heights[shore], lowest_beside[shore])
+            found += len(body)
+        else:
+            out[whole] = np.nan
+            out[shore] = falling
+            rivers += len(body)
+    for owners, vertices in (network.flooded, network.shores):
+        is_level = np.isfinite(levels[owners])
+        out[vertices[is_level]] = levels[owners[is_level]]
+    out = filled(network.points, links, out)
+    return Levelled(np.where(np.isnan(out), heights, out), found, rivers)

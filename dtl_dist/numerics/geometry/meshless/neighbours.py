@@ -1,0 +1,105 @@
+"""The nearest sites in many dimensions: a k-d tree whose leaves are large enough to be searched in vectors.
+
+Where the tree cannot prune, that is a plain pass over the sites. Single precision halves its bytes.
+"""
+
+import numpy as np
+
+from dtl_dist.numerics.geometry.meshless.heap import offer
+from dtl_dist.numerics.jit.compiled import Array, for_kernel, helper, kernel, pointer, stack
+
+_LEAF = 128  # sites
+_FARTHEST = 1e15  # a coordinate whose square single precision holds
+
+
+@helper
+def _gap(low: Array, high: Array, query: Array) -> float:
+    total = np.float32(0)
+    for i in range(len(query)):
+        apart = max(low[i] - query[i], query[i] - high[i], np.float32(0))
+        total += apart * apart
+    return float(total)
+
+
+@kernel
+def _search(
+    leaves: Array, numbers: Array, low: Array, high: Array, queries: Array, own: Array, keys: Array, out: Array
+) -> None:
+    nodes = stack(64, np.int64)
+    gaps = stack(64, np.float64)
+    squares = stack(_LEAF, np.float32)
+    most = out.shape[1]
+    least = pointer(keys)
+    for row in range(len(queries)):
+        query, found = queries[row], pointer(out[row])
+        for slot in range(most):
+            least[slot] = np.inf
+            found[slot] = -1
+        nodes[0], gaps[0], depth = 1, 0.0, 1
+        while depth:
+            depth -= 1
+            node = nodes[depth]
+            if gaps[depth] > least[0]:
+                continue
+            if node < len(leaves):
+                left, right = (
+                    _gap(low[2 * node], high[2 * node], query),
+                    _gap(low[2 * node + 1], high[2 * node + 1], query),
+                )
+                nodes[depth], gaps[depth] = 2 * node + (left <= right), max(left, right)
+                nodes[depth + 1], gaps[depth + 1] = 2 * node + (left > right), min(left, right)
+                depth += 2
+                continue
+            leaf, sites = pointer(leaves[node - len(leaves)]), pointer(numbers[node - len(leaves)])
+            for j in range(_LEAF):
+                squares[j] = 0
+            for i in range(len(query)):
+                centre = query[i]
+                for j in range(_LEAF):
+                    apart = leaf[i * _LEAF + j] - centre
+                    squares[j] += apart * apart
+            bound = np.float32(least[0])
+            near = 0
+            for j in range(_LEAF):
+                near += squares[j] <= bound
+            for j in range(_LEAF if near else 0):
+                if squares[j] <= least[0] and sites[j] >= 0 and sites[j] != own[row]:
+                    offer(least, found, most, float(squares[j]), sites[j])
+
+
+class WideTree:
+    """This finds the nearest of some points, which should be centred."""
+
+    def __init__(self, points: Array) -> None:
+        points = np.clip(points, -_FARTHEST, _FARTHEST).astype(np.float32)
+        self.count, p = points.shape
+        runs = [np.arange(self.count)]
+        while max(map(len, runs)) > _LEAF:
+            runs = [half for rows in runs for half in self._halves(points, rows)]
+        self._leaves = np.full((len(runs), p, _LEAF), np.inf, np.float32)
+        self._numbers = np.full((len(runs), _LEAF), -1)
+        self._low, self._high = np.zeros((2, 2 * len(runs), p), np.float32)
+        for leaf, rows in enumerate(runs):
+            self._leaves[leaf, :, : len(rows)] = points[rows].T
+            self._numbers[leaf, : len(rows)] = rows
+        self._low[len(runs) :] = self._leaves.min(axis=2)
+        self._high[len(runs) :] = self._leaves.max(axis=2, where=self._numbers[:, None] >= 0, initial=-np.inf)
+        for node in reversed(range(1, len(runs))):
+            self._low[node] = np.minimum(self._low[2 * node], self._low[2 * node + 1])
+            self._high[node] = np.maximum(self._high[2 * node], self._high[2 * node + 1])
+
+    @staticmethod
+    def _halves(points: Array, rows: Array) -> tuple[Array, Array]:
+        axis = points[rows[:: max(1, len(rows) // _LEAF)]].var(axis=0, dtype=float).argmax()
+        rows = rows[np.argpartition(points[rows, axis], len(rows) // 2)]
+        return rows[: len(rows) // 2], rows[len(rows) // 2 :]
+
+    def nearest(self, queries: Array, count: int, own: Array | None = None) -> Array:
+        """Return so many points (queries, count) at most, in the order of their numbers, without a query's ``own``."""
+        count = min(count, self.count - (own is not None))
+        out = np.empty((len(queries), count), np.int64)
+        queries = for_kernel(np.clip(queries, -_FARTHEST, _FARTHEST), np.float32)
+        own = np.full(len(queries), -1) if own is None else for_kernel(own, np.int64)
+        _search(self._leaves, self._numbers, self._low, self._high, queries, own, np.empty(count), out)
+        out.sort(axis=1)
+        return out

@@ -1,0 +1,1 @@
+"""Curved simplices and error bars: small kriging patches, and the learnt records that steer them."""

@@ -1,0 +1,94 @@
+"""The drift of a model: the part of each target that is linear in its covariates."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from dtl_dist.numerics.jit.compiled import Array
+from dtl_dist.numerics.kriging.variogram import Variogram
+
+
+@dataclass(frozen=True)
+class Slope:
+    """This is one slope, as ``dtl info`` gives it."""
+
+    target: str
+    covariate: str
+    slope: float
+    standard_error: float
+    unit: str
+
+    def __str__(self) -> str:
+        return (
+            f"{self.target} on {self.covariate}: {self.slope:.5g} {self.unit}, standard error {self.standard_error:.2g}"
+        )
+
+
+@dataclass(frozen=True)
+class FieldDrift:
+    """This is one field's drift, in the data's own units."""
+
+    slopes: list[float]
+    covariance: list[list[float]]  # of the slopes' errors
+    means: list[float]  # to which the kriged covariates fade, far from the sites
+    variogram: Variogram  # of what the drift leaves
+    spacing: float  # the variogram's unit of length, in the drift's scaled coordinates
+    error: float  # the RMSE of some sites, each kriged from the others
+    error_without: float  # the same, by the likeliest variogram of the readings alone
+    sites: int  # that were scored
+    span: list[list[float]] | None = None  # see Drift; of this field's rows. None before release 0.4
+
+    @property
+    def standard_errors(self) -> list[float]:
+        """These are the slopes' own."""
+        return [math.sqrt(row[j]) for j, row in enumerate(self.covariance)]
+
+
+@dataclass(frozen=True)
+class Drift:
+    """Ψ fits each target less its drift, which is 0 where the covariates are at their ``centres``."""
+
+    names: list[str]
+    columns: list[int]  # where an estimator's X has them
+    centres: list[float]
+    span: list[list[float]]  # the least and the greatest of each, in the sample
+    scale: list[float]  # what the coordinates of the sample are divided by
+    fields: list[FieldDrift]
+    limits: list[tuple[float | None, float | None]] | None = None  # see Fit. These apply to the sum
+
+    @property
+    def slopes(self) -> Array:
+        """These are (fields, covariates)."""
+        return np.array([field.slopes for field in self.fields])
+
+    @property
+    def narrowest_span(self) -> Array:
+        """For each covariate, its range (2, covariates) among the readings of the target that has the least."""
+        spans = np.array([field.span or self.span for field in self.fields])
+        return spans[np.ptp(spans, axis=1).argmin(axis=0), :, np.arange(len(self.names))].T
+
+    def at(self, covariates: Array) -> Array:
+        """Return the drift (rows, fields). A product of matrices would round by the number of rows."""
+        out = np.zeros((len(covariates), len(self.fields)))
+        for values, centre, slopes in zip(covariates.T, self.centres, self.slopes.T, strict=True):
+            out += (values - centre)[:, None] * slopes
+        return out
+
+    def held_out(self, targets: list[str]) -> list[str]:
+        """Say for each target how much the covariates help."""
+        return [
+            f"{target}: RMSE {field.error:.4g} with the covariates and {field.error_without:.4g} without, "
+            f"at {field.sites:,} sites that were each kriged from the others"
+            for target, field in zip(targets, self.fields, strict=True)
+        ]
+
+    def slope_facts(self, targets: list[str], units: dict[str, str]) -> list[Slope]:
+        """List each target's slope on each covariate."""
+        return [
+            Slope(target, name, slope, error, f"{units.get(target, target)} per {units.get(name, f'unit of {name}')}")
+            for target, field in zip(targets, self.fields, strict=True)
+            for name, slope, error in zip(self.names, field.slopes, field.standard_errors, strict=True)
+        ]

@@ -1,0 +1,136 @@
+"""What was learnt of some fields, and the values and error bars that follow from it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from dtl_dist.numerics.geometry.graph import Graph, PatchSize
+from dtl_dist.numerics.jit.compiled import Array
+from dtl_dist.numerics.kriging.bend import Curving, FieldValues, Regime, gap_shares
+from dtl_dist.numerics.kriging.located import Located, PatchBatch
+from dtl_dist.numerics.kriging.patches import SiteValues
+from dtl_dist.numerics.kriging.replies import Kriged, Wanted
+from dtl_dist.numerics.kriging.simple import ask, batches
+from dtl_dist.numerics.kriging.variogram import TINY, Variogram
+
+_ROUGHNESS_IN_GAPS = 0.5  # of its effect among the sites: it is measured at short distances, and says less of long ones
+
+
+@dataclass(frozen=True)
+class Empirical:
+    """This is an empirical variogram: half the mean squared difference of pairs of readings, in bins of distance."""
+
+    distance: list[float]  # stretched, in spacings
+    semivariance: list[float]  # in the field's unit, squared
+
+
+@dataclass(frozen=True)
+class FieldScale:
+    """These numbers turn a variogram's shape into one field's own. Variances are in the field's unit, squared."""
+
+    mean: float
+    variance: float  # of all the readings
+    factor: float  # γ at one spacing
+    repeat_variance: float  # what one reading has beyond the mean of a usual site's readings
+    weight: float  # of a usual site
+    floor: float  # error bars scale the variance by floor + gain * roughness, where a usual roughness is 1
+    gain: float
+    gap_gain: float  # the scale in gaps, for a usual roughness
+    empirical: Empirical
+
+
+@dataclass(frozen=True)
+class LearntSurface:
+    """A surface belongs to one field, or to several that are alike."""
+
+    fields: list[int]
+    spacing: float
+    variogram: Variogram  # the likeliest for the readings, which gives the error bars
+    size: PatchSize  # of the patches that give them among the sites; in gaps they are those of ``beyond``
+    scales: list[FieldScale]  # for each of the fields
+    beyond: Regime  # for the patches of the nearest sites: outside the hull, and in its bays
+    curving: Curving | None  # None for flat simplices
+    sites: int  # that it was learnt from
+
+    @property
+    def has_bays(self) -> bool:
+        """This tells whether the nearest sites take over in the hull's bays: not for flat simplices, or a plane."""
+        return self.curving is not None and self.curving.near.variogram.range is not None
+
+    @property
+    def regimes(self) -> list[Regime]:
+        """These are all the ways in which its patches are made."""
+        return [Regime(self.variogram, 1.0, self.size), self.beyond, *(self.curving.regimes if self.curving else [])]
+
+    def _asked(
+        self, graph: Graph, sites: SiteValues, located: Located, regime: Regime
+    ) -> Iterator[tuple[PatchBatch, Kriged]]:
+        """Each batch, and what its queries' patches say: a row for each corner of each query."""
+        for batch in batches(graph, located, sites, regime.size):
+            yield batch, ask(batch, sites, self.spacing, regime.variogram, Wanted(variances=True)).kriged(batch.slots)
+
+    def values_beyond(self, graph: Graph, fields: FieldValues, located: Located, may_overshoot: bool = False) -> Array:
+        """Blend the values (queries, fields) of the corners' patches, as they are made outside the hull."""
+        sites = self.beyond.source(fields)
+        out = np.empty((len(located.queries), sites.values.shape[1]))
+        for batch, kriged in self._asked(graph, sites, located, self.beyond):
+            values = kriged.values if may_overshoot else kriged.limited
+            out[batch.rows] = batch.located.blend(values.reshape(*batch.slots.shape, -1))
+        return out
+
+    def _blend_variances(self, batch: PatchBatch, kriged: Kriged, in_gaps: bool) -> Array:
+        factor, floor, gain, gap_gain, whole = (
+            np.array([getattr(scale, name) for scale in self.scales])
+            for name in ("factor", "floor", "gain", "gap_gain", "variance")
+        )
+        if in_gaps:
+            gain = gap_gain * _ROUGHNESS_IN_GAPS * gain / (floor + gain + TINY)
+            floor = gap_gain - gain
+        unknown = kriged.variance[:, None] * factor
+        local = floor + gain * kriged.roughness / (factor + TINY)
+        # Once nothing is known of the field, how rough a patch is says nothing either.
+        lost = unknown / (unknown + whole + TINY)
+        each = (unknown + self.variogram.nugget * factor) * (local + lost * (floor + gain - local))
+        return batch.located.blend(each.reshape(*batch.slots.shape, -1))
+
+    def _variances(self, graph: Graph, readings: SiteValues, located: Located, in_gaps: bool) -> Array:
+        out = np.empty((len(located.queries), len(self.fields)))
+        regime = Regime(self.variogram, 1.0, self.beyond.size if in_gaps else self.size)
+        for batch, kriged in self._asked(graph, readings, located, regime):
+            out[batch.rows] = self._blend_variances(batch, kriged, in_gaps)
+        return out
+
+    def _repeat_variances(self, count: int) -> Array:
+        return np.tile([float(scale.repeat_variance) for scale in self.scales], (count, 1))
+
+    def variances(self, graph: Graph, fields: FieldValues, located: Located) -> Array:
+        """Blend the variances (queries, fields) of a new reading of usual weight, by the corners' patches."""
+        assert fields.readings is not None
+        out = self._repeat_variances(len(located.queries))
+        gap = np.zeros(len(out)) if self.size == self.beyond.size else gap_shares(graph, located, self.spacing)
+        for in_gaps, shares in ((False, 1 - gap), (True, gap)):
+            rows = np.flatnonzero(shares)
+            out[rows] += shares[rows, None] * self._variances(graph, fields.readings, located.take(rows), in_gaps)
+        return out
+
+    def bend_and_variances(self, graph: Graph, fields: FieldValues, located: Located) -> tuple[Array, Array]:
+        """Work out what the surface adds to the flat one, and the variances.
+
+        Where the same patches give both, as they do for a small set, each is solved once.
+        """
+        if self.curving is None:
+            return np.zeros((len(located.queries), len(self.fields))), self.variances(graph, fields, located)
+        near = self.curving.near
+        is_one = near.of_readings and near.variogram == self.variogram and near.size == self.size == self.beyond.size
+        if self.curving.far is not None or not is_one:
+            return self.curving.bend(graph, fields, located), self.variances(graph, fields, located)
+        variances = self._repeat_variances(len(located.queries))
+        bend = np.empty_like(variances)
+        for batch in batches(graph, located, near.source(fields), self.size):
+            bent, kriged = near.bend_and_krige(batch, fields, self.spacing)
+            bend[batch.rows] = near.share * bent
+            variances[batch.rows] += self._blend_variances(batch, kriged, in_gaps=False)
+        return bend, variances

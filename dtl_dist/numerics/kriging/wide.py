@@ -1,0 +1,81 @@
+"""What was learnt of some fields in more features than a mesh can have."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dtl_dist.numerics.jit.compiled import Array
+from dtl_dist.numerics.kriging.variogram import Variogram
+
+
+@dataclass(frozen=True)
+class Warp:
+    """A warp draws in the long tail of a skewed feature, as a logarithm would, and keeps its unit at the other end."""
+
+    feature: int
+    end: float
+    width: float
+
+    def of(self, values: Array) -> Array:
+        """Warp values of the feature."""
+        return np.asarray(self.width * np.arcsinh((values - self.end) / self.width))
+
+    def slope(self, values: Array) -> Array:
+        """Differentiate the warp."""
+        return np.asarray(1 / np.hypot(1, (values - self.end) / self.width))
+
+
+def warped(points: Array, warps: list[Warp]) -> Array:
+    """Return a copy of the points with some features warped."""
+    points = points.copy()
+    for warp in warps:
+        points[:, warp.feature] = warp.of(points[:, warp.feature])
+    return points
+
+
+@dataclass(frozen=True)
+class WideField:
+    """A field is a linear trend, and what a patch makes of the rest. See ``FieldScale`` for its error bars."""
+
+    mean: float  # of the trend, at the centres
+    slopes: list[float]  # in the data's units
+    factor: float
+    floor: float
+    gain: float
+    constant: float  # a variance that every error bar has, with that of repeated readings
+    error: float  # the RMSE of sites that were each predicted from the others
+
+
+@dataclass(frozen=True)
+class WideSurface:
+    """A surface belongs to one field, or to several with the same sites and weights."""
+
+    fields: list[int]
+    warps: list[Warp]  # the rest is in terms of the warped features
+    centres: list[float]
+    factors: list[float]  # one over the variogram's range along each; 0 for a feature that is constant
+    variogram: Variogram  # whose own range is 1
+    members: int  # of each patch
+    weight: float  # of a usual site
+    trends: list[WideField]
+    sites: int  # that it was scored on
+
+    @property
+    def scales(self) -> list[float]:
+        """These are the ranges along the features, with 1 for a constant one."""
+        return [1 / factor if factor else 1.0 for factor in self.factors]
+
+    def stretched(self, points: Array) -> Array:
+        """Bring warped points into the coordinates of the patches, which lack the constant features."""
+        varying = np.flatnonzero(self.factors)
+        with np.errstate(over="ignore"):
+            return np.ascontiguousarray((points - self.centres)[:, varying] * np.array(self.factors)[varying])
+
+    def trend(self, points: Array) -> Array:
+        """Return the trends (points, fields) at warped points. A product of matrices would round by their number."""
+        out = np.tile([float(each.mean) for each in self.trends], (len(points), 1))
+        for j in np.flatnonzero(self.factors):
+            out += (points[:, [j]] - self.centres[j]) * [each.slopes[j] for each in self.trends]
+        return out

@@ -1,0 +1,81 @@
+"""Learn a scale for each feature, with no mesh: the scales under which sites are best predicted by their neighbours.
+
+The predictor is ordinary kriging with a linear variogram and a nugget, on each site's nearest others.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dtl_dist.numerics.geometry import ordering
+from dtl_dist.numerics.jit.compiled import Array
+
+_NEIGHBOURS = 20
+_MOST_SCORED = 1500
+_STEPS = (2.0, 1.0, 0.5, 0.25)  # of the logarithms
+_WIDEST = np.log(1000)  # a scale stays within this factor of the feature's range
+_WORTHWHILE = 0.999  # of the error: a step that gains less is chasing noise
+_FIRST_NUGGET = 0.3  # of γ at the usual distance to a neighbour: midway between clean and noisy
+
+
+def _error(points: Array, values: Array, most: int, nugget: float) -> float:
+    from scipy.spatial import KDTree
+
+    scored = np.arange(min(len(points), most))
+    count = min(_NEIGHBOURS, len(points) - 1)
+    distances, near = KDTree(points).query(points[scored], np.arange(2, count + 2))
+    unit = np.median(distances[:, 0]) or 1.0
+    offsets = (points[near] - points[scored, None]) / unit
+    system = np.ones((len(scored), count + 1, count + 1))
+    squares = sum((axis[:, :, None] - axis[:, None]) ** 2 for axis in offsets.transpose(2, 0, 1))
+    system[:, :count, :count] = np.sqrt(squares) - nugget * np.eye(count)
+    system[:, count, count] = 0
+    right = np.column_stack([distances / unit, np.ones(len(scored))])
+    weights = np.linalg.solve(system, right[:, :, None])[:, :count]
+    return float(np.mean(((weights * values[near]).sum(axis=1) - values[scored]) ** 2))
+
+
+def learn_scales(points: Array, values: Array) -> Array:
+    """Learn the scales from distinct sites in random order. Their geometric mean is that of the ranges.
+
+    A value is NaN where its field has no reading, and each field is scored on its own sites.
+    """
+    ranges = ordering.ranges(points)  # flat input is refused later, with its own message
+    p = len(ranges)
+    patterns, pattern_of = np.unique(~np.isnan(values.T), axis=0, return_inverse=True)
+    points = (points - points.min(axis=0)) / ranges
+    parts = []  # of fields that have the same sites: those, and the standardised values there
+    for pattern, has_reading in enumerate(patterns):
+        if has_reading.sum() >= 2 * _NEIGHBOURS:
+            known = values[has_reading][:, pattern_of.ravel() == pattern]
+            parts.append(
+                (
+                    points[has_reading],
+                    (known - known.mean(axis=0)) / np.where(known.std(axis=0) > 0, known.std(axis=0), 1),
+                )
+            )
+    if p == 1 or not parts:
+        return ranges
+
+    def error(logarithms: Array) -> float:  # of the scales, and then of the nugget
+        scales, nugget = np.exp(logarithms[:p]), _FIRST_NUGGET * np.exp(logarithms[p])
+        return sum(
+            known.shape[1] * _error(sites / scales, known, _MOST_SCORED // len(parts), nugget) for sites, known in parts
+        )
+
+    # The pattern search of Hooke and Jeeves (1961): go along each axis while that helps, in ever shorter steps.
+    best = np.zeros(p + 1)
+    least = error(best)
+    for step in _STEPS:
+        for axis in np.tile(np.eye(p + 1), (2, 1)):
+            for direction in (step * axis, -step * axis):
+                start = best
+                while (
+                    np.abs(best + direction).max() <= _WIDEST
+                    and (found := error(best + direction)) < _WORTHWHILE * least
+                ):
+                    best = best + direction
+                    least = found
+                if best is not start:
+                    break
+    return np.asarray(ranges * np.exp(best[:p] - best[:p].mean()))

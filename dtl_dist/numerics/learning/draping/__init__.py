@@ -1,0 +1,1 @@
+"""Heights for the vertices of lines, from the readings beside them."""

@@ -1,0 +1,115 @@
+"""Fisher's method of scoring, for a few parameters on which some errors and their variances depend."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from dtl_dist.numerics.jit.compiled import Array
+from dtl_dist.numerics.threads import Mapper
+
+# The parameters are logarithms.
+_DIFFERENCE = 1 / 32  # for derivatives: long enough that rounding in a nearly singular patch does not swamp them
+_LONGEST_STEP = 3.0
+_GRAIN = 1 / 64  # steps are rounded to this, so that the rounding of the data, and so its unit, plays no part
+_SHRINKINGS = 3  # of a step that does not help
+_SETTLED = 0.2  # of deviance; chance alone gains 1 for each parameter
+_LEAST_SQUARE = 1e-28  # errors are of values near 1, so less than this is rounding
+
+
+@dataclass(frozen=True)
+class Misfit:
+    """These are errors (rows, ...), with variances that are known up to one factor."""
+
+    errors: Array
+    variances: Array
+
+    @property
+    def factor(self) -> Array:
+        """This is the likeliest factor."""
+        return np.asarray(np.mean(self.errors**2 / self.variances, axis=0) + _LEAST_SQUARE)
+
+    @property
+    def deviance(self) -> Array:
+        """This is minus twice the log-likelihood with that factor, up to a constant."""
+        return np.asarray(len(self.errors) * np.log(self.factor) + np.log(self.variances).sum(axis=0))
+
+
+@dataclass(frozen=True)
+class Prior:
+    """Each parameter has bounds, and is drawn weakly towards a centre where the data say little."""
+
+    centre: Array
+    width: Array  # a standard deviation
+    low: Array
+    high: Array
+
+    def deviance(self, at: Array) -> float:
+        """Return what the prior adds to a misfit's deviance."""
+        return float((((at - self.centre) / self.width) ** 2).sum())
+
+    def first(self, count: int) -> Prior:
+        """Return the prior of the first so many parameters."""
+        return Prior(*(array[:count] for array in vars(self).values()))
+
+
+@dataclass(frozen=True)
+class Minimum:
+    """These parameters are the best that were found."""
+
+    at: Array
+    misfit: Misfit
+    deviance: float  # with the prior's
+
+
+def _step(best: Minimum, moved: list[Minimum], prior: Prior) -> Array:
+    errors, variances = best.misfit.errors, best.misfit.variances * best.misfit.factor
+    of_errors = np.array([each.misfit.errors - errors for each in moved]) / _DIFFERENCE
+    of_logs = np.log([each.misfit.variances / best.misfit.variances for each in moved]) / _DIFFERENCE
+    of_logs -= of_logs.mean(axis=1, keepdims=True)
+    gradient = (2 * of_errors * errors / variances - of_logs * errors**2 / variances).sum(axis=1)
+    gradient += 2 * (best.at - prior.centre) / prior.width**2
+    information = np.einsum("ir,jr->ij", 2 * of_errors / variances, of_errors) + np.einsum(
+        "ir,jr->ij", of_logs, of_logs
+    )
+    information += np.diag(2 / prior.width**2)
+    is_free = np.where(gradient > 0, best.at > prior.low, best.at < prior.high)
+    # Damping, as Levenberg's, shortens the step along what the data leave open, and not along the rest.
+    step = np.zeros(len(gradient))
+    damping = 0.0
+    while is_free.any():
+        damped = information[is_free][:, is_free] + damping * np.eye(is_free.sum())
+        step[is_free] = -np.linalg.lstsq(damped, gradient[is_free], rcond=None)[0]
+        if not np.abs(step).max() > _LONGEST_STEP:
+            break
+        damping = max(2 * damping, 1 / _LONGEST_STEP**2)
+    return step
+
+
+def minimise(
+    misfit: Callable[[Array], Misfit], starts: list[Array], prior: Prior, rounds: int, each: Mapper
+) -> Minimum:
+    """Go downhill from the best of the starts, for so many rounds at most. ``each`` maps a function over a list."""
+
+    def tried(at: Array) -> Minimum:
+        found = misfit(at)
+        deviance = float(found.deviance) + prior.deviance(at)
+        return Minimum(at, found, deviance if np.isfinite(deviance) else np.inf)
+
+    def allowed(at: Array) -> Array:
+        return np.asarray(np.clip(np.round(at / _GRAIN) * _GRAIN, prior.low, prior.high))
+
+    best = min(each(tried, [allowed(start) for start in starts]), key=lambda found: round(found.deviance, 3))
+    for _ in range(rounds):
+        moved = each(tried, list(best.at + _DIFFERENCE * np.eye(len(best.at))))
+        if not np.isfinite([found.deviance for found in (best, *moved)]).all():
+            break
+        step = _step(best, moved, prior)
+        shorter = (tried(allowed(best.at + step / 3**shrinking)) for shrinking in range(_SHRINKINGS))
+        better = next((found for found in shorter if found.deviance < best.deviance - _SETTLED), None)
+        if better is None:
+            break
+        best = better
+    return best

@@ -1,0 +1,113 @@
+"""Everything that a fit learns before its Adam loop: for each group of fields, λ and a surface.
+
+Each choice is one task on a bounded sample. When the best λ smooths over much of a window, it is chosen on a coarser
+level instead, whose windows cover more ground.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from dtl_dist.model.header import Fit, HeldOut
+from dtl_dist.numerics.learning.groups import group_fields
+from dtl_dist.numerics.objective.objective import Objective
+from dtl_dist.numerics.objective.scales import EDGE
+from dtl_dist.runtime.runner import progress
+from dtl_dist.stages.choosing.chooser import Choice, Chooser
+from dtl_dist.stages.choosing.trial import Terms
+from dtl_dist.stages.choosing.windows import Sample, take_sample
+from dtl_dist.stages.fitting.fit import Fitter
+
+_CELLS_AN_EDGE = 37  # in the lattice whose cells are hashed: so many that two sites seldom share one
+
+
+def _on_finest(_index: int, sample: Sample, terms: Terms, earlier: list[Choice], threads: int) -> list[Choice]:
+    """Choose for each group of fields, at the λ of an ``earlier`` choice if there are such."""
+    sites = sample.read()
+    spacing = sites.spacing()
+    wanted: list[tuple[list[int], float | str]]
+    if earlier:
+        wanted = [(choice.fields, choice.lam) for choice in earlier]
+    else:
+        every = [list(range(len(terms.objective.noise)))]
+        groups = every if terms.settings.classify else group_fields(sites, spacing, terms.cell)
+        wanted = [(fields, terms.settings.lam) for fields in groups]
+    return [Chooser(sites, fields, terms, spacing, threads).choose(lam) for fields, lam in wanted]
+
+
+def _on_coarse(_index: int, sample: Sample, terms: Terms, earlier: list[Choice], threads: int) -> list[Choice]:
+    sites = sample.read()
+    terms = replace(terms, may_interpolate=False)
+    return [Chooser(sites, choice.fields, terms, sites.spacing(), threads).lam_alone() for choice in earlier]
+
+
+def _held_out(choices: list[Choice], objective: Objective) -> HeldOut | None:
+    """In the units of the field, if there is only one. A group counts as often as it has fields."""
+    scored = [(choice.held_out, len(choice.fields)) for choice in choices if choice.held_out]
+    if not scored:
+        return None
+    both = [(each.error, each.linear_error) for each, _ in scored]
+    error, linear_error = np.average(np.array(both, float), axis=0, weights=[count for _, count in scored]).tolist()
+    sites = max(each.sites for each, _ in scored)
+    if objective.classify:
+        return HeldOut("Brier score", error, linear_error, sites)
+    unit, suffix = (float(objective.noise[0]), "") if len(objective.noise) == 1 else (1.0, " in noise scales")
+    name, power = ("mean absolute error", 1.0) if objective.loss == "absolute" else ("RMSE", 0.5)
+    return HeldOut(name + suffix, error**power * unit, linear_error**power * unit, sites)
+
+
+def _with_choices(fit: Fit, choices: list[Choice], fitter: Fitter) -> Fit:
+    choices = sorted(choices, key=lambda choice: min(choice.fields))
+    lams = np.zeros(fit.fields)
+    units = fitter.objective.loss_unit if fitter.settings.lam == "auto" else np.ones(fit.fields)
+    for choice in choices:
+        lams[choice.fields] = choice.lam * (units[choice.fields] / units[choice.fields[0]])
+    surfaces = [choice.surface for choice in choices if choice.surface]
+    return replace(
+        fit,
+        lam=float(lams[0]),
+        field_lam=lams.tolist() if np.ptp(lams) else None,
+        validation_curve=choices[0].curve,
+        curving=choices[0].class_curving,
+        surfaces=surfaces,
+        held_out=_held_out(choices, fitter.objective),
+    )
+
+
+def choose(fitter: Fitter, fit: Fit, may_interpolate: bool, contour_distance: float | None) -> Fit:
+    """Fill in a fit's λ and surfaces, from the finest level or, if need be, from coarser ones."""
+    job = fitter.job
+    threads = job.runner.idle_threads()
+
+    def run(name: str, depth: int, function: Callable[..., list[Choice]], earlier: list[Choice]) -> list[Choice]:
+        level = fitter.pyramid.levels[depth]
+        cell = float(level.medians[EDGE] * np.ptp(level.tiles.layout.box, axis=0).max() / _CELLS_AN_EDGE)
+        strength = fitter.strength(1.0, depth)
+        terms = Terms(fitter.objective, fitter.settings, cell, strength, may_interpolate, contour_distance)
+
+        def stage() -> list[Choice]:
+            sample = take_sample(job, level, cell, f"sample/{name}")
+            return job.runner.map(None, function, [sample], terms, earlier, threads)[0]
+
+        choices = job.once(f"choose/{name}", list[Choice], stage)
+        job.space.drop("sample")
+        advance(1)
+        return choices
+
+    with progress("choose", 1) as advance:
+        first = run("finest", 0, _on_finest, [])
+        coarse = [choice for choice in first if choice.needs_coarser]
+        depth = 0
+        while (waiting := [each for each in coarse if each.needs_coarser]) and fitter.pyramid.has_level(depth + 1):
+            depth += 1
+            coarse = [each for each in coarse if not each.needs_coarser] + run(
+                f"level{depth}", depth, _on_coarse, waiting
+            )
+        choices = [choice for choice in first if not choice.needs_coarser]
+        if coarse:
+            surfaces = run("surface", 0, _on_finest, coarse)
+            choices += [replace(choice, curve=each.curve) for choice, each in zip(surfaces, coarse, strict=True)]
+    return _with_choices(fit, choices, fitter)

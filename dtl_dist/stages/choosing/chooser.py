@@ -1,0 +1,286 @@
+"""Choose λ and the surface of one group of fields, from a sample.
+
+A small set trusts its likelihood: held-out sites are too few there, and in clusters they reward too little smoothing.
+A large one has enough of them to show where the ground departs from any variogram.
+"""
+
+from __future__ import annotations
+
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dtl_dist.lazy import cached_property
+from dtl_dist.model.header import HeldOut, ValidationCurve
+from dtl_dist.numerics.geometry.graph import LARGEST_PATCH, TWO_RINGS, Graph, PatchSize
+from dtl_dist.numerics.geometry.rows import find_rows
+from dtl_dist.numerics.jit.compiled import Array
+from dtl_dist.numerics.kriging.bend import GAPS_FROM, Curving, FieldValues, Regime
+from dtl_dist.numerics.kriging.patches import NOISIEST, SiteValues
+from dtl_dist.numerics.kriging.surface import LearntSurface
+from dtl_dist.numerics.kriging.variogram import Variogram
+from dtl_dist.numerics.learning.between import Between
+from dtl_dist.numerics.learning.conditionals import WIDE_PATCH
+from dtl_dist.numerics.learning.folds import Fold
+from dtl_dist.numerics.learning.sites import Sites
+from dtl_dist.numerics.learning.variograms import Learning
+from dtl_dist.numerics.objective.observations import ADDED
+from dtl_dist.runtime.runner import Runner
+from dtl_dist.stages.choosing import tune
+from dtl_dist.stages.choosing.among import Among
+from dtl_dist.stages.choosing.trial import WEAKEST, Terms, Trials
+
+_MOST_TRUSTED = 2000  # sites: kriging them all at once takes a tenth of a second, and is cubic in them
+_WIDE_RINGS = {1: 16, 2: 4}  # which fill the largest patch, by dimension; from 3-D on, two do
+_GAP_SIZES = {1: PatchSize(8, 16), 2: PatchSize(3, 40)}  # a third ring sees along a gap's rim, for five times the cost
+_LARGEST = PatchSize(2, LARGEST_PATCH)  # in gaps, from 3-D on
+_FADING = 0.1  # of the nugget: about what is left of it at a site once its neighbours are known
+_NEARLY_AS_GOOD = 1.1  # times the best flat error: patches may then make plain interpolation the best
+_WORTH_RESCORING = 0.998  # of the flat surface's error, below which λ is scored again with the patches
+_SPLINE = Variogram(1.0, 0.03)  # with a linear trend: for a plane, and for too few readings to learn from
+
+
+@dataclass(frozen=True)
+class Choice:
+    """This is what was chosen for a group of fields."""
+
+    fields: list[int]  # the first is the one that it was learnt from
+    lam: float
+    curve: ValidationCurve | None = None
+    needs_coarser: bool = False  # whether the best λ is beyond what the sample can judge
+    surface: LearntSurface | None = None  # of a regressor
+    class_curving: Curving | None = None  # of a classifier
+    held_out: HeldOut | None = None  # mean losses, in noise units
+
+
+@dataclass
+class Chooser:
+    """A chooser works on the first of its fields, or on all of a classifier's."""
+
+    sample: Sites
+    fields: list[int]
+    terms: Terms
+    spacing: float
+    threads: int
+
+    @cached_property
+    def _trials(self) -> Trials:
+        fields = self.fields if self.terms.settings.classify else self.fields[:1]
+        objective = self.terms.objective.of_fields(fields)
+        strength = self.terms.strength * float(self.terms.objective.loss_unit.mean() / objective.loss_unit.mean())
+        terms = replace(self.terms, objective=objective, strength=strength)
+        return Trials.of(self.sample.in_windows(fields), terms, self.spacing, self.threads)
+
+    @cached_property
+    def _is_few(self) -> bool:
+        """Whether the set is small enough to trust its likelihood. The vertices that lines add do not count."""
+        settings, role = self.terms.settings, self.sample.observations.role
+        added = 0 if role is None or not self._is_whole else int(np.count_nonzero(role & ADDED))
+        return settings.loss == "squared" and not settings.classify and len(self.sample.points) - added <= _MOST_TRUSTED
+
+    @cached_property
+    def _parted(self) -> Graph | None:
+        """The graph of a small set that has creases. A variogram that was learnt across those would be too rough."""
+        is_creased = self.sample.observations.is_creased
+        if is_creased is None or not self._is_few:
+            return None
+        order = self._in_sample
+        simplices = order.astype(np.int32)[self._trials.fitter.levels[0].tiles.mesh(0).simplices]
+        return replace(Graph.of(self.sample.points, simplices, len(order)), is_creased=is_creased)
+
+    @cached_property
+    def _in_sample(self) -> Array:
+        """Where the sample has each of the trials' sites."""
+        return find_rows(self._trials.points.view(np.int64), self.sample.points.view(np.int64))
+
+    @cached_property
+    def _learning(self) -> Learning:
+        sample = replace(self.sample, graph=self._parted)
+        return Learning(sample, self.fields, self.spacing, self.terms.cell, Runner(n_jobs=self.threads).on_threads)
+
+    @cached_property
+    def _readings(self) -> SiteValues:
+        """At the trials' sites, in noise units."""
+        trials = self._trials
+        if self.terms.settings.classify:
+            return SiteValues(trials.observed, np.zeros(len(self.fields)))
+        with np.errstate(divide="ignore", over="ignore"):
+            noise = self._learning.scales[0].weight / trials.observations.by_field[:, 0, 0]
+        return SiteValues(
+            trials.observed, trials.objective.normalised(np.array([self._learning.scales[0].mean])), noise
+        )
+
+    @property
+    def _noise(self) -> float:
+        """The squared error that the nugget adds to a reading, in noise units. Other losses have no such term."""
+        if self.terms.settings.loss != "squared" or self.terms.settings.classify:
+            return 0.0
+        learning = self._learning
+        return learning.variogram.nugget * learning.scales[0].factor / float(self._trials.objective.noise[0]) ** 2
+
+    @property
+    def _is_whole(self) -> bool:
+        return bool(self.sample.is_scored.all())
+
+    def _search(self, subsets: list[int], scorer: tune.Scorer) -> tune.Search:
+        last = tune.last_rung(*self._trials.points.shape) if self._is_whole else tune.LAST_IN_WINDOWS
+        search = tune.Search(self._trials, subsets, last, self.terms.may_interpolate)
+        search.stride(scorer)
+        search.fill_in(scorer)
+        return search
+
+    def _chosen(self, search: tune.Search) -> Choice:
+        needs_coarser = not self._is_whole and search.best == search.last and not search.interpolates
+        return Choice(self.fields, search.chosen(), search.curve(), needs_coarser)
+
+    def _untried(self) -> Choice:
+        lam = 0.0 if self.terms.may_interpolate else WEAKEST / self._trials.terms.strength
+        return Choice(self.fields, lam, ValidationCurve([], []))
+
+    def lam_alone(self) -> Choice:
+        """Choose λ on held-out sites, for the flat surface."""
+        trials = self._trials
+        return self._chosen(self._search(trials.subsets, trials.flat_error)) if trials.folds else self._untried()
+
+    def _lam_by_kriging(self) -> Choice:
+        """Choose the λ whose Ψ is nearest the kriged values at the sites."""
+        trials, readings = self._trials, self._readings
+        assert readings.noise is not None
+        role = trials.observations.role
+        known = np.flatnonzero((readings.noise < NOISIEST) & (True if role is None else role & ADDED == 0))
+        if self._parted is None:
+            kriged = self._learning.kriged_at(trials.points, readings, known)
+        else:
+            back = np.argsort(self._in_sample)
+            sites = SiteValues(readings.values[back], readings.means, readings.noise[back])
+            kriged = self._learning.kriged_in_rings(self._parted, sites, self._in_sample[known])
+        search = self._search([0], lambda psi, _fitted: float(f"{np.mean((psi[0][known] - kriged) ** 2):.7g}"))
+        curve = search.curve()
+        return replace(self._chosen(search), curve=replace(curve, error=[error + self._noise for error in curve.error]))
+
+    def _choose_for_few(self, lam: float | str) -> tuple[Choice, Curving | None, Regime]:
+        """One wide patch serves everywhere. Beside a λ that was given, the readings would undo its smoothing."""
+        size = PatchSize(_WIDE_RINGS.get(self.sample.points.shape[1], 2), LARGEST_PATCH)
+        regime = Regime(self._learning.variogram, 1.0, size)
+        if lam in ("auto", 0):
+            regime = replace(regime, of_readings=True, fading=_FADING * self._learning.variogram.nugget)
+        if isinstance(lam, str):
+            choice = self._untried() if self._learning.is_plane else self._lam_by_kriging()
+        else:
+            choice = Choice(self.fields, lam)
+        if self._learning.is_plane:
+            is_asked = self.terms.settings.interpolation == "smooth"
+            return choice, Curving(self.spacing, Regime(_SPLINE, 1.0)) if is_asked else None, regime
+        return choice, Curving(self.spacing, regime), regime
+
+    def _choose_for_contours(self, lam: float | str, distance: float) -> Choice:
+        """One wide patch serves everywhere, and is free to rise to a summit."""
+        choice = self._untried() if isinstance(lam, str) else Choice(self.fields, lam)
+        learning, trials, may_curve = self._learning, self._trials, self.terms.settings.may_curve
+        is_creased = trials.observations.is_creased
+        between = Between(
+            trials.points, self._readings, trials.is_scored, is_creased, self.spacing, distance, may_curve
+        )
+        regime = Regime(between.variogram(learning.variogram), 1.0, WIDE_PATCH, of_readings=not choice.lam)
+        curving = Curving(self.spacing, regime) if may_curve else None
+        scales = learning.scales_under(regime.variogram)
+        surface = LearntSurface(
+            self.fields, self.spacing, regime.variogram, regime.size, scales, regime, curving, learning.sites
+        )
+        held_out = self._held_out(0.0, curving, between.folds)
+        return replace(choice, surface=between.calibrated(surface, float(trials.objective.noise[0])), held_out=held_out)
+
+    def _among_sites(self, lam: float, search: tune.Search | None) -> Regime:
+        """Patches take up some of the smoothing, or need more of it, so λ is scored again with the best of them."""
+        trials = self._trials
+        among = Among(
+            trials, self._learning.family, self._readings.means, self.terms.settings.interpolation != "smooth"
+        )
+        if search is None:
+            psi = trials.fit(lam, trials.subsets, "search")
+            return among.shrink(psi, lam > 0, among.refine(psi, lam > 0, self._learning.parameters), self._noise)
+        flat_error = search.scores[search.best]
+        plain = trials.fit(0, trials.subsets, "search")
+        fitted = not search.interpolates
+        psi = search.psi[search.best] if fitted else plain
+        best = among.refine(psi, fitted, self._learning.parameters)
+        if search.may_interpolate and fitted and search.plain < _NEARLY_AS_GOOD * flat_error:
+            unfitted = among.score(plain, False, self._learning.variogram)
+            if unfitted.error <= best.error:
+                best, psi, fitted = unfitted, plain, False
+        if best.error < _WORTH_RESCORING * flat_error:
+            search.score_again(lambda psi, fitted: among.score(psi, fitted, best.regime.variogram).error)
+            fitted = not search.interpolates
+            psi = search.psi[search.best] if fitted else plain
+            best = among.score(psi, fitted, best.regime.variogram)
+        return among.shrink(psi, fitted, best, self._noise)
+
+    def _search_and_learn(self) -> tune.Search:
+        """Search for the flat surface's λ. The variogram needs no trial, so another thread learns it meanwhile."""
+        trials, learning = self._trials, self._learning
+        with ThreadPoolExecutor(1) as pool:
+            if self.threads > 1 and not self.terms.settings.classify:
+                # An error comes again where they are read.
+                pool.submit(lambda: (learning.gap_variogram, learning.scales))
+            return self._search(trials.subsets, trials.flat_error)
+
+    def _choose_for_many(self, lam: float | str) -> tuple[Choice, Curving | None, Regime | None]:
+        settings = self.terms.settings
+        search = self._search_and_learn() if isinstance(lam, str) else None
+        choice = self._chosen(search) if search else Choice(self.fields, float(lam))
+        if choice.needs_coarser:
+            return choice, None, None
+        size = _GAP_SIZES.get(self.sample.points.shape[1], _LARGEST)
+        in_gaps = None if settings.classify else Regime(self._learning.gap_variogram, 1.0, size)
+        if not settings.may_curve or (self._learning.is_plane and settings.interpolation != "smooth"):
+            return choice, None, in_gaps
+        if self._learning.is_plane:
+            return choice, Curving(self.spacing, Regime(_SPLINE, 1.0)), in_gaps
+        near = self._among_sites(choice.lam, search)
+        return self._chosen(search) if search else choice, Curving(self.spacing, near, in_gaps, GAPS_FROM), in_gaps
+
+    def _held_out(self, lam: float, curving: Curving | None, folds: list[Fold]) -> HeldOut | None:
+        """Predict the held-out sites as the model would."""
+        trials, readings = self._trials, self._readings
+        if not folds:
+            return None
+        predictions = []
+        for fold, psi in zip(folds, trials.fit(lam, [fold.subset for fold in folds], "search"), strict=True):
+            predictions.append(fold.flat(psi))
+            if curving is not None:
+                noise = None if readings.noise is None else readings.noise[fold.kept]
+                kept = SiteValues(readings.values[fold.kept], readings.means, noise)
+                fields = FieldValues(SiteValues(psi[fold.kept], readings.means), kept)
+                predictions[-1] += fold.padded(curving.bend(fold.graph, fields, fold.inside))
+        errors = trials.site_errors(folds, np.concatenate(predictions), lam > 0)
+        flat = np.concatenate([fold.flat(trials.observed) for fold in folds])
+        linear_error = float(trials.site_errors(folds, flat, False).mean())
+        return HeldOut("mean loss", float(errors.mean()), linear_error, len(errors))
+
+    def choose(self, lam: float | str) -> Choice:
+        """Choose the surface, and λ too if it is "auto"."""
+        settings = self.terms.settings
+        curving: Curving | None
+        beyond: Regime | None
+        if self.terms.contour_distance and not settings.classify:
+            return self._choose_for_contours(lam, self.terms.contour_distance)
+        if self._is_few:
+            choice, curving, beyond = self._choose_for_few(lam)
+        elif self._trials.folds:
+            choice, curving, beyond = self._choose_for_many(lam)
+        else:
+            choice = self._untried() if isinstance(lam, str) else Choice(self.fields, lam)
+            curving, beyond = Curving(self.spacing, Regime(_SPLINE, 1.0)), Regime(self._learning.variogram, 1.0)
+        if choice.needs_coarser:
+            return choice
+        curving = curving if settings.may_curve else None
+        choice = replace(choice, held_out=self._held_out(choice.lam, curving, self._trials.folds))
+        if settings.classify or beyond is None:
+            return replace(choice, class_curving=curving)
+        size = beyond.size if beyond.of_readings else TWO_RINGS
+        learning = self._learning
+        surface = LearntSurface(
+            self.fields, self.spacing, learning.variogram, size, learning.scales, beyond, curving, learning.sites
+        )
+        return replace(choice, surface=surface)

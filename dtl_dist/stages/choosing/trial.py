@@ -1,0 +1,179 @@
+"""A sample of the sites, meshed in this task's memory, on which fits are tried with some sites held out.
+
+Held-out sites stay in that mesh with no weight, so every trial reuses it and its coarse levels.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from dtl_dist.lazy import cached_property
+from dtl_dist.numerics.geometry.rows import find_rows
+from dtl_dist.numerics.geometry.tiling import Tiling
+from dtl_dist.numerics.geometry.triangulate import MOST_CELLS
+from dtl_dist.numerics.jit.compiled import Array
+from dtl_dist.numerics.learning.folds import Fold
+from dtl_dist.numerics.learning.sites import Sites
+from dtl_dist.numerics.objective.objective import HoldOut, Objective
+from dtl_dist.numerics.objective.observations import ADDED, CREASED, Observations
+from dtl_dist.runtime.job import Job
+from dtl_dist.runtime.runner import Runner
+from dtl_dist.settings import Settings
+from dtl_dist.stages.fitting import starts
+from dtl_dist.stages.fitting.fit import Fitter
+from dtl_dist.stages.fitting.halo import prepare_level, read_observations
+from dtl_dist.stages.fitting.pyramid import Pyramid
+from dtl_dist.stages.meshing.stitch import stitch
+from dtl_dist.store.bundles import Bundle
+from dtl_dist.store.tiles import FINEST
+from dtl_dist.store.workspace import MemorySpace, by_reader
+
+WEAKEST = 0.3  # below this strength, a fit is no different from plain interpolation
+_STRONG = 1000  # a level with more than this takes no steps
+_WARM = 3  # and one with less starts from an earlier trial
+_STEPS = 40  # of a trial on the finest level, and twice that on coarser ones: enough to rank two λ
+_FEWER_STEPS = 24  # if it is well-conditioned
+_LARGE = 20_000  # sites, of which a tenth are held out; of fewer, a fifth
+_FEWEST_HELD = 600  # in all the folds, or noise would choose
+
+
+@dataclass(frozen=True)
+class Terms:
+    """This is what a trial takes over from the whole fit."""
+
+    objective: Objective
+    settings: Settings
+    cell: float  # a length well below the spacing of the sites
+    strength: float  # of λ = 1 on the level that was sampled: about its smoothing length in spacings, to the fourth
+    may_interpolate: bool  # whether λ may be 0
+    contour_distance: float | None = None  # from one to the next, if the input is mostly contours
+
+
+def _hold_out(sites: int, origin: Array, cell: float) -> HoldOut:
+    share = 0.1 if sites > _LARGE else 0.2
+    return HoldOut(origin, cell, share, folds=int(np.clip(_FEWEST_HELD // (share * sites), 1, 1 / share)))
+
+
+@dataclass
+class Trials:
+    """This holds the sample's mesh and folds, and fits Ψ on them."""
+
+    fitter: Fitter
+    terms: Terms
+    points: Array
+    observations: Observations
+    is_scored: Array
+    spacing: float
+    _tops: dict[str, dict[float, int]] = field(default_factory=dict)  # the coarsest level that each trial ran on
+    _thinned: dict[int, list[Fold]] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, sites: Sites, terms: Terms, spacing: float, threads: int) -> Trials:
+        """Mesh a sample, and decide what to hold out."""
+        job = Job(Runner(n_jobs=threads), MemorySpace(), MOST_CELLS)
+        parts = by_reader([job.space.put_parts("sample", {0: {"X": sites.points}})], 1)
+        p = sites.points.shape[1]
+
+        def observe(_rows: Bundle, order: Array, _starts: Array) -> Observations:
+            return sites.observations.take(order)
+
+        tiles = stitch(job, FINEST, parts, Tiling([]), [1.0] * p, observe, show=False).tiles
+        mesh = tiles.mesh(0)
+        is_scored = sites.is_scored[find_rows(mesh.points.view(np.int64), sites.points.view(np.int64))]
+        objective = replace(terms.objective, hold_out=_hold_out(mesh.own, tiles.layout.box[0], terms.cell))
+        level = prepare_level(job, tiles, np.empty(0))
+        fitter = Fitter(job, Pyramid(job, [level], objective, mesh.own), objective, terms.settings)
+        return cls(fitter, terms, mesh.points, read_observations(tiles, 0), is_scored, spacing)
+
+    @property
+    def objective(self) -> Objective:
+        """This is the fit's objective, with the folds."""
+        return self.fitter.objective
+
+    @cached_property
+    def observed(self) -> Array:
+        """These are the readings (sites, fields), in noise units as a fit's result is.
+
+        A weak fit stands in for the gaps of a field.
+        """
+        observed = self.objective.normalised(self.observations.value[:, 0])
+        if self.has_reading.all():
+            return observed
+        (filled,) = self.fit(WEAKEST / self.terms.strength, [0], "gaps")
+        return np.where(self.has_reading, observed, filled)
+
+    @property
+    def has_reading(self) -> Array:
+        """This tells which of (sites, fields) have a reading."""
+        return np.broadcast_to(self.observations.by_field[:, 0] > 0, self.observations.value[:, 0].shape)
+
+    @cached_property
+    def folds(self) -> list[Fold]:
+        """These folds hold out scattered sites. There are none if the sites are too few."""
+        is_held = self.objective.hold_out.held(self.points)
+        is_creased = self.observations.is_creased
+        if self.observations.role is not None:
+            is_held[self.observations.role & (CREASED | ADDED) > 0] = False
+        is_scored = self.is_scored & self.has_reading.any(axis=1)
+
+        def prepare(_index: int, subset: int) -> Fold | None:
+            held = np.flatnonzero(is_held[:, subset] & is_scored)
+            is_fitted = (self.has_reading.any(axis=1) & ~is_held[:, subset]).any()
+            kept = np.flatnonzero(~is_held[:, subset])
+            return Fold.of(self.points, subset, kept, held, is_creased) if is_fitted else None
+
+        return [fold for fold in self.fitter.job.runner.map(None, prepare, range(1, is_held.shape[1])) if fold]
+
+    @property
+    def subsets(self) -> list[int]:
+        """These subsets lack one fold each."""
+        return [fold.subset for fold in self.folds]
+
+    def thinned(self, most: int) -> list[Fold]:
+        """Return the folds with so many held-out sites at most."""
+        if most not in self._thinned:
+            self._thinned[most] = [fold.thinned(most // len(self.folds)) for fold in self.folds]
+        return self._thinned[most]
+
+    def site_errors(self, folds: list[Fold], predictions: Array, fitted: bool) -> Array:
+        """Return the validation error at each of these folds' sites, weighted so that their plain mean is the whole."""
+        held = np.concatenate([fold.held for fold in folds])
+        errors = self.objective.held_out_losses(predictions, self.observations.value[held, 0], fitted)
+        weights = np.broadcast_to(self.observations.by_field[held, 0], errors.shape)
+        return np.asarray((errors * weights).mean(axis=1) / weights.mean())
+
+    def flat_error(self, psi: list[Array], fitted: bool) -> float:
+        """Return the mean held-out error of the flat surface through each fold's Ψ."""
+        flat = np.concatenate([fold.flat(values) for fold, values in zip(self.folds, psi, strict=True)])
+        return float(self.site_errors(self.folds, flat, fitted).mean())
+
+    def fit(self, lam: float, subsets: list[int], name: str) -> list[Array]:
+        """Return ψ (sites, fields) in noise units, from the sites of each subset.
+
+        A level on which λ is strong only passes the coarser fit on. One on which it is weak starts from the nearest
+        earlier trial of the same ``name``. So a trial costs a few dozen steps on the sample, or none.
+        """
+        if not lam:
+            return [self.observed] * len(subsets)
+        fitter = self.fitter
+        levels = fitter.pyramid.complete()
+        power = 4 / self.points.shape[1]
+        strength = [lam * self.terms.strength * (level.sites / levels[0].sites) ** power for level in levels]
+        is_well_conditioned = fitter.is_well_conditioned(strength[0])
+        tops = self._tops.setdefault(name, {})
+        top = len(levels) - 1
+        if tops:
+            top = next((depth for depth, value in enumerate(strength) if value < _WARM), top)
+        start: starts.Start = starts.plane
+        if top < len(levels) - 1:
+            earlier = min((each for each in tops if tops[each] >= top), key=lambda each: abs(np.log(each / lam)))
+            start = starts.Saved(f"{name}/{earlier}/{top}")
+        steps = _FEWER_STEPS if is_well_conditioned else _STEPS
+        counts = [0 if strength[depth] > _STRONG else steps * (2 if depth else 1) for depth in range(top + 1)]
+        schedules = [fitter.schedule(is_well_conditioned, count) for count in counts]
+        fitter.descend_levels(f"{name}/{lam}", [lam] * len(self.objective.noise), subsets, start, schedules)
+        tops[lam] = top
+        state = fitter.job.space.array(f"{name}/{lam}/0/0", "state")[:, 0]
+        return [np.ascontiguousarray(columns.T) for columns in np.split(state, len(subsets))]

@@ -1,0 +1,177 @@
+"""Fit Ψ, after Liu and Yin (arXiv 1906.00350): the Adam loop on each level of the pyramid, coarsest first."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from dtl_dist.errors import InputError
+from dtl_dist.numerics.jit.compiled import Array
+from dtl_dist.numerics.objective.adam import Schedule
+from dtl_dist.numerics.objective.objective import HoldOut, Objective
+from dtl_dist.numerics.objective.scales import FIRST_JUMP, HEIGHT
+from dtl_dist.numerics.objective.stencil import LIGHTEST_IN_SINGLES
+from dtl_dist.runtime.job import Job
+from dtl_dist.runtime.runner import progress
+from dtl_dist.settings import Settings
+from dtl_dist.stages.fitting import starts
+from dtl_dist.stages.fitting.descent import Descent
+from dtl_dist.stages.fitting.halo import Level, prepare_level
+from dtl_dist.stages.fitting.loop import Report, descend
+from dtl_dist.stages.fitting.pyramid import Pyramid
+from dtl_dist.stages.intake.survey import Survey
+from dtl_dist.store.tiles import WorkTiles
+
+_MEDIAN_JUMP = 0.954  # of the difference of two standard normal values
+_WELL_CONDITIONED = 80  # up to this strength, λ smooths over three spacings at most
+_MOST_CROWDING = 25  # see Level; uniform random points in a plane have 12
+_FEWEST_SHOWN = 100_000  # sites of a coarse level that gets a progress bar; a smaller one is over at once
+_FEWEST_UNCOARSENED = 200_000  # sites; below that, the coarse levels cost next to nothing
+# Single precision halves a step's bytes. Its rounding moves Ψ by about 1e-7 of the rise along an edge.
+FEWEST_IN_SINGLES = 200_000  # sites; a smaller level stays in cache, and gains little
+_FINEST_IN_SINGLES = 1e-4  # tolerance, in noise scales
+_WIDEST_IN_SINGLES = 1e8  # of a field's range over its noise, and of the map over a usual simplex: more could overflow
+
+
+@dataclass(frozen=True)
+class LevelResult:
+    """This records the run of the loop on one level."""
+
+    depth: int
+    sites: int
+    reports: list[Report]
+    converged: bool
+
+
+@dataclass
+class Fitter:
+    """A fitter holds a mesh's levels and objective, and fits Ψ on them at any λ."""
+
+    job: Job
+    pyramid: Pyramid
+    objective: Objective
+    settings: Settings
+    mean_weight: float = 1.0
+    least_weight: float = 1.0
+
+    @property
+    def levels(self) -> list[Level]:
+        """These are the levels made so far, finest first."""
+        return self.pyramid.levels
+
+    def strength(self, lam: float, depth: int) -> float:
+        """Return about the length that λ smooths over, in spacings of this level, to the fourth power."""
+        unit = float(f"{self.mean_weight:.3g}") * float(np.mean(self.objective.loss_unit))
+        return lam / unit * (self.levels[depth].sites / self.levels[0].sites) ** (4 / self.levels[0].tiles.layout.p)
+
+    def is_well_conditioned(self, strength: float) -> bool:
+        """Tell whether the finest level is so well conditioned that a few dozen steps settle it."""
+        is_quadratic = self.objective.weighted and self.objective.loss == "squared"
+        return is_quadratic and strength * self.mean_weight <= _WELL_CONDITIONED * self.least_weight
+
+    def schedule(self, is_well_conditioned: bool, steps: int | None = None, from_data: bool = False) -> Schedule:
+        """Make the schedule of one level's steps, from the user's settings or the defaults."""
+        settings = self.settings
+        if steps is None:
+            steps = settings.max_iter or (400 if self.objective.weighted else 3000)
+        if self.objective.weighted:  # the floor keeps steps stable, so the rate need only cross the data's range
+            rate = settings.learning_rate or max(1.0, 0.1 * float(self.objective.spread.max()))
+            # Errors die no faster than the momentum does, so a well-conditioned fit takes less of it.
+            return Schedule(steps, rate, 0.02, 10, 0.72) if is_well_conditioned else Schedule(steps, rate, 0.02, 25)
+        # Slivers make the paper's penalty too rough for the floor to help: plain Adam, annealed further.
+        rate = 0.5 if from_data else 0.02
+        return Schedule(steps, settings.learning_rate or rate, 1e-4 / rate, np.inf)
+
+    def tolerance(self, lam: float, depth: int) -> float:
+        """What is left should be small beside the statistical error, which is less the more sites are averaged."""
+        tol = self.settings.tol
+        if tol is None:
+            tol = 2e-3 if self.is_well_conditioned(self.strength(lam, 0)) else 1e-3 if self.objective.weighted else 2e-5
+        return tol * math.sqrt(self.levels[depth].sites / self.levels[0].sites)
+
+    def may_use_singles(self, level: Level, tol: float) -> bool:
+        """Tell whether single precision is safe for the penalty on a level, and worth it."""
+        objective = self.objective
+        extent = float(np.ptp(level.tiles.layout.box, axis=0).max())
+        is_in_range = max(float(objective.spread.max()), extent / objective.height) < _WIDEST_IN_SINGLES
+        is_in_range &= level.lightest > LIGHTEST_IN_SINGLES * objective.height**2
+        return objective.weighted and level.sites > FEWEST_IN_SINGLES and tol >= _FINEST_IN_SINGLES and is_in_range
+
+    def descend_levels(
+        self, name: str, lam: list[float], subsets: list[int], start: starts.Start, schedules: list[Schedule],
+        is_final: bool = False,
+    ) -> list[LevelResult]:  # fmt: skip
+        """Run the Adam loop from coarse to fine, and store each level's result under ``name``.
+
+        ``schedules`` has one for each level to run, finest first. The coarsest of those begins at ``start``,
+        and each other at the result before it. Returns a record of each, coarsest first. The ``is_final`` run shows its
+        progress, and drops each coarse level once it is done with it.
+        """
+        results = []
+        for depth, schedule in reversed(list(enumerate(schedules))):
+            level = self.levels[depth]
+            tol = self.tolerance(max(lam), depth)
+            descent = Descent(
+                f"{name}/{depth}", level.tiles, self.objective, subsets, lam, schedule, tol, start, self.job.gpu,
+                self.may_use_singles(level, tol),
+            )  # fmt: skip
+            label = f"fit {level.sites:,} sites" if is_final and (depth == 0 or level.sites > _FEWEST_SHOWN) else None
+            reports = descend(self.job, level, descent, label)
+            results.append(LevelResult(depth, level.sites, reports, bool(reports) and reports[-1].step <= tol))
+            if is_final and depth:
+                self.job.space.drop(level.tiles.name, *([f"{name}/{depth + 1}"] if len(results) > 1 else []))
+            start = starts.Refined(level.tiles, descent.name)
+        return results
+
+    def fit(self, lam: list[float]) -> tuple[str, list[LevelResult]]:
+        """Fit Ψ on all the sites. Returns the name of the stored result, and the record of each level run."""
+        is_well_conditioned = self.is_well_conditioned(self.strength(max(lam), 0))
+
+        def solve(name: str, start: starts.Start, levels: int) -> list[LevelResult]:
+            schedule = self.schedule(is_well_conditioned, from_data=start is starts.data)
+            return self.descend_levels(name, lam, [0], start, [schedule] * levels, is_final=True)
+
+        def reached(record: LevelResult) -> float:
+            last = record.reports[-1]
+            return float(f"{last.loss + max(lam) * last.penalty:.6g}")  # the last digits depend on the tiling
+
+        # Where sites crowd, noise tilts the simplices until the penalty saturates: only a coarse start smooths that.
+        finest = self.levels[0]
+        if is_well_conditioned and finest.sites > _FEWEST_UNCOARSENED and finest.crowding < _MOST_CROWDING:
+            return "fit/0", solve("fit", starts.data, 1)
+        with progress("coarsen", 1) as advance:
+            count = len(self.pyramid.complete())
+            advance(1)
+        records = solve("fit", starts.plane, count)
+        if not self.objective.weighted:
+            # The paper's objective has many local minima, and its own start, Ψ = y, sometimes finds a lower one.
+            (from_data,) = solve("from_data", starts.data, 1)
+            if reached(from_data) < reached(records[-1]):
+                return "from_data/0", [from_data]
+        return "fit/0", records
+
+
+def prepare_fit(job: Job, tiles: WorkTiles, survey: Survey, settings: Settings, fields: int) -> Fitter:
+    """Wire the finest level's halos, and measure the noise scales and heights that make up the objective."""
+    extent = float(np.ptp(tiles.layout.box, axis=0).max())
+    if not 1e-30 < extent < 1e30:
+        raise InputError(f"coordinates that span {extent:g} are too extreme for the penalty; use rescale")
+    low, high = np.outer([-1.0, 1.0], np.ones(fields)) if survey.target_range is None else survey.target_range
+    ranges = np.where(high > low, high - low, 1.0)
+    weighted = settings.curvature == "weighted"
+    finest = prepare_level(job, tiles, ranges, "halos")
+    noise: Array = np.ones(fields) if settings.classify else finest.medians[FIRST_JUMP:] * ranges / _MEDIAN_JUMP
+    objective = Objective(
+        settings.loss,
+        settings.classify,
+        weighted,
+        0.5 * low + 0.5 * high,
+        noise,
+        ranges / noise,
+        finest.medians[HEIGHT] * extent,
+        HoldOut(tiles.layout.box[0]),
+    )
+    pyramid = Pyramid(job, [finest], objective, survey.tile_size)
+    return Fitter(job, pyramid, objective, settings, survey.mean_weight, survey.least_weight)

@@ -1,0 +1,98 @@
+"""The synchronised Adam loop on one level: blocks of steps, between which the client reads a few numbers a tile."""
+
+from __future__ import annotations
+
+import time
+from contextlib import closing
+from dataclasses import dataclass, replace
+
+import dask.config
+import msgspec
+import numpy as np
+
+from dtl_dist.runtime.job import Job
+from dtl_dist.runtime.runner import Runner, progress
+from dtl_dist.stages.fitting.descent import Descent, Loop, Outcome, legs_of
+from dtl_dist.stages.fitting.halo import Level
+from dtl_dist.stages.fitting.resident import ResidentLoop
+from dtl_dist.stages.fitting.starts import Saved
+from dtl_dist.stages.fitting.streamed import StreamedLoop
+
+BLOCK_STEPS = 20
+
+
+@dataclass(frozen=True)
+class Report:
+    """A report says how things stand after a block of steps."""
+
+    iteration: int
+    loss: float
+    penalty: float
+    step: float  # the RMS of the last, in noise scales
+    learning_rate: float
+
+
+def _report(outcomes: list[Outcome], level: Level, descent: Descent, done: int) -> Report:
+    objective = descent.objective
+    values = level.sites * len(descent.subsets) * len(objective.noise)
+    terms = sum((np.array(each.terms) for each in outcomes if each.terms), np.zeros((len(objective.noise), 2)))
+    return Report(
+        iteration=done,
+        loss=float(terms[:, 0] @ objective.loss_unit),
+        penalty=float(terms[:, 1].sum()),
+        step=float(np.sqrt(sum(each.moved for each in outcomes) / values)),
+        learning_rate=descent.schedule.rate_at(done),
+    )
+
+
+def _iterate(loop: Loop, job: Job, level: Level, descent: Descent, folder: str, label: str | None) -> list[Report]:
+    budget = descent.schedule.steps
+    record = job.space.get_json(f"{folder}/history") if job.is_resumed else None
+    history = msgspec.convert(record or [], list[Report])
+    done = saved = history[-1].iteration if history else 0
+    loop.begin(Saved(f"{folder}/{done}") if done else descent.start, done)
+    interval = dask.config.get("dtl.checkpoint-seconds", 60)
+    saved_at = time.monotonic()
+    with progress(label, budget) as advance:
+        advance(done)
+        while done < budget:
+            first = done
+            done = min(done + BLOCK_STEPS, budget)
+            history.append(_report(loop.block(legs_of(level, descent.schedule, first, done)), level, descent, done))
+            advance(done - first)
+            if history[-1].step <= descent.tol:
+                break
+            is_due = job.durable and done < budget and time.monotonic() - saved_at >= interval
+            if is_due and loop.checkpoint(f"{folder}/{done}", done):
+                job.space.put_json(f"{folder}/history", msgspec.to_builtins(history))
+                job.space.drop(f"{folder}/{saved}")
+                saved = done
+                saved_at = time.monotonic()
+    loop.finish()
+    return history
+
+
+def _descend(job: Job, level: Level, descent: Descent, folder: str, label: str | None) -> list[Report]:
+    loop = StreamedLoop(job, level, descent, folder) if level.is_streamed else ResidentLoop(job, level, descent)
+    with closing(loop):
+        return _iterate(loop, job, level, descent, folder, label)
+
+
+def _descend_here(_index: int, job: Job, level: Level, descent: Descent, folder: str) -> list[Report]:
+    return _descend(job, level, descent, folder, None)
+
+
+def descend(job: Job, level: Level, descent: Descent, label: str | None = None) -> list[Report]:
+    """Run the loop. Returns a report for each block of steps."""
+    folder = f"checkpoints/{descent.name}"
+
+    def stage() -> list[Report]:
+        if label or len(level.neighbours) > 1 or job.runner.client is None:
+            return _descend(job, level, descent, folder, label)
+        # One tile has nobody to wait for: a worker runs the same loop without trips to the client.
+        alone = replace(job, runner=Runner(n_jobs=1), lease=None)
+        return replace(job.runner, gpu=descent.gpu).each(None, _descend_here, 1, alone, level, descent, folder)[0]
+
+    record = job.once(descent.name, list[Report], stage)
+    job.space.drop(folder)
+    return record

@@ -1,0 +1,1 @@
+"""Every reading of the input before a job writes anything."""

@@ -1,0 +1,1 @@
+"""From the lines of a job to vertices that all have heights."""

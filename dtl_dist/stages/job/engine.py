@@ -1,0 +1,77 @@
+"""The one seam between models on a mesh and those with too many features for one."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from dtl_dist.model.header import Header
+from dtl_dist.model.tiled import TiledModel
+from dtl_dist.numerics.geometry.triangulate import MAX_DIMENSION
+from dtl_dist.runtime.runner import Runner, current_client
+from dtl_dist.stages.prediction.evaluate import Evaluator
+from dtl_dist.stages.prediction.quantities import Quantity
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+    from dtl_dist.io.reading.vectors.given import GivenLines
+    from dtl_dist.io.source import Source
+    from dtl_dist.settings import Settings
+    from dtl_dist.stages.intake.prepare import Prepared
+    from dtl_dist.stages.job.meshless import WideJob
+    from dtl_dist.store.location import Location
+    from dtl_dist.store.model import StoredTiles
+
+
+def plan_fit(
+    source: Source, settings: Settings, store: Location | None, client: Client | None,
+    mesh: StoredTiles | None = None, lines: GivenLines | None = None,
+) -> Prepared | WideJob:  # fmt: skip
+    """Check, survey and plan a job. Nothing is written."""
+    if len(source.features) <= MAX_DIMENSION:
+        from dtl_dist.stages.intake.prepare import prepare
+
+        return prepare(source, settings, store, client, mesh, lines)
+    from dtl_dist.stages.job.meshless import WideJob
+
+    runner = Runner(current_client(client), settings.n_jobs)
+    return WideJob.of(source, settings, runner, store, mesh is not None, lines is not None and lines.has_shapes)
+
+
+def run_fit(job: Prepared | WideJob) -> TiledModel:
+    """Run what ``plan_fit`` gave."""
+    from dtl_dist.stages.intake.prepare import Prepared
+    from dtl_dist.stages.job.on_mesh import build
+
+    return build(job) if isinstance(job, Prepared) else job.run()
+
+
+def evaluator_of(
+    model: TiledModel, quantity: Quantity, outside: str, max_edge: float | None, runner: Runner
+) -> Evaluator:
+    """Make the evaluator that suits a model. Raise if the runner's workers have no room for it."""
+    if model.header.has_mesh:
+        return Evaluator(model, quantity, outside, max_edge)
+    quantity.gpu = False  # those kernels work on a mesh
+    from dtl_dist.stages.job.wide_plan import WidePlan
+    from dtl_dist.stages.prediction.surfaces.meshless import WideEvaluator
+
+    WidePlan(model.layout.total("vertex"), model.layout.p, model.header.fit.fields).check(runner.memory().worker)
+    return WideEvaluator(model, quantity, outside, max_edge)
+
+
+def verify(runner: Runner, tiles: StoredTiles) -> str:
+    """Raise, naming the damage, unless a store is whole. Returns what was found."""
+    from dtl_dist.stages.meshing.check import check_chunks, check_mesh
+
+    header = Header.of(tiles.header)
+    check_chunks(runner, tiles)
+    if header.has_mesh:
+        check_mesh(runner, tiles, tiles.chunk_rows)
+        return (
+            f"every chunk is intact, and the {tiles.layout.total('simplex'):,} simplices are a Delaunay triangulation"
+        )
+    from dtl_dist.stages.prediction.surfaces.meshless import check_sites
+
+    check_sites(TiledModel(tiles, header))
+    return f"every chunk is intact, and the {tiles.layout.total('vertex'):,} sites are finite and distinct"
