@@ -1,5 +1,7 @@
 """Named errors and warnings. Every error that the user can mend is a ``ValueError``."""
 
+import sys
+import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
@@ -81,3 +83,11 @@ def suggestion(word: object, known: Iterable[str]) -> str:
     names = list(known)
     nearest = get_close_matches(str(word), names, n=1)
     return f"did you mean {nearest[0]!r}?" if nearest else f"choose from {', '.join(names[:40])}"
+
+
+def warn(message: str, category: type[Warning] = DataWarning) -> None:
+    """Give a warning, which names the line outside this package that led to it."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_globals.get("__name__", "").partition(".")[0] == __package__:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

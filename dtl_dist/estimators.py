@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -15,7 +14,7 @@ from sklearn.base import BaseEstimator, ClassifierMixin, MultiOutputMixin, Regre
 from sklearn.exceptions import ConvergenceWarning, DataConversionWarning
 from sklearn.utils.validation import check_is_fitted
 
-from dtl_dist.errors import InputError
+from dtl_dist.errors import InputError, warn
 from dtl_dist.io.geo.axes import count_unplaced, warn_of_unplaced
 from dtl_dist.io.reading.arrays import (
     Data,
@@ -31,18 +30,19 @@ from dtl_dist.io.reading.arrays import (
 from dtl_dist.io.reading.vectors.given import GivenLines
 from dtl_dist.legacy.pickles import estimator_state
 from dtl_dist.mesh import Mesh, PathLike
-from dtl_dist.model.header import History, ValidationCurve, limit_array
+from dtl_dist.model.header import History, ValidationCurve
 from dtl_dist.model.tiled import TiledModel
 from dtl_dist.numerics.jit.compiled import Array
 from dtl_dist.numerics.objective.angles import mean_angles
 from dtl_dist.runtime import preflight
-from dtl_dist.runtime.runner import logger
+from dtl_dist.runtime.runner import Runner, logger
 from dtl_dist.settings import Settings
-from dtl_dist.stages.job.engine import evaluator_of, plan_fit, run_fit
+from dtl_dist.stages.job.engine import plan_fit, run_fit
 from dtl_dist.stages.job.on_mesh import NOT_CONVERGED
 from dtl_dist.stages.prediction import outputs
-from dtl_dist.stages.prediction.evaluate import evaluate_lazily
-from dtl_dist.stages.prediction.quantities import Containment, Gradients, Predictions, PredictionsAndStd, Quantity
+from dtl_dist.stages.prediction.evaluate import Evaluator, evaluate_lazily
+from dtl_dist.stages.prediction.quantities import Containment, Gradients, Predictions, Quantity
+from dtl_dist.stages.prediction.surfaces.choice import surface_of
 from dtl_dist.store.location import Location
 from dtl_dist.store.tiles import Tiles
 
@@ -212,14 +212,14 @@ class _Learner(BaseEstimator):
             raise InputError(f"{type(self).__name__} requires y to be passed, but the target y is None")
         if self._classify and not is_lazy(y) and np.asarray(y).shape[1:] == (1,):
             message = "A column-vector y was passed when a 1d array was expected; its one column is used"
-            warnings.warn(message, DataConversionWarning, stacklevel=2)
+            warn(message, DataConversionWarning)
         settings = self._settings()
         store = None if self.store is None else Location.of(self.store)
         source = array_source(X, y, sample_weight, self._classify, settings.covariates or ())
         lines = GivenLines(breaklines, None, water, None, line_heights, line_tolerance)
         self._adopt(run_fit(plan_fit(source, settings, store, self.client, lines=lines)))
         if not self._model.header.fit.converged:
-            warnings.warn(NOT_CONVERGED, ConvergenceWarning, stacklevel=2)
+            warn(NOT_CONVERGED, ConvergenceWarning)
         for line in self._model.header.held_out_lines():
             logger.info("held out: %s", line)
         return self
@@ -231,7 +231,7 @@ class _Learner(BaseEstimator):
         self.field_lam_ = np.array(header.fit.lams)
         self.interpolation_ = header.fit.interpolation
         self.anisotropy_ = None if model.anisotropy is None else np.array(model.anisotropy)
-        self.n_iter_ = max(header.fit.n_iter, int(header.fit.validation_curve is not None or not header.has_mesh))
+        self.n_iter_ = max(header.fit.n_iter, int(header.has_searched))
         self.n_features_in_ = model.layout.p + len(header.covariates)
         self.covariate_coef_ = None if header.drift is None else self._as_fields(header.drift.slopes.T).T
         self.history_ = _as_arrays(header.fit.history)
@@ -300,9 +300,10 @@ class _Learner(BaseEstimator):
 
     def _evaluate(self, Q: Data, quantity: Quantity) -> MaybeLazy:
         model = self._model
-        settings = self._settings()
+        runner = model.runner(self.client, self._settings().n_jobs)
+        evaluator = self._evaluator(quantity, runner)
         queries = self._queries(Q)
-        if model.header.drift and not quantity.is_of_values:
+        if model.header.drift and not quantity.asked.values:
             queries = _columns(queries, list(range(model.layout.p)))
         if (way := model.from_input_crs) is not None:
             if isinstance(queries, np.ndarray):
@@ -311,16 +312,16 @@ class _Learner(BaseEstimator):
                 warn_of_unplaced(count_unplaced(given, queries), "queries")
             else:
                 queries = queries.astype(float).map_blocks(way, dtype=float)
-        max_edge = None if isinstance(quantity, Containment) else settings.max_edge
-        runner = model.runner(self.client, settings.n_jobs)
-        evaluator = evaluator_of(model, quantity, settings.outside, max_edge, runner)
         if not isinstance(queries, np.ndarray):
             return evaluate_lazily(evaluator, queries)
         return evaluator(queries, runner)
 
-    def _values(self) -> Predictions:
-        gpus = preflight.choose_device(self._model.runner(self.client), self._settings().device)
-        return Predictions(gpu=bool(gpus))
+    def _evaluator(self, quantity: Quantity, runner: Runner) -> Evaluator:
+        settings = self._settings()
+        gpus = preflight.choose_device(runner, settings.device) if quantity.asked.values else []
+        return Evaluator.checked(
+            surface_of(self._model, settings.outside, settings.max_edge, bool(gpus)), quantity, runner
+        )
 
     def gradient(self, Q: Data) -> MaybeLazy:
         """The slopes of the surface, in the features' own units.
@@ -341,17 +342,10 @@ class _Learner(BaseEstimator):
         >>> model.gradient([[0.25, 0.25]])
         array([[2., 4.]])
         """
-        slopes = self._evaluate(Q, Gradients(self._values().gpu))
-        model = self._model
-        slopes = slopes.reshape(len(slopes), model.header.fit.fields, model.layout.p)
-        if drift := model.header.drift:
-            of_covariates = 0 * slopes[:, :, :1] + drift.slopes  # NaN where there is no answer
-            slopes = np.concatenate([slopes, of_covariates], axis=2)[:, :, np.argsort(model.header.order)]
-            if drift.limits:
-                values = self._evaluate(Q, self._values())
-                low, high = limit_array(drift.limits)
-                slopes = slopes * ((values != low) & (values != high))[:, :, None]
-        return self._as_fields(slopes)
+        slopes = self._evaluate(Q, Gradients())
+        header = self._model.header
+        slopes = slopes.reshape(len(slopes), header.fit.fields, self.n_features_in_)
+        return self._as_fields(slopes[:, :, np.argsort(header.order)] if header.drift else slopes)
 
     def contains(self, Q: Data) -> MaybeLazy:
         """Whether each query is in the hull, which is closed to within a few roundings.
@@ -442,9 +436,7 @@ class _Learner(BaseEstimator):
         from dtl_dist.stages.prediction.grids.grid import Grid
         from dtl_dist.stages.prediction.grids.gridding import Gridder, chunks_of, lazy_grid
 
-        settings = self._settings()
-        quantity = PredictionsAndStd(self._model, self._values().gpu) if std else self._values()
-        evaluator = evaluator_of(self._model, quantity, settings.outside, settings.max_edge, self._model.runner())
+        evaluator = self._evaluator(Predictions(std), self._model.runner(self.client))
         grid = Grid.of(self._model, spacing, bounds, None if like is None else open_raster(like).first)
         gridder = Gridder(evaluator, grid, covariates=maps_for_grid(covariates, self._model, grid))
         return lazy_grid(gridder, chunks_of(grid, self._model, clip))
@@ -504,8 +496,8 @@ class DTLRegressor(MultiOutputMixin, RegressorMixin, _Learner):
         array([1.5, 2. ])
         """
         if not return_std:
-            return self._as_fields(self._evaluate(X, self._values()))
-        both = self._evaluate(X, PredictionsAndStd(self._model, self._values().gpu))
+            return self._as_fields(self._evaluate(X, Predictions()))
+        both = self._evaluate(X, Predictions(std=True))
         fields = self._model.header.fit.fields
         return self._as_fields(both[:, :fields]), self._as_fields(both[:, fields:])
 
@@ -555,7 +547,7 @@ class DTLClassifier(ClassifierMixin, _Learner):
         >>> model.decision_function([[0.125, 0.125]])
         array([0.5])
         """
-        return self._as_fields(self._evaluate(X, self._values()))
+        return self._as_fields(self._evaluate(X, Predictions()))
 
     def predict_proba(self, X: Data) -> MaybeLazy:
         """The probability of each class.
@@ -576,7 +568,7 @@ class DTLClassifier(ClassifierMixin, _Learner):
         >>> model.predict_proba([[0.125, 0.125]])
         array([[0.25, 0.75]])
         """
-        scores = self._evaluate(X, self._values())
+        scores = self._evaluate(X, Predictions())
         convert = partial(outputs.probabilities, header=self._model.header)
         if isinstance(scores, np.ndarray):
             return convert(scores)
@@ -601,7 +593,7 @@ class DTLClassifier(ClassifierMixin, _Learner):
         >>> model.predict([[0.1, 0.1], [0.9, 0]]).tolist()
         ['sand', 'rock']
         """
-        scores = self._evaluate(X, self._values())
+        scores = self._evaluate(X, Predictions())
         convert = partial(outputs.labels, classes=outputs.class_labels(self._model.header))
         if isinstance(scores, np.ndarray):
             return convert(scores)

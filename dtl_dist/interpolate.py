@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from dtl_dist.dropin.interpolant import Interpolant, by_blocks
 from dtl_dist.dropin.nearest import NearestRows
 from dtl_dist.dropin.queried import Queried, is_too_large
 from dtl_dist.dropin.whole import ForeignMesh, Found, WholeMesh
-from dtl_dist.errors import DataWarning, InputError
+from dtl_dist.errors import InputError, warn
 from dtl_dist.io.reading.arrays import Data, MaybeLazy, is_lazy
 from dtl_dist.lazy import cached_property
 from dtl_dist.legacy.pickles import Unused, interpolator_state
@@ -87,7 +86,7 @@ class _OnMesh(Interpolant):
     def _warn_of_repeats(self, count: int) -> None:
         if count and not self._was_pickled:
             message = f"{count:,} rows repeat the site of another; each site has the mean of its values"
-            warnings.warn(message, DataWarning, stacklevel=3)
+            warn(message)
 
     @property
     def points(self) -> Array:
@@ -224,7 +223,7 @@ class CloughTocher2DInterpolator(_OnMesh):
         gradients, converged = clough_tocher.estimate_gradients(self._mesh, columns, self._tol, self._maxiter)
         if not converged:
             message = "Gradient estimation did not converge, so results may be inaccurate; raise maxiter or tol"
-            warnings.warn(message, DataWarning, stacklevel=2)
+            warn(message)
         self.grad = gradients[:, ::2] + 1j * gradients[:, 1::2] if self._values.dtype.kind == "c" else gradients
 
     def _at(self, located: Found, columns: Array) -> Array:

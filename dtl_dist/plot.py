@@ -19,13 +19,13 @@ from numpy.typing import ArrayLike
 from dtl_dist.errors import InputError, require
 from dtl_dist.io.writing.output import draft_of, refuse_existing, suffix_of
 from dtl_dist.model.tiled import TiledModel
-from dtl_dist.model.variograms import describe, surface_of
 from dtl_dist.numerics.jit.compiled import Array
 from dtl_dist.numerics.objective.angles import mean_angles
 from dtl_dist.stages.prediction import outputs
 from dtl_dist.stages.prediction.evaluate import Evaluator
 from dtl_dist.stages.prediction.labels import axes_of
-from dtl_dist.stages.prediction.quantities import Predictions, PredictionsAndStd
+from dtl_dist.stages.prediction.quantities import Predictions
+from dtl_dist.stages.prediction.surfaces.choice import surface_of
 from dtl_dist.store.location import Location
 
 if TYPE_CHECKING:
@@ -133,7 +133,7 @@ def _at_pixels(model: Drawable, bounds: ArrayLike | None, std: bool = False) -> 
     box = _view(found, bounds)
     max_edge = getattr(model, "max_edge", found.header.settings.max_edge)
     queries = _pixels(box, found.drawing_order)
-    evaluator = Evaluator(found, PredictionsAndStd(found) if std else Predictions(), outside="nan", max_edge=max_edge)
+    evaluator = Evaluator.checked(surface_of(found, "nan", max_edge), Predictions(std), found.runner())
     return found, box[:, found.drawing_order], queries, evaluator(queries, found.runner())
 
 
@@ -522,8 +522,8 @@ def variogram(model: Drawable, ax: Axes | None = None, field: int = 0) -> Axes:
         raise InputError('there is no variogram to draw: it comes from a regressor with lam="auto"')
     if not 0 <= field < header.fit.fields:
         raise InputError(f"field must be from 0 to {header.fit.fields - 1}, not {field}")
-    learnt, scale = surface_of(header, field)
-    described = describe(header, found.layout.scale)[field]
+    learnt = header.fit.surface_with(field)
+    scale, described = learnt.scale_of(field), learnt.described(field, found.layout.scale)
     shape = learnt.variogram
     unit = (described.range or described.ranges[0]) / (shape.range or 1.0)
     distances = np.array(scale.empirical.distance or [1.0])
@@ -537,7 +537,7 @@ def variogram(model: Drawable, ax: Axes | None = None, field: int = 0) -> Axes:
     label = "distance" if described.range else f"distance, as along {header.features[0]}"
     if described.range and described.direction is not None:
         label = f"distance, as along {described.direction:.0f}°"
-    ax.set(title=_text(f"variogram of {described.target}"), ylabel="semivariance", xscale="log")
+    ax.set(title=_text(f"variogram of {header.fit.targets[field]}"), ylabel="semivariance", xscale="log")
     ax.set(
         xlabel=_text(_with_unit(label, header.units.get(header.features[0]))),
         yscale="log" if scale.factor else "linear",

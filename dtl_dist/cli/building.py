@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import re
-import warnings
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
 
 from dtl_dist.cli.commands import read_options
 from dtl_dist.cli.options import LINE_OPTIONS, Options, asked_of
-from dtl_dist.errors import InputError
+from dtl_dist.errors import InputError, warn
 from dtl_dist.io.reading.files import training_source
 from dtl_dist.io.reading.vectors.given import GivenLines
 from dtl_dist.model.header import Header
@@ -79,7 +78,7 @@ def fit(options: Options, client: Client | None) -> None:
     logger.info("%s", prepared.plan)
     model = run_fit(prepared)
     if not model.header.fit.converged:
-        warnings.warn(NOT_CONVERGED, RuntimeWarning, stacklevel=2)
+        warn(NOT_CONVERGED, RuntimeWarning)
     vertices, simplices = model.layout.total("vertex"), model.layout.total("simplex")
     size = f"{vertices:,} vertices, {simplices:,} simplices" if simplices else f"{vertices:,} sites"
     logger.info("wrote %s: %s", options["store"], size)

@@ -5,8 +5,7 @@ Each imports what it alone needs, as the readers and the optimiser take a second
 
 from __future__ import annotations
 
-import json
-from dataclasses import asdict, fields
+from dataclasses import fields
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -14,25 +13,21 @@ import numpy as np
 from dtl_dist.cli.options import Options, asked_of
 from dtl_dist.errors import InputError, StoreError
 from dtl_dist.io.writing.output import suffix_of
-from dtl_dist.model.header import Header, limit_array
+from dtl_dist.model.header import Header
 from dtl_dist.model.tiled import TiledModel
-from dtl_dist.model.variograms import describe, surface_of
 from dtl_dist.runtime import preflight
 from dtl_dist.runtime.runner import Runner, logger
 from dtl_dist.settings import Settings
-from dtl_dist.stages.job.engine import evaluator_of, verify
 from dtl_dist.stages.prediction.evaluate import Evaluator
-from dtl_dist.stages.prediction.quantities import Predictions, PredictionsAndStd
+from dtl_dist.stages.prediction.quantities import Predictions
+from dtl_dist.stages.prediction.surfaces.choice import surface_of
 from dtl_dist.store.location import Location
 from dtl_dist.store.model import StoredTiles
-from dtl_dist.store.transaction import Record, format_version
 
 if TYPE_CHECKING:
     from distributed import Client
 
     from dtl_dist.io.reading.table import ReadOptions
-
-_NEXT_LINE = "\n" + 17 * " "  # of one key's value
 
 
 def read_options(options: Options) -> ReadOptions:
@@ -54,8 +49,8 @@ def open_model(options: Options, client: Client | None) -> tuple[Runner, Evaluat
     preflight.check_workers(runner)
     preflight.check_visible(runner, location)
     gpu = bool(preflight.choose_device(runner, settings.device))
-    quantity = PredictionsAndStd(model, gpu) if options.get("std") else Predictions(gpu)
-    return runner, evaluator_of(model, quantity, settings.outside, settings.max_edge, runner)
+    surface = surface_of(model, settings.outside, settings.max_edge, gpu)
+    return runner, Evaluator.checked(surface, Predictions(bool(options.get("std"))), runner)
 
 
 def predict(options: Options, client: Client | None) -> None:
@@ -121,85 +116,13 @@ def plot(options: Options, _client: Client | None) -> None:
 
 
 def check(options: Options, client: Client | None) -> None:
-    """Verify a store's chunks and its mesh, and say so."""
+    """Verify a store's chunks and its geometry, and say so."""
+    from dtl_dist.stages.meshing.check import check_chunks
+
     tiles = StoredTiles(Location.of(options["model"]))
+    surface = surface_of(TiledModel(tiles, Header.of(tiles.header)))
     runner = Runner(client, options.get("n_jobs"))
     preflight.check_workers(runner)
     preflight.check_visible(runner, tiles.location)
-    print(f"ok: {verify(runner, tiles)}")
-
-
-def _facts(tiles: StoredTiles, header: Header) -> Record:
-    layout = tiles.layout
-    hidden = [
-        "layout",
-        "arrays",
-        "identity",
-        "named",
-        "vector",
-        "map_axes",
-        "surfaces",
-        "has_weights",
-        "has_creases",
-        "has_contours",
-        "wide",
-    ]
-    facts: Record = {
-        "kind": header.kind,
-        "format_version": format_version(tiles.location),
-        "dimensions": layout.p,
-        "vertices": layout.total("vertex"),
-        "simplices": layout.total("simplex"),
-        "tiles": len(layout.tiles),
-        "bounds": (layout.box * layout.scale).tolist(),
-    }
-    facts["anisotropy"] = TiledModel(tiles, header).anisotropy
-    if header.kind != "mesh":
-        facts["interpolation"] = header.fit.interpolation
-    facts |= {key: value for key, value in tiles.header.items() if key not in hidden}
-    if described := describe(header, layout.scale):
-        facts["variograms"] = [asdict(each) for each in described]
-    if not header.has_mesh:
-        facts |= {"mesh": "none, as there are too many features", "simplices": None, "root_join_points": None}
-    if surfaces := header.fit.surfaces:
-        facts["curving"] = surfaces[0].curving and asdict(surfaces[0].curving)
-        scales = [surface_of(header, field)[1] for field in range(header.fit.fields)]
-        facts["error_bars"] = {"fields": [{"floor": scale.floor, "gain": scale.gain} for scale in scales]}
-    if header.drift:
-        facts["covariates"] = [asdict(each) for each in header.drift.slope_facts(header.fit.targets, header.units)]
-    return facts | ({"classes": header.fit.classes.values} if header.fit.classes else {})
-
-
-def info(options: Options, _client: Client | None) -> None:
-    """Print what a store holds, as lines of text or as JSON."""
-    tiles = StoredTiles(Location.of(options["model"]))
-    header = Header.of(tiles.header)
-    facts = _facts(tiles, header)
-    if options.get("json"):
-        print(json.dumps(facts, indent=2))
-        return
-    for key in ("crs", "input_crs"):
-        if facts.get(key):
-            from pyproj import CRS
-
-            facts[key] = CRS(facts[key]).name
-    facts["units"] = ", ".join(f"{name} in {unit}" for name, unit in facts.get("units", {}).items()) or None
-    facts["parameters"] = ", ".join(f"{k}={v}" for k, v in facts["parameters"].items() if v is not None)
-    facts["operations"] = "; ".join(map(str, header.operations)) or None
-    stated = [f"{name}: {k} {v}" for name, each in (header.attributes or {}).items() for k, v in each.items()]
-    facts["attributes"] = ", ".join(stated) or None
-    fit = header.fit
-    facts["breaklines"] = header.breaklines
-    facts |= {
-        "held_out": _NEXT_LINE.join(header.held_out_lines()) or None,
-        "error_bars": "yes" if fit.has_error_bars else None,
-    }
-    facts["curving"] = fit.surfaces[0].curving if fit.surfaces else fit.curving
-    facts["variograms"] = _NEXT_LINE.join(each.text(header) for each in describe(header, tiles.layout.scale)) or None
-    if drift := header.drift:
-        facts["covariates"] = _NEXT_LINE.join(map(str, drift.slope_facts(fit.targets, header.units)))
-    if limits := (drift or fit).limits:
-        facts["limits"] = ", ".join(dict.fromkeys(f"{low:g} to {high:g}" for low, high in limit_array(limits).T))
-    for key, value in facts.items():
-        if value is not None and key not in ("history", "validation_curve", "tilt", "id", "drift"):
-            print(f"{key:<17}{f'{value:,}' if type(value) is int else value}")
+    check_chunks(runner, tiles)
+    print(f"ok: every chunk is intact, and {surface.verify(runner, tiles)}")

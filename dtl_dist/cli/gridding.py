@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import TYPE_CHECKING
 
 from dtl_dist.cli.commands import open_model
 from dtl_dist.cli.options import Options, asked_of
-from dtl_dist.errors import DataWarning, InputError
+from dtl_dist.errors import InputError, warn
 from dtl_dist.io.geo.axes import warn_of_unplaced
 from dtl_dist.io.reading.rasters.opening import open_raster
 from dtl_dist.io.writing.output import suffix_of
@@ -27,12 +26,8 @@ if TYPE_CHECKING:
 _NOTABLE_SHARE = 0.5  # percent of a grid outside the hull; the corners of any survey make a little
 
 
-def _warn(message: str) -> None:
-    warnings.warn(message, DataWarning, stacklevel=3)
-
-
 def _report_outside(coverage: Coverage, gridder: Gridder) -> None:
-    outside, policy = coverage.cautions.outside, gridder.evaluator.outside
+    outside, policy = coverage.cautions.outside, gridder.evaluator.surface.outside
     share = 100 * outside / coverage.cells
     message = f"{f'{share:.3g}' if share >= 0.01 else 'under 0.01'}% of the cells are outside the hull of the sites"
     if gridder.predicts_only_holes:
@@ -45,15 +40,15 @@ def _report_outside(coverage: Coverage, gridder: Gridder) -> None:
     if share < _NOTABLE_SHARE:
         logger.info("%s", message)
     else:
-        _warn(message)
+        warn(message)
 
 
 def _report(coverage: Coverage, gridder: Gridder) -> None:
     warn_of_unplaced(coverage.unplaced, "cells")
     if coverage.lacking:
-        _warn(f"{coverage.lacking:,} of {coverage.cells:,} cells are blank, as a covariate has no data there")
+        warn(f"{coverage.lacking:,} of {coverage.cells:,} cells are blank, as a covariate has no data there")
     if coverage.beyond_type:
-        _warn(
+        warn(
             f"{coverage.beyond_type:,} cells are beyond the range of {gridder.cell_type.dtype}, and hold its nearest "
             "value; --dtype float32 keeps theirs"
         )
@@ -68,7 +63,13 @@ def _cell_type(options: Options, evaluator: Evaluator, cells: Grid, original: Or
     if original is None:
         chosen = CellType.of(options.get("dtype", "float64"))
     else:
-        blanking = evaluator.outside == "nan", evaluator.max_edge, options.get("clip"), header.drift, cells.to_model
+        blanking = (
+            evaluator.surface.outside == "nan",
+            evaluator.surface.max_edge,
+            options.get("clip"),
+            header.drift,
+            cells.to_model,
+        )
         is_netcdf = suffix_of(Location.of(options["output"])) == ".nc"  # whose library has a mark if the file has none
         chosen = original.cell_type(options.get("dtype"), needs_floats, needs_mark=any(blanking) or is_netcdf)
     if chosen.is_whole and needs_floats:
@@ -99,5 +100,5 @@ def grid(options: Options, client: Client | None) -> None:
     coverage = grid_to(runner, gridder, chunks, output, options.get("overwrite", False), options.get("resume", False))
     logger.info("wrote %s: %s cells", output, " x ".join(f"{count:,}" for count in cells.counts))
     if not coverage.cells and original is None and any(chunk.clip for chunk in chunks):
-        _warn(MISSED)
+        warn(MISSED)
     _report(coverage, gridder)

@@ -184,7 +184,7 @@ COMMANDS = {
         "examples.compare", "score models beside peers", _COMPARE | _PICTURE, ("models", "train", "test", "output")
     ),
     "info": Command(
-        "commands.info",
+        "info.info",
         "describe a model",
         _MODEL | {"json": Option(bool, "print JSON")},
         required=("model",),

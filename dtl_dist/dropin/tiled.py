@@ -12,6 +12,7 @@ from dtl_dist.stages.intake.prepare import prepare
 from dtl_dist.stages.job.on_mesh import build
 from dtl_dist.stages.prediction.evaluate import Evaluator, evaluate_lazily
 from dtl_dist.stages.prediction.quantities import Predictions
+from dtl_dist.stages.prediction.surfaces.choice import surface_of
 
 
 def build_tiled(points: MaybeLazy, values: MaybeLazy, rescale: bool) -> TiledModel:
@@ -27,7 +28,7 @@ def build_tiled(points: MaybeLazy, values: MaybeLazy, rescale: bool) -> TiledMod
 
 def evaluate_tiled(model: TiledModel, queries: MaybeLazy, is_complex: bool) -> tuple[MaybeLazy, MaybeLazy]:
     """Return the values (queries, fields), and which queries are outside the hull."""
-    evaluator = Evaluator(model, Predictions(), outside="nan")
+    evaluator = Evaluator(surface_of(model, outside="nan"), Predictions())
     both = (
         evaluator(queries, model.runner()) if isinstance(queries, np.ndarray) else evaluate_lazily(evaluator, queries)
     )

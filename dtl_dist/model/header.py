@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from typing import Literal
 
@@ -17,8 +18,20 @@ from dtl_dist.numerics.jit.compiled import Array
 from dtl_dist.numerics.kriging.bend import Curving
 from dtl_dist.numerics.kriging.drift import Drift
 from dtl_dist.numerics.kriging.surface import LearntSurface
+from dtl_dist.numerics.kriging.variogram import Described
 from dtl_dist.numerics.kriging.wide import WideSurface
 from dtl_dist.settings import Settings
+from dtl_dist.store.tiles import (
+    CREASE_ARRAYS,
+    DRIFT_ARRAYS,
+    LEEWAY_ARRAYS,
+    LINE_ARRAYS,
+    MESH_ARRAYS,
+    RING_ARRAYS,
+    VALUE_ARRAYS,
+    WEIGHT_ARRAYS,
+    WIDE_ARRAYS,
+)
 from dtl_dist.store.transaction import Record
 
 # Keys of the stored record that keep the names which format 2 gave them.
@@ -169,6 +182,15 @@ class Fit:
     has_contours: bool = False  # whether some bound the surface
 
     @property
+    def learnt(self) -> Sequence[LearntSurface | WideSurface]:
+        """What was learnt of each group of fields, if their variograms were."""
+        return self.surfaces or self.wide
+
+    def surface_with(self, field: int) -> LearntSurface:
+        """Find a field's group among the ``surfaces``."""
+        return next(each for each in self.surfaces if field in each.fields)
+
+    @property
     def stores_leeway(self) -> bool:
         """This tells whether the tiles say how far contours let the patches bend the surface."""
         return self.has_contours and self.has_rings
@@ -263,6 +285,39 @@ class Header:
                 f"{what} needs a mesh, and this model has none: with {len(self.features)} features, more than "
                 f"{MAX_DIMENSION}, it would be far too large. Predict at the points that you need instead"
             )
+
+    @property
+    def has_searched(self) -> bool:
+        """Whether the fit did more than take Adam steps, if it took any."""
+        return self.fit.validation_curve is not None or not self.has_mesh
+
+    def anisotropy(self, units: list[float]) -> list[float] | None:
+        """Return the scales that were given or learnt, if any. The layout's coordinates are in these ``units``."""
+        if self.fit.wide:
+            return self.fit.wide[0].scales
+        return None if self.parameters.get("anisotropy") is None else units
+
+    def variograms(self, units: list[float]) -> list[Described]:
+        """Describe each target's variogram, if the model has them. The layout's coordinates are in these ``units``."""
+        by_field = {field: each for each in self.fit.learnt for field in each.fields}
+        return [by_field[field].described(field, units) for field in range(len(self.fit.targets)) if by_field]
+
+    @property
+    def array_names(self) -> list[str]:
+        """The arrays that each tile has."""
+        if not self.has_mesh:
+            return list(WIDE_ARRAYS)
+        fit = self.fit
+        optional = [
+            (VALUE_ARRAYS, fit.fields),
+            (RING_ARRAYS, fit.has_rings),
+            (WEIGHT_ARRAYS, fit.has_weights),
+            (CREASE_ARRAYS, fit.stores_creases),
+            (LEEWAY_ARRAYS, fit.stores_leeway),
+            (LINE_ARRAYS, self.breaklines),
+            (DRIFT_ARRAYS, self.drift),
+        ]
+        return [*MESH_ARRAYS, *(name for names, is_present in optional if is_present for name in names)]
 
     @property
     def unasked_limits(self) -> Array | None:

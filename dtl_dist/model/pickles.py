@@ -33,7 +33,7 @@ def to_plain(model: TiledModel) -> Pickled:
     if isinstance(model.tiles, StoredTiles):
         return Pickled(version=version, header=model.tiles.header, store=model.tiles.location.url, tiles=[])
     header = model.header.record() | {"layout": model.layout.record()}
-    tiles = [model.tiles.read_many(model.array_names, tile) for tile in model.layout.tiles]
+    tiles = [model.tiles.read_many(model.header.array_names, tile) for tile in model.layout.tiles]
     return Pickled(version=version, header=header, store=None, tiles=tiles)
 
 

@@ -14,19 +14,7 @@ from dtl_dist.store.arrays import OutputArray
 from dtl_dist.store.bundles import Bundle
 from dtl_dist.store.location import Location
 from dtl_dist.store.model import NODE_COLUMNS, array_record, create_arrays, rows_of
-from dtl_dist.store.tiles import (
-    CREASE_ARRAYS,
-    DRIFT_ARRAYS,
-    LEEWAY_ARRAYS,
-    LINE_ARRAYS,
-    MESH_ARRAYS,
-    RING_ARRAYS,
-    VALUE_ARRAYS,
-    WEIGHT_ARRAYS,
-    WIDE_ARRAYS,
-    Layout,
-    Tiles,
-)
+from dtl_dist.store.tiles import Layout, Tiles
 from dtl_dist.store.transaction import Transaction
 from dtl_dist.version import __version__
 
@@ -95,33 +83,11 @@ def _write(_index: int, task: list[_ChunkRun], tiles: Tiles) -> None:
     task[0].output.location.map(write, task)
 
 
-def array_names(header: Header) -> list[str]:
-    """List the arrays that each tile of such a model has."""
-    if not header.has_mesh:
-        return list(WIDE_ARRAYS)
-    names = list(MESH_ARRAYS)
-    if header.fit.fields:
-        names += VALUE_ARRAYS
-    if header.fit.has_rings:
-        names += RING_ARRAYS
-    if header.fit.has_weights:
-        names += WEIGHT_ARRAYS
-    if header.fit.stores_creases:
-        names += CREASE_ARRAYS
-    if header.fit.stores_leeway:
-        names += LEEWAY_ARRAYS
-    if header.breaklines:
-        names += LINE_ARRAYS
-    if header.drift:
-        names += DRIFT_ARRAYS
-    return names
-
-
 def publish(runner: Runner, tiles: Tiles, header: Header, transaction: Transaction) -> None:
     """Write all the tiles' arrays into the transaction's store, and commit it."""
     layout = tiles.layout
     transaction.lease.claim.confirm()
-    outputs = create_arrays(transaction.target, layout, array_names(header), header.fit.fields, len(header.covariates))
+    outputs = create_arrays(transaction.target, layout, header.array_names, header.fit.fields, len(header.covariates))
     created = {name: array_record(output) for name, output in outputs.items()}
     chunk_rows = {name: record["chunk_rows"] for name, record in created.items()}
     runner.map("store", _write, _share_out(layout, outputs, chunk_rows), tiles)

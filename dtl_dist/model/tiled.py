@@ -13,7 +13,7 @@ from numpy.typing import DTypeLike
 from dtl_dist.io.geo.axes import MapAxes, is_height
 from dtl_dist.lazy import cached_property
 from dtl_dist.model.header import Header
-from dtl_dist.model.publish import array_names, output_store, publish
+from dtl_dist.model.publish import output_store, publish
 from dtl_dist.numerics.jit.compiled import Array
 from dtl_dist.runtime.runner import Runner, current_client
 from dtl_dist.store.location import Location
@@ -61,11 +61,6 @@ class TiledModel:
         return isinstance(self.tiles, WorkTiles) and isinstance(self.tiles.space, MemorySpace)
 
     @property
-    def array_names(self) -> list[str]:
-        """Each tile has these arrays."""
-        return array_names(self.header)
-
-    @property
     def drawing_order(self) -> list[int]:
         """Grids and pictures lay the features out in this order: across, up, and then the rest."""
         order = list(range(self.layout.p))
@@ -108,10 +103,7 @@ class TiledModel:
 
     @property
     def anisotropy(self) -> list[float] | None:
-        """These are the scales that were given or learnt, if any."""
-        if self.header.fit.wide:
-            return self.header.fit.wide[0].scales
-        return None if self.header.parameters.get("anisotropy") is None else self.layout.scale
+        return self.header.anisotropy(self.layout.scale)
 
     def whole(self, read: Callable[[int], Array], rows: str, width: int, dtype: DTypeLike) -> MaybeLazy:
         """Return every tile's rows as one array: NumPy if the tiles are in memory, else lazy."""

@@ -19,6 +19,7 @@ _MOST_TILES = 250  # as an aim: with more, the scheduler sets the pace
 _FILL = 0.92  # tiles come from a sample, so aim below the limit
 USABLE = 0.75  # of a worker's memory
 _RESIDENT = 0.6  # of all the memory, that a level may hold: Dask begins to spill there
+_COPIES = 7  # of the rows, that a task without a mesh holds while it sorts them or learns from them
 _STATE_BYTES = 24  # for each site and field: Ψ and Adam's two moments
 
 
@@ -191,3 +192,32 @@ class Plan:
         if simplex_count(self.root_join, self.p) > MOST_CELLS:
             message = f"the last join would pass the limit of {MOST_CELLS:,} simplices in one task.{way_out}"
             raise TooLargeError(f"{message}\n{self}")
+
+
+@dataclass(frozen=True)
+class MeshlessPlan:
+    """This estimates the memory of a fit. Each worker that learns or predicts holds all the sites."""
+
+    rows: int
+    p: int
+    fields: int
+
+    @property
+    def store_bytes(self) -> int:
+        """The sites take so much in a store."""
+        return 8 * self.rows * (self.p + 2 * self.fields)
+
+    def __str__(self) -> str:
+        return (
+            f"{self.rows:,} rows of {self.p} features, with no mesh\n"
+            f"memory: {format_bytes(_COPIES * self.store_bytes)} on each worker, which holds all the sites\n"
+            f"disk: {format_bytes(self.store_bytes)} for the store, before compression"
+        )
+
+    def check(self, worker_bytes: int) -> None:
+        """Raise unless the sites fit in a worker."""
+        if _COPIES * self.store_bytes > USABLE * worker_bytes:
+            raise TooLargeError(
+                f"the sites do not fit in one worker's {format_bytes(int(USABLE * worker_bytes))} of usable memory: "
+                f"use fewer rows or features, or larger workers.\n{self}"
+            )

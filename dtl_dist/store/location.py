@@ -10,7 +10,6 @@ import posixpath
 import re
 import shutil
 import uuid
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
@@ -22,7 +21,7 @@ import fsspec
 import numpy as np
 from numpy.typing import NDArray
 
-from dtl_dist.errors import InputError, require
+from dtl_dist.errors import InputError, require, warn
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -239,7 +238,7 @@ class Location:
         try:
             self.remove()
         except RemovalDenied:
-            warnings.warn("the storage denies deletes, so work files are left in .dtl-work", RuntimeWarning, 1)
+            warn("the storage denies deletes, so work files are left in .dtl-work", RuntimeWarning)
 
     def remove(self) -> None:
         """Remove the file or the folder if it exists, or raise."""

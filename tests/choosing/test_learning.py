@@ -87,7 +87,7 @@ def test_a_direction_is_found_and_told(tmp_path, dtl_command):
 
 
 def test_the_plot_and_the_range_are_in_the_datas_units():
-    from dtl_dist.model.variograms import describe
+    from dtl_dist.io.geo.crs import describe
 
     X = uniform(900)
     model = fit(500 * X, 3 * exponential_field(X, QUERIES[:1], 0.06, 0.4)[0])

@@ -166,5 +166,5 @@ def test_query_columns_without_names(dtl_command):
 
 def test_the_notice_about_compiling_obeys_quiet(dtl_command, monkeypatch):
     event = SimpleNamespace(data={"dispatcher": ordering._fill_bounds})
-    monkeypatch.setattr("dtl_dist.cli.commands.info", lambda *_: notice._CompileNotice().on_start(event))
+    monkeypatch.setattr("dtl_dist.cli.info.info", lambda *_: notice._CompileNotice().on_start(event))
     assert "compiling" in dtl_command("info", "model").err and not dtl_command("info", "model", "--quiet").err

@@ -78,16 +78,16 @@ def interrupt(folder, dtl_command, monkeypatch):
 @pytest.mark.parametrize("command", [PREDICT, GRID], ids=["predict", "grid"])
 @pytest.mark.parametrize(
     ("owner", "name", "nth"),
-    [(Evaluator, "in_tile", 5), (OutputArray, "write", 9), (Location, "copy_to", 2), (Transaction, "discard_work", 1)],
+    [(Evaluator, "in_share", 5), (OutputArray, "write", 9), (Location, "copy_to", 2), (Transaction, "discard_work", 1)],
 )
 def test_finished_work_is_kept(command, owner, name, nth, interrupt, dtl_command, monkeypatch):
     with monkeypatch.context() as patch:
-        calm = Calls(patch, owner if nth > 2 else Evaluator, name if nth > 2 else "in_tile")
+        calm = Calls(patch, owner if nth > 2 else Evaluator, name if nth > 2 else "in_share")
         dtl_command(*[word if word != "out.zarr" else "calm.zarr" for word in command])
     interrupt(command, owner, name, nth)
     if nth > 2:
         assert "--resume" in dtl_command(*command, status=2).err and not os.path.exists("out.zarr/prediction")
-    again = Calls(monkeypatch, owner if nth > 2 else Evaluator, name if nth > 2 else "in_tile")
+    again = Calls(monkeypatch, owner if nth > 2 else Evaluator, name if nth > 2 else "in_share")
     dtl_command(*command, "--resume")
     assert contents("out.zarr") == contents("calm.zarr") and not os.path.exists("out.zarr/.dtl-work")
     assert 0 < again.count <= calm.count - 4 if nth > 2 else again.count == 0

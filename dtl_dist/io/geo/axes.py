@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import re
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import Enum
 
 import numpy as np
 
-from dtl_dist.errors import DataWarning
+from dtl_dist.errors import warn
 from dtl_dist.numerics.jit.compiled import Array
 
 
@@ -79,7 +78,7 @@ def warn_of_unplaced(count: int, what: str) -> None:
     """Say that so many queries or cells could not be reprojected, if there are any."""
     if count:
         message = f"{count:,} {what} cannot be reprojected to the model's system, and get no value; check their system"
-        warnings.warn(message, DataWarning, stacklevel=3)
+        warn(message)
 
 
 def _words(name: str) -> list[str]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -10,7 +9,7 @@ import numpy as np
 from pyproj import CRS, Transformer
 from pyproj.exceptions import ProjError
 
-from dtl_dist.errors import DataWarning, InputError
+from dtl_dist.errors import InputError, warn
 from dtl_dist.io.geo import crs as systems
 from dtl_dist.io.geo.axes import MapAxes, Operation, are_degrees
 from dtl_dist.io.geo.operations import choose_operation
@@ -129,7 +128,7 @@ class Frame:
         factor = 1.0 if self.height is None else height_factor(source, usual, where)
         if (way.legs or factor != 1) and not (self.input_crs and systems.same_horizontal(source, usual)):
             between = f"from {systems.describe(source)} to the model's {systems.describe(CRS(self.crs))}"
-            _warn(f"{where}: the queries are reprojected {between}")
+            warn(f"{where}: the queries are reprojected {between}")
         return replace(way, height=self.height, height_factor=factor)
 
     def label_for(self, wkt: str, where: str) -> str:
@@ -140,12 +139,8 @@ class Frame:
         ours = systems.vertical(CRS(self.crs))
         if theirs is None or ours is None or systems.same_vertical(theirs, ours):
             return wkt
-        _warn(f"{where} has heights in {theirs.name}, but the grid keeps the model's, in {ours.name}")
+        warn(f"{where} has heights in {theirs.name}, but the grid keeps the model's, in {ours.name}")
         return systems.with_heights(CRS(wkt), ours).to_wkt()
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, DataWarning, stacklevel=3)
 
 
 def height_factor(source: CRS, target: CRS, where: str) -> float:
@@ -154,10 +149,10 @@ def height_factor(source: CRS, target: CRS, where: str) -> float:
     other = systems.vertical(target)
     if one is None or other is None:
         if not systems.same_unit(systems.unit_of(source), systems.unit_of(target)):
-            _warn(f"{where}: the unit of heights is not stated on both sides, so they are taken as they are")
+            warn(f"{where}: the unit of heights is not stated on both sides, so they are taken as they are")
         return 1.0
     if not systems.same_vertical_datum(one, other):
-        _warn(f"{where}: heights are in {one.name}, and are not shifted to the model's {other.name}")
+        warn(f"{where}: heights are in {one.name}, and are not shifted to the model's {other.name}")
     if systems.same_unit(systems.unit_of(one), systems.unit_of(other)):
         return 1.0
     return systems.unit_of(one).metres / systems.unit_of(other).metres

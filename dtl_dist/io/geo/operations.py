@@ -16,7 +16,7 @@ from pyproj import CRS, Transformer
 from pyproj.exceptions import ProjError
 from pyproj.transformer import AreaOfInterest, TransformerGroup
 
-from dtl_dist.errors import DataWarning, InputError
+from dtl_dist.errors import InputError, warn
 from dtl_dist.io.geo import crs as systems
 from dtl_dist.io.geo.axes import Operation
 from dtl_dist.numerics.jit.compiled import Array
@@ -121,6 +121,6 @@ def choose_operation(source: CRS, target: CRS, area: Callable[[], Array], where:
                 raise refusal
             chosen = found
         if shortcoming := _shortcoming(chosen, group):
-            warnings.warn(f"{where}: the operation {between} {shortcoming}", DataWarning, stacklevel=2)
+            warn(f"{where}: the operation {between} {shortcoming}")
     accuracy = chosen.accuracy if chosen.accuracy >= 0 else None
     return Operation(source.to_wkt(), chosen.definition, _name_of(chosen), accuracy)

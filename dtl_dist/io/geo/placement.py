@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterable, Sequence
 
 from pyproj import CRS
 
-from dtl_dist.errors import DataWarning, InputError
+from dtl_dist.errors import InputError, warn
 from dtl_dist.io.geo import crs as systems
 from dtl_dist.io.geo.axes import Georeference
 
@@ -23,10 +22,6 @@ def some_of(paths: Sequence[str]) -> str:
     return ", ".join(paths[:3]) + others
 
 
-def _warn(message: str) -> None:
-    warnings.warn(message, DataWarning, stacklevel=3)
-
-
 def warn_about_problems(stated: dict[str, Georeference]) -> None:
     """Warn of each system that a file states and that is not understood."""
     paths_of: dict[str, list[str]] = {}
@@ -34,7 +29,7 @@ def warn_about_problems(stated: dict[str, Georeference]) -> None:
         if reference.problem:
             paths_of.setdefault(reference.problem, []).append(path)
     for problem, paths in paths_of.items():
-        _warn(f"{some_of(paths)}: {problem}; name the coordinate system with --crs")
+        warn(f"{some_of(paths)}: {problem}; name the coordinate system with --crs")
 
 
 def common_crs(stated: dict[str, Georeference], given: str | None) -> str | None:
@@ -52,7 +47,7 @@ def common_crs(stated: dict[str, Georeference], given: str | None) -> str | None
     if given is not None:
         chosen = systems.parse_crs(given)
         if conflict:
-            _warn(f"{conflict}. As --crs says, all are taken to be in {systems.describe(chosen)}")
+            warn(f"{conflict}. As --crs says, all are taken to be in {systems.describe(chosen)}")
         return chosen.to_wkt()
     if conflict:
         raise InputError(f"{conflict}. Reproject them, or if a label is wrong, name the right system with --crs")
@@ -64,7 +59,7 @@ def common_crs(stated: dict[str, Georeference], given: str | None) -> str | None
     for what, lacking in (("coordinate system (CRS)", {None}), ("vertical system", without_heights)):
         paths = [path for path, reference in stated.items() if reference.crs in lacking]
         if paths:
-            _warn(
+            warn(
                 f"{some_of(paths)}: no {what} is stated, so that of {first_path[distinct[0]]} is assumed, "
                 f"{systems.describe(leader)}; --crs names one for all"
             )

@@ -15,7 +15,7 @@ import shapely
 from pyproj import CRS
 from shapely import Geometry
 
-from dtl_dist.errors import DataWarning, InputError
+from dtl_dist.errors import DataWarning, InputError, warn
 from dtl_dist.io.geo import crs as systems
 from dtl_dist.io.geo.axes import MapAxes, are_degrees
 from dtl_dist.io.geo.frames import Frame, Reprojection
@@ -113,7 +113,7 @@ def clip_of(
         raise InputError(f"{path} holds no polygon to clip by")
     if (stated is None) != (crs is None):
         lacking = "the grid" if stated else path
-        warnings.warn(f"{lacking} has no coordinate system, so the polygons are taken as they are", DataWarning, 3)
+        warn(f"{lacking} has no coordinate system, so the polygons are taken as they are")
     clip = Clip(shapely.Polygon())
     system = stated or crs
     turn = None if system is None or crs is None else systems.turn_of(CRS(system))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache
@@ -11,7 +10,7 @@ import numpy as np
 from pyproj import CRS
 from pyproj.exceptions import ProjError
 
-from dtl_dist.errors import DataWarning, InputError
+from dtl_dist.errors import InputError, warn
 from dtl_dist.io.geo import crs as systems
 from dtl_dist.io.geo import placement
 from dtl_dist.io.geo.axes import Georeference, MapAxes, Operation
@@ -48,7 +47,7 @@ def _systems_of(stated: dict[str, Georeference], given: str | None, axes: MapAxe
     if common is None and not axes.in_degrees:
         raise InputError("--to-crs needs the system that the input is in: name it with --crs")
     if common is None:
-        warnings.warn("no system is stated for the degrees, so WGS 84 is assumed; --crs names one", DataWarning, 2)
+        warn("no system is stated for the degrees, so WGS 84 is assumed; --crs names one")
     return dict.fromkeys(stated, common or CRS("EPSG:4326").to_wkt())
 
 
@@ -57,7 +56,7 @@ def _with_heights(target: CRS, source: CRS) -> CRS:
     kept = systems.vertical(source)
     asked = systems.vertical(target)
     if asked is not None and (kept is None or not systems.same_vertical(asked, kept)):
-        warnings.warn(f"--to-crs moves east and north only: heights are not put in {asked.name}", DataWarning, 2)
+        warn(f"--to-crs moves east and north only: heights are not put in {asked.name}")
     return systems.with_heights(target, kept)
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import struct
-import warnings
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -16,7 +15,7 @@ from laspy.vlrs.vlrlist import VLRList
 from pyproj import CRS
 from pyproj.exceptions import ProjError
 
-from dtl_dist.errors import DataWarning, InputError
+from dtl_dist.errors import InputError, warn
 from dtl_dist.io.geo import crs as systems
 from dtl_dist.io.geo import geokeys
 from dtl_dist.io.reading.clouds import extra_bytes
@@ -56,7 +55,7 @@ class Cloud:
             if field.name.lower() in standard:
                 raise InputError(f"every LAS point has a field {field.name!r} already; choose another name")
         if header.global_encoding.waveform_data_packets_external:
-            warnings.warn(f"the waveforms beside {files[0]} are not copied to the output", DataWarning, stacklevel=2)
+            warn(f"the waveforms beside {files[0]} are not copied to the output")
         return cls(files, crs, added.names)
 
 

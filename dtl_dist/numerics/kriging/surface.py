@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -10,11 +11,11 @@ import numpy as np
 from dtl_dist.numerics.geometry.graph import Graph, PatchSize
 from dtl_dist.numerics.jit.compiled import Array
 from dtl_dist.numerics.kriging.bend import Curving, FieldValues, Regime, gap_shares
-from dtl_dist.numerics.kriging.located import Located, PatchBatch
+from dtl_dist.numerics.kriging.located import Located, PatchBatch, lengths
 from dtl_dist.numerics.kriging.patches import SiteValues
 from dtl_dist.numerics.kriging.replies import Kriged, Wanted
 from dtl_dist.numerics.kriging.simple import ask, batches
-from dtl_dist.numerics.kriging.variogram import TINY, Variogram
+from dtl_dist.numerics.kriging.variogram import TINY, Described, Variogram
 
 _ROUGHNESS_IN_GAPS = 0.5  # of its effect among the sites: it is measured at short distances, and says less of long ones
 
@@ -64,6 +65,24 @@ class LearntSurface:
     def regimes(self) -> list[Regime]:
         """These are all the ways in which its patches are made."""
         return [Regime(self.variogram, 1.0, self.size), self.beyond, *(self.curving.regimes if self.curving else [])]
+
+    def scale_of(self, field: int) -> FieldScale:
+        return self.scales[self.fields.index(field)]
+
+    def described(self, field: int, units: list[float]) -> Described:
+        """Describe one field's variogram in the data's own units. The mesh's coordinates are in these ``units``."""
+        variogram, scale = self.variogram, self.scale_of(field)
+        assert variogram.range is not None
+        length = variogram.range * self.spacing
+        ranges = length * np.array(units) / lengths(variogram.stretched(np.eye(len(units))))
+        longest = length * math.sqrt(variogram.ratio) * units[0] if len(set(units)) == 1 else None
+        direction = None
+        if variogram.ratio != 1:
+            turned = math.atan2(units[1] * math.sin(variogram.angle), units[0] * math.cos(variogram.angle))
+            direction = math.degrees(turned)
+        noise = math.sqrt(variogram.nugget * scale.factor + scale.repeat_variance)
+        sill = variogram.sill * scale.factor
+        return Described(noise, sill, scale.mean, ranges.tolist(), longest, direction, variogram.ratio)
 
     def _asked(
         self, graph: Graph, sites: SiteValues, located: Located, regime: Regime

@@ -73,6 +73,19 @@ class Variogram:
         return ", ".join(f"{name} {value:.3g}" for name, value in shown.items() if value is not None)
 
 
+@dataclass(frozen=True)
+class Described:
+    """One field's variogram in the data's own units. A range is where it reaches half its sill."""
+
+    noise: float  # the standard deviation of a reading of usual weight about the field
+    sill: float  # the variance of the field, without that noise
+    mean: float
+    ranges: list[float]  # along each feature, in its own unit
+    range: float | None = None  # the longest; None where the features were scaled differently, and so share no unit
+    direction: float | None = None  # of that, if any, in degrees from the first feature towards the second
+    ratio: float = 1.0  # of the longest range to the shortest
+
+
 @inlined
 def gamma(squared: Lanes, terms: Pointer) -> Lanes:
     """Evaluate the variogram at squared distances, stretched and in spacings."""

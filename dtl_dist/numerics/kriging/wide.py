@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from dtl_dist.numerics.jit.compiled import Array
-from dtl_dist.numerics.kriging.variogram import Variogram
+from dtl_dist.numerics.kriging.variogram import TINY, Described, Variogram
 
 
 @dataclass(frozen=True)
@@ -79,3 +80,26 @@ class WideSurface:
         for j in np.flatnonzero(self.factors):
             out += (points[:, [j]] - self.centres[j]) * [each.slopes[j] for each in self.trends]
         return out
+
+    def std(self, variance: Array, roughness: Array) -> Array:
+        """Turn the patches' variances (queries,) and roughness (queries, fields) into error bars."""
+        factor, floor, gain, constant = (
+            np.array([getattr(each, name) for each in self.trends]) for name in ("factor", "floor", "gain", "constant")
+        )
+        local = factor * (floor + gain * roughness / (factor + TINY))
+        return np.asarray(np.sqrt((variance[:, None] + self.variogram.nugget) * local + constant))
+
+    def gradients(self, queries: Array, of_patches: Array) -> Array:
+        """Turn the patches' gradients into the whole surface's (queries, fields, p), in the features' own units."""
+        slopes = np.tile([each.slopes for each in self.trends], (len(queries), 1, 1)).astype(float)
+        varying = np.flatnonzero(self.factors)
+        slopes[:, :, varying] += of_patches * np.array(self.factors)[varying]
+        for warp in self.warps:
+            slopes[:, :, warp.feature] *= warp.slope(queries[:, [warp.feature]])
+        return slopes
+
+    def described(self, field: int, _units: list[float]) -> Described:
+        """Describe one field's variogram in the data's own units."""
+        own = self.trends[self.fields.index(field)]
+        noise = math.sqrt(self.variogram.nugget * own.factor * (own.floor + own.gain) + own.constant)
+        return Described(noise, self.variogram.sill * own.factor, own.mean, self.scales)

@@ -4,12 +4,9 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from dtl_dist.model.header import Header
 from dtl_dist.model.tiled import TiledModel
 from dtl_dist.numerics.geometry.triangulate import MAX_DIMENSION
 from dtl_dist.runtime.runner import Runner, current_client
-from dtl_dist.stages.prediction.evaluate import Evaluator
-from dtl_dist.stages.prediction.quantities import Quantity
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -44,34 +41,3 @@ def run_fit(job: Prepared | WideJob) -> TiledModel:
     from dtl_dist.stages.job.on_mesh import build
 
     return build(job) if isinstance(job, Prepared) else job.run()
-
-
-def evaluator_of(
-    model: TiledModel, quantity: Quantity, outside: str, max_edge: float | None, runner: Runner
-) -> Evaluator:
-    """Make the evaluator that suits a model. Raise if the runner's workers have no room for it."""
-    if model.header.has_mesh:
-        return Evaluator(model, quantity, outside, max_edge)
-    quantity.gpu = False  # those kernels work on a mesh
-    from dtl_dist.stages.job.wide_plan import WidePlan
-    from dtl_dist.stages.prediction.surfaces.meshless import WideEvaluator
-
-    WidePlan(model.layout.total("vertex"), model.layout.p, model.header.fit.fields).check(runner.memory().worker)
-    return WideEvaluator(model, quantity, outside, max_edge)
-
-
-def verify(runner: Runner, tiles: StoredTiles) -> str:
-    """Raise, naming the damage, unless a store is whole. Returns what was found."""
-    from dtl_dist.stages.meshing.check import check_chunks, check_mesh
-
-    header = Header.of(tiles.header)
-    check_chunks(runner, tiles)
-    if header.has_mesh:
-        check_mesh(runner, tiles, tiles.chunk_rows)
-        return (
-            f"every chunk is intact, and the {tiles.layout.total('simplex'):,} simplices are a Delaunay triangulation"
-        )
-    from dtl_dist.stages.prediction.surfaces.meshless import check_sites
-
-    check_sites(TiledModel(tiles, header))
-    return f"every chunk is intact, and the {tiles.layout.total('vertex'):,} sites are finite and distinct"

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 
-from dtl_dist.errors import DataWarning, InputError
+from dtl_dist.errors import InputError, warn
 from dtl_dist.io.source import Source
 from dtl_dist.model.header import Classes, Fit, Header
 from dtl_dist.numerics.jit.compiled import Array
@@ -59,7 +58,7 @@ def limits_of(settings: Settings, target_range: Array | None) -> list[tuple[floa
         low, high = asked
         if (low is not None and least.min() < low) or (high is not None and most.max() > high):
             message = f"the readings run from {least.min():g} to {most.max():g}, and value_range cuts the surface short"
-            warnings.warn(message, DataWarning, stacklevel=6)
+            warn(message)
         limits = [(low, high)] * len(least)
     elif settings.lam == "auto":
         # A drift is there to lead beyond the readings, as from mild valleys to freezing peaks. Rain stops at 0 still.
@@ -75,4 +74,4 @@ def warn_of_repeats(count: int, policy: str | None) -> None:
     if count:
         suffix = f" (duplicates={policy!r})" if policy else ""
         message = f"{count:,} rows repeat the site of another; each site is one vertex{suffix}"
-        warnings.warn(message, DataWarning, stacklevel=6)
+        warn(message)

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dtl_dist.errors import DataWarning, FlatInputError, InputError
+from dtl_dist.errors import FlatInputError, InputError, warn
 from dtl_dist.io.source import Source
 from dtl_dist.model.header import HeldOut
 from dtl_dist.model.publish import publish
@@ -21,13 +20,13 @@ from dtl_dist.numerics.learning.scales import repeat_variance
 from dtl_dist.numerics.learning.wide import learn_surface
 from dtl_dist.runtime import preflight, resume
 from dtl_dist.runtime.job import Job
+from dtl_dist.runtime.plan import MeshlessPlan
 from dtl_dist.runtime.runner import Runner
 from dtl_dist.runtime.scratch import scratch_space
 from dtl_dist.settings import MOST_FEATURES, Settings
 from dtl_dist.stages.intake.repeats import RowReducer
 from dtl_dist.stages.intake.survey import Survey, take_survey
 from dtl_dist.stages.job.heading import fit_of, header_of, identity_of, limits_of, warn_of_repeats
-from dtl_dist.stages.job.wide_plan import WidePlan
 from dtl_dist.stages.meshing.partition import shuffle
 from dtl_dist.store.location import Location
 from dtl_dist.store.tiles import FINEST, Layout, WorkTiles
@@ -127,7 +126,7 @@ class WideJob:
     runner: Runner
     store: Location | None
     survey: Survey
-    plan: WidePlan
+    plan: MeshlessPlan
 
     @classmethod
     def of(
@@ -141,7 +140,7 @@ class WideJob:
         preflight.check_workers(runner)
         preflight.check_inputs(runner, source.files)
         survey = take_survey(runner, source, None, None, store is not None, for_mesh=False)
-        plan = WidePlan(survey.rows, len(source.features), fit_of(source, survey).fields)
+        plan = MeshlessPlan(survey.rows, len(source.features), fit_of(source, survey).fields)
         plan.check(runner.memory().worker)
         return cls(source, settings, runner, store, survey, plan)
 
@@ -180,7 +179,7 @@ class WideJob:
         """Fit the model, and return it: from the store if there is one, and else from the workspace."""
         runner, settings = self.runner, self.settings
         for message in self.survey.findings.about_input(self.source):
-            warnings.warn(message, DataWarning, stacklevel=4)
+            warn(message)
         if self.store is None:
             return self._stages(Job(runner, MemorySpace() if runner.client is None else scratch_space(runner)))
         identity = identity_of(self.source, settings, self.survey)

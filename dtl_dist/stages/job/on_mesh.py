@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import math
-import warnings
 from dataclasses import dataclass, replace
 
-from dtl_dist.errors import DataWarning
+from dtl_dist.errors import warn
 from dtl_dist.model.header import Fit, History
 from dtl_dist.model.publish import publish
 from dtl_dist.model.tiled import TiledModel
@@ -163,7 +162,7 @@ def build(prepared: Prepared) -> TiledModel:
     """Run a prepared job, and return its model: from the store if it has one, and else from the workspace."""
     store = prepared.store
     for message in prepared.warnings():
-        warnings.warn(message, DataWarning, stacklevel=4)
+        warn(message)
     runner = prepared.runner
     if store is None:
         return _stages(prepared, Job(runner, MemorySpace() if runner.client is None else scratch_space(runner)))

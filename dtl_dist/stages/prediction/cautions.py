@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import math
-import warnings
 from dataclasses import dataclass, field
 from itertools import zip_longest
 
 import numpy as np
 
-from dtl_dist.errors import DataWarning
+from dtl_dist.errors import DataWarning, warn
 from dtl_dist.model.header import Header
 from dtl_dist.numerics.jit.compiled import Array
 from dtl_dist.numerics.kriging.drift import Drift
@@ -88,14 +87,14 @@ class Cautions:
     def warn(self, header: Header, what: str) -> None:
         """Give those warnings."""
         for message in self.messages(header, what):
-            warnings.warn(message, DataWarning, stacklevel=4)
+            warn(message)
 
     def warn_from_task(self, header: Header, what: str) -> None:
         """Give them from a task of a lazy result, which may be on a worker."""
         for message in self.messages(header, f"{what} of one chunk"):
-            from distributed import warn  # which reaches the client, and elsewhere is Python's own
+            import distributed  # whose warnings reach the client, and elsewhere are Python's own
 
-            warn(message, DataWarning)
+            distributed.warn(message, DataWarning)
 
 
 def tally_covariates(drift: Drift, covariates: Array) -> list[CovariateValues]:

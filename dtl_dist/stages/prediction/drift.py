@@ -15,9 +15,10 @@ from dtl_dist.model.header import limit_array
 from dtl_dist.model.tiled import TiledModel
 from dtl_dist.numerics.geometry.graph import Members
 from dtl_dist.numerics.jit.compiled import Array
-from dtl_dist.numerics.kriging.drift import FieldDrift
+from dtl_dist.numerics.kriging.drift import Drift, FieldDrift
 from dtl_dist.numerics.kriging.patches import SiteValues
 from dtl_dist.numerics.kriging.simple import krige, nearest_members
+from dtl_dist.stages.prediction.surfaces.interface import Asked, Evaluated
 
 if TYPE_CHECKING:
     from scipy.spatial import KDTree
@@ -60,18 +61,8 @@ class _KnownCovariates:
         return np.maximum(variances, 0)
 
 
-def with_drift(model: TiledModel, values: Array, covariates: Array, is_limited: bool = True) -> Array:
-    """Add the drift to the surface (queries, fields), and keep the sum within the model's limits."""
-    drift = model.header.drift
-    assert drift is not None
-    values = values + drift.at(covariates)
-    return values if drift.limits is None or not is_limited else np.clip(values, *limit_array(drift.limits))
-
-
-def with_slope_errors(model: TiledModel, std: Array, queries: Array, covariates: Array) -> Array:
+def _with_slope_errors(model: TiledModel, drift: Drift, std: Array, queries: Array, covariates: Array) -> Array:
     """Widen error bars (queries, fields) by the errors of the slopes. The queries are in the features' own units."""
-    drift = model.header.drift
-    assert drift is not None
 
     def load() -> list[_KnownCovariates]:
         table = model.tiles.read("drift_sites", 0)
@@ -82,3 +73,20 @@ def with_slope_errors(model: TiledModel, std: Array, queries: Array, covariates:
     known = model.cached("drift", 0, load, _BYTES_A_SITE * model.layout.total("drift_site"))
     variances = np.column_stack([each.slope_variances(queries / drift.scale, covariates) for each in known])
     return np.asarray(np.sqrt(std**2 + variances))
+
+
+def add_drift(found: Evaluated, model: TiledModel, drift: Drift, queries: Array, asked: Asked) -> None:
+    """Add the drift to a surface, and keep the sum within its limits. Queries without covariates get its centres."""
+    places, covariates = np.hsplit(queries, [model.layout.p])
+    covariates = covariates if covariates.size else np.tile(drift.centres, (len(places), 1))
+    found.values += drift.at(covariates)
+    if asked.std:
+        found.std = _with_slope_errors(model, drift, found.std, places, covariates)
+    if asked.gradients:
+        of_covariates = 0 * found.gradients[:, :, :1] + drift.slopes  # NaN where there is no answer
+        found.gradients = np.concatenate([found.gradients, of_covariates], axis=2)
+    if drift.limits and asked.is_limited:
+        low, high = limit_array(drift.limits)
+        np.clip(found.values, low, high, out=found.values)
+        if asked.gradients:
+            found.gradients[(found.values == low) | (found.values == high)] *= 0

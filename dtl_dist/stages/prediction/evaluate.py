@@ -1,26 +1,22 @@
-"""Evaluate a model at queries that this process holds: send each to its tile, and tell inside from outside."""
+"""Evaluate a quantity of a model at queries that this process holds, here or on a cluster."""
 
 from __future__ import annotations
 
 import uuid
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import TYPE_CHECKING
 
 import dask
 import numpy as np
 
-from dtl_dist.errors import InputError
 from dtl_dist.io.reading.arrays import as_floats
 from dtl_dist.model.tiled import TiledModel
-from dtl_dist.numerics.geometry.hull import BEYOND
-from dtl_dist.numerics.geometry.ordering import curve_order
 from dtl_dist.numerics.jit.compiled import Array
 from dtl_dist.runtime.runner import Runner, on_gpu_worker
 from dtl_dist.stages.prediction.cautions import Cautions, tally_covariates
-from dtl_dist.stages.prediction.quantities import Column, Predictions, Quantity, Std
-from dtl_dist.stages.prediction.surfaces.tile import open_tile, standing_in
-from dtl_dist.store.tiles import scaled
+from dtl_dist.stages.prediction.drift import add_drift
+from dtl_dist.stages.prediction.quantities import Column, Predictions, Quantity
+from dtl_dist.stages.prediction.surfaces.interface import Asked, Evaluated, Surface
 from dtl_dist.store.transaction import Record
 from dtl_dist.version import __version__
 
@@ -30,27 +26,25 @@ if TYPE_CHECKING:
 _QUERIES_PER_TASK = 1 << 20
 _WAVE_BYTES = 8_000_000  # of queries that pass through the scheduler at a time
 _NEGLIGIBLE = 1e-3  # of the readings' standard deviation: no map shows a change so small
-Piece = tuple[int, Array]  # a tile, and some of the queries or their rows
+Piece = tuple[int, Array]  # a share, and some of the queries or their rows
 
 
 @dataclass(frozen=True)
 class Evaluator:
-    """An evaluator works out one quantity of a model at queries, with a policy for those outside the hull.
+    """One quantity of a model's surface. A query has the features, and after them any covariates."""
 
-    A query has the features, and after them any covariates. One without those gets the drift's centres.
-    """
-
-    model: TiledModel
+    surface: Surface
     quantity: Quantity
-    outside: str = "nearest"
-    max_edge: float | None = None
 
-    def __post_init__(self) -> None:
-        if self.outside == "extrapolate" and self.quantity.is_of_values and not self.model.header.fit.surfaces:
-            raise InputError(
-                "outside='extrapolate' needs a variogram, and this model has none: fit a regressor again, "
-                "with that option or with the default lam"
-            )
+    @classmethod
+    def checked(cls, surface: Surface, quantity: Quantity, runner: Runner) -> Evaluator:
+        """Make an evaluator, or raise if the model or the runner's workers cannot give the quantity."""
+        surface.check(quantity.asked, runner)
+        return cls(surface, quantity)
+
+    @property
+    def model(self) -> TiledModel:
+        return self.surface.model
 
     @property
     def columns(self) -> list[Column]:
@@ -62,23 +56,13 @@ class Evaluator:
         """Each result has so many columns."""
         return len(self.columns)
 
-    @property
-    def gpu(self) -> bool:
-        """This tells whether the work needs a GPU."""
-        return self.quantity.gpu
-
-    @property
-    def shares(self) -> int:
-        """``route`` sends queries to so many places."""
-        return len(self.model.layout.tiles)
-
     def identity(self) -> Record:
         """Return what a resumed run must share with the interrupted one, besides its queries."""
         return {
             "model": self.model.header.id,
-            "std": any(column.quantity == "std" for column in self.columns),
-            "outside": self.outside,
-            "max_edge": self.max_edge,
+            "std": self.quantity.asked.std,
+            "outside": self.surface.outside,
+            "max_edge": self.surface.max_edge,
             "version": __version__,
         }
 
@@ -92,16 +76,16 @@ class Evaluator:
         """Evaluate as a call does, and return what is doubtful in place of a warning."""
         out = np.full((len(queries), self.width), np.nan)
         pieces = [
-            (tile, rows[start : start + _QUERIES_PER_TASK])
-            for tile, rows in self.route(queries).items()
+            (share, rows[start : start + _QUERIES_PER_TASK])
+            for share, rows in self.route(queries).items()
             for start in range(0, len(rows), _QUERIES_PER_TASK)
         ]
         if runner is not None and runner.client is not None:
-            return out, self._on_cluster(replace(runner, gpu=self.gpu), queries, pieces, out)
+            return out, self._on_cluster(replace(runner, gpu=self.surface.gpu), queries, pieces, out)
 
         def fill(_index: int, piece: Piece) -> Cautions:
-            tile, rows = piece
-            out[rows], cautions = self.in_tile(tile, queries.take(rows, axis=0))
+            share, rows = piece
+            out[rows], cautions = self.in_share(share, queries.take(rows, axis=0))
             return cautions
 
         return out, sum((runner or Runner(n_jobs=1)).map(None, fill, pieces), Cautions())
@@ -113,7 +97,7 @@ class Evaluator:
             count = max(1, int(np.searchsorted(sizes, _WAVE_BYTES)))
             wave = pieces[:count]
             pieces = pieces[count:]
-            results = runner.map(None, _in_tile, [(tile, queries[rows]) for tile, rows in wave], self)
+            results = runner.map(None, _in_share, [(share, queries[rows]) for share, rows in wave], self)
             for (_, rows), (values, some) in zip(wave, results, strict=True):
                 out[rows] = values
                 cautions += some
@@ -121,31 +105,40 @@ class Evaluator:
 
     def in_lazy_task(self, queries: Array) -> Array:
         """Evaluate as a call does, wherever Dask runs this."""
-        results, cautions = on_gpu_worker(self.with_cautions, queries) if self.gpu else self.with_cautions(queries)
+        results, cautions = (
+            on_gpu_worker(self.with_cautions, queries) if self.surface.gpu else self.with_cautions(queries)
+        )
         cautions.warn_from_task(self.model.header, "queries")
         return results
 
     def route(self, queries: Array) -> dict[int, Array]:
-        """Return the finite rows of each tile."""
-        layout = self.model.layout
-        routes = layout.tiling.rows_by_tile(scaled(np.ascontiguousarray(queries[:, : layout.p]), layout.scale))
+        """Return the finite rows of each of the surface's shares."""
+        routes = self.surface.route(np.ascontiguousarray(queries[:, : self.model.layout.p]))
         if np.isfinite(queries).all():
             return routes
         finite = np.asarray(np.isfinite(queries).all(axis=1))
-        return {tile: rows[finite[rows]] for tile, rows in routes.items() if finite[rows].any()}
+        return {share: rows[finite[rows]] for share, rows in routes.items() if finite[rows].any()}
 
-    def in_tile(self, tile: int, queries: Array) -> tuple[Array, Cautions]:
-        """Evaluate at finite queries that belong to this tile."""
-        header = self.model.header
-        results, outside = self._results(tile, queries)
-        if not isinstance(self.quantity, Predictions):
-            return results, Cautions(outside)
-        is_answered = ~np.isnan(results[:, 0])
-        covariates = queries[:, self.model.layout.p :]
-        far = tally_covariates(header.drift, covariates[is_answered]) if header.drift and covariates.size else []
-        return results, Cautions(outside, self._count_limited(tile, queries, results[:, : header.fit.fields]), far)
+    def in_share(self, share: int, queries: Array) -> tuple[Array, Cautions]:
+        """Evaluate at finite queries that belong to one share."""
+        drift = self.model.header.drift
+        found = self._at(share, queries, self.quantity.asked)
+        cautions = Cautions(outside=len(queries) - int(np.count_nonzero(found.is_inside)))
+        if isinstance(self.quantity, Predictions):
+            covariates = queries[:, self.model.layout.p :]
+            far = (
+                tally_covariates(drift, covariates[~np.isnan(found.values[:, 0])]) if drift and covariates.size else []
+            )
+            cautions = replace(cautions, covariates=far, limited=self._count_limited(share, queries, found.values))
+        return self.quantity.of(found), cautions
 
-    def _count_limited(self, tile: int, queries: Array, values: Array) -> int:
+    def _at(self, share: int, queries: Array, asked: Asked) -> Evaluated:
+        found = self.surface.at(share, np.ascontiguousarray(queries[:, : self.model.layout.p]), asked)
+        if asked.values and (drift := self.model.header.drift):
+            add_drift(found, self.model, drift, queries, asked)
+        return found
+
+    def _count_limited(self, share: int, queries: Array, values: Array) -> int:
         """Count the queries that a limit which the user did not set has moved by more than their error bar."""
         header = self.model.header
         limits = header.unasked_limits
@@ -155,12 +148,11 @@ class Evaluator:
         if not len(rows):
             return 0
         queries = queries[rows]
-        free = replace(self, quantity=Predictions(self.gpu, is_limited=False))._results(tile, queries)[0]
-        moves = np.abs(free - values[rows])
+        moves = np.abs(self._at(share, queries, Asked(is_limited=False)).values - values[rows])
         moved = np.flatnonzero((moves > self._least_move).any(axis=1))
         if not len(moved):
             return 0
-        bars = replace(self, quantity=Std(self.gpu))._results(tile, queries[moved])[0]
+        bars = self._at(share, queries[moved], Asked(std=True)).std
         return int((moves[moved] > np.maximum(bars, self._least_move)).any(axis=1).sum())
 
     @property
@@ -171,48 +163,9 @@ class Evaluator:
             least[surface.fields] = [_NEGLIGIBLE * scale.variance**0.5 for scale in surface.scales]
         return least
 
-    def _results(self, tile: int, queries: Array) -> tuple[Array, int]:
-        """Also counts the queries that are outside the hull."""
-        drift = self.model.header.drift
-        if drift is None:
-            return self._on_the_mesh(tile, queries)
-        places, covariates = map(np.ascontiguousarray, np.hsplit(queries, [self.model.layout.p]))
-        covariates = covariates if covariates.shape[1] else np.tile(drift.centres, (len(places), 1))
-        results, outside = self._on_the_mesh(tile, places)
-        return self.quantity.with_covariates(self.model, results, places, covariates), outside
 
-    def _on_the_mesh(self, tile: int, queries: Array) -> tuple[Array, int]:
-        layout = self.model.layout
-        queries = scaled(queries, layout.scale)
-        order = curve_order(queries)
-        queries = queries.take(order, axis=0)
-        values, standing = self._inside(tile, queries)
-        rows, nudged = layout.hull.settle(queries, standing, partial(standing_in, self.model))
-        for other, some in layout.tiling.rows_by_tile(nudged).items():  # a nudge may cross into another tile
-            values[rows[some]], standing[rows[some]] = self._inside(other, nudged[some])
-        missed = np.flatnonzero(standing == BEYOND)
-        if len(missed):
-            values[missed] = self.quantity.outside(self.model, tile, queries.take(missed, axis=0), self.outside)
-        out = np.empty_like(values)
-        out[order] = values
-        return out, len(missed)
-
-    def _inside(self, tile: int, queries: Array) -> tuple[Array, Array]:
-        """The results inside the hull, and where each query stands."""
-        opened = open_tile(self.model, tile)
-        here = opened.find(queries, self.gpu)
-        found = here.found
-        values = self.quantity.inside(self.model, here)
-        if self.max_edge is not None:
-            blank = opened.longest_edges(found) > self.max_edge
-            if self.quantity.is_defined_at_sites:
-                blank &= ~opened.is_corner(queries, found)
-            values[blank] = np.nan
-        return values, opened.standing(queries, found)
-
-
-def _in_tile(_index: int, piece: Piece, evaluator: Evaluator) -> tuple[Array, Cautions]:
-    return evaluator.in_tile(*piece)
+def _in_share(_index: int, piece: Piece, evaluator: Evaluator) -> tuple[Array, Cautions]:
+    return evaluator.in_share(*piece)
 
 
 def evaluate_lazily(evaluator: Evaluator, queries: da.Array) -> da.Array:
@@ -223,6 +176,6 @@ def evaluate_lazily(evaluator: Evaluator, queries: da.Array) -> da.Array:
         return evaluator.in_lazy_task(as_floats(rows, "Q"))
 
     shared = dask.delayed(evaluator, name=f"model-{uuid.uuid4().hex}", traverse=False)
-    with dask.annotate(**({"resources": {"GPU": 1}} if evaluator.gpu else {})):
+    with dask.annotate(**({"resources": {"GPU": 1}} if evaluator.surface.gpu else {})):
         chunks = queries.chunks[0], (evaluator.width,)
         return da.map_blocks(block, queries, shared, chunks=chunks, meta=np.empty((0, evaluator.width)))

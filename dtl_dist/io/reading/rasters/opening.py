@@ -5,11 +5,10 @@ from __future__ import annotations
 import json
 import os
 import re
-import warnings
 from contextlib import suppress
 from dataclasses import dataclass
 
-from dtl_dist.errors import DataWarning, InputError, blaming
+from dtl_dist.errors import InputError, blaming, warn
 from dtl_dist.io.geo.gdal import vrt_sources
 from dtl_dist.io.reading.datasets.opening import groups_of, is_dataset, magic_of
 from dtl_dist.io.reading.datasets.variables import DatasetTable
@@ -68,7 +67,7 @@ def _of_gdal(path: str) -> list[Band]:
         return []
     if bands[0].driver == "netCDF":
         message = f"{path} has a transform but no coordinates, so check that its rows are not read upside down"
-        warnings.warn(message, DataWarning, stacklevel=2)
+        warn(message)
     return list(bands)
 
 

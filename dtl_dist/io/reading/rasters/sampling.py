@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dtl_dist.errors import DataWarning, InputError
+from dtl_dist.errors import InputError, warn
 from dtl_dist.io.geo.axes import MapAxes
 from dtl_dist.io.meanings import Meaning, conflict
 from dtl_dist.io.reading.findings import is_nodata
@@ -144,13 +143,13 @@ def system_of(band: Band, ours: str | None) -> str | None:
 
     stated = band.cells.reference
     if stated.problem:
-        warnings.warn(f"{band.path}: {stated.problem}", DataWarning, stacklevel=2)
+        warn(f"{band.path}: {stated.problem}")
     if stated.crs is None and ours is not None and band.cells.in_degrees:  # such files seldom state their datum
         return CRS(4326).to_wkt()
     if (stated.crs is None) != (ours is None):
         lacking = "the model" if stated.crs else band.path
         message = f"{lacking} has no coordinate system, so that of the other is assumed: {CRS(stated.crs or ours).name}"
-        warnings.warn(message, DataWarning, stacklevel=2)
+        warn(message)
     return stated.crs
 
 

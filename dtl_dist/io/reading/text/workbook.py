@@ -6,12 +6,11 @@ import csv
 import datetime
 import io
 import re
-import warnings
 import zipfile
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from dtl_dist.errors import DataWarning, InputError, require
+from dtl_dist.errors import InputError, require, warn
 from dtl_dist.io.reading.table import ReadOptions, fold
 from dtl_dist.io.reading.text.marks import Marks, find_marks
 from dtl_dist.io.reading.text.words import grouped, is_number, is_value, ungrouped
@@ -143,5 +142,5 @@ def read_sheet(path: str, options: ReadOptions) -> Sheet:
     if others and not has_data:
         raise InputError(f"{path}: the sheet {name!r} has no numbers; choose one of {listed} with --sheet")
     if others:
-        warnings.warn(f"{path}: only the sheet {name!r} is read, not {listed}; --sheet chooses", DataWarning, 2)
+        warn(f"{path}: only the sheet {name!r} is read, not {listed}; --sheet chooses")
     return _as_sheet(rows, options, path)

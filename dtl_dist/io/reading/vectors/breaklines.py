@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
@@ -11,7 +10,7 @@ import numpy as np
 import shapely
 from pyproj import CRS
 
-from dtl_dist.errors import DataWarning, InputError, blaming, require
+from dtl_dist.errors import InputError, blaming, require, warn
 from dtl_dist.io.geo import crs as systems
 from dtl_dist.io.geo.axes import MapAxes, are_degrees
 from dtl_dist.io.geo.frames import Frame, height_factor
@@ -125,7 +124,7 @@ def _in_parts(layers: list[_Layer], name: str, role: str) -> list[_Layer]:
         cause = "points; breaklines are lines and polygons, so give points as input"
         raise InputError(f"{name} holds {cause if points else 'no line and no polygon'}")
     if points:
-        warnings.warn(f"{name} also holds {points:,} points, which are left out; give them as input", DataWarning, 5)
+        warn(f"{name} also holds {points:,} points, which are left out; give them as input")
     return kept
 
 
@@ -141,7 +140,7 @@ def _with_heights(layer: _Layer, choice: str | None, name: str, role: str) -> tu
     shapes = np.where(ignores_z, shapely.force_2d(shapes), shapes)
     lines = Breaklines.of(shapes, column, name, role == "water")
     if lost := len(shapes) - lines.count:
-        warnings.warn(f"{name} has {lost:,} polygons of water with no area, which are left out", DataWarning, 5)
+        warn(f"{name} has {lost:,} polygons of water with no area, which are left out")
     return lines, is_zero & ~ignores_z
 
 
@@ -149,7 +148,7 @@ def _placed(lines: Breaklines, crs: str | None, name: str, source: Source, box: 
     """Bring a layer into the fit's system. Both it and the ``box`` have east first."""
     if source.files and (crs is None) != (source.crs is None):
         lacking = "the input" if crs else name
-        warnings.warn(f"{lacking} has no coordinate system, so that of the other is assumed", DataWarning, 5)
+        warn(f"{lacking} has no coordinate system, so that of the other is assumed")
     stated = crs or source.input_crs
     if stated is None or source.crs is None:
         return lines

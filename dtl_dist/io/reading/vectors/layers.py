@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import warnings
 from collections.abc import Iterator
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
@@ -11,7 +10,7 @@ from dataclasses import dataclass, replace
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dtl_dist.errors import DataWarning, InputError, require
+from dtl_dist.errors import InputError, require, warn
 from dtl_dist.io.geo.axes import Georeference
 from dtl_dist.io.geo.geokeys import of_wkt
 from dtl_dist.io.reading import table
@@ -140,7 +139,7 @@ class LayerTable(TypedTable):
             message = (
                 f"{self.path} states no code page, so its text is read as {_USUAL_CODE_PAGE}; --encoding names one"
             )
-            warnings.warn(message, DataWarning, stacklevel=2)
+            warn(message)
         return super().others(columns)
 
     def _batches(self, local: str, piece: Features | None) -> Iterator[pa.RecordBatch]:

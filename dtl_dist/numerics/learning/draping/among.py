@@ -6,12 +6,11 @@ where it is known to run straight from one height to the next. Anywhere else its
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import replace
 
 import numpy as np
 
-from dtl_dist.errors import DataWarning
+from dtl_dist.errors import warn
 from dtl_dist.numerics.geometry.lines.given import DRY, Breaklines
 from dtl_dist.numerics.geometry.lines.near import PointIndex, components
 from dtl_dist.numerics.geometry.lines.network import Network, distinct_pairs, filled
@@ -114,7 +113,7 @@ def without_idle_pieces(ground: Ground) -> Breaklines:
         f"among contours, a line without heights is used only where it follows a valley or a ridge from one level to "
         f"the next: {lengths[~is_kept].sum() / lengths[~is_sure].sum():.0%} of their length is left out"
     )
-    warnings.warn(message, DataWarning, stacklevel=2)
+    warn(message)
     is_whole = np.bincount(network.pieces.segments, ~is_kept, len(given.ends)) == 0
     pieces = network.pieces.take(np.flatnonzero(is_kept & ~is_whole[network.pieces.segments]))
     parts = replace(

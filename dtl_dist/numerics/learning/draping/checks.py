@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
 
-from dtl_dist.errors import DataWarning, InputError
+from dtl_dist.errors import InputError, warn
 from dtl_dist.numerics.geometry.lines.near import PointIndex
 from dtl_dist.numerics.geometry.lines.network import Network
 from dtl_dist.numerics.geometry.lines.pieces import name_place
@@ -91,4 +90,4 @@ class Beside:
                 f"{is_clear.sum():,} lines stand well clear of the readings, such as one with "
                 f"{complaint(int(rows[np.argmax(misses[rows])]))}; if that is no ditch or wall, see --line-heights"
             )
-            warnings.warn(message, DataWarning, stacklevel=2)
+            warn(message)

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
 
-from dtl_dist.errors import DataWarning
+from dtl_dist.errors import warn
 from dtl_dist.numerics.geometry.lines.contours import Contouring
 from dtl_dist.numerics.geometry.lines.heights import stated_heights
 from dtl_dist.numerics.geometry.lines.network import Network, distinct_pairs
@@ -66,7 +65,7 @@ def _contour_levels(network: Network, is_contour: Array, levels: Array) -> Array
             f"contours of different levels cross or meet at {len(met):,} vertices, such as "
             f"{name_place(network.places[met[0]])}; those get the mean of the levels"
         )
-        warnings.warn(message, DataWarning, stacklevel=2)
+        warn(message)
     return np.asarray(0.5 * low + 0.5 * high)
 
 
@@ -132,7 +131,7 @@ def _warn_of_drowned(network: Network, stated: Array, levelled: Array, tolerance
             f"{len(drowned):,} vertices of lines are on water, and take its level in place of their own heights, such "
             f"as {levelled[first]:.6g} for {stated[first]:.6g} at {name_place(network.places[first])}"
         )
-        warnings.warn(message, DataWarning, stacklevel=2)
+        warn(message)
 
 
 def settle(ground: Ground, said: Statements, whole: float) -> Settled:

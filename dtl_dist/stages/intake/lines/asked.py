@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from dtl_dist.errors import DataWarning, InputError
+from dtl_dist.errors import InputError, warn
 from dtl_dist.io.reading.vectors.breaklines import ReadLines, read_lines
 from dtl_dist.io.reading.vectors.given import GivenLines
 from dtl_dist.model.header import Header, LineFacts, LineFiles
@@ -33,7 +32,7 @@ def _read_again(files: LineFiles, given: GivenLines) -> GivenLines:
     for path in filter(None, (files.breaklines, files.water)):
         if not Location(path).exists():
             message = f"{path}, which the mesh was made with, is gone: heights in its columns are not used"
-            warnings.warn(message, DataWarning, stacklevel=2)
+            warn(message)
             return given
     if given.breaklines is None:
         given = replace(given, breaklines=files.breaklines, breaklines_layer=files.breaklines_layer)

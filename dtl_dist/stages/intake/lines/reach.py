@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import warnings
-
 import numpy as np
 import shapely
 
-from dtl_dist.errors import DataWarning
+from dtl_dist.errors import warn
 from dtl_dist.io.reading.vectors.breaklines import ReadLines
 from dtl_dist.numerics.geometry.lines.given import DRY, Breaklines
 from dtl_dist.numerics.geometry.lines.pieces import Gauge
@@ -81,4 +79,4 @@ def warn_of_the_unused(read: ReadLines, used: Breaklines, has_target: bool) -> N
     if messages and not has_target:
         messages.append("a fit on this mesh uses those too that its target's column gives heights")
     if messages:
-        warnings.warn("; ".join(messages), DataWarning, stacklevel=2)
+        warn("; ".join(messages))

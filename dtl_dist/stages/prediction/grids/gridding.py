@@ -5,7 +5,6 @@ from __future__ import annotations
 import hashlib
 import os
 import uuid
-import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from itertools import product
@@ -15,7 +14,7 @@ import dask
 import msgspec
 import numpy as np
 
-from dtl_dist.errors import DataWarning, InputError, require
+from dtl_dist.errors import InputError, require, warn
 from dtl_dist.io.geo.axes import count_unplaced
 from dtl_dist.io.reading.rasters.band import Window
 from dtl_dist.io.writing import rasters
@@ -96,7 +95,7 @@ def chunks_of(
     clip = clip_of(*shapes, path, grid.crs, frame, lattice)
     chunks = [GridChunk(window, clip.within(clip.surroundings(*grid.lattice(window)))) for window in grid.windows()]
     if not any(chunk.clip for chunk in chunks):
-        warnings.warn(MISSED, DataWarning, stacklevel=3)
+        warn(MISSED)
     return chunks
 
 
@@ -171,7 +170,9 @@ def _evaluate(_index: int, chunk: GridChunk, gridder: Gridder) -> tuple[Array, C
 
 
 def _in_lazy_task(chunk: GridChunk, gridder: Gridder) -> Array:
-    bands, coverage = on_gpu_worker(gridder.evaluate, chunk) if gridder.evaluator.gpu else gridder.evaluate(chunk)
+    bands, coverage = (
+        on_gpu_worker(gridder.evaluate, chunk) if gridder.evaluator.surface.gpu else gridder.evaluate(chunk)
+    )
     coverage.cautions.warn_from_task(gridder.evaluator.model.header, "cells")
     return bands
 
@@ -196,7 +197,7 @@ def lazy_grid(gridder: Gridder, chunks: list[GridChunk]) -> xr.Dataset:
         else:
             graph[key] = Task(key, _in_lazy_task, chunk, TaskRef(f"{name}-model"))
     sizes = ((len(bands),), *(tuple(cells.stop - cells.start for cells in axis) for axis in grid.edges()))
-    with dask.annotate(**({"resources": {"GPU": 1}} if gridder.evaluator.gpu else {})):
+    with dask.annotate(**({"resources": {"GPU": 1}} if gridder.evaluator.surface.gpu else {})):
         values = da.Array(graph, name, sizes, meta=np.empty((0,) * len(sizes), dtype))
     coordinates: dict[str, tuple[object, ...]] = {
         axis.name: (axis.name, grid.centres(j), axis.attributes) for j, axis in enumerate(axes)
@@ -325,7 +326,7 @@ def grid_to(
     suffix = suffix_of(output)
     grid = gridder.grid
     header = gridder.evaluator.model.header
-    runner = replace(runner, gpu=gridder.evaluator.gpu)
+    runner = replace(runner, gpu=gridder.evaluator.surface.gpu)
     if suffix in ("", ".zarr"):
         return _grid_to_store(runner, gridder, chunks, output, overwrite, resume)
     if suffix != ".nc" and len(grid.counts) != 2:

@@ -15,7 +15,7 @@ from dtl_dist.numerics.geometry.barycentric import weight_gradients
 from dtl_dist.numerics.geometry.graph import Graph
 from dtl_dist.numerics.jit.compiled import Array
 from dtl_dist.numerics.kriging.located import Located
-from dtl_dist.stages.prediction.surfaces.beyond import Blend, eased
+from dtl_dist.stages.prediction.surfaces.blend import Blend, eased
 from dtl_dist.stages.prediction.surfaces.tile import TileQueries
 
 # The blend takes over as the mean distance to the corners goes from each of these to twice it.

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
 
-from dtl_dist.errors import DataWarning
+from dtl_dist.errors import warn
 from dtl_dist.io.source import Source
 from dtl_dist.io.writing import results
 from dtl_dist.io.writing.output import draft_of, refuse_existing, suffix_of, work_beside
@@ -123,7 +122,7 @@ def _predict_to_file(
         (marked,) = runner.map("write", _write_table, [batches], answers, output, claim, cloud)
     if marked:
         message = f"{marked:,} cells of text begin like a formula; {output} has an apostrophe before each"
-        warnings.warn(message, DataWarning, stacklevel=3)
+        warn(message)
     return sum(batch.rows for batch in batches)
 
 

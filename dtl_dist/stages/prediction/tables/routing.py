@@ -7,14 +7,13 @@ its queries again, and skips the tasks that were finished.
 from __future__ import annotations
 
 import hashlib
-import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
 
-from dtl_dist.errors import DataWarning
+from dtl_dist.errors import warn
 from dtl_dist.io.geo.axes import warn_of_unplaced
 from dtl_dist.io.meanings import Meaning
 from dtl_dist.io.source import Batch, Batches, Source, Tally
@@ -143,7 +142,7 @@ def route(job: Job, source: Source, evaluator: Evaluator) -> Routed:
     routed = Routed(job.runner.map("route queries", _route, source.parts, job.space, evaluator, graph=source.graph))
     warn_of_unplaced(sum(batch.tally.unplaced for batch in routed.batches), "queries")
     if count := sum(batch.tally.unsampled for batch in routed.batches):
-        warnings.warn(f"{count:,} queries get no value, as a covariate has no data there", DataWarning, stacklevel=2)
+        warn(f"{count:,} queries get no value, as a covariate has no data there")
     return routed
 
 
@@ -152,7 +151,7 @@ def _evaluate(
 ) -> Bundle:
     """``firsts`` has the number of the first batch of each part of the input."""
     found = space.read(parts)
-    values, cautions = evaluator.in_tile(parts[0].reader, np.concatenate([each["X"] for each in found]))
+    values, cautions = evaluator.in_share(parts[0].reader, np.concatenate([each["X"] for each in found]))
     pieces = np.split(values, np.cumsum([len(each["rows"]) for each in found[:-1]], dtype=int))
     answers = {
         int(firsts[each["batch"][0]] + each["batch"][1]): {"rows": each["rows"], "values": piece}
@@ -178,10 +177,10 @@ def _in_tasks(parts: list[Part]) -> list[list[Part]]:
 def answer(job: Job, routed: Routed, evaluator: Evaluator) -> tuple[list[AnsweredBatch], int]:
     """Evaluate the queries. Returns the batches, and how many rows have no answer."""
     batches = routed.batches
-    by_tile = deliver(job, "queries", [batch.queries for batch in batches], evaluator.shares)
+    by_tile = deliver(job, "queries", [batch.queries for batch in batches], evaluator.surface.shares)
     tasks = [task for parts in by_tile for task in _in_tasks(parts)]
     firsts = np.cumsum([0, *map(len, routed.parts)])
-    on_device = replace(job, runner=replace(job.runner, gpu=evaluator.gpu))
+    on_device = replace(job, runner=replace(job.runner, gpu=evaluator.surface.gpu))
     # Another compressor would merge the queries differently, and an earlier run's tasks must then not pass for these.
     name = f"predict/{_digest([task[0].reader, sum(part.rows for part in task)] for task in tasks)[:16]}"
     records = on_device.map_once(name, _evaluate, tasks, job.space, evaluator, firsts, name)

@@ -1,4 +1,4 @@
-"""The surface outside the hull: a blend of the nearest sites' patches, which meets the surface at the hull.
+"""The blend of the nearest sites' patches, which serves outside the hull and in its bays.
 
 The weights are those of the modified Shepard method (Franke and Nielson 1980). They reach 0 at the first site that is
 left out, so the blend is continuous.
@@ -15,7 +15,6 @@ import numpy as np
 from dtl_dist.lazy import cached_property
 from dtl_dist.model.tiled import TiledModel
 from dtl_dist.numerics.geometry.graph import Graph
-from dtl_dist.numerics.geometry.hull import BEYOND
 from dtl_dist.numerics.geometry.nearest import FARTHEST
 from dtl_dist.numerics.geometry.rows import groups
 from dtl_dist.numerics.jit.compiled import Array
@@ -24,11 +23,9 @@ from dtl_dist.numerics.kriging.leeway import softly_within
 from dtl_dist.numerics.kriging.located import Located, lengths
 from dtl_dist.numerics.kriging.surface import LearntSurface
 from dtl_dist.stages.prediction.surfaces.nearest import Nearest, several_nearest
-from dtl_dist.stages.prediction.surfaces.tile import open_tile, standing_in
+from dtl_dist.stages.prediction.surfaces.tile import open_tile
 
 _BLENDED = 6  # patches: with fewer, the map shows where one takes over from the next
-_MEETING = 0.25  # of the blend's radius: so far from the hull, its surface no longer counts
-_HALVINGS = 46  # of the way to the hull, which leaves rounding
 _REMOTE = 1e6  # times the map's extent: any query further out has the mean, and is moved in so that nothing overflows
 Part = Callable[[LearntSurface, Graph, FieldValues, Located], Array]
 
@@ -127,30 +124,3 @@ class Blend:
     def variances(self) -> Array:
         """Blend the patches' variances of a new reading."""
         return self._blended(LearntSurface.variances, with_readings=True)
-
-
-def _crossings(model: TiledModel, queries: Array, within: Array) -> tuple[Array, Array]:
-    """The rows whose way to the hull's centre enters the hull ``within`` that distance, and where it does."""
-    ways = model.layout.hull.anchors[0] - queries
-    inner = queries + ways * np.minimum(within / np.maximum(lengths(ways), within), 1)[:, None]
-    rows = np.flatnonzero(standing_in(model, inner) != BEYOND)
-    outer, inner = queries[rows], inner[rows]
-    for _ in range(_HALVINGS if len(rows) else 0):
-        middle = 0.5 * outer + 0.5 * inner
-        is_inside = (standing_in(model, middle) != BEYOND)[:, None]
-        inner, outer = np.where(is_inside, middle, inner), np.where(is_inside, outer, middle)
-    return rows, inner
-
-
-def extrapolate(
-    model: TiledModel, queries: Array, blended: Callable[[Blend], Array], inside: Callable[[Array], Array],
-) -> Array:  # fmt: skip
-    """Return what is ``blended`` at the queries. Near the hull, add what that lacks there of what is ``inside``."""
-    blend = Blend.of(model, queries)
-    values = blended(blend)
-    within = _MEETING * blend.distances[:, -1]
-    rows, on_hull = _crossings(model, blend.queries, within)
-    if len(rows):
-        share = eased(lengths(blend.queries[rows] - on_hull) / within[rows])
-        values[rows] += share[:, None] * (inside(on_hull) - blended(Blend.of(model, on_hull)))
-    return values

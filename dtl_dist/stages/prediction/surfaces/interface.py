@@ -1,0 +1,105 @@
+"""What any model's surface gives at queries, whether or not it has a mesh."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from dtl_dist.errors import InputError, warn
+from dtl_dist.model.tiled import TiledModel
+from dtl_dist.numerics.jit.compiled import Array
+from dtl_dist.runtime.runner import Runner
+from dtl_dist.store.model import StoredTiles
+from dtl_dist.store.transaction import Record
+
+_FEWEST_FOR_BARS = 20  # readings: fewer cannot tell noise from signal
+
+
+@dataclass(frozen=True)
+class Asked:
+    """What is wanted of a surface. Error bars and gradients come with the values."""
+
+    values: bool = True  # without them, only whether each query is in the hull
+    std: bool = False
+    gradients: bool = False
+    is_limited: bool = True  # whether the model's ``value_range`` applies
+
+
+@dataclass
+class Evaluated:
+    """A surface at some queries. What was not asked for has no fields, and NaN is no answer."""
+
+    values: Array  # (queries, fields)
+    std: Array  # likewise: the standard deviation of a new reading
+    gradients: Array  # (queries, fields, p), in the features' own units
+    is_inside: Array  # the hull. A surface that needs none may say so of all, if values are asked for
+
+    @classmethod
+    def blank(cls, model: TiledModel, asked: Asked, count: int) -> Evaluated:
+        """Make room for so many queries, which have no answer and are outside the hull."""
+        fields = model.header.fit.fields
+        return cls(
+            np.full((count, fields * asked.values), np.nan),
+            np.full((count, fields * asked.std), np.nan),
+            np.full((count, fields * asked.gradients, model.layout.p), np.nan),
+            np.zeros(count, bool),
+        )
+
+    def put(self, rows: Array | slice, some: Evaluated) -> None:
+        """Fill in these rows."""
+        for name, array in vars(some).items():
+            if array.size:
+                getattr(self, name)[rows] = array
+
+    def erase(self, rows: Array) -> None:
+        """Leave these rows without an answer."""
+        self.values[rows] = self.std[rows] = self.gradients[rows] = np.nan
+
+
+@dataclass(frozen=True)
+class Surface(ABC):
+    """The surface of a model, less any drift, with the policies for queries that are far from its sites."""
+
+    model: TiledModel
+    outside: str = "nearest"
+    max_edge: float | None = None
+    gpu: bool = False  # whether queries are located, and their patches solved, on a GPU
+
+    @property
+    @abstractmethod
+    def shares(self) -> int:
+        """The number of places that ``route`` sends queries to."""
+
+    @abstractmethod
+    def route(self, queries: Array) -> dict[int, Array]:
+        """Return the rows of each share. Any share may get those that are not finite."""
+
+    @abstractmethod
+    def at(self, share: int, queries: Array, asked: Asked) -> Evaluated:
+        """Evaluate at finite queries that belong to one share, in the features' own units."""
+
+    @abstractmethod
+    def verify(self, runner: Runner, tiles: StoredTiles) -> str:
+        """Raise, naming the damage, unless the store's geometry is right. Returns what was found."""
+
+    @abstractmethod
+    def facts(self) -> Record:
+        """Return what ``dtl info`` says of this kind of surface."""
+
+    def check(self, asked: Asked, runner: Runner) -> None:
+        """Raise unless the runner's workers can give what is asked."""
+        fit = self.model.header.fit
+        if asked.std and not fit.has_error_bars:
+            raise InputError(
+                "this model has no error bars: they come from a regressor that learnt a variogram, "
+                'so fit it with lam="auto" or interpolation="smooth"'
+            )
+        if asked.std and (fewest := min((each.sites for each in fit.learnt), default=np.inf)) < _FEWEST_FOR_BARS:
+            warn(f"the error bars rest on only {fewest} sites, and may be far too narrow")
+        if self.outside == "extrapolate" and asked.values and not fit.learnt:
+            raise InputError(
+                "outside='extrapolate' needs a variogram, and this model has none: fit a regressor again, "
+                "with that option or with the default lam"
+            )
