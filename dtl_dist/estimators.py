@@ -37,8 +37,9 @@ from dtl_dist.numerics.objective.angles import mean_angles
 from dtl_dist.runtime import preflight
 from dtl_dist.runtime.runner import Runner, logger
 from dtl_dist.settings import Settings
-from dtl_dist.stages.job.engine import plan_fit, run_fit
-from dtl_dist.stages.job.on_mesh import NOT_CONVERGED
+from dtl_dist.stages.intake.intake import Request
+from dtl_dist.stages.job.choice import plan_job
+from dtl_dist.stages.job.planned import NOT_CONVERGED
 from dtl_dist.stages.prediction import outputs
 from dtl_dist.stages.prediction.evaluate import Evaluator, evaluate_lazily
 from dtl_dist.stages.prediction.quantities import Containment, Gradients, Predictions, Quantity
@@ -214,10 +215,9 @@ class _Learner(BaseEstimator):
             message = "A column-vector y was passed when a 1d array was expected; its one column is used"
             warn(message, DataConversionWarning)
         settings = self._settings()
-        store = None if self.store is None else Location.of(self.store)
         source = array_source(X, y, sample_weight, self._classify, settings.covariates or ())
         lines = GivenLines(breaklines, None, water, None, line_heights, line_tolerance)
-        self._adopt(run_fit(plan_fit(source, settings, store, self.client, lines=lines)))
+        self._adopt(plan_job(replace(Request.of(source, settings, self.client, self.store), lines=lines)).run())
         if not self._model.header.fit.converged:
             warn(NOT_CONVERGED, ConvergenceWarning)
         for line in self._model.header.held_out_lines():

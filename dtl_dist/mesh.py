@@ -17,8 +17,8 @@ from dtl_dist.model.pickles import Pickled, from_plain, to_plain
 from dtl_dist.model.tiled import TiledModel
 from dtl_dist.numerics.geometry.validate import validate
 from dtl_dist.settings import Settings
-from dtl_dist.stages.intake.prepare import prepare
-from dtl_dist.stages.job.on_mesh import build
+from dtl_dist.stages.intake.intake import Request
+from dtl_dist.stages.job.on_mesh import MeshJob
 from dtl_dist.stages.meshing.check import check_mesh
 from dtl_dist.store.location import Location
 from dtl_dist.store.model import index_type
@@ -166,5 +166,4 @@ def triangulate(
     (4, 3)
     """
     settings = Settings(lam=0, tile_size=tile_size, n_jobs=n_jobs, overwrite=overwrite)
-    location = None if store is None else Location.of(store)
-    return Mesh(build(prepare(array_source(X), settings, location, client)))
+    return Mesh(MeshJob.of(Request.of(array_source(X), settings, client, store)).run())

@@ -15,9 +15,10 @@ from dtl_dist.io.reading.vectors.given import GivenLines
 from dtl_dist.model.header import Header
 from dtl_dist.runtime.runner import Runner, current_client, logger
 from dtl_dist.settings import Settings
-from dtl_dist.stages.intake.prepare import Prepared
-from dtl_dist.stages.job.engine import plan_fit, run_fit
-from dtl_dist.stages.job.on_mesh import NOT_CONVERGED
+from dtl_dist.stages.intake.intake import Request
+from dtl_dist.stages.intake.reader import Reader
+from dtl_dist.stages.job.choice import plan_job
+from dtl_dist.stages.job.planned import NOT_CONVERGED, PlannedJob
 from dtl_dist.store.location import Location
 from dtl_dist.store.model import StoredTiles
 from dtl_dist.store.transaction import refuse_unless_writable
@@ -25,10 +26,8 @@ from dtl_dist.store.transaction import refuse_unless_writable
 if TYPE_CHECKING:
     from distributed import Client
 
-    from dtl_dist.stages.job.meshless import WideJob
 
-
-def prepare_files(options: Options, client: Client | None) -> Prepared | WideJob:
+def plan_files(options: Options, client: Client | None) -> PlannedJob:
     """Survey and plan a fit or, without a target, a mesh."""
     targets = options.get("target", [])
     store = Location.of(options["store"])
@@ -46,8 +45,8 @@ def prepare_files(options: Options, client: Client | None) -> Prepared | WideJob
         if header.input_crs is not None and reading.to_crs is None:
             reading = replace(reading, to_crs=header.crs)
             operations = header.operations
-    runner = Runner(current_client(client), settings.n_jobs)
-    mapper = partial(runner.map, "find the area")
+    reader = Reader(Runner(current_client(client), settings.n_jobs))
+    mapper = partial(reader.map, "find the area")
     weight = options.get("weight")
     rasters = options.get("covariate", {})
     covariates = [name for name in options.get("covariates") or [] if name not in rasters]
@@ -58,9 +57,9 @@ def prepare_files(options: Options, client: Client | None) -> Prepared | WideJob
         options["input"], reading, features, targets, weight, settings.classify, mapper, operations, covariates, rasters
     )
     if rasters:
-        from dtl_dist.stages.intake.drift.rasters import sampling
+        from dtl_dist.stages.intake.drift.rasters import with_sampled
 
-        source = sampling(runner, source, rasters, reading.nodata_numbers)
+        source = with_sampled(reader, source, rasters, reading.nodata_numbers)
     source.asked = asked_of("fit", options)
     source.asked.pop("target", None)  # which counts as the columns that it names
     if source.covariates:  # as an estimator that is loaded from the store would be given them
@@ -69,14 +68,14 @@ def prepare_files(options: Options, client: Client | None) -> Prepared | WideJob
         if f"{name}_layer" in options and name not in options:
             raise InputError(f"--{name}-layer names a layer of --{name}, which is not given")
     lines = GivenLines(*map(options.get, LINE_OPTIONS))
-    return plan_fit(source, settings, store, client, mesh, lines)
+    return plan_job(Request(source, settings, reader, store, mesh, lines))
 
 
 def fit(options: Options, client: Client | None) -> None:
     """Build a model, or without a target a mesh, and report how that went."""
-    prepared = prepare_files(options, client)
-    logger.info("%s", prepared.plan)
-    model = run_fit(prepared)
+    job = plan_files(options, client)
+    logger.info("%s", job)
+    model = job.run()
     if not model.header.fit.converged:
         warn(NOT_CONVERGED, RuntimeWarning)
     vertices, simplices = model.layout.total("vertex"), model.layout.total("simplex")

@@ -122,9 +122,9 @@ def _run(arguments: argparse.Namespace) -> None:
         Settings.of(options)  # refuse a bad setting before a cluster is started
     with open_cluster(cluster) as client:
         if given.get("dry_run"):
-            from dtl_dist.cli.building import prepare_files
+            from dtl_dist.cli.building import plan_files
 
-            print(prepare_files(options, client).plan)
+            print(plan_files(options, client))
         else:
             command.run(options, client)
 

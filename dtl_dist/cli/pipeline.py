@@ -246,9 +246,9 @@ def _plan_of(step: Step, waiting: list[Step], connect: Callable[[], Client | Non
             for key, value in earlier.options.items()
             if key in ("features", "to_crs", "tile_size", "rescale", "anisotropy", *LINE_OPTIONS)
         } | options
-    from dtl_dist.cli.building import prepare_files
+    from dtl_dist.cli.building import plan_files
 
-    return str(prepare_files(options | {"overwrite": True}, connect()).plan)
+    return str(plan_files(options | {"overwrite": True}, connect()))
 
 
 def run_pipeline(path: str | os.PathLike[str], client: Client | None = None) -> None:

@@ -8,8 +8,8 @@ import numpy as np
 from dtl_dist.io.reading.arrays import MaybeLazy, array_source
 from dtl_dist.model.tiled import TiledModel
 from dtl_dist.settings import Settings
-from dtl_dist.stages.intake.prepare import prepare
-from dtl_dist.stages.job.on_mesh import build
+from dtl_dist.stages.intake.intake import Request
+from dtl_dist.stages.job.on_mesh import MeshJob
 from dtl_dist.stages.prediction.evaluate import Evaluator, evaluate_lazily
 from dtl_dist.stages.prediction.quantities import Predictions
 from dtl_dist.stages.prediction.surfaces.choice import surface_of
@@ -23,7 +23,7 @@ def build_tiled(points: MaybeLazy, values: MaybeLazy, rescale: bool) -> TiledMod
     columns = da.concatenate([values.real, values.imag], axis=1) if values.dtype.kind == "c" else da.asarray(values)
     is_missing = ~da.isfinite(columns)
     both = da.concatenate([da.where(is_missing, 0.0, columns), is_missing], axis=1)
-    return build(prepare(array_source(points, both), Settings(lam=0, rescale=rescale)))
+    return MeshJob.of(Request.of(array_source(points, both), Settings(lam=0, rescale=rescale))).run()
 
 
 def evaluate_tiled(model: TiledModel, queries: MaybeLazy, is_complex: bool) -> tuple[MaybeLazy, MaybeLazy]:

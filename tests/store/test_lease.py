@@ -10,7 +10,7 @@ from support import noisy, wait_until, write_table
 import dtl_dist as dtl
 from dtl_dist.errors import StoreError
 from dtl_dist.io.writing import results
-from dtl_dist.stages.job import on_mesh as build
+from dtl_dist.stages.job import planned
 from dtl_dist.store import lease
 from dtl_dist.store.location import Location
 
@@ -71,15 +71,15 @@ def test_a_container_with_the_same_host_name_is_not_taken_for_dead(tmp_path):
 
 
 def test_a_stalled_fit_leaves_its_successors_model_alone(tmp_path, monkeypatch):
-    publish = build.publish
+    publish = planned.publish
 
     def stalled(*arguments):
-        monkeypatch.setattr(build, "publish", publish)
+        monkeypatch.setattr(planned, "publish", publish)
         expire(tmp_path / "model/.dtl-work/lock/1")
         dtl.DTLRegressor(lam=0, store=tmp_path / "model", overwrite=True).fit(X, -Y)
         publish(*arguments)
 
-    monkeypatch.setattr(build, "publish", stalled)
+    monkeypatch.setattr(planned, "publish", stalled)
     with pytest.raises(StoreError, match="took over"):
         dtl.DTLRegressor(lam=0, store=tmp_path / "model").fit(X, Y)
     assert (dtl.load(tmp_path / "model").predict(X) == -Y).all()

@@ -15,7 +15,7 @@ from support import DTL, ROOT, noisy, same_mesh, uniform, write_table
 import dtl_dist as dtl
 from dtl_dist.errors import DamagedStoreError, StoreError
 from dtl_dist.stages.fitting.resident import ResidentLoop
-from dtl_dist.stages.job import on_mesh as build
+from dtl_dist.stages.job import planned
 from dtl_dist.store import arrays, stamps
 from dtl_dist.store.location import Location
 from dtl_dist.store.model import StoredTiles
@@ -142,7 +142,9 @@ def test_nothing_is_replaced_unasked_and_a_foreign_folder_never(model, store, tm
     assert (tmp_path / "photos" / "a.png").read_text() == "dear"
 
 
-@pytest.mark.parametrize(("owner", "step"), [(build, "publish"), (Location, "copy_to"), (Transaction, "discard_work")])
+@pytest.mark.parametrize(
+    ("owner", "step"), [(planned, "publish"), (Location, "copy_to"), (Transaction, "discard_work")]
+)
 def test_an_interrupted_overwrite_leaves_one_whole_model(model, store, monkeypatch, owner, step):
     def interrupt(*_):
         raise KeyboardInterrupt
@@ -261,7 +263,7 @@ def test_resuming_anywhere_gives_the_same_bits(blocks, tmp_path, monkeypatch):
 def test_resuming_once_the_fit_has_dropped_its_work(tmp_path, monkeypatch):
     model = dtl.DTLRegressor(store=tmp_path / "model", tile_size=700)
     with monkeypatch.context() as patch, pytest.raises(TypeError):
-        patch.setattr(build, "publish", None)
+        patch.setattr(planned, "publish", None)
         model.fit(X, Y)
     assert not list(tmp_path.rglob("problem"))
     assert np.array_equal(model.set_params(resume=True).fit(X, Y).predict(X), dtl.DTLRegressor().fit(X, Y).predict(X))
@@ -270,7 +272,7 @@ def test_resuming_once_the_fit_has_dropped_its_work(tmp_path, monkeypatch):
 def test_a_damaged_work_file_is_not_resumed_from(tmp_path, monkeypatch):
     model = dtl.DTLRegressor(lam=0, store=tmp_path / "model")
     with monkeypatch.context() as patch, pytest.raises(TypeError):
-        patch.setattr(build, "publish", None)
+        patch.setattr(planned, "publish", None)
         model.fit(X, Y)
     flip(next(tmp_path.rglob("level0/psi/0")))
     with pytest.raises(DamagedStoreError, match="fails its checksum"):

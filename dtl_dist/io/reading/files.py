@@ -21,7 +21,7 @@ from dtl_dist.settings import MOST_FEATURES
 from dtl_dist.store.location import Location
 
 if TYPE_CHECKING:
-    from dtl_dist.io.reading.projecting import Mapper
+    from dtl_dist.io.reading.projecting import Pass
 
 
 def open_tables(patterns: Sequence[str], options: ReadOptions) -> list[Table]:
@@ -115,13 +115,13 @@ def _inspect(
 
 def training_source(
     patterns: Sequence[str], options: ReadOptions, features: Sequence[str] | None, targets: Sequence[str],
-    weight: str | None = None, labels: bool = False, mapper: Mapper | None = None,
+    weight: str | None = None, labels: bool = False, read: Pass | None = None,
     operations: Sequence[Operation] = (), covariates: Sequence[str] = (), sampled: Sequence[str] = (),
 ) -> Source:  # fmt: skip
     """Open the files of a fit, and check all that can be before their rows are read.
 
     Without ``features``, those are x and y of lidar, and otherwise every plain column that has no other use.
-    ``mapper`` makes the pass over the rows that ``to_crs`` may need, and ``operations`` are those of a reused mesh.
+    ``read`` makes the pass over the rows that ``to_crs`` may need, and ``operations`` are those of a reused mesh.
     The ``sampled`` covariates will come from rasters, so a column of such a name is no feature.
     """
     weights = [] if weight is None else [weight]
@@ -157,7 +157,7 @@ def training_source(
     else:
         from dtl_dist.io.reading.projecting import project
 
-        project(source, stated, options.crs, options.to_crs, mapper or _map_here, operations)
+        project(source, stated, options.crs, options.to_crs, read or _read_here, operations)
     if options.crs is None:  # files in one system may still have values in other units
         count = len(source.features)
         for table, columns in zip(tables[1:], chosen[1:], strict=True):
@@ -166,8 +166,8 @@ def training_source(
     return source
 
 
-def _map_here(function: Callable[..., Array], parts: Sequence[TrainingPart]) -> list[Array]:
-    return [function(index, part) for index, part in enumerate(parts)]
+def _read_here(source: Source, function: Callable[..., Array]) -> list[Array]:
+    return [function(index, part) for index, part in enumerate(source.parts)]
 
 
 def _add_height_units(source: Source) -> None:

@@ -21,7 +21,7 @@ from dtl_dist.io.reading.batches import TrainingPart
 from dtl_dist.io.source import Source
 from dtl_dist.numerics.jit.compiled import Array
 
-Mapper = Callable[[Callable[..., Array], Sequence[TrainingPart]], list[Array]]  # runs function(index, part) on each
+Pass = Callable[[Source, Callable[..., Array]], list[Array]]  # runs function(index, part) on each of the parts
 _MOST_PLACES = 200  # of the data, at which PROJ is asked for an operation
 
 
@@ -69,7 +69,7 @@ def _degrees_on(system: CRS) -> CRS:
 
 
 def project(
-    source: Source, stated: dict[str, Georeference], given: str | None, wanted: str, mapper: Mapper,
+    source: Source, stated: dict[str, Georeference], given: str | None, wanted: str, read: Pass,
     known: Sequence[Operation] = (),
 ) -> None:  # fmt: skip
     """Make the source's parts give their rows in the ``wanted`` system, and note the operations that take them there.
@@ -93,7 +93,7 @@ def project(
         """This takes a pass over the input."""
         datum = _degrees_on(leader).to_wkt()
         try:
-            found = mapper(_cells, moved_by({wkt: PointByPoint(wkt, datum) for wkt in ranked}))
+            found = read(replace(source, parts=[*moved_by({wkt: PointByPoint(wkt, datum) for wkt in ranked})]), _cells)
         except ProjError as error:
             raise InputError(f"--to-crs: the input's systems cannot be brought together: {error}") from None
         cells = np.unique(np.concatenate([np.empty(0, np.int64), *found]))

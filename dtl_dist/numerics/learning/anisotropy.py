@@ -9,6 +9,7 @@ import numpy as np
 
 from dtl_dist.numerics.geometry import ordering
 from dtl_dist.numerics.jit.compiled import Array
+from dtl_dist.numerics.weights import fields_alike
 
 _NEIGHBOURS = 20
 _MOST_SCORED = 1500
@@ -42,18 +43,14 @@ def learn_scales(points: Array, values: Array) -> Array:
     """
     ranges = ordering.ranges(points)  # flat input is refused later, with its own message
     p = len(ranges)
-    patterns, pattern_of = np.unique(~np.isnan(values.T), axis=0, return_inverse=True)
     points = (points - points.min(axis=0)) / ranges
     parts = []  # of fields that have the same sites: those, and the standardised values there
-    for pattern, has_reading in enumerate(patterns):
+    for fields in fields_alike(np.isnan(values.T)):
+        has_reading = ~np.isnan(values[:, fields[0]])
         if has_reading.sum() >= 2 * _NEIGHBOURS:
-            known = values[has_reading][:, pattern_of.ravel() == pattern]
-            parts.append(
-                (
-                    points[has_reading],
-                    (known - known.mean(axis=0)) / np.where(known.std(axis=0) > 0, known.std(axis=0), 1),
-                )
-            )
+            known = values[has_reading][:, fields]
+            spreads = known.std(axis=0)
+            parts.append((points[has_reading], (known - known.mean(axis=0)) / np.where(spreads > 0, spreads, 1)))
     if p == 1 or not parts:
         return ranges
 

@@ -14,12 +14,13 @@ from dtl_dist.lazy import cached_property
 from dtl_dist.numerics.geometry.graph import LARGEST_PATCH, Graph, Members, PatchSize
 from dtl_dist.numerics.jit.compiled import Array
 from dtl_dist.numerics.kriging.located import lengths
-from dtl_dist.numerics.kriging.patches import NOISIEST, SiteValues
+from dtl_dist.numerics.kriging.patches import SiteValues
 from dtl_dist.numerics.kriging.replies import Kriged
 from dtl_dist.numerics.kriging.simple import krige
 from dtl_dist.numerics.kriging.variogram import Variogram
 from dtl_dist.numerics.learning.minimise import Misfit
 from dtl_dist.numerics.learning.sites import Sites
+from dtl_dist.numerics.weights import is_usable, usual_weight
 
 MOST_ROWS = 1500  # they fix each parameter to within about a tenth
 _NEIGHBOURS = 20  # more hardly change the likelihood, and the cost is cubic in them
@@ -106,9 +107,9 @@ class Rows:
         weights = sample.weights(fields[0])
         if np.count_nonzero(weights) < 2:
             return None
-        usual = float(np.quantile(weights[weights > 0], 0.5, method="higher"))
+        usual = usual_weight(weights)
         order = np.argsort(sample.ranks, kind="stable")
-        order = order[weights[order] * NOISIEST > usual]
+        order = order[is_usable(weights[order], usual)]
         if len(order) < 2:
             return None
         points = sample.points[order]

@@ -14,7 +14,6 @@ from dtl_dist.numerics.geometry.graph import Graph, PatchSize
 from dtl_dist.numerics.geometry.hull import Hull
 from dtl_dist.numerics.geometry.locate import locate
 from dtl_dist.numerics.geometry.nearest import SiteTree
-from dtl_dist.numerics.geometry.rows import hash_rows
 from dtl_dist.numerics.geometry.tile_mesh import TileMesh
 from dtl_dist.numerics.geometry.triangulate import delaunay
 from dtl_dist.numerics.jit.compiled import Array
@@ -22,6 +21,7 @@ from dtl_dist.numerics.kriging.bend import FieldValues, Regime
 from dtl_dist.numerics.kriging.located import Located, PatchBatch
 from dtl_dist.numerics.kriging.patches import SiteValues
 from dtl_dist.numerics.kriging.simple import batches
+from dtl_dist.numerics.sampling import lowest, number_ranks
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ class Fold:
 
     def thinned(self, most: int) -> Fold:
         """Keep so many of the held-out sites at most."""
-        rows = np.sort(np.argsort(hash_rows(self.held[:, None]))[:most])
+        rows = lowest(number_ranks(self.held), most)
         count = len(self.inside.queries)
         outside = self.outside.take(rows[rows >= count] - count)
         return replace(self, held=self.held[rows], inside=self.inside.take(rows[rows < count]), outside=outside)

@@ -8,18 +8,14 @@ from dtl_dist.numerics.jit.compiled import Array
 from dtl_dist.numerics.learning.conditionals import Rows
 from dtl_dist.numerics.learning.likelihood import signatures
 from dtl_dist.numerics.learning.sites import Sites
-
-_MOST_GROUPS = 8  # choosing for a group costs about ten fits of one field
+from dtl_dist.numerics.weights import MOST_GROUPS, fields_alike
 
 
 def by_weights(sample: Sites, fields: list[int]) -> list[list[int]]:
     """Split fields into those whose readings have the same weights."""
     if sample.observations.field_weight is None:
         return [fields]
-    alike: dict[bytes, list[int]] = {}
-    for field in fields:
-        alike.setdefault(sample.weights(field).tobytes(), []).append(field)
-    return list(alike.values())
+    return fields_alike(map(sample.weights, fields), fields)
 
 
 def group_fields(sample: Sites, spacing: float, cell: float) -> list[list[int]]:
@@ -28,7 +24,7 @@ def group_fields(sample: Sites, spacing: float, cell: float) -> list[list[int]]:
     Those are picked farthest first (Gonzalez 1985), so that an odd field gets a group to itself.
     """
     fields = list(range(sample.observations.value.shape[2]))
-    if len(fields) <= _MOST_GROUPS:
+    if len(fields) <= MOST_GROUPS:
         return [[field] for field in fields]
     known: dict[int, Array] = {}
     for some in by_weights(sample, fields):
@@ -45,7 +41,7 @@ def group_fields(sample: Sites, spacing: float, cell: float) -> list[list[int]]:
 
     leaders = [int(distances(places.mean(axis=0)).argmin())]
     apart = [distances(places[leaders[0]])]
-    while len(leaders) < _MOST_GROUPS and np.min(apart, axis=0).any():
+    while len(leaders) < MOST_GROUPS and np.min(apart, axis=0).any():
         leaders.append(int(np.min(apart, axis=0).argmax()))
         apart.append(distances(places[leaders[-1]]))
     nearest = np.argmin(apart, axis=0)

@@ -10,6 +10,7 @@ from dtl_dist.numerics.kriging.surface import Empirical, FieldScale
 from dtl_dist.numerics.kriging.variogram import Variogram
 from dtl_dist.numerics.learning.conditionals import Rows
 from dtl_dist.numerics.learning.sites import Sites
+from dtl_dist.numerics.weights import usual_weight
 
 _SHRINKAGES = 0.5 ** np.arange(8)  # of a patch's own roughness towards the usual one; 1 ignores it
 _LEARNT = 5  # numbers that the rows themselves set, which makes their errors look small: the mean, the factor and three
@@ -33,7 +34,7 @@ def repeat_variance(weights: Array, repeats: Array, usual: float) -> float:
     extra, squares = repeats[weights > 0].T
     if not extra.any():
         return 0.0
-    of_a_reading = float(np.quantile(weights[weights > 0] / (extra + 1), 0.5, method="higher"))
+    of_a_reading = usual_weight(weights[weights > 0] / (extra + 1))
     return float(squares.sum() / extra.sum() * max(1 / of_a_reading - 1 / usual, 0))
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from dtl_dist.numerics.geometry.graph import Graph
 from dtl_dist.numerics.jit.compiled import Array
 from dtl_dist.numerics.objective.observations import ADDED, HELD, Observations
-from dtl_dist.numerics.sampling import ranks_of
+from dtl_dist.numerics.sampling import Ranking
 
 _MOST_MEASURED = 5000  # sites, for the spacing
 _EDGE_A_STEP = 1.4  # a median edge of uniform points in a plane, over the distance to the second nearest
@@ -77,7 +77,7 @@ class SampledRows:
         is_in_window = np.full(len(places), len(tables) == 1)
         is_in_window[sites[owners > 0]] = True
         starts = np.searchsorted(sites[rows], np.arange(len(places)))
-        ranks = ranks_of(places, box)
+        ranks = Ranking.finest(box).ranks(places)
         return cls(
             places / scale,
             ranks,

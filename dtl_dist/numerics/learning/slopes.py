@@ -16,7 +16,6 @@ from dtl_dist.numerics.geometry.ordering import bounds
 from dtl_dist.numerics.geometry.rows import find_rows
 from dtl_dist.numerics.jit.compiled import Array
 from dtl_dist.numerics.kriging.drift import FieldDrift
-from dtl_dist.numerics.kriging.patches import NOISIEST
 from dtl_dist.numerics.kriging.simple import nearest_members
 from dtl_dist.numerics.kriging.variogram import Variogram
 from dtl_dist.numerics.learning.conditionals import MEAN_IN_DOUBT, MOST_ROWS, Rows
@@ -26,6 +25,7 @@ from dtl_dist.numerics.learning.products import column_products
 from dtl_dist.numerics.learning.sites import SampledRows, Sites
 from dtl_dist.numerics.objective.observations import Observations
 from dtl_dist.numerics.threads import in_turn
+from dtl_dist.numerics.weights import is_usable, usual_weight
 
 _COLLINEAR = 1e-6  # of a covariate's spread: what the others leave of it may then be the rounding of single precision
 _CONSTANT = 1e-13  # of a covariate's size
@@ -241,14 +241,14 @@ class LearntSlopes:
 def learn_slopes(sample: SampledRows, names: list[str], target: str) -> LearntSlopes:
     """Learn one target's drift."""
     pooled = _Pooled(sample)
-    usual = float(np.quantile(pooled.weights, 0.5, method="higher")) if len(sample.starts) else 0.0
-    is_usable = pooled.weights * NOISIEST > usual
-    if is_usable.sum() < len(names) + _SPARE_SITES:
+    usual = usual_weight(pooled.weights)
+    is_counted = is_usable(pooled.weights, usual)
+    if is_counted.sum() < len(names) + _SPARE_SITES:
         raise InputError(
             f"{len(names)} covariate(s) need {len(names) + _SPARE_SITES} sites at least, "
-            f"and {target!r} has readings at {is_usable.sum()}"
+            f"and {target!r} has readings at {is_counted.sum()}"
         )
-    shares = sample.weights * pooled.by_row(is_usable / np.maximum(pooled.weights, usual))
+    shares = sample.weights * pooled.by_row(is_counted / np.maximum(pooled.weights, usual))
     shares /= shares.sum()
     readings, covariates = sample.values[:, 0], sample.values[:, 1:]
     is_whole = sample.is_in_window.all()
@@ -288,4 +288,4 @@ def learn_slopes(sample: SampledRows, names: list[str], target: str) -> LearntSl
         for name, column in zip(names, covariates.T, strict=True):
             hinges = _hinges(_orthonormal(column[:, None], shares, [name], where)[0][:, 0], columns, shares)
             gains[name] = _gain_of(hinges, table, pooled, usual, variogram)
-    return LearntSlopes(drift, sites[sample.is_thin & is_usable], {name: gain for name, gain in gains.items() if gain})
+    return LearntSlopes(drift, sites[sample.is_thin & is_counted], {name: gain for name, gain in gains.items() if gain})

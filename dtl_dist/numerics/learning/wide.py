@@ -15,7 +15,6 @@ import numpy as np
 
 from dtl_dist.lazy import cached_property
 from dtl_dist.numerics.geometry.meshless.neighbours import WideTree
-from dtl_dist.numerics.geometry.rows import hash_rows
 from dtl_dist.numerics.jit.compiled import Array
 from dtl_dist.numerics.kriging.patches import SiteValues
 from dtl_dist.numerics.kriging.variogram import Variogram
@@ -23,7 +22,9 @@ from dtl_dist.numerics.kriging.wide import Warp, WideField, WideSurface, warped
 from dtl_dist.numerics.kriging.wide_patches import PatchAnswers, WidePatches
 from dtl_dist.numerics.learning.products import column_products
 from dtl_dist.numerics.learning.scales import floor_and_gain
+from dtl_dist.numerics.sampling import lowest, number_ranks
 from dtl_dist.numerics.threads import Mapper
+from dtl_dist.numerics.weights import usual_weight
 from dtl_dist.settings import Settings
 
 MEMBERS = 96  # of a patch, whose cost is cubic in them
@@ -218,7 +219,7 @@ class _Attempt:
         standard, centres, spreads = _standardised(warped(points, warps), shares)
         standard = np.ascontiguousarray(standard[:, spreads > 0])
         p = standard.shape[1]
-        tested = np.sort(np.argsort(hash_rows(np.arange(len(points))[:, None]))[:_MOST_TESTED])
+        tested = lowest(number_ranks(np.arange(len(points))), _MOST_TESTED)
         design = np.column_stack([np.ones(len(points)), standard])
         coefficients = _ridge(design * np.sqrt(shares), readings * np.sqrt(shares))
         search = _LeftOut(
@@ -287,7 +288,7 @@ def learn_surface(
 
     With ``anisotropy`` no feature is warped, and scales that it gives keep their ratios.
     """
-    usual = float(np.quantile(weights, 0.5, method="higher"))
+    usual = usual_weight(weights)
     readings, means, units = _standardised(values, np.minimum(weights / usual, 1)[:, None])
     warps = _warps(points) if settings.anisotropy is None else []
     terms = readings[:, :_MOST_FIELDS], usual / weights, settings, each

@@ -6,11 +6,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dtl_dist.numerics.geometry.rows import hash_rows
 from dtl_dist.numerics.jit.compiled import Array
 from dtl_dist.numerics.objective.observations import Observations
+from dtl_dist.numerics.sampling import Ranking, shares_of
 
 NOISE_TILT = 1.0  # how far noise across a typical simplex tilts it; less blurs cliffs
+_FOLD_SHIFT = 0.3819660113  # of the folds' lattice: another than the windows', so that the two are unrelated
 
 
 def probability(psi: Array, log_odds: bool) -> Array:
@@ -32,8 +33,8 @@ class HoldOut:
 
         Subset 0 has all; then comes one for each fold.
         """
-        cells = np.floor((points - self.origin) / self.cell + 0.3819660113)
-        fold = (hash_rows(cells) / 2.0**63 / self.share).astype(np.int64)
+        ranks = Ranking(self.origin, self.cell, _FOLD_SHIFT).ranks(points)
+        fold = (shares_of(ranks) / self.share).astype(np.int64)
         return np.asarray(fold[:, None] == np.arange(-1, self.folds))
 
 

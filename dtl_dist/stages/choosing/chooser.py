@@ -26,6 +26,7 @@ from dtl_dist.numerics.learning.folds import Fold
 from dtl_dist.numerics.learning.sites import Sites
 from dtl_dist.numerics.learning.variograms import Learning
 from dtl_dist.numerics.objective.observations import ADDED
+from dtl_dist.numerics.weights import noise_of
 from dtl_dist.runtime.runner import Runner
 from dtl_dist.stages.choosing import tune
 from dtl_dist.stages.choosing.among import Among
@@ -105,8 +106,7 @@ class Chooser:
         trials = self._trials
         if self.terms.settings.classify:
             return SiteValues(trials.observed, np.zeros(len(self.fields)))
-        with np.errstate(divide="ignore", over="ignore"):
-            noise = self._learning.scales[0].weight / trials.observations.by_field[:, 0, 0]
+        noise = noise_of(trials.observations.by_field[:, 0, 0], self._learning.scales[0].weight)
         return SiteValues(
             trials.observed, trials.objective.normalised(np.array([self._learning.scales[0].mean])), noise
         )

@@ -9,6 +9,8 @@ import numpy as np
 from dtl_dist.errors import InputError
 from dtl_dist.numerics.jit.compiled import Array
 from dtl_dist.numerics.objective.observations import Observations, observe, observe_with_gaps
+from dtl_dist.settings import Settings
+from dtl_dist.stages.intake.survey import Survey
 from dtl_dist.store.bundles import Bundle
 
 
@@ -19,6 +21,10 @@ class RowReducer:
     policy: str = "all"
     absolute: bool = False
     has_gaps: bool = False
+
+    @classmethod
+    def of(cls, settings: Settings, survey: Survey) -> RowReducer:
+        return cls(settings.duplicates, settings.loss == "absolute", survey.has_gaps)
 
     def __call__(self, rows: Bundle, order: Array, starts: Array) -> Observations | None:
         if self.policy == "error" and len(starts) <= len(order):

@@ -4,32 +4,61 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from functools import partial
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
-from dask.task_spec import Task
 
 from dtl_dist.errors import FlatInputError, InputError
 from dtl_dist.io.reading.findings import Findings
 from dtl_dist.io.source import Batch, Batches, Source
 from dtl_dist.numerics.geometry.flatness import refuse_flat, spanning_points
 from dtl_dist.numerics.geometry.ordering import bounds
-from dtl_dist.numerics.geometry.rows import hash_rows
 from dtl_dist.numerics.geometry.tiling import Tiling
-from dtl_dist.numerics.geometry.triangulate import MAX_DIMENSION
 from dtl_dist.numerics.jit.compiled import Array
+from dtl_dist.numerics.sampling import exact_ranks, in_share
 from dtl_dist.runtime.plan import choose_tile_size, tile_count
-from dtl_dist.runtime.runner import Graph, Runner, unique
+from dtl_dist.stages.intake.reader import Reader
+from dtl_dist.stages.intake.scales import drawn, scales_from
 from dtl_dist.store.bundles import checksum
 from dtl_dist.store.tiles import scaled
 
-SAMPLES_PER_TILE = 1024  # rows, from which the tiles are cut
-Scaling = list[float] | Literal["range"] | None  # what each feature is divided by
+_SAMPLES_PER_TILE = 1024  # rows, from which the tiles are cut
 _BITS = 18  # of a weight that are summed at a time: float64 holds the sum of 2³⁵ such
 _NO_WEIGHT = "every sample_weight is zero; at least one must be positive"
+
+
+@dataclass(frozen=True)
+class Cutting:
+    """How a survey is to cut the tiles of a mesh."""
+
+    scale: list[float] | Literal["range", "learn"] | None = None  # what each feature is divided by
+    tile_size: int | None = None  # by default, what suits the memory
+    memory: float = np.inf  # of a task, if something other than its worker limits that
+    duplicates: str = "all"  # the rows that a scale is learnt from
+
+
+@dataclass(frozen=True)
+class _Surveying:
+    """What the tasks of a survey need of the job."""
+
+    features: list[str]
+    inspect: Callable[[Batch], Findings] | None
+    drops_weightless: bool
+    fingerprint: bool
+    cutting: Cutting | None
+
+    def tile_size(self, rows: int) -> int:
+        if self.cutting is None:
+            return rows
+        return self.cutting.tile_size or choose_tile_size(rows, len(self.features), int(self.cutting.memory))
+
+
+class _Problem(NamedTuple):
+    row: int
+    message: str
 
 
 @dataclass
@@ -38,7 +67,7 @@ class _BatchSummary:
 
     rows: int
     findings: Findings
-    problem: tuple[int, str] | None = None
+    problem: _Problem | None = None
     box: Array | None = None
     witnesses: Array | None = None
     sample: Array | None = None
@@ -49,6 +78,11 @@ class _BatchSummary:
     has_gaps: bool = False
     has_lines: bool = False
     checksums: list[int] = field(default_factory=list)
+
+
+class _PartSummary(NamedTuple):
+    batches: list[_BatchSummary]
+    for_scales: list[Batch]  # the part's sample, if scales are to be learnt
 
 
 @dataclass
@@ -71,12 +105,12 @@ class Survey:
     counted_range: Array | None  # as target_range, of the rows that have weight
 
 
-def hash_bound(share: float) -> int:
-    """Return the hash that this share of all rows do not pass."""
-    return min(int(share * 2**63), 2**63 - 1)
+def in_tiling_sample(points: Array, tile_size: int) -> Array:
+    """Tell which rows tiles of this size are cut from."""
+    return in_share(exact_ranks(points), _SAMPLES_PER_TILE / tile_size)
 
 
-def _first_problem(batch: Batch) -> tuple[int, str] | None:
+def _first_problem(batch: Batch) -> _Problem | None:
     named = ("X", batch.X), ("a covariate", batch.covariates), ("y", batch.y), ("sample_weight", batch.weight)
     for name, values in named:
         if values is not None and values.dtype.kind in "fO":
@@ -89,9 +123,9 @@ def _first_problem(batch: Batch) -> tuple[int, str] | None:
             if name == "y" and values.shape[1:] > (1,):  # one of several targets may have a gap
                 good |= np.isnan(values) & good.any(axis=1, keepdims=True)
             if not good.all():
-                return int(np.argwhere(~good)[0, 0]), f"{name} contains NaN or infinity"
+                return _Problem(int(np.argwhere(~good)[0, 0]), f"{name} contains NaN or infinity")
     if batch.weight is not None and (batch.weight < 0).any():
-        return int(np.argmax(batch.weight < 0)), "sample_weight is negative"
+        return _Problem(int(np.argmax(batch.weight < 0)), "sample_weight is negative")
     return None
 
 
@@ -121,52 +155,57 @@ def _labels(y: Array) -> Array:
         raise InputError("Unknown label type: the labels mix types that cannot be sorted together") from None
 
 
-def _summarise(
-    part: Batches, rate: float | None, fingerprint: bool, inspect: Callable[[Batch], Findings] | None,
-    drops_weightless: bool,
-) -> list[_BatchSummary]:  # fmt: skip
-    """``rate`` is the share of the rows that tiles are cut from, or None if there is to be no mesh."""
+def _summarise_batch(batch: Batch, surveying: _Surveying) -> _BatchSummary:
+    problem = _first_problem(batch)
+    if surveying.drops_weightless:
+        batch = batch.without_weightless()
+    findings = surveying.inspect(batch) if surveying.inspect else Findings(batch.tally)
+    summary = _BatchSummary(len(batch.X), findings, problem)
+    if problem or not summary.rows:
+        return summary
+    summary.has_lines = batch.lines is not None
+    summary.box = bounds(batch.X)
+    if surveying.cutting:
+        summary.witnesses = spanning_points(batch.X, summary.box)
+        summary.sample = batch.X[in_tiling_sample(batch.X, surveying.tile_size(0))]
+    summary.weight = Fraction(summary.rows) if batch.weight is None else _exact_sum(batch.weight)
+    summary.least_weight = 1.0 if batch.weight is None else float(batch.weight.min())
+    y = batch.y
+    if y is not None and y.ndim == 2:
+        summary.has_gaps = bool(np.isnan(y).any())
+        summary.targets = summary.counted = _range(y)
+        if batch.weight is not None:
+            summary.counted = _range(np.where(batch.weight[:, None] > 0, y, np.nan))
+    elif y is not None:
+        summary.targets = _labels(y)
+        y = np.searchsorted(summary.targets, y)
+    if surveying.fingerprint:
+        arrays = [each for each in (batch.X, batch.weight, y, batch.covariates) if each is not None]
+        targets = repr(None if summary.targets is None else summary.targets.tolist())
+        summary.checksums = [
+            *(checksum(each.reshape(-1).view(np.uint8)) for each in arrays),
+            checksum(targets.encode()),
+        ]
+    return summary
+
+
+def _summarise(part: Batches, surveying: _Surveying) -> _PartSummary:
     summaries = []
+    sample: list[Batch] = []
     for batch in part:
-        problem = _first_problem(batch)
-        if drops_weightless:
-            batch = batch.without_weightless()
-        summary = _BatchSummary(len(batch.X), inspect(batch) if inspect else Findings(batch.tally), problem)
-        summaries.append(summary)
-        if summary.problem or not summary.rows:
-            continue
-        summary.has_lines = batch.lines is not None
-        summary.box = bounds(batch.X)
-        if rate is not None:
-            summary.witnesses = spanning_points(batch.X, summary.box)
-            summary.sample = batch.X[hash_rows(batch.X) <= hash_bound(rate)]
-        summary.weight = Fraction(summary.rows) if batch.weight is None else _exact_sum(batch.weight)
-        summary.least_weight = 1.0 if batch.weight is None else float(batch.weight.min())
-        values = [batch.X, batch.weight, batch.y, batch.covariates]
-        if batch.y is not None:
-            summary.has_gaps = batch.y.ndim == 2 and bool(np.isnan(batch.y).any())
-            summary.targets = _range(batch.y) if batch.y.ndim == 2 else _labels(batch.y)
-            summary.counted = summary.targets
-            if batch.y.ndim == 2 and batch.weight is not None:
-                summary.counted = _range(np.where(batch.weight[:, None] > 0, batch.y, np.nan))
-            values[2] = batch.y if batch.y.ndim == 2 else np.searchsorted(summary.targets, batch.y)
-        if fingerprint:
-            summary.checksums = [checksum(a.reshape(-1).view(np.uint8)) for a in values if a is not None]
-            summary.checksums.append(
-                checksum(repr(None if summary.targets is None else summary.targets.tolist()).encode())
-            )
-    return summaries
+        summaries.append(_summarise_batch(batch, surveying))
+        if surveying.cutting and surveying.cutting.scale == "learn" and summaries[-1].box is not None:
+            sample = [drawn([*sample, batch.without_weightless()])]
+    return _PartSummary(summaries, sample)
 
 
-def _combine(
-    features: list[str], scaling: Scaling, tile_size: int | None, memory: int, *parts: list[_BatchSummary]
-) -> Survey:
-    summaries = [summary for part in parts for summary in part]
+def _total_findings(summaries: list[_BatchSummary]) -> Findings:
+    """Raise at the first bad row, or if there is none to fit."""
     rows = 0
     findings = Findings()
     for summary in summaries:
-        if summary.problem:
-            raise InputError(f"{summary.problem[1]} in row {rows + findings.tally.weightless + summary.problem[0]}")
+        if problem := summary.problem:
+            raise InputError(f"{problem.message} in row {rows + findings.tally.weightless + problem.row}")
         rows += summary.rows
         findings.add(summary.findings)
     if not rows and findings.tally.weightless:
@@ -174,67 +213,64 @@ def _combine(
     if not rows:
         reason = "".join(f"; {message}" for message in findings.about_rows())
         raise FlatInputError(f"too few points: there are no rows to fit (0 samples){reason}")
+    return findings
+
+
+def _scale(cutting: Cutting, box: Array, sample: list[Batch]) -> list[float]:
+    if cutting.scale == "learn":
+        return scales_from(drawn(sample), cutting.duplicates)
+    return (box[1] - box[0]).tolist() if cutting.scale == "range" else list(cutting.scale or [1.0] * box.shape[1])
+
+
+def _combine(surveying: _Surveying, *parts: _PartSummary) -> Survey:
+    every = [summary for part in parts for summary in part.batches]
+    findings = _total_findings(every)
+    summaries = [summary for summary in every if summary.rows]
 
     def joined(name: str) -> Array:
-        arrays = [getattr(summary, name) for summary in summaries if summary.rows]
-        return np.concatenate(arrays)
+        return np.concatenate([getattr(summary, name) for summary in summaries])
 
+    rows = sum(summary.rows for summary in summaries)
     box = bounds(joined("box"))
-    targets = joined("targets") if any(summary.targets is not None for summary in summaries) else None
-    for_mesh = any(summary.witnesses is not None for summary in summaries)
-    if for_mesh:
-        refuse_flat(joined("witnesses"), box, rows, features)
+    if surveying.cutting:
+        refuse_flat(joined("witnesses"), box, rows, surveying.features)
     weight = sum(summary.weight for summary in summaries)
     if weight == 0:
         raise InputError(_NO_WEIGHT)
-    scale = (box[1] - box[0]).tolist() if scaling == "range" else list(scaling or [1.0] * len(features))
-    tile_size = (tile_size or choose_tile_size(rows, len(features), memory)) if for_mesh else rows
-    tiling = Tiling([])
-    if for_mesh:
-        sample = joined("sample") if len(joined("sample")) else joined("witnesses")
-        tiling = Tiling.from_sample(scaled(sample, scale), tile_count(rows, tile_size))
+    targets = None if summaries[0].targets is None else joined("targets")
     target_range = _range(targets) if targets is not None and targets.ndim == 2 else None
     if target_range is not None and np.isnan(target_range).any():
         raise InputError(f"target {np.argmax(np.isnan(target_range[0]))}, counted from 0, has no reading in any row")
+    scale = _scale(surveying.cutting or Cutting(), box, [batch for part in parts for batch in part.for_scales])
+    tile_size, tiling = surveying.tile_size(rows), Tiling([])
+    if surveying.cutting:
+        sample = joined("sample") if len(joined("sample")) else joined("witnesses")
+        tiling = Tiling.from_sample(scaled(sample, scale), tile_count(rows, tile_size))
     has_gaps = any(summary.has_gaps for summary in summaries)
     return Survey(
-        rows,
-        findings,
-        box,
-        scale,
-        target_range,
-        _labels(targets) if targets is not None and targets.ndim == 1 else None,
-        float(weight / rows),
-        0.0 if has_gaps else min(summary.least_weight for summary in summaries if summary.rows),
-        has_gaps,
-        hashlib.sha256(repr([(summary.rows, summary.checksums) for summary in summaries]).encode()).hexdigest(),
-        tile_size,
-        tiling,
-        any(summary.has_lines for summary in summaries),
-        None if target_range is None else _range(joined("counted")),
+        rows=rows,
+        findings=findings,
+        box=box,
+        scale=scale,
+        target_range=target_range,
+        classes=_labels(targets) if targets is not None and targets.ndim == 1 else None,
+        mean_weight=float(weight / rows),
+        least_weight=0.0 if has_gaps else min(summary.least_weight for summary in summaries),
+        has_gaps=has_gaps,
+        digest=hashlib.sha256(repr([(summary.rows, summary.checksums) for summary in every]).encode()).hexdigest(),
+        tile_size=tile_size,
+        tiling=tiling,
+        has_lines=any(summary.has_lines for summary in summaries),
+        counted_range=None if target_range is None else _range(joined("counted")),
     )
 
 
 def take_survey(
-    runner: Runner, source: Source, scaling: Scaling, tile_size: int | None, fingerprint: bool = False,
-    device_memory: int | None = None, label: str | None = "read", for_mesh: bool = True,
+    reader: Reader, source: Source, cutting: Cutting | None, *, purpose: str = "survey", fingerprint: bool = False,
+    show: bool = True,
 ) -> Survey:  # fmt: skip
-    """Read the source once, check it, and cut its tiles. With ``fingerprint``, its digest covers every value."""
-    p = len(source.features)
-    memory = min(runner.memory().task, device_memory or 2**62)
-    if for_mesh and p > MAX_DIMENSION:
-        raise InputError(f"too many dimensions: X has {p} features, and a mesh can have at most {MAX_DIMENSION}")
-    rate = SAMPLES_PER_TILE / (tile_size or choose_tile_size(0, p, memory)) if for_mesh else None
-    name = unique("survey")
+    """Read the source once, check it, and cut any tiles. With ``fingerprint``, its digest covers every value."""
+    cutting = cutting and replace(cutting, memory=min(cutting.memory, reader.runner.memory().task))
     inspect = partial(Findings.of, longitude=source.longitude) if source.files else None
-    tasks: Graph = {
-        (name, i): Task((name, i), _summarise, part, rate, fingerprint, inspect, source.drops_weightless)
-        for i, part in enumerate(source.parts)
-    }
-    runner = runner.here() if source.in_memory else runner
-    summaries = runner.persist(source.graph | tasks, list(tasks), label) if tasks else []
-    combine = Task(name, _combine, source.features, scaling, tile_size, memory, *summaries)
-    try:
-        return runner.compute({name: combine}, [name])[0]
-    finally:
-        runner.release(summaries)
+    surveying = _Surveying(source.features, inspect, source.drops_weightless, fingerprint, cutting)
+    return reader.reduce(purpose, source, _summarise, _combine, surveying, show=show)

@@ -2,22 +2,33 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from dataclasses import replace
 
-from dtl_dist.errors import InputError, warn
-from dtl_dist.io.source import Source
+from dtl_dist.errors import warn
 from dtl_dist.model.header import Classes, Fit, Header
 from dtl_dist.numerics.jit.compiled import Array
 from dtl_dist.settings import Settings
-from dtl_dist.stages.intake.survey import Survey
-from dtl_dist.store.transaction import Record
-from dtl_dist.version import __version__
+from dtl_dist.stages.intake.intake import Intake
 
 
-def header_of(source: Source, settings: Settings, survey: Survey) -> Header:
-    """Make the header of a mesh alone, without what its stages find."""
+def header_of(intake: Intake, settings: Settings, sites: int) -> Header:
+    """Make the header of a model of so many distinct sites, without what is still to be fitted."""
+    source, survey, lines = intake.source, intake.survey, intake.lines
+    if repeats := survey.rows - sites:
+        suffix = f" (duplicates={settings.duplicates!r})" if intake.fields else ""
+        warn(f"{repeats:,} rows repeat the site of another; each site is one vertex{suffix}")
+    drift = replace(intake.drift.drift, limits=_limits(settings, intake.drift.target_range)) if intake.drift else None
+    fit = Fit(
+        targets=source.targets,
+        vector=source.vector,
+        fields=intake.fields,
+        classes=None if survey.classes is None else Classes.of(survey.classes),
+        limits=None if drift else _limits(settings, survey.counted_range),
+        has_creases=lines is not None and lines.vertices.has_creases,
+        has_contours=lines is not None and lines.leeway is not None,
+    )
     return Header(
-        kind="mesh",
+        kind="mesh" if not intake.fields else "classifier" if settings.classify else "regressor",
         parameters=settings.record(),
         features=source.features,
         named=source.named,
@@ -27,28 +38,17 @@ def header_of(source: Source, settings: Settings, survey: Survey) -> Header:
         units={name: meaning.unit for name, meaning in source.meanings.items() if meaning.unit},
         attributes={name: dict(meaning.attributes) for name, meaning in source.meanings.items() if meaning.attributes},
         map_axes=None if source.axes is None else (source.axes.east, source.axes.north),
-        rows=survey.rows,
+        rows=intake.read_rows,
         skipped_rows=survey.findings.tally.skipped,
+        repeated_rows=repeats,
+        breaklines=lines.facts if lines else None,
+        contour_rows=lines.facts.added_vertices if lines and lines.has_input_contours else None,
+        drift=drift,
+        fit=fit if intake.fields else Fit(),
     )
 
 
-def fit_of(source: Source, survey: Survey) -> Fit:
-    """Say what is to be fitted."""
-    if survey.classes is None:
-        return Fit(source.targets, source.vector, len(source.targets))
-    if len(survey.classes) < 2:
-        raise InputError(f"y holds only one class, {survey.classes.tolist()[0]!r}; a classifier needs two or more")
-    fields = 1 if len(survey.classes) == 2 else len(survey.classes)
-    return Fit(source.targets, source.vector, fields, Classes.of(survey.classes))
-
-
-def identity_of(source: Source, settings: Settings, survey: Survey, lines: Sequence[str] = ()) -> Record:
-    """Return what a resumed run must share with the interrupted one. The survey's digest covers these ``lines``."""
-    own = {"features": source.features, "targets": source.targets, "version": __version__}
-    return source.identity() | settings.record() | own | {source.name_of_data(*lines): survey.digest}
-
-
-def limits_of(settings: Settings, target_range: Array | None) -> list[tuple[float | None, float | None]] | None:
+def _limits(settings: Settings, target_range: Array | None) -> list[tuple[float | None, float | None]] | None:
     """Return the limits that ``value_range`` sets on each field, or None if there are none."""
     asked = settings.value_range
     if asked is None or target_range is None:
@@ -67,11 +67,3 @@ def limits_of(settings: Settings, target_range: Array | None) -> list[tuple[floa
     else:
         return None
     return limits if any(each != (None, None) for each in limits) else None
-
-
-def warn_of_repeats(count: int, policy: str | None) -> None:
-    """Warn of rows that share a site. A mesh alone has no ``policy`` for their values."""
-    if count:
-        suffix = f" (duplicates={policy!r})" if policy else ""
-        message = f"{count:,} rows repeat the site of another; each site is one vertex{suffix}"
-        warn(message)

@@ -1,4 +1,4 @@
-"""A fit without a mesh: gather the sites in one tile, and learn a surface for each target."""
+"""The job without a mesh: gather the sites in one tile, and learn a surface for each target."""
 
 from __future__ import annotations
 
@@ -6,34 +6,28 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dtl_dist.errors import FlatInputError, InputError, warn
-from dtl_dist.io.source import Source
+from dtl_dist.errors import FlatInputError, InputError
 from dtl_dist.model.header import HeldOut
-from dtl_dist.model.publish import publish
 from dtl_dist.model.tiled import TiledModel
 from dtl_dist.numerics.geometry.meshless.simplex import distinct_rows
 from dtl_dist.numerics.geometry.triangulate import MAX_DIMENSION
 from dtl_dist.numerics.jit.compiled import Array
-from dtl_dist.numerics.kriging.patches import NOISIEST
 from dtl_dist.numerics.kriging.wide import WideSurface
 from dtl_dist.numerics.learning.scales import repeat_variance
 from dtl_dist.numerics.learning.wide import learn_surface
-from dtl_dist.runtime import preflight, resume
+from dtl_dist.numerics.weights import MOST_GROUPS, fields_alike, is_usable, usual_weight
 from dtl_dist.runtime.job import Job
 from dtl_dist.runtime.plan import MeshlessPlan
 from dtl_dist.runtime.runner import Runner
-from dtl_dist.runtime.scratch import scratch_space
 from dtl_dist.settings import MOST_FEATURES, Settings
+from dtl_dist.stages.intake.intake import Request, take_in
 from dtl_dist.stages.intake.repeats import RowReducer
-from dtl_dist.stages.intake.survey import Survey, take_survey
-from dtl_dist.stages.job.heading import fit_of, header_of, identity_of, limits_of, warn_of_repeats
+from dtl_dist.stages.job.heading import header_of
+from dtl_dist.stages.job.planned import PlannedJob
 from dtl_dist.stages.meshing.partition import shuffle
-from dtl_dist.store.location import Location
 from dtl_dist.store.tiles import FINEST, Layout, WorkTiles
-from dtl_dist.store.transaction import refuse_unless_writable
-from dtl_dist.store.workspace import MemorySpace, Part, Workspace
+from dtl_dist.store.workspace import Part, Workspace
 
-_MOST_ALONE = 8  # targets that each have scales of their own; more share them
 _SITES = f"{FINEST}/gathered"
 
 
@@ -41,15 +35,16 @@ def _is_linear(settings: Settings) -> bool:
     return settings.interpolation == "linear" or (settings.interpolation == "auto" and settings.lam == 0)
 
 
-def _refuse(source: Source, settings: Settings, has_mesh: bool, has_lines: bool) -> None:
+def _refuse(request: Request) -> None:
+    source, settings = request.source, request.settings
     p = len(source.features)
     if p > MOST_FEATURES:
         raise InputError(f"too many dimensions: X has {p} features, and at most {MOST_FEATURES} are supported")
     reasons = {
-        "a triangulation is asked for": not source.targets or has_mesh,
+        "a triangulation is asked for": not source.targets or request.mesh is not None,
         f"lam={settings.lam} weighs the curvature of a mesh; leave it at 'auto' or 0": settings.lam not in ("auto", 0),
         "max_edge is a length in a mesh": settings.max_edge is not None,
-        "breaklines are edges of a 2-D mesh": has_lines,
+        "breaklines are edges of a 2-D mesh": request.lines.has_shapes,
         "covariates keep columns out of a mesh; make them features, as each has a linear trend": source.covariates,
         "loss='absolute' needs Ψ to be fitted on a mesh": settings.loss == "absolute" and not _is_linear(settings),
         "the GPU's kernels work on a mesh": settings.device == "gpu",
@@ -61,8 +56,6 @@ def _refuse(source: Source, settings: Settings, has_mesh: bool, has_lines: bool)
             )
     if _is_linear(settings) and settings.outside == "extrapolate":
         raise InputError("outside='extrapolate' needs a variogram, and linear interpolation without a mesh has none")
-    if isinstance(settings.anisotropy, list) and len(settings.anisotropy) != p:
-        raise InputError(f"anisotropy must have a scale for each of the {p} features")
 
 
 @dataclass(frozen=True)
@@ -84,16 +77,14 @@ def _gather(_index: int, parts: list[Part], tiles: WorkTiles, reducer: RowReduce
     tiles.write(0, {"points": sites, "psi": np.where(weights > 0, values, 0), "weight": weights})
     repeats = np.zeros((*values.shape, 2)) if observations.repeats is None else observations.repeats
     tiles.space.put(_SITES, repeats=repeats)
-    alike: dict[object, list[int]] = {}
-    for field, column in enumerate(weights.T):
-        alike.setdefault(column.tobytes() if classify or values.shape[1] > _MOST_ALONE else field, []).append(field)
-    return _GatheredSites(len(sites), list(alike.values()))
+    is_shared = classify or values.shape[1] > MOST_GROUPS
+    return _GatheredSites(len(sites), fields_alike(weights.T) if is_shared else [[j] for j in range(values.shape[1])])
 
 
 def _learn(_index: int, fields: list[int], tiles: WorkTiles, settings: Settings, threads: int) -> WideSurface:
     arrays = tiles.read_many(["points", "psi", "weight"], 0)
     weights = arrays["weight"][:, fields[0]]
-    rows = np.flatnonzero(weights * NOISIEST > np.quantile(weights[weights > 0], 0.5, method="higher"))
+    rows = np.flatnonzero(is_usable(weights, usual_weight(weights)))
     if len(rows) < 2:
         raise FlatInputError("too few points: all the sites but one have next to no weight (1 sample)")
     values = arrays["psi"][rows][:, fields]
@@ -118,45 +109,33 @@ def _held_out(surfaces: list[WideSurface], classify: bool) -> HeldOut:
 
 
 @dataclass(frozen=True)
-class WideJob:
-    """This is a fit without a mesh that has been surveyed, and found to fit its workers."""
-
-    source: Source
-    settings: Settings
-    runner: Runner
-    store: Location | None
-    survey: Survey
-    plan: MeshlessPlan
+class MeshlessJob(PlannedJob):
+    """Learns a surface for each group of fields, from all the sites in one task each."""
 
     @classmethod
-    def of(
-        cls, source: Source, settings: Settings, runner: Runner, store: Location | None, has_mesh: bool, has_lines: bool
-    ) -> WideJob:
+    def of(cls, request: Request) -> MeshlessJob:
         """Check the workers, survey the input and plan the job. Raise if it cannot run."""
-        _refuse(source, settings, has_mesh, has_lines)
-        source = replace(source, drops_weightless=True)
-        if store is not None:
-            refuse_unless_writable(store, settings.overwrite, settings.resume)
-        preflight.check_workers(runner)
-        preflight.check_inputs(runner, source.files)
-        survey = take_survey(runner, source, None, None, store is not None, for_mesh=False)
-        plan = MeshlessPlan(survey.rows, len(source.features), fit_of(source, survey).fields)
-        plan.check(runner.memory().worker)
-        return cls(source, settings, runner, store, survey, plan)
+        _refuse(request)
+        request.check()
+        intake = take_in(request, None, drops_weightless=True)
+        plan = MeshlessPlan(intake.survey.rows, len(intake.source.features), intake.fields)
+        plan.check(request.runner.memory().worker)
+        return cls(request, intake, plan)
 
     def _scale(self, surfaces: list[WideSurface]) -> list[float]:
         """What the features are divided by, where a simplex is sought."""
-        settings = self.settings
+        settings = self.request.settings
         if _is_linear(settings) and settings.anisotropy is not None:
             return settings.anisotropy if isinstance(settings.anisotropy, list) else surfaces[0].scales
         is_rescaled = settings.rescale or not _is_linear(settings)
-        return [high - low if is_rescaled and high > low else 1.0 for low, high in self.survey.box.T.tolist()]
+        return [high - low if is_rescaled and high > low else 1.0 for low, high in self.intake.survey.box.T.tolist()]
 
     def _stages(self, job: Job) -> TiledModel:
-        source, settings, survey = self.source, self.settings, self.survey
-        (parts,) = shuffle(job, FINEST, source, survey, "gather")
+        source, settings, survey = self.intake.source, self.request.settings, self.intake.survey
+        (parts,) = shuffle(job, FINEST, source, survey)
+        source.forget()
         tiles = _one_tile(job.space, 0, survey.box, survey.scale)
-        reducer = RowReducer(settings.duplicates, settings.loss == "absolute", survey.has_gaps)
+        reducer = RowReducer.of(settings, survey)
         arguments = [parts], tiles, reducer, settings.classify
         sites = job.once("sites", _GatheredSites, lambda: job.runner.map(None, _gather, *arguments)[0])
 
@@ -166,28 +145,12 @@ class WideJob:
         surfaces = job.once(
             "surfaces", list[WideSurface], lambda: job.runner.map("learn", _learn, groups, tiles, settings, threads)
         )
-        fit = fit_of(source, survey)
-        fit = replace(fit, limits=limits_of(settings, survey.counted_range))
+        header = header_of(self.intake, settings, sites.count)
         if not is_linear:
-            fit = replace(fit, wide=surfaces, held_out=_held_out(surfaces, settings.classify))
-        warn_of_repeats(survey.rows - sites.count, settings.duplicates)
-        header = replace(header_of(source, settings, survey), repeated_rows=survey.rows - sites.count, fit=fit)
-        tiles = _one_tile(job.space, sites.count, survey.box, self._scale(surfaces))
-        return TiledModel(tiles, replace(header, kind="classifier" if settings.classify else "regressor"))
-
-    def run(self) -> TiledModel:
-        """Fit the model, and return it: from the store if there is one, and else from the workspace."""
-        runner, settings = self.runner, self.settings
-        for message in self.survey.findings.about_input(self.source):
-            warn(message)
-        if self.store is None:
-            return self._stages(Job(runner, MemorySpace() if runner.client is None else scratch_space(runner)))
-        identity = identity_of(self.source, settings, self.survey)
-        with resume.resumable(runner, self.store, settings.overwrite, settings.resume, identity) as run:
-            if run.finished is None:
-                model = self._stages(run.job)
-                publish(runner, model.tiles, replace(model.header, identity=identity), run.transaction)
-        return TiledModel.open(self.store)
+            header = replace(
+                header, fit=replace(header.fit, wide=surfaces, held_out=_held_out(surfaces, settings.classify))
+            )
+        return TiledModel(_one_tile(job.space, sites.count, survey.box, self._scale(surfaces)), header)
 
 
 def _one_tile(space: Workspace, count: int, box: Array, scale: list[float]) -> WorkTiles:

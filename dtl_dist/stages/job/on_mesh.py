@@ -1,44 +1,40 @@
-"""One whole job, from rows to a mesh or a fitted model: the stages in their order."""
+"""The job on a mesh: triangulate, choose, fit, and put the values on the tiles."""
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
 
-from dtl_dist.errors import warn
-from dtl_dist.model.header import Fit, History
-from dtl_dist.model.publish import publish
+import numpy as np
+
+from dtl_dist.errors import InputError
+from dtl_dist.model.header import Header, History
 from dtl_dist.model.tiled import TiledModel
-from dtl_dist.numerics.geometry.tiling import Split, Tiling
-from dtl_dist.runtime import plan, resume
+from dtl_dist.numerics.geometry.triangulate import MAX_DIMENSION
+from dtl_dist.runtime import preflight
 from dtl_dist.runtime.job import Job
+from dtl_dist.runtime.plan import Plan, most_cells
 from dtl_dist.runtime.runner import logger
-from dtl_dist.runtime.scratch import scratch_space
+from dtl_dist.runtime.scratch import scratch_root
+from dtl_dist.settings import Settings
 from dtl_dist.stages.choosing.choose import choose
 from dtl_dist.stages.choosing.trial import WEAKEST
 from dtl_dist.stages.fitting.fit import LevelResult, prepare_fit
 from dtl_dist.stages.fitting.values import ValueSource, attach_values
-from dtl_dist.stages.intake.prepare import Prepared
+from dtl_dist.stages.intake.intake import Intake, Request, take_in
 from dtl_dist.stages.intake.repeats import RowReducer
-from dtl_dist.stages.job.heading import fit_of, header_of, limits_of, warn_of_repeats
+from dtl_dist.stages.intake.survey import Cutting
+from dtl_dist.stages.job.heading import header_of
+from dtl_dist.stages.job.planned import PlannedJob
 from dtl_dist.stages.meshing.drift_sites import attach_drift
 from dtl_dist.stages.meshing.line_edges import attach_lines
 from dtl_dist.stages.meshing.partition import shuffle
 from dtl_dist.stages.meshing.reuse import adopt_mesh
 from dtl_dist.stages.meshing.stitch import Stitched, stitch
 from dtl_dist.store.location import Location
-from dtl_dist.store.tiles import FINEST, WorkTiles
-from dtl_dist.store.workspace import MemorySpace
+from dtl_dist.store.tiles import FINEST
 
-NOT_CONVERGED = "the fit stopped at max_iter before its step fell below tol; raise either, or see its history"
-
-
-@dataclass(frozen=True)
-class _TileCuts:
-    """The tiles depend on the workers' memory, so a resumed run takes those of the first."""
-
-    splits: list[Split]
-    tile_size: int
+_UNEVEN_RANGES = 100  # times: features whose ranges differ by more are seldom in one unit
 
 
 def _history(results: list[LevelResult]) -> History:
@@ -61,22 +57,23 @@ def _drop_work(job: Job, levels: int) -> None:
     job.space.drop("fit", "from_data", *finest, *(f"level{depth}" for depth in range(1, levels)))
 
 
-def _fit_values(job: Job, mesh: Stitched, prepared: Prepared) -> tuple[WorkTiles, Fit]:
-    survey = prepared.survey
-    settings = prepared.settings
-    tiles = mesh.tiles
-    fit = fit_of(prepared.source, survey)
-    fit = fit if prepared.drift else replace(fit, limits=limits_of(settings, survey.counted_range))
-    lines = prepared.lines
-    if lines is not None:
-        fit = replace(fit, has_creases=lines.vertices.has_creases, has_contours=lines.leeway is not None)
-    has_gaps = survey.has_gaps
-    if not prepared.penalised:
-        tiles = attach_values(job, tiles, fit, ValueSource())
-        job.space.drop(f"{FINEST}/observations", f"{FINEST}/rim")
-        return tiles, fit
+def _cutting(request: Request, gpus: list[int]) -> Cutting:
+    source, settings, mesh = request.source, request.settings, request.mesh
+    cutting = Cutting(None, settings.tile_size, min(gpus, default=np.inf), settings.duplicates)
+    if settings.anisotropy is None:
+        return replace(cutting, scale="range" if settings.rescale else None)
+    if not isinstance(settings.anisotropy, str):
+        return replace(cutting, scale=settings.anisotropy)
+    if mesh is not None and Header.of(mesh.header).settings.anisotropy is not None:
+        return replace(cutting, scale=mesh.layout.scale)
+    if not source.targets:
+        raise InputError("anisotropy can be learnt only with a target; for a mesh alone, give the scales")
+    return replace(cutting, scale="learn")
 
-    fitter = prepare_fit(job, tiles, survey, settings, prepared.fields)
+
+def _fit_values(job: Job, mesh: Stitched, intake: Intake, settings: Settings, header: Header) -> TiledModel:
+    tiles, survey, lines, fit = mesh.tiles, intake.survey, intake.lines, header.fit
+    fitter = prepare_fit(job, tiles, survey, settings, fit.fields)
     if settings.chooses:
         fit = choose(fitter, fit, not mesh.weightless, lines.contour_distance if lines else None)
         logger.info("lam = %s", ", ".join(f"{lam:.4g}" for lam in dict.fromkeys(fit.lams)))
@@ -84,9 +81,9 @@ def _fit_values(job: Job, mesh: Stitched, prepared: Prepared) -> tuple[WorkTiles
         fit = replace(fit, lam=float(settings.lam))
     is_even = survey.rows == tiles.layout.total("vertex") and math.isclose(survey.least_weight, survey.mean_weight)
     is_even &= lines is None or lines.vertices.are_sure
-    fit = replace(fit, has_weights=bool(fit.surfaces) and (has_gaps or not is_even))
+    fit = replace(fit, has_weights=bool(fit.surfaces) and (survey.has_gaps or not is_even))
     values = ValueSource()
-    if any(fit.lams) or has_gaps:
+    if any(fit.lams) or survey.has_gaps:
         # A field that is interpolated takes only its gaps from the fit.
         name, results = fitter.fit([lam or WEAKEST / fitter.strength(1.0, 0) for lam in fit.lams])
         objective = fitter.objective
@@ -102,69 +99,84 @@ def _fit_values(job: Job, mesh: Stitched, prepared: Prepared) -> tuple[WorkTiles
             )
     tiles = attach_values(job, tiles, fit, values)
     _drop_work(job, len(fitter.levels))
-    return tiles, fit
+    return TiledModel(tiles, replace(header, fit=fit))
 
 
-def _stages(prepared: Prepared, job: Job) -> TiledModel:
-    source = prepared.source
-    settings = prepared.settings
-    survey = prepared.survey
-    most_cells = plan.most_cells(len(source.features), prepared.runner.memory().worker)
-    job = replace(job, most_cells=most_cells, gpu=prepared.gpu, most_resident=prepared.plan.most_resident)
+@dataclass(frozen=True)
+class MeshJob(PlannedJob):
+    """Makes a mesh and, if there are targets, fits them on it."""
 
-    lines = prepared.lines
-    parts = shuffle(job, FINEST, source, survey, "partition", lines.vertices if lines else None)
-    source.forget()
-    reducer = RowReducer(settings.duplicates, settings.loss == "absolute", survey.has_gaps)
-    if prepared.mesh is None:
-        mesh = stitch(job, FINEST, parts, survey.tiling, survey.scale, reducer)
-    else:
-        mesh = adopt_mesh(job, prepared.mesh, parts, reducer)
-    prepared.check_real_size(mesh.tiles.layout)
-    if lines is not None:
-        mesh = replace(mesh, tiles=attach_lines(job, mesh.tiles, lines))
-    drift = None
-    if prepared.drift is not None:
-        mesh = replace(mesh, tiles=attach_drift(job, mesh.tiles, prepared.drift))
-        drift = replace(prepared.drift.drift, limits=limits_of(settings, prepared.drift.target_range))
+    plan: Plan
+    gpu: bool
+    penalised: bool  # whether the penalty is evaluated: to smooth, to choose, or to fill the gaps in a target
 
-    repeats = survey.rows - mesh.tiles.layout.total("vertex")
-    warn_of_repeats(repeats, settings.duplicates if prepared.fields else None)
-    header = replace(
-        header_of(source, settings, survey),
-        rows=prepared.read_rows,
-        repeated_rows=repeats,
-        root_join_points=mesh.root_join,
-        breaklines=lines.facts if lines else None,
-        contour_rows=lines.facts.added_vertices if lines and lines.has_input_contours else None,
-        drift=drift,
-    )
-    if not prepared.fields:
-        return TiledModel(mesh.tiles, header)
-    tiles, fit = _fit_values(job, mesh, prepared)
-    return TiledModel(tiles, replace(header, kind="classifier" if settings.classify else "regressor", fit=fit))
+    @classmethod
+    def of(cls, request: Request) -> MeshJob:
+        """Check the workers, survey the input and plan the job. Raise if it cannot run."""
+        runner, settings, store, p = request.runner, request.settings, request.store, len(request.source.features)
+        if p > MAX_DIMENSION:
+            raise InputError(f"too many dimensions: X has {p} features, and a mesh can have at most {MAX_DIMENSION}")
+        request.check()
+        gpus = preflight.choose_device(runner, settings.device) if request.source.targets else []
+        intake = take_in(request, _cutting(request, gpus), drops_weightless=settings.lam == 0)
+        survey, memory = intake.survey, runner.memory()
+        in_memory = store is None and runner.client is None
+        penalised = bool(intake.fields and (settings.needs_stencil or survey.has_gaps))
+        plan = Plan.of(survey.rows, p, len(survey.tiling), intake.fields, penalised, in_memory).within(memory)
+        plan = replace(plan, added=intake.lines.facts.added_vertices if intake.lines else 0)
+        plan.check(memory, np.inf if in_memory or settings.resume else (store or Location(scratch_root())).free_bytes())
+        if gpus and penalised:
+            plan.check_devices(gpus)
+        return cls(request, intake, plan, bool(gpus), penalised)
 
+    def _warnings(self) -> list[str]:
+        intake, settings = self.intake, self.request.settings
+        is_scaled = settings.rescale or settings.anisotropy is not None
+        messages = super()._warnings() + intake.survey.findings.about_degrees(intake.source, is_scaled)
+        if intake.lines is not None and (count := intake.lines.facts.displaced_rows):
+            messages.append(f"{count:,} readings are displaced, as they are on water or on a line with another height")
+        messages += intake.drift.doubts if intake.drift else []
+        names = intake.source.features
+        half = 0.5 * intake.survey.box[1] - 0.5 * intake.survey.box[0]
+        if not is_scaled and half.max() > _UNEVEN_RANGES * half.min():
+            messages.append(
+                f"{names[half.argmax()]!r} spans {2 * half.max():.3g} but {names[half.argmin()]!r} only "
+                f"{2 * half.min():.3g}; if their units differ or the data is that thin, "
+                'consider anisotropy="auto" or rescale'
+            )
+        return messages
 
-def _write(prepared: Prepared, store: Location) -> None:
-    settings = prepared.settings
-    tiling = _TileCuts(prepared.survey.tiling.splits, prepared.survey.tile_size)
-    identity = prepared.identity()
-    with resume.resumable(prepared.runner, store, settings.overwrite, settings.resume, identity) as run:
-        if run.finished is not None:
-            return
-        cuts = run.job.once("tiling", _TileCuts, lambda: tiling)
-        survey = replace(prepared.survey, tiling=Tiling(cuts.splits), tile_size=cuts.tile_size)
-        model = _stages(replace(prepared, survey=survey), run.job)
-        publish(prepared.runner, model.tiles, replace(model.header, identity=identity), run.transaction)
+    def _mesh(self, job: Job) -> Stitched:
+        intake, survey, lines = self.intake, self.intake.survey, self.intake.lines
+        parts = shuffle(job, FINEST, intake.source, survey, lines.vertices if lines else None)
+        intake.source.forget()
+        reducer = RowReducer.of(self.request.settings, survey)
+        if intake.mesh is None:
+            mesh = stitch(job, FINEST, parts, survey.tiling, survey.scale, reducer)
+        else:
+            mesh = adopt_mesh(job, intake.mesh, parts, reducer)
+        if self.penalised:  # the plan was for evenly spread points, and the real mesh may be far larger
+            layout = mesh.tiles.layout
+            largest = int(np.add(layout.counts["simplex"], layout.counts["halo_simplex"]).max())
+            self.plan.with_mesh(layout.total("simplex"), largest).check(job.runner.memory(), np.inf)
+        if lines is not None:
+            mesh = replace(mesh, tiles=attach_lines(job, mesh.tiles, lines))
+        if intake.drift is not None:
+            mesh = replace(mesh, tiles=attach_drift(job, mesh.tiles, intake.drift))
+        return mesh
 
-
-def build(prepared: Prepared) -> TiledModel:
-    """Run a prepared job, and return its model: from the store if it has one, and else from the workspace."""
-    store = prepared.store
-    for message in prepared.warnings():
-        warn(message)
-    runner = prepared.runner
-    if store is None:
-        return _stages(prepared, Job(runner, MemorySpace() if runner.client is None else scratch_space(runner)))
-    _write(prepared, store)
-    return TiledModel.open(store)
+    def _stages(self, job: Job) -> TiledModel:
+        intake, settings = self.intake, self.request.settings
+        cells = most_cells(self.plan.p, job.runner.memory().worker)
+        job = replace(job, most_cells=cells, gpu=self.gpu, most_resident=self.plan.most_resident)
+        mesh = self._mesh(job)
+        header = replace(
+            header_of(intake, settings, mesh.tiles.layout.total("vertex")), root_join_points=mesh.root_join
+        )
+        if self.penalised:
+            return _fit_values(job, mesh, intake, settings, header)
+        if not intake.fields:
+            return TiledModel(mesh.tiles, header)
+        tiles = attach_values(job, mesh.tiles, header.fit, ValueSource())
+        job.space.drop(f"{FINEST}/observations", f"{FINEST}/rim")
+        return TiledModel(tiles, header)

@@ -16,12 +16,14 @@ from dtl_dist.numerics.objective.observations import Observations
 from dtl_dist.runtime.exchange import deliver
 from dtl_dist.runtime.job import Job
 from dtl_dist.stages.intake.lines.vertices import LineVertices
-from dtl_dist.stages.intake.survey import Survey, take_survey
+from dtl_dist.stages.intake.reader import Reader
+from dtl_dist.stages.intake.survey import Cutting, Survey, take_survey
 from dtl_dist.store.bundles import Bundle
 from dtl_dist.store.tiles import scaled
 from dtl_dist.store.workspace import Part, Sent, Workspace, by_reader
 
 _SMALLEST_TILE = 2000  # of the meshes that the fit makes for itself, where less would be all overhead
+SHUFFLE = "partition"  # the purpose of the last pass over the input
 _CHANGED = "the input changed between two readings; it must stay the same during a job"
 Reducer = Callable[[Bundle, Array, Array], Observations | None]
 
@@ -53,16 +55,12 @@ def _scatter(
     return sent
 
 
-def shuffle(
-    job: Job, name: str, source: Source, survey: Survey, label: str | None, lines: LineVertices | None = None
-) -> list[list[Part]]:
+def shuffle(job: Job, name: str, source: Source, survey: Survey, lines: LineVertices | None = None) -> list[list[Part]]:
     """Send each row to its tile. Returns the parts that each tile must read, in input order."""
 
     def stage() -> list[list[Part]]:
-        runner = job.runner.here() if source.in_memory else job.runner
         shared = job.space, name, survey.tiling, survey.scale, survey.classes, source.drops_weightless, lines
-        scatter = runner.map if lines is None else runner.map_with_large
-        sent = [each for some in scatter(label, _scatter, source.parts, *shared, graph=source.graph) for each in some]
+        sent = [each for some in Reader(job.runner).map(SHUFFLE, source, _scatter, *shared) for each in some]
         if lines is not None:
             rows = lines.rows(survey.mean_weight)
             parts = by_tile(rows, scaled(rows["X"], survey.scale), survey.tiling)
@@ -100,7 +98,9 @@ def reshuffle(job: Job, name: str, keys: list[str], p: int, tile_size: int) -> S
     """Tile the points ``X`` of some bundles afresh. None if they are flat."""
     source = Source([_Stored(job.space, key) for key in keys], [str(j) for j in range(p)])
     try:
-        tiling = take_survey(job.runner, source, None, max(tile_size, _SMALLEST_TILE), label=None).tiling
+        tiling = take_survey(
+            Reader(job.runner), source, Cutting(tile_size=max(tile_size, _SMALLEST_TILE)), show=False
+        ).tiling
     except FlatInputError:
         return None
     sent = job.runner.map(None, _forward, keys, job.space, name, tiling)

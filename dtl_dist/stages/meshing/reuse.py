@@ -4,7 +4,7 @@ import numpy as np
 
 from dtl_dist.model.header import Header
 from dtl_dist.runtime.job import Job
-from dtl_dist.stages.intake.prepare import other_sites
+from dtl_dist.stages.intake.intake import other_sites
 from dtl_dist.stages.meshing.partition import Reducer, TileSites, settle_sites
 from dtl_dist.stages.meshing.stitch import Stitched
 from dtl_dist.store.model import StoredTiles

@@ -20,8 +20,9 @@ from dtl_dist.numerics.kriging.variogram import TINY, Variogram
 from dtl_dist.numerics.learning.sites import Sites
 from dtl_dist.numerics.learning.variograms import Learning
 from dtl_dist.numerics.objective.observations import Observations
-from dtl_dist.numerics.sampling import ranks_of
+from dtl_dist.numerics.sampling import Ranking
 from dtl_dist.numerics.threads import Mapper, in_turn
+from dtl_dist.numerics.weights import noise_of
 
 _SIDE = PatchSize(5, 32)  # rings fill only half a disc beside a line
 FEWEST_ON_A_SIDE = 6  # readings: twice what a plane needs. Fewer are strays, as on the face of a wall
@@ -192,7 +193,7 @@ class Ground:
     def field(self, column: int) -> Field:
         """Learn the variogram of one column of the values, from pairs of readings that no line parts."""
         everyone = np.ones(len(self.points), bool)
-        ranks = ranks_of(self.points, bounds(self.points))
+        ranks = Ranking.finest(bounds(self.points)).ranks(self.points)
         sample = Sites(self.points, self.observations, ranks, everyone, everyone, self._graph)
         weights = sample.weights(column)
         spacing = replace(sample, is_in_window=weights > 0).spacing() or self.network.gauge.spacing
@@ -204,8 +205,7 @@ class Ground:
         else:
             centre, spread, usual = rows.centres[0], rows.spreads[0], rows.weight
             factor = float(rows.predict(learning.variogram).misfit.factor[0])
-        with np.errstate(divide="ignore", over="ignore"):
-            noise = usual / weights
+        noise = noise_of(weights, usual)
         values = np.where(noise < NOISIEST, (values - centre) / spread, 0)
         return Field(self.points, values, noise, centre, spread, spacing, learning.variogram, factor)
 

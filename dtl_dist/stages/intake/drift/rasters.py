@@ -14,19 +14,19 @@ from dtl_dist.io.reading.rasters.sampling import Places, RasterMap, raster_map
 from dtl_dist.io.reading.table import fold
 from dtl_dist.io.source import Source
 from dtl_dist.runtime import preflight
-from dtl_dist.runtime.runner import Runner
+from dtl_dist.stages.intake.reader import Reader
 from dtl_dist.stages.intake.survey import take_survey
 
 
-def sampling(runner: Runner, source: Source, given: Mapping[str, object], marks: Sequence[float]) -> Source:
+def with_sampled(reader: Reader, source: Source, given: Mapping[str, object], marks: Sequence[float]) -> Source:
     """Return the source with these covariates, each sampled from its raster, in which the ``marks`` are no data."""
     axes = source.axes or MapAxes()
 
     @cache
     def frame() -> Frame:
         """The best way between two systems depends on where the sites are, which takes a pass over the input."""
-        preflight.check_inputs(runner, source.files)
-        box = take_survey(runner, source, None, None, label="find the area", for_mesh=False).box
+        preflight.check_inputs(reader.runner, source.files)
+        box = take_survey(reader, source, None, purpose="find the area").box
         return Frame(str(source.crs), axes, box[:, [axes.east, axes.north]], source.input_crs, source.operations)
 
     places = Places(axes if len(source.features) > 1 else None, source.crs, frame)

@@ -14,8 +14,8 @@ from dtl_dist.numerics.jit.compiled import Array
 from dtl_dist.numerics.kriging.drift import Drift
 from dtl_dist.numerics.learning.sites import SampledRows
 from dtl_dist.numerics.learning.slopes import LearntSlopes, learn_slopes
-from dtl_dist.runtime.runner import Runner
 from dtl_dist.stages.intake.drift.sample import sample_rows
+from dtl_dist.stages.intake.reader import Reader
 from dtl_dist.stages.intake.survey import Survey
 
 
@@ -33,10 +33,10 @@ def _learn(field: int, sample: SampledRows, names: list[str], targets: list[str]
     return learn_slopes(sample, names, targets[field])
 
 
-def learn_drift(runner: Runner, source: Source, survey: Survey, duplicates: str) -> LearntDrift:
+def learn_drift(reader: Reader, source: Source, survey: Survey, duplicates: str) -> LearntDrift:
     """Learn each target's slopes from its own sample, of the rows that count by the ``duplicates`` policy."""
-    samples = sample_rows(runner, source, survey, duplicates)
-    found = runner.map("slopes", _learn, samples, source.covariates, source.targets)
+    samples = sample_rows(reader, source, survey, duplicates)
+    found = reader.runner.map("slopes", _learn, samples, source.covariates, source.targets)
     sites = np.concatenate([np.insert(each.sites, 0, field, axis=1) for field, each in enumerate(found)])
     centres = np.median(sites[:, -len(source.covariates) :], axis=0).tolist()
     fields = [each.drift for each in found]

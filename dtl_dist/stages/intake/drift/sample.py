@@ -10,12 +10,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dtl_dist.io.source import Batch, Batches, Source
-from dtl_dist.numerics.geometry.rows import hash_rows
 from dtl_dist.numerics.jit.compiled import Array
 from dtl_dist.numerics.learning.sites import SampledRows
 from dtl_dist.numerics.objective.observations import ONE_ROW, counted_rows
-from dtl_dist.numerics.sampling import ranks_of
-from dtl_dist.runtime.runner import Runner
+from dtl_dist.numerics.sampling import Draw, Ranking, exact_ranks
+from dtl_dist.stages.intake.reader import Reader
 from dtl_dist.stages.intake.survey import Survey
 
 THIN = 4000  # sites: a slope's error then adds a few parts in ten thousand to the model's variance
@@ -26,33 +25,21 @@ _PARTS_A_WAVE = 64  # whose picks the client holds at once
 
 @dataclass(frozen=True)
 class _Pick:
-    """The first sites of one field: by their rank, or by their distance from a centre."""
+    """A draw from the rows of one field, as a table of their features, weight, reading and covariates."""
 
     field: int
-    box: Array
-    scale: list[float]
+    draw: Draw
+    p: int
     duplicates: str
-    centre: Array | None = None
-
-    def keys(self, table: Array) -> Array:
-        points = table[:, : len(self.scale)]
-        if self.centre is None:
-            return ranks_of(points, self.box)
-        return np.asarray((((points - self.centre) / self.scale) ** 2).sum(axis=1))
 
     def first(self, tables: list[Array]) -> Array:
-        """Merge tables that are in the input's order, of which the first has been through this before."""
-        most = THIN if self.centre is None else _WINDOW_SITES
+        """Draw from tables that are in the input's order, and keep the rows that count at each site."""
         table = np.concatenate(tables)
-        keys = self.keys(table)
-        known = np.unique(keys[: len(tables[0])])
-        last = (known if len(known) == most else np.unique(keys)[:most]).max(initial=0)
-        table, keys = table[keys <= last], keys[keys <= last]
-        table = table[keys <= np.unique(keys)[:most].max(initial=0)]
-        sites = hash_rows(table[:, : len(self.scale)])
+        table = table[self.draw.rows(table[:, : self.p])]
+        sites = exact_ranks(table[:, : self.p])
         if self.duplicates in ONE_ROW:
-            return table[counted_rows(sites, table[:, len(self.scale) + 1], self.duplicates, hash_rows(table))]
-        order = np.lexsort((hash_rows(table), sites))
+            return table[counted_rows(sites, table[:, self.p + 1], self.duplicates, exact_ranks(table))]
+        order = np.lexsort((exact_ranks(table), sites))
         return table[order[np.arange(len(order)) - np.searchsorted(sites[order], sites[order]) < _ROWS_A_SITE]]
 
 
@@ -74,27 +61,25 @@ def _pick(_index: int, batches: Batches, picks: list[_Pick], width: int) -> list
     return kept
 
 
-def _gather(runner: Runner, source: Source, picks: list[_Pick]) -> list[Array]:
+def _gather(reader: Reader, purpose: str, source: Source, picks: list[_Pick]) -> list[Array]:
     width = len(source.features) + 2 + len(source.covariates)
     kept = [np.empty((0, width))] * len(picks)
-    for start in range(0, len(source.parts) if picks else 0, _PARTS_A_WAVE):
-        found = runner.map(None, _pick, source.parts[start : start + _PARTS_A_WAVE], picks, width, graph=source.graph)
+    for found in reader.waves(purpose, source, _PARTS_A_WAVE, _pick, picks, width) if picks else ():
         kept = [pick.first([kept[i], *(each[i] for each in found)]) for i, pick in enumerate(picks)]
     return kept
 
 
-def sample_rows(runner: Runner, source: Source, survey: Survey, duplicates: str) -> list[SampledRows]:
+def sample_rows(reader: Reader, source: Source, survey: Survey, duplicates: str) -> list[SampledRows]:
     """Read the input for each target's sample: once, and again if it has more sites than the thin one holds."""
-    runner = runner.here() if source.in_memory else runner
     p = len(source.features)
-    fields = range(len(source.targets))
-    picks = [_Pick(field, survey.box, survey.scale, duplicates) for field in fields]
-    tables = [[each] for each in _gather(runner, source, picks)]
+    thin = Draw(THIN, Ranking.finest(survey.box))
+    picks = [_Pick(field, thin, p, duplicates) for field in range(len(source.targets))]
+    tables = [[each] for each in _gather(reader, "drift sample", source, picks)]
     windows = []
-    for field, (thin,) in enumerate(tables):
-        firsts = np.unique(ranks_of(thin[:, :p], survey.box), return_index=True)[1]
-        if len(firsts) == THIN:
-            windows += [replace(picks[field], centre=centre) for centre in thin[firsts[:_WINDOWS], :p]]
-    for pick, table in zip(windows, _gather(runner, source, windows), strict=True):
+    for pick, (table,) in zip(picks, tables, strict=True):
+        sites = thin.firsts(table[:, :p])
+        for centre in sites[:_WINDOWS] if len(sites) == THIN else ():
+            windows.append(replace(pick, draw=Draw(_WINDOW_SITES, centre=centre, scale=survey.scale)))
+    for pick, table in zip(windows, _gather(reader, "drift windows", source, windows), strict=True):
         tables[pick.field].append(table)
     return [SampledRows.of(each, survey.box, survey.scale) for each in tables]

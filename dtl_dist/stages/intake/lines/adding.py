@@ -24,7 +24,7 @@ from dtl_dist.numerics.geometry.lines.pieces import Gauge, cut_at_crossings, div
 from dtl_dist.numerics.geometry.lines.splitting import Encroachers, split_until_clear
 from dtl_dist.numerics.geometry.lines.water import with_dams
 from dtl_dist.numerics.geometry.ordering import bounds, distinct_sites
-from dtl_dist.numerics.geometry.rows import find_points, hash_rows
+from dtl_dist.numerics.geometry.rows import find_points
 from dtl_dist.numerics.geometry.tiling import Tiling
 from dtl_dist.numerics.jit.compiled import Array
 from dtl_dist.numerics.kriging.drift import Drift
@@ -33,14 +33,14 @@ from dtl_dist.numerics.learning.draping.ground import Ground
 from dtl_dist.numerics.learning.draping.vertices import Settled, Statements, settle
 from dtl_dist.numerics.objective.observations import Observations
 from dtl_dist.runtime.plan import tile_count
-from dtl_dist.runtime.runner import Runner
 from dtl_dist.settings import Settings
 from dtl_dist.stages.intake.lines.level_lines import LevelLines
 from dtl_dist.stages.intake.lines.nearby import PLACE, VALUES, WEIGHT, Nearby, gather
 from dtl_dist.stages.intake.lines.reach import near_the_sites, warn_of_the_unused, within_the_hull
 from dtl_dist.stages.intake.lines.vertices import Lines, LineVertices
+from dtl_dist.stages.intake.reader import Reader
 from dtl_dist.stages.intake.repeats import RowReducer
-from dtl_dist.stages.intake.survey import SAMPLES_PER_TILE, Survey, hash_bound
+from dtl_dist.stages.intake.survey import Survey, in_tiling_sample
 from dtl_dist.store.tiles import scaled
 
 _MOST_VERTICES = 5_000_000  # the client holds them all, at about half a kilobyte each while it cuts the lines
@@ -52,7 +52,7 @@ _MOST_FLOODED = 0.9  # of the readings: more were meant to be fitted, as soundin
 class LineJob:
     """This is a surveyed input, to which lines are to be added."""
 
-    runner: Runner
+    reader: Reader
     source: Source
     survey: Survey
     settings: Settings
@@ -124,7 +124,7 @@ def _vertices_at(places: Array, network: Network) -> Array:
 
 
 def _ground(job: LineJob, network: Network, rows: Array, sites: _GatheredPlaces) -> Ground:
-    settings, count = job.settings, len(network.places)
+    count = len(network.places)
     numbers = _vertices_at(sites.places, network)
     is_apart = numbers < 0
     numbers[is_apart] = count + np.arange(is_apart.sum())
@@ -132,14 +132,14 @@ def _ground(job: LineJob, network: Network, rows: Array, sites: _GatheredPlaces)
     values = np.zeros((len(points), 1, rows[:, VALUES].shape[1]))
     weights = np.zeros_like(values)
     if len(rows):
-        reducer = RowReducer(settings.duplicates, settings.loss == "absolute", job.survey.has_gaps)
+        reducer = RowReducer.of(job.settings, job.survey)
         read = reducer(
             {"X": rows[:, PLACE], "y": rows[:, VALUES], "weight": rows[:, WEIGHT]}, sites.order, sites.starts
         )
         assert read is not None
         values[numbers], weights[numbers] = read.value, read.by_field
     return Ground(
-        network, points, Observations(values, weights.max(axis=2), field_weight=weights), job.runner.on_threads
+        network, points, Observations(values, weights.max(axis=2), field_weight=weights), job.reader.runner.on_threads
     )
 
 
@@ -148,7 +148,7 @@ def _with_lines(survey: Survey, lines: Lines, stated: Array, sample: Array, rows
     vertices = lines.vertices
     ranges = survey.target_range, survey.counted_range
     target_range, counted_range = (None if each is None else bounds(np.vstack([each, stated])) for each in ranges)
-    is_sampled = hash_rows(vertices.places) <= hash_bound(SAMPLES_PER_TILE / survey.tile_size)
+    is_sampled = in_tiling_sample(vertices.places, survey.tile_size)
     sample = np.concatenate([sample, vertices.places[is_sampled], vertices.places[:1]])
     digest = hashlib.sha256(f"{survey.digest} {lines.facts.digest}".encode())
     for array in (vertices.roles, vertices.values.astype(np.float32)):  # another machine may round them otherwise
@@ -219,7 +219,7 @@ def add_lines(job: LineJob, read: ReadLines, level: LevelLines | None) -> tuple[
     water = shapely.to_wkb(shapely.normalize(shapely.union_all(areas))) if len(areas) else None
     pieces = divided(lines.ends[:, :, :2], gauge)
     needs_readings = ~lines.has_heights[lines.lines[pieces.segments]] | (job.drift is not None)
-    found = gather(job.runner, source, survey, gauge, pieces.ends.mean(axis=1), needs_readings, water, job.drift)
+    found = gather(job.reader, source, survey, gauge, pieces.ends.mean(axis=1), needs_readings, water, job.drift)
     for flooded, readings in [*found.readings.T.tolist(), (found.flooded, survey.rows)]:
         _refuse_a_flood(flooded, readings)
 
@@ -229,7 +229,7 @@ def add_lines(job: LineJob, read: ReadLines, level: LevelLines | None) -> tuple[
         warn_of_the_unused(read, used, bool(source.targets))
         return survey, None
     sites = _GatheredPlaces.of(found.rows, gauge)
-    network = _cut(lines, sites.places, gauge, job.runner.threads)
+    network = _cut(lines, sites.places, gauge, job.reader.runner.threads)
     on_level = network.touched(np.isfinite(lines.levels[network.lines]))
     read_at = _vertices_at(found.rows[:, PLACE], network)
     contours = job.contours_among(lines, max(int(on_level[read_at[read_at >= 0]].sum()), level.rows if level else 0))
@@ -239,7 +239,7 @@ def add_lines(job: LineJob, read: ReadLines, level: LevelLines | None) -> tuple[
     if contours and contours.prevail and source.targets and not lines.has_heights[network.lines].all():
         lines = without_idle_pieces(_ground(job, network, found.rows, sites))
     if lines is not network.given:
-        network = _cut(lines, sites.places, gauge, job.runner.threads)
+        network = _cut(lines, sites.places, gauge, job.reader.runner.threads)
         read_at = _vertices_at(found.rows[:, PLACE], network)
     count = len(network.places)
     is_read = np.bincount(read_at + 1, minlength=count + 1)[1:] > 0

@@ -87,7 +87,7 @@ def _contours_of_input(job: LineJob, mesh: Header | None) -> LevelLines | None:
     is_wanted = job.settings.needs_stencil or (mesh is not None and mesh.contour_rows is not None)
     if not (is_wanted and survey.has_lines and sorted(source.features) == ["x", "y"]) or survey.target_range is None:
         return None
-    level = level_lines(job.runner, source)
+    level = level_lines(job.reader, source)
     return level if level and job.contours_among(level.lines, level.rows) else None
 
 

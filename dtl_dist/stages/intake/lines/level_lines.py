@@ -9,7 +9,7 @@ import numpy as np
 from dtl_dist.io.source import Batches, Source
 from dtl_dist.numerics.geometry.lines.given import DRY, Breaklines
 from dtl_dist.numerics.jit.compiled import Array
-from dtl_dist.runtime.runner import Runner
+from dtl_dist.stages.intake.reader import Reader
 
 
 @dataclass(frozen=True)
@@ -38,9 +38,9 @@ def _collect(_index: int, batches: Batches) -> list[LevelLines]:
     return found
 
 
-def level_lines(runner: Runner, source: Source) -> LevelLines | None:
+def level_lines(reader: Reader, source: Source) -> LevelLines | None:
     """Read the level lines of a 2-D input. None unless they are most of its lines: a few are level by chance."""
-    found = [each for some in runner.map(None, _collect, source.parts, graph=source.graph) for each in some]
+    found = [each for some in reader.map("contours", source, _collect) for each in some]
     rows, sloping = sum(each.rows for each in found), sum(each.sloping for each in found)
     if rows <= sloping:
         return None

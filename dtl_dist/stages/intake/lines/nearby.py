@@ -12,12 +12,12 @@ from dtl_dist.io.source import Batch, Batches, Source
 from dtl_dist.numerics.geometry.lines.near import PointIndex
 from dtl_dist.numerics.geometry.lines.pieces import Gauge
 from dtl_dist.numerics.geometry.ordering import distinct_sites
-from dtl_dist.numerics.geometry.rows import find_rows, hash_rows
+from dtl_dist.numerics.geometry.rows import find_rows
 from dtl_dist.numerics.jit.compiled import Array
 from dtl_dist.numerics.kriging.drift import Drift
-from dtl_dist.runtime.runner import Runner
 from dtl_dist.stages.intake.lines.vertices import dry_rows
-from dtl_dist.stages.intake.survey import SAMPLES_PER_TILE, Survey, hash_bound
+from dtl_dist.stages.intake.reader import Reader
+from dtl_dist.stages.intake.survey import Survey, in_tiling_sample
 
 _ALL_NEAR = 50_000  # rows: so few are gathered whole, which spares a second pass
 _BLOCK = 2  # spacings. A block and the eight round it hold a piece's circle, and some three dozen readings
@@ -47,7 +47,7 @@ class _Sought:
     water: bytes | None  # as WKB
     drift: Drift | None
     drops_weightless: bool
-    sampled_below: int  # of the hashes
+    tile_size: int
 
     def tables(self, batches: Batches) -> Iterator[tuple[Array, Array]]:
         """Each batch's table, and which of its rows are dry."""
@@ -95,7 +95,7 @@ def _seek_near(_index: int, batches: Batches, sought: _Sought) -> list[Nearby]:
     found = []
     for table, is_dry in sought.tables(batches):
         places = table[:, PLACE]
-        sample = places[is_dry & (hash_rows(places) <= sought.sampled_below)]
+        sample = places[is_dry & in_tiling_sample(places, sought.tile_size)]
         hull = _hull(places[table[:, WEIGHT] > 0])
         is_read = (table[:, [WEIGHT]] > 0) & ~np.isnan(table[:, VALUES])
         readings = np.array([is_read[~is_dry].sum(axis=0), is_read.sum(axis=0)])
@@ -142,7 +142,7 @@ def _probes(places: Array, readings: Array, gauge: Gauge) -> Array:
 
 
 def gather(
-    runner: Runner, source: Source, survey: Survey, gauge: Gauge, middles: Array, needs_readings: Array,
+    reader: Reader, source: Source, survey: Survey, gauge: Gauge, middles: Array, needs_readings: Array,
     water: bytes | None, drift: Drift | None,
 ) -> Nearby:  # fmt: skip
     """Read the rows near the middles of some pieces. Read again for those that need readings, and have too few."""
@@ -151,10 +151,8 @@ def gather(
         blocks = _blocks(middles, gauge)
         blocks = (blocks[_each_once(blocks), None] + _AROUND).reshape(-1, 2)
         blocks = blocks[_each_once(blocks)]
-    below = hash_bound(SAMPLES_PER_TILE / survey.tile_size)
-    sought = _Sought(gauge, blocks, water, drift, source.drops_weightless, below)
-    runner = runner.here() if source.in_memory else runner
-    by_part = runner.map_with_large("breaklines", _seek_near, source.parts, sought, graph=source.graph)
+    sought = _Sought(gauge, blocks, water, drift, source.drops_weightless, survey.tile_size)
+    by_part = reader.map("near the lines", source, _seek_near, sought)
     found = _joined([each for some in by_part for each in some])
     if len(found.rows) + found.flooded == survey.rows or not needs_readings.any():
         return found
@@ -164,8 +162,8 @@ def gather(
         places = _probes(middles[needs_readings], found.rows[_has_reading(found.rows, field), PLACE], gauge)
         probes |= {field: places} if len(places) else {}
     nearest = found.rows[:0]
-    for start in range(0, len(source.parts) if probes else 0, _PARTS_A_WAVE):
-        parts = source.parts[start : start + _PARTS_A_WAVE]
-        wave = runner.map_with_large(None, _seek_nearest, parts, sought, probes, graph=source.graph)
+    for wave in (
+        reader.waves("nearest to the lines", source, _PARTS_A_WAVE, _seek_nearest, sought, probes) if probes else ()
+    ):
         nearest = _nearest_rows(np.concatenate([nearest, *(each for some in wave for each in some)]), probes, gauge)
     return replace(found, rows=np.concatenate([found.rows, nearest]))

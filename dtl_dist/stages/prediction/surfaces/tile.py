@@ -22,6 +22,7 @@ from dtl_dist.numerics.kriging.bend import Curving, FieldValues
 from dtl_dist.numerics.kriging.located import Located
 from dtl_dist.numerics.kriging.patches import SiteValues
 from dtl_dist.numerics.kriging.surface import LearntSurface
+from dtl_dist.numerics.weights import fields_alike, noise_of
 from dtl_dist.store.bundles import Bundle
 from dtl_dist.store.tiles import MESH_ARRAYS, Layout, Tiles, end_to_end, scaled
 
@@ -75,15 +76,11 @@ class OpenTile:
         weights = self.tiles.with_rings("weight", self.number)
         parts: list[tuple[LearntSurface, Array | None]] = []
         for surface in self.fit.surfaces:
-            alike: dict[tuple[bytes, float], list[int]] = {}
-            for index, column in enumerate(surface.fields):
-                alike.setdefault((weights[:, column].tobytes(), surface.scales[index].weight), []).append(index)
-            for indices in alike.values():
-                part = replace(
-                    surface, fields=[surface.fields[i] for i in indices], scales=[surface.scales[i] for i in indices]
-                )
-                with np.errstate(divide="ignore", over="ignore"):
-                    parts.append((part, part.scales[0].weight / weights[:, part.fields[0]]))
+            # Fields may have the same weights in this tile, and yet other usual ones.
+            columns = (np.r_[surface.scale_of(j).weight, weights[:, j]] for j in surface.fields)
+            for fields in fields_alike(columns, surface.fields):
+                part = replace(surface, fields=fields, scales=[*map(surface.scale_of, fields)])
+                parts.append((part, noise_of(weights[:, fields[0]], part.scales[0].weight)))
         return parts
 
     @cached_property
