@@ -78,7 +78,7 @@ def accuracy():
 
 
 def one_simplex(count, p, total=300):
-    sites = distinct_rows(uniform(count, p))[0]
+    sites = distinct_rows(uniform(count, p)).sites
     finder = SimplexFinder(sites)
     inner = sites[np.random.default_rng(1).integers(0, count, (total, 3))].mean(axis=1)
     for kind, queries in (("uniform", uniform(total, p, 1)), ("in the hull", inner)):

@@ -11,7 +11,7 @@ import io
 import re
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -125,8 +125,14 @@ def _image(ax: Axes, box: Array, values: Array, **style: Any) -> AxesImage:
     )
 
 
-def _at_pixels(model: Drawable, bounds: ArrayLike | None, std: bool = False) -> tuple[TiledModel, Array, Array, Array]:
-    """The model, its box in drawing order, and the queries and values at the pixels."""
+class _Pixels(NamedTuple):
+    model: TiledModel
+    box: Array  # in drawing order
+    queries: Array
+    values: Array
+
+
+def _at_pixels(model: Drawable, bounds: ArrayLike | None, std: bool = False) -> _Pixels:
     found = tiled_model_of(model)
     if found.header.kind == "mesh":
         raise InputError("a mesh has no values to draw")
@@ -134,7 +140,7 @@ def _at_pixels(model: Drawable, bounds: ArrayLike | None, std: bool = False) -> 
     max_edge = getattr(model, "max_edge", found.header.settings.max_edge)
     queries = _pixels(box, found.drawing_order)
     evaluator = Evaluator.checked(surface_of(found, "nan", max_edge), Predictions(std), found.runner())
-    return found, box[:, found.drawing_order], queries, evaluator(queries, found.runner())
+    return _Pixels(found, box[:, found.drawing_order], queries, evaluator(queries, found.runner()))
 
 
 def _relief(

@@ -88,7 +88,7 @@ def breaklines():
 
 def single_precision():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("dtl_dist.stages.fitting.fit.FEWEST_IN_SINGLES", 0)
+        patch.setattr("dtl_dist.stages.fitting.tuning.Singles.fewest_sites", 0)
         for p in (2, 3):
             assert_same_on_both(dtl.DTLRegressor, *noisy(400, p), lam=5, tile_size=150)
 

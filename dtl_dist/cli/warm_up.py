@@ -15,6 +15,7 @@ from dtl_dist.numerics.geometry.triangulate import MAX_DIMENSION
 from dtl_dist.numerics.jit.compiled import Array
 from dtl_dist.runtime.runner import Runner, logger
 from dtl_dist.settings import MOST_FEATURES
+from dtl_dist.stages.fitting.tuning import Singles
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -30,7 +31,6 @@ def _run_small_jobs(p: int) -> int:
     from dtl_dist.estimators import DTLRegressor
     from dtl_dist.interpolate import griddata
     from dtl_dist.spatial import Delaunay
-    from dtl_dist.stages.fitting import fit
 
     warnings.simplefilter("ignore")
     X = np.random.default_rng(0).random((60, p))
@@ -47,7 +47,7 @@ def _run_small_jobs(p: int) -> int:
     model.set_params(outside="nearest").predict(1.5 * X)
     DTLRegressor(lam=0, interpolation="smooth").fit(X, X[:, 0]).predict(X)  # a plane has patches with a trend
     if p <= 3:  # beyond that, hardly any level is large enough for single precision
-        fit.FEWEST_IN_SINGLES = 0  # this process ends with the warm-up
+        Singles.fewest_sites = 0  # this process ends with the warm-up
         DTLRegressor(lam=1, max_iter=1).fit(X, y)
     for method in ("linear", "nearest", "cubic")[: 3 if p <= 2 else 2]:
         griddata(X, y, 1.5 * X, method)

@@ -3,7 +3,6 @@
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from dtl_dist.runtime.runner import Runner
 from dtl_dist.store.arrays import OutputArray
 from dtl_dist.store.bundles import Bundle
 from dtl_dist.store.location import Location
-from dtl_dist.store.model import NODE_COLUMNS, array_record, create_arrays, rows_of
+from dtl_dist.store.model import NODE_COLUMNS, RowRange, array_record, create_arrays, rows_of
 from dtl_dist.store.tiles import Layout, Tiles
 from dtl_dist.store.transaction import Transaction
 from dtl_dist.version import __version__
@@ -35,21 +34,11 @@ def output_store(runner: Runner, location: Location, overwrite: bool) -> Iterato
             raise
 
 
-@dataclass(frozen=True)
-class _ChunkRun:
-    """Some whole chunks of one array."""
-
-    name: str
-    output: OutputArray
-    start: int
-    stop: int
-
-
-def _share_out(layout: Layout, outputs: dict[str, OutputArray], chunk_rows: dict[str, int]) -> list[list[_ChunkRun]]:
+def _share_out(layout: Layout, chunk_rows: dict[str, int]) -> list[list[RowRange]]:
     """Arrays with the same kind of row go to the same tasks, so that those read each tile once."""
     tasks = []
-    for kind in dict.fromkeys(map(rows_of, outputs)):
-        names = [name for name in outputs if rows_of(name) == kind]
+    for kind in dict.fromkeys(map(rows_of, chunk_rows)):
+        names = [name for name in chunk_rows if rows_of(name) == kind]
         total = layout.total(kind)
         step = max(_CHUNKS_PER_TASK * min(chunk_rows[name] for name in names), 2 * max(layout.counts[kind]))
         for first in range(0, total, step):
@@ -57,12 +46,12 @@ def _share_out(layout: Layout, outputs: dict[str, OutputArray], chunk_rows: dict
             for name in names:
                 start, stop = (min(row + -row % chunk_rows[name], total) for row in (first, first + step))
                 if start < stop:
-                    task.append(_ChunkRun(name, outputs[name], start, stop))
+                    task.append(RowRange(name, start, stop))
             tasks.append(task)
     return [task for task in tasks if task]
 
 
-def _write(_index: int, task: list[_ChunkRun], tiles: Tiles) -> None:
+def _write(_index: int, task: list[RowRange], tiles: Tiles, outputs: dict[str, OutputArray]) -> None:
     starts = tiles.layout.starts[rows_of(task[0].name)]
     spans = {
         rows.name: range(np.searchsorted(starts, rows.start, "right") - 1, np.searchsorted(starts, rows.stop))
@@ -74,13 +63,13 @@ def _write(_index: int, task: list[_ChunkRun], tiles: Tiles) -> None:
         found = tiles.read_many(list(dict.fromkeys(names)), tile)
         return found | {name: found["points"][:, j] for name, j in NODE_COLUMNS.items() if tile in spans.get(name, ())}
 
-    def write(rows: _ChunkRun) -> None:
+    def write(rows: RowRange) -> None:
         pieces = [found[i][rows.name][max(rows.start - starts[i], 0) : rows.stop - starts[i]] for i in spans[rows.name]]
-        rows.output.write(slice(rows.start, rows.stop), np.concatenate(pieces))
+        outputs[rows.name].write(slice(rows.start, rows.stop), np.concatenate(pieces))
 
     needed = sorted(set().union(*spans.values()))
     found = dict(zip(needed, tiles.map(read, needed), strict=True))
-    task[0].output.location.map(write, task)
+    outputs[task[0].name].location.map(write, task)
 
 
 def publish(runner: Runner, tiles: Tiles, header: Header, transaction: Transaction) -> None:
@@ -90,7 +79,7 @@ def publish(runner: Runner, tiles: Tiles, header: Header, transaction: Transacti
     outputs = create_arrays(transaction.target, layout, header.array_names, header.fit.fields, len(header.covariates))
     created = {name: array_record(output) for name, output in outputs.items()}
     chunk_rows = {name: record["chunk_rows"] for name, record in created.items()}
-    runner.map("store", _write, _share_out(layout, outputs, chunk_rows), tiles)
+    runner.map("store", _write, _share_out(layout, chunk_rows), tiles, outputs)
     own = {
         "id": uuid.uuid4().hex,
         "written_by": f"dtl-dist {__version__}",

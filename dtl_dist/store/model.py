@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import uuid
 from collections.abc import Callable, Iterable, Sequence
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -41,10 +41,22 @@ def path_of(name: str) -> str:
     return f"tiles/{name}" if name.startswith(("halo_", "ring_")) or name == "hull" else name
 
 
-def row_ranges(layout: Layout, chunk_rows: dict[str, int]) -> list[tuple[str, int, int]]:
-    """Share the arrays among tasks, as (name, start, stop) of some whole chunks each."""
+class RowRange(NamedTuple):
+    """Some whole chunks of one array."""
+
+    name: str
+    start: int
+    stop: int
+
+
+def row_ranges(layout: Layout, chunk_rows: dict[str, int]) -> list[RowRange]:
+    """Share the arrays among tasks."""
     steps = {name: (layout.total(rows_of(name)), _CHUNKS_PER_TASK * rows) for name, rows in chunk_rows.items()}
-    return [(name, at, min(at + step, total)) for name, (total, step) in steps.items() for at in range(0, total, step)]
+    return [
+        RowRange(name, at, min(at + step, total))
+        for name, (total, step) in steps.items()
+        for at in range(0, total, step)
+    ]
 
 
 def rows_of(name: str) -> str:

@@ -13,7 +13,7 @@ import dtl_dist as dtl
 from dtl_dist.errors import DataWarning
 from dtl_dist.numerics.learning import groups, likelihood
 from dtl_dist.numerics.learning.likelihood import Family
-from dtl_dist.stages.choosing import among, windows
+from dtl_dist.stages.choosing.tuning import AmongSites, Sampling
 
 QUERIES = uniform(1500, 2, 9)
 
@@ -208,9 +208,9 @@ def test_targets_that_never_share_a_row_are_learnt_on_their_own():
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*lack some", "ignore:the error bars rest")
 def test_a_target_that_the_windows_miss_is_still_fitted(monkeypatch):
-    monkeypatch.setitem(windows._WHOLE, 2, 3000)
-    monkeypatch.setitem(windows._WINDOWS, 2, (2, 300))
-    monkeypatch.setattr(windows, "_THIN", 200)
+    monkeypatch.setitem(Sampling.whole, 2, 3000)
+    monkeypatch.setitem(Sampling.count_and_size, 2, (2, 300))
+    monkeypatch.setattr(Sampling, "thin", 200)
     X = uniform(9000)
     y = np.column_stack([ripple(X) + 0.05 * normal(9000), np.full(9000, np.nan)])
     y[:3, 1] = [7, 7.5, 8]
@@ -238,7 +238,7 @@ def test_patches_shrink_only_where_that_costs_nothing(monkeypatch):
     members, error = fitted(y)
     assert members <= 16
     assert fitted(rolling(X))[0] == 32
-    monkeypatch.setattr(among, "_SMALLER", ())
+    monkeypatch.setattr(AmongSites, "smaller", ())
     assert error < 1.02 * fitted(y)[1]
 
 

@@ -5,7 +5,8 @@ import pytest
 from support import by_site, lattice, noisy, shuffled
 
 import dtl_dist as dtl
-from dtl_dist.stages.fitting import descent, fit
+from dtl_dist.stages.fitting import descent
+from dtl_dist.stages.fitting.tuning import Singles
 
 X, Y = noisy(5000)
 
@@ -22,7 +23,7 @@ def in_singles(monkeypatch):
 
     def run(points, values, **options):
         with monkeypatch.context() as patch:
-            patch.setattr(fit, "FEWEST_IN_SINGLES", 0)
+            patch.setattr(Singles, "fewest_sites", 0)
             patch.setattr(descent, "build_stencil", noted)
             return dtl.DTLRegressor(**options).fit(points, values), types[-1] == np.float32
 

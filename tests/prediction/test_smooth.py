@@ -18,7 +18,7 @@ from dtl_dist.numerics.kriging.bend import FieldValues, Regime
 from dtl_dist.numerics.kriging.located import Located
 from dtl_dist.numerics.kriging.patches import SiteValues
 from dtl_dist.numerics.kriging.variogram import Variogram
-from dtl_dist.stages.choosing import windows
+from dtl_dist.stages.choosing.tuning import Sampling
 
 
 def smooth(X, y, **options):
@@ -119,8 +119,8 @@ def test_windows_choose_alike_for_any_tiling_and_as_well_as_the_whole(monkeypatc
     y = wave(X) + noise * np.random.default_rng(1).standard_normal(len(X))
     queries = 0.02 + 0.96 * uniform(2000, 2, 1)
     whole = dtl.DTLRegressor().fit(X, y).predict(queries)
-    monkeypatch.setitem(windows._WHOLE, 2, 3000)
-    monkeypatch.setitem(windows._WINDOWS, 2, (4, 1000))
+    monkeypatch.setitem(Sampling.whole, 2, 3000)
+    monkeypatch.setitem(Sampling.count_and_size, 2, (4, 1000))
     one = dtl.DTLRegressor().fit(X, y).predict(queries)
     assert np.array_equal(one, dtl.DTLRegressor(tile_size=2500).fit(*shuffled(X, y)).predict(queries))
     assert rmse(one, wave(queries)) < 1.3 * rmse(whole, wave(queries))

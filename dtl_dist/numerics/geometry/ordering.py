@@ -1,6 +1,7 @@
 """Hilbert-curve order, which keeps points that are near in space near in memory."""
 
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -171,10 +172,18 @@ def _gather_distinct(points: Array, order: Array, sites: Array, starts: Array, d
     return count
 
 
-def distinct_sites(points: Array) -> tuple[Array, Array, Array]:
-    """Return (sites, order, starts) in curve order: site i is that of the rows ``order[starts[i]:starts[i + 1]]``."""
+class Distinct(NamedTuple):
+    """The distinct sites of some rows. Site i is that of the rows ``order[starts[i]:starts[i + 1]]``."""
+
+    sites: Array
+    order: Array
+    starts: Array
+
+
+def distinct_sites(points: Array) -> Distinct:
+    """Find the distinct sites, in curve order."""
     order = curve_order(points)
     sites = np.empty_like(points)
     starts = np.empty(len(points) + 1, np.int64)
     count = _gather_distinct(points, order, sites, starts, dim_of(points))
-    return sites[:count], order, starts[: count + 1]
+    return Distinct(sites[:count], order, starts[: count + 1])

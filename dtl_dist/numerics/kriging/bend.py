@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,13 +20,8 @@ from dtl_dist.numerics.kriging.patches import NOISIEST, SiteValues
 from dtl_dist.numerics.kriging.replies import Bends, Kriged, Wanted
 from dtl_dist.numerics.kriging.simple import ask, batches
 from dtl_dist.numerics.kriging.trend import bends_with_trend
+from dtl_dist.numerics.kriging.tuning import Gaps
 from dtl_dist.numerics.kriging.variogram import TINY, Variogram
-
-# In spacings from the corners: up to the first a query is among the sites, and from the second on in a gap.
-GAPS_FROM = (
-    1.75  # hardly any query among evenly scattered sites is further, and a gap's patches cost five times as much
-)
-_FAR = 3.5
 
 
 @kernel
@@ -169,13 +165,22 @@ class Regime:
 
 def _way_out(graph: Graph, located: Located, spacing: float, gaps_from: float) -> Array:
     """From 0 among the sites to 1 in a gap."""
-    return np.clip((located.mean_distance(graph.points) / spacing - gaps_from) / (_FAR - gaps_from), 0, 1)
+    return np.clip((located.mean_distance(graph.points) / spacing - gaps_from) / (Gaps.full - gaps_from), 0, 1)
 
 
-def gap_shares(graph: Graph, located: Located, spacing: float, gaps_from: float = GAPS_FROM) -> Array:
+def gap_shares(graph: Graph, located: Located, spacing: float, gaps_from: float = Gaps.begin) -> Array:
     """Tell how far each query is into a gap: from 0 among the sites, smoothly up to 1."""
     way = _way_out(graph, located, spacing, gaps_from)
     return way * way * (3 - 2 * way)
+
+
+class _Bent(NamedTuple):
+    """The queries that one regime bends."""
+
+    regime: Regime
+    rows: Array
+    shares: Array  # of its bend, at those
+    growth: float  # of that share, with the share of the gap
 
 
 @dataclass(frozen=True)
@@ -185,7 +190,7 @@ class Curving:
     spacing: float
     near: Regime
     far: Regime | None = None  # None if the first serves everywhere
-    gaps_from: float = 1.25  # see GAPS_FROM. Format 2 stores none, and has this
+    gaps_from: float = 1.25  # see Gaps.begin. Format 2 stores none, and has this
 
     def __str__(self) -> str:
         return str(self.near) if self.far is None else f"among the sites, {self.near}; in gaps, {self.far}"
@@ -195,14 +200,13 @@ class Curving:
         """These are the one or two regimes, that among the sites first."""
         return [self.near] if self.far is None else [self.near, self.far]
 
-    def _parts(self, graph: Graph, located: Located) -> Iterator[tuple[Regime, Array, Array, float]]:
-        """Each regime, the rows that it bends, its share there, and how that grows with the share of the gap."""
+    def _parts(self, graph: Graph, located: Located) -> Iterator[_Bent]:
         is_one = self.far is None
         far = np.zeros(len(located.queries)) if is_one else gap_shares(graph, located, self.spacing, self.gaps_from)
         for regime, shares, sign in zip(self.regimes, (1 - far, far), (0 if is_one else -1, 1), strict=False):
             rows = np.flatnonzero(shares)
             if regime.share and len(rows):
-                yield regime, rows, regime.share * shares[rows], sign * regime.share
+                yield _Bent(regime, rows, regime.share * shares[rows], sign * regime.share)
 
     def bend(self, graph: Graph, fields: FieldValues, located: Located) -> Array:
         """Work out what to add to the flat surface, as (queries, fields)."""
@@ -221,7 +225,7 @@ class Curving:
         directions = (located.queries[:, None] - graph.points[located.corners]) / (distances + TINY)
         outwards = located.blend(directions) + reduce(np.add, (distances * slopes).transpose(1, 0, 2))
         way = _way_out(graph, located, self.spacing, self.gaps_from)
-        gap_gradients = (6 * way * (1 - way) / (self.spacing * (_FAR - self.gaps_from)))[:, None] * outwards
+        gap_gradients = (6 * way * (1 - way) / (self.spacing * (Gaps.full - self.gaps_from)))[:, None] * outwards
         out = np.zeros((len(located.queries), fields.psi.values.shape[1], graph.points.shape[1]))
         bend = np.zeros(out.shape[:2])
         for regime, rows, shares, growth in self._parts(graph, located):

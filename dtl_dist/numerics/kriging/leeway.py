@@ -18,15 +18,8 @@ from dtl_dist.numerics.geometry.rows import find_points
 from dtl_dist.numerics.jit.compiled import Array
 from dtl_dist.numerics.kriging.located import Located
 from dtl_dist.numerics.kriging.surface import LearntSurface
+from dtl_dist.numerics.kriging.tuning import Banding
 from dtl_dist.numerics.kriging.variogram import TINY
-
-_OPENING = 0.25  # radians from a contour, over which its leeway opens: far steeper than the ground leaves it
-_KNEE = 4  # the higher, the later a value begins to give way to its limit
-_DOUBT = 1.2  # error bars: the errors between contours have longer tails than a normal's
-_SURE = 0.5  # spacings: nearer to a contour, the doubt falls to nothing, so that the surface has no kink there
-# On a slope, of the room to the nearer level. More would draw a gentle one to the middle of its band, as a terrace.
-_MOST_DOUBT = 0.5
-_WIDEST_BAR = 0.3  # of the interval: ground that may be anywhere in it has a standard deviation of 1 / √12
 
 
 @dataclass(frozen=True)
@@ -49,7 +42,7 @@ class Leeway:
 def softly_within(values: Array, limits: Array) -> Array:
     """Leave small values as they are, and let large ones approach the limits."""
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        return np.nan_to_num(values / (1 + np.abs(values / limits) ** _KNEE) ** (1 / _KNEE))
+        return np.nan_to_num(values / (1 + np.abs(values / limits) ** Banding.knee) ** (1 / Banding.knee))
 
 
 def truncated_mean(means: Array, std: Array, low: Array, high: Array) -> Array:
@@ -89,7 +82,7 @@ class LevelBand:
     @cached_property
     def _opened(self) -> Array:
         """From each corner: how far the query has the leeway of its lower side, and of its higher."""
-        opened = np.minimum(self._angles / _OPENING, 1)
+        opened = np.minimum(self._angles / Banding.opening, 1)
         return np.asarray(opened * (2 - opened))
 
     @cached_property
@@ -102,10 +95,10 @@ class LevelBand:
         """Return the bends to be expected, given that the ground is in the band."""
         across = self.located.distances(self.points) * np.sin(self._angles.max(axis=0))
         clearance = self.located.blend(across) / self.surface.spacing
-        doubt = _DOUBT * std * clearance / np.hypot(clearance, _SURE)
+        doubt = Banding.doubt * std * clearance / np.hypot(clearance, Banding.sure)
         low, high = self._limits
         room = -low * high / (high - low + TINY)
-        on_a_slope = softly_within(doubt, _MOST_DOUBT * np.hypot(room, bends))
+        on_a_slope = softly_within(doubt, Banding.most_doubt * np.hypot(room, bends))
         enclosed = self.located.blend((self._leeway[4:] * self._opened).sum(axis=0))
         return truncated_mean(bends, on_a_slope + enclosed * (doubt - on_a_slope), low, high)
 
@@ -115,7 +108,7 @@ class LevelBand:
         Where a bend leaves the band, the patches were wrong by that much at least.
         """
         below, above, _, width = self._leeway[:4]
-        widest = _WIDEST_BAR * self.located.blend(np.where(width > 0, np.maximum(below, above), below + above))
+        widest = Banding.widest_bar * self.located.blend(np.where(width > 0, np.maximum(below, above), below + above))
         surface = self.surface
         noise = surface.variogram.nugget * surface.scales[0].factor + surface.scales[0].repeat_variance
         noise = np.minimum(noise, std**2)

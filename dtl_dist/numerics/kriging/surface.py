@@ -15,9 +15,8 @@ from dtl_dist.numerics.kriging.located import Located, PatchBatch, lengths
 from dtl_dist.numerics.kriging.patches import SiteValues
 from dtl_dist.numerics.kriging.replies import Kriged, Wanted
 from dtl_dist.numerics.kriging.simple import ask, batches
+from dtl_dist.numerics.kriging.tuning import Gaps
 from dtl_dist.numerics.kriging.variogram import TINY, Described, Variogram
-
-_ROUGHNESS_IN_GAPS = 0.5  # of its effect among the sites: it is measured at short distances, and says less of long ones
 
 
 @dataclass(frozen=True)
@@ -106,7 +105,7 @@ class LearntSurface:
             for name in ("factor", "floor", "gain", "gap_gain", "variance")
         )
         if in_gaps:
-            gain = gap_gain * _ROUGHNESS_IN_GAPS * gain / (floor + gain + TINY)
+            gain = gap_gain * Gaps.roughness * gain / (floor + gain + TINY)
             floor = gap_gain - gain
         unknown = kriged.variance[:, None] * factor
         local = floor + gain * kriged.roughness / (factor + TINY)

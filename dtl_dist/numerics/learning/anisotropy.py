@@ -9,21 +9,15 @@ import numpy as np
 
 from dtl_dist.numerics.geometry import ordering
 from dtl_dist.numerics.jit.compiled import Array
+from dtl_dist.numerics.learning.tuning import ScaleSearch
 from dtl_dist.numerics.weights import fields_alike
-
-_NEIGHBOURS = 20
-_MOST_SCORED = 1500
-_STEPS = (2.0, 1.0, 0.5, 0.25)  # of the logarithms
-_WIDEST = np.log(1000)  # a scale stays within this factor of the feature's range
-_WORTHWHILE = 0.999  # of the error: a step that gains less is chasing noise
-_FIRST_NUGGET = 0.3  # of γ at the usual distance to a neighbour: midway between clean and noisy
 
 
 def _error(points: Array, values: Array, most: int, nugget: float) -> float:
     from scipy.spatial import KDTree
 
     scored = np.arange(min(len(points), most))
-    count = min(_NEIGHBOURS, len(points) - 1)
+    count = min(ScaleSearch.neighbours, len(points) - 1)
     distances, near = KDTree(points).query(points[scored], np.arange(2, count + 2))
     unit = np.median(distances[:, 0]) or 1.0
     offsets = (points[near] - points[scored, None]) / unit
@@ -47,7 +41,7 @@ def learn_scales(points: Array, values: Array) -> Array:
     parts = []  # of fields that have the same sites: those, and the standardised values there
     for fields in fields_alike(np.isnan(values.T)):
         has_reading = ~np.isnan(values[:, fields[0]])
-        if has_reading.sum() >= 2 * _NEIGHBOURS:
+        if has_reading.sum() >= 2 * ScaleSearch.neighbours:
             known = values[has_reading][:, fields]
             spreads = known.std(axis=0)
             parts.append((points[has_reading], (known - known.mean(axis=0)) / np.where(spreads > 0, spreads, 1)))
@@ -55,21 +49,22 @@ def learn_scales(points: Array, values: Array) -> Array:
         return ranges
 
     def error(logarithms: Array) -> float:  # of the scales, and then of the nugget
-        scales, nugget = np.exp(logarithms[:p]), _FIRST_NUGGET * np.exp(logarithms[p])
+        scales, nugget = np.exp(logarithms[:p]), ScaleSearch.first_nugget * np.exp(logarithms[p])
         return sum(
-            known.shape[1] * _error(sites / scales, known, _MOST_SCORED // len(parts), nugget) for sites, known in parts
+            known.shape[1] * _error(sites / scales, known, ScaleSearch.most_scored // len(parts), nugget)
+            for sites, known in parts
         )
 
     # The pattern search of Hooke and Jeeves (1961): go along each axis while that helps, in ever shorter steps.
     best = np.zeros(p + 1)
     least = error(best)
-    for step in _STEPS:
+    for step in ScaleSearch.steps:
         for axis in np.tile(np.eye(p + 1), (2, 1)):
             for direction in (step * axis, -step * axis):
                 start = best
                 while (
-                    np.abs(best + direction).max() <= _WIDEST
-                    and (found := error(best + direction)) < _WORTHWHILE * least
+                    np.abs(best + direction).max() <= ScaleSearch.widest
+                    and (found := error(best + direction)) < ScaleSearch.worthwhile * least
                 ):
                     best = best + direction
                     least = found

@@ -20,14 +20,10 @@ from dtl_dist.numerics.kriging.simple import krige
 from dtl_dist.numerics.kriging.variogram import Variogram
 from dtl_dist.numerics.learning.minimise import Misfit
 from dtl_dist.numerics.learning.sites import Sites
+from dtl_dist.numerics.learning.tuning import Likelihood
 from dtl_dist.numerics.weights import is_usable, usual_weight
 
-MOST_ROWS = 1500  # they fix each parameter to within about a tenth
-_NEIGHBOURS = 20  # more hardly change the likelihood, and the cost is cubic in them
-_SOUGHT = 3 * _NEIGHBOURS  # among the sites up to the end of a doubling, of which half at least are earlier
 WIDE_PATCH = PatchSize(4, LARGEST_PATCH)  # in a plane, so many rings fill it
-_FEWEST_IN_RINGS = 20  # rows: with fewer, lines leave too little to learn from, and are ignored
-MEAN_IN_DOUBT = 0.25  # of the readings' variance: how far the field's mean may be from theirs, before the rows speak
 
 
 def _quota(sizes: Array, most: int) -> int:
@@ -46,10 +42,10 @@ def _earlier_neighbours(points: Array, doublings: Array, cell: float, most: int)
     tested, neighbours = [], []
     for start, end in zip(starts[starts < ends], ends[starts < ends], strict=True):
         some = start + np.arange(min(quota, end - start)) * (end - start) // min(quota, end - start)
-        near = KDTree(points[:end], balanced_tree=False).query(points[some], range(1, _SOUGHT + 1))[1]
+        near = KDTree(points[:end], balanced_tree=False).query(points[some], range(1, Likelihood.sought + 1))[1]
         near = np.take_along_axis(near, np.argsort(near >= some[:, None], axis=1, kind="stable"), axis=1)
         tested.append(some)
-        neighbours.append(near[:, :_NEIGHBOURS])
+        neighbours.append(near[:, : Likelihood.neighbours])
     rows, near = np.concatenate(tested), np.concatenate(neighbours)
     is_earlier = near < rows[:, None]
     near = np.where(is_earlier, near, np.where(is_earlier[:, :1], near[:, :1], 0)).astype(np.int32)
@@ -69,7 +65,7 @@ def _earlier_in_rings(graph: Graph, order: Array, cell: float, most: int) -> tup
     distances = np.where(
         near < rows[:, None], lengths(graph.points[order[near % len(order)]] - graph.points[order[rows], None]), np.inf
     )
-    nearest = np.argsort(distances, axis=1, kind="stable")[:, :_NEIGHBOURS]
+    nearest = np.argsort(distances, axis=1, kind="stable")[:, : Likelihood.neighbours]
     near, distances = (np.take_along_axis(each, nearest, axis=1) for each in (near, distances))
     is_earlier = np.isfinite(distances)
     kept = is_earlier[:, 0] & (distances[:, 0] > cell)
@@ -102,7 +98,9 @@ class Rows:
     doublings: Array  # of each row, numbered from the coarsest
 
     @classmethod
-    def of(cls, sample: Sites, fields: list[int], spacing: float, cell: float, most: int = MOST_ROWS) -> Rows | None:
+    def of(
+        cls, sample: Sites, fields: list[int], spacing: float, cell: float, most: int = Likelihood.most_conditionals
+    ) -> Rows | None:
         """Make the rows of these fields, or None if too few sites have a reading."""
         weights = sample.weights(fields[0])
         if np.count_nonzero(weights) < 2:
@@ -123,7 +121,7 @@ class Rows:
         sites = SiteValues((values - centres) / spreads, np.zeros(len(fields)), noise)
         doublings = np.frexp(sample.ranks[order].astype(float))[1]
         found = None if sample.graph is None else _earlier_in_rings(sample.graph, order, cell, most)
-        if found is None or len(found[0]) < _FEWEST_IN_RINGS:
+        if found is None or len(found[0]) < Likelihood.fewest_in_rings:
             found = _earlier_neighbours(points, doublings, cell, most)
         tested, members = found
         numbers = np.unique(doublings[tested], return_inverse=True)[1]
@@ -161,6 +159,6 @@ class Rows:
         variances = kriged.variance[:, None] + variogram.nugget * self.noise
         errors = self.sites.values[self.tested] - kriged.values
         share = kriged.mean_weight[:, None]
-        information = (share**2 / variances).sum() + Misfit(errors, variances).factor / MEAN_IN_DOUBT
+        information = (share**2 / variances).sum() + Misfit(errors, variances).factor / Likelihood.mean_in_doubt
         means = (share * errors / variances).sum(axis=0) / information
         return Predicted(Misfit(errors - share * means, variances), means, kriged)

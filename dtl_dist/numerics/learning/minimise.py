@@ -8,14 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from dtl_dist.numerics.jit.compiled import Array
+from dtl_dist.numerics.learning.tuning import FisherScoring
 from dtl_dist.numerics.threads import Mapper
 
-# The parameters are logarithms.
-_DIFFERENCE = 1 / 32  # for derivatives: long enough that rounding in a nearly singular patch does not swamp them
-_LONGEST_STEP = 3.0
-_GRAIN = 1 / 64  # steps are rounded to this, so that the rounding of the data, and so its unit, plays no part
-_SHRINKINGS = 3  # of a step that does not help
-_SETTLED = 0.2  # of deviance; chance alone gains 1 for each parameter
 _LEAST_SQUARE = 1e-28  # errors are of values near 1, so less than this is rounding
 
 
@@ -66,8 +61,8 @@ class Minimum:
 
 def _step(best: Minimum, moved: list[Minimum], prior: Prior) -> Array:
     errors, variances = best.misfit.errors, best.misfit.variances * best.misfit.factor
-    of_errors = np.array([each.misfit.errors - errors for each in moved]) / _DIFFERENCE
-    of_logs = np.log([each.misfit.variances / best.misfit.variances for each in moved]) / _DIFFERENCE
+    of_errors = np.array([each.misfit.errors - errors for each in moved]) / FisherScoring.difference
+    of_logs = np.log([each.misfit.variances / best.misfit.variances for each in moved]) / FisherScoring.difference
     of_logs -= of_logs.mean(axis=1, keepdims=True)
     gradient = (2 * of_errors * errors / variances - of_logs * errors**2 / variances).sum(axis=1)
     gradient += 2 * (best.at - prior.centre) / prior.width**2
@@ -82,9 +77,9 @@ def _step(best: Minimum, moved: list[Minimum], prior: Prior) -> Array:
     while is_free.any():
         damped = information[is_free][:, is_free] + damping * np.eye(is_free.sum())
         step[is_free] = -np.linalg.lstsq(damped, gradient[is_free], rcond=None)[0]
-        if not np.abs(step).max() > _LONGEST_STEP:
+        if not np.abs(step).max() > FisherScoring.longest_step:
             break
-        damping = max(2 * damping, 1 / _LONGEST_STEP**2)
+        damping = max(2 * damping, 1 / FisherScoring.longest_step**2)
     return step
 
 
@@ -99,16 +94,16 @@ def minimise(
         return Minimum(at, found, deviance if np.isfinite(deviance) else np.inf)
 
     def allowed(at: Array) -> Array:
-        return np.asarray(np.clip(np.round(at / _GRAIN) * _GRAIN, prior.low, prior.high))
+        return np.asarray(np.clip(np.round(at / FisherScoring.grain) * FisherScoring.grain, prior.low, prior.high))
 
     best = min(each(tried, [allowed(start) for start in starts]), key=lambda found: round(found.deviance, 3))
     for _ in range(rounds):
-        moved = each(tried, list(best.at + _DIFFERENCE * np.eye(len(best.at))))
+        moved = each(tried, list(best.at + FisherScoring.difference * np.eye(len(best.at))))
         if not np.isfinite([found.deviance for found in (best, *moved)]).all():
             break
         step = _step(best, moved, prior)
-        shorter = (tried(allowed(best.at + step / 3**shrinking)) for shrinking in range(_SHRINKINGS))
-        better = next((found for found in shorter if found.deviance < best.deviance - _SETTLED), None)
+        shorter = (tried(allowed(best.at + step / 3**shrinking)) for shrinking in range(FisherScoring.shrinkings))
+        better = next((found for found in shorter if found.deviance < best.deviance - FisherScoring.settled), None)
         if better is None:
             break
         best = better

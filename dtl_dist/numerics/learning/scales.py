@@ -10,23 +10,17 @@ from dtl_dist.numerics.kriging.surface import Empirical, FieldScale
 from dtl_dist.numerics.kriging.variogram import Variogram
 from dtl_dist.numerics.learning.conditionals import Rows
 from dtl_dist.numerics.learning.sites import Sites
+from dtl_dist.numerics.learning.tuning import Calibration
 from dtl_dist.numerics.weights import usual_weight
-
-_SHRINKAGES = 0.5 ** np.arange(8)  # of a patch's own roughness towards the usual one; 1 ignores it
-_LEARNT = 5  # numbers that the rows themselves set, which makes their errors look small: the mean, the factor and three
-_LONG_STEP = 2  # spacings from a row to its first neighbour, beyond which it stands for a gap
-_FEWEST_LONG = 100  # such rows, to set the scale in gaps to within a seventh
-_BINS_A_DOUBLING = 2  # of distance, in the empirical variogram
-_FEWEST_PAIRS = 30  # in a bin that is kept, as Journel and Huijbregts (1978) advise
 
 
 def floor_and_gain(squares: Array, roughness: Array) -> tuple[float, float]:
     """Find the line in a row's roughness that is likeliest as the variance of its standardised error."""
-    lines = _SHRINKAGES[:, None] + (1 - _SHRINKAGES[:, None]) * roughness
+    lines = Calibration.shrinkages[:, None] + (1 - Calibration.shrinkages[:, None]) * roughness
     factors = (squares / lines).mean(axis=1) + np.finfo(float).tiny
     best = int(np.argmin(np.round(np.log(factors) + np.log(lines).mean(axis=1), 9)))
-    factor = factors[best] * (len(squares) + _LEARNT) / max(len(squares) - _LEARNT, 1)
-    return float(factor * _SHRINKAGES[best]), float(factor * (1 - _SHRINKAGES[best]))
+    factor = factors[best] * (len(squares) + Calibration.learnt) / max(len(squares) - Calibration.learnt, 1)
+    return float(factor * Calibration.shrinkages[best]), float(factor * (1 - Calibration.shrinkages[best]))
 
 
 def repeat_variance(weights: Array, repeats: Array, usual: float) -> float:
@@ -43,9 +37,9 @@ def _empirical(rows: Rows, variogram: Variogram) -> list[Empirical]:
     row, slot = np.nonzero(np.arange(rows.members.sites.shape[1]) < rows.members.counts[:, None])
     first, second = rows.tested[row], rows.members.sites[row, slot]
     distances = lengths(variogram.stretched((rows.points[first] - rows.points[second]) / rows.spacing))
-    bins = np.unique(np.floor(_BINS_A_DOUBLING * np.log2(distances)), return_inverse=True)[1]
+    bins = np.unique(np.floor(Calibration.bins_a_doubling * np.log2(distances)), return_inverse=True)[1]
     counts = np.bincount(bins)
-    is_kept = counts >= min(_FEWEST_PAIRS, counts.max())
+    is_kept = counts >= min(Calibration.fewest_pairs, counts.max())
 
     def means(values: Array) -> list[float]:
         return (np.bincount(bins, values) / counts)[is_kept].tolist()
@@ -58,7 +52,17 @@ def scale_of_one_reading(sample: Sites, field: int) -> FieldScale:
     """Return the scale of a field with one reading of any weight at most, which says nothing of how it varies."""
     weights = sample.weights(field)
     value = float(np.nan_to_num(sample.observations.value[weights.argmax(), 0, field]))
-    return FieldScale(value, 0.0, 0.0, 0.0, float(weights.max()) or 1.0, 1.0, 0.0, 1.0, Empirical([], []))
+    return FieldScale(
+        mean=value,
+        variance=0.0,
+        factor=0.0,
+        repeat_variance=0.0,
+        weight=float(weights.max()) or 1.0,
+        floor=1.0,
+        gain=0.0,
+        gap_gain=1.0,
+        empirical=Empirical([], []),
+    )
 
 
 def scales_of(sample: Sites, fields: list[int], rows: Rows, variogram: Variogram) -> list[FieldScale]:
@@ -66,11 +70,11 @@ def scales_of(sample: Sites, fields: list[int], rows: Rows, variogram: Variogram
     found = rows.predict(variogram)
     factors = found.misfit.factor
     squares = found.misfit.errors**2 / found.misfit.variances / factors
-    is_long = rows.steps > _LONG_STEP
+    is_long = rows.steps > Calibration.long_step
     scales = []
     for j, (field, empirical) in enumerate(zip(fields, _empirical(rows, variogram), strict=True)):
         floor, gain = floor_and_gain(squares[:, j], found.kriged.roughness[:, j] / factors[j])
-        gap_gain = float(squares[is_long, j].mean()) if is_long.sum() >= _FEWEST_LONG else floor + gain
+        gap_gain = float(squares[is_long, j].mean()) if is_long.sum() >= Calibration.fewest_long else floor + gain
         variance = float(rows.spreads[j] ** 2 * rows.sites.values[:, j].any())
         mean = float(rows.centres[j] + rows.spreads[j] * found.means[j])
         assert sample.observations.repeats is not None

@@ -8,11 +8,9 @@ import numpy as np
 
 from dtl_dist.numerics.geometry.graph import Graph
 from dtl_dist.numerics.jit.compiled import Array
+from dtl_dist.numerics.learning.tuning import Spacing
 from dtl_dist.numerics.objective.observations import ADDED, HELD, Observations
 from dtl_dist.numerics.sampling import Ranking
-
-_MOST_MEASURED = 5000  # sites, for the spacing
-_EDGE_A_STEP = 1.4  # a median edge of uniform points in a plane, over the distance to the second nearest
 
 
 @dataclass(frozen=True)
@@ -48,9 +46,9 @@ class Sites:
         points = self.points[self.is_in_window]
         if (role := self.observations.role) is not None and (is_read := role[self.is_in_window] & ADDED == 0).sum() > 2:
             points = points[is_read]
-        some = points[:: max(1, len(points) // _MOST_MEASURED)]
+        some = points[:: max(1, len(points) // Spacing.most_measured)]
         distances = KDTree(points, balanced_tree=False).query(some, [min(3, len(points))])[0]
-        return _EDGE_A_STEP * float(np.median(distances))
+        return Spacing.edge_a_step * float(np.median(distances))
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,38 +19,30 @@ from dtl_dist.numerics.jit.compiled import Array
 from dtl_dist.numerics.kriging.drift import FieldDrift
 from dtl_dist.numerics.kriging.simple import nearest_members
 from dtl_dist.numerics.kriging.variogram import Variogram
-from dtl_dist.numerics.learning.conditionals import MEAN_IN_DOUBT, MOST_ROWS, Rows
-from dtl_dist.numerics.learning.likelihood import ISOTROPIC, Family, MisfitOf, likeliest
+from dtl_dist.numerics.learning.conditionals import Rows
+from dtl_dist.numerics.learning.likelihood import Family, MisfitOf, Parameters, likeliest, plain_misfit
 from dtl_dist.numerics.learning.minimise import Misfit
 from dtl_dist.numerics.learning.products import column_products
 from dtl_dist.numerics.learning.sites import SampledRows, Sites
+from dtl_dist.numerics.learning.tuning import Likelihood, Slopes, Spacing
 from dtl_dist.numerics.objective.observations import Observations
 from dtl_dist.numerics.threads import in_turn
 from dtl_dist.numerics.weights import is_usable, usual_weight
 
-_COLLINEAR = 1e-6  # of a covariate's spread: what the others leave of it may then be the rounding of single precision
-_CONSTANT = 1e-13  # of a covariate's size
-_NAMED = 1e-3  # of a covariate's spread: others that explain less of it are not named in the message
-_SPARE_SITES = 3  # beyond one for each slope: for the mean, and to have an error at all
-_CELLS_A_SPACING = 37  # as in the fit's own sample
-_ALL_ROWS = 20_000  # for the slopes, which need one pass, where the variogram needs a hundred
-_MOST_SCORED = 3000  # sites, which fix an RMSE to within a few percent
-_CLOSE_ROWS = 0.25  # a quantile of the rows' variances: that of a site with close neighbours
-_DOUBTS = (-0.8, -0.4, 0.0, 0.4, 0.8, 1.6)  # steps in the logarithms of the range and the reach
-_UNLIKELY = 0.02  # beside the likeliest variogram
-_KNOTS = (0.1, 0.3, 0.5, 0.7, 0.9)  # quantiles of a covariate, at which a test lets its slope change
-_NOTABLE = 0.05  # of the error: a large set shows any slight bend clearly
-_BY_CHANCE = 1e-4  # far below the usual level, as the test takes the variogram for known and the noise for normal
 _TINY = 1e-26  # a variance of values near 1 that is rounding
 
 
-def _orthonormal(covariates: Array, shares: Array, names: list[str], where: str) -> tuple[Array, Array]:
-    """Uncorrelated columns of unit variance, and the matrix that makes them from the centred covariates."""
+class _Orthonormal(NamedTuple):
+    columns: Array  # uncorrelated, and of unit variance
+    mixing: Array  # the matrix that makes them from the centred covariates
+
+
+def _orthonormal(covariates: Array, shares: Array, names: list[str], where: str) -> _Orthonormal:
     columns = np.empty_like(covariates)
     mixing = np.eye(len(names))
     spreads = np.ptp(covariates[shares > 0], axis=0)
     for j, name in enumerate(names):
-        if spreads[j] <= _CONSTANT * np.abs(covariates[shares > 0, j]).max():
+        if spreads[j] <= Slopes.constant * np.abs(covariates[shares > 0, j]).max():
             raise InputError(f"the covariate {name!r} is constant {where}, so it has no slope; leave it out")
         column = (covariates[:, j] - (shares * covariates[:, j]).sum()) / spreads[j]
         mixing[j, j] = 1 / spreads[j]
@@ -59,15 +52,17 @@ def _orthonormal(covariates: Array, shares: Array, names: list[str], where: str)
             column -= overlap * columns[:, k]
             mixing[:, j] -= overlap * mixing[:, k]
         left = np.sqrt((shares * column**2).sum())
-        if left <= _COLLINEAR * whole:
-            others = ", ".join(repr(names[k]) for k in range(j) if abs(mixing[k, j]) * spreads[k] > _NAMED * whole)
+        if left <= Slopes.collinear * whole:
+            others = ", ".join(
+                repr(names[k]) for k in range(j) if abs(mixing[k, j]) * spreads[k] > Slopes.named * whole
+            )
             raise InputError(
                 f"the covariate {name!r} is collinear with {others} {where}, so their slopes cannot be told apart; "
                 "leave one out"
             )
         columns[:, j] = column / left
         mixing[:, j] /= left
-    return columns, mixing
+    return _Orthonormal(columns, mixing)
 
 
 @dataclass(frozen=True)
@@ -90,7 +85,7 @@ class _Repeats:
     @classmethod
     def of(cls, departures: Array, extra_rows: int, spreads: Array) -> _Repeats:
         products = column_products(departures, departures)
-        slopes, _, rank, _ = np.linalg.lstsq(products[1:, 1:], products[1:, 0], rcond=_COLLINEAR**2)
+        slopes, _, rank, _ = np.linalg.lstsq(products[1:, 1:], products[1:, 0], rcond=Slopes.collinear**2)
         errors = departures[:, 0] - (departures[:, 1:] * slopes).sum(axis=1)
         noise = float((errors**2).sum()) / max(extra_rows - int(rank), 1)
         return cls(products / np.outer(spreads, spreads), noise / spreads[0] ** 2)
@@ -106,10 +101,10 @@ def _regress(rows: Rows, variogram: Variogram, repeats: _Repeats) -> _Regression
     factor = float(found.misfit.factor[0])
     for _ in range(2):  # the weight of the rest beside the rows depends on their variance
         # Copies of a reading have no noise, and must not pass for proof that a slope is 0.
-        noise = max(repeats.noise, factor * float(np.quantile(variances, _CLOSE_ROWS)))
+        noise = max(repeats.noise, factor * float(np.quantile(variances, Slopes.close)))
         total = products / factor + np.pad(repeats.products, (0, 1)) / noise
-        total[-1, -1] += 1 / MEAN_IN_DOUBT
-        information = total[1:, 1:] + _COLLINEAR**2 * np.diag(np.diag(total)[1:]) + _TINY * np.eye(unknowns)
+        total[-1, -1] += 1 / Likelihood.mean_in_doubt
+        information = total[1:, 1:] + Slopes.collinear**2 * np.diag(np.diag(total)[1:]) + _TINY * np.eye(unknowns)
         coefficients = np.linalg.solve(information, total[1:, 0])
         errors = whitened[:, 0] - (whitened[:, 1:] * coefficients).sum(axis=1)
         factor = float((errors**2).sum()) / max(count - unknowns + 1, 1) + _TINY
@@ -125,29 +120,36 @@ def _covariance(found: _Regression, variogram: Variogram, rows: Rows, all_rows: 
     """
     family = Family(rows.step, rows.extent)
     at = family.parameters_of(variogram)
-    steps = np.array(list(product(_DOUBTS, _DOUBTS)))
-    steps = np.vstack([steps, steps.cumsum(axis=1)])  # a smooth field's reach goes with its range
-    others = np.unique(np.clip(at + np.pad(steps, ((0, 0), (0, 3))), family.prior.low, family.prior.high), axis=0)
-    deviances = [
-        _regress(rows, family.variogram(each), repeats).misfit.deviance + family.prior.deviance(each) for each in others
-    ]
+    moves = list(product(Slopes.doubts, Slopes.doubts))
+    moves += [(a, a + b) for a, b in moves]  # a smooth field's reach goes with its range
+    moved_to = [at._replace(range=at.range + a, reach=at.reach + b) for a, b in moves]
+    allowed = np.unique(np.clip(moved_to, family.prior.low, family.prior.high), axis=0)
+    others = [family.variogram(Parameters(*each)) for each in allowed]
+    deviances = [_regress(rows, each, repeats).misfit.deviance for each in others] + np.array(
+        [*map(family.prior.deviance, allowed)]
+    )
     weights = np.exp((np.min(deviances) - np.array(deviances)) / 2)
-    weights = np.where(weights > _UNLIKELY, weights, 0)
+    weights = np.where(weights > Slopes.unlikely, weights, 0)
     total = np.zeros_like(found.information)
     for index in np.flatnonzero(weights):
-        other = _regress(all_rows, family.variogram(others[index]), repeats)
+        other = _regress(all_rows, others[index], repeats)
         moved = other.coefficients - found.coefficients
         total += weights[index] * (np.linalg.inv(other.information) + np.outer(moved, moved))
     return np.asarray(total[:-1, :-1] / weights.sum())
 
 
-def _held_out(rows: Rows, variogram: Variogram, scored: Array) -> tuple[float, int]:
-    """The RMSE of some of the scored points, each kriged from its neighbours; and their number."""
-    tested = np.flatnonzero(find_rows(rows.points.view(np.int64), scored.view(np.int64)) >= 0)[:_MOST_SCORED]
+class _Score(NamedTuple):
+    rmse: float
+    sites: int
+
+
+def _held_out(rows: Rows, variogram: Variogram, scored: Array) -> _Score:
+    """Score some of these points, each kriged from its neighbours."""
+    tested = np.flatnonzero(find_rows(rows.points.view(np.int64), scored.view(np.int64)) >= 0)[: Slopes.most_scored]
     members = rows.sites.usable(nearest_members(rows.points, tested, with_itself=False))
     alone = replace(rows, tested=tested, members=members)
     errors = alone.predict(variogram).misfit.errors[:, 0]
-    return float(rows.spreads[0] * np.sqrt(np.average(errors**2, weights=1 / alone.noise[:, 0]))), len(tested)
+    return _Score(float(rows.spreads[0] * np.sqrt(np.average(errors**2, weights=1 / alone.noise[:, 0]))), len(tested))
 
 
 @dataclass(frozen=True)
@@ -183,28 +185,26 @@ class _Pooled:
         observations = Observations(values[:, None], self.weights[:, None])
         return Sites(sample.points, observations, sample.ranks, sample.is_in_window, sample.is_in_window)
 
-    def rows(self, values: Array, most: int = MOST_ROWS) -> Rows:
+    def rows(self, values: Array, most: int = Likelihood.most_conditionals) -> Rows:
         """The likelihood's rows for the means of these values."""
         fields = list(range(values.shape[1]))
-        rows = Rows.of(self._sites(self.means(values)), fields, self.spacing, self.spacing / _CELLS_A_SPACING, most)
+        rows = Rows.of(self._sites(self.means(values)), fields, self.spacing, self.spacing / Spacing.cells, most)
         assert rows is not None
         return rows
 
 
-def _likeliest(rows: Rows, misfit: MisfitOf | None = None) -> Variogram:
+def _likeliest(rows: Rows, misfit: MisfitOf = plain_misfit) -> Variogram:
     family = Family(rows.step, rows.extent)
-    if not rows.sites.values[:, 0].any():
-        return family.variogram(family.prior.centre[:ISOTROPIC])
     return family.variogram(likeliest(rows, family, in_turn, misfit))
 
 
 def _hinges(column: Array, columns: Array, shares: Array) -> Array:
     """What a slope that changes at some quantiles of one of the orthonormal columns adds to them all, made so too."""
-    knots = np.quantile(column, _KNOTS, weights=shares, method="inverted_cdf")
+    knots = np.quantile(column, Slopes.knots, weights=shares, method="inverted_cdf")
     known = np.column_stack([np.ones(len(column)), columns])
     for hinge in np.maximum(column[:, None] - knots, 0).T:
         hinge = hinge - (known * (known * (shares * hinge)[:, None]).sum(axis=0)).sum(axis=1)
-        if (size := np.sqrt((shares * hinge**2).sum())) > _NAMED:
+        if (size := np.sqrt((shares * hinge**2).sum())) > Slopes.named:
             known = np.column_stack([known, hinge / size])
     return known[:, 1 + columns.shape[1] :]
 
@@ -217,16 +217,16 @@ def _gain_of(hinges: Array, table: Array, pooled: _Pooled, usual: float, variogr
     if not count:
         return 0.0
     table = np.hstack([table, hinges])
-    rows = pooled.rows(table, _ALL_ROWS)
+    rows = pooled.rows(table, Slopes.most_conditionals)
     freedom = len(rows.tested) + len(table) - len(pooled.weights) - table.shape[1]
-    if freedom < _SPARE_SITES or not rows.sites.values[:, 0].any():
+    if freedom < Slopes.spare_sites or not rows.sites.values[:, 0].any():
         return 0.0
     found = _regress(rows, variogram, pooled.repeats(table, usual, rows))
     added = slice(-1 - count, -1)
     slopes = found.coefficients[added]
     wald = float(slopes @ np.linalg.solve(np.linalg.inv(found.information)[added, added], slopes))
     gain = 1 - np.sqrt(freedom / (freedom + wald))
-    return float(gain) if gain > _NOTABLE and fdtrc(count, freedom, wald / count) < _BY_CHANCE else 0.0
+    return float(gain) if gain > Slopes.notable and fdtrc(count, freedom, wald / count) < Slopes.by_chance else 0.0
 
 
 @dataclass(frozen=True)
@@ -243,9 +243,9 @@ def learn_slopes(sample: SampledRows, names: list[str], target: str) -> LearntSl
     pooled = _Pooled(sample)
     usual = usual_weight(pooled.weights)
     is_counted = is_usable(pooled.weights, usual)
-    if is_counted.sum() < len(names) + _SPARE_SITES:
+    if is_counted.sum() < len(names) + Slopes.spare_sites:
         raise InputError(
-            f"{len(names)} covariate(s) need {len(names) + _SPARE_SITES} sites at least, "
+            f"{len(names)} covariate(s) need {len(names) + Slopes.spare_sites} sites at least, "
             f"and {target!r} has readings at {is_counted.sum()}"
         )
     shares = sample.weights * pooled.by_row(is_counted / np.maximum(pooled.weights, usual))
@@ -262,7 +262,7 @@ def learn_slopes(sample: SampledRows, names: list[str], target: str) -> LearntSl
     left -= (columns * ordinary).sum(axis=1)
     unit = float(np.abs(left[shares > 0]).max()) or 1.0
     table = np.column_stack([left / unit, columns])
-    rows, all_rows = pooled.rows(table), pooled.rows(table, _ALL_ROWS)
+    rows, all_rows = pooled.rows(table), pooled.rows(table, Slopes.most_conditionals)
     repeats = pooled.repeats(table, usual, rows)
     variogram = _likeliest(rows, lambda some, each: _regress(some, each, repeats).misfit)
     found = _regress(all_rows, variogram, repeats)
@@ -277,15 +277,23 @@ def learn_slopes(sample: SampledRows, names: list[str], target: str) -> LearntSl
     residuals = readings - ((covariates - centres) * slopes).sum(axis=1)
     error, count = _held_out(pooled.rows(residuals[:, None]), variogram, scored)
     alone = pooled.rows(readings[:, None])
-    without = _held_out(alone, _likeliest(alone), scored)[0]
+    without = _held_out(alone, _likeliest(alone), scored).rmse
     span = bounds(np.ascontiguousarray(covariates[shares > 0])).tolist()
     drift = FieldDrift(
-        slopes.tolist(), covariance.tolist(), means.tolist(), variogram, pooled.spacing, error, without, count, span
+        slopes=slopes.tolist(),
+        covariance=covariance.tolist(),
+        means=means.tolist(),
+        variogram=variogram,
+        spacing=pooled.spacing,
+        error=error,
+        error_without=without,
+        sites=count,
+        span=span,
     )
     sites = np.column_stack([usual / pooled.weights, sample.points, pooled.means(covariates)])
     gains = {}
-    if error > _COLLINEAR * without:  # or else the drift leaves only rounding
+    if error > Slopes.collinear * without:  # or else the drift leaves only rounding
         for name, column in zip(names, covariates.T, strict=True):
-            hinges = _hinges(_orthonormal(column[:, None], shares, [name], where)[0][:, 0], columns, shares)
+            hinges = _hinges(_orthonormal(column[:, None], shares, [name], where).columns[:, 0], columns, shares)
             gains[name] = _gain_of(hinges, table, pooled, usual, variogram)
     return LearntSlopes(drift, sites[sample.is_thin & is_counted], {name: gain for name, gain in gains.items() if gain})

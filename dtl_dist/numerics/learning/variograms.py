@@ -17,7 +17,7 @@ from dtl_dist.numerics.kriging.variogram import Variogram
 from dtl_dist.numerics.learning import likelihood
 from dtl_dist.numerics.learning.conditionals import WIDE_PATCH, Rows
 from dtl_dist.numerics.learning.groups import by_weights
-from dtl_dist.numerics.learning.likelihood import Family
+from dtl_dist.numerics.learning.likelihood import Family, Parameters
 from dtl_dist.numerics.learning.scales import scale_of_one_reading, scales_of
 from dtl_dist.numerics.learning.sites import Sites
 from dtl_dist.numerics.threads import Mapper
@@ -59,12 +59,10 @@ class Learning:
         return Family(self.first_rows.step, self.first_rows.extent) if self.first_rows else Family(1.0, extent)
 
     @cached_property
-    def parameters(self) -> Array:
-        """These are the likeliest in the family. Readings that are all equal leave the prior's."""
+    def parameters(self) -> Parameters:
+        """The likeliest variogram's parameters."""
         rows = self.first_rows
-        if rows is None or not rows.sites.values.any():
-            return self.family.prior.centre[: likelihood.ISOTROPIC]
-        return likelihood.likeliest(rows, self.family, self.each)
+        return likelihood.likeliest(rows, self.family, self.each) if rows else self.family.expected
 
     @cached_property
     def variogram(self) -> Variogram:

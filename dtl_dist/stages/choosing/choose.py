@@ -13,6 +13,7 @@ import numpy as np
 
 from dtl_dist.model.header import Fit, HeldOut
 from dtl_dist.numerics.learning.groups import group_fields
+from dtl_dist.numerics.learning.tuning import Spacing
 from dtl_dist.numerics.objective.objective import Objective
 from dtl_dist.numerics.objective.scales import EDGE
 from dtl_dist.runtime.runner import progress
@@ -20,8 +21,6 @@ from dtl_dist.stages.choosing.chooser import Choice, Chooser
 from dtl_dist.stages.choosing.trial import Terms
 from dtl_dist.stages.choosing.windows import Sample, take_sample
 from dtl_dist.stages.fitting.fit import Fitter
-
-_CELLS_AN_EDGE = 37  # in the lattice whose cells are hashed: so many that two sites seldom share one
 
 
 def _on_finest(_index: int, sample: Sample, terms: Terms, earlier: list[Choice], threads: int) -> list[Choice]:
@@ -84,7 +83,7 @@ def choose(fitter: Fitter, fit: Fit, may_interpolate: bool, contour_distance: fl
 
     def run(name: str, depth: int, function: Callable[..., list[Choice]], earlier: list[Choice]) -> list[Choice]:
         level = fitter.pyramid.levels[depth]
-        cell = float(level.medians[EDGE] * np.ptp(level.tiles.layout.box, axis=0).max() / _CELLS_AN_EDGE)
+        cell = float(level.medians[EDGE] * np.ptp(level.tiles.layout.box, axis=0).max() / Spacing.cells)
         strength = fitter.strength(1.0, depth)
         terms = Terms(fitter.objective, fitter.settings, cell, strength, may_interpolate, contour_distance)
 

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,10 +17,10 @@ from dtl_dist.model.header import HeldOut, ValidationCurve
 from dtl_dist.numerics.geometry.graph import LARGEST_PATCH, TWO_RINGS, Graph, PatchSize
 from dtl_dist.numerics.geometry.rows import find_rows
 from dtl_dist.numerics.jit.compiled import Array
-from dtl_dist.numerics.kriging.bend import GAPS_FROM, Curving, FieldValues, Regime
+from dtl_dist.numerics.kriging.bend import Curving, FieldValues, Regime
 from dtl_dist.numerics.kriging.patches import NOISIEST, SiteValues
-from dtl_dist.numerics.kriging.surface import LearntSurface
-from dtl_dist.numerics.kriging.variogram import Variogram
+from dtl_dist.numerics.kriging.surface import FieldScale, LearntSurface
+from dtl_dist.numerics.kriging.tuning import Gaps
 from dtl_dist.numerics.learning.between import Between
 from dtl_dist.numerics.learning.conditionals import WIDE_PATCH
 from dtl_dist.numerics.learning.folds import Fold
@@ -30,16 +31,8 @@ from dtl_dist.numerics.weights import noise_of
 from dtl_dist.runtime.runner import Runner
 from dtl_dist.stages.choosing import tune
 from dtl_dist.stages.choosing.among import Among
-from dtl_dist.stages.choosing.trial import WEAKEST, Terms, Trials
-
-_MOST_TRUSTED = 2000  # sites: kriging them all at once takes a tenth of a second, and is cubic in them
-_WIDE_RINGS = {1: 16, 2: 4}  # which fill the largest patch, by dimension; from 3-D on, two do
-_GAP_SIZES = {1: PatchSize(8, 16), 2: PatchSize(3, 40)}  # a third ring sees along a gap's rim, for five times the cost
-_LARGEST = PatchSize(2, LARGEST_PATCH)  # in gaps, from 3-D on
-_FADING = 0.1  # of the nugget: about what is left of it at a site once its neighbours are known
-_NEARLY_AS_GOOD = 1.1  # times the best flat error: patches may then make plain interpolation the best
-_WORTH_RESCORING = 0.998  # of the flat surface's error, below which λ is scored again with the patches
-_SPLINE = Variogram(1.0, 0.03)  # with a linear trend: for a plane, and for too few readings to learn from
+from dtl_dist.stages.choosing.trial import Terms, Trials
+from dtl_dist.stages.choosing.tuning import Regimes, TrialFits
 
 
 @dataclass(frozen=True)
@@ -53,6 +46,14 @@ class Choice:
     surface: LearntSurface | None = None  # of a regressor
     class_curving: Curving | None = None  # of a classifier
     held_out: HeldOut | None = None  # mean losses, in noise units
+
+
+class _Draft(NamedTuple):
+    """A choice of λ, with the regimes that its surface is to have."""
+
+    choice: Choice
+    curving: Curving | None = None
+    beyond: Regime | None = None  # None for classes
 
 
 @dataclass
@@ -78,7 +79,11 @@ class Chooser:
         """Whether the set is small enough to trust its likelihood. The vertices that lines add do not count."""
         settings, role = self.terms.settings, self.sample.observations.role
         added = 0 if role is None or not self._is_whole else int(np.count_nonzero(role & ADDED))
-        return settings.loss == "squared" and not settings.classify and len(self.sample.points) - added <= _MOST_TRUSTED
+        return (
+            settings.loss == "squared"
+            and not settings.classify
+            and len(self.sample.points) - added <= Regimes.most_trusted
+        )
 
     @cached_property
     def _parted(self) -> Graph | None:
@@ -135,7 +140,7 @@ class Chooser:
         return Choice(self.fields, search.chosen(), search.curve(), needs_coarser)
 
     def _untried(self) -> Choice:
-        lam = 0.0 if self.terms.may_interpolate else WEAKEST / self._trials.terms.strength
+        lam = 0.0 if self.terms.may_interpolate else TrialFits.weakest / self._trials.terms.strength
         return Choice(self.fields, lam, ValidationCurve([], []))
 
     def lam_alone(self) -> Choice:
@@ -159,20 +164,23 @@ class Chooser:
         curve = search.curve()
         return replace(self._chosen(search), curve=replace(curve, error=[error + self._noise for error in curve.error]))
 
-    def _choose_for_few(self, lam: float | str) -> tuple[Choice, Curving | None, Regime]:
+    @property
+    def _planar(self) -> Curving | None:
+        """Readings on a plane are left flat, unless curves are asked for."""
+        is_asked = self.terms.settings.interpolation == "smooth"
+        return Curving(self.spacing, Regime(Regimes.spline, 1.0)) if is_asked else None
+
+    def _choose_for_few(self, lam: float | str) -> _Draft:
         """One wide patch serves everywhere. Beside a λ that was given, the readings would undo its smoothing."""
-        size = PatchSize(_WIDE_RINGS.get(self.sample.points.shape[1], 2), LARGEST_PATCH)
+        size = PatchSize(Regimes.wide_rings.get(self.sample.points.shape[1], 2), LARGEST_PATCH)
         regime = Regime(self._learning.variogram, 1.0, size)
         if lam in ("auto", 0):
-            regime = replace(regime, of_readings=True, fading=_FADING * self._learning.variogram.nugget)
+            regime = replace(regime, of_readings=True, fading=Regimes.fading * self._learning.variogram.nugget)
         if isinstance(lam, str):
             choice = self._untried() if self._learning.is_plane else self._lam_by_kriging()
         else:
             choice = Choice(self.fields, lam)
-        if self._learning.is_plane:
-            is_asked = self.terms.settings.interpolation == "smooth"
-            return choice, Curving(self.spacing, Regime(_SPLINE, 1.0)) if is_asked else None, regime
-        return choice, Curving(self.spacing, regime), regime
+        return _Draft(choice, self._planar if self._learning.is_plane else Curving(self.spacing, regime), regime)
 
     def _choose_for_contours(self, lam: float | str, distance: float) -> Choice:
         """One wide patch serves everywhere, and is free to rise to a summit."""
@@ -184,10 +192,7 @@ class Chooser:
         )
         regime = Regime(between.variogram(learning.variogram), 1.0, WIDE_PATCH, of_readings=not choice.lam)
         curving = Curving(self.spacing, regime) if may_curve else None
-        scales = learning.scales_under(regime.variogram)
-        surface = LearntSurface(
-            self.fields, self.spacing, regime.variogram, regime.size, scales, regime, curving, learning.sites
-        )
+        surface = self._surface(regime, learning.scales_under(regime.variogram), regime, curving)
         held_out = self._held_out(0.0, curving, between.folds)
         return replace(choice, surface=between.calibrated(surface, float(trials.objective.noise[0])), held_out=held_out)
 
@@ -205,11 +210,11 @@ class Chooser:
         fitted = not search.interpolates
         psi = search.psi[search.best] if fitted else plain
         best = among.refine(psi, fitted, self._learning.parameters)
-        if search.may_interpolate and fitted and search.plain < _NEARLY_AS_GOOD * flat_error:
+        if search.may_interpolate and fitted and search.plain < Regimes.nearly_as_good * flat_error:
             unfitted = among.score(plain, False, self._learning.variogram)
             if unfitted.error <= best.error:
                 best, psi, fitted = unfitted, plain, False
-        if best.error < _WORTH_RESCORING * flat_error:
+        if best.error < Regimes.worth_rescoring * flat_error:
             search.score_again(lambda psi, fitted: among.score(psi, fitted, best.regime.variogram).error)
             fitted = not search.interpolates
             psi = search.psi[search.best] if fitted else plain
@@ -225,20 +230,38 @@ class Chooser:
                 pool.submit(lambda: (learning.gap_variogram, learning.scales))
             return self._search(trials.subsets, trials.flat_error)
 
-    def _choose_for_many(self, lam: float | str) -> tuple[Choice, Curving | None, Regime | None]:
+    def _choose_for_many(self, lam: float | str) -> _Draft:
         settings = self.terms.settings
         search = self._search_and_learn() if isinstance(lam, str) else None
         choice = self._chosen(search) if search else Choice(self.fields, float(lam))
         if choice.needs_coarser:
-            return choice, None, None
-        size = _GAP_SIZES.get(self.sample.points.shape[1], _LARGEST)
+            return _Draft(choice)
+        size = Regimes.gap_sizes.get(self.sample.points.shape[1], Regimes.largest)
         in_gaps = None if settings.classify else Regime(self._learning.gap_variogram, 1.0, size)
-        if not settings.may_curve or (self._learning.is_plane and settings.interpolation != "smooth"):
-            return choice, None, in_gaps
-        if self._learning.is_plane:
-            return choice, Curving(self.spacing, Regime(_SPLINE, 1.0)), in_gaps
+        if not settings.may_curve or self._learning.is_plane:
+            return _Draft(choice, self._planar, in_gaps)
         near = self._among_sites(choice.lam, search)
-        return self._chosen(search) if search else choice, Curving(self.spacing, near, in_gaps, GAPS_FROM), in_gaps
+        choice = self._chosen(search) if search else choice  # which the patches may have scored again
+        return _Draft(choice, Curving(self.spacing, near, in_gaps, Gaps.begin), in_gaps)
+
+    def _choose_untried(self, lam: float | str) -> _Draft:
+        """Too few sites can be held out to judge anything."""
+        choice = self._untried() if isinstance(lam, str) else Choice(self.fields, lam)
+        return _Draft(choice, Curving(self.spacing, Regime(Regimes.spline, 1.0)), Regime(self._learning.variogram, 1.0))
+
+    def _surface(
+        self, bars: Regime, scales: list[FieldScale], beyond: Regime, curving: Curving | None
+    ) -> LearntSurface:
+        return LearntSurface(
+            self.fields,
+            self.spacing,
+            bars.variogram,
+            bars.size,
+            scales,
+            beyond=beyond,
+            curving=curving,
+            sites=self._learning.sites,
+        )
 
     def _held_out(self, lam: float, curving: Curving | None, folds: list[Fold]) -> HeldOut | None:
         """Predict the held-out sites as the model would."""
@@ -261,26 +284,21 @@ class Chooser:
     def choose(self, lam: float | str) -> Choice:
         """Choose the surface, and λ too if it is "auto"."""
         settings = self.terms.settings
-        curving: Curving | None
-        beyond: Regime | None
         if self.terms.contour_distance and not settings.classify:
             return self._choose_for_contours(lam, self.terms.contour_distance)
-        if self._is_few:
-            choice, curving, beyond = self._choose_for_few(lam)
-        elif self._trials.folds:
-            choice, curving, beyond = self._choose_for_many(lam)
-        else:
-            choice = self._untried() if isinstance(lam, str) else Choice(self.fields, lam)
-            curving, beyond = Curving(self.spacing, Regime(_SPLINE, 1.0)), Regime(self._learning.variogram, 1.0)
+        method = (
+            self._choose_for_few
+            if self._is_few
+            else self._choose_for_many
+            if self._trials.folds
+            else self._choose_untried
+        )
+        choice, curving, beyond = method(lam)
         if choice.needs_coarser:
             return choice
         curving = curving if settings.may_curve else None
         choice = replace(choice, held_out=self._held_out(choice.lam, curving, self._trials.folds))
         if settings.classify or beyond is None:
             return replace(choice, class_curving=curving)
-        size = beyond.size if beyond.of_readings else TWO_RINGS
-        learning = self._learning
-        surface = LearntSurface(
-            self.fields, self.spacing, learning.variogram, size, learning.scales, beyond, curving, learning.sites
-        )
-        return replace(choice, surface=surface)
+        bars = Regime(self._learning.variogram, 1.0, beyond.size if beyond.of_readings else TWO_RINGS)
+        return replace(choice, surface=self._surface(bars, self._learning.scales, beyond, curving))

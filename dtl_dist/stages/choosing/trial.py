@@ -21,6 +21,7 @@ from dtl_dist.numerics.objective.observations import ADDED, CREASED, Observation
 from dtl_dist.runtime.job import Job
 from dtl_dist.runtime.runner import Runner
 from dtl_dist.settings import Settings
+from dtl_dist.stages.choosing.tuning import TrialFits
 from dtl_dist.stages.fitting import starts
 from dtl_dist.stages.fitting.fit import Fitter
 from dtl_dist.stages.fitting.halo import prepare_level, read_observations
@@ -29,14 +30,6 @@ from dtl_dist.stages.meshing.stitch import stitch
 from dtl_dist.store.bundles import Bundle
 from dtl_dist.store.tiles import FINEST
 from dtl_dist.store.workspace import MemorySpace, by_reader
-
-WEAKEST = 0.3  # below this strength, a fit is no different from plain interpolation
-_STRONG = 1000  # a level with more than this takes no steps
-_WARM = 3  # and one with less starts from an earlier trial
-_STEPS = 40  # of a trial on the finest level, and twice that on coarser ones: enough to rank two λ
-_FEWER_STEPS = 24  # if it is well-conditioned
-_LARGE = 20_000  # sites, of which a tenth are held out; of fewer, a fifth
-_FEWEST_HELD = 600  # in all the folds, or noise would choose
 
 
 @dataclass(frozen=True)
@@ -52,8 +45,8 @@ class Terms:
 
 
 def _hold_out(sites: int, origin: Array, cell: float) -> HoldOut:
-    share = 0.1 if sites > _LARGE else 0.2
-    return HoldOut(origin, cell, share, folds=int(np.clip(_FEWEST_HELD // (share * sites), 1, 1 / share)))
+    share = TrialFits.held_if_large if sites > TrialFits.large else TrialFits.held
+    return HoldOut(origin, cell, share, folds=int(np.clip(TrialFits.fewest_held // (share * sites), 1, 1 / share)))
 
 
 @dataclass
@@ -101,7 +94,7 @@ class Trials:
         observed = self.objective.normalised(self.observations.value[:, 0])
         if self.has_reading.all():
             return observed
-        (filled,) = self.fit(WEAKEST / self.terms.strength, [0], "gaps")
+        (filled,) = self.fit(TrialFits.weakest / self.terms.strength, [0], "gaps")
         return np.where(self.has_reading, observed, filled)
 
     @property
@@ -165,13 +158,13 @@ class Trials:
         tops = self._tops.setdefault(name, {})
         top = len(levels) - 1
         if tops:
-            top = next((depth for depth, value in enumerate(strength) if value < _WARM), top)
+            top = next((depth for depth, value in enumerate(strength) if value < TrialFits.warm), top)
         start: starts.Start = starts.plane
         if top < len(levels) - 1:
             earlier = min((each for each in tops if tops[each] >= top), key=lambda each: abs(np.log(each / lam)))
             start = starts.Saved(f"{name}/{earlier}/{top}")
-        steps = _FEWER_STEPS if is_well_conditioned else _STEPS
-        counts = [0 if strength[depth] > _STRONG else steps * (2 if depth else 1) for depth in range(top + 1)]
+        steps = TrialFits.fewer_steps if is_well_conditioned else TrialFits.steps
+        counts = [0 if strength[depth] > TrialFits.strong else steps * (2 if depth else 1) for depth in range(top + 1)]
         schedules = [fitter.schedule(is_well_conditioned, count) for count in counts]
         fitter.descend_levels(f"{name}/{lam}", [lam] * len(self.objective.noise), subsets, start, schedules)
         tops[lam] = top

@@ -12,20 +12,15 @@ from dataclasses import dataclass, field
 
 from dtl_dist.model.header import ValidationCurve
 from dtl_dist.numerics.jit.compiled import Array
-from dtl_dist.stages.choosing.trial import WEAKEST, Trials
+from dtl_dist.stages.choosing.trial import Trials
+from dtl_dist.stages.choosing.tuning import Ladder, TrialFits
 
-_RATIO = 10**0.75  # between neighbouring candidates
-_STRIDE = 3  # rungs, or a factor of 3.7 in the length that is smoothed over
-_STEEP = 1.05  # times the best score, at a neighbouring rung
-_RISING = 1.002  # times the best score: less is noise
-_NOT_YET_RISING = 1000  # above it, the error may rise and fall again
-LAST_IN_WINDOWS = 5  # a later candidate smooths over much of a window
 Scorer = Callable[[list[Array], bool], float]  # of Ψ for each subset, and whether that was fitted
 
 
 def last_rung(sites: int, p: int) -> int:
     """Return the rung of the candidate whose smoothing spans all the sites, and gives a plane."""
-    return _STRIDE * math.ceil(math.log(sites ** (4 / p) / WEAKEST, _RATIO) / _STRIDE + 0.3)
+    return Ladder.stride * math.ceil(math.log(sites ** (4 / p) / TrialFits.weakest, Ladder.ratio) / Ladder.stride + 0.3)
 
 
 @dataclass
@@ -42,7 +37,7 @@ class Search:
 
     def lam(self, rung: float) -> float:
         """Return the λ of a rung."""
-        return float(WEAKEST * _RATIO**rung / self.trials.terms.strength)
+        return float(TrialFits.weakest * Ladder.ratio**rung / self.trials.terms.strength)
 
     def _try(self, rung: float, scorer: Scorer) -> None:
         self.psi[rung] = self.trials.fit(self.lam(rung), self.subsets, "search")
@@ -56,11 +51,11 @@ class Search:
     def stride(self, scorer: Scorer) -> None:
         """Cross the ladder from strong to weak in long strides, until the score rises."""
         self.plain = scorer(self.trials.fit(0, self.subsets, "search"), False)
-        for rung in range(self.last, -1, -_STRIDE):
+        for rung in range(self.last, -1, -Ladder.stride):
             self._try(rung, scorer)
             least = self.scores[self.best]
-            is_rising = least < self.plain and self.scores[rung] > _RISING * least
-            if is_rising and WEAKEST * _RATIO**rung < _NOT_YET_RISING:
+            is_rising = least < self.plain and self.scores[rung] > Ladder.rising * least
+            if is_rising and TrialFits.weakest * Ladder.ratio**rung < Ladder.not_yet_rising:
                 break
 
     def fill_in(self, scorer: Scorer) -> None:
@@ -70,7 +65,7 @@ class Search:
         # A steep curve is lopsided, so a parabola through such long steps misses: halve the one towards its lowest
         # point. On a shallow curve that would chase the noise.
         best = self.best
-        is_steep = max(self.scores.get(best + step, 0) for step in (-1, 1)) > _STEEP * self.scores[best]
+        is_steep = max(self.scores.get(best + step, 0) for step in (-1, 1)) > Ladder.steep * self.scores[best]
         if is_steep and best % 1 == 0 and abs(self._lowest_rung() - best) >= 0.2 and not self.interpolates:
             self._try(best + math.copysign(0.5, self._lowest_rung() - best), scorer)
 

@@ -1,7 +1,7 @@
 """The sites on which a fit's settings are chosen: all of a small level, or windows spread over a large one.
 
 A window is the sites nearest to a centre, and centres are drawn by a hash of their place. So windows follow the
-data's density, have a fixed size, and do not depend on tiles, row order or units. Windows hold no long distances,
+data's density, have a fixed size, and do not depend on tiles, row order or units. Sampling hold no long distances,
 so a thin sample of the whole level goes with them.
 """
 
@@ -17,17 +17,10 @@ from dtl_dist.numerics.learning.sites import Sites
 from dtl_dist.numerics.objective.observations import Observations
 from dtl_dist.numerics.sampling import Draw, Ranking, in_share, lowest
 from dtl_dist.runtime.job import Job
+from dtl_dist.stages.choosing.tuning import Sampling
 from dtl_dist.stages.fitting.halo import Level, read_observations
 from dtl_dist.store.tiles import WorkTiles
 from dtl_dist.store.workspace import Workspace
-
-# By dimension: the most sites that are taken whole, and else the number and the size of the windows.
-_WHOLE = {1: 200_000, 2: 200_000, 3: 60_000, 4: 20_000, 5: 6_000, 6: 2_000}
-_WINDOWS = {1: (32, 1500), 2: (12, 3500), 3: (4, 8000), 4: (2, 8000), 5: (1, 5000), 6: (1, 2000)}
-_SCORED = 0.8  # the share of a window's sites that are far enough from its rim
-_THIN = 4000  # sites of the whole level: enough that their spacing is about a window's width or less
-_OF_EACH_FIELD = 1001  # sites at least, where fields have gaps: a rare one could otherwise be missed
-_FINER = 1024  # times finer than the cell is the lattice that ranks sites, so that each has a rank of its own
 
 
 def _is_thin(ranks: Array, observations: Observations, share: float) -> Array:
@@ -35,7 +28,7 @@ def _is_thin(ranks: Array, observations: Observations, share: float) -> Array:
     is_thin = in_share(ranks, share)
     for weights in () if observations.field_weight is None else observations.field_weight[:, 0].T:
         read = np.flatnonzero(weights)
-        is_thin[read[lowest(ranks[read], _OF_EACH_FIELD)]] = True
+        is_thin[read[lowest(ranks[read], Sampling.of_each_field)]] = True
     return is_thin
 
 
@@ -57,11 +50,11 @@ class Sample:
         order = np.lexsort(points.T)
         is_in_window = np.full(len(order), not self.centres)
         is_scored = is_in_window.copy()
-        size = _WINDOWS[points.shape[1]][1]
+        size = Sampling.count_and_size[points.shape[1]][1]
         for centre in self.centres:
             nearest = np.argsort(lengths(points[order] - centre), kind="stable")
             is_in_window[nearest[:size]] = True
-            is_scored[nearest[: int(_SCORED * size)]] = True
+            is_scored[nearest[: int(Sampling.scored * size)]] = True
         is_kept = is_in_window | _is_thin(ranks, observations, self.thin_share)[order]
         rows = order[is_kept]
         return Sites(points[rows], observations.take(rows), ranks[rows], is_in_window[is_kept], is_scored[is_kept])
@@ -79,7 +72,7 @@ def _candidates(tile: int, tiles: WorkTiles, draw: Draw) -> Array:
 
 def _window_at(_index: int, centre: Array, tiles: WorkTiles) -> _Window:
     points = tiles.sites(int(tiles.layout.tiling.tile_of(centre[None])[0]))
-    size = _WINDOWS[tiles.layout.p][1]
+    size = Sampling.count_and_size[tiles.layout.p][1]
     return _Window(centre, float(np.partition(lengths(points - centre), size)[size]) if len(points) > size else np.inf)
 
 
@@ -105,12 +98,12 @@ def take_sample(job: Job, level: Level, cell: float, folder: str) -> Sample:
     """Have each tile store its sites of the sample. ``cell`` is a length well below the spacing of the sites."""
     tiles, layout = level.tiles, level.tiles.layout
     windows: list[_Window] = []
-    if level.sites > _WHOLE[layout.p]:
-        draw = Draw(_WINDOWS[layout.p][0], Ranking(layout.box[0], cell))
+    if level.sites > Sampling.whole[layout.p]:
+        draw = Draw(Sampling.count_and_size[layout.p][0], Ranking(layout.box[0], cell))
         centres = draw.firsts(np.concatenate(job.runner.each(None, _candidates, len(layout.tiles), tiles, draw)))
         windows = job.runner.map(None, _window_at, centres, tiles)
-    share = _THIN / level.sites
+    share = Sampling.thin / level.sites
     job.runner.each(
-        None, _offer, len(layout.tiles), tiles, windows, Ranking(layout.box[0], cell / _FINER), share, folder
+        None, _offer, len(layout.tiles), tiles, windows, Ranking(layout.box[0], cell / Sampling.finer), share, folder
     )
     return Sample(job.space, [f"{folder}/{tile}" for tile in layout.tiles], [each.centre for each in windows], share)

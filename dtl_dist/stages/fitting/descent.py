@@ -18,10 +18,8 @@ from dtl_dist.numerics.objective.problem import CpuProblem, DeviceArray, Problem
 from dtl_dist.numerics.objective.stencil import build_stencil
 from dtl_dist.stages.fitting.halo import Level, TileProblem
 from dtl_dist.stages.fitting.starts import Start
+from dtl_dist.stages.fitting.tuning import Steps
 from dtl_dist.store.tiles import FINEST, WorkTiles
-
-_KINK_WIDTH = 0.1  # of absolute loss, in noise units
-_POOLED_KINK_WIDTH = 1.25  # a sum of many absolute losses is about this round
 
 
 @dataclass(frozen=True)
@@ -133,7 +131,7 @@ def set_up(descent: Descent, tile: int) -> Problem:
         weight=np.ascontiguousarray(np.concatenate([observations.by_field[:, each].T for each in descent.subsets])),
         starts=np.arange(rows + 1) if observations.counts is None else np.r_[0, np.cumsum(observations.counts)],
         shares=np.ones(rows) if observations.shares is None else observations.shares,
-        width=_KINK_WIDTH if observations.members is None else _POOLED_KINK_WIDTH,
+        width=Steps.kink_width if observations.members is None else Steps.pooled_kink_width,
         lam=(np.array(descent.lam) / objective.loss_unit).tolist() * len(descent.subsets),
         tilt=(objective.tilt / unit).tolist() * len(descent.subsets),
         unit=unit,

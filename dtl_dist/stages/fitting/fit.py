@@ -21,18 +21,12 @@ from dtl_dist.stages.fitting.descent import Descent
 from dtl_dist.stages.fitting.halo import Level, prepare_level
 from dtl_dist.stages.fitting.loop import Report, descend
 from dtl_dist.stages.fitting.pyramid import Pyramid
+from dtl_dist.stages.fitting.tuning import Coarsening, PaperSteps, Singles, Steps
 from dtl_dist.stages.intake.survey import Survey
 from dtl_dist.store.tiles import WorkTiles
 
 _MEDIAN_JUMP = 0.954  # of the difference of two standard normal values
-_WELL_CONDITIONED = 80  # up to this strength, λ smooths over three spacings at most
-_MOST_CROWDING = 25  # see Level; uniform random points in a plane have 12
 _FEWEST_SHOWN = 100_000  # sites of a coarse level that gets a progress bar; a smaller one is over at once
-_FEWEST_UNCOARSENED = 200_000  # sites; below that, the coarse levels cost next to nothing
-# Single precision halves a step's bytes. Its rounding moves Ψ by about 1e-7 of the rise along an edge.
-FEWEST_IN_SINGLES = 200_000  # sites; a smaller level stays in cache, and gains little
-_FINEST_IN_SINGLES = 1e-4  # tolerance, in noise scales
-_WIDEST_IN_SINGLES = 1e8  # of a field's range over its noise, and of the map over a usual simplex: more could overflow
 
 
 @dataclass(frozen=True)
@@ -69,35 +63,36 @@ class Fitter:
     def is_well_conditioned(self, strength: float) -> bool:
         """Tell whether the finest level is so well conditioned that a few dozen steps settle it."""
         is_quadratic = self.objective.weighted and self.objective.loss == "squared"
-        return is_quadratic and strength * self.mean_weight <= _WELL_CONDITIONED * self.least_weight
+        return is_quadratic and strength * self.mean_weight <= Steps.well_conditioned * self.least_weight
 
     def schedule(self, is_well_conditioned: bool, steps: int | None = None, from_data: bool = False) -> Schedule:
         """Make the schedule of one level's steps, from the user's settings or the defaults."""
         settings = self.settings
         if steps is None:
-            steps = settings.max_iter or (400 if self.objective.weighted else 3000)
-        if self.objective.weighted:  # the floor keeps steps stable, so the rate need only cross the data's range
-            rate = settings.learning_rate or max(1.0, 0.1 * float(self.objective.spread.max()))
-            # Errors die no faster than the momentum does, so a well-conditioned fit takes less of it.
-            return Schedule(steps, rate, 0.02, 10, 0.72) if is_well_conditioned else Schedule(steps, rate, 0.02, 25)
-        # Slivers make the paper's penalty too rough for the floor to help: plain Adam, annealed further.
-        rate = 0.5 if from_data else 0.02
-        return Schedule(steps, settings.learning_rate or rate, 1e-4 / rate, np.inf)
+            steps = settings.max_iter or (Steps.most if self.objective.weighted else PaperSteps.most)
+        if not self.objective.weighted:
+            rate = PaperSteps.rate_from_data if from_data else PaperSteps.rate
+            return Schedule(steps, settings.learning_rate or rate, PaperSteps.last_rate / rate, longest_step=np.inf)
+        rate = settings.learning_rate or max(1.0, Steps.rate_a_range * float(self.objective.spread.max()))
+        if is_well_conditioned:
+            return Schedule(steps, rate, Steps.last_rate, Steps.longest_if_easy, Steps.momentum_if_easy)
+        return Schedule(steps, rate, Steps.last_rate, Steps.longest)
 
     def tolerance(self, lam: float, depth: int) -> float:
         """What is left should be small beside the statistical error, which is less the more sites are averaged."""
         tol = self.settings.tol
         if tol is None:
-            tol = 2e-3 if self.is_well_conditioned(self.strength(lam, 0)) else 1e-3 if self.objective.weighted else 2e-5
+            tol = Steps.tol if self.objective.weighted else PaperSteps.tol
+            tol = Steps.tol_if_easy if self.is_well_conditioned(self.strength(lam, 0)) else tol
         return tol * math.sqrt(self.levels[depth].sites / self.levels[0].sites)
 
     def may_use_singles(self, level: Level, tol: float) -> bool:
         """Tell whether single precision is safe for the penalty on a level, and worth it."""
         objective = self.objective
         extent = float(np.ptp(level.tiles.layout.box, axis=0).max())
-        is_in_range = max(float(objective.spread.max()), extent / objective.height) < _WIDEST_IN_SINGLES
+        is_in_range = max(float(objective.spread.max()), extent / objective.height) < Singles.widest
         is_in_range &= level.lightest > LIGHTEST_IN_SINGLES * objective.height**2
-        return objective.weighted and level.sites > FEWEST_IN_SINGLES and tol >= _FINEST_IN_SINGLES and is_in_range
+        return objective.weighted and level.sites > Singles.fewest_sites and tol >= Singles.finest and is_in_range
 
     def descend_levels(
         self, name: str, lam: list[float], subsets: list[int], start: starts.Start, schedules: list[Schedule],
@@ -139,7 +134,11 @@ class Fitter:
 
         # Where sites crowd, noise tilts the simplices until the penalty saturates: only a coarse start smooths that.
         finest = self.levels[0]
-        if is_well_conditioned and finest.sites > _FEWEST_UNCOARSENED and finest.crowding < _MOST_CROWDING:
+        if (
+            is_well_conditioned
+            and finest.sites > Coarsening.fewest_uncoarsened
+            and finest.crowding < Coarsening.most_crowding
+        ):
             return "fit/0", solve("fit", starts.data, 1)
         with progress("coarsen", 1) as advance:
             count = len(self.pyramid.complete())
@@ -167,11 +166,11 @@ def prepare_fit(job: Job, tiles: WorkTiles, survey: Survey, settings: Settings, 
         settings.loss,
         settings.classify,
         weighted,
-        0.5 * low + 0.5 * high,
-        noise,
-        ranges / noise,
-        finest.medians[HEIGHT] * extent,
-        HoldOut(tiles.layout.box[0]),
+        centre=0.5 * low + 0.5 * high,
+        noise=noise,
+        spread=ranges / noise,
+        height=finest.medians[HEIGHT] * extent,
+        hold_out=HoldOut(tiles.layout.box[0]),
     )
     pyramid = Pyramid(job, [finest], objective, survey.tile_size)
     return Fitter(job, pyramid, objective, settings, survey.mean_weight, survey.least_weight)

@@ -20,16 +20,12 @@ from dtl_dist.numerics.objective.observations import Observations, pool
 from dtl_dist.numerics.objective.scales import EDGE
 from dtl_dist.runtime.job import Job
 from dtl_dist.stages.fitting.halo import Level, prepare_level, read_observations
+from dtl_dist.stages.fitting.tuning import Coarsening
 from dtl_dist.stages.meshing.partition import Shuffled, by_tile, reshuffle
 from dtl_dist.stages.meshing.stitch import stitch
 from dtl_dist.store.bundles import Bundle
 from dtl_dist.store.tiles import WorkTiles
 from dtl_dist.store.workspace import Part, Sent, Workspace, by_reader
-
-_THINNING = 5  # sites to a cell, as an aim
-_LEAST_THINNING = 2.5
-_FEWEST_CELLS = 3  # along any axis: with fewer, the slope along a thin axis would be lost
-_SMALLEST_LEVEL = 30
 
 
 @dataclass(frozen=True)
@@ -95,18 +91,18 @@ def _thin(job: Job, fine: Level, name: str, objective: Objective, tile_size: int
     layout = fine.tiles.layout
     count = len(fine.tiles.layout.tiles)
     extent = np.ptp(layout.box, axis=0)
-    widest = extent / (_FEWEST_CELLS - 0.02)
-    size = fine.medians[EDGE] * extent.max() * _THINNING ** (1 / layout.p) / (1 + 0.1 * layout.p)
+    widest = extent / (Coarsening.fewest_cells - 0.02)
+    size = fine.medians[EDGE] * extent.max() * Coarsening.thinning ** (1 / layout.p) / (1 + 0.1 * layout.p)
     for attempt in itertools.count():
         folder = f"{name}/thinning/{attempt}"
         lattice = Lattice(layout.box[0], np.minimum(np.maximum(size, extent * 1e-15), widest))
         sent = job.runner.each(None, _send_to_cells, count, fine.tiles, folder, lattice, objective)
         sizes = job.runner.map(None, _pool_cells, by_reader(sent, count), job.space, folder, lattice, objective)
-        if sum(sizes) * _LEAST_THINNING <= fine.sites:
+        if sum(sizes) * Coarsening.least_thinning <= fine.sites:
             break
         if size >= widest.max():
             return _Thinned(lattice.cell.tolist())
-        size *= (_THINNING * sum(sizes) / fine.sites) ** (1 / layout.p)
+        size *= (Coarsening.thinning * sum(sizes) / fine.sites) ** (1 / layout.p)
         job.space.drop(folder)
     keys = [f"{folder}/pooled/{tile}" for tile in np.flatnonzero(sizes)]
     return _Thinned(lattice.cell.tolist(), reshuffle(job, name, keys, layout.p, tile_size))
@@ -152,7 +148,7 @@ class Pyramid:
         """Tell whether there is a level of this depth, making those up to it."""
         while len(self.levels) <= depth and not self.is_complete:
             coarser = None
-            if self.levels[-1].sites > _SMALLEST_LEVEL:
+            if self.levels[-1].sites > Coarsening.smallest_level:
                 coarser = _coarsen(
                     self.job, self.levels[-1], f"level{len(self.levels)}", self.objective, self.tile_size
                 )

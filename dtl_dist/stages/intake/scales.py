@@ -6,18 +6,18 @@ import numpy as np
 
 from dtl_dist.io.source import Batch
 from dtl_dist.numerics.learning.anisotropy import learn_scales
+from dtl_dist.numerics.learning.tuning import ScaleSearch
 from dtl_dist.numerics.objective.observations import ONE_ROW, counted_rows
 from dtl_dist.numerics.sampling import Draw
 
-_DRAW = Draw(20_000)  # sites: the scored ones then have close neighbours, and a search takes seconds
-_MOST_FIELDS = 16  # more hardly change scales that all must share
+_DRAW = Draw(ScaleSearch.sites)
 
 
 def drawn(batches: list[Batch]) -> Batch:
     """Draw the sample of some batches, which may be samples themselves."""
     X = np.concatenate([batch.X for batch in batches])
     y = [
-        batch.y[:, :_MOST_FIELDS] if batch.y.ndim == 2 else batch.y.astype(str)
+        batch.y[:, : ScaleSearch.most_fields] if batch.y.ndim == 2 else batch.y.astype(str)
         for batch in batches
         if batch.y is not None
     ]
@@ -31,7 +31,7 @@ def scales_from(sample: Batch, duplicates: str) -> list[float]:
     """Learn a scale for each feature, from the mean at each site of the rows that count by the policy."""
     y = np.array(sample.y)
     if y.ndim == 1:
-        y = (y[:, None] == np.unique(y)[:_MOST_FIELDS]).astype(float)
+        y = (y[:, None] == np.unique(y)[: ScaleSearch.most_fields]).astype(float)
     ranks = _DRAW.keys(sample.X)
     for column in y.T if duplicates in ONE_ROW else ():
         read = np.flatnonzero(~np.isnan(column))

@@ -18,7 +18,7 @@ from dtl_dist.runtime.runner import logger
 from dtl_dist.runtime.scratch import scratch_root
 from dtl_dist.settings import Settings
 from dtl_dist.stages.choosing.choose import choose
-from dtl_dist.stages.choosing.trial import WEAKEST
+from dtl_dist.stages.choosing.tuning import TrialFits
 from dtl_dist.stages.fitting.fit import LevelResult, prepare_fit
 from dtl_dist.stages.fitting.values import ValueSource, attach_values
 from dtl_dist.stages.intake.intake import Intake, Request, take_in
@@ -85,7 +85,7 @@ def _fit_values(job: Job, mesh: Stitched, intake: Intake, settings: Settings, he
     values = ValueSource()
     if any(fit.lams) or survey.has_gaps:
         # A field that is interpolated takes only its gaps from the fit.
-        name, results = fitter.fit([lam or WEAKEST / fitter.strength(1.0, 0) for lam in fit.lams])
+        name, results = fitter.fit([lam or TrialFits.weakest / fitter.strength(1.0, 0) for lam in fit.lams])
         objective = fitter.objective
         values = ValueSource(objective, name, interpolates=[not lam for lam in fit.lams])
         if any(fit.lams):

@@ -16,7 +16,7 @@ from dtl_dist.numerics.geometry.validate import check_hull, check_simplices, cou
 from dtl_dist.numerics.jit.compiled import Array
 from dtl_dist.runtime.runner import Graph, Runner, unique
 from dtl_dist.stages.meshing.line_edges import refuse_missing_edges
-from dtl_dist.store.model import NODE_COLUMNS, StoredTiles, row_ranges
+from dtl_dist.store.model import NODE_COLUMNS, RowRange, StoredTiles, row_ranges
 from dtl_dist.store.tiles import MESH_ARRAYS, Tiles
 
 Finding = tuple[Piece, int, int]
@@ -113,7 +113,7 @@ def check_mesh(runner: Runner, tiles: Tiles, names: Iterable[str] = MESH_ARRAYS)
         runner.release([corners, *findings])
 
 
-def _damage(_index: int, piece: tuple[str, int, int], tiles: StoredTiles) -> list[str]:
+def _damage(_index: int, piece: RowRange, tiles: StoredTiles) -> list[str]:
     name, start, stop = piece
     try:
         values = tiles.rows(name, start, stop)
@@ -124,7 +124,7 @@ def _damage(_index: int, piece: tuple[str, int, int], tiles: StoredTiles) -> lis
         return [
             text
             for first in range(start, stop, step)
-            for text in _damage(0, (name, first, min(first + step, stop)), tiles)
+            for text in _damage(0, RowRange(name, first, min(first + step, stop)), tiles)
         ]
     with suppress(DamagedStoreError):  # damage to the points is reported by their own piece
         if name in NODE_COLUMNS and not np.array_equal(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -48,6 +48,12 @@ def _around(places: Array, low: int, high: int) -> slice:
     return slice(max(int(places.min()) - 1, low), min(int(places.max()) + 2, high))
 
 
+class _OnRaster(NamedTuple):
+    queries: Array  # which of them
+    rows: Array
+    columns: Array
+
+
 @dataclass(frozen=True)
 class RasterMap:
     """One band of a raster, as a covariate."""
@@ -58,8 +64,7 @@ class RasterMap:
     axes: MapAxes  # among the model's features
     marks: Sequence[float]  # that the user says stand for no data
 
-    def _cells(self, queries: Array, places: list[Array] | None) -> tuple[Array, Array, Array]:
-        """Which queries are on the raster, and their rows and columns there."""
+    def _cells(self, queries: Array, places: list[Array] | None) -> _OnRaster:
         in_model = [queries[:, self.axes.east], queries[:, self.axes.north]]
         east, north = self.way.backwards(*in_model) if self.way else places or in_model
         with np.errstate(invalid="ignore"):
@@ -71,7 +76,7 @@ class RasterMap:
             np.abs(each - size / 2) <= size / 2 + _AT_A_CENTRE for each, size in ((rows, height), (columns, width))
         ]
         on = np.flatnonzero(is_on[0] & is_on[1])
-        return on, np.clip(rows[on], 0, height - _AT_A_CENTRE), np.clip(columns[on], 0, width - _AT_A_CENTRE)
+        return _OnRaster(on, np.clip(rows[on], 0, height - _AT_A_CENTRE), np.clip(columns[on], 0, width - _AT_A_CENTRE))
 
     def _with_nan(self, values: Array, is_missing: Array) -> Array:
         values = values.astype(float)

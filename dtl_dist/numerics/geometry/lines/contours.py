@@ -8,12 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from dtl_dist.numerics.geometry.lines.given import DRY, Breaklines
+from dtl_dist.numerics.geometry.lines.tuning import Contours
 from dtl_dist.numerics.jit.compiled import Array
-
-PIECES_ACROSS = 2  # pieces along a contour, for each distance from one to the next
-_FEWEST_ACROSS = 16  # such distances across the map, however few the contours are
-_FEWEST_LEVELS = 3  # two level lines are as likely the foot and the top of a wall, unless they are nearly all there is:
-_OUTNUMBERED, _SPOT_HEIGHTS = 4, 12  # with so many segments to each other reading, or beside only so few
 
 
 @dataclass(frozen=True)
@@ -36,8 +32,10 @@ def contouring(given: Breaklines, box: Array, scale: Array, readings: int) -> Co
         return None
     places = np.vstack([box, level.ends[:, :, :2].reshape(-1, 2)])
     sides = np.ptp(places, axis=0) / scale
-    distance = min(float(sides.prod()) / length, float(sides.max()) / _FEWEST_ACROSS)
-    prevail = PIECES_ACROSS * length / distance > readings
-    if levels < _FEWEST_LEVELS and readings > max(len(level.ends) / _OUTNUMBERED, _SPOT_HEIGHTS):
+    distance = min(float(sides.prod()) / length, float(sides.max()) / Contours.fewest_across)
+    prevail = Contours.pieces_across * length / distance > readings
+    if levels < Contours.fewest_levels and readings > max(
+        len(level.ends) / Contours.outnumbered, Contours.spot_heights
+    ):
         return None
     return Contouring(np.bincount(level.lines, minlength=given.numbers) > 0, distance, prevail)

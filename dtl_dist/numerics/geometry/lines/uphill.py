@@ -11,12 +11,9 @@ import numpy as np
 
 from dtl_dist.lazy import cached_property
 from dtl_dist.numerics.geometry.lines.near import components
+from dtl_dist.numerics.geometry.lines.tuning import Contours
 from dtl_dist.numerics.geometry.rows import find_rows, groups
 from dtl_dist.numerics.jit.compiled import Array
-
-_CLEAR_VOTE = 0.5  # the majority's lead, as a share of the votes: a level line across a slope has no higher side
-_MOST_ROUNDS = 8  # in which contours learn their sides from others of their level, as islets do from a shore
-_ALONG = 3  # edges along a contour, over which what is enclosed is averaged: a vertex may have no edge to the far side
 
 
 def _angles(offsets: Array) -> Array:
@@ -50,7 +47,7 @@ class _Arrows:
         """For each arrow: 1 if the signs along its contour say that its left is higher, -1 if lower, or else 0."""
         votes, voters = (np.bincount(self.sides, each)[self.sides] for each in (signs, np.abs(signs)))
         leads = votes - votes[self.back]
-        return np.where(np.abs(leads) > _CLEAR_VOTE * (voters + voters[self.back]), np.sign(leads), 0)
+        return np.where(np.abs(leads) > Contours.clear_vote * (voters + voters[self.back]), np.sign(leads), 0)
 
     def sectors(self, uphill: Array) -> Array:
         """For each point, the first angle and the width of the sector in which the ground is higher; or 0 and 0."""
@@ -68,7 +65,7 @@ def _uphill(arrows: _Arrows, corners: Array, rises: Array) -> Array:
     """The third corners beside a contour vote. Where all are at its own level, they tell what they know of theirs."""
     uphill = arrows.voted(np.nan_to_num(np.sign(rises)))
     middles = 0.5 * arrows.points[arrows.tails] + 0.5 * arrows.points[arrows.tails[arrows.back]]
-    for _ in range(_MOST_ROUNDS):
+    for _ in range(Contours.most_rounds):
         asking = np.flatnonzero((uphill == 0) & (rises == 0))
         if not len(asking):
             break
@@ -141,6 +138,6 @@ def enclosed(leeway: Array, points: Array, values: Array, pairs: Array, edges: A
     is_level = values[others] == values[vertices]
     np.add.at(sums, (vertices, is_higher.astype(int)), np.column_stack([areas * is_level, areas]))
     tails, heads = np.concatenate([edges, edges[:, ::-1]]).T
-    for _ in range(_ALONG):
+    for _ in range(Contours.along):
         np.add.at(sums, tails, sums[heads])
     return np.asarray(np.divide(sums[:, :, 0], sums[:, :, 1], out=np.zeros((len(points), 2)), where=sums[:, :, 1] > 0))

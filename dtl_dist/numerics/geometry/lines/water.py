@@ -11,25 +11,13 @@ from dtl_dist.numerics.geometry.lines.given import Breaklines
 from dtl_dist.numerics.geometry.lines.near import components
 from dtl_dist.numerics.geometry.lines.network import Network, filled
 from dtl_dist.numerics.geometry.lines.pieces import Gauge
+from dtl_dist.numerics.geometry.lines.tuning import Water
 from dtl_dist.numerics.geometry.rows import groups
 from dtl_dist.numerics.jit.compiled import Array
 
-_DAM = 0.01  # spacings: no grid shows it, and its two sides need hardly more vertices than one line
-_SLOPPY = 0.1  # of the smaller area: waters that overlap by less were meant to touch
-# Water is below its shore, and a polygon that is drawn a little off climbs the bank. The lowest would be noise.
-_LOW = 0.1
-# A river is long, and its banks fall by more than any level water's might differ: a metre, or a foot.
-_SLENDER = 6  # times its width
-_LEAST_FALL = 1.0
-_CLEAR_FALL = 6  # times the scatter of the banks about that fall
-_REACH = 4  # widths, over which a river's fall is taken to be even
-_FEWEST_IN_A_REACH = 24  # steps along a bank, so that a narrow stream's fall is not its noise
-_WIDER = 3  # times a river's width: what it flows into is then a lake, and no more of itself
-_EVEN = 4  # the banks on either side of a join differ by twice their own quartiles' range if they fall evenly
-
 
 def _dam_width(gauge: Gauge) -> float:
-    return float(max(_DAM * gauge.spacing, 16 * gauge.on_other_line) * gauge.scale.max())
+    return float(max(Water.dam * gauge.spacing, 16 * gauge.on_other_line) * gauge.scale.max())
 
 
 def _touching(areas: Array, distance: float) -> Array:
@@ -51,7 +39,7 @@ def with_dams(given: Breaklines, gauge: Gauge) -> Breaklines:
     one, other = one[gives_way], other[gives_way]
     # Stated heights that really overlap contradict each other, which is found once the lines are cut.
     shared = shapely.area(shapely.intersection(areas[one], areas[other]))
-    is_dam = ~given.has_heights[one] | (shared <= _SLOPPY * sizes[other])
+    is_dam = ~given.has_heights[one] | (shared <= Water.sloppy * sizes[other])
     if not is_dam.any():
         return given
     parted = areas.copy()
@@ -76,7 +64,7 @@ def _even_fall(points: Array, heights: Array, at: Array) -> Array:
     ways = (points - centre) @ along
     slope = ways @ (heights - heights[0]) / (ways @ ways + np.finfo(float).tiny)
     reached = np.clip((at - centre) @ along, ways.min(), ways.max())
-    return np.asarray(np.quantile(heights - slope * ways, _LOW) + slope * reached)
+    return np.asarray(np.quantile(heights - slope * ways, Water.low) + slope * reached)
 
 
 def _falling(points: Array, heights: Array, reach: float) -> Array:
@@ -97,11 +85,11 @@ def _falling(points: Array, heights: Array, reach: float) -> Array:
 def _river(points: Array, heights: Array, area: shapely.Geometry, step: float) -> Array | None:
     """The level at each of these vertices of a water's shore, if it is a river that falls."""
     width = float(_width(area))
-    if np.hypot(*np.ptp(points, axis=0)) < _SLENDER * width or np.ptp(heights) < _LEAST_FALL:
+    if np.hypot(*np.ptp(points, axis=0)) < Water.slender * width or np.ptp(heights) < Water.least_fall:
         return None
-    levels = _falling(points, heights, max(_REACH * width, _FEWEST_IN_A_REACH * step))
-    fall = np.ptp(np.quantile(levels, [_LOW, 1 - _LOW]))
-    return levels if fall > max(_LEAST_FALL, _CLEAR_FALL * float(np.std(heights - levels))) else None
+    levels = _falling(points, heights, max(Water.reach * width, Water.fewest_in_a_reach * step))
+    fall = np.ptp(np.quantile(levels, [Water.low, 1 - Water.low]))
+    return levels if fall > max(Water.least_fall, Water.clear_fall * float(np.std(heights - levels))) else None
 
 
 def _width(areas: Array | shapely.Geometry) -> Array:
@@ -112,15 +100,19 @@ def _are_one(network: Network, areas: Array, shores: list[Array], draped: Array)
     """Whether two waters that touch show no step: as one level, or as one river whose banks go on where they meet."""
     if not all(map(len, shores)):  # one that has no shore of its own joins any other
         return True
-    lows, middles, highs = np.transpose([np.quantile(draped[shore], [_LOW, 0.5, 1 - _LOW]) for shore in shores])
+    lows, middles, highs = np.transpose(
+        [np.quantile(draped[shore], [Water.low, 0.5, 1 - Water.low]) for shore in shores]
+    )
     if lows.max() <= middles.min() and middles.max() <= highs.min():
         return True
     meeting = []
     for shore, other in zip(shores, areas[::-1], strict=True):
         nearest = np.argsort(shapely.distance(shapely.points(network.places[shore]), other), kind="stable")
-        meeting.append(np.quantile(draped[shore[nearest[:_FEWEST_IN_A_REACH]]], [0.25, 0.5, 0.75]))
+        meeting.append(np.quantile(draped[shore[nearest[: Water.fewest_in_a_reach]]], [0.25, 0.5, 0.75]))
     lower, middle, upper = np.transpose(meeting)
-    return bool(_width(areas).max() < _WIDER * _width(areas).min() and np.ptp(middle) <= _EVEN * (upper - lower).min())
+    return bool(
+        _width(areas).max() < Water.wider * _width(areas).min() and np.ptp(middle) <= Water.even * (upper - lower).min()
+    )
 
 
 def _bodies(network: Network, waters: Array, shores: dict[int, Array], draped: Array) -> Array:
@@ -134,7 +126,7 @@ def _bodies(network: Network, waters: Array, shores: dict[int, Array], draped: A
 
 def _level(draped: Array, lowest_beside: Array) -> float:
     """The low side of a shore. On a steep bank the lowest drapes overshoot, so it takes most to pass all readings."""
-    low, middle = np.quantile(draped, [_LOW, 0.5])
+    low, middle = np.quantile(draped, [Water.low, 0.5])
     return float(max(low, np.fmin.reduce(lowest_beside, initial=middle)))
 
 

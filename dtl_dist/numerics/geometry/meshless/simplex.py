@@ -23,6 +23,7 @@ from dtl_dist.numerics.geometry.meshless.pivoting import (
     margin,
     walk,
 )
+from dtl_dist.numerics.geometry.ordering import Distinct
 from dtl_dist.numerics.geometry.rows import hash_rows, scramble
 from dtl_dist.numerics.jit.compiled import Array, Pointer, for_kernel, helper, inlined, kernel, pointer, widened
 
@@ -272,12 +273,12 @@ def _fill_nearest(sites: Array, queries: Array, out: Array) -> None:
                 out[row] = site
 
 
-def distinct_rows(points: Array) -> tuple[Array, Array, Array]:
-    """Return (sites, order, starts) in lexicographic order: site i is that of ``order[starts[i]:starts[i + 1]]``."""
+def distinct_rows(points: Array) -> Distinct:
+    """Find the distinct sites, in lexicographic order."""
     order = np.lexsort(points.T[::-1])
     points = points[order] + 0.0
     starts = np.flatnonzero(np.r_[True, (points[1:] != points[:-1]).any(axis=1), True])
-    return points[starts[:-1]], order, starts
+    return Distinct(points[starts[:-1]], order, starts)
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from dtl_dist.errors import warn
 from dtl_dist.numerics.geometry.lines.given import DRY, Breaklines
 from dtl_dist.numerics.geometry.lines.near import PointIndex, components
 from dtl_dist.numerics.geometry.lines.network import Network, distinct_pairs, filled
+from dtl_dist.numerics.geometry.lines.tuning import Contours
 from dtl_dist.numerics.geometry.ordering import curve_order
 from dtl_dist.numerics.jit.compiled import Array
 from dtl_dist.numerics.kriging.patches import SiteValues
@@ -21,10 +22,6 @@ from dtl_dist.numerics.learning.between import Between
 from dtl_dist.numerics.learning.draping.drape import Draped
 from dtl_dist.numerics.learning.draping.ground import Ground
 from dtl_dist.numerics.learning.folds import Fold
-
-_MIDDLE = 0.5  # the nearest corner's distance over the farthest's, in the middle third of a bend
-# Of a line's length. A stream has 1 - sin(a) of it in contours that open by the angle 2a, and a fence has a twentieth.
-_OFTEN = 0.25
 
 
 def _fold(ground: Ground, heights: Array, is_asked: Array) -> Fold | None:
@@ -51,7 +48,7 @@ def _in_bends(ground: Ground, heights: Array, is_open: Array) -> Array:
     if fold := _fold(ground, heights, is_open):
         inside = fold.inside
         distances = inside.distances(fold.graph.points)
-        is_middle = distances.min(axis=1) > _MIDDLE * distances.max(axis=1)
+        is_middle = distances.min(axis=1) > Contours.middle * distances.max(axis=1)
         found[fold.held[: len(is_middle)]] = is_middle & (np.ptp(heights[fold.kept[inside.corners]], axis=1) == 0)
     return found
 
@@ -60,7 +57,7 @@ def _on_axes(ground: Ground, heights: Array, is_open: Array) -> Array:
     """Which pieces lead from one level to another, on lines that follow the bends of the contours as a stream does."""
     network, count = ground.network, ground.vertices
     in_bends = _in_bends(ground, heights, is_open)[network.numbers].mean(axis=1)
-    is_axis = (np.bincount(network.lines, (in_bends - _OFTEN) * _lengths(network)) > 0)[network.lines]
+    is_axis = (np.bincount(network.lines, (in_bends - Contours.often) * _lengths(network)) > 0)[network.lines]
     edges = network.numbers[is_axis]
     stretches = components(edges[is_open[edges].all(axis=1)], count)
     vertices, others = np.concatenate([edges, edges[:, ::-1]]).T

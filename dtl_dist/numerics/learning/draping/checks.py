@@ -10,16 +10,8 @@ from dtl_dist.errors import InputError, warn
 from dtl_dist.numerics.geometry.lines.near import PointIndex
 from dtl_dist.numerics.geometry.lines.network import Network
 from dtl_dist.numerics.geometry.lines.pieces import name_place
+from dtl_dist.numerics.geometry.lines.tuning import HeightChecks
 from dtl_dist.numerics.jit.compiled import Array
-
-_COMPARED = 12  # nearest readings. Their range is the *relief* at a vertex
-_BESIDE = 4  # spacings: a vertex with no reading so near, as of a contour offshore, cannot be checked
-_MOST_CHECKED = 50_000  # vertices, evenly picked: a wrong datum or unit shows at any of them
-# A ditch, a quay or a dam stands many reliefs from its readings, and a peak may be well beyond the range of all of
-# them. Nothing real does both, so heights are refused at this many times the geometric mean of the two.
-_FAR = 10
-_CLEAR = 5  # reliefs: further than this along most of a line is worth a warning, and a Z of 0 is then a placeholder
-_NOISE_SHARE = 0.5  # of the usual difference between neighbouring readings, within which two lines agree
 
 
 @dataclass(frozen=True)
@@ -34,20 +26,20 @@ class Beside:
     def of(cls, network: Network, is_wanted: Array, points: Array, values: Array, whole: float) -> Beside:
         """Find them for some of the vertices, among the scaled points that have these values."""
         vertices = np.flatnonzero(is_wanted)
-        vertices = vertices[:: len(vertices) // _MOST_CHECKED + 1]
+        vertices = vertices[:: len(vertices) // HeightChecks.most_checked + 1]
         if len(points) < 3:
             return cls(vertices[:0], np.empty((0, 2)), whole)
-        near = PointIndex(points).within(network.points[vertices], np.inf, min(_COMPARED, len(points)))
+        near = PointIndex(points).within(network.points[vertices], np.inf, min(HeightChecks.compared, len(points)))
         nearest, last = (np.hypot(*(points[near[:, rank]] - network.points[vertices]).T) for rank in (0, -1))
         # From outside a cluster, its nearest readings are all about as far.
-        is_beside = (nearest <= _BESIDE * network.gauge.spacing) & (2 * nearest <= last)
+        is_beside = (nearest <= HeightChecks.beside * network.gauge.spacing) & (2 * nearest <= last)
         return cls(vertices[is_beside], values[near[is_beside]], max(whole, float(np.ptp(values))))
 
     @property
     def tolerance(self) -> float:
         """Heights that differ by less than this are the same, as far as the readings could tell."""
         jumps = np.abs(self.readings[:, 1] - self.readings[:, 0])
-        return _NOISE_SHARE * float(np.median(jumps)) if len(jumps) else 0.0
+        return HeightChecks.noise_share * float(np.median(jumps)) if len(jumps) else 0.0
 
     def check(self, network: Network, heights: Array, is_zero: Array, is_trusted: bool) -> None:
         """Refuse heights that are far from the readings, unless they are trusted; and warn of those that stand clear.
@@ -60,7 +52,7 @@ class Beside:
         own = heights[self.vertices]
         misses = np.maximum(np.maximum(low - own, own - high), 0)
         # Flat ground, or readings that are rounded, have no relief of their own.
-        least = max(float(np.median(high - low)), self.whole / _COMPARED**2)
+        least = max(float(np.median(high - low)), self.whole / HeightChecks.compared**2)
         reliefs = np.maximum(high - low, least)
 
         def complaint(row: int) -> str:
@@ -74,9 +66,9 @@ class Beside:
         rows, lines = rows[network.numbers].ravel(), np.repeat(network.lines, 2)
         is_checked = (rows >= 0) & network.given.has_heights[lines]
         rows, lines = rows[is_checked], lines[is_checked]
-        standing = np.bincount(lines, misses[rows] > _CLEAR * reliefs[rows], network.given.numbers)
+        standing = np.bincount(lines, misses[rows] > HeightChecks.clear * reliefs[rows], network.given.numbers)
         is_clear = 2 * standing > np.bincount(lines, minlength=network.given.numbers)
-        is_wrong = misses > _FAR * np.sqrt(reliefs * self.whole)
+        is_wrong = misses > HeightChecks.far * np.sqrt(reliefs * self.whole)
         is_wrong[rows[(is_clear & is_zero)[lines]]] = True
         if is_wrong.any() and not is_trusted:
             raise InputError(

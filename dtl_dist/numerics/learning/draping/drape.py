@@ -8,27 +8,12 @@ import numpy as np
 
 from dtl_dist.numerics.geometry.lines.near import PointIndex, components
 from dtl_dist.numerics.geometry.lines.network import filled, smoothed
+from dtl_dist.numerics.geometry.lines.tuning import Draping
 from dtl_dist.numerics.geometry.rows import find_rows
 from dtl_dist.numerics.jit.compiled import Array
 from dtl_dist.numerics.learning.draping.ground import Estimates, Field, Ground
 
-# A misfit is a squared difference over its variance, so on smooth ground it is 1 on average.
-_SMOOTH, _CREASED = 3.0, 5.0  # between these, averaged along a line, its sides take over from the patch across it
-_MOST_MISFIT = 40  # so that one wild reading creases a spacing of the line, and no more
-_STRETCH = 5  # spacings each way over which misfits are averaged: two patches, which share few readings
-_SHARED = 0.1  # of a side's variance, which the difference keeps where both patches have nearly the same readings
-# The triangles along a crease hardly bend, so it must be worth more than their error. That is about this share of
-# the variance of a side's readings about their plane.
-_FLATTENING = 0.01
 _ROUNDING = 1e-18  # of the readings' variance: a smaller squared difference is no evidence
-# A stretch from shot to shot is short if no more readings are next to it. Its length would not do: a survey is dense
-# across a road and sparse along it.
-_FEW_BESIDE = 2 * _STRETCH
-_FEWEST_SURVEYED = 3  # short stretches from shot to shot in one line: one or two may be chance
-# A patch whose estimate is as sure as so many readings is little more than their mean. The fit can average more, so
-# such a height only guides it, with a light weight.
-_MERE_MEAN, _LIGHT = 10, 0.05
-_LEAST_WEIGHT = 1e-9  # far too little for a patch to read, but not the 0 that marks a gap
 
 
 @dataclass(frozen=True)
@@ -49,7 +34,7 @@ class Draped:
 
 
 def _ramp(misfits: Array) -> Array:
-    return np.clip((misfits - _SMOOTH) / (_CREASED - _SMOOTH), 0, 1)
+    return np.clip((misfits - Draping.smooth) / (Draping.creased - Draping.smooth), 0, 1)
 
 
 def _means(groups: Array, values: Array, count: int, weights: Array | None = None) -> Array:
@@ -73,8 +58,8 @@ def _sides(ground: Ground, field: Field, is_wanted: Array, across: Estimates) ->
     vertices, each = ground.from_sides(field, is_wanted)
     factors = (each.roughness + field.factor) / 2 + _ROUNDING
     variances = each.variances * factors
-    apart = np.maximum(each.variances - across.variances[vertices], 0) + _SHARED * each.variances
-    least = _FLATTENING * each.scatter + _ROUNDING
+    apart = np.maximum(each.variances - across.variances[vertices], 0) + Draping.shared * each.variances
+    least = Draping.flattening * each.scatter + _ROUNDING
     misfits = (each.values - across.values[vertices]) ** 2 / (apart * factors + least)
     shots = np.flatnonzero(field.is_read[vertices])
     noise = field.variogram.nugget * field.noise[vertices[shots]] * factors[shots]
@@ -83,7 +68,7 @@ def _sides(ground: Ground, field: Field, is_wanted: Array, across: Estimates) ->
     return _Sides(
         _means(vertices, each.values, count, 1 / variances),
         1 / _means(vertices, 1 / variances, count),
-        _means(vertices, np.minimum(misfits, _MOST_MISFIT), count, 1 / each.variances),
+        _means(vertices, np.minimum(misfits, Draping.most_misfit), count, 1 / each.variances),
     )
 
 
@@ -121,14 +106,14 @@ def _straightened(ground: Ground, field: Field, stated: Array, sides: _Sides, sh
 
     beside = np.column_stack([by_end, ground.beside(ends).ravel()])
     beside = np.unique(beside[beside[:, 1] >= count], axis=0)
-    is_short = np.bincount(beside[:, 0], minlength=number) <= _FEW_BESIDE
+    is_short = np.bincount(beside[:, 0], minlength=number) <= Draping.few_beside
     drawn = PointIndex(network.given.ends[:, :, :2].reshape(-1, 2) / network.gauge.scale)
     is_drawn = drawn.within(network.points, network.gauge.on_line)[:, 0] >= 0
     lines = np.empty(number, np.int64)
     lines[stretches] = network.lines[rows]
     is_surveyed = is_short & (mean_of(is_drawn, is_shot) == 1)
-    is_surveyed &= np.bincount(lines, is_surveyed)[lines] >= _FEWEST_SURVEYED
-    stands_out = mean_of(sides.misfits > _MOST_MISFIT / 4, is_shot) == 1
+    is_surveyed &= np.bincount(lines, is_surveyed)[lines] >= Draping.fewest_surveyed
+    stands_out = mean_of(sides.misfits > Draping.most_misfit / 4, is_shot) == 1
     is_straight = is_surveyed | ~(mean_of(shares) <= 0.5) | (stands_out & (mean_of(is_drawn, is_shot) == 1))
     links = ends[is_straight[stretches]]
     known = np.where(is_shot & np.isnan(stated), field.values[:count], stated)
@@ -155,7 +140,7 @@ def drape(ground: Ground, column: int, stated: Array, is_wanted: Array, on_conto
         whole[wanted] = some
     sides = _sides(ground, field, is_wanted, across)
     is_seen = np.isfinite(sides.values)
-    shares = _ramp(smoothed(points, ground.network.edges, sides.misfits, _STRETCH * field.spacing))
+    shares = _ramp(smoothed(points, ground.network.edges, sides.misfits, Draping.stretch * field.spacing))
     # Until its sides say otherwise, a contour is no crease, and any other line with heights is one. A vertex of
     # neither that sees no reading is as those beside it are.
     shares = filled(points, ground.links, np.select([on_contour, is_wanted], [np.nan_to_num(shares), shares], 1))
@@ -175,7 +160,7 @@ def drape(ground: Ground, column: int, stated: Array, is_wanted: Array, on_conto
     worth = field.variogram.nugget * field.factor / (variances + _ROUNDING)
     is_given = np.isfinite(stated) | np.isfinite(straight)
     is_creased = shares > 0.5
-    is_held = is_given | is_creased | (worth < _MERE_MEAN)
-    weights = np.select([is_given, is_held], [1, np.clip(worth, _LEAST_WEIGHT, 1)], _LIGHT)
+    is_held = is_given | is_creased | (worth < Draping.mere_mean)
+    weights = np.select([is_given, is_held], [1, np.clip(worth, Draping.least_weight, 1)], Draping.light)
     heights = np.where(np.isnan(stated), field.centre + field.spread * heights, stated)
     return Draped(heights, weights, is_creased, is_held, is_seen)

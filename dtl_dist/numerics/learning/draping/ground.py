@@ -7,9 +7,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dtl_dist.lazy import cached_property
-from dtl_dist.numerics.geometry.graph import LARGEST_PATCH, Graph, Members, PatchSize
+from dtl_dist.numerics.geometry.graph import LARGEST_PATCH, Graph, Members
 from dtl_dist.numerics.geometry.lines.near import PointIndex
 from dtl_dist.numerics.geometry.lines.network import Network, distinct_pairs
+from dtl_dist.numerics.geometry.lines.tuning import Draping
 from dtl_dist.numerics.geometry.ordering import bounds, curve_order
 from dtl_dist.numerics.geometry.rows import find_rows
 from dtl_dist.numerics.geometry.triangulate import delaunay
@@ -18,18 +19,14 @@ from dtl_dist.numerics.kriging.patches import NOISIEST, SiteValues
 from dtl_dist.numerics.kriging.simple import krige
 from dtl_dist.numerics.kriging.variogram import TINY, Variogram
 from dtl_dist.numerics.learning.sites import Sites
+from dtl_dist.numerics.learning.tuning import Spacing
 from dtl_dist.numerics.learning.variograms import Learning
 from dtl_dist.numerics.objective.observations import Observations
 from dtl_dist.numerics.sampling import Ranking
 from dtl_dist.numerics.threads import Mapper, in_turn
 from dtl_dist.numerics.weights import noise_of
 
-_SIDE = PatchSize(5, 32)  # rings fill only half a disc beside a line
-FEWEST_ON_A_SIDE = 6  # readings: twice what a plane needs. Fewer are strays, as on the face of a wall
-_MANY_VERTICES = 50_000  # beyond these, patches across the lines are half as large, which is five times as quick
-_OVERSHOOT = 0.5  # of a patch's range: enough to carry a slope on for two spacings
 _FLATTEST = 1e-12  # of a patch's spread along: with less across, its readings are in a row to within rounding
-_NEAR_COPY = 1 / 37  # spacings, as when the fit learns its variogram
 _PATCHES_A_TASK = 4000  # whose arrays stay in cache
 
 
@@ -115,7 +112,7 @@ class Field:
         kriged = krige(offsets.reshape(-1, 2), sites, own, self.spacing, self.variogram, steps, slots)
         found = means[slots] + (steps * slopes).sum(axis=1) + np.nan_to_num(kriged.values[:, 0])
         low, high = values.min(axis=1)[slots], values.max(axis=1)[slots]
-        kept = np.clip(found, low - _OVERSHOOT * (high - low), high + _OVERSHOOT * (high - low))
+        kept = np.clip(found, low - Draping.overshoot * (high - low), high + Draping.overshoot * (high - low))
 
         # The plane's errors count as far as kriging does not make up for them.
         unexplained = ((steps - kriged.values[:, 1:])[:, None] @ planes.axes[slots])[:, 0]
@@ -197,7 +194,7 @@ class Ground:
         sample = Sites(self.points, self.observations, ranks, everyone, everyone, self._graph)
         weights = sample.weights(column)
         spacing = replace(sample, is_in_window=weights > 0).spacing() or self.network.gauge.spacing
-        learning = Learning(sample, [column], spacing, _NEAR_COPY * spacing, in_turn)
+        learning = Learning(sample, [column], spacing, spacing / Spacing.cells, in_turn)
         values = np.nan_to_num(self.observations.value[:, 0, column])
         rows = learning.first_rows
         if rows is None:
@@ -213,7 +210,7 @@ class Ground:
         """Estimate at some vertices from their nearest readings, on whichever side of a line."""
         read = np.flatnonzero(field.is_read).astype(np.int32)
         index = PointIndex(self.points[read])
-        count = min(len(read), LARGEST_PATCH // (2 if len(vertices) > _MANY_VERTICES else 1))
+        count = min(len(read), LARGEST_PATCH // (2 if len(vertices) > Draping.many_vertices else 1))
 
         def some(first: int) -> Estimates:
             queries = self.points[vertices[first : first + _PATCHES_A_TASK]]
@@ -234,8 +231,8 @@ class Ground:
         def some(first: int) -> tuple[Array, Estimates]:
             rows = order[first : first + 2 * _PATCHES_A_TASK]
             patches, slots = np.unique(seeds[rows], return_inverse=True)
-            members = field.usable(graph.members(patches, _SIDE))
-            is_full = members.counts >= FEWEST_ON_A_SIDE
+            members = field.usable(graph.members(patches, Draping.side))
+            is_full = members.counts >= Draping.fewest_on_a_side
             rows, slots = rows[is_full[slots]], (np.cumsum(is_full) - 1)[slots[is_full[slots]]]
             if not len(rows):
                 return rows, Estimates.zeros(0)

@@ -11,6 +11,7 @@ from dtl_dist.numerics.geometry.lines.contours import Contouring
 from dtl_dist.numerics.geometry.lines.heights import stated_heights
 from dtl_dist.numerics.geometry.lines.network import Network, distinct_pairs
 from dtl_dist.numerics.geometry.lines.pieces import name_place
+from dtl_dist.numerics.geometry.lines.tuning import Contours, Draping
 from dtl_dist.numerics.geometry.lines.uphill import enclosed, leeway_on_contours, with_neighbours
 from dtl_dist.numerics.geometry.lines.water import levelled
 from dtl_dist.numerics.jit.compiled import Array
@@ -18,10 +19,9 @@ from dtl_dist.numerics.kriging.leeway import Leeway
 from dtl_dist.numerics.learning.draping.among import among_contours
 from dtl_dist.numerics.learning.draping.checks import Beside
 from dtl_dist.numerics.learning.draping.drape import Draped, drape
-from dtl_dist.numerics.learning.draping.ground import FEWEST_ON_A_SIDE, Ground
+from dtl_dist.numerics.learning.draping.ground import Ground
 from dtl_dist.numerics.objective.observations import ADDED, CREASED, HELD
 
-_FREE = 10  # times the range of the heights: a leeway that no bend nears
 _ROUNDING = 1e-9  # of a height
 
 
@@ -82,7 +82,7 @@ def _leeway(ground: Ground, is_contour: Array, levels: Array, heights: Array, la
     pairs = ground.whole.edges_from(np.unique(edges))
     leeway = np.hstack([with_neighbours(leeway, values, pairs), enclosed(leeway, ground.points, values, pairs, edges)])
     is_known = np.isfinite(leeway[:, 0])
-    free = _FREE * (np.nanmax(values) - np.nanmin(values))
+    free = Contours.free * (np.nanmax(values) - np.nanmin(values))
     return Leeway(ground.points[is_known], leeway[is_known], np.array([free, free, 0, 0, 0, 0]))
 
 
@@ -153,7 +153,9 @@ def settle(ground: Ground, said: Statements, whole: float) -> Settled:
     drifts = _drifts(ground, fields) if has_drift else np.zeros((count, fields))
     values -= drifts
     # Level lines with readings beside them may be the edges of terraces, and those show it.
-    is_wanted = is_open | (on_contour & (np.count_nonzero(ground.observations.weight[count:]) >= FEWEST_ON_A_SIDE))
+    is_wanted = is_open | (
+        on_contour & (np.count_nonzero(ground.observations.weight[count:]) >= Draping.fewest_on_a_side)
+    )
     is_among = is_open & (contouring is not None and contouring.prevail)
     draped = [Draped.unasked(values[:, j]) for j in range(fields)]
     if is_wanted.any() and on_contour.any():

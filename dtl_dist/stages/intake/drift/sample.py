@@ -12,14 +12,12 @@ import numpy as np
 from dtl_dist.io.source import Batch, Batches, Source
 from dtl_dist.numerics.jit.compiled import Array
 from dtl_dist.numerics.learning.sites import SampledRows
+from dtl_dist.numerics.learning.tuning import Slopes
 from dtl_dist.numerics.objective.observations import ONE_ROW, counted_rows
 from dtl_dist.numerics.sampling import Draw, Ranking, exact_ranks
 from dtl_dist.stages.intake.reader import Reader
 from dtl_dist.stages.intake.survey import Survey
 
-THIN = 4000  # sites: a slope's error then adds a few parts in ten thousand to the model's variance
-_WINDOWS, _WINDOW_SITES = 6, 1500  # a covariate that changes from site to site is best judged between neighbours
-_ROWS_A_SITE = 32
 _PARTS_A_WAVE = 64  # whose picks the client holds at once
 
 
@@ -40,7 +38,7 @@ class _Pick:
         if self.duplicates in ONE_ROW:
             return table[counted_rows(sites, table[:, self.p + 1], self.duplicates, exact_ranks(table))]
         order = np.lexsort((exact_ranks(table), sites))
-        return table[order[np.arange(len(order)) - np.searchsorted(sites[order], sites[order]) < _ROWS_A_SITE]]
+        return table[order[np.arange(len(order)) - np.searchsorted(sites[order], sites[order]) < Slopes.rows_a_site]]
 
 
 def _table(batch: Batch, field: int) -> Array:
@@ -72,14 +70,14 @@ def _gather(reader: Reader, purpose: str, source: Source, picks: list[_Pick]) ->
 def sample_rows(reader: Reader, source: Source, survey: Survey, duplicates: str) -> list[SampledRows]:
     """Read the input for each target's sample: once, and again if it has more sites than the thin one holds."""
     p = len(source.features)
-    thin = Draw(THIN, Ranking.finest(survey.box))
+    thin = Draw(Slopes.thin, Ranking.finest(survey.box))
     picks = [_Pick(field, thin, p, duplicates) for field in range(len(source.targets))]
     tables = [[each] for each in _gather(reader, "drift sample", source, picks)]
     windows = []
     for pick, (table,) in zip(picks, tables, strict=True):
         sites = thin.firsts(table[:, :p])
-        for centre in sites[:_WINDOWS] if len(sites) == THIN else ():
-            windows.append(replace(pick, draw=Draw(_WINDOW_SITES, centre=centre, scale=survey.scale)))
+        for centre in sites[: Slopes.windows] if len(sites) == Slopes.thin else ():
+            windows.append(replace(pick, draw=Draw(Slopes.window_sites, centre=centre, scale=survey.scale)))
     for pick, table in zip(windows, _gather(reader, "drift windows", source, windows), strict=True):
         tables[pick.field].append(table)
     return [SampledRows.of(each, survey.box, survey.scale) for each in tables]

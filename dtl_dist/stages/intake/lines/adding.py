@@ -17,13 +17,14 @@ from dtl_dist.errors import InputError
 from dtl_dist.io.reading.vectors.breaklines import ReadLines
 from dtl_dist.io.source import Source
 from dtl_dist.model.header import LineFacts
-from dtl_dist.numerics.geometry.lines.contours import PIECES_ACROSS, Contouring, contouring
+from dtl_dist.numerics.geometry.lines.contours import Contouring, contouring
 from dtl_dist.numerics.geometry.lines.given import DRY, Breaklines, forwards
 from dtl_dist.numerics.geometry.lines.network import Network
 from dtl_dist.numerics.geometry.lines.pieces import Gauge, cut_at_crossings, divided, snapped
 from dtl_dist.numerics.geometry.lines.splitting import Encroachers, split_until_clear
+from dtl_dist.numerics.geometry.lines.tuning import Contours, Reach
 from dtl_dist.numerics.geometry.lines.water import with_dams
-from dtl_dist.numerics.geometry.ordering import bounds, distinct_sites
+from dtl_dist.numerics.geometry.ordering import Distinct, bounds, distinct_sites
 from dtl_dist.numerics.geometry.rows import find_points
 from dtl_dist.numerics.geometry.tiling import Tiling
 from dtl_dist.numerics.jit.compiled import Array
@@ -45,7 +46,6 @@ from dtl_dist.store.tiles import scaled
 
 _MOST_VERTICES = 5_000_000  # the client holds them all, at about half a kilobyte each while it cuts the lines
 _SAME_HEIGHT = 1e-9  # of the range: a reading that is so near to its line's height is not displaced by it
-_MOST_FLOODED = 0.9  # of the readings: more were meant to be fitted, as soundings inside a shoreline are
 
 
 @dataclass(frozen=True)
@@ -73,7 +73,7 @@ def _gauge(job: LineJob, lines: Breaklines, level: LevelLines | None) -> Gauge:
     sides = np.ptp(survey.box, axis=0) / scale
     spacing = float(np.sqrt(sides).prod() / np.sqrt(max(survey.rows - rows_on_contours, 1)))
     if contours := job.contours_among(lines, rows_on_contours):
-        along = contours.distance / PIECES_ACROSS
+        along = contours.distance / Contours.pieces_across
         spacing = along if contours.prevail else min(spacing, along)
     largest = max(np.abs(each / scale).max() for each in (survey.box, lines.ends[:, :, :2]))
     drawn = len(level.lines.ends) if level else 0
@@ -94,7 +94,7 @@ def _cut(lines: Breaklines, sites: Array, gauge: Gauge, threads: int) -> Network
 
 
 def _refuse_a_flood(flooded: int, rows: int) -> None:
-    if flooded > _MOST_FLOODED * rows:
+    if flooded > Reach.most_flooded * rows:
         raise InputError(
             f"{flooded:,} of the {rows:,} readings are on water, and would be displaced. A polygon is flat inside if "
             "it has one height, or is given as --water. If it is a shoreline round soundings, give its rings as lines "
@@ -102,20 +102,12 @@ def _refuse_a_flood(flooded: int, rows: int) -> None:
         )
 
 
-@dataclass(frozen=True)
-class _GatheredPlaces:
-    """The distinct sites of some gathered rows: those of site i are ``order[starts[i]:starts[i + 1]]``."""
-
-    places: Array
-    order: Array
-    starts: Array
-
-    @classmethod
-    def of(cls, rows: Array, gauge: Gauge) -> _GatheredPlaces:
-        if not len(rows):
-            return cls(rows[:, PLACE], np.empty(0, np.int64), np.zeros(1, np.int64))
-        _, order, starts = distinct_sites(rows[:, PLACE] / gauge.scale)
-        return cls(np.minimum.reduceat(rows[order, PLACE], starts[:-1]) + 0.0, order, starts)
+def _distinct_places(rows: Array, gauge: Gauge) -> Distinct:
+    """The sites of some gathered rows, in the features' own units."""
+    if not len(rows):
+        return Distinct(rows[:, PLACE], np.empty(0, np.int64), np.zeros(1, np.int64))
+    found = distinct_sites(rows[:, PLACE] / gauge.scale)
+    return found._replace(sites=np.minimum.reduceat(rows[found.order, PLACE], found.starts[:-1]) + 0.0)
 
 
 def _vertices_at(places: Array, network: Network) -> Array:
@@ -123,18 +115,18 @@ def _vertices_at(places: Array, network: Network) -> Array:
     return find_points(places / network.gauge.scale, network.points)
 
 
-def _ground(job: LineJob, network: Network, rows: Array, sites: _GatheredPlaces) -> Ground:
+def _ground(job: LineJob, network: Network, rows: Array, places: Distinct) -> Ground:
     count = len(network.places)
-    numbers = _vertices_at(sites.places, network)
+    numbers = _vertices_at(places.sites, network)
     is_apart = numbers < 0
     numbers[is_apart] = count + np.arange(is_apart.sum())
-    points = np.concatenate([network.points, sites.places[is_apart] / network.gauge.scale])
+    points = np.concatenate([network.points, places.sites[is_apart] / network.gauge.scale])
     values = np.zeros((len(points), 1, rows[:, VALUES].shape[1]))
     weights = np.zeros_like(values)
     if len(rows):
         reducer = RowReducer.of(job.settings, job.survey)
         read = reducer(
-            {"X": rows[:, PLACE], "y": rows[:, VALUES], "weight": rows[:, WEIGHT]}, sites.order, sites.starts
+            {"X": rows[:, PLACE], "y": rows[:, VALUES], "weight": rows[:, WEIGHT]}, places.order, places.starts
         )
         assert read is not None
         values[numbers], weights[numbers] = read.value, read.by_field
@@ -228,8 +220,8 @@ def add_lines(job: LineJob, read: ReadLines, level: LevelLines | None) -> tuple[
     if not len(lines.ends):
         warn_of_the_unused(read, used, bool(source.targets))
         return survey, None
-    sites = _GatheredPlaces.of(found.rows, gauge)
-    network = _cut(lines, sites.places, gauge, job.reader.runner.threads)
+    places = _distinct_places(found.rows, gauge)
+    network = _cut(lines, places.sites, gauge, job.reader.runner.threads)
     on_level = network.touched(np.isfinite(lines.levels[network.lines]))
     read_at = _vertices_at(found.rows[:, PLACE], network)
     contours = job.contours_among(lines, max(int(on_level[read_at[read_at >= 0]].sum()), level.rows if level else 0))
@@ -237,9 +229,9 @@ def add_lines(job: LineJob, read: ReadLines, level: LevelLines | None) -> tuple[
         return add_lines(job, read, None)
     warn_of_the_unused(read, used, bool(source.targets))
     if contours and contours.prevail and source.targets and not lines.has_heights[network.lines].all():
-        lines = without_idle_pieces(_ground(job, network, found.rows, sites))
+        lines = without_idle_pieces(_ground(job, network, found.rows, places))
     if lines is not network.given:
-        network = _cut(lines, sites.places, gauge, job.reader.runner.threads)
+        network = _cut(lines, places.sites, gauge, job.reader.runner.threads)
         read_at = _vertices_at(found.rows[:, PLACE], network)
     count = len(network.places)
     is_read = np.bincount(read_at + 1, minlength=count + 1)[1:] > 0
@@ -248,7 +240,7 @@ def add_lines(job: LineJob, read: ReadLines, level: LevelLines | None) -> tuple[
     else:
         said = _statements(job, network, read, level, contours)
         whole = float(np.ptp(survey.target_range)) if survey.least_weight else 0.0  # weightless rows hold anything
-        settled = settle(_ground(job, network, found.rows, sites), said, whole)
+        settled = settle(_ground(job, network, found.rows, places), said, whole)
     vertices = LineVertices(
         network.places, settled.roles, settled.values, settled.weights, is_read, settled.is_replaced, gauge.scale, water
     )

@@ -11,6 +11,7 @@ import shapely
 from dtl_dist.io.source import Batch, Batches, Source
 from dtl_dist.numerics.geometry.lines.near import PointIndex
 from dtl_dist.numerics.geometry.lines.pieces import Gauge
+from dtl_dist.numerics.geometry.lines.tuning import Reach
 from dtl_dist.numerics.geometry.ordering import distinct_sites
 from dtl_dist.numerics.geometry.rows import find_rows
 from dtl_dist.numerics.jit.compiled import Array
@@ -20,10 +21,7 @@ from dtl_dist.stages.intake.reader import Reader
 from dtl_dist.stages.intake.survey import Survey, in_tiling_sample
 
 _ALL_NEAR = 50_000  # rows: so few are gathered whole, which spares a second pass
-_BLOCK = 2  # spacings. A block and the eight round it hold a piece's circle, and some three dozen readings
 _AROUND = np.array(list(np.ndindex(3, 3))) - 1
-_FEWEST = 10  # readings in those blocks: half of them may be water
-_MOST_PROBES, _NEAREST = 4000, 48  # places with fewer, and the sites sought for each: a part gives 200,000 at most
 _PARTS_A_WAVE = 16  # whose nearest readings the client holds at once
 # The columns of a table of rows.
 PLACE, WEIGHT, VALUES = slice(2), 2, slice(3, None)
@@ -71,7 +69,7 @@ def _table(batch: Batch, drift: Drift | None) -> Array:
 
 
 def _blocks(places: Array, gauge: Gauge) -> Array:
-    return np.floor(places / (gauge.scale * _BLOCK * gauge.spacing)).astype(np.int64)
+    return np.floor(places / (gauge.scale * Reach.block * gauge.spacing)).astype(np.int64)
 
 
 def _each_once(cells: Array) -> Array:
@@ -115,7 +113,7 @@ def _nearest_rows(table: Array, probes: dict[int, Array], gauge: Gauge) -> Array
         if len(rows):
             sites, order, starts = distinct_sites(table[rows, PLACE] / gauge.scale)
             is_found = np.zeros(len(sites) + 1, bool)
-            is_found[PointIndex(sites).within(places / gauge.scale, np.inf, _NEAREST)] = True
+            is_found[PointIndex(sites).within(places / gauge.scale, np.inf, Reach.nearest)] = True
             is_kept[rows[order[np.repeat(is_found[:-1], np.diff(starts))]]] = True
     return table[is_kept]
 
@@ -133,9 +131,9 @@ def _probes(places: Array, readings: Array, gauge: Gauge) -> Array:
     blocks = _blocks(places, gauge)
     around = (blocks[:, None] + _AROUND).reshape(-1, 2)
     counts = np.bincount(find_rows(_blocks(readings, gauge), around) + 1, minlength=len(around) + 1)[1:]
-    is_lonely = counts[find_rows(around, around)].reshape(len(blocks), -1).sum(axis=1) < _FEWEST
+    is_lonely = counts[find_rows(around, around)].reshape(len(blocks), -1).sum(axis=1) < Reach.fewest
     places, blocks = places[is_lonely], blocks[is_lonely]
-    while len(places) > _MOST_PROBES:
+    while len(places) > Reach.most_probes:
         rows = _each_once(blocks >> 1)
         places, blocks = places[rows], blocks[rows] >> 1
     return places

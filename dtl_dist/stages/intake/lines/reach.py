@@ -9,14 +9,9 @@ from dtl_dist.errors import warn
 from dtl_dist.io.reading.vectors.breaklines import ReadLines
 from dtl_dist.numerics.geometry.lines.given import DRY, Breaklines
 from dtl_dist.numerics.geometry.lines.pieces import Gauge
+from dtl_dist.numerics.geometry.lines.tuning import Reach
 from dtl_dist.numerics.jit.compiled import Array
 from dtl_dist.stages.intake.survey import Survey
-
-# In the longest side of the sites' box. A line that comes within the first is used, as far out as the second.
-_NEAR, _FAR = 0.1, 1.0
-_WHOLE_MAP = 10.0  # and level lines that outnumber the readings are the map itself, of which those are spot heights
-_SHORE = 2  # spacings from the hull, within which readings can give water its level
-_PAST_THE_HULL = 1e-3  # spacings: a line that ends just outside parts the readings on its two sides
 
 
 def _widened(survey: Survey, share: float) -> Array:
@@ -30,7 +25,7 @@ def _is_level(given: Breaklines) -> Array:
 
 def surroundings(survey: Survey, given: Breaklines) -> Array:
     """Return the box beyond which none of these lines is used."""
-    return _widened(survey, _WHOLE_MAP if _is_level(given).sum() > survey.rows else _FAR)
+    return _widened(survey, Reach.whole_map if _is_level(given).sum() > survey.rows else Reach.far)
 
 
 def near_the_sites(given: Breaklines, survey: Survey) -> Breaklines:
@@ -38,10 +33,10 @@ def near_the_sites(given: Breaklines, survey: Survey) -> Breaklines:
     has_heights = given.has_heights[given.lines]
     is_level = _is_level(given)
     is_contour = is_level & (len(np.unique(given.ends[is_level, 0, 2])) > 1)
-    is_near = given.meeting(_widened(survey, _NEAR))[given.lines]
+    is_near = given.meeting(_widened(survey, Reach.near))[given.lines]
     kept = [
         given.take(is_contour).cut_to(surroundings(survey, given)),
-        given.take(has_heights & is_near & ~is_contour).cut_to(_widened(survey, _FAR)),
+        given.take(has_heights & is_near & ~is_contour).cut_to(_widened(survey, Reach.far)),
         given.take(~has_heights).cut_to(survey.box),
     ]
     return Breaklines.of_table(np.concatenate([each.table() for each in kept]))
@@ -53,10 +48,12 @@ def within_the_hull(given: Breaklines, corners: Array, gauge: Gauge) -> Breaklin
     if given.has_heights[given.lines].all() or not hull.area:
         return given
     areas = shapely.transform(given.areas, lambda places: places / gauge.scale)
-    is_far = ~given.has_heights & (shapely.distance(areas, hull) > _SHORE * gauge.spacing)
+    is_far = ~given.has_heights & (shapely.distance(areas, hull) > Reach.shore * gauge.spacing)
     given = given.take(~is_far[given.lines])
     is_cut = ~given.has_heights[given.lines] & (given.waters == DRY)
-    widened = hull.buffer(max(_PAST_THE_HULL * gauge.spacing, 16 * gauge.on_other_line), join_style="bevel").convex_hull
+    widened = hull.buffer(
+        max(Reach.past_the_hull * gauge.spacing, 16 * gauge.on_other_line), join_style="bevel"
+    ).convex_hull
     shapely.prepare(widened)
     is_cut &= ~shapely.contains_xy(widened, *(given.ends[:, :, :2] / gauge.scale).T).all(axis=0)
     ring = shapely.get_coordinates(shapely.normalize(widened))[::-1] * gauge.scale  # anticlockwise

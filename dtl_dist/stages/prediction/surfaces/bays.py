@@ -15,21 +15,19 @@ from dtl_dist.numerics.geometry.barycentric import weight_gradients
 from dtl_dist.numerics.geometry.graph import Graph
 from dtl_dist.numerics.jit.compiled import Array
 from dtl_dist.numerics.kriging.located import Located
+from dtl_dist.numerics.kriging.tuning import Blending
 from dtl_dist.stages.prediction.surfaces.blend import Blend, eased
 from dtl_dist.stages.prediction.surfaces.tile import TileQueries
 
-# The blend takes over as the mean distance to the corners goes from each of these to twice it.
-_SPACINGS = 2.5  # any less, and the corners' patches hold the query's neighbours, which need not be sought
-_OVER_THE_NEAREST = 2  # times the radius of the blend: in a gap with sites all round, it is never more
 DIFFERENCE = 1e-4  # spacings, for the gradients that have no formula
 
 
 def _shares(located: Located, graph: Graph, spacing: float, blend: Blend) -> Array:
     distances = located.mean_distance(graph.points)
-    far = 1 - eased(distances / (_SPACINGS * spacing) - 1)
+    far = 1 - eased(distances / (Blending.bay_spacings * spacing) - 1)
     if graph.is_creased is not None:  # the nearest sites may be across a breakline, or round a lake
         far *= located.blend(~graph.is_creased[located.corners])
-    return np.asarray(far * (1 - eased(distances / (_OVER_THE_NEAREST * blend.distances[:, -1]) - 1)))
+    return np.asarray(far * (1 - eased(distances / (Blending.bay_radii * blend.distances[:, -1]) - 1)))
 
 
 @dataclass(frozen=True)
@@ -49,7 +47,7 @@ class Bays:
         if not surfaces or not len(here.rows):
             return None
         distances = here.located.mean_distance(here.tile.mesh.points)
-        far = np.flatnonzero(distances > _SPACINGS * surfaces[0].spacing)
+        far = np.flatnonzero(distances > Blending.bay_spacings * surfaces[0].spacing)
         if not len(far):
             return None
         blend = Blend.of(model, here.located.queries[far])

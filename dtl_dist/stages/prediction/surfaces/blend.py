@@ -22,10 +22,10 @@ from dtl_dist.numerics.kriging.bend import FieldValues
 from dtl_dist.numerics.kriging.leeway import softly_within
 from dtl_dist.numerics.kriging.located import Located, lengths
 from dtl_dist.numerics.kriging.surface import LearntSurface
+from dtl_dist.numerics.kriging.tuning import Blending
 from dtl_dist.stages.prediction.surfaces.nearest import Nearest, several_nearest
 from dtl_dist.stages.prediction.surfaces.tile import open_tile
 
-_BLENDED = 6  # patches: with fewer, the map shows where one takes over from the next
 _REMOTE = 1e6  # times the map's extent: any query further out has the mean, and is moved in so that nothing overflows
 Part = Callable[[LearntSurface, Graph, FieldValues, Located], Array]
 
@@ -54,7 +54,7 @@ class Blend:
         """Find the queries' nearest sites."""
         margin = min(_REMOTE * _extent(model), FARTHEST)
         queries = np.clip(queries, model.layout.box[0] - margin, model.layout.box[1] + margin)
-        return cls(model, queries, *several_nearest(model, queries, _BLENDED + 1))
+        return cls(model, queries, *several_nearest(model, queries, Blending.patches + 1))
 
     def take(self, rows: Array) -> Blend:
         """Return the blend at these of its queries."""
@@ -65,7 +65,7 @@ class Blend:
     def weights(self) -> Array:
         """These are (queries, patches). A model of very few sites has all of them in the blend."""
         inner, last = self.distances[:, :-1], self.distances[:, -1:]
-        if self.distances.shape[1] <= _BLENDED:
+        if self.distances.shape[1] <= Blending.patches:
             inner, last = self.distances, 2 * last
         rounding = np.finfo(float).eps * last
         weights = ((last - inner + rounding) / (inner + rounding)) ** 2

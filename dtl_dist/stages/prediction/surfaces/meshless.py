@@ -184,7 +184,7 @@ class MeshlessSurface(Surface):
         for name, array in arrays.items():
             if not np.isfinite(array).all():
                 raise DamagedStoreError(f"{name} is not finite")
-        if not np.array_equal(distinct_rows(arrays["points"])[0], arrays["points"]):
+        if not np.array_equal(distinct_rows(arrays["points"]).sites, arrays["points"]):
             raise DamagedStoreError("the sites are not distinct, or not in order")
         return f"the {tiles.layout.total('vertex'):,} sites are finite and distinct"
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import partial
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
@@ -45,7 +46,14 @@ def _tree(model: TiledModel, tile: int) -> SiteTree:
     return model.cached("tree", tile, lambda: SiteTree(model.tiles.sites(tile)), size)
 
 
-def several_nearest(model: TiledModel, queries: Array, count: int, home: int | None = None) -> tuple[Nearest, Array]:
+class Neighbours(NamedTuple):
+    """The several nearest sites of each query, nearest first."""
+
+    nearest: Nearest
+    distances: Array
+
+
+def several_nearest(model: TiledModel, queries: Array, count: int, home: int | None = None) -> Neighbours:
     """Find so many nearest sites of each query, or all if there are fewer, and their distances.
 
     They may be in any tile whose sites come closer than the last so far. The ``home`` tile is searched first.
@@ -65,11 +73,11 @@ def several_nearest(model: TiledModel, queries: Array, count: int, home: int | N
         if len(rows):
             _tree(model, tile).improve(queries, rows, closest, int(layout.starts["vertex"][tile]))
     tiles = layout.owner(closest.sites.ravel()).reshape(closest.sites.shape)
-    return Nearest(tiles, closest.sites - layout.starts["vertex"][tiles]), np.sqrt(closest.squares)
+    return Neighbours(Nearest(tiles, closest.sites - layout.starts["vertex"][tiles]), np.sqrt(closest.squares))
 
 
 def _search(model: TiledModel, tile: int, queries: Array) -> Nearest:
-    nearest = several_nearest(model, queries, 1, tile)[0]
+    nearest = several_nearest(model, queries, 1, tile).nearest
     return Nearest(nearest.tiles[:, 0], nearest.sites[:, 0])
 
 

@@ -12,6 +12,7 @@ from dtl_dist.numerics.geometry.nearest import FARTHEST
 from dtl_dist.numerics.geometry.rows import groups
 from dtl_dist.numerics.jit.compiled import Array
 from dtl_dist.numerics.kriging.located import Located, lengths
+from dtl_dist.numerics.kriging.tuning import Blending
 from dtl_dist.stages.prediction.surfaces.bays import DIFFERENCE
 from dtl_dist.stages.prediction.surfaces.blend import Blend, eased
 from dtl_dist.stages.prediction.surfaces.inside import inside_hull
@@ -19,7 +20,6 @@ from dtl_dist.stages.prediction.surfaces.interface import Asked, Evaluated
 from dtl_dist.stages.prediction.surfaces.nearest import Nearest, nearest_sites
 from dtl_dist.stages.prediction.surfaces.tile import open_tile, standing_in
 
-_MEETING = 0.25  # of the blend's radius: so far from the hull, its surface no longer counts
 _HALVINGS = 46  # of the way to the hull, which leaves rounding
 _LEAST_STD = np.finfo(float).tiny  # which has a logarithm
 
@@ -60,7 +60,7 @@ def _extrapolated(model: TiledModel, queries: Array, asked: Asked) -> Evaluated:
     """The blend of the nearest sites' patches. Near the hull, it gains what it lacks there of the surface inside."""
     blend = Blend.of(model, queries)
     columns = _blended(blend, asked)
-    within = _MEETING * blend.distances[:, -1]
+    within = Blending.meeting * blend.distances[:, -1]
     rows, on_hull = _crossings(model, blend.queries, within)
     if len(rows):
         share = eased(lengths(blend.queries[rows] - on_hull) / within[rows])

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,6 +26,14 @@ from dtl_dist.numerics.kriging.surface import LearntSurface
 from dtl_dist.numerics.weights import fields_alike, noise_of
 from dtl_dist.store.bundles import Bundle
 from dtl_dist.store.tiles import MESH_ARRAYS, Layout, Tiles, end_to_end, scaled
+
+
+class Curved(NamedTuple):
+    """Some fields that one curving bends."""
+
+    fields: list[int]
+    curving: Curving
+    values: FieldValues
 
 
 @dataclass
@@ -105,13 +114,14 @@ class OpenTile:
             self._surfaces[with_readings, gpu] = found
         return self._surfaces[with_readings, gpu]
 
-    def curvings(self, gpu: bool = False) -> Iterator[tuple[list[int], Curving, FieldValues]]:
-        """Yield the fields of each curving, the curving, and their values."""
+    def curvings(self, gpu: bool = False) -> Iterator[Curved]:
         if self.fit.curving is not None:
             psi = SiteValues(self.psi_with_rings, np.zeros(self.fit.fields))
-            yield list(range(self.fit.fields)), self.fit.curving, FieldValues(psi)
+            yield Curved(list(range(self.fit.fields)), self.fit.curving, FieldValues(psi))
         elif self.fit.interpolation == "smooth":
-            yield from ((each.fields, each.curving, values) for each, values in self.surfaces(gpu=gpu) if each.curving)
+            yield from (
+                Curved(each.fields, each.curving, values) for each, values in self.surfaces(gpu=gpu) if each.curving
+            )
 
     def _read(self, name: str) -> Array:
         return self.rings[name] if name in self.rings else self.tiles.read(name, self.number)
