@@ -73,7 +73,6 @@ class _OnMesh(Interpolant):
 
     @cached_property
     def tri(self) -> Delaunay:
-        """The triangulation of ``points``."""
         if self._given is not None:
             return self._given
         tri = Delaunay(self._scaled_points())
@@ -90,7 +89,7 @@ class _OnMesh(Interpolant):
 
     @property
     def points(self) -> Array:
-        """(n, p), after ``rescale``."""
+        """The points (n, p), after ``rescale``."""
         return self._scaled_points() if self._given is None and "tri" not in vars(self) else self.tri.points
 
     @cached_property
@@ -274,7 +273,7 @@ class NearestNDInterpolator:
 
     @property
     def values(self) -> Array:
-        """The values are as they were given, with NaN for masked ones. Assign to it to use the points again."""
+        """The values as they were given, with NaN for masked ones. Assign to it to use the points again."""
         return self._values
 
     @values.setter
@@ -283,8 +282,8 @@ class NearestNDInterpolator:
         check_count(given, len(self.points))
         self._values = np.array(given)
         if np.ma.is_masked(given):
-            self._values = self._values.astype(_with_gaps(self._values))
-            self._values[np.ma.getmaskarray(given)] = _gap(self._values.dtype)
+            self._values = self._values.astype(_with_blanks(self._values))
+            self._values[np.ma.getmaskarray(given)] = _blank(self._values.dtype)
         self._rows = self._search.rows(self._values)
 
     @cached_property
@@ -328,18 +327,18 @@ class NearestNDInterpolator:
         if isinstance(queries, np.ndarray):
             found = self._block(queries, p, bound, keeps_type)
         else:
-            found = by_blocks(self._block, queries, self._values[:1].size, _with_gaps(self._values), p, bound, None)
+            found = by_blocks(self._block, queries, self._values[:1].size, _with_blanks(self._values), p, bound, None)
         return found.reshape(shape + self._values.shape[1:])
 
     def _block(self, queries: Array, p: float, bound: float, keeps_type: bool | None) -> Array:
-        """With None the type must not depend on the queries."""
+        """Answer a block of queries. Where ``keeps_type`` is None, the result's type must not depend on the queries."""
         sites = self._search.sites(queries if self.scale is None else queries / self.scale, p, bound)
         found = self._values[self._rows[sites]].reshape(len(sites), self._values[:1].size)
         if keeps_type is None or (sites < 0).any():
-            found = found.astype(_with_gaps(found if keeps_type is not None else self._values))
-            found[sites < 0] = _gap(found.dtype)
-        elif not keeps_type and found.dtype.kind in "biufc" and _with_gaps(found).kind != "O":
-            found = found.astype(_with_gaps(found))
+            found = found.astype(_with_blanks(found if keeps_type is not None else self._values))
+            found[sites < 0] = _blank(found.dtype)
+        elif not keeps_type and found.dtype.kind in "biufc" and _with_blanks(found).kind != "O":
+            found = found.astype(_with_blanks(found))
         return found
 
     def __getstate__(self) -> dict[str, object]:
@@ -350,7 +349,7 @@ class NearestNDInterpolator:
         self._search = NearestRows(self.points, self._tree_options)
 
 
-def _with_gaps(values: Array) -> np.dtype[Any]:
+def _with_blanks(values: Array) -> np.dtype[Any]:
     """A type that holds these exactly, and a mark for no value."""
     kind = values.dtype.kind
     if kind in "bfc" or (kind in "iu" and np.abs(values.astype(float)).max(initial=0) < 2**53):
@@ -358,7 +357,7 @@ def _with_gaps(values: Array) -> np.dtype[Any]:
     return values.dtype if kind in "mM" else np.dtype(object)
 
 
-def _gap(dtype: np.dtype[Any]) -> float | None:
+def _blank(dtype: np.dtype[Any]) -> float | None:
     return math.nan if dtype.kind in "fc" else None
 
 

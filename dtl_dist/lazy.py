@@ -10,7 +10,7 @@ if TYPE_CHECKING:
 else:
 
     class cached_property(functools.cached_property):  # noqa: N801
-        """This is the decorator of Python 3.12. That of 3.11 has one lock for all instances, so tiles take turns."""
+        """The decorator of Python 3.12. That of 3.11 has one lock for all instances, so tiles take turns."""
 
         def __get__(self, instance: object, owner: type | None = None) -> object:
             if instance is None:

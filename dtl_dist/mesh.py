@@ -47,13 +47,13 @@ class Mesh:
 
     @cached_property
     def points(self) -> MaybeLazy:
-        """These are the distinct sites (vertices, p), bit for bit as given."""
+        """The distinct sites (vertices, p), bit for bit as given."""
         model = self._model
         return model.whole(partial(model.tiles.read, "points"), "vertex", model.layout.p, np.float64)
 
     @cached_property
     def simplices(self) -> MaybeLazy:
-        """These are indices (simplices, p + 1) into ``points``, positively oriented."""
+        """Indices (simplices, p + 1) into ``points``, positively oriented."""
         model = self._model
         layout = self._model.layout
         return model.whole(partial(model.tiles.read, "simplices"), "simplex", layout.p + 1, index_type(layout))

@@ -17,7 +17,7 @@ _KINDS = {bool: "true or false", int: "whole number", float: "number", str: "tex
 
 @dataclass(frozen=True)
 class Option:
-    """An option says which values one parameter, flag or pipeline key may have."""
+    """The values that one parameter, flag or pipeline key may have."""
 
     kind: type | tuple[str, ...]  # bool, int, float or str; or the choices
     help: str
@@ -89,10 +89,9 @@ class Option:
 
 @dataclass(frozen=True)
 class RangeOption(Option):
-    """Its value is "auto", None, or a low and a high end, of which each may be None or infinite."""
+    """An option that is "auto", None, or a low and a high end, of which each may be None or infinite."""
 
     def check(self, name: str, value: object) -> object:
-        """Return the value as plain Python, with None for an open end."""
         if value is None or (isinstance(value, str) and value == "auto"):
             return value
         ends: list[Any] = list(value) if hasattr(value, "__iter__") and not isinstance(value, str) else [value]
@@ -116,10 +115,9 @@ class RangeOption(Option):
 
 @dataclass(frozen=True)
 class ColumnsOption(Option):
-    """Its value is a list of columns, each a name or a number. An empty one is None."""
+    """An option that is a list of columns, each a name or a number. An empty one is None."""
 
     def check(self, name: str, value: object) -> object:
-        """Return the value as plain Python."""
         items: list[Any] = list(value) if hasattr(value, "__iter__") and not isinstance(value, str) else [value]
         if not all(isinstance(item, str | Integral) and not isinstance(item, bool) for item in items):
             raise InputError(f"{name} must be the names or the numbers of columns, not {value!r}")
@@ -134,7 +132,7 @@ def split_raster(text: str) -> tuple[str, str | None]:
 
 @dataclass(frozen=True)
 class NamedOption(Option):
-    """Its value gives each of some names a path or a number: as a mapping, or as NAME=VALUE, once or in a list."""
+    """An option that gives each of some names a path or a number: as a mapping, or as NAME=VALUE, once or in a list."""
 
     def parse(self, name: str, value: object) -> object:
         """Return a mapping, in which text that is a number has become one."""

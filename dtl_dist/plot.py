@@ -7,11 +7,12 @@ of the features. ``bounds`` is the minima and then the maxima of the first two f
 
 from __future__ import annotations
 
+import inspect
 import io
 import re
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -41,9 +42,30 @@ if TYPE_CHECKING:
 
 __all__ = ["convergence", "curvature", "mesh", "probabilities", "std", "surface", "validation_curve", "variogram"]
 
-_PIXELS = 600
-_MOST_TRIANGLES = 60_000
-_MOST_CURVATURE_SIMPLICES = 3_000_000
+_PIXELS = 600  # a side: about those of a figure's axes
+_MOST_TRIANGLES = 60_000  # more would have under six pixels each
+_MOST_CURVATURE_SIMPLICES = 3_000_000  # whose angles take a few seconds
+_PARAMETERS = {
+    "model": "{}\n    Fitted or loaded.",
+    "ax": "matplotlib.axes.Axes, optional\n    By default, those of a new figure.",
+    "bounds": "sequence of floats, optional\n    The minima and then the maxima of the first two features.",
+    "field": "int\n    Which column of y.",
+}
+_RETURNS = "Returns\n-------\nmatplotlib.axes.Axes\n    Those drawn on."
+Drawing = TypeVar("Drawing", bound=Callable[..., object])
+
+
+def _picture(models: str) -> Callable[[Drawing], Drawing]:
+    """Put the parameters and the result, which all pictures share, into a docstring."""
+
+    def documented(draw: Drawing) -> Drawing:
+        names = inspect.signature(draw).parameters
+        parameters = "\n".join(f"{name} : {_PARAMETERS[name].format(models)}" for name in names)
+        shared = f"Parameters\n----------\n{parameters}\n\n{_RETURNS}\n\nExamples"
+        draw.__doc__ = (inspect.getdoc(draw) or "").replace("Examples", shared)
+        return draw
+
+    return documented
 
 
 def tiled_model_of(model: Drawable) -> TiledModel:
@@ -156,24 +178,9 @@ def _relief(
     return image, steepness
 
 
+@_picture("DTLRegressor or DTLClassifier")
 def surface(model: Drawable, ax: Axes | None = None, bounds: ArrayLike | None = None, field: int = 0) -> Axes:
     """The fitted surface inside the hull, as shaded relief.
-
-    Parameters
-    ----------
-    model : DTLRegressor or DTLClassifier
-        Fitted or loaded.
-    ax : matplotlib.axes.Axes, optional
-        By default, those of a new figure.
-    bounds : sequence of floats, optional
-        The minima and then the maxima of the first two features.
-    field : int
-        Which column of y.
-
-    Returns
-    -------
-    matplotlib.axes.Axes
-        Those drawn on.
 
     Examples
     --------
@@ -201,24 +208,9 @@ def surface(model: Drawable, ax: Axes | None = None, bounds: ArrayLike | None = 
     return _frame(ax, _labels(found), box, f"{name}, λ = {found.header.fit.lam:.3g}")
 
 
+@_picture("DTLRegressor")
 def std(model: Drawable, ax: Axes | None = None, bounds: ArrayLike | None = None, field: int = 0) -> Axes:
-    """The error map: the standard deviation of a new observation, inside the hull.
-
-    Parameters
-    ----------
-    model : DTLRegressor
-        One that learnt a variogram, as the default does.
-    ax : matplotlib.axes.Axes, optional
-        By default, those of a new figure.
-    bounds : sequence of floats, optional
-        The minima and then the maxima of the first two features.
-    field : int
-        Which column of y.
-
-    Returns
-    -------
-    matplotlib.axes.Axes
-        Those drawn on.
+    """The error map: the standard deviation of a new reading, inside the hull. It needs a learnt variogram.
 
     Examples
     --------
@@ -239,22 +231,9 @@ def std(model: Drawable, ax: Axes | None = None, bounds: ArrayLike | None = None
     return _frame(ax, _labels(found), box, f"standard deviation of {found.header.fit.targets[field]}")
 
 
+@_picture("DTLClassifier")
 def probabilities(model: Drawable, ax: Axes | None = None, bounds: ArrayLike | None = None) -> Axes:
     """Each class has a colour, and each place the mix of them by probability.
-
-    Parameters
-    ----------
-    model : DTLClassifier
-        Fitted or loaded.
-    ax : matplotlib.axes.Axes, optional
-        By default, those of a new figure.
-    bounds : sequence of floats, optional
-        The minima and then the maxima of the first two features.
-
-    Returns
-    -------
-    matplotlib.axes.Axes
-        Those drawn on.
 
     Examples
     --------
@@ -294,22 +273,9 @@ def _scatter(ax: Axes, points: Array, values: ArrayLike = 0.0, **style: Any) -> 
     )
 
 
+@_picture("DTLRegressor, DTLClassifier or Mesh")
 def mesh(model: Drawable, ax: Axes | None = None, bounds: ArrayLike | None = None) -> Axes:
     """The triangles, coloured by tile; or a sample of the sites, where triangles would be too small to see.
-
-    Parameters
-    ----------
-    model : DTLRegressor, DTLClassifier or Mesh
-        Fitted or loaded.
-    ax : matplotlib.axes.Axes, optional
-        By default, those of a new figure.
-    bounds : sequence of floats, optional
-        The minima and then the maxima of the first two features.
-
-    Returns
-    -------
-    matplotlib.axes.Axes
-        Those drawn on.
 
     Examples
     --------
@@ -338,10 +304,7 @@ def mesh(model: Drawable, ax: Axes | None = None, bounds: ArrayLike | None = Non
             seen = ((corners.max(axis=1) >= box[0]) & (corners.min(axis=1) <= box[1])).all(axis=1)
             if seen.any():
                 ax.triplot(
-                    *(local.points * layout.scale).T[order],
-                    local.simplices[seen],
-                    color=f"C{tile % 10}",
-                    linewidth=0.3,
+                    *(local.points * layout.scale).T[order], local.simplices[seen], color=f"C{tile % 10}", linewidth=0.3
                 )
         else:
             _scatter(ax, points[:: 1 + shown // _MOST_TRIANGLES, order], color=f"C{tile % 10}", sizes=[1])
@@ -359,24 +322,9 @@ def mesh(model: Drawable, ax: Axes | None = None, bounds: ArrayLike | None = Non
     return ax
 
 
+@_picture("DTLRegressor or DTLClassifier")
 def curvature(model: Drawable, ax: Axes | None = None, bounds: ArrayLike | None = None, field: int = 0) -> Axes:
     """The mean angle between normals at the vertices, averaged by pixel. Large meshes are sampled.
-
-    Parameters
-    ----------
-    model : DTLRegressor or DTLClassifier
-        Fitted or loaded.
-    ax : matplotlib.axes.Axes, optional
-        By default, those of a new figure.
-    bounds : sequence of floats, optional
-        The minima and then the maxima of the first two features.
-    field : int
-        Which column of y.
-
-    Returns
-    -------
-    matplotlib.axes.Axes
-        Those drawn on.
 
     Examples
     --------
@@ -422,20 +370,9 @@ def curvature(model: Drawable, ax: Axes | None = None, bounds: ArrayLike | None 
     return _frame(ax, _labels(found)[:2], box[:, :2], "curvature, degrees")
 
 
+@_picture("DTLRegressor or DTLClassifier")
 def convergence(model: Drawable, ax: Axes | None = None) -> Axes:
     """The size of Adam's step on each level.
-
-    Parameters
-    ----------
-    model : DTLRegressor or DTLClassifier
-        Fitted or loaded.
-    ax : matplotlib.axes.Axes, optional
-        By default, those of a new figure.
-
-    Returns
-    -------
-    matplotlib.axes.Axes
-        Those drawn on.
 
     Examples
     --------
@@ -456,20 +393,9 @@ def convergence(model: Drawable, ax: Axes | None = None) -> Axes:
     return ax
 
 
+@_picture("DTLRegressor or DTLClassifier")
 def validation_curve(model: Drawable, ax: Axes | None = None) -> Axes:
     """The error of each λ that was tried, for the first target.
-
-    Parameters
-    ----------
-    model : DTLRegressor or DTLClassifier
-        Fitted or loaded.
-    ax : matplotlib.axes.Axes, optional
-        By default, those of a new figure.
-
-    Returns
-    -------
-    matplotlib.axes.Axes
-        Those drawn on.
 
     Examples
     --------
@@ -498,22 +424,9 @@ def validation_curve(model: Drawable, ax: Axes | None = None) -> Axes:
     return ax
 
 
+@_picture("DTLRegressor")
 def variogram(model: Drawable, ax: Axes | None = None, field: int = 0) -> Axes:
-    """The learnt variogram, over the empirical one of the readings.
-
-    Parameters
-    ----------
-    model : DTLRegressor
-        One that learnt a variogram, as the default does.
-    ax : matplotlib.axes.Axes, optional
-        By default, those of a new figure.
-    field : int
-        Which column of y.
-
-    Returns
-    -------
-    matplotlib.axes.Axes
-        Those drawn on. Where the field has a direction, distances are stretched to those along it.
+    """The learnt variogram, over the empirical one. Where it has a direction, distances are stretched to that.
 
     Examples
     --------

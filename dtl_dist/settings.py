@@ -22,7 +22,7 @@ def _option(default: object, option: Option) -> Any:
 
 @dataclass(frozen=True)
 class Settings:
-    """These are the checked parameters of one fit."""
+    """The checked parameters of one fit."""
 
     classify: bool = _option(False, Option(bool, "the target is a class label"))
     lam: float | str = _option(
@@ -92,24 +92,22 @@ class Settings:
 
     @property
     def may_curve(self) -> bool:
-        """This tells whether the simplices may be curved."""
         if self.interpolation != "auto":
             return self.interpolation == "smooth"
         return self.lam == "auto" and self.curvature == "weighted" and not self.classify
 
     @property
     def chooses(self) -> bool:
-        """This tells whether anything is learnt from a sample before the fit."""
+        """Whether anything is learnt from a sample before the fit."""
         return self.lam == "auto" or self.may_curve or self.outside == "extrapolate"
 
     @property
     def needs_stencil(self) -> bool:
-        """This tells whether anything is fitted or chosen, beyond the mesh."""
+        """Whether anything is fitted or chosen, beyond the mesh."""
         return bool(self.lam) or self.chooses
 
     @classmethod
     def of(cls, options: Mapping[str, Any]) -> Settings:
-        """Make settings from those of the options that are settings."""
         return cls(**{option.name: options[option.name] for option in fields(cls) if option.name in options})
 
     def record(self) -> dict[str, object]:

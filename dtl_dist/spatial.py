@@ -59,12 +59,12 @@ class Delaunay:
 
     @property
     def npoints(self) -> int:
-        """This is the number of rows of ``points``."""
+        """The number of rows of ``points``."""
         return len(self.points)
 
     @property
     def ndim(self) -> int:
-        """This is the number of columns of ``points``."""
+        """The number of columns of ``points``."""
         return self.points.shape[1]
 
     @cached_property
@@ -73,7 +73,7 @@ class Delaunay:
 
     @property
     def simplices(self) -> Array:
-        """The simplices are (simplices, p + 1), and positively oriented: counterclockwise in a plane.
+        """The simplices (simplices, p + 1), positively oriented: counterclockwise in a plane.
 
         Once others are assigned, ``find_simplex`` tries each of those in turn.
         """
@@ -91,12 +91,12 @@ class Delaunay:
 
     @cached_property
     def nsimplex(self) -> int:
-        """This is the number of simplices."""
+        """The number of simplices."""
         return len(self._mesh.simplices if self._assigned is None else self._assigned)
 
     @cached_property
     def neighbors(self) -> Array:
-        """This has the simplex opposite each corner, or -1, as (simplices, p + 1)."""
+        """The simplex opposite each corner, or -1, as (simplices, p + 1)."""
         return self._mesh.neighbours.copy()
 
     @cached_property
@@ -108,7 +108,8 @@ class Delaunay:
 
     @cached_property
     def transform(self) -> Array:
-        """This is (simplices, p + 1, p): the first p weights of x in simplex i are ``T[i, :p] @ (x - T[i, p])``.
+        """Barycentric transforms (simplices, p + 1, p): the first p weights of x in simplex i are ``T[i, :p] @ (x -
+        T[i, p])``.
 
         It is NaN for a simplex that is flat to within rounding.
         """

@@ -31,7 +31,6 @@ if TYPE_CHECKING:
 
 
 def read_options(options: Options) -> ReadOptions:
-    """Pick the options that say how files are read."""
     from dtl_dist.io.reading.table import ReadOptions
 
     given: Options = {field.name: options[field.name] for field in fields(ReadOptions) if field.name in options}
@@ -72,7 +71,7 @@ def predict(options: Options, client: Client | None) -> None:
         meanings={name: model.header.meaning(name) for name in columns + model.header.fit.targets},
         frame=model.frame,
         crs_is_nominal=model.header.crs_is_nominal,
-        clocks_in_hours=model.header.attributes is None,
+        clocks_in_hours=model.header.clocks_in_hours,
     )
     output = Location.of(options["output"])
     residual = options.get("residual")
@@ -96,18 +95,14 @@ def predict(options: Options, client: Client | None) -> None:
 
 
 def export(options: Options, _client: Client | None) -> None:
-    """Write a model's mesh as VTU or PLY."""
     from dtl_dist.stages.prediction.export import export_mesh
 
     export_mesh(
-        TiledModel.open(Location.of(options["model"])),
-        Location.of(options["output"]),
-        options.get("overwrite", False),
+        TiledModel.open(Location.of(options["model"])), Location.of(options["output"]), options.get("overwrite", False)
     )
 
 
 def plot(options: Options, _client: Client | None) -> None:
-    """Draw a model into a picture file."""
     from dtl_dist.plot import save_plot
 
     model = TiledModel.open(Location.of(options["model"]))

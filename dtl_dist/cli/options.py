@@ -33,7 +33,6 @@ class Command:
     uses_cluster: bool = False
 
     def run(self, options: Options, client: Client | None) -> None:
-        """Import the command's function, and call it."""
         module, function = self.action.split(".")
         getattr(import_module(f"dtl_dist.cli.{module}"), function)(options, client)
 

@@ -35,14 +35,14 @@ _RASTERS = ("like", "fill", "covariate")  # whose files may have a band after a 
 
 @dataclass
 class Step:
-    """A step is one run of a stage, with its checked options."""
+    """One run of a pipeline's stage, with its checked options."""
 
     stage: str
     options: Options
 
     @property
     def output(self) -> Location:
-        """The step writes to this store or file."""
+        """The store or file that the step writes."""
         return Location(next(self.options[key] for key in _OUTPUTS if key in self.options))
 
     @property
@@ -62,7 +62,7 @@ class Step:
         return (*recipe, extras) if extras else recipe
 
     def _lines_of_mesh(self) -> list[str]:
-        """A fit reads again the files that its mesh was made with."""
+        """Return the flags of the mesh stage's lines: a fit reads again the files that its mesh was made with."""
         record = finished_header(Location(self.options["mesh"])) if "mesh" in self.options else None
         facts = record and Header.of(record).breaklines
         paths = [facts.files.breaklines, facts.files.water] if facts and facts.files else []
@@ -145,7 +145,7 @@ def _step(stage: str, section: Options, where: str, defaults: Options, folder: P
 
 @dataclass
 class Pipeline:
-    """A pipeline holds the steps of a YAML file, in the order in which they run."""
+    """The steps of a YAML file, in the order in which they run."""
 
     steps: list[Step]
     cluster: ClusterConfig | None
@@ -156,7 +156,6 @@ class Pipeline:
         cls, path: str | os.PathLike[str], overrides: Sequence[str] = (), only: str | None = None,
         overwrite: bool = False, resume: bool = False,
     ) -> Pipeline:  # fmt: skip
-        """Read and check a pipeline file, with the command line's changes to it."""
         document = yaml_files.read(Path(path))
         folder = Path(path).parent
         yaml_files.check_keys(document, str(path), (*STAGES, "cluster", "overwrite", "resume"))

@@ -50,7 +50,7 @@ def _weigh_edges(points: Array, starts: Array, targets: Array, values: Array, te
 
 @kernel
 def _sweep(points: Array, starts: Array, targets: Array, terms: Array, systems: Array, gradients: Array) -> float:
-    """Returns the largest change, relative to the gradient where that is above 1."""
+    """Take one sweep of Gauss-Seidel. Returns the largest change, relative to the gradient where that is above 1."""
     data = pointer(points)
     slopes = pointer(gradients)
     term = pointer(terms)

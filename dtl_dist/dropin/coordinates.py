@@ -23,7 +23,7 @@ def _as_times(axis: Data) -> Array | None:
 
 
 def _as_numbers(axis: Data, unit: str | None) -> Array:
-    """Times count from 1970 in the unit of the points, whatever their own is."""
+    """Convert an axis to numbers. Times count from 1970 in the unit of the points, whatever their own is."""
     times = _as_times(axis) if unit else None
     if times is None:
         return as_floats(axis, "a coordinate").reshape(np.shape(axis))
@@ -35,7 +35,7 @@ def _as_numbers(axis: Data, unit: str | None) -> Array:
 
 
 def _axes(points: Data) -> Data:
-    """A tuple, if the coordinates come apart."""
+    """Return the coordinates as a tuple of axes, if they come apart."""
     if isinstance(points, tuple) and len(points) == 1:
         return points[0]
     if hasattr(points, "iloc") and points.ndim == 2 and any(kind.kind in "mM" for kind in points.dtypes):
@@ -99,6 +99,5 @@ def checked_points(points: MaybeLazy) -> Array:
 
 
 def check_count(values: MaybeLazy, rows: int) -> None:
-    """Raise unless there is one value for each of the rows."""
     if values.ndim == 0 or len(values) != rows:
         raise InputError(f"different number of values and points: values has shape {values.shape} for {rows:,} points")

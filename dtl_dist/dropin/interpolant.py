@@ -48,7 +48,7 @@ def _as_numbers(values: Data) -> MaybeLazy:
 
 
 class Interpolant(ABC):
-    """An interpolant takes queries in any of SciPy's forms, locates them in its mesh, and fills in what is outside."""
+    """Takes queries in any of SciPy's forms, locates them in a mesh, and fills in those that are outside."""
 
     fill_value: Data
     values_shape: tuple[int, ...]  # of one value
@@ -59,7 +59,7 @@ class Interpolant(ABC):
     @property
     @abstractmethod
     def scale(self) -> Array | None:
-        """Each coordinate is divided by this, unless it is None."""
+        """What each coordinate is divided by, or None."""
 
     @property
     @abstractmethod
@@ -75,7 +75,7 @@ class Interpolant(ABC):
 
     @property
     def values(self) -> MaybeLazy:
-        """The values are (n, fields), as SciPy keeps them. Assign to it to use the mesh again."""
+        """The values (n, fields), as SciPy keeps them. Assign to it to use the mesh again."""
         return self._values
 
     @values.setter
@@ -117,7 +117,7 @@ class Interpolant(ABC):
         return self._evaluate(queries, float(simplex_tolerance)).reshape(shape + self.values_shape)
 
     def _fill(self, value: Data) -> Array:
-        """As a row of the fields."""
+        """Spread a fill value over a row of the fields."""
         fill = np.asarray(np.nan if value is None else value)
         if fill.dtype.kind not in "biufc":
             raise InputError(f'fill_value must be a number or, in 1-D, "extrapolate"; not {value!r}')

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 
 class NearestRows:
-    """This finds the row of the input whose site is nearest to a query."""
+    """Finds the row of the input whose site is nearest to a query."""
 
     def __init__(self, points: Array, tree_options: dict[str, object]) -> None:
         self._tree_options = tree_options
@@ -35,7 +35,7 @@ class NearestRows:
 
     @cached_property
     def _scipy_tree(self) -> cKDTree:
-        """For other norms, periodic boxes and many dimensions."""
+        """SciPy's tree, for other norms, periodic boxes and many dimensions."""
         from scipy.spatial import cKDTree
 
         return cKDTree(self._sites, **self._tree_options)

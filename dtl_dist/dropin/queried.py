@@ -30,7 +30,7 @@ def is_too_large(count: int, p: int) -> bool:
 
 
 class Queried(OfRows):
-    """This stands for a mesh that is never made. It has no ``simplices``, and numbers every one that it finds 0."""
+    """A stand-in for a mesh that is never made. It has no ``simplices``, and numbers every one that it finds 0."""
 
     def __init__(self, points: Array) -> None:
         p = points.shape[1]

@@ -30,7 +30,7 @@ _QUERIES_A_THREAD = 100_000
 
 @dataclass(slots=True)
 class Found:
-    """This holds queries in their simplices, in an order of their own.
+    """Queries in their simplices, in an order of their own.
 
     Where ``found`` is -1, the rest may hold anything.
     """
@@ -50,7 +50,7 @@ class Found:
 
 
 class WholeMesh(ABC):
-    """A whole mesh is in this process's memory, in one piece, and knows which row of the input each site came from."""
+    """A mesh in this process's memory, in one piece, which knows the row of the input that each site came from."""
 
     sites: Array
     simplices: Array
@@ -63,7 +63,6 @@ class WholeMesh(ABC):
 
     @cached_property
     def dim(self) -> Dim:
-        """Kernels take the dimension so."""
         return dim_of(self.sites)
 
     @abstractmethod
@@ -82,7 +81,6 @@ class WholeMesh(ABC):
         return bool(steps.sum(axis=1).mean() * len(self.sites) ** (1 / len(extent)) < 4)
 
     def forget(self) -> None:
-        """Drop the latest queries."""
         self._latest = None
 
     def locate(self, queries: Array, tolerance: float = 1.0) -> Found:
@@ -108,7 +106,7 @@ class WholeMesh(ABC):
 
 
 class OfRows(WholeMesh):
-    """This knows the rows of each site: those of site i are ``order[starts[i]:starts[i + 1]]``."""
+    """The rows of each site: those of site i are ``order[starts[i]:starts[i + 1]]``."""
 
     def __init__(self, sites: Array, order: Array, starts: Array) -> None:
         self.sites, self.order, self.starts = sites, order, starts
@@ -128,7 +126,7 @@ class OfRows(WholeMesh):
 
     @cached_property
     def repeated_rows(self) -> tuple[Array, Array]:
-        """Those sites' rows end to end, and where each site's begin."""
+        """The rows of the repeated sites end to end, and where each site's begin."""
         counts = np.diff(self.starts)[self.repeated]
         return self.order[spans(self.starts, self.repeated)], np.r_[0, np.cumsum(counts)]
 
@@ -146,7 +144,7 @@ class OfRows(WholeMesh):
 
 
 class OwnMesh(OfRows):
-    """Its simplices are those of the exact mesh, less the slivers on the hull. Walks need the convex whole."""
+    """The exact mesh, less the slivers on its hull. Walks need the convex whole."""
 
     def __init__(self, points: Array) -> None:
         count, p = points.shape
@@ -178,13 +176,13 @@ class OwnMesh(OfRows):
 
     @cached_property
     def simplex_at(self) -> Array:
-        """Each site is a corner of this simplex."""
+        """For each site, a simplex that has it as a corner."""
         found = np.empty(len(self.sites), np.int32)
         found[self.simplices] = np.arange(len(self.simplices), dtype=np.int32)[:, None]
         return found
 
     def _walk(self, queries: Array) -> tuple[Found, Array | None]:
-        """Their simplices in the exact mesh; and where each stands, unless all are clear."""
+        """Find the queries' simplices in the exact mesh; and where each stands, unless all are clear."""
         count, p = queries.shape
         located = Found(np.empty(count, np.int32), np.empty((count, p + 1), np.int32), np.empty((count, p + 1)))
         standing = np.empty(count, np.int8)
@@ -243,7 +241,7 @@ class Triangulation(Protocol):
 
 
 class ForeignMesh(WholeMesh):
-    """This is SciPy's mesh, or ours with other simplices assigned.
+    """SciPy's mesh, or ours with other simplices assigned.
 
     An exact walk could go round for ever, so it finds its own.
     """

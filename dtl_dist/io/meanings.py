@@ -20,18 +20,18 @@ LAST_DAY_NUMBER = 80_000  # a spreadsheet's, in 2119; as seconds, it is within t
 
 @dataclass(frozen=True)
 class Meaning:
-    """This is what a file or a model says of one column. Whatever it does not say agrees with anything."""
+    """What a file or a model says of one column. Whatever it does not say agrees with anything."""
 
     unit: str | None = None
     attributes: Mapping[str, str] = field(default_factory=dict)  # CF's "calendar" and "positive"; LAS's "gps_time"
 
     @property
     def is_date(self) -> bool:
-        """This tells whether the numbers count time since some date."""
+        """Whether the numbers count time since some date."""
         return _SINCE.match(self.unit or "") is not None
 
     def as_attributes(self) -> dict[str, str]:
-        """Return all of it, as a NetCDF variable would state it."""
+        """Return the meaning as a NetCDF variable would state it."""
         return ({"units": self.unit} if self.unit else {}) | dict(self.attributes)
 
 
@@ -83,7 +83,7 @@ def conflict(one: Meaning, other: Meaning, with_lengths: bool) -> tuple[str, str
 
 @dataclass(frozen=True)
 class Period:
-    """This is the span of a model's feature, where only one of the model and the queries holds it as dates.
+    """The span of a model's feature, where only one of the model and the queries holds it as dates.
 
     Plain numbers then count as seconds since 1970, which those of a spreadsheet are not.
     """

@@ -18,14 +18,14 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Tally:
-    """A tally counts the rows of a file that were left out, by cause, and those that were kept but are in doubt."""
+    """The numbers of a file's rows that were left out, by cause, and of those that were kept but are in doubt."""
 
     empty: int = 0
     nodata: int = 0
     withheld: int = 0
     noise: int = 0  # kept
     weightless: int = 0
-    partial: int = 0  # kept, with a gap in some of their targets
+    partial: int = 0  # kept, with a blank in some of their targets
     unplaced: int = 0  # queries that are kept, though they cannot be reprojected
     unsampled: int = 0  # where the raster of a covariate has no data
 
@@ -34,13 +34,12 @@ class Tally:
 
     @property
     def skipped(self) -> int:
-        """So many rows were left out in all."""
         return self.empty + self.nodata + self.withheld + self.weightless + self.unsampled
 
 
 @dataclass(frozen=True)
 class Geometries:
-    """This is what GeoParquet says about a table's columns of geometry."""
+    """What GeoParquet says about a table's columns of geometry."""
 
     primary: str
     columns: dict[str, dict[str, object]]
@@ -48,7 +47,7 @@ class Geometries:
 
 @dataclass
 class Batch:
-    """A batch holds some consecutive rows of the input."""
+    """Some consecutive rows of the input."""
 
     X: Array  # (rows, p) float64
     y: Array | None = None  # (rows, k) float64, or (rows,) class labels
@@ -95,7 +94,7 @@ class _Remembered:
 
 @dataclass
 class Source:
-    """A source is the whole input of a job: its parts, and what is known of its columns."""
+    """The whole input of a job: its parts, and what is known of its columns."""
 
     parts: list[Batches | Task]  # or Dask tasks that make them from ``graph``
     features: list[str]
@@ -137,12 +136,11 @@ class Source:
         return replace(self, parts=list(parts))
 
     def forget(self) -> None:
-        """Drop the rows that ``remembering`` has kept."""
         for part in self.parts:
             if isinstance(part, _Remembered):
                 part.batches = None
 
     @property
     def longitude(self) -> int | None:
-        """This feature is a longitude, if any is."""
+        """The feature that is a longitude, if any is."""
         return self.axes.east if self.axes is not None and self.axes.in_degrees else None

@@ -52,7 +52,7 @@ class FieldBars:
 
 @dataclass(frozen=True)
 class CalibratedBars:
-    """These are the calibrated parameters from which a model's ``std`` is worked out."""
+    """The calibrated parameters from which a model's ``std`` is worked out."""
 
     spacing: float
     nugget: float

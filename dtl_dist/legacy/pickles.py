@@ -49,7 +49,6 @@ class Surface:
 
 
 def mesh_state(state: Any) -> Any:
-    """Bring the state of a ``Mesh`` up to date."""
     return state["_surface"].to_plain() if "_surface" in state else state
 
 

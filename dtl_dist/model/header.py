@@ -13,6 +13,7 @@ from dtl_dist.errors import DamagedStoreError, NoMeshError
 from dtl_dist.io.geo.axes import MapAxes, Operation, axes_by_name
 from dtl_dist.io.meanings import Meaning
 from dtl_dist.legacy.error_bars import CalibratedBars
+from dtl_dist.legacy.headers import for_any_release, from_any_format
 from dtl_dist.numerics.geometry.triangulate import MAX_DIMENSION
 from dtl_dist.numerics.jit.compiled import Array
 from dtl_dist.numerics.kriging.bend import Curving
@@ -21,30 +22,8 @@ from dtl_dist.numerics.kriging.surface import LearntSurface
 from dtl_dist.numerics.kriging.variogram import Described
 from dtl_dist.numerics.kriging.wide import WideSurface
 from dtl_dist.settings import Settings
-from dtl_dist.store.tiles import (
-    CREASE_ARRAYS,
-    DRIFT_ARRAYS,
-    LEEWAY_ARRAYS,
-    LINE_ARRAYS,
-    MESH_ARRAYS,
-    RING_ARRAYS,
-    VALUE_ARRAYS,
-    WEIGHT_ARRAYS,
-    WIDE_ARRAYS,
-)
+from dtl_dist.store import tiles
 from dtl_dist.store.transaction import Record
-
-# Keys of the stored record that keep the names which format 2 gave them.
-_STORED_NAMES = {"variogram": "kernel", "usual_linear_variance": "usual_remoteness"}
-
-
-def _renamed(record: Record, names: dict[str, str]) -> Record:
-    """Rename the keys within the parts that describe the curved surface."""
-
-    def walk(node: object) -> object:
-        return {names.get(key, key): walk(value) for key, value in node.items()} if isinstance(node, dict) else node
-
-    return record | {key: walk(record[key]) for key in ("curving", "error_bars") if key in record}
 
 
 def limit_array(limits: list[tuple[float | None, float | None]]) -> Array:
@@ -55,14 +34,13 @@ def limit_array(limits: list[tuple[float | None, float | None]]) -> Array:
 
 @dataclass(frozen=True)
 class Classes:
-    """This holds class labels of any NumPy type, as JSON holds them."""
+    """Class labels of any NumPy type, as JSON holds them."""
 
     dtype: str
     values: list[bool | int | float | str]
 
     @classmethod
     def of(cls, labels: Array) -> Classes:
-        """Record an array of labels."""
         plain = labels
         if labels.dtype.kind == "S":
             plain = np.char.decode(labels, "latin-1")
@@ -72,7 +50,6 @@ class Classes:
         return cls(labels.dtype.str, values)
 
     def labels(self) -> Array:
-        """Return the labels in their own type."""
         dtype = np.dtype(self.dtype)
         if dtype.kind in "mM":
             return np.array(self.values, np.int64).view(dtype)
@@ -83,7 +60,7 @@ class Classes:
 
 @dataclass(frozen=True)
 class History:
-    """The history has an entry for every 20 Adam steps, coarsest level first."""
+    """An entry for every 20 Adam steps, coarsest level first."""
 
     level: list[int] = field(default_factory=list)
     sites: list[int] = field(default_factory=list)
@@ -96,7 +73,7 @@ class History:
 
 @dataclass(frozen=True)
 class ValidationCurve:
-    """This holds the held-out error of each λ that was tried, from 0 up."""
+    """The held-out error of each λ that was tried, from 0 up."""
 
     lam: list[float]
     error: list[float]
@@ -104,7 +81,7 @@ class ValidationCurve:
 
 @dataclass(frozen=True)
 class HeldOut:
-    """This says how well scattered held-out sites were predicted."""
+    """How well scattered held-out sites were predicted."""
 
     measure: str
     error: float
@@ -118,7 +95,7 @@ class HeldOut:
 
 @dataclass(frozen=True)
 class LineFiles:
-    """These are the files and options that the lines of a mesh alone came from."""
+    """The files and options that the lines of a mesh alone came from."""
 
     breaklines: str | None
     breaklines_layer: str | None
@@ -130,7 +107,7 @@ class LineFiles:
 
 @dataclass(frozen=True)
 class LineFacts:
-    """This says what the lines did to the mesh."""
+    """What the lines did to the mesh."""
 
     lines: int  # and polygons
     lakes: int  # among them: flat water
@@ -157,7 +134,7 @@ class LineFacts:
 
 @dataclass(frozen=True)
 class Fit:
-    """This says what was fitted, and how that went. A mesh alone has no fields."""
+    """What was fitted, and how that went. A mesh alone has no fields."""
 
     targets: list[str] = field(default_factory=list)
     vector: bool = True  # whether y was one-dimensional
@@ -187,53 +164,50 @@ class Fit:
         return self.surfaces or self.wide
 
     def surface_with(self, field: int) -> LearntSurface:
-        """Find a field's group among the ``surfaces``."""
         return next(each for each in self.surfaces if field in each.fields)
 
     @property
     def stores_leeway(self) -> bool:
-        """This tells whether the tiles say how far contours let the patches bend the surface."""
+        """Whether the tiles say how far contours let the patches bend the surface."""
         return self.has_contours and self.has_rings
 
     @property
     def stores_creases(self) -> bool:
-        """This tells whether the tiles say which vertices are on a crease, as patches need to know."""
+        """Whether the tiles say which vertices are on a crease, as patches need to know."""
         return self.has_creases and self.has_rings
 
     @property
     def lams(self) -> list[float]:
-        """This is the λ of each field."""
         return self.field_lam or [self.lam] * self.fields
 
     @property
     def limit_array(self) -> Array | None:
-        """These are the limits as (2, fields), infinite where there is none."""
+        """The limits as (2, fields), infinite where there is none."""
         return None if self.limits is None else limit_array(self.limits)
 
     @property
     def interpolation(self) -> str:
-        """This is "linear" for flat simplices, and "smooth" for curved ones."""
+        """Either "linear", for flat simplices, or "smooth", for curved ones."""
         return "smooth" if self.curving or self.wide or any(each.curving for each in self.surfaces) else "linear"
 
     @property
     def has_error_bars(self) -> bool:
-        """This tells whether the model can give ``std``."""
         return bool(self.surfaces or self.error_bars or (self.wide and not self.classes))
 
     @property
     def has_rings(self) -> bool:
-        """This tells whether the tiles hold the rings that patches read."""
+        """Whether the tiles hold the rings that patches read."""
         return self.curving is not None or self.has_error_bars
 
     @property
     def rings(self) -> int:
-        """The widest patches read so many rings."""
+        """How many rings the widest patches read."""
         return max((regime.size.rings for surface in self.surfaces for regime in surface.regimes), default=2)
 
 
 @dataclass(frozen=True)
 class Header:
-    """A header holds all that a store says about its mesh or model, apart from the arrays."""
+    """All that a store says about its mesh or model, apart from the arrays."""
 
     kind: Literal["mesh", "regressor", "classifier"]
     parameters: Record  # see Settings.record
@@ -245,7 +219,8 @@ class Header:
     operations: list[Operation] = field(default_factory=list)  # which did that; before format 3, none was stored
     units: dict[str, str] = field(default_factory=dict)  # of those features and targets that state one
     attributes: dict[str, dict[str, str]] | None = None  # see Meaning; None if release 0.2 or before made the model
-    crs_is_nominal: bool = False  # true where the record has no map_axes: see Table.nominal_crs
+    crs_is_nominal: bool = False  # true only of an earlier release's model: see Table.nominal_crs
+    clocks_in_hours: bool = False  # likewise: see ReadOptions
     rows: int = 0
     skipped_rows: int = 0
     repeated_rows: int = 0
@@ -259,27 +234,24 @@ class Header:
 
     @property
     def settings(self) -> Settings:
-        """These are the parameters of the fit, checked."""
         return Settings.of(self.parameters)
 
     @property
     def axes(self) -> MapAxes | None:
-        """These features run east and north, if any do."""
+        """The features that run east and north, if any do."""
         if self.crs_is_nominal:
             return axes_by_name(self.features)
         return MapAxes(*self.map_axes) if self.map_axes else None
 
     def meaning(self, name: str) -> Meaning:
-        """Return what the input said about a feature or a target."""
         return Meaning(self.units.get(name), (self.attributes or {}).get(name, {}))
 
     @property
     def has_mesh(self) -> bool:
-        """This is false where there are too many features for one. The model is then one tile, of sites alone."""
+        """False where there are too many features for one. The model is then one tile, of sites alone."""
         return len(self.features) <= MAX_DIMENSION
 
     def require_mesh(self, what: str) -> None:
-        """Raise unless the model has a mesh."""
         if not self.has_mesh:
             raise NoMeshError(
                 f"{what} needs a mesh, and this model has none: with {len(self.features)} features, more than "
@@ -306,18 +278,18 @@ class Header:
     def array_names(self) -> list[str]:
         """The arrays that each tile has."""
         if not self.has_mesh:
-            return list(WIDE_ARRAYS)
+            return list(tiles.WIDE_ARRAYS)
         fit = self.fit
         optional = [
-            (VALUE_ARRAYS, fit.fields),
-            (RING_ARRAYS, fit.has_rings),
-            (WEIGHT_ARRAYS, fit.has_weights),
-            (CREASE_ARRAYS, fit.stores_creases),
-            (LEEWAY_ARRAYS, fit.stores_leeway),
-            (LINE_ARRAYS, self.breaklines),
-            (DRIFT_ARRAYS, self.drift),
+            (tiles.VALUE_ARRAYS, fit.fields),
+            (tiles.RING_ARRAYS, fit.has_rings),
+            (tiles.WEIGHT_ARRAYS, fit.has_weights),
+            (tiles.CREASE_ARRAYS, fit.stores_creases),
+            (tiles.LEEWAY_ARRAYS, fit.stores_leeway),
+            (tiles.LINE_ARRAYS, self.breaklines),
+            (tiles.DRIFT_ARRAYS, self.drift),
         ]
-        return [*MESH_ARRAYS, *(name for names, is_present in optional if is_present for name in names)]
+        return [*tiles.MESH_ARRAYS, *(name for names, is_present in optional if is_present for name in names)]
 
     @property
     def unasked_limits(self) -> Array | None:
@@ -327,12 +299,11 @@ class Header:
 
     @property
     def covariates(self) -> list[str]:
-        """These are the names of the covariates."""
         return self.drift.names if self.drift else []
 
     @property
     def order(self) -> list[int]:
-        """These are the columns of an estimator's X: those of the features, and then those of the covariates."""
+        """The columns of an estimator's X: those of the features, and then those of the covariates."""
         columns = self.drift.columns if self.drift else []
         return [j for j in range(len(self.features) + len(columns)) if j not in columns] + columns
 
@@ -349,9 +320,7 @@ class Header:
 
     @property
     def format_version(self) -> int:
-        """This is the earliest format that holds the model, so that an earlier release opens whatever it would read
-        right.
-        """
+        """The earliest format that holds the model, so that an earlier release opens whatever it would read right."""
         fit = self.fit
         if self.breaklines and self.breaklines.digest:
             return 4
@@ -371,19 +340,16 @@ class Header:
         """Return the header as JSON holds it: one flat mapping, without the keys that do not apply."""
         record = asdict(self)
         fit = record.pop("fit")
-        if record.pop("crs_is_nominal"):
-            del record["map_axes"]
         for key in ("identity", "id", "breaklines", "contour_rows", "drift"):
             if record[key] is None:
                 del record[key]
-        return record if self.kind == "mesh" else record | _renamed(fit, _STORED_NAMES)
+        return for_any_release(record if self.kind == "mesh" else record | fit)
 
     @classmethod
     def of(cls, record: Record) -> Header:
         """Check a stored record of any format, and make it a header."""
-        fit = {} if record["kind"] == "mesh" else _renamed(record, {v: k for k, v in _STORED_NAMES.items()})
-        derived = {"fit": fit, "crs_is_nominal": "map_axes" not in record}
         try:
-            return msgspec.convert(record | derived, cls)
-        except msgspec.ValidationError as error:
+            record = from_any_format(record)
+            return msgspec.convert(record | {"fit": {} if record["kind"] == "mesh" else record}, cls)
+        except (msgspec.ValidationError, KeyError, TypeError) as error:
             raise DamagedStoreError(f"the header of the model is not valid: {error}") from None

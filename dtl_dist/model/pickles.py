@@ -16,7 +16,7 @@ from dtl_dist.store.workspace import MemorySpace
 
 
 class Pickled(TypedDict):
-    """This is what a pickle holds of a model."""
+    """What a pickle holds of a model."""
 
     version: int  # of the store's format
     header: Record  # with the layout, as in a store

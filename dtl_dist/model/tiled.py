@@ -37,7 +37,7 @@ _FROM_DISK = Recent(_CACHE_BYTES)
 
 @dataclass
 class TiledModel:
-    """This is a finished mesh or model: its tiles and its header."""
+    """A finished mesh or model: its tiles and its header."""
 
     tiles: Tiles
     header: Header
@@ -52,23 +52,21 @@ class TiledModel:
 
     @property
     def layout(self) -> Layout:
-        """This is the index of the tiles."""
         return self.tiles.layout
 
     @property
     def in_memory(self) -> bool:
-        """This tells whether the tiles are in this process's memory."""
         return isinstance(self.tiles, WorkTiles) and isinstance(self.tiles.space, MemorySpace)
 
     @property
     def drawing_order(self) -> list[int]:
-        """Grids and pictures lay the features out in this order: across, up, and then the rest."""
+        """The order of the features in grids and pictures: across, up, and then the rest."""
         order = list(range(self.layout.p))
         return [1, 0, *order[2:]] if self.header.axes == MapAxes(east=1, north=0) else order
 
     @property
     def frame(self) -> Frame | None:
-        """This says where the model is on Earth, if it has a system and two features to be east and north."""
+        """Where the model is on Earth, if it has a system and two features to be east and north."""
         header = self.header
         if header.crs is None or self.layout.p < 2:
             return None
@@ -81,7 +79,7 @@ class TiledModel:
 
     @cached_property
     def from_input_crs(self) -> Reprojection | None:
-        """The model's rows took this way, if they were reprojected."""
+        """The way that the model's rows took, if they were reprojected."""
         frame = None if self.header.input_crs is None else self.frame
         return None if frame is None else frame.way_from(str(frame.input_crs), "the queries")
 
@@ -98,7 +96,7 @@ class TiledModel:
 
     @property
     def box(self) -> Array:
-        """This is the box (2, p) of the sites, in the features' own units."""
+        """The box (2, p) of the sites, in the features' own units."""
         return self.layout.box * self.layout.scale
 
     @property

@@ -67,7 +67,7 @@ def lowest(keys: Array, most: int) -> Array:
 
 @dataclass(frozen=True)
 class Draw:
-    """So many sites: those of lowest rank or, for a window, those nearest to its centre."""
+    """A number of sites: those of lowest rank or, for a window, those nearest to its centre."""
 
     most: int
     ranking: Ranking | None = None  # None for exact ranks

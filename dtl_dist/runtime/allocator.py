@@ -24,7 +24,9 @@ _IDLE_SECONDS = 10  # after which the nanny's setting returns: longer than the w
 
 @cache
 def _nanny_threshold() -> int | None:
-    """None where the allocator is not glibc's, or adapts by itself, or has been tuned by the user."""
+    """Return the threshold that a nanny set; None where the allocator is not glibc's, adapts by itself, or was tuned by
+    the user.
+    """
     given = os.environ.get("MALLOC_TRIM_THRESHOLD_", "")
     is_ours_to_set = platform.libc_ver()[0] == "glibc" and "MALLOC_MMAP_THRESHOLD_" not in os.environ
     return int(given) if is_ours_to_set and given.isdecimal() else None

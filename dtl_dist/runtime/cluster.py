@@ -51,7 +51,7 @@ _FEWER_TIMERS = {"distributed.worker.profile.enabled": False, "distributed.admin
 
 @dataclass(frozen=True)
 class ClusterConfig:
-    """This holds the checked keys of a cluster file."""
+    """The checked keys of a cluster file."""
 
     kind: str
     keys: Record

@@ -47,7 +47,7 @@ class _Once:
 
 @dataclass
 class Job:
-    """A job holds what its stages share: the runner, the workspace and the limits."""
+    """What the stages of a job share: the runner, the workspace and the limits."""
 
     runner: Runner
     space: Workspace
@@ -59,7 +59,7 @@ class Job:
 
     @property
     def durable(self) -> bool:
-        """This tells whether the workspace outlives the process, so that the job can be resumed."""
+        """Whether the workspace outlives the process, so that the job can be resumed."""
         return not isinstance(self.space, MemorySpace)
 
     def once(self, name: str, kind: type[Result], stage: Callable[[], Result]) -> Result:

@@ -28,7 +28,9 @@ def simplex_count(points: float, p: int) -> int:
 
 
 def _mesh_bytes(p: int) -> int:
-    """Per simplex while a task triangulates: the cells, then the simplices and their copies in a join."""
+    """Estimate the bytes per simplex while a task triangulates: the cells, then the simplices and their copies in a
+    join.
+    """
     return (32 if p <= 3 else 64) + 9 + 12 * (p + 1)
 
 
@@ -81,7 +83,7 @@ def most_cells(p: int, memory: int) -> int:
 
 @dataclass(frozen=True)
 class Plan:
-    """A plan estimates the memory and the disk that a job needs."""
+    """An estimate of the memory and the disk that a job needs."""
 
     rows: int
     p: int
@@ -133,17 +135,16 @@ class Plan:
 
     @property
     def most_resident(self) -> float:
-        """A level with more simplices than this is streamed through the workspace."""
+        """The most simplices of a level that is not streamed through the workspace."""
         return self.simplices * self.room / self.level_bytes if self.level_bytes else math.inf
 
     @property
     def is_streamed(self) -> bool:
-        """This tells whether the finest level is streamed."""
         return self.tiles > 1 and self.level_bytes > self.room
 
     @property
     def resident_bytes(self) -> int:
-        """The workers hold so much between tasks, in all."""
+        """What the workers hold between tasks, in all."""
         return self.work_memory + (int(self.room) if self.is_streamed else self.level_bytes)
 
     def _describe_streaming(self) -> str:
@@ -196,7 +197,7 @@ class Plan:
 
 @dataclass(frozen=True)
 class MeshlessPlan:
-    """This estimates the memory of a fit. Each worker that learns or predicts holds all the sites."""
+    """An estimate of the memory of a fit without a mesh. Each worker that learns or predicts holds all the sites."""
 
     rows: int
     p: int
@@ -204,7 +205,6 @@ class MeshlessPlan:
 
     @property
     def store_bytes(self) -> int:
-        """The sites take so much in a store."""
         return 8 * self.rows * (self.p + 2 * self.fields)
 
     def __str__(self) -> str:

@@ -20,7 +20,7 @@ _UNTELLING = re.compile(r"[0-9a-f]{32}|.{80}")  # an old value that is a digest,
 
 @dataclass(frozen=True)
 class Run:
-    """A run writes one store, from its beginning or from where an earlier one was interrupted."""
+    """The writing of one store, from its beginning or from where an earlier run was interrupted."""
 
     transaction: Transaction
     job: Job

@@ -45,7 +45,7 @@ class WorkerInfo(TypedDict):
 
 @dataclass(frozen=True)
 class Memory:
-    """This is the memory that a job may count on, in bytes."""
+    """The memory that a job may count on, in bytes."""
 
     task: int  # for one thread's task
     worker: int  # of the smallest worker
@@ -75,7 +75,7 @@ def current_client(client: Client | None) -> Client | None:
 
 
 def on_gpu_worker(function: Callable[..., Result], *arguments: object) -> Result:
-    """Call this here or, from a worker without a GPU, on one that has one.
+    """Call a function here or, from a worker without a GPU, on one that has one.
 
     Dask drops a task's resources when it fuses the task with its neighbours, so a lazy array cannot rely on them.
     """
@@ -124,7 +124,7 @@ def progress(label: str | None, total: int) -> Iterator[Callable[[int], object]]
 
 @dataclass(frozen=True)
 class Runner:
-    """A runner runs tasks on a cluster's workers, or on this process's threads if it has no client."""
+    """Runs tasks on a cluster's workers, or on this process's threads if it has no client."""
 
     client: Client | None = None
     n_jobs: int | None = None
@@ -132,13 +132,12 @@ class Runner:
 
     @property
     def threads(self) -> int:
-        """Without a client, so many threads run tasks."""
         wanted = self.n_jobs or -1
         return wanted if wanted > 0 else max(1, CPU_COUNT + 1 + wanted)
 
     @property
     def cluster(self) -> Client:
-        """This is the client, for what only a cluster can do."""
+        """The client, for what only a cluster can do."""
         if self.client is None:
             raise ClusterError("this needs a cluster")
         return self.client
@@ -173,7 +172,6 @@ class Runner:
         return workers
 
     def all_threads(self) -> int:
-        """Count the threads that run tasks."""
         return self.threads if self.client is None else sum(info["nthreads"] for info in self.staffed().values())
 
     def idle_threads(self) -> int:
@@ -245,11 +243,9 @@ class Runner:
                 pending = unfinished
 
     def gather(self, handles: list[Handle]) -> list[Any]:
-        """Bring the results behind some handles to this process."""
         return handles if self.client is None else list(self.client.gather(handles))
 
     def compute(self, graph: Graph, keys: Sequence[Key], label: str | None = None) -> list[Any]:
-        """Compute the keys of a graph, and return their results."""
         handles = self.persist(graph, keys, label)
         try:
             return self.gather(handles)

@@ -13,7 +13,6 @@ from dtl_dist.store.workspace import FolderSpace
 
 
 def scratch_root() -> str:
-    """Return the folder in which scratch space is made."""
     return str(dask.config.get("temporary-directory", None) or tempfile.gettempdir())
 
 

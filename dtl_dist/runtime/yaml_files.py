@@ -82,7 +82,6 @@ def parse(text: str | bytes, where: object) -> Any:
 
 
 def read(path: Path) -> dict[str, Any]:
-    """Read a YAML file that holds keys and values."""
     if not path.is_file():
         raise InputError(f"{path} does not exist")
     if path.stat().st_size > MOST_BYTES:

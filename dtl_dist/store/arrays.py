@@ -30,8 +30,8 @@ Where = slice | tuple[slice, ...] | EllipsisType
 _UNREADABLE = (FileNotFoundError, ValueError, RuntimeError)  # from a chunk that is missing, or damaged
 
 
-class _NoGaps(WrapperStore[Any]):
-    """Zarr reads a missing chunk as fill values. This store raises instead."""
+class _Complete(WrapperStore[Any]):
+    """A store that raises for a missing chunk, which Zarr would read as fill values."""
 
     async def get(self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None) -> Buffer | None:
         return _present(key, await super().get(key, prototype, byte_range))
@@ -48,8 +48,8 @@ def _present(key: str, value: Buffer | None) -> Buffer | None:
     return value
 
 
-class _FetchedOnce(_NoGaps):
-    """This fetches a chunk once while it is recent. Many tiles have their halos in one chunk."""
+class _FetchedOnce(_Complete):
+    """A store that fetches a chunk once while it is recent. Many tiles have their halos in one chunk."""
 
     def __init__(self, store: Store) -> None:
         super().__init__(store)
@@ -64,7 +64,7 @@ class _FetchedOnce(_NoGaps):
 
 
 class _S3Store(FsspecStore):
-    """This asks for a whole object as a range, which saves s3fs a request for its size."""
+    """A store that asks for a whole object as a range, which saves s3fs a request for its size."""
 
     async def get(self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None) -> Buffer | None:
         try:
@@ -87,7 +87,7 @@ def zarr_store(location: Location, read_only: bool = False) -> Store:
 
 @dataclass(frozen=True)
 class OutputArray:
-    """This is an array to be written. It carries its metadata, so a task need not ask the storage for that."""
+    """An array to be written. It carries its metadata, so a task need not ask the storage for that."""
 
     location: Location
     metadata: bytes
@@ -134,30 +134,27 @@ class OutputArray:
     def is_intact(self, where: Where) -> bool:
         """Tell whether these chunks are there, and pass their checksums."""
         try:
-            self._on(_NoGaps(zarr_store(self.location, read_only=True)))[where]
+            self._on(_Complete(zarr_store(self.location, read_only=True)))[where]
         except _UNREADABLE:
             return False
         return True
 
 
 def create_all(outputs: list[OutputArray]) -> None:
-    """Create some arrays of one store."""
     outputs[0].location.map(OutputArray.create, outputs)
 
 
 def write_all(outputs: list[OutputArray], where: Where, values: Iterable[Array]) -> None:
-    """Write the same chunks of some arrays of one store."""
     outputs[0].location.map(lambda pair: pair[0].write(where, pair[1]), zip(outputs, values, strict=True))
 
 
 def are_intact(outputs: list[OutputArray], where: Where) -> bool:
-    """Tell whether the same chunks of some arrays of one store are all intact."""
     return all(outputs[0].location.map(lambda output: output.is_intact(where), outputs))
 
 
 def open_checked(location: Location) -> ZarrArray:
     """Open an array for reading, such that a missing chunk is an error."""
-    wrapper = _NoGaps if location.is_local else _FetchedOnce
+    wrapper = _Complete if location.is_local else _FetchedOnce
     try:
         return zarr.open_array(wrapper(zarr_store(location, read_only=True)), mode="r", zarr_format=3)
     except (FileNotFoundError, ValueError, KeyError, TypeError) as error:

@@ -60,7 +60,7 @@ def _compresses(items: Array) -> bool:
 
 
 class Entry(NamedTuple):
-    """This describes one array. Its place counts from the end of the header."""
+    """One array of a bundle. Its place counts from the end of the header."""
 
     dtype: str
     shape: tuple[int, ...]
@@ -81,7 +81,6 @@ class Entry(NamedTuple):
 
 
 def encode(bundle: Bundle) -> list[bytes | memoryview]:
-    """Return the blocks of bytes that make up a bundle."""
     entries = {}
     blocks: list[bytes | memoryview] = []
     size = 0
@@ -99,13 +98,12 @@ def encode(bundle: Bundle) -> list[bytes | memoryview]:
 
 
 def header_length(data: Array) -> int:
-    """Read the length of the header from a bundle's first bytes."""
     return int.from_bytes(data[:4].tobytes(), "little")
 
 
 @dataclass(frozen=True)
 class Contents:
-    """This is what a bundle's header says."""
+    """What a bundle's header says."""
 
     start: int  # of the first array
     entries: dict[str, Entry]
@@ -121,7 +119,6 @@ class Contents:
 
     @property
     def length(self) -> int:
-        """The whole bundle has so many bytes."""
         return self.start + _aligned(max((entry.stop for entry in self.entries.values()), default=0))
 
 

@@ -89,7 +89,7 @@ class _Holder:
 
 @dataclass(frozen=True)
 class Claim:
-    """A claim is proof of a lease, which a task on any worker can check."""
+    """Proof of a lease, which a task on any worker can check."""
 
     folder: Location
     number: int
@@ -98,11 +98,9 @@ class Claim:
 
     @property
     def file(self) -> Location:
-        """This is the lock file."""
         return self.folder / str(self.number)
 
     def is_held(self) -> bool:
-        """Tell whether the lease is still this claim's."""
         holder = _Holder.read(self.file)
         return holder is not None and holder.token == self.token and not (self.folder / str(self.number + 1)).exists()
 
@@ -113,7 +111,7 @@ class Claim:
 
 
 class Lease:
-    """A lease takes the lock on a store, and keeps touching it until it is released."""
+    """Takes the lock on a store, and keeps touching it until it is released."""
 
     def __init__(self, folder: Location, store: Location) -> None:
         numbers = [int(name) for name in folder.names() if name.isdigit()]
@@ -153,7 +151,6 @@ class Lease:
             self.claim.confirm()
 
     def release(self) -> None:
-        """Stop the heartbeat, and give up the lock."""
         if self._released.is_set():
             return
         self._released.set()

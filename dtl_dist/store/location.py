@@ -33,7 +33,6 @@ class RemovalDenied(PermissionError):
 
 
 def is_url(path: str) -> bool:
-    """Tell whether a path is remote."""
     return "://" in path and not path.startswith("file://")
 
 
@@ -79,13 +78,12 @@ def naming_full_disk(where: object) -> Iterator[None]:
 
 @dataclass(frozen=True)
 class Location:
-    """A location is a file or a folder, local or remote."""
+    """A file or a folder, local or remote."""
 
     url: str
 
     @classmethod
     def of(cls, path: str | os.PathLike[str]) -> Location:
-        """Make a location from a path that a user gave."""
         return cls(checked_path(path))
 
     def __str__(self) -> str:
@@ -96,17 +94,14 @@ class Location:
 
     @property
     def is_local(self) -> bool:
-        """This tells whether it is on a file system of this machine."""
         return not is_url(self.url)
 
     @property
     def is_in_s3(self) -> bool:
-        """This tells whether it is in a bucket that s3fs reads."""
         return self.url.startswith(("s3://", "s3a://"))
 
     @property
     def is_on_the_web(self) -> bool:
-        """Whether a plain web server has it."""
         return self.url.startswith(("http://", "https://"))
 
     def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
@@ -134,12 +129,10 @@ class Location:
         return other == self or other.url.startswith(tuple(self.url + separator for separator in separators))
 
     def exists(self) -> bool:
-        """Tell whether a file or a folder is here."""
         fs, path = file_system(self.url)
         return bool(fs.exists(path))
 
     def is_file(self) -> bool:
-        """Tell whether a file is here."""
         fs, path = file_system(self.url)
         return bool(fs.isfile(path))
 
@@ -154,7 +147,6 @@ class Location:
         return sorted(entry.rpartition("/")[2] for entry in entries - {path.rstrip("/")})
 
     def size(self) -> int:
-        """Return the file's size in bytes."""
         fs, path = file_system(self.url)
         return int(fs.size(path))
 

@@ -37,7 +37,6 @@ _COLUMNS_OF = {
 
 
 def path_of(name: str) -> str:
-    """Return where an array is within a store."""
     return f"tiles/{name}" if name.startswith(("halo_", "ring_")) or name == "hull" else name
 
 
@@ -117,10 +116,10 @@ def array_record(output: OutputArray) -> dict[str, int]:
 
 
 class StoredTiles(Tiles):
-    """This is a finished mesh or model in a Zarr store. Nothing is read until a tile is asked for."""
+    """A finished mesh or model in a Zarr store. Nothing is read until a tile is asked for."""
 
     def __init__(self, location: Location, header: Record | None = None) -> None:
-        """Given the ``header`` that it had, the store is not touched until then."""
+        """Open a store. Given the ``header`` that it had, it is not touched until a tile is asked for."""
         self.location = location
         self._folder, self.header = read_header(location) if header is None else (location, header)
         if "layout" not in self.header:
@@ -134,7 +133,6 @@ class StoredTiles(Tiles):
 
     @property
     def chunk_rows(self) -> dict[str, int]:
-        """Each array of the store has so many rows in a chunk."""
         return {name: array["chunk_rows"] for name, array in self.header["arrays"].items()}
 
     def _confirm(self) -> None:

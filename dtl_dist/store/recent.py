@@ -11,7 +11,7 @@ Value = TypeVar("Value")
 
 
 class Recent:
-    """This keeps the most recently used values, up to a total size. A pickled copy is empty."""
+    """Keeps the most recently used values, up to a total size. A pickled copy is empty."""
 
     def __init__(self, limit: float) -> None:
         self._limit = limit
@@ -23,7 +23,6 @@ class Recent:
         return Recent, (self._limit,)
 
     def find(self, key: Hashable) -> Any:
-        """Return a value, or None if it is not kept."""
         with self._lock:
             if key not in self._entries:
                 return None

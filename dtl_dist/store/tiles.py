@@ -52,7 +52,7 @@ Result = TypeVar("Result")
 
 @dataclass
 class Layout:
-    """A layout is the index of the tiles. Its geometry is that of the points divided by ``scale``."""
+    """The index of the tiles. Its geometry is that of the points divided by ``scale``."""
 
     scale: list[float]
     splits: list[Split]
@@ -63,44 +63,37 @@ class Layout:
 
     @property
     def p(self) -> int:
-        """The points have so many dimensions."""
         return len(self.scale)
 
     @cached_property
     def tiling(self) -> Tiling:
-        """This is the k-d tree of the tiles."""
         return Tiling(self.splits)
 
     @cached_property
     def hull(self) -> Hull:
-        """This has the centre and the tolerance of the whole hull."""
         return Hull(np.array(self.anchors), self.slack)
 
     @cached_property
     def starts(self) -> dict[str, Array]:
-        """For each kind of row, this has where each tile's begin, and then their total."""
+        """For each kind of row, where each tile's begin, and then their total."""
         return {kind: np.cumsum([0, *counts]) for kind, counts in self.counts.items()}
 
     @cached_property
     def box(self) -> Array:
-        """This is the box (2, p) of all the sites."""
+        """The box (2, p) of all the sites."""
         return np.array([np.min(self.bounds, axis=0)[0], np.max(self.bounds, axis=0)[1]])
 
     @property
     def tiles(self) -> range:
-        """These are the numbers of the tiles."""
         return range(len(self.tiling))
 
     def total(self, kind: str) -> int:
-        """Count the rows of one kind in all the tiles."""
         return int(self.starts[kind][-1])
 
     def owner(self, vertices: Array) -> Array:
-        """Find the tile of each of these vertices."""
         return np.searchsorted(self.starts["vertex"], vertices, side="right") - 1
 
     def record(self) -> dict[str, object]:
-        """Return the layout as JSON holds it."""
         return asdict(self)
 
 
@@ -115,7 +108,7 @@ def end_to_end(own: Array, *others: Array) -> Array:
 
 
 class Tiles(ABC):
-    """Tiles give the arrays of a mesh and its values, one tile at a time, wherever they are kept."""
+    """The arrays of a mesh and its values, one tile at a time, wherever they are kept."""
 
     layout: Layout
 
@@ -128,7 +121,6 @@ class Tiles(ABC):
         """Call a function that reads a tile for each of some tiles, side by side if that saves waiting."""
 
     def read(self, name: str, tile: int) -> Array:
-        """Read one tile's rows of an array."""
         return self.read_many([name], tile)[name]
 
     def sites(self, tile: int) -> Array:
@@ -166,14 +158,13 @@ class Tiles(ABC):
 
 @dataclass
 class WorkTiles(Tiles):
-    """These tiles are in a workspace, under the folder ``name``."""
+    """Tiles in a workspace, under the folder ``name``."""
 
     space: Workspace
     name: str
     layout: Layout
 
     def key(self, kind: str, tile: int) -> str:
-        """Return the key of one of a tile's bundles."""
         return f"{self.name}/{kind}/{tile}"
 
     def prefetch(self, tile: int, *kinds: str) -> None:

@@ -88,7 +88,6 @@ def read_header(location: Location) -> tuple[Location, Record]:
 
 
 def format_version(location: Location) -> int:
-    """Read a store's format version."""
     return int((_attributes(read_header(location)[0]) or {})["format_version"])
 
 
@@ -119,7 +118,7 @@ def refuse_unless_writable(location: Location, overwrite: bool, resume: bool = F
 
 
 class Transaction:
-    """A transaction holds the lock on a store. Arrays go under ``target``; ``commit`` makes them the store."""
+    """Holds the lock on a store. Arrays go under ``target``; ``commit`` makes them the store."""
 
     def __init__(self, location: Location, overwrite: bool, resume: bool = False, hidden: bool = False) -> None:
         """If ``hidden``, no array is in its final place until all are complete."""

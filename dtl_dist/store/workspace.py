@@ -31,7 +31,7 @@ _HEADS = Recent(64 * _REMOTE_HEAD)  # of remote files; the system's own cache ke
 
 
 class Part(NamedTuple):
-    """A part is some bytes of a key, which hold one bundle or several for one reader."""
+    """Some bytes of a key, which hold one bundle or several for one reader."""
 
     key: str
     reader: int
@@ -42,7 +42,7 @@ class Part(NamedTuple):
 
 @dataclass(frozen=True)
 class Sent:
-    """This lists the parts of one key. An array is far smaller than as many ``Part``."""
+    """The parts of one key. An array is far smaller than as many ``Part``."""
 
     key: str
     table: Array  # (parts, 4): the fields of each ``Part`` after its key, by ascending reader
@@ -56,7 +56,6 @@ class Sent:
 
     @property
     def rows(self) -> int:
-        """The parts have so many rows in all."""
         return int(self.table[:, 3].sum())
 
 
@@ -70,7 +69,7 @@ def by_reader(sent: Iterable[Sent], readers: int) -> list[list[Part]]:
 
 
 class Workspace(Protocol):
-    """A workspace keeps bundles of named arrays under keys, which are paths. What it returns must not be changed."""
+    """Keeps bundles of named arrays under keys, which are paths. What it returns must not be changed."""
 
     def put_parts(self, key: str, parts: Mapping[int, Bundle]) -> Sent:
         """Store a part for each of some readers."""
@@ -96,11 +95,9 @@ class Workspace(Protocol):
         return
 
     def put(self, key: str, **arrays: Array) -> None:
-        """Store one bundle."""
         self.put_parts(key, {0: arrays})
 
     def array(self, key: str, name: str) -> Array:
-        """Return one array of a key that has one bundle."""
         return self.get(key, name)[name]
 
     def collect(self, parts: Sequence[Part]) -> Bundle:
@@ -111,7 +108,6 @@ class Workspace(Protocol):
         return {name: np.concatenate([bundle[name] for bundle in found]) for name in found[0]}
 
     def put_json(self, key: str, record: object) -> None:
-        """Store a small record."""
         self.put(key, text=np.frombuffer(json.dumps(record).encode(), np.uint8))
 
     def get_json(self, key: str) -> Any:
@@ -121,7 +117,7 @@ class Workspace(Protocol):
 
 @dataclass
 class MemorySpace(Workspace):
-    """This workspace is a dictionary in this process."""
+    """A workspace in a dictionary of this process."""
 
     bundles: dict[str, Mapping[int, Bundle]] = field(default_factory=dict, repr=False)
 
@@ -150,7 +146,7 @@ class MemorySpace(Workspace):
 
 @dataclass(frozen=True)
 class FolderSpace(Workspace):
-    """This workspace is a folder that all workers share, with a file for each key."""
+    """A workspace in a folder that all workers share, with a file for each key."""
 
     folder: Location
     token: str = field(default_factory=lambda: uuid.uuid4().hex)  # keeps cached heads apart from an earlier job's

@@ -14,7 +14,7 @@ from dtl_dist.numerics.jit.compiled import Array
 
 
 class Direction(Enum):
-    """A column that places rows on a map runs in one of these directions."""
+    """The way that a column runs on a map."""
 
     EASTING = "easting"
     NORTHING = "northing"
@@ -35,7 +35,7 @@ _HEIGHTS = {"z", "elevation", "elev", "height", "altitude", "alt"}
 
 @dataclass(frozen=True)
 class MapAxes:
-    """These are the numbers, among the features, of the two that place a row on a map."""
+    """The numbers, among the features, of the two that place a row on a map."""
 
     east: int = 0
     north: int = 1
@@ -44,7 +44,7 @@ class MapAxes:
 
 @dataclass(frozen=True)
 class Georeference:
-    """This is what a file says about where some of its columns are."""
+    """What a file says about where some of its columns are."""
 
     crs: str | None = None  # as WKT
     axes: MapAxes | None = None
@@ -53,7 +53,7 @@ class Georeference:
 
 @dataclass(frozen=True)
 class Operation:
-    """This is the coordinate operation that takes one of the input's systems to a model's."""
+    """The coordinate operation that takes one of the input's systems to a model's."""
 
     source: str  # as WKT
     pipeline: str  # for PROJ, with east first on both sides
@@ -112,5 +112,4 @@ def map_axes(directions: Sequence[Direction | None]) -> MapAxes | None:
 
 
 def axes_by_name(names: Sequence[str]) -> MapAxes | None:
-    """Find east and north among the features by their names."""
     return map_axes([direction_of(name) for name in names])

@@ -21,14 +21,14 @@ _NO_NAME = ("unknown", "undefined", "unnamed", "not specified")
 
 @dataclass(frozen=True)
 class Unit:
-    """This is the unit of an axis, with its size in metres, or for an angle in radians."""
+    """The unit of an axis, with its size in metres, or for an angle in radians."""
 
     name: str
     metres: float
 
     @property
     def symbol(self) -> str:
-        """The CF conventions spell the unit so."""
+        """The unit as the CF conventions spell it."""
         return _SYMBOLS.get(self.name, f"{self.metres!r} m")
 
 
@@ -41,7 +41,7 @@ def parse_crs(text: str) -> CRS:
 
 
 def _unbound(crs: CRS) -> CRS:
-    """Without the datum shift that it states, as by TOWGS84."""
+    """Return a system without the datum shift that it states, as by TOWGS84."""
     return crs.source_crs if crs.is_bound and crs.source_crs else crs
 
 
@@ -74,7 +74,6 @@ def horizontal(crs: CRS) -> CRS:
 
 
 def vertical(crs: CRS) -> CRS | None:
-    """Return the part that measures heights, if there is one."""
     parts = [_unbound(part) for part in _unbound(crs).sub_crs_list]
     return next((part for part in parts if part.is_vertical), None)
 
@@ -100,7 +99,6 @@ def turn_of(crs: CRS) -> float | None:
 
 
 def unit_of(crs: CRS) -> Unit:
-    """Return the unit of a system's first axis."""
     axis = crs.axis_info[0]
     return Unit(axis.unit_name, axis.unit_conversion_factor)
 

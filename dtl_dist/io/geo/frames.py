@@ -20,7 +20,7 @@ _PLACES_A_SIDE = 7  # of a model's box, at which PROJ is asked for an operation
 
 @dataclass(frozen=True)
 class PointByPoint:
-    """This leg leaves the choice of operation to PROJ, and ignores stated shifts.
+    """A leg that leaves the choice of operation to PROJ, and ignores stated shifts.
 
     It serves where a kilometre does not matter, and for models of format 2, whose rows went this way.
     """
@@ -46,7 +46,7 @@ def _transformer(leg: Leg) -> Transformer:
 
 @dataclass(frozen=True)
 class Reprojection:
-    """This takes rows of features from a file's system to a model's. What cannot be moved becomes infinite."""
+    """Takes rows of features from a file's system to a model's. What cannot be moved becomes infinite."""
 
     legs: tuple[Leg, ...]
     source_axes: MapAxes
@@ -80,7 +80,7 @@ class Reprojection:
 
 @dataclass(frozen=True)
 class Frame:
-    """A frame says where a model is on Earth."""
+    """Where a model is on Earth."""
 
     crs: str
     axes: MapAxes

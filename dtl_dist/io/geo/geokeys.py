@@ -48,7 +48,7 @@ class _NotUnderstood(Exception):
 
 @dataclass(frozen=True)
 class ProjectionRecords:
-    """This holds the contents of a LAS file's LASF_Projection records, or None for each that it lacks."""
+    """The contents of a LAS file's LASF_Projection records, or None for each that it lacks."""
 
     wkt: bytes | None
     directory: bytes | None

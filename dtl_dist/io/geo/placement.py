@@ -17,13 +17,11 @@ def ranked(wkts: Iterable[str]) -> list[str]:
 
 
 def some_of(paths: Sequence[str]) -> str:
-    """Name the first few of the paths, for a message."""
     others = f" and {len(paths) - 3:,} more files" if len(paths) > 3 else ""
     return ", ".join(paths[:3]) + others
 
 
 def warn_about_problems(stated: dict[str, Georeference]) -> None:
-    """Warn of each system that a file states and that is not understood."""
     paths_of: dict[str, list[str]] = {}
     for path, reference in stated.items():
         if reference.problem:

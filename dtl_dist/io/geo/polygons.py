@@ -38,7 +38,7 @@ def polygons_of(shapes: Array) -> Array:
 
 @dataclass(frozen=True)
 class Clip:
-    """This holds an area, and the way to it from a grid's coordinates."""
+    """An area, and the way to it from a grid's coordinates."""
 
     area: Geometry
     # From the grid's system to the model's, and from the polygons' to the model's. Each is None if nothing is moved.

@@ -9,7 +9,6 @@ _MOST_BYTES = 1 << 16
 
 
 def of_prj(path: str) -> Georeference:
-    """Read the system in the .prj file beside this one, if there is one."""
     stem = os.path.splitext(path)[0]
     for sidecar in (Location(f"{stem}.prj"), Location(f"{stem}.PRJ")):
         if sidecar.is_file():

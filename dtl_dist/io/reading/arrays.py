@@ -100,7 +100,6 @@ def as_lazy(data: Data) -> da.Array:
 
 
 def check_matrix(X: MaybeLazy, name: str = "X") -> None:
-    """Raise unless the array has the shape (rows, features)."""
     if X.ndim != 2:
         raise InputError(
             f"{name} must have shape (rows, features), not {X.shape}. Reshape your data with "

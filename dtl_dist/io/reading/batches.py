@@ -39,7 +39,7 @@ def _readings(chunk: Chunk, column: int, options: ReadOptions) -> tuple[Array, A
 
 @dataclass(frozen=True)
 class TrainingPart:
-    """This part reads one piece of a file as batches to fit, and counts the rows that it skips."""
+    """One piece of a file, read as batches to fit. It counts the rows that it skips."""
 
     table: Table
     piece: object
@@ -84,10 +84,10 @@ class TrainingPart:
                 marked |= marks[i]
         partial = np.zeros(len(chunk), bool)
         if has_several:  # a row counts while any of its targets has a reading
-            gaps = np.isnan([numbers[i] for i in self.targets])
-            empty |= gaps.all(axis=0)
-            marked |= gaps.all(axis=0) & np.any([marks[i] for i in self.targets], axis=0)
-            partial |= gaps.any(axis=0)
+            blanks = np.isnan([numbers[i] for i in self.targets])
+            empty |= blanks.all(axis=0)
+            marked |= blanks.all(axis=0) & np.any([marks[i] for i in self.targets], axis=0)
+            partial |= blanks.any(axis=0)
         for i, values in numbers.items():
             self._refuse_impossible(chunk, i, values, marked)
         y = None
@@ -128,7 +128,7 @@ class TrainingPart:
 
 @dataclass(frozen=True)
 class QueryPart:
-    """This part reads one piece of a file as batches of queries.
+    """One piece of a file, read as batches of queries.
 
     Every row is kept, with the columns that the output repeats.
     """

@@ -18,7 +18,7 @@ _CLOCK_WORDS = re.compile(r"time|clock|hour|hh|utc|duration|elapsed|zeit|heure|h
 
 
 def _chunks(table: Table, column: int, options: ReadOptions) -> Iterator[Chunk]:
-    """Those that have a cell of this column."""
+    """Yield the chunks that have a cell of this column."""
     for piece in table.pieces([column]):
         for chunk in table.read(piece, [column]):
             chunk.blank(column, options.nodata_words)

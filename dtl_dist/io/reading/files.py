@@ -25,7 +25,6 @@ if TYPE_CHECKING:
 
 
 def open_tables(patterns: Sequence[str], options: ReadOptions) -> list[Table]:
-    """Open every file that the patterns stand for."""
     files = find_files(patterns, report=True)
     tables = Location(files[0].path).map(lambda file: open_table(file.path, options), files)
     for choice, name in (("layer", options.layer), ("sheet", options.sheet)):

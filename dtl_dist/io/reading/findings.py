@@ -79,7 +79,7 @@ def _inspect(values: Array) -> _Suspects:
 
 @dataclass
 class Findings:
-    """These are the findings in some batches. Their sum does not depend on how the rows are cut into batches."""
+    """What is wrong or doubtful in some batches. The sum does not depend on how the rows are cut into batches."""
 
     tally: Tally = field(default_factory=Tally)
     columns: list[_Suspects] = field(default_factory=list)  # the features, the targets that are numbers, the covariates
@@ -107,7 +107,6 @@ class Findings:
         return findings
 
     def add(self, other: Findings) -> None:
-        """Add those of other batches to these."""
         self.tally += other.tally
         self.whole_rows.update(other.whole_rows)
         self.longitudes |= other.longitudes
@@ -121,7 +120,6 @@ class Findings:
         return self.about_rows() + self.about_values(source) + self.about_dates(source)
 
     def about_rows(self) -> list[str]:
-        """Word the warnings about rows that were skipped, or are in doubt."""
         tally = self.tally
         messages = {
             f"skipped {tally.empty:,} rows with an empty value": tally.empty,
@@ -136,7 +134,6 @@ class Findings:
         return [message for message, count in messages.items() if count]
 
     def about_values(self, source: Source) -> list[str]:
-        """Word the warnings about values that look like marks for missing data."""
         mentions: dict[float, list[str]] = {}
         names = source.features + source.targets + source.covariates
         for j, (name, column) in enumerate(zip(names, self.columns, strict=False)):
@@ -173,7 +170,7 @@ class Findings:
                 "latitude; check the order of --features, or name the right system with --crs"
             )
             return [message] if source.crs else []
-        # The data crosses the cut if the gap there is no wider than one within.
+        # The data crosses the cut if the step there is no wider than one within.
         degrees = sorted(self.longitudes)
         if len(degrees) < 2 or degrees[0] + 360 - degrees[-1] > np.diff(degrees).max():
             latitude = abs(north.low + north.high) / 2

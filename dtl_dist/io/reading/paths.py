@@ -25,7 +25,7 @@ _SIDECAR = re.compile(
 
 @dataclass(frozen=True)
 class InputFile:
-    """This is one file that the user's pattern stands for."""
+    """One of the files that the user's pattern stands for."""
 
     path: str
     folders: tuple[str, ...] = ()  # those between what the user named and the file

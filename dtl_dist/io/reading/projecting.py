@@ -26,7 +26,7 @@ _MOST_PLACES = 200  # of the data, at which PROJ is asked for an operation
 
 
 def _cells(_index: int, part: TrainingPart) -> Array:
-    """The part gives longitude and latitude."""
+    """Find the occupied cells of a part that gives longitude and latitude."""
     assert isinstance(part.reproject, Reprojection)
     axes = part.reproject.axes
     cells = [occupied_cells(batch.X[:, axes.east], batch.X[:, axes.north]) for batch in part]
@@ -90,7 +90,7 @@ def project(
 
     @cache
     def occupied() -> Array:
-        """This takes a pass over the input."""
+        """Find the cells that hold sites, in a pass over the input."""
         datum = _degrees_on(leader).to_wkt()
         try:
             found = read(replace(source, parts=[*moved_by({wkt: PointByPoint(wkt, datum) for wkt in ranked})]), _cells)

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Fitted:
-    """This is what queries must match in a model."""
+    """What queries must match in a model."""
 
     features: list[str]  # and after them its covariates
     covariates: int  # so many

@@ -30,7 +30,7 @@ _ROW_LABELS = re.compile(r"|Unnamed: \d+(\.\d+)?|__index_level_\d+__|__null_dask
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """This is what the user has said about the files. Whatever is None is worked out from each file."""
+    """What the user has said about the files. Whatever is None is worked out from each file."""
 
     delimiter: str | None = None
     decimal: str | None = None
@@ -50,12 +50,12 @@ class ReadOptions:
 
     @property
     def nodata_numbers(self) -> list[float]:
-        """These marks of missing data are numbers."""
+        """The marks of missing data that are numbers."""
         return [mark for mark in self.nodata if not isinstance(mark, str)]
 
     @property
     def nodata_words(self) -> list[str]:
-        """These marks of missing data are text, in small letters."""
+        """The marks of missing data that are text, in small letters."""
         return [mark.strip().lower() for mark in self.nodata if isinstance(mark, str)]
 
 
@@ -65,7 +65,6 @@ def fold(name: str) -> str:
 
 
 def is_text(kind: pa.DataType) -> bool:
-    """Tell whether an Arrow type holds strings."""
     return bool(pa.types.is_string(kind) or pa.types.is_large_string(kind))
 
 
@@ -86,7 +85,7 @@ def to_arrow(values: Array, name: str, path: str, missing: Array | None = None) 
 
 @dataclass
 class Chunk:
-    """A chunk holds consecutive rows of a file. ``columns`` are Arrow arrays, by their number in the file."""
+    """Consecutive rows of a file. ``columns`` are Arrow arrays, by their number in the file."""
 
     columns: dict[int, pa.Array]
     table: Table
@@ -100,7 +99,6 @@ class Chunk:
         return len(next(iter(self.columns.values())))
 
     def where(self, row: int, column: int) -> str:
-        """Name a cell for a message."""
         row = self.first_row + (row if self.owners is None else int(self.owners[row]))
         return f"{self.table.path}, row {row}, column {self.table.names[column]!r}"
 
@@ -170,7 +168,7 @@ def first_failure(values: pa.Array) -> int:
 
 @dataclass
 class Table(ABC):
-    """A table is an open file: it has named columns, and pieces that tasks can read independently."""
+    """An open file, with named columns, and pieces that tasks can read independently."""
 
     path: str
     names: list[str] = field(default_factory=list)
@@ -212,7 +210,6 @@ class Table(ABC):
         return Georeference(axes=map_axes([self.direction(i) for i in features]))
 
     def unit(self, column: int) -> str | None:
-        """Return a column's unit, if the file or its name states one."""
         stated = _UNIT.search(self.names[column])
         return stated[1] or stated[2] if stated else None
 
@@ -221,7 +218,6 @@ class Table(ABC):
         return {}
 
     def meaning(self, column: int) -> Meaning:
-        """Return all that the file says about the numbers of a column."""
         unit = self.time_formats[column].unit if column in self.time_formats else self.unit(column)
         attributes = self.attributes(column)
         return DATES if unit == DATES.unit and not attributes else Meaning(unit, attributes)
@@ -279,7 +275,7 @@ class Table(ABC):
 
 
 class TypedTable(Table):
-    """This is a table whose file gives its columns' types."""
+    """A table whose file gives its columns' types."""
 
     types: dict[int, pa.DataType]
 

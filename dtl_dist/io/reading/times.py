@@ -24,7 +24,7 @@ _NAME = (
 )
 # These serve both Python's engine and Arrow's, on small letters.
 _MARK = r"(?:[-/]|\. ?)"
-_GAP = r"[-/., ]*"
+_SEPARATOR = r"[-/., ]*"
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
 _DAY = r"(?P<day>\d\d?)(?:st|nd|rd|th)?"
 _YEAR = r"(?P<year>\d{4})"
@@ -37,8 +37,8 @@ _PATTERNS: dict[Order, list[str]] = {
     "day first": [rf"{_DAY}{_MARK}(?P<month>\d\d?){_MARK}{_YEAR}{_TIME}"],
     "month first": [rf"(?P<month>\d\d?){_MARK}{_DAY}{_MARK}{_YEAR}{_TIME}"],
     "month by name": [
-        rf"{_WEEKDAY}{_DAY}{_GAP}(?P<month>{_NAME}){_GAP}{_YEAR}{_TIME}",
-        rf"{_WEEKDAY}(?P<month>{_NAME}){_GAP}{_DAY}[-/., ]+{_YEAR}{_TIME}",
+        rf"{_WEEKDAY}{_DAY}{_SEPARATOR}(?P<month>{_NAME}){_SEPARATOR}{_YEAR}{_TIME}",
+        rf"{_WEEKDAY}(?P<month>{_NAME}){_SEPARATOR}{_DAY}[-/., ]+{_YEAR}{_TIME}",
     ],
     "clock": [rf"(?P<hour>\d+):(?P<minute>\d\d){_SECOND}{_HALF}"],
 }
@@ -54,14 +54,12 @@ def order_of(cell: str) -> Order | None:
 
 
 def is_date(cell: str) -> bool:
-    """Tell whether a cell looks like a date, whether or not it can be read."""
     if len(cell) < 6 or (cell.count(".") < 2 and cell.lstrip("-").replace(".", "").isdecimal()):
         return False
     return order_of(cell) not in (None, "clock") or re.fullmatch(_SHORT_YEAR, cell.lower()) is not None
 
 
 def is_time(kind: pa.DataType) -> bool:
-    """Tell whether an Arrow type holds dates, times of day or durations."""
     return bool(pa.types.is_temporal(kind)) and not pa.types.is_interval(kind)
 
 
@@ -132,16 +130,14 @@ def has_a_date(form: str) -> bool:
 
 @dataclass(frozen=True)
 class TimeFormat:
-    """This is how a column of text writes its times: in a known ``order``, or as the user's ``form`` for ``strptime``
-    says.
-    """
+    """How a column of text writes its times: in a known ``order``, or as the user's ``form`` for ``strptime`` says."""
 
     order: Order | None = None
     form: str | None = None
 
     @property
     def unit(self) -> str:
-        """The seconds are in this unit: since 1970, or plain."""
+        """The unit of the seconds: since 1970, or plain."""
         is_clock = self.order == "clock" or (self.form is not None and not has_a_date(self.form))
         return "s" if is_clock else DATE_UNIT
 

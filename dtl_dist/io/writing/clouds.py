@@ -35,7 +35,7 @@ _EXTENDED_RECORDS_AT = 235
 
 @dataclass(frozen=True)
 class Cloud:
-    """This is what a LAS or LAZ output is made of."""
+    """What a LAS or LAZ output is made of."""
 
     files: Sequence[str]  # whose points it repeats; the first gives the header
     crs: str | None
@@ -78,7 +78,7 @@ def _state_crs(header: laspy.LasHeader, wkt: str) -> None:
 
 
 def _header_of(cloud: Cloud) -> laspy.LasHeader:
-    """That of the first file, without the records that would be stale."""
+    """Return the header of the first file, without the records that would be stale."""
     header = read_header(cloud.files[0])
     if header.version.minor == 0:  # laspy does not write 1.0, whose points are those of 1.1
         header.version = laspy.header.Version(1, 1)
@@ -95,7 +95,7 @@ def _header_of(cloud: Cloud) -> laspy.LasHeader:
 
 
 def _extended_records(header: laspy.LasHeader, path: str) -> list[laspy.VLR]:
-    """With the waveforms, which in LAS 1.3 only the header's pointer leads to."""
+    """Read the extended records, with the waveforms, which in LAS 1.3 only the header's pointer leads to."""
     records = list(header.evlrs or [])
     if has_waveforms(header) and not any((each.user_id, each.record_id) == _WAVEFORMS for each in records):
         with Location(path).open() as file:

@@ -16,7 +16,6 @@ from dtl_dist.store.workspace import FolderSpace
 
 
 def suffix_of(output: Location) -> str:
-    """Return the suffix that names an output's format, in small letters."""
     return os.path.splitext(output.url)[1].lower()
 
 
@@ -51,7 +50,7 @@ def work_beside(output: Location) -> Iterator[tuple[FolderSpace, Claim]]:
 
 @dataclass
 class Draft:
-    """A draft is a local file to write.
+    """A local file that is written in an output's stead.
 
     Some libraries say nothing when the disk fills, so its writer must say how to check it.
     """

@@ -32,7 +32,7 @@ _GDAL_SETTINGS = {"GDAL_CACHEMAX": 1 << 28, "GDAL_PAM_ENABLED": "YES"}
 
 @dataclass
 class Variable:
-    """A variable is an axis or a band of a grid."""
+    """An axis or a band of a grid."""
 
     name: str
     attributes: Attributes
@@ -41,7 +41,7 @@ class Variable:
 
 @dataclass(frozen=True)
 class GeoTiff:
-    """This describes a GeoTIFF that is to be written."""
+    """A GeoTIFF that is to be written."""
 
     bands: list[Variable]
     shape: tuple[int, ...]

@@ -126,7 +126,7 @@ def _fill_members(
 
 
 class Layers:
-    """This takes a mesh's simplices layer by layer, at a cost that follows what is taken."""
+    """Takes a mesh's simplices layer by layer, at a cost that follows what is taken."""
 
     def __init__(self, simplices: Array, vertices: int) -> None:
         self._simplices = simplices
@@ -143,13 +143,12 @@ class Layers:
 
 @dataclass(frozen=True)
 class PatchSize:
-    """A patch takes whole rings while they fit, and then the nearest sites of the next."""
+    """The size of a patch. It takes whole rings while they fit, and then the nearest sites of the next."""
 
     rings: int = 2
     most: int | None = None  # members, up to LARGEST_PATCH; by default MOST_MEMBERS. With a trend, a multiple of 8
 
     def members_in(self, p: int) -> int:
-        """Return the most members of a patch in so many dimensions."""
         return self.most or MOST_MEMBERS[p]
 
 
@@ -158,7 +157,7 @@ TWO_RINGS = PatchSize()
 
 @dataclass(frozen=True)
 class Members:
-    """This holds the sites of some patches: the vertex, and then ring after ring, nearest first."""
+    """The sites of some patches: the vertex, and then ring after ring, nearest first."""
 
     sites: Array  # (patches, most), padded with the vertex
     counts: Array
@@ -175,7 +174,7 @@ class Graph:
 
     @property
     def creases_for_kernel(self) -> Array:
-        """This is ``is_creased`` as kernels take it. It is empty if there are none."""
+        """``is_creased`` as kernels take it. It is empty if there are none."""
         return np.empty(0, np.uint8) if self.is_creased is None else for_kernel(self.is_creased, np.uint8)
 
     @classmethod

@@ -31,7 +31,7 @@ _NUDGES = (1, 8, 64)  # in slacks; the last passes the thickest sliver
 
 @dataclass(frozen=True)
 class Hull:
-    """This is what point location needs to know of the whole hull."""
+    """What point location needs to know of the whole hull."""
 
     anchors: Array  # (p + 1, p): the centre, and then the centre moved along each axis by the size of its coordinates
     slack: float  # a query is inside if moving it this fraction of the way to the centre brings it in

@@ -19,7 +19,7 @@ FARTHEST = 1e150  # a query is brought this near, as squared distances must not 
 
 @dataclass(frozen=True)
 class Closest:
-    """These are the nearest sites found so far, nearest first. Of equally near ones, the lexicographically first."""
+    """The nearest sites found so far, nearest first. Of equally near ones, the lexicographically first."""
 
     squares: Array  # (queries, count): of their distances
     points: Array  # (queries, count, p)
@@ -27,13 +27,12 @@ class Closest:
 
     @classmethod
     def none(cls, queries: Array, count: int = 1) -> Closest:
-        """Make room for so many sites for each query."""
         shape = len(queries), count
         return cls(np.full(shape, np.inf), np.full((*shape, queries.shape[1]), np.inf), np.full(shape, -1))
 
 
 class SiteTree:
-    """This tree finds nearest sites.
+    """A tree that finds nearest sites.
 
     Node i has children 2i and 2i + 1; the second half of the nodes are runs of sites.
     """
@@ -55,7 +54,6 @@ class SiteTree:
         _improve(self.sites, first, self.low, self.high, queries, rows, *found, dim_of(queries))
 
     def nearest(self, queries: Array) -> Closest:
-        """Find the nearest site of each query."""
         closest = Closest.none(queries)
         self.improve(queries, np.arange(len(queries)), closest)
         return closest
@@ -86,7 +84,7 @@ def _improve(
 ) -> None:  # fmt: skip
     count = squares.shape[1]
     nodes = stack(64, np.int64)
-    gaps = stack(64, np.float64)
+    clearances = stack(64, np.float64)
     width = len(low) // 2
     previous = width
     for i in rows:
@@ -95,14 +93,14 @@ def _improve(
         # The last query's run goes first: it usually holds the answer, which prunes the rest.
         nodes[0] = 1
         nodes[1] = start = previous
-        gaps[0] = 0.0
-        gaps[1] = 0.0
+        clearances[0] = 0.0
+        clearances[1] = 0.0
         depth = 2
         is_started = False
         while depth:
             depth -= 1
             node = nodes[depth]
-            if gaps[depth] > least[count - 1] or (node == start and is_started):
+            if clearances[depth] > least[count - 1] or (node == start and is_started):
                 continue
             is_started = True
             if node >= width:
@@ -120,6 +118,6 @@ def _improve(
                 right += max(low[2 * node + 1, j] - query[j], query[j] - high[2 * node + 1, j], 0.0) ** 2
             nodes[depth] = 2 * node + (left <= right)
             nodes[depth + 1] = 2 * node + (left > right)
-            gaps[depth] = max(left, right)
-            gaps[depth + 1] = min(left, right)
+            clearances[depth] = max(left, right)
+            clearances[depth + 1] = min(left, right)
             depth += 2

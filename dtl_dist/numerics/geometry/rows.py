@@ -112,7 +112,6 @@ def _touching(simplices: Array, marked: Array, out: Array) -> None:
 
 
 def touching(simplices: Array, marked: Array) -> Array:
-    """Tell which simplices have a marked vertex."""
     out = np.empty(len(simplices), bool)
     _touching(simplices, marked, out)
     return out

@@ -16,16 +16,14 @@ from dtl_dist.numerics.geometry.triangulate import Triangulation, delaunay
 from dtl_dist.numerics.jit.compiled import Array, Corners, Dim, inlined, kernel, pointer
 
 _FEWEST_SAMPLED = 50_000  # points; fewer are soon triangulated again
-_SAMPLES = (
-    256,
-    8,
-)  # one point in so many. A thin strip of ground looks like a wall in the first, and not in the second
+# One point in so many. A thin strip of ground looks like a wall in the first, and not in the second.
+_SAMPLES = (256, 8)
 _NEARLY_ALL = 0.95  # of a sample's points
 
 
 @dataclass
 class Piece:
-    """A piece holds some simplices with the points that they use. ``keys`` name those points across tiles."""
+    """Some simplices with the points that they use. ``keys`` name those points across tiles."""
 
     keys: Array
     points: Array

@@ -11,7 +11,7 @@ from dtl_dist.numerics.jit.compiled import Array, for_kernel, kernel
 
 @dataclass
 class TileMesh:
-    """This holds every simplex that meets a tile's box, in local vertex numbers.
+    """Every simplex that meets a tile's box, in local vertex numbers.
 
     The tile's ``own`` vertices come first, with global numbers from ``first``; the rest have the ascending
     global numbers in ``halo``. The ``owned`` simplices come first too: each simplex is owned by one tile.
@@ -27,17 +27,17 @@ class TileMesh:
 
     @cached_property
     def neighbours(self) -> Array:
-        """This has the simplex opposite each corner, or HULL or CUT."""
+        """The simplex opposite each corner, or HULL or CUT."""
         return neighbours_of(self.simplices, self.hull, len(self.points))
 
     @cached_property
     def home(self) -> int:
-        """This simplex touches the tile's box, so a walk from it can reach any query there."""
+        """A simplex that touches the tile's box, so that a walk from it can reach any query there."""
         return int(np.argmax(self.simplices.ravel() < self.own)) // self.simplices.shape[1]
 
     @property
     def ids(self) -> Array:
-        """These are the global numbers of the points."""
+        """The global numbers of the points."""
         return np.concatenate([np.arange(self.first, self.first + self.own), self.halo])
 
 

@@ -16,7 +16,7 @@ Split = tuple[int, float, int, int]
 
 @dataclass(frozen=True)
 class Tiling:
-    """A tiling is a k-d tree (Bentley 1975).
+    """A k-d tree (Bentley 1975).
 
     Each split is (axis, value, lower child, upper child), root first. Child ``~t`` is tile t.
 
@@ -53,7 +53,7 @@ class Tiling:
 
     @property
     def root(self) -> int:
-        """This is the first node, or ``~0`` if there is one tile."""
+        """The first node, or ``~0`` if there is one tile."""
         return 0 if self.splits else ~0
 
     def boxes(self, p: int) -> Iterator[tuple[int, Array]]:
@@ -75,14 +75,12 @@ class Tiling:
         return np.ascontiguousarray(table[:, [0, 2, 3]], np.int64), table[:, 1].copy()
 
     def tile_of(self, points: Array) -> Array:
-        """Find the tile of each point."""
         tiles = np.zeros(len(points), np.int32)
         if self.splits:
             _descend(points, *self._arrays, tiles)
         return tiles
 
     def rows_by_tile(self, points: Array) -> dict[int, Array]:
-        """Group the rows of the points by their tiles."""
         return groups(self.tile_of(points), len(self))
 
     def boxes_by_tile(self, low: Array, high: Array) -> dict[int, Array]:
@@ -104,11 +102,11 @@ def _balanced_cut(points: Array, extent: Array, fraction: float) -> tuple[int, f
     cuts = []
     for axis in np.argsort(-extent, kind="stable")[: np.count_nonzero(extent)]:
         column = np.sort(points[:, axis])
-        gaps = np.flatnonzero(column[1:] != column[:-1]) + 1
-        gap = gaps[np.argmin(np.abs(gaps - fraction * len(column)))]
-        middle = 0.5 * column[gap - 1] + 0.5 * column[gap]
-        miss = abs(gap / len(column) - fraction)
-        cuts.append((miss, int(axis), float(middle if middle > column[gap - 1] else column[gap])))
+        changes = np.flatnonzero(column[1:] != column[:-1]) + 1
+        cut = changes[np.argmin(np.abs(changes - fraction * len(column)))]
+        middle = 0.5 * column[cut - 1] + 0.5 * column[cut]
+        miss = abs(cut / len(column) - fraction)
+        cuts.append((miss, int(axis), float(middle if middle > column[cut - 1] else column[cut])))
         if miss < 0.03:
             break
     return min(cuts)[1:]

@@ -28,7 +28,7 @@ _BATCH = 1 << 18  # insertions between chances for Ctrl-C
 
 @dataclass
 class Triangulation:
-    """This holds the cells as the insertion leaves them, ghosts and unused ones included: see ``cavity``."""
+    """The cells as the insertion leaves them, ghosts and unused ones included: see ``cavity``."""
 
     points: Array
     vertices: Array
@@ -110,14 +110,7 @@ def _fill_rounds(rounds: Array, starts: Array, order: Array) -> None:
 
 @kernel
 def _insert_in_plane(
-    points: Array,
-    order: Array,
-    stop: int,
-    vertices: Array,
-    links: Array,
-    scratch: Array,
-    state: Array,
-    dim: Dim,
+    points: Array, order: Array, stop: int, vertices: Array, links: Array, scratch: Array, state: Array, dim: Dim
 ) -> None:
     data = pointer(points)
     ids = pointer(vertices)
@@ -158,18 +151,7 @@ def _insert(
         cell = cavity.walk(data, ids, across, state[_START], query, dim)
         state[_EPOCH] += 2
         deaths, facets = cavity.find_cavity(
-            data,
-            ids,
-            across,
-            pointer(marks),
-            cell,
-            query,
-            state[_EPOCH],
-            queue,
-            dead,
-            rim,
-            scratch.shape[1],
-            dim,
+            data, ids, across, pointer(marks), cell, query, state[_EPOCH], queue, dead, rim, scratch.shape[1], dim
         )
         if deaths < 0:
             return _NEEDS_SCRATCH

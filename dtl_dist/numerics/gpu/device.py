@@ -21,7 +21,6 @@ _NO_DEVICE = 100  # cudaErrorNoDevice
 
 
 def cupy() -> ModuleType:
-    """Import CuPy, or say how to install it."""
     try:
         import cupy
     except ImportError as error:
@@ -79,12 +78,11 @@ def naming_full_device() -> Iterator[None]:
 
 
 def source(name: str) -> str:
-    """Read one file of CUDA source."""
     return (files("dtl_dist.numerics.gpu") / "kernels" / f"{name}.cu").read_text()
 
 
 class Variant(NamedTuple):
-    """A variant is one compilation of a file of kernels."""
+    """One compilation of a file of kernels."""
 
     p: int
     stored: str = "double"  # the C type of the penalty's stencil

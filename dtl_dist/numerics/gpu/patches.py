@@ -26,7 +26,7 @@ def _uploaded(*arrays: Array) -> list[cp.ndarray]:
 
 
 class DeviceGraph:
-    """This is a tile's graph on the GPU."""
+    """A tile's graph on the GPU."""
 
     def __init__(self, graph: Graph) -> None:
         with naming_full_device():
@@ -35,7 +35,7 @@ class DeviceGraph:
 
 
 class DevicePatches:
-    """This keeps some fields' values on the GPU, and answers for their patches as the CPU's kernels do."""
+    """Keeps some fields' values on the GPU, and answers for their patches as the CPU's kernels do."""
 
     batch_size = 1 << 19  # queries times fields: enough that launches and transfers are few
 

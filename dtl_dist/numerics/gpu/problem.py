@@ -24,7 +24,7 @@ _C_TYPES = {np.dtype(np.float32): "float", np.dtype(np.float64): "double"}
 
 @dataclass
 class CudaProblem(Problem):
-    """This is a tile's problem on a GPU.
+    """A tile's problem on a GPU.
 
     The corners at vertex v are ``slots[slot_starts[v]:slot_starts[v + 1]]``, in simplex order.
     """

@@ -10,7 +10,7 @@ from dtl_dist.numerics.jit.compiled import Array
 
 
 class DeviceTile:
-    """This keeps a tile's mesh and Ψ on the GPU."""
+    """Keeps a tile's mesh and Ψ on the GPU."""
 
     def __init__(self, mesh: TileMesh, psi: Array) -> None:
         self.mesh = mesh

@@ -31,7 +31,7 @@ Lowering = tuple[Signature, Callable[..., ir.Value | None]] | None
 
 
 class Pointer(Protocol):
-    """A pointer is the address of some numbers, inside a kernel."""
+    """The address of some numbers, inside a kernel."""
 
     def __getitem__(self, index: int) -> Any: ...
 

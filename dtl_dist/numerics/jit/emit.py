@@ -9,7 +9,7 @@ from numba.core import cgutils
 
 
 class Float:
-    """This is a number, or a vector of numbers, in the code being emitted. Operators emit the instruction."""
+    """A number, or a vector of numbers, in the code being emitted. Operators emit the instruction."""
 
     instructions = ("fadd", "fsub", "fmul", "fdiv")
 
@@ -18,7 +18,6 @@ class Float:
         self.value = value
 
     def constant(self, number: float) -> Self:
-        """Make a constant of the same type."""
         kind = self.value.type
         return type(self)(self.builder, kind([number] * kind.count if isinstance(kind, ir.VectorType) else number))
 
@@ -43,7 +42,6 @@ class Float:
         return self * -1
 
     def larger(self, other: Float) -> Float:
-        """Emit the larger of this and the other."""
         is_larger = self.builder.fcmp_ordered(">", self.value, other.value)
         return Float(self.builder, self.builder.select(is_larger, self.value, other.value))
 

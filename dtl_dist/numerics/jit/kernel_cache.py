@@ -45,7 +45,7 @@ def _folders() -> list[Path]:
 
 
 def _read(entry: Path) -> bytes | None:
-    """None for an entry that is absent or damaged."""
+    """Read an entry, or return None if it is absent or damaged."""
     try:
         content = entry.read_bytes()
     except OSError:
@@ -55,7 +55,7 @@ def _read(entry: Path) -> bytes | None:
 
 
 def _write(entry: Path, payload: bytes) -> bool:
-    """False where the folder is read-only or the disk is full."""
+    """Write an entry, or return False where the folder is read-only or the disk is full."""
     draft = entry.with_suffix(f".{uuid.uuid4().hex}.partial")
     try:
         entry.parent.mkdir(parents=True, exist_ok=True)

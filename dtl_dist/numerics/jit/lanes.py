@@ -79,7 +79,6 @@ def store(_context: BaseContext, data: types.CPointer, index: types.Integer, val
 
 @primitive
 def spread(_context: BaseContext, value: types.Float) -> Lowering:
-    """Put one number in every lane."""
 
     def build(_context: BaseContext, builder: ir.IRBuilder, _signature: Signature, args: list[ir.Value]) -> ir.Value:
         vector = _VECTOR(ir.Undefined)
@@ -92,7 +91,6 @@ def spread(_context: BaseContext, value: types.Float) -> Lowering:
 
 @primitive
 def root(_context: BaseContext, value: types.Type) -> Lowering:
-    """Take the square root of every lane."""
 
     def build(_context: BaseContext, builder: ir.IRBuilder, _signature: Signature, args: list[ir.Value]) -> ir.Value:
         return Float(builder, args[0]).call("sqrt").value

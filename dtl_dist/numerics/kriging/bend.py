@@ -54,7 +54,7 @@ def _straight_at_creases(batch: PatchBatch, bends: Bends) -> Bends:
 
 @dataclass(frozen=True)
 class FieldValues:
-    """These are some fields at the points of a graph."""
+    """Some fields at the points of a graph."""
 
     psi: SiteValues
     readings: SiteValues | None = None  # only where a regime reads them
@@ -62,7 +62,7 @@ class FieldValues:
 
 @dataclass(frozen=True)
 class _Faded:
-    """For each corner of each query:"""
+    """The faded bends of each corner of each query."""
 
     excess: Array  # (..., fields): what Ψ has there beyond the corner's own patch
     steps: Array  # (..., p): from it to the query, stretched and in spacings
@@ -71,7 +71,7 @@ class _Faded:
 
 @dataclass(frozen=True)
 class Regime:
-    """A regime says how patches are made, and how much of their bend is used."""
+    """How patches are made, and how much of their bend is used."""
 
     variogram: Variogram
     share: float  # of its bend that is used, from 0 to 1
@@ -85,7 +85,6 @@ class Regime:
         return f"share {self.share:g}, {self.variogram}{members}"
 
     def source(self, fields: FieldValues) -> SiteValues:
-        """Return the values that the patches interpolate."""
         return (fields.readings if self.of_readings else None) or fields.psi
 
     def _solved(self, batch: PatchBatch, fields: FieldValues, spacing: float, slopes: Array | None = None) -> Bends:
@@ -120,7 +119,7 @@ class Regime:
         return self._blended(batch, self._solved(batch, fields, spacing), fields, spacing)
 
     def bend_and_krige(self, batch: PatchBatch, fields: FieldValues, spacing: float) -> tuple[Array, Kriged]:
-        """Work out those, and from the same solve the variances. The variogram must have a sill."""
+        """Work out one batch's whole bends, and from the same solve the variances. The variogram must have a sill."""
         replies = ask(batch, self.source(fields), spacing, self.variogram, Wanted(variances=True, bends=True))
         bends = _straight_at_creases(batch, replies.bent(batch.slots))
         return self._blended(batch, bends, fields, spacing), replies.kriged(batch.slots)
@@ -185,19 +184,19 @@ class _Bent(NamedTuple):
 
 @dataclass(frozen=True)
 class Curving:
-    """A curving says how a model's simplices are bent: by one regime among the sites, and by another across gaps."""
+    """How a model's simplices are bent: by one regime among the sites, and by another across gaps."""
 
     spacing: float
     near: Regime
     far: Regime | None = None  # None if the first serves everywhere
-    gaps_from: float = 1.25  # see Gaps.begin. Format 2 stores none, and has this
+    gaps_from: float = Gaps.begin
 
     def __str__(self) -> str:
         return str(self.near) if self.far is None else f"among the sites, {self.near}; in gaps, {self.far}"
 
     @property
     def regimes(self) -> list[Regime]:
-        """These are the one or two regimes, that among the sites first."""
+        """The one or two regimes, that among the sites first."""
         return [self.near] if self.far is None else [self.near, self.far]
 
     def _parts(self, graph: Graph, located: Located) -> Iterator[_Bent]:

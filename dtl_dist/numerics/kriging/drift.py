@@ -13,7 +13,7 @@ from dtl_dist.numerics.kriging.variogram import Variogram
 
 @dataclass(frozen=True)
 class Slope:
-    """This is one slope, as ``dtl info`` gives it."""
+    """One slope, as ``dtl info`` gives it."""
 
     target: str
     covariate: str
@@ -29,7 +29,7 @@ class Slope:
 
 @dataclass(frozen=True)
 class FieldDrift:
-    """This is one field's drift, in the data's own units."""
+    """One field's drift, in the data's own units."""
 
     slopes: list[float]
     covariance: list[list[float]]  # of the slopes' errors
@@ -39,11 +39,10 @@ class FieldDrift:
     error: float  # the RMSE of some sites, each kriged from the others
     error_without: float  # the same, by the likeliest variogram of the readings alone
     sites: int  # that were scored
-    span: list[list[float]] | None = None  # see Drift; of this field's rows. None before release 0.4
+    span: list[list[float]]  # see Drift; of this field's rows
 
     @property
     def standard_errors(self) -> list[float]:
-        """These are the slopes' own."""
         return [math.sqrt(row[j]) for j, row in enumerate(self.covariance)]
 
 
@@ -61,13 +60,13 @@ class Drift:
 
     @property
     def slopes(self) -> Array:
-        """These are (fields, covariates)."""
+        """The slopes (fields, covariates)."""
         return np.array([field.slopes for field in self.fields])
 
     @property
     def narrowest_span(self) -> Array:
         """For each covariate, its range (2, covariates) among the readings of the target that has the least."""
-        spans = np.array([field.span or self.span for field in self.fields])
+        spans = np.array([field.span for field in self.fields])
         return spans[np.ptp(spans, axis=1).argmin(axis=0), :, np.arange(len(self.names))].T
 
     def at(self, covariates: Array) -> Array:

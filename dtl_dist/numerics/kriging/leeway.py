@@ -31,7 +31,6 @@ class Leeway:
     free: Array  # the row of any other site, which bounds nothing
 
     def take(self, rows: Array | slice) -> Leeway:
-        """Keep these of the points."""
         return Leeway(self.points[rows], self.rows[rows], self.free)
 
     def at(self, points: Array) -> Array:

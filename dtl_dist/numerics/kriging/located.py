@@ -38,7 +38,7 @@ def _fill_mean_distances(points: Array, queries: Array, corners: Array, weights:
 
 @dataclass(frozen=True)
 class Located:
-    """This holds queries in their simplices.
+    """Queries in their simplices.
 
     Corners are in the order of their coordinates, so sums do not depend on tiles.
     """
@@ -59,7 +59,6 @@ class Located:
         return cls(for_kernel(queries), for_kernel(sites[:, None], np.int32), np.ones((len(queries), 1)))
 
     def take(self, rows: Array | slice) -> Located:
-        """Return these rows."""
         arrays = self.queries, self.corners, self.weights
         return Located(*(each[rows] if isinstance(rows, slice) else each.take(rows, axis=0) for each in arrays))
 
@@ -92,7 +91,7 @@ def lengths(vectors: Array) -> Array:
 
 @dataclass(frozen=True)
 class PatchBatch:
-    """This holds some of the queries, and the patches that they need."""
+    """Some of the queries, and the patches that they need."""
 
     graph: Graph
     rows: slice
@@ -103,5 +102,4 @@ class PatchBatch:
 
     @cached_property
     def members(self) -> Members:
-        """These are the members of the patches."""
         return self.graph.members(self.vertices, self.size)

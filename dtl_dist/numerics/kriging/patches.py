@@ -28,7 +28,7 @@ TO_CORNERS, TO_QUERY, SLOPES, SPARE = range(10, 14)
 
 @dataclass(frozen=True)
 class SiteValues:
-    """These are the values that patches interpolate."""
+    """The values that patches interpolate."""
 
     values: Array  # (points, fields)
     means: Array  # (fields,): what a patch with a sill fades to

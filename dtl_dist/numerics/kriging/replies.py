@@ -14,7 +14,7 @@ from dtl_dist.numerics.kriging.variogram import Variogram
 
 @dataclass(frozen=True)
 class Bends:
-    """This holds how each corner's patch bends the simplex of each query, before any limit."""
+    """How each corner's patch bends the simplex of each query, before any limit."""
 
     values: Array  # (queries, corners, fields)
     limits: Array  # (patches, fields, 2): the range of the members' values, widened by the overshoot
@@ -24,7 +24,7 @@ class Bends:
 
 @dataclass(frozen=True)
 class Kriged:
-    """This holds what one patch says of each query."""
+    """What one patch says of each query."""
 
     values: Array  # (queries, fields), with no limit on the overshoot
     variance: Array  # (queries,): of the field there, without a reading's noise, in units of γ(1)
@@ -34,13 +34,13 @@ class Kriged:
 
     @property
     def limited(self) -> Array:
-        """These are the values within their patch's limits."""
+        """The values within their patch's limits."""
         return np.clip(self.values, self.limits[:, :, 0], self.limits[:, :, 1])
 
 
 @dataclass(frozen=True)
 class Wanted:
-    """This says what patches are asked for."""
+    """What patches are asked for."""
 
     variances: bool = False
     bends: bool = False
@@ -48,12 +48,11 @@ class Wanted:
 
     @property
     def slopes_array(self) -> Array:
-        """These are the slopes as kernels take them."""
         return np.empty((0, 0, 0)) if self.slopes is None else for_kernel(self.slopes)
 
 
 class Replies(NamedTuple):
-    """These are the outputs of the kernels, with no rows where they were not wanted: see Kriged and Bends."""
+    """The outputs of the kernels, with no rows where they were not wanted: see Kriged and Bends."""
 
     limits: Array  # these two have a row for each patch, and the rest for each pair
     roughness: Array
@@ -66,7 +65,6 @@ class Replies(NamedTuple):
 
     @staticmethod
     def shapes(pairs: int, patches: int, fields: int, p: int, wanted: Wanted) -> list[tuple[int, ...]]:
-        """List the shape of each."""
         kriged, bent, sloped = (pairs * flag for flag in (wanted.variances, wanted.bends, wanted.slopes is not None))
         of_patches = [(patches, fields, 2), (patches, fields)]
         of_kriged = [(kriged, fields), (kriged,), (kriged,)]
@@ -78,7 +76,6 @@ class Replies(NamedTuple):
         return Kriged(self.estimates, self.variance, self.mean_weight, limits, roughness)
 
     def bent(self, slots: Array) -> Bends:
-        """Return the bends and what goes with them."""
         values, at_corners, gradients = (
             each.reshape(-1, slots.shape[1], *each.shape[1:]) for each in (self.bends, self.at_corners, self.gradients)
         )
@@ -86,7 +83,7 @@ class Replies(NamedTuple):
 
 
 class Solver(Protocol):
-    """A solver answers for the patches of some values, elsewhere than on the CPU."""
+    """Answers for the patches of some values, elsewhere than on the CPU."""
 
     batch_size: int  # queries times fields
 

@@ -21,7 +21,7 @@ from dtl_dist.numerics.kriging.variogram import TINY, Described, Variogram
 
 @dataclass(frozen=True)
 class Empirical:
-    """This is an empirical variogram: half the mean squared difference of pairs of readings, in bins of distance."""
+    """An empirical variogram: half the mean squared difference of pairs of readings, in bins of distance."""
 
     distance: list[float]  # stretched, in spacings
     semivariance: list[float]  # in the field's unit, squared
@@ -29,7 +29,7 @@ class Empirical:
 
 @dataclass(frozen=True)
 class FieldScale:
-    """These numbers turn a variogram's shape into one field's own. Variances are in the field's unit, squared."""
+    """The numbers that turn a variogram's shape into one field's own. Variances are in the field's unit, squared."""
 
     mean: float
     variance: float  # of all the readings
@@ -44,7 +44,7 @@ class FieldScale:
 
 @dataclass(frozen=True)
 class LearntSurface:
-    """A surface belongs to one field, or to several that are alike."""
+    """What was learnt of one field, or of several that are alike."""
 
     fields: list[int]
     spacing: float
@@ -57,12 +57,11 @@ class LearntSurface:
 
     @property
     def has_bays(self) -> bool:
-        """This tells whether the nearest sites take over in the hull's bays: not for flat simplices, or a plane."""
+        """Whether the nearest sites take over in the hull's bays: not for flat simplices, or a plane."""
         return self.curving is not None and self.curving.near.variogram.range is not None
 
     @property
     def regimes(self) -> list[Regime]:
-        """These are all the ways in which its patches are made."""
         return [Regime(self.variogram, 1.0, self.size), self.beyond, *(self.curving.regimes if self.curving else [])]
 
     def scale_of(self, field: int) -> FieldScale:

@@ -61,7 +61,7 @@ def _solve(
     spacing: float, nugget: float, overshoot: float, terms: Array, scratch: Array, coefficients: Array, limits: Array,
     roughness: Array, dim: Dim,
 ) -> None:  # fmt: skip
-    """``order`` lists the patches by size, and is a multiple of the lanes long."""
+    """Solve the patches in ``order``, which lists them by size, and is a multiple of the lanes long."""
     trends = len(dim)
     factor = pointer(scratch[FACTOR])
     columns = pointer(scratch[OFFSETS])  # the axes of the trend, and then one field's values
@@ -95,7 +95,6 @@ def _solve(
 
 
 def solve(points: Array, sites: SiteValues, members: Members, spacing: float, variogram: Variogram) -> Patches:
-    """Solve the patches that have these members."""
     members = sites.usable(members)
     count, most = members.sites.shape
     shape = count, sites.values.shape[1]

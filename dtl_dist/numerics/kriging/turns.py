@@ -226,7 +226,7 @@ def _write_kriged(
     values: Array, firsts: Pointer, half: Lanes, n: int, asked: Pointer, scratch: Array, estimates: Array,
     variance: Array, mean_weight: Array,
 ) -> None:  # fmt: skip
-    """This whitens the queries' covariances, so it comes last in a turn."""
+    """Write what the patches say of their queries. It whitens the queries' covariances, so it comes last in a turn."""
     factor = pointer(scratch[FACTOR])
     to_query = pointer(scratch[TO_QUERY])
     spare = pointer(scratch[SPARE])

@@ -22,7 +22,7 @@ TOP, REACH, LEVELLING, HALF_SILL, XX, XY, YY = range(7)
 
 @dataclass(frozen=True)
 class Variogram:
-    """These are the parameters of a patch: its variogram's, and the limit on its overshoot."""
+    """The parameters of a patch: its variogram's, and the limit on its overshoot."""
 
     reach: float
     nugget: float  # of a site of usual weight, in units of γ(1)
@@ -33,12 +33,10 @@ class Variogram:
 
     @property
     def levelling(self) -> float:
-        """This is q."""
         return 0.0 if self.range is None else (self.range + self.reach) / self.range**2
 
     @property
     def sill(self) -> float:
-        """γ tends to this."""
         return math.inf if self.range is None else (1 + self.reach + self.levelling) / self.levelling
 
     def terms(self) -> Array:

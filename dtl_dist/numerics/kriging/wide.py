@@ -13,23 +13,20 @@ from dtl_dist.numerics.kriging.variogram import TINY, Described, Variogram
 
 @dataclass(frozen=True)
 class Warp:
-    """A warp draws in the long tail of a skewed feature, as a logarithm would, and keeps its unit at the other end."""
+    """Draws in the long tail of a skewed feature, as a logarithm would, and keeps its unit at the other end."""
 
     feature: int
     end: float
     width: float
 
     def of(self, values: Array) -> Array:
-        """Warp values of the feature."""
         return np.asarray(self.width * np.arcsinh((values - self.end) / self.width))
 
     def slope(self, values: Array) -> Array:
-        """Differentiate the warp."""
         return np.asarray(1 / np.hypot(1, (values - self.end) / self.width))
 
 
 def warped(points: Array, warps: list[Warp]) -> Array:
-    """Return a copy of the points with some features warped."""
     points = points.copy()
     for warp in warps:
         points[:, warp.feature] = warp.of(points[:, warp.feature])
@@ -51,7 +48,7 @@ class WideField:
 
 @dataclass(frozen=True)
 class WideSurface:
-    """A surface belongs to one field, or to several with the same sites and weights."""
+    """What was learnt without a mesh of one field, or of several with the same sites and weights."""
 
     fields: list[int]
     warps: list[Warp]  # the rest is in terms of the warped features
@@ -65,7 +62,7 @@ class WideSurface:
 
     @property
     def scales(self) -> list[float]:
-        """These are the ranges along the features, with 1 for a constant one."""
+        """The ranges along the features, with 1 for a constant one."""
         return [1 / factor if factor else 1.0 for factor in self.factors]
 
     def stretched(self, points: Array) -> Array:
@@ -99,7 +96,6 @@ class WideSurface:
         return slopes
 
     def described(self, field: int, _units: list[float]) -> Described:
-        """Describe one field's variogram in the data's own units."""
         own = self.trends[self.fields.index(field)]
         noise = math.sqrt(self.variogram.nugget * own.factor * (own.floor + own.gain) + own.constant)
         return Described(noise, self.variogram.sill * own.factor, own.mean, self.scales)

@@ -29,7 +29,7 @@ class _Room(NamedTuple):
 
 @inlined
 def _squares(offsets: Pointer, p: int, groups: int, member: int, group: int) -> Lanes:
-    """From a member, or for -1 from the query, to a group of members."""
+    """Square the distances from a member, or for -1 from the query, to a group of members."""
     total = spread(0.0)
     for i in range(p):
         apart = load(offsets, i * groups + group) - spread(offsets[i * groups * WIDTH + member] if member >= 0 else 0.0)
@@ -112,7 +112,9 @@ def _fill_gradient(room: _Room, field: int, terms: Array, out: Array) -> None:
 
 @helper
 def _fill_derivatives(room: _Room, field: int, terms: Array, further: Array, out: Array) -> None:
-    """By the logarithms of the features' factors and of the reach. The query counts as a member of weight -1."""
+    """Differentiate by the logarithms of the features' factors and of the reach. The query counts as a member of weight
+    -1.
+    """
     p, groups = len(room.offsets), room.offsets.shape[1] // WIDTH
     offsets, sums, coefficients = pointer(room.offsets), pointer(room.sums), pointer(room.solved[1 + field])
     for i in range(p + 1):
@@ -173,7 +175,7 @@ def _answer(
 
 
 class PatchAnswers(NamedTuple):
-    """This is what the patches say of their queries. What was not asked for has no rows."""
+    """What the patches say of their queries. What was not asked for has no rows."""
 
     estimates: Array  # (queries, fields), which fade to 0
     variance: Array  # (queries,): see Kriged
@@ -185,7 +187,7 @@ class PatchAnswers(NamedTuple):
 
 @dataclass(frozen=True)
 class WidePatches:
-    """These are patches of some values, in coordinates in which the variogram's range is 1."""
+    """Patches of some values, in coordinates in which the variogram's range is 1."""
 
     points: Array
     sites: SiteValues

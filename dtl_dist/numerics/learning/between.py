@@ -36,7 +36,7 @@ class Between:
 
     @cached_property
     def folds(self) -> list[Fold]:
-        """These hold out the odd levels and the even ones, as long as two remain."""
+        """The folds that hold out the odd levels and the even ones, as long as two remain."""
         _, levels, counts = np.unique(self.readings.values[:, 0], return_inverse=True, return_counts=True)
         is_level = counts >= WholeLevels.fewest_on_a_level
         rungs = np.cumsum(is_level)
@@ -62,7 +62,7 @@ class Between:
         return found[:, 0]
 
     def _errors(self, variogram: Variogram) -> Array:
-        """At the held-out sites that are inside the hull of the rest."""
+        """Return a variogram's errors at the held-out sites that are inside the hull of the rest."""
         errors = []
         for fold in self.folds:
             missed = self._predicted(fold, variogram) - self.readings.values[fold.held, 0]

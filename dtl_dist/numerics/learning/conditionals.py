@@ -1,4 +1,4 @@
-"""The rows of Vecchia's (1988) likelihood: sites in a random order, each predicted from its nearest earlier ones.
+"""Vecchia's (1988) conditionals: sites in a random order, each predicted from its nearest earlier ones.
 
 Early sites have distant neighbours and late ones close ones, so taking equally many from each doubling of the rank
 tests every distance, from the spacing to the whole map (Guinness 2018).
@@ -27,7 +27,7 @@ WIDE_PATCH = PatchSize(4, LARGEST_PATCH)  # in a plane, so many rings fill it
 
 
 def _quota(sizes: Array, most: int) -> int:
-    """The most rows that each doubling may give, so that all give no more than are wanted."""
+    """The most conditionals that each doubling may give, so that all give no more than are wanted."""
     quotas = np.arange(1, most + 1)
     return int(quotas[np.minimum(quotas[:, None], sizes).sum(axis=1) <= most].max(initial=1))
 
@@ -46,46 +46,50 @@ def _earlier_neighbours(points: Array, doublings: Array, cell: float, most: int)
         near = np.take_along_axis(near, np.argsort(near >= some[:, None], axis=1, kind="stable"), axis=1)
         tested.append(some)
         neighbours.append(near[:, : Likelihood.neighbours])
-    rows, near = np.concatenate(tested), np.concatenate(neighbours)
-    is_earlier = near < rows[:, None]
+    sites, near = np.concatenate(tested), np.concatenate(neighbours)
+    is_earlier = near < sites[:, None]
     near = np.where(is_earlier, near, np.where(is_earlier[:, :1], near[:, :1], 0)).astype(np.int32)
     # A site far closer to another than is usual may be its copy, which would say that there is no noise.
-    is_apart = lengths(points[near[:, 0]] - points[rows]) > cell
+    is_apart = lengths(points[near[:, 0]] - points[sites]) > cell
     kept = is_apart if is_apart.any() else ~is_apart
-    return rows[kept], Members(near[kept], np.maximum(is_earlier[kept].sum(axis=1), 1).astype(np.int32))
+    return sites[kept], Members(near[kept], np.maximum(is_earlier[kept].sum(axis=1), 1).astype(np.int32))
 
 
 def _earlier_in_rings(graph: Graph, order: Array, cell: float, most: int) -> tuple[Array, Members]:
-    """Do the same among the rings of a graph's sites in this order. Those hold no long distances, and cross no line."""
+    """Choose the sites to test and their members among the rings of a graph's sites, in this order. Rings hold no long
+    distances, and cross no line.
+    """
     count = min(len(order), most)
-    rows = np.arange(count) * len(order) // count
+    tested = np.arange(count) * len(order) // count
     ranks = np.full(len(graph.points), len(order), np.int32)
     ranks[order] = np.arange(len(order))
-    near = ranks[graph.members(order[rows], WIDE_PATCH).sites]
+    near = ranks[graph.members(order[tested], WIDE_PATCH).sites]
     distances = np.where(
-        near < rows[:, None], lengths(graph.points[order[near % len(order)]] - graph.points[order[rows], None]), np.inf
+        near < tested[:, None],
+        lengths(graph.points[order[near % len(order)]] - graph.points[order[tested], None]),
+        np.inf,
     )
     nearest = np.argsort(distances, axis=1, kind="stable")[:, : Likelihood.neighbours]
     near, distances = (np.take_along_axis(each, nearest, axis=1) for each in (near, distances))
     is_earlier = np.isfinite(distances)
     kept = is_earlier[:, 0] & (distances[:, 0] > cell)
-    return rows[kept], Members(
+    return tested[kept], Members(
         np.where(is_earlier, near, near[:, :1])[kept], is_earlier[kept].sum(axis=1, dtype=np.int32)
     )
 
 
 @dataclass(frozen=True)
 class Predicted:
-    """These are the rows as one variogram predicts them, with each field's likeliest mean."""
+    """The conditionals as one variogram predicts them, with each field's likeliest mean."""
 
-    misfit: Misfit  # (rows, fields)
+    misfit: Misfit  # (conditionals, fields)
     means: Array
     kriged: Kriged  # with means of 0
 
 
 @dataclass(frozen=True)
-class Rows:
-    """These are the rows of some fields whose readings have the same weights, and two sites at least."""
+class Conditionals:
+    """The conditionals of some fields whose readings have the same weights, and two sites at least."""
 
     points: Array
     sites: SiteValues  # less ``centres``, over ``spreads``
@@ -93,15 +97,15 @@ class Rows:
     spreads: Array  # the standard deviation of each field's readings, or 1 if they are all equal
     weight: float  # of a usual site
     spacing: float
-    tested: Array  # the site of each row
+    tested: Array  # the site of each conditional
     members: Members
-    doublings: Array  # of each row, numbered from the coarsest
+    doublings: Array  # of each conditional, numbered from the coarsest
 
     @classmethod
     def of(
         cls, sample: Sites, fields: list[int], spacing: float, cell: float, most: int = Likelihood.most_conditionals
-    ) -> Rows | None:
-        """Make the rows of these fields, or None if too few sites have a reading."""
+    ) -> Conditionals | None:
+        """Make the conditionals of these fields, or None if too few sites have a reading."""
         weights = sample.weights(fields[0])
         if np.count_nonzero(weights) < 2:
             return None
@@ -127,33 +131,32 @@ class Rows:
         numbers = np.unique(doublings[tested], return_inverse=True)[1]
         return cls(points, sites, centres, spreads, usual, spacing, tested, sites.usable(members), numbers)
 
-    def first_field(self) -> Rows:
-        """Return the rows of the first field alone."""
+    def first_field(self) -> Conditionals:
         sites = SiteValues(self.sites.values[:, :1].copy(), self.sites.means[:1], self.sites.noise)
         return replace(self, sites=sites, centres=self.centres[:1], spreads=self.spreads[:1])
 
     @cached_property
     def extent(self) -> float:
-        """This is the diagonal of the sites' box, in spacings."""
+        """The diagonal of the sites' box, in spacings."""
         return float(lengths(np.ptp(self.points, axis=0))) / self.spacing
 
     @cached_property
     def steps(self) -> Array:
-        """These are the distances from the rows to their first neighbours, in spacings."""
+        """The distances from the tested sites to their first neighbours, in spacings."""
         return lengths(self.points[self.members.sites[:, 0]] - self.points[self.tested]) / self.spacing
 
     @property
     def step(self) -> float:
-        """This is the usual step of the finest rows."""
+        """The usual step of the finest conditionals."""
         return float(np.median(self.steps[self.doublings >= self.doublings.max() - 1]))
 
     @cached_property
     def noise(self) -> Array:
-        """This is each row's share of the nugget, as (rows, 1)."""
+        """Each tested site's share of the nugget, as (conditionals, 1)."""
         return np.ones((len(self.tested), 1)) if self.sites.noise is None else self.sites.noise[self.tested, None]
 
     def predict(self, variogram: Variogram) -> Predicted:
-        """Predict each row from its neighbours. The means are those of generalised least squares."""
+        """Predict each tested site from its neighbours. The means are those of generalised least squares."""
         slots = np.arange(len(self.tested))
         kriged = krige(self.points, self.sites, self.members, self.spacing, variogram, self.points[self.tested], slots)
         variances = kriged.variance[:, None] + variogram.nugget * self.noise

@@ -26,7 +26,7 @@ from dtl_dist.numerics.sampling import lowest, number_ranks
 
 @dataclass(frozen=True)
 class Fold:
-    """A fold predicts its held-out sites from the rest.
+    """Held-out sites, and the mesh of the rest, which predicts them.
 
     Values come in at every site of the sample, and go out at its held-out ones: first those inside the hull.
     """

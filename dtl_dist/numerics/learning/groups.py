@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from dtl_dist.numerics.jit.compiled import Array
-from dtl_dist.numerics.learning.conditionals import Rows
+from dtl_dist.numerics.learning.conditionals import Conditionals
 from dtl_dist.numerics.learning.likelihood import signatures
 from dtl_dist.numerics.learning.sites import Sites
 from dtl_dist.numerics.weights import MOST_GROUPS, fields_alike
@@ -28,8 +28,8 @@ def group_fields(sample: Sites, spacing: float, cell: float) -> list[list[int]]:
         return [[field] for field in fields]
     known: dict[int, Array] = {}
     for some in by_weights(sample, fields):
-        if rows := Rows.of(sample, some, spacing, cell):
-            known |= zip(some, np.sqrt(signatures(rows)), strict=True)  # the root stresses the likelier starts
+        if conditionals := Conditionals.of(sample, some, spacing, cell):
+            known |= zip(some, np.sqrt(signatures(conditionals)), strict=True)  # the root stresses the likelier starts
     groups = [[field] for field in fields if field not in known]
     if not known:
         return groups

@@ -1,4 +1,4 @@
-"""Learn a variogram from rows, as continuous parameters of the greatest likelihood."""
+"""Learn a variogram from conditionals, as continuous parameters of the greatest likelihood."""
 
 from __future__ import annotations
 
@@ -13,13 +13,13 @@ import numpy as np
 from dtl_dist.lazy import cached_property
 from dtl_dist.numerics.jit.compiled import Array
 from dtl_dist.numerics.kriging.variogram import Variogram
-from dtl_dist.numerics.learning.conditionals import Rows
+from dtl_dist.numerics.learning.conditionals import Conditionals
 from dtl_dist.numerics.learning.minimise import Misfit, Prior, minimise
 from dtl_dist.numerics.learning.tuning import Likelihood, Overshoot
 from dtl_dist.numerics.threads import Mapper
 
 ISOTROPIC = 3  # parameters; a direction has two more
-MisfitOf = Callable[[Rows, Variogram], Misfit]
+MisfitOf = Callable[[Conditionals, Variogram], Misfit]
 
 
 class Parameters(NamedTuple):
@@ -48,7 +48,6 @@ class Family:
     extent: float  # of the map, likewise
 
     def variogram(self, at: Parameters) -> Variogram:
-        """Return the variogram that has these parameters."""
         shape = Variogram(self.step * math.exp(at.reach), 0.0, Overshoot.free, self.step * math.exp(at.range))
         shape = replace(shape, nugget=math.exp(at.nugget) * float(shape.at(np.array(self.step))))
         if not (at.cosine or at.sine):
@@ -57,7 +56,6 @@ class Family:
         return replace(shape, ratio=math.exp(math.hypot(at.cosine, at.sine)), angle=angle)
 
     def parameters_of(self, variogram: Variogram) -> Parameters:
-        """Return the parameters of one of the family's variograms."""
         assert variogram.range is not None
         nugget = variogram.nugget / float(variogram.at(np.array(self.step)))
         turn = math.log(variogram.ratio) * np.array([math.cos(2 * variogram.angle), math.sin(2 * variogram.angle)])
@@ -89,53 +87,56 @@ class Family:
         return smooth + [Parameters(each, reach=-2, nugget=nugget) for each, nugget in product(ranges, (-3, 1))]
 
 
-def plain_misfit(rows: Rows, variogram: Variogram) -> Misfit:
+def plain_misfit(conditionals: Conditionals, variogram: Variogram) -> Misfit:
     """Return the misfit of the first field, with no drift."""
-    misfit = rows.predict(variogram).misfit
+    misfit = conditionals.predict(variogram).misfit
     return Misfit(misfit.errors[:, 0], misfit.variances[:, 0])
 
 
-def likeliest(rows: Rows, family: Family, each: Mapper, misfit_of: MisfitOf = plain_misfit) -> Parameters:
-    """Find the likeliest parameters for the rows of one field. A direction is kept only if it gains clearly."""
+def likeliest(
+    conditionals: Conditionals, family: Family, each: Mapper, misfit_of: MisfitOf = plain_misfit
+) -> Parameters:
+    """Find the likeliest parameters for the conditionals of one field. A direction is kept only if it gains clearly."""
 
-    if not rows.sites.values[:, 0].any():  # readings that are all equal say nothing
+    if not conditionals.sites.values[:, 0].any():  # readings that are all equal say nothing
         return family.expected
 
     def misfit(at: Array) -> Misfit:
-        return misfit_of(rows, family.variogram(Parameters(*at)))
+        return misfit_of(conditionals, family.variogram(Parameters(*at)))
 
     best = minimise(
         misfit, [start.isotropic for start in family.starts], family.prior.first(ISOTROPIC), Likelihood.rounds, each
     )
-    if rows.points.shape[1] != 2:
+    if conditionals.points.shape[1] != 2:
         return Parameters(*best.at)
     turns = math.log(Likelihood.tried_ratio) * np.array([[0, 0], [1, 0], [0, 1], [-1, 0], [0, -1]])
     turned = minimise(misfit, [np.r_[best.at, turn] for turn in turns], family.prior, Likelihood.rounds, each)
     return Parameters(*(turned if turned.deviance < best.deviance - Likelihood.clear_gain else best).at)
 
 
-def _by_doubling(rows: Rows, errors: Array) -> Misfit:
+def _by_doubling(conditionals: Conditionals, errors: Array) -> Misfit:
     """Give each doubling a variance of its own, so that only squared errors count, and each scale's alike."""
-    errors = errors / np.sqrt(np.maximum(rows.noise[:, 0], 1))
-    counts = np.bincount(rows.doublings)
-    doublings = np.maximum(rows.doublings, np.argmax(counts >= counts.max() / 4))  # the coarsest few go together
+    errors = errors / np.sqrt(np.maximum(conditionals.noise[:, 0], 1))
+    counts = np.bincount(conditionals.doublings)
+    # The coarsest few go together.
+    doublings = np.maximum(conditionals.doublings, np.argmax(counts >= counts.max() / 4))
     squares = np.bincount(doublings, errors**2)[doublings] / np.bincount(doublings)[doublings]
     return Misfit(errors, squares + np.finfo(float).eps ** 2)
 
 
-def with_overshoot(rows: Rows, variogram: Variogram) -> Variogram:
-    """Limit the overshoot of a variogram's patches, unless the rows show that their peaks are real."""
+def with_overshoot(conditionals: Conditionals, variogram: Variogram) -> Variogram:
+    """Limit the overshoot of a variogram's patches, unless the conditionals show that their peaks are real."""
     limited = replace(variogram, overshoot=Overshoot.limited)
-    found = rows.predict(limited)
-    truth = rows.sites.values[rows.tested, 0]
+    found = conditionals.predict(limited)
+    truth = conditionals.sites.values[conditionals.tested, 0]
     errors = found.misfit.errors[:, 0]
     cut_short = truth - np.clip(truth - errors, *found.kriged.limits[:, 0].T)
-    loss = _by_doubling(rows, cut_short).deviance - _by_doubling(rows, errors).deviance
+    loss = _by_doubling(conditionals, cut_short).deviance - _by_doubling(conditionals, errors).deviance
     return variogram if loss > Likelihood.chance_gain else limited
 
 
-def signatures(rows: Rows) -> Array:
+def signatures(conditionals: Conditionals) -> Array:
     """Tell how likely each field is under each of the starts, as (fields, starts). Like fields have like ones."""
-    family = Family(rows.step, rows.extent)
-    deviances = np.array([rows.predict(family.variogram(start)).misfit.deviance for start in family.starts]).T
-    return np.asarray((deviances - deviances.min(axis=1, keepdims=True)) / len(rows.tested))
+    family = Family(conditionals.step, conditionals.extent)
+    deviances = np.array([conditionals.predict(family.variogram(start)).misfit.deviance for start in family.starts]).T
+    return np.asarray((deviances - deviances.min(axis=1, keepdims=True)) / len(conditionals.tested))

@@ -16,25 +16,24 @@ _LEAST_SQUARE = 1e-28  # errors are of values near 1, so less than this is round
 
 @dataclass(frozen=True)
 class Misfit:
-    """These are errors (rows, ...), with variances that are known up to one factor."""
+    """Errors (sites, ...), with variances that are known up to one factor."""
 
     errors: Array
     variances: Array
 
     @property
     def factor(self) -> Array:
-        """This is the likeliest factor."""
         return np.asarray(np.mean(self.errors**2 / self.variances, axis=0) + _LEAST_SQUARE)
 
     @property
     def deviance(self) -> Array:
-        """This is minus twice the log-likelihood with that factor, up to a constant."""
+        """Minus twice the log-likelihood with that factor, up to a constant."""
         return np.asarray(len(self.errors) * np.log(self.factor) + np.log(self.variances).sum(axis=0))
 
 
 @dataclass(frozen=True)
 class Prior:
-    """Each parameter has bounds, and is drawn weakly towards a centre where the data say little."""
+    """Bounds on each parameter, and a centre that it is weakly drawn to where the data say little."""
 
     centre: Array
     width: Array  # a standard deviation
@@ -42,17 +41,15 @@ class Prior:
     high: Array
 
     def deviance(self, at: Array) -> float:
-        """Return what the prior adds to a misfit's deviance."""
         return float((((at - self.centre) / self.width) ** 2).sum())
 
     def first(self, count: int) -> Prior:
-        """Return the prior of the first so many parameters."""
         return Prior(*(array[:count] for array in vars(self).values()))
 
 
 @dataclass(frozen=True)
 class Minimum:
-    """These parameters are the best that were found."""
+    """The best parameters that were found."""
 
     at: Array
     misfit: Misfit

@@ -8,14 +8,14 @@ from dtl_dist.numerics.jit.compiled import Array
 from dtl_dist.numerics.kriging.located import lengths
 from dtl_dist.numerics.kriging.surface import Empirical, FieldScale
 from dtl_dist.numerics.kriging.variogram import Variogram
-from dtl_dist.numerics.learning.conditionals import Rows
+from dtl_dist.numerics.learning.conditionals import Conditionals
 from dtl_dist.numerics.learning.sites import Sites
 from dtl_dist.numerics.learning.tuning import Calibration
 from dtl_dist.numerics.weights import usual_weight
 
 
 def floor_and_gain(squares: Array, roughness: Array) -> tuple[float, float]:
-    """Find the line in a row's roughness that is likeliest as the variance of its standardised error."""
+    """Find the line in a patch's roughness that is likeliest as the variance of its standardised error."""
     lines = Calibration.shrinkages[:, None] + (1 - Calibration.shrinkages[:, None]) * roughness
     factors = (squares / lines).mean(axis=1) + np.finfo(float).tiny
     best = int(np.argmin(np.round(np.log(factors) + np.log(lines).mean(axis=1), 9)))
@@ -32,11 +32,13 @@ def repeat_variance(weights: Array, repeats: Array, usual: float) -> float:
     return float(squares.sum() / extra.sum() * max(1 / of_a_reading - 1 / usual, 0))
 
 
-def _empirical(rows: Rows, variogram: Variogram) -> list[Empirical]:
-    """Of each field, from the pairs of a row and one of its neighbours."""
-    row, slot = np.nonzero(np.arange(rows.members.sites.shape[1]) < rows.members.counts[:, None])
-    first, second = rows.tested[row], rows.members.sites[row, slot]
-    distances = lengths(variogram.stretched((rows.points[first] - rows.points[second]) / rows.spacing))
+def _empirical(conditionals: Conditionals, variogram: Variogram) -> list[Empirical]:
+    """Bin the empirical variogram of each field, from the pairs of a tested site and one of its neighbours."""
+    pair, slot = np.nonzero(np.arange(conditionals.members.sites.shape[1]) < conditionals.members.counts[:, None])
+    first, second = conditionals.tested[pair], conditionals.members.sites[pair, slot]
+    distances = lengths(
+        variogram.stretched((conditionals.points[first] - conditionals.points[second]) / conditionals.spacing)
+    )
     bins = np.unique(np.floor(Calibration.bins_a_doubling * np.log2(distances)), return_inverse=True)[1]
     counts = np.bincount(bins)
     is_kept = counts >= min(Calibration.fewest_pairs, counts.max())
@@ -44,7 +46,7 @@ def _empirical(rows: Rows, variogram: Variogram) -> list[Empirical]:
     def means(values: Array) -> list[float]:
         return (np.bincount(bins, values) / counts)[is_kept].tolist()
 
-    fields = zip(rows.sites.values.T, rows.spreads, strict=True)
+    fields = zip(conditionals.sites.values.T, conditionals.spreads, strict=True)
     return [Empirical(means(distances), means((y[first] - y[second]) ** 2 / 2 * unit**2)) for y, unit in fields]
 
 
@@ -65,20 +67,22 @@ def scale_of_one_reading(sample: Sites, field: int) -> FieldScale:
     )
 
 
-def scales_of(sample: Sites, fields: list[int], rows: Rows, variogram: Variogram) -> list[FieldScale]:
-    """Scale the variogram to each of the fields that the rows hold."""
-    found = rows.predict(variogram)
+def scales_of(sample: Sites, fields: list[int], conditionals: Conditionals, variogram: Variogram) -> list[FieldScale]:
+    """Scale the variogram to each of the fields that the conditionals hold."""
+    found = conditionals.predict(variogram)
     factors = found.misfit.factor
     squares = found.misfit.errors**2 / found.misfit.variances / factors
-    is_long = rows.steps > Calibration.long_step
+    is_long = conditionals.steps > Calibration.long_step
     scales = []
-    for j, (field, empirical) in enumerate(zip(fields, _empirical(rows, variogram), strict=True)):
+    for j, (field, empirical) in enumerate(zip(fields, _empirical(conditionals, variogram), strict=True)):
         floor, gain = floor_and_gain(squares[:, j], found.kriged.roughness[:, j] / factors[j])
         gap_gain = float(squares[is_long, j].mean()) if is_long.sum() >= Calibration.fewest_long else floor + gain
-        variance = float(rows.spreads[j] ** 2 * rows.sites.values[:, j].any())
-        mean = float(rows.centres[j] + rows.spreads[j] * found.means[j])
+        variance = float(conditionals.spreads[j] ** 2 * conditionals.sites.values[:, j].any())
+        mean = float(conditionals.centres[j] + conditionals.spreads[j] * found.means[j])
         assert sample.observations.repeats is not None
-        repeats = repeat_variance(sample.weights(field), sample.observations.repeats[:, field], rows.weight)
+        repeats = repeat_variance(sample.weights(field), sample.observations.repeats[:, field], conditionals.weight)
         factor = float(factors[j]) * variance
-        scales.append(FieldScale(mean, variance, factor, repeats, rows.weight, floor, gain, gap_gain, empirical))
+        scales.append(
+            FieldScale(mean, variance, factor, repeats, conditionals.weight, floor, gain, gap_gain, empirical)
+        )
     return scales

@@ -15,7 +15,7 @@ from dtl_dist.numerics.sampling import Ranking
 
 @dataclass(frozen=True)
 class Sites:
-    """These are the sites of a sample, with their observations."""
+    """The sites of a sample, with their observations."""
 
     points: Array
     observations: Observations
@@ -53,7 +53,7 @@ class Sites:
 
 @dataclass(frozen=True)
 class SampledRows:
-    """These rows are grouped by their sites."""
+    """Rows of the input, grouped by their sites."""
 
     points: Array  # of each site, scaled
     ranks: Array
@@ -77,11 +77,5 @@ class SampledRows:
         starts = np.searchsorted(sites[rows], np.arange(len(places)))
         ranks = Ranking.finest(box).ranks(places)
         return cls(
-            places / scale,
-            ranks,
-            owners[firsts] == 0,
-            is_in_window,
-            starts,
-            table[rows, p],
-            table[rows, p + 1 :],
+            places / scale, ranks, owners[firsts] == 0, is_in_window, starts, table[rows, p], table[rows, p + 1 :]
         )

@@ -19,7 +19,7 @@ from dtl_dist.numerics.jit.compiled import Array
 from dtl_dist.numerics.kriging.drift import FieldDrift
 from dtl_dist.numerics.kriging.simple import nearest_members
 from dtl_dist.numerics.kriging.variogram import Variogram
-from dtl_dist.numerics.learning.conditionals import Rows
+from dtl_dist.numerics.learning.conditionals import Conditionals
 from dtl_dist.numerics.learning.likelihood import Family, MisfitOf, Parameters, likeliest, plain_misfit
 from dtl_dist.numerics.learning.minimise import Misfit
 from dtl_dist.numerics.learning.products import column_products
@@ -91,15 +91,15 @@ class _Repeats:
         return cls(products / np.outer(spreads, spreads), noise / spreads[0] ** 2)
 
 
-def _regress(rows: Rows, variogram: Variogram, repeats: _Repeats) -> _Regression:
-    found = rows.predict(variogram)
+def _regress(conditionals: Conditionals, variogram: Variogram, repeats: _Repeats) -> _Regression:
+    found = conditionals.predict(variogram)
     share = found.kriged.mean_weight[:, None]
     variances = found.misfit.variances[:, 0]
     whitened = np.hstack([found.misfit.errors + share * found.means, share]) / np.sqrt(variances)[:, None]
     products = column_products(whitened, whitened)
     count, unknowns = len(whitened), len(products) - 1
     factor = float(found.misfit.factor[0])
-    for _ in range(2):  # the weight of the rest beside the rows depends on their variance
+    for _ in range(2):  # the weight of the rest beside the conditionals depends on their variance
         # Copies of a reading have no noise, and must not pass for proof that a slope is 0.
         noise = max(repeats.noise, factor * float(np.quantile(variances, Slopes.close)))
         total = products / factor + np.pad(repeats.products, (0, 1)) / noise
@@ -113,26 +113,32 @@ def _regress(rows: Rows, variogram: Variogram, repeats: _Repeats) -> _Regression
     return _Regression(coefficients, information, misfit, found.means[1:])
 
 
-def _covariance(found: _Regression, variogram: Variogram, rows: Rows, all_rows: Rows, repeats: _Repeats) -> Array:
-    """That of the slopes, averaged over the variograms that the rows allow.
+def _covariance(
+    found: _Regression,
+    variogram: Variogram,
+    conditionals: Conditionals,
+    all_conditionals: Conditionals,
+    repeats: _Repeats,
+) -> Array:
+    """Return the covariance of the slopes, averaged over the variograms that the readings allow.
 
     A smooth covariate's slope rests on the field's longest waves. A map holds few of those, so their size is in doubt.
     """
-    family = Family(rows.step, rows.extent)
+    family = Family(conditionals.step, conditionals.extent)
     at = family.parameters_of(variogram)
     moves = list(product(Slopes.doubts, Slopes.doubts))
     moves += [(a, a + b) for a, b in moves]  # a smooth field's reach goes with its range
     moved_to = [at._replace(range=at.range + a, reach=at.reach + b) for a, b in moves]
     allowed = np.unique(np.clip(moved_to, family.prior.low, family.prior.high), axis=0)
     others = [family.variogram(Parameters(*each)) for each in allowed]
-    deviances = [_regress(rows, each, repeats).misfit.deviance for each in others] + np.array(
+    deviances = [_regress(conditionals, each, repeats).misfit.deviance for each in others] + np.array(
         [*map(family.prior.deviance, allowed)]
     )
     weights = np.exp((np.min(deviances) - np.array(deviances)) / 2)
     weights = np.where(weights > Slopes.unlikely, weights, 0)
     total = np.zeros_like(found.information)
     for index in np.flatnonzero(weights):
-        other = _regress(all_rows, others[index], repeats)
+        other = _regress(all_conditionals, others[index], repeats)
         moved = other.coefficients - found.coefficients
         total += weights[index] * (np.linalg.inv(other.information) + np.outer(moved, moved))
     return np.asarray(total[:-1, :-1] / weights.sum())
@@ -143,13 +149,17 @@ class _Score(NamedTuple):
     sites: int
 
 
-def _held_out(rows: Rows, variogram: Variogram, scored: Array) -> _Score:
+def _held_out(conditionals: Conditionals, variogram: Variogram, scored: Array) -> _Score:
     """Score some of these points, each kriged from its neighbours."""
-    tested = np.flatnonzero(find_rows(rows.points.view(np.int64), scored.view(np.int64)) >= 0)[: Slopes.most_scored]
-    members = rows.sites.usable(nearest_members(rows.points, tested, with_itself=False))
-    alone = replace(rows, tested=tested, members=members)
+    tested = np.flatnonzero(find_rows(conditionals.points.view(np.int64), scored.view(np.int64)) >= 0)[
+        : Slopes.most_scored
+    ]
+    members = conditionals.sites.usable(nearest_members(conditionals.points, tested, with_itself=False))
+    alone = replace(conditionals, tested=tested, members=members)
     errors = alone.predict(variogram).misfit.errors[:, 0]
-    return _Score(float(rows.spreads[0] * np.sqrt(np.average(errors**2, weights=1 / alone.noise[:, 0]))), len(tested))
+    return _Score(
+        float(conditionals.spreads[0] * np.sqrt(np.average(errors**2, weights=1 / alone.noise[:, 0]))), len(tested)
+    )
 
 
 @dataclass(frozen=True)
@@ -167,7 +177,7 @@ class _Pooled:
         return self._sites(self.weights[:, None]).spacing()
 
     def means(self, values: Array) -> Array:
-        """Of the rows of each site. Equal rows have exactly their own."""
+        """Average the rows of each site. Equal rows have exactly their own mean."""
         sample = self.sample
         firsts = values[sample.starts]
         rises = (values - self.by_row(firsts)) * sample.weights[:, None]
@@ -176,26 +186,28 @@ class _Pooled:
     def by_row(self, values: Array) -> Array:
         return np.repeat(values, np.diff(self.sample.starts, append=len(self.sample.weights)), axis=0)
 
-    def repeats(self, table: Array, usual: float, rows: Rows) -> _Repeats:
+    def repeats(self, table: Array, usual: float, conditionals: Conditionals) -> _Repeats:
         departures = (table - self.by_row(self.means(table))) * np.sqrt(self.sample.weights / usual)[:, None]
-        return _Repeats.of(departures, len(table) - len(self.sample.starts), rows.spreads)
+        return _Repeats.of(departures, len(table) - len(self.sample.starts), conditionals.spreads)
 
     def _sites(self, values: Array) -> Sites:
         sample = self.sample
         observations = Observations(values[:, None], self.weights[:, None])
         return Sites(sample.points, observations, sample.ranks, sample.is_in_window, sample.is_in_window)
 
-    def rows(self, values: Array, most: int = Likelihood.most_conditionals) -> Rows:
-        """The likelihood's rows for the means of these values."""
+    def conditionals(self, values: Array, most: int = Likelihood.most_conditionals) -> Conditionals:
+        """Make the conditionals of the means of these values."""
         fields = list(range(values.shape[1]))
-        rows = Rows.of(self._sites(self.means(values)), fields, self.spacing, self.spacing / Spacing.cells, most)
-        assert rows is not None
-        return rows
+        conditionals = Conditionals.of(
+            self._sites(self.means(values)), fields, self.spacing, self.spacing / Spacing.cells, most
+        )
+        assert conditionals is not None
+        return conditionals
 
 
-def _likeliest(rows: Rows, misfit: MisfitOf = plain_misfit) -> Variogram:
-    family = Family(rows.step, rows.extent)
-    return family.variogram(likeliest(rows, family, in_turn, misfit))
+def _likeliest(conditionals: Conditionals, misfit: MisfitOf = plain_misfit) -> Variogram:
+    family = Family(conditionals.step, conditionals.extent)
+    return family.variogram(likeliest(conditionals, family, in_turn, misfit))
 
 
 def _hinges(column: Array, columns: Array, shares: Array) -> Array:
@@ -217,11 +229,11 @@ def _gain_of(hinges: Array, table: Array, pooled: _Pooled, usual: float, variogr
     if not count:
         return 0.0
     table = np.hstack([table, hinges])
-    rows = pooled.rows(table, Slopes.most_conditionals)
-    freedom = len(rows.tested) + len(table) - len(pooled.weights) - table.shape[1]
-    if freedom < Slopes.spare_sites or not rows.sites.values[:, 0].any():
+    conditionals = pooled.conditionals(table, Slopes.most_conditionals)
+    freedom = len(conditionals.tested) + len(table) - len(pooled.weights) - table.shape[1]
+    if freedom < Slopes.spare_sites or not conditionals.sites.values[:, 0].any():
         return 0.0
-    found = _regress(rows, variogram, pooled.repeats(table, usual, rows))
+    found = _regress(conditionals, variogram, pooled.repeats(table, usual, conditionals))
     added = slice(-1 - count, -1)
     slopes = found.coefficients[added]
     wald = float(slopes @ np.linalg.solve(np.linalg.inv(found.information)[added, added], slopes))
@@ -262,21 +274,21 @@ def learn_slopes(sample: SampledRows, names: list[str], target: str) -> LearntSl
     left -= (columns * ordinary).sum(axis=1)
     unit = float(np.abs(left[shares > 0]).max()) or 1.0
     table = np.column_stack([left / unit, columns])
-    rows, all_rows = pooled.rows(table), pooled.rows(table, Slopes.most_conditionals)
-    repeats = pooled.repeats(table, usual, rows)
-    variogram = _likeliest(rows, lambda some, each: _regress(some, each, repeats).misfit)
-    found = _regress(all_rows, variogram, repeats)
+    conditionals, all_conditionals = pooled.conditionals(table), pooled.conditionals(table, Slopes.most_conditionals)
+    repeats = pooled.repeats(table, usual, conditionals)
+    variogram = _likeliest(conditionals, lambda some, each: _regress(some, each, repeats).misfit)
+    found = _regress(all_conditionals, variogram, repeats)
 
-    to_slopes = mixing * (unit * rows.spreads[0] / rows.spreads[1:])
+    to_slopes = mixing * (unit * conditionals.spreads[0] / conditionals.spreads[1:])
     slopes = mixing @ ordinary + to_slopes @ found.coefficients[:-1]
-    covariance = to_slopes @ _covariance(found, variogram, rows, all_rows, repeats) @ to_slopes.T
+    covariance = to_slopes @ _covariance(found, variogram, conditionals, all_conditionals, repeats) @ to_slopes.T
     centres = (shares[:, None] * covariates).sum(axis=0)
-    means = centres + np.linalg.solve(mixing.T, rows.centres[1:] + rows.spreads[1:] * found.means)
+    means = centres + np.linalg.solve(mixing.T, conditionals.centres[1:] + conditionals.spreads[1:] * found.means)
 
     scored = sample.points[sample.is_in_window]
     residuals = readings - ((covariates - centres) * slopes).sum(axis=1)
-    error, count = _held_out(pooled.rows(residuals[:, None]), variogram, scored)
-    alone = pooled.rows(readings[:, None])
+    error, count = _held_out(pooled.conditionals(residuals[:, None]), variogram, scored)
+    alone = pooled.conditionals(readings[:, None])
     without = _held_out(alone, _likeliest(alone), scored).rmse
     span = bounds(np.ascontiguousarray(covariates[shares > 0])).tolist()
     drift = FieldDrift(

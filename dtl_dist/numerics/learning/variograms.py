@@ -15,7 +15,7 @@ from dtl_dist.numerics.kriging.simple import krige
 from dtl_dist.numerics.kriging.surface import FieldScale
 from dtl_dist.numerics.kriging.variogram import Variogram
 from dtl_dist.numerics.learning import likelihood
-from dtl_dist.numerics.learning.conditionals import WIDE_PATCH, Rows
+from dtl_dist.numerics.learning.conditionals import WIDE_PATCH, Conditionals
 from dtl_dist.numerics.learning.groups import by_weights
 from dtl_dist.numerics.learning.likelihood import Family, Parameters
 from dtl_dist.numerics.learning.scales import scale_of_one_reading, scales_of
@@ -28,7 +28,7 @@ _LEAST_JITTER = 1e-13  # of the sill for each site, on the diagonal of a dense s
 
 @dataclass
 class Learning:
-    """The variogram is learnt from the first of the fields, and scaled to each."""
+    """Learns a variogram from the first of some fields, and scales it to each."""
 
     sample: Sites
     fields: list[int]
@@ -37,66 +37,64 @@ class Learning:
     each: Mapper
 
     @cached_property
-    def _rows(self) -> list[tuple[list[int], Rows | None]]:
+    def _conditionals(self) -> list[tuple[list[int], Conditionals | None]]:
         alike = by_weights(self.sample, self.fields)
-        return [(fields, Rows.of(self.sample, fields, self.spacing, self.cell)) for fields in alike]
+        return [(fields, Conditionals.of(self.sample, fields, self.spacing, self.cell)) for fields in alike]
 
     @cached_property
-    def first_rows(self) -> Rows | None:
-        """These are the rows of the first field, or None if too few sites have a reading."""
-        rows = self._rows[0][1]
-        return rows and rows.first_field()
+    def of_first_field(self) -> Conditionals | None:
+        """The conditionals of the first field, or None if too few sites have a reading."""
+        conditionals = self._conditionals[0][1]
+        return conditionals and conditionals.first_field()
 
     @property
     def sites(self) -> int:
-        """So many sites of the sample have a reading."""
-        return len(self.first_rows.points) if self.first_rows else 1
+        return len(self.of_first_field.points) if self.of_first_field else 1
 
     @cached_property
     def family(self) -> Family:
-        """These are the variograms that suit the sample's distances."""
         extent = float(lengths(np.ptp(self.sample.points, axis=0))) / self.spacing
-        return Family(self.first_rows.step, self.first_rows.extent) if self.first_rows else Family(1.0, extent)
+        return (
+            Family(self.of_first_field.step, self.of_first_field.extent) if self.of_first_field else Family(1.0, extent)
+        )
 
     @cached_property
     def parameters(self) -> Parameters:
-        """The likeliest variogram's parameters."""
-        rows = self.first_rows
-        return likelihood.likeliest(rows, self.family, self.each) if rows else self.family.expected
+        conditionals = self.of_first_field
+        return likelihood.likeliest(conditionals, self.family, self.each) if conditionals else self.family.expected
 
     @cached_property
     def variogram(self) -> Variogram:
-        """This is the likeliest variogram."""
         return self.family.variogram(self.parameters)
 
     @cached_property
     def gap_variogram(self) -> Variogram:
-        """This is that one, with the overshoot that the rows allow."""
-        return likelihood.with_overshoot(self.first_rows, self.variogram) if self.first_rows else self.variogram
+        """The likeliest variogram, with the overshoot that the readings allow."""
+        return likelihood.with_overshoot(self.of_first_field, self.variogram) if self.of_first_field else self.variogram
 
     @cached_property
     def scales(self) -> list[FieldScale]:
-        """These are the fields' own scales."""
         return self.scales_under(self.variogram)
 
     def scales_under(self, variogram: Variogram) -> list[FieldScale]:
-        """Scale any variogram to each of the fields."""
         scales: dict[int, FieldScale] = {}
-        for fields, rows in self._rows:
-            if rows is None:
+        for fields, conditionals in self._conditionals:
+            if conditionals is None:
                 scales |= {field: scale_of_one_reading(self.sample, field) for field in fields}
             else:
-                scales |= zip(fields, scales_of(self.sample, fields, rows, variogram), strict=True)
+                scales |= zip(fields, scales_of(self.sample, fields, conditionals, variogram), strict=True)
         return [scales[field] for field in self.fields]
 
     @cached_property
     def is_plane(self) -> bool:
-        """This tells whether the readings lie on a plane, which a patch with a sill would bend a little."""
-        rows = self.first_rows
-        if rows is None:
+        """Whether the readings lie on a plane, which a patch with a sill would bend a little."""
+        conditionals = self.of_first_field
+        if conditionals is None:
             return True
-        trend = np.column_stack([np.ones(len(rows.points)), (rows.points - rows.points[0]) / self.spacing])
-        left = rows.sites.values - trend @ np.linalg.lstsq(trend, rows.sites.values, rcond=None)[0]
+        trend = np.column_stack(
+            [np.ones(len(conditionals.points)), (conditionals.points - conditionals.points[0]) / self.spacing]
+        )
+        left = conditionals.sites.values - trend @ np.linalg.lstsq(trend, conditionals.sites.values, rcond=None)[0]
         return bool(np.abs(left).max() < _ON_A_PLANE)
 
     def kriged_in_rings(self, graph: Graph, readings: SiteValues, sites: Array) -> Array:

@@ -103,7 +103,7 @@ class _LeftOut:
 
     @property
     def roots(self) -> Array:
-        """Of the tested sites' weights. One that is heavier than usual counts as usual."""
+        """The roots of the tested sites' weights. One that is heavier than usual counts as usual."""
         return np.asarray(np.maximum(self.noise[self.tested, None], 1) ** -0.5)
 
     @cached_property
@@ -292,7 +292,7 @@ def _warps(points: Array) -> list[Warp]:
 
 
 class _Bars(NamedTuple):
-    """See ``WideField``."""
+    """The parameters of one field's error bars: see ``WideField``."""
 
     floor: float
     gain: float
@@ -308,9 +308,8 @@ def _calibrated(squares: Array, variances: Array, roughness: Array, learnt: int)
     local = variances * (floor + gain * roughness) + _ROUNDING
     mixed = (1 - WideSearch.constant_shares[:, None]) * local + WideSearch.constant_shares[:, None] * local.mean()
     best = np.argmin(np.log((squares / mixed).mean(axis=1) + _ROUNDING) + np.log(mixed).mean(axis=1))
-    cover = min(
-        WideSearch.cover + learnt / len(squares), WideSearch.most_cover
-    )  # each learnt number can bring in one wild error
+    # Each learnt number can bring in one wild error.
+    cover = min(WideSearch.cover + learnt / len(squares), WideSearch.most_cover)
     scale = float(np.quantile(squares / mixed[best], cover, method="higher")) / WideSearch.bars**2
     scale *= (len(squares) + learnt) / max(len(squares) - learnt, len(squares) / 4)
     share = float(WideSearch.constant_shares[best])

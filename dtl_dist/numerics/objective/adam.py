@@ -22,7 +22,7 @@ _WARM_UP = 6
 
 
 class AdamStep(NamedTuple):
-    """These numbers set one step. The update is ``gain * m / (sqrt(v) * spread + epsilon + floor * stiffness)``."""
+    """The numbers of one step. The update is ``gain * m / (sqrt(v) * spread + epsilon + floor * stiffness)``."""
 
     gain: float
     spread: float
@@ -33,7 +33,7 @@ class AdamStep(NamedTuple):
 
 @dataclass(frozen=True)
 class Schedule:
-    """A schedule gives the steps of one level. The logarithm of the learning rate falls along a cosine."""
+    """The steps of one level. The logarithm of the learning rate falls along a cosine."""
 
     steps: int
     rate: float
@@ -42,7 +42,6 @@ class Schedule:
     momentum: float = BETA1
 
     def rate_at(self, step: int) -> float:
-        """Return the learning rate of a step."""
         cosine = 0.5 + 0.5 * math.cos(math.pi * (step - 1) / self.steps)
         return float(self.rate * self.last_rate ** (1 - cosine))
 

@@ -14,7 +14,6 @@ Terms = tuple[float, float, float]
 
 @inlined
 def squared(psi: float, target: float) -> Terms:
-    """Return the terms of squared loss."""
     return (psi - target) ** 2, 2 * (psi - target), 2.0
 
 

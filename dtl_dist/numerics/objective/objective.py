@@ -40,7 +40,7 @@ class HoldOut:
 
 @dataclass(frozen=True)
 class Objective:
-    """This says what is minimised, and in which units."""
+    """What is minimised, and in which units."""
 
     loss: str
     classify: bool
@@ -53,23 +53,22 @@ class Objective:
 
     @property
     def tilt(self) -> Array:
-        """This factor turns the gradient of a field in noise units into the slope of a normal."""
+        """The factor that turns the gradient of a field in noise units into the slope of a normal."""
         return np.full(len(self.noise), NOISE_TILT * self.height) if self.weighted else self.noise
 
     @property
     def loss_unit(self) -> Array:
-        """This is the unit of each field's loss.
+        """The unit of each field's loss.
 
         The paper's objective is in the data's units; the weighted one has none.
         """
         return np.ones(len(self.noise)) if self.weighted else self.noise ** (1 if self.loss == "absolute" else 2)
 
     def of_fields(self, fields: list[int]) -> Objective:
-        """Return the objective of these fields alone."""
         return replace(self, centre=self.centre[fields], noise=self.noise[fields], spread=self.spread[fields])
 
     def normalised(self, values: Array) -> Array:
-        """Put values in noise units. A gap, which has no weight, becomes 0."""
+        """Put values in noise units. A blank, which has no weight, becomes 0."""
         normalised = (values - self.centre) / self.noise
         normalised[np.isnan(normalised)] = 0
         return normalised

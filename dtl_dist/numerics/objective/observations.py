@@ -15,7 +15,7 @@ CREASED, HELD, ADDED = 1, 2, 4
 
 @dataclass
 class Observations:
-    """These are the readings at some sites.
+    """The readings at some sites.
 
     A *subset* is a choice of training sites: all of them, or all but one held-out fold.
 
@@ -40,13 +40,13 @@ class Observations:
 
     @property
     def is_creased(self) -> Array | None:
-        """This tells at which sites the surface may crease, or is None if it may at none."""
+        """At which sites the surface may crease, or None if it may at none."""
         is_creased = None if self.role is None else self.role & CREASED > 0
         return is_creased if is_creased is not None and is_creased.any() else None
 
     @property
     def by_field(self) -> Array:
-        """These are the weights, as (sites, subsets, k) or (sites, subsets, 1)."""
+        """The weights, as (sites, subsets, k) or (sites, subsets, 1)."""
         return self.weight[:, :, None] if self.field_weight is None else self.field_weight
 
     def arrays(self) -> dict[str, Array]:
@@ -54,13 +54,12 @@ class Observations:
         return {name: array for name, array in vars(self).items() if array is not None}
 
     def take(self, sites: Array) -> Observations:
-        """Return those of these sites."""
         rows = sites if self.counts is None else spans(np.r_[0, np.cumsum(self.counts)], sites)
         arrays = self.arrays().items()
         return Observations(**{k: v.take(rows if k in ("rows", "shares") else sites, axis=0) for k, v in arrays})
 
     def of_fields(self, fields: list[int]) -> Observations:
-        """Return those of these fields. Where one has no reading, the others must not lend it their weight."""
+        """Return the observations of these fields. Where one is blank, the others must not lend it their weight."""
         rows = None if self.rows is None else self.rows[:, fields]
         some = replace(self, value=self.value[:, :, fields], rows=rows)
         if self.field_weight is None:
@@ -71,7 +70,6 @@ class Observations:
 
     @classmethod
     def concatenate(cls, parts: list[Observations]) -> Observations:
-        """Put the observations of several sets of sites end to end."""
         return cls(**{name: np.concatenate([getattr(x, name) for x in parts]) for name in parts[0].arrays()})
 
     def holding_out(self, held: Array) -> Observations:
@@ -97,7 +95,7 @@ def _shares(weight: Array, starts: Array) -> tuple[Array, Array]:
 
 
 def _mean(values: Array, shares: Array, starts: Array) -> Array:
-    """Equal values give that value back exactly."""
+    """Average each run of values, such that equal ones give that value back exactly."""
     first = values[starts[:-1]]
     return first + np.add.reduceat((values - first[_labels(starts)]) * shares[:, None], starts[:-1])
 
@@ -181,7 +179,7 @@ def _side_by_side(fields: list[Observations]) -> Observations:
     return Observations(value, field_weight.max(axis=2), fields[0].members, field_weight=field_weight, repeats=joined)
 
 
-def observe_with_gaps(
+def observe_with_blanks(
     y: Array, weight: Array | None, order: Array, starts: Array, policy: str, absolute: bool
 ) -> Observations:
     """Reduce rows as ``observe`` does, field by field.

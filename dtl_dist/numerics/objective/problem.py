@@ -20,7 +20,7 @@ _thread = threading.local()
 
 @dataclass
 class Problem(ABC):
-    """A problem is one tile's share of the fit.
+    """One tile's share of the fit.
 
     Arrays are over the tile's vertices, halo included, and live on the backend's device.
 
@@ -38,7 +38,7 @@ class Problem(ABC):
     imports: list[tuple[Array, Array]]  # for each neighbour: indices in its export, and the vertices they fill
     loss: int
     target: Array  # (columns, vertices), or (columns, rows) for absolute loss
-    weight: Array  # (subsets, vertices), or (columns, vertices) where fields have gaps
+    weight: Array  # (subsets, vertices), or (columns, vertices) where fields have blanks
     starts: Array  # absolute loss: the rows of each vertex
     shares: Array
     width: float
@@ -50,19 +50,16 @@ class Problem(ABC):
 
     @property
     def p(self) -> int:
-        """The mesh has so many dimensions."""
         return self.corners.shape[1] - 1
 
     @property
     def nbytes(self) -> int:
-        """The arrays take so many bytes."""
         return sum(getattr(value, "nbytes", 0) for value in vars(self).values())
 
     def __sizeof__(self) -> int:
         return self.nbytes  # Dask decides by this what to move and what to spill
 
     def weight_of(self, column: int) -> Array:
-        """Return the weights of one column's vertices."""
         return self.weight[column * len(self.weight) // len(self.lam)]
 
     @abstractmethod
@@ -152,7 +149,7 @@ def _scratch(size: int) -> Array:
 
 
 class CpuProblem(Problem):
-    """This steps a tile's problem with the compiled kernels."""
+    """Steps a tile's problem with the compiled kernels."""
 
     def to_device(self, array: Array) -> Array:
         return array

@@ -53,21 +53,21 @@ def _sort_runs(rows: Array, order: Array) -> None:
         stop = start + 1
         while stop < len(order) and rows[order[stop], 0] == rows[order[start], 0]:
             stop += 1
-        gap = stop - start
-        while gap > 1:
-            gap = gap // 3 if gap > 12 else 1
-            for i in range(start + gap, stop):
+        stride = stop - start
+        while stride > 1:
+            stride = stride // 3 if stride > 12 else 1
+            for i in range(start + stride, stop):
                 row = order[i]
                 index = i
-                while index - gap >= start:
-                    other = order[index - gap]
+                while index - stride >= start:
+                    other = order[index - stride]
                     k = 1
                     while k < rows.shape[1] - 1 and rows[row, k] == rows[other, k]:
                         k += 1
                     if rows[other, k] <= rows[row, k]:
                         break
                     order[index] = other
-                    index -= gap
+                    index -= stride
                 order[index] = row
         start = stop
 

@@ -19,7 +19,7 @@ from dtl_dist.stages.choosing.tuning import AmongSites
 
 @dataclass(frozen=True)
 class Scored:
-    """This is a regime with its held-out errors."""
+    """A regime with its held-out errors."""
 
     regime: Regime
     site_errors: Array
@@ -27,11 +27,12 @@ class Scored:
 
     @property
     def error(self) -> float:
-        """This is the mean over the sites."""
         return float(self.site_errors.mean())
 
     def is_nearly(self, best: Scored, noise: float) -> bool:
-        """Tell whether this is nearly as good as the best. ``noise`` is the part of an error that nothing can mend."""
+        """Tell whether this regime is nearly as good as the best. ``noise`` is the part of an error that nothing can
+        mend.
+        """
         slack = AmongSites.nearly_the_error - 1
         excess = self.site_errors - best.site_errors
         doubt = 2 * excess.std() / np.sqrt(len(excess))
@@ -43,7 +44,7 @@ class Scored:
 
 @dataclass(frozen=True)
 class Among:
-    """This tries variograms on the trials' folds."""
+    """Tries variograms on the trials' folds."""
 
     trials: Trials
     family: Family
@@ -72,7 +73,7 @@ class Among:
         return Misfit(np.sqrt(errors), np.ones(len(errors)))
 
     def _descend(self, psi: list[Array], fitted: bool, first: Parameters, *others: Parameters) -> Variogram:
-        """The direction stays that of the first start."""
+        """Search downhill from some variograms. The direction stays that of the first."""
 
         def misfit(at: Array) -> Misfit:
             return self._misfit(psi, fitted, first.with_isotropic(at))

@@ -44,7 +44,9 @@ def _on_coarse(_index: int, sample: Sample, terms: Terms, earlier: list[Choice],
 
 
 def _held_out(choices: list[Choice], objective: Objective) -> HeldOut | None:
-    """In the units of the field, if there is only one. A group counts as often as it has fields."""
+    """Sum up the held-out errors, in the units of the field if there is only one. A group counts as often as it has
+    fields.
+    """
     scored = [(choice.held_out, len(choice.fields)) for choice in choices if choice.held_out]
     if not scored:
         return None

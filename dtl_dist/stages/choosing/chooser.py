@@ -20,7 +20,6 @@ from dtl_dist.numerics.jit.compiled import Array
 from dtl_dist.numerics.kriging.bend import Curving, FieldValues, Regime
 from dtl_dist.numerics.kriging.patches import NOISIEST, SiteValues
 from dtl_dist.numerics.kriging.surface import FieldScale, LearntSurface
-from dtl_dist.numerics.kriging.tuning import Gaps
 from dtl_dist.numerics.learning.between import Between
 from dtl_dist.numerics.learning.conditionals import WIDE_PATCH
 from dtl_dist.numerics.learning.folds import Fold
@@ -37,7 +36,7 @@ from dtl_dist.stages.choosing.tuning import Regimes, TrialFits
 
 @dataclass(frozen=True)
 class Choice:
-    """This is what was chosen for a group of fields."""
+    """What was chosen for a group of fields."""
 
     fields: list[int]  # the first is the one that it was learnt from
     lam: float
@@ -58,7 +57,7 @@ class _Draft(NamedTuple):
 
 @dataclass
 class Chooser:
-    """A chooser works on the first of its fields, or on all of a classifier's."""
+    """Chooses λ and the surface for the first of its fields, or for all of a classifier's."""
 
     sample: Sites
     fields: list[int]
@@ -107,7 +106,7 @@ class Chooser:
 
     @cached_property
     def _readings(self) -> SiteValues:
-        """At the trials' sites, in noise units."""
+        """The readings at the trials' sites, in noise units."""
         trials = self._trials
         if self.terms.settings.classify:
             return SiteValues(trials.observed, np.zeros(len(self.fields)))
@@ -242,7 +241,7 @@ class Chooser:
             return _Draft(choice, self._planar, in_gaps)
         near = self._among_sites(choice.lam, search)
         choice = self._chosen(search) if search else choice  # which the patches may have scored again
-        return _Draft(choice, Curving(self.spacing, near, in_gaps, Gaps.begin), in_gaps)
+        return _Draft(choice, Curving(self.spacing, near, in_gaps), in_gaps)
 
     def _choose_untried(self, lam: float | str) -> _Draft:
         """Too few sites can be held out to judge anything."""
@@ -286,14 +285,10 @@ class Chooser:
         settings = self.terms.settings
         if self.terms.contour_distance and not settings.classify:
             return self._choose_for_contours(lam, self.terms.contour_distance)
-        method = (
-            self._choose_for_few
-            if self._is_few
-            else self._choose_for_many
-            if self._trials.folds
-            else self._choose_untried
-        )
-        choice, curving, beyond = method(lam)
+        if self._is_few:
+            choice, curving, beyond = self._choose_for_few(lam)
+        else:
+            choice, curving, beyond = (self._choose_for_many if self._trials.folds else self._choose_untried)(lam)
         if choice.needs_coarser:
             return choice
         curving = curving if settings.may_curve else None

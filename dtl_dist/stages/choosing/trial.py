@@ -34,7 +34,7 @@ from dtl_dist.store.workspace import MemorySpace, by_reader
 
 @dataclass(frozen=True)
 class Terms:
-    """This is what a trial takes over from the whole fit."""
+    """What a trial takes over from the whole fit."""
 
     objective: Objective
     settings: Settings
@@ -51,7 +51,7 @@ def _hold_out(sites: int, origin: Array, cell: float) -> HoldOut:
 
 @dataclass
 class Trials:
-    """This holds the sample's mesh and folds, and fits Ψ on them."""
+    """The sample's mesh and folds, on which Ψ is fitted."""
 
     fitter: Fitter
     terms: Terms
@@ -82,29 +82,27 @@ class Trials:
 
     @property
     def objective(self) -> Objective:
-        """This is the fit's objective, with the folds."""
         return self.fitter.objective
 
     @cached_property
     def observed(self) -> Array:
-        """These are the readings (sites, fields), in noise units as a fit's result is.
+        """The readings (sites, fields), in noise units as a fit's result is.
 
-        A weak fit stands in for the gaps of a field.
+        A weak fit stands in for the blanks of a field.
         """
         observed = self.objective.normalised(self.observations.value[:, 0])
         if self.has_reading.all():
             return observed
-        (filled,) = self.fit(TrialFits.weakest / self.terms.strength, [0], "gaps")
+        (filled,) = self.fit(TrialFits.weakest / self.terms.strength, [0], "blanks")
         return np.where(self.has_reading, observed, filled)
 
     @property
     def has_reading(self) -> Array:
-        """This tells which of (sites, fields) have a reading."""
         return np.broadcast_to(self.observations.by_field[:, 0] > 0, self.observations.value[:, 0].shape)
 
     @cached_property
     def folds(self) -> list[Fold]:
-        """These folds hold out scattered sites. There are none if the sites are too few."""
+        """The folds that hold out scattered sites. There are none if the sites are too few."""
         is_held = self.objective.hold_out.held(self.points)
         is_creased = self.observations.is_creased
         if self.observations.role is not None:
@@ -121,7 +119,6 @@ class Trials:
 
     @property
     def subsets(self) -> list[int]:
-        """These subsets lack one fold each."""
         return [fold.subset for fold in self.folds]
 
     def thinned(self, most: int) -> list[Fold]:

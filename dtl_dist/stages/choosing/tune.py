@@ -25,7 +25,7 @@ def last_rung(sites: int, p: int) -> int:
 
 @dataclass
 class Search:
-    """A search keeps the score of each λ that was tried. The candidates are the rungs of a logarithmic ladder."""
+    """The score of each λ that was tried. The candidates are the rungs of a logarithmic ladder."""
 
     trials: Trials
     subsets: list[int]  # of the sites, on each of which a trial is fitted
@@ -36,7 +36,6 @@ class Search:
     plain: float = math.inf  # the error at λ = 0
 
     def lam(self, rung: float) -> float:
-        """Return the λ of a rung."""
         return float(TrialFits.weakest * Ladder.ratio**rung / self.trials.terms.strength)
 
     def _try(self, rung: float, scorer: Scorer) -> None:
@@ -45,7 +44,7 @@ class Search:
 
     @property
     def best(self) -> float:
-        """This is the strongest of the best."""
+        """The strongest λ among those that score best."""
         return min(self.scores, key=lambda rung: (float(f"{self.scores[rung]:.9g}"), -rung))
 
     def stride(self, scorer: Scorer) -> None:
@@ -77,11 +76,10 @@ class Search:
 
     @property
     def interpolates(self) -> bool:
-        """This tells whether λ = 0 scores best."""
         return self.may_interpolate and self.plain <= self.scores[self.best]
 
     def _lowest_rung(self) -> float:
-        """Of the parabola through the best candidate and its neighbours."""
+        """Return the lowest point, in rungs, of the parabola through the best candidate and its neighbours."""
         rungs = sorted(self.scores)
         index = rungs.index(self.best)
         if not 0 < index < len(rungs) - 1:
@@ -98,6 +96,5 @@ class Search:
         return 0.0 if self.interpolates else self.lam(self._lowest_rung())
 
     def curve(self) -> ValidationCurve:
-        """Return the scores as a model stores them."""
         rungs = sorted(self.scores)
         return ValidationCurve([0.0, *map(self.lam, rungs)], [self.plain, *(self.scores[rung] for rung in rungs)])

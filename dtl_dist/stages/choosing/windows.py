@@ -1,7 +1,7 @@
 """The sites on which a fit's settings are chosen: all of a small level, or windows spread over a large one.
 
 A window is the sites nearest to a centre, and centres are drawn by a hash of their place. So windows follow the
-data's density, have a fixed size, and do not depend on tiles, row order or units. Sampling hold no long distances,
+data's density, have a fixed size, and do not depend on tiles, row order or units. Windows hold no long distances,
 so a thin sample of the whole level goes with them.
 """
 
@@ -34,7 +34,7 @@ def _is_thin(ranks: Array, observations: Observations, share: float) -> Array:
 
 @dataclass(frozen=True)
 class Sample:
-    """A sample names the bundles of a workspace that hold its sites, and for windows some more."""
+    """The names of the workspace's bundles that hold a sample's sites, and for windows some more."""
 
     space: Workspace
     keys: list[str]

@@ -24,7 +24,7 @@ from dtl_dist.store.tiles import FINEST, WorkTiles
 
 @dataclass(frozen=True)
 class Descent:
-    """A descent describes one run of the loop. Its result is stored under ``name``."""
+    """One run of the Adam loop. Its result is stored under ``name``."""
 
     name: str
     tiles: WorkTiles
@@ -39,13 +39,13 @@ class Descent:
 
     @property
     def needs_slopes(self) -> bool:
-        """This tells whether the result starts a finer level, which takes its slopes too."""
+        """Whether the result starts a finer level, which takes its slopes too."""
         return self.tiles.name != FINEST
 
 
 @dataclass(frozen=True)
 class Leg:
-    """A leg is an exchange of halos, and the steps that a tile can then take alone."""
+    """An exchange of halos, and the steps that a tile can then take alone."""
 
     steps: list[AdamStep]
     is_watched: bool  # whether the length of its last step is wanted
@@ -65,7 +65,7 @@ def legs_of(level: Level, schedule: Schedule, first: int, last: int) -> list[Leg
 
 @dataclass(frozen=True)
 class Outcome:
-    """This is what one tile reports of a leg."""
+    """What one tile reports of a leg."""
 
     moved: float = 0.0  # the squared length of the last step that was watched
     terms: list[list[float]] | None = None  # the loss and the penalty of each field, if they were measured
@@ -81,7 +81,7 @@ def take_leg(
 
 
 class Loop(Protocol):
-    """A loop keeps the state of every tile, and steps them together."""
+    """Keeps the state of every tile, and steps them together."""
 
     def begin(self, start: Start, done: int) -> None:
         """Take up the state that ``start`` gives, which is that after so many steps."""

@@ -31,7 +31,7 @@ _FEWEST_SHOWN = 100_000  # sites of a coarse level that gets a progress bar; a s
 
 @dataclass(frozen=True)
 class LevelResult:
-    """This records the run of the loop on one level."""
+    """The record of the loop's run on one level."""
 
     depth: int
     sites: int
@@ -41,7 +41,7 @@ class LevelResult:
 
 @dataclass
 class Fitter:
-    """A fitter holds a mesh's levels and objective, and fits Ψ on them at any λ."""
+    """A mesh's levels and objective, on which Ψ is fitted at any λ."""
 
     job: Job
     pyramid: Pyramid
@@ -52,7 +52,6 @@ class Fitter:
 
     @property
     def levels(self) -> list[Level]:
-        """These are the levels made so far, finest first."""
         return self.pyramid.levels
 
     def strength(self, lam: float, depth: int) -> float:

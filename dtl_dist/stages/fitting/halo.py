@@ -32,7 +32,7 @@ def _observations_in(bundle: Bundle) -> Observations:
 
 @dataclass(frozen=True)
 class TileProblem:
-    """This is what the Adam loop sets up a tile from, with its halo, in an order that all tiles agree on.
+    """What the Adam loop sets up a tile from, with its halo, in an order that all tiles agree on.
 
     The stencil is twice the size of the mesh, so it is worked out where it is used.
     """
@@ -45,7 +45,6 @@ class TileProblem:
     imports: list[tuple[Array, Array]]  # for each neighbour: indices in its border, and the vertices they fill
 
     def write(self, tiles: WorkTiles, tile: int) -> None:
-        """Store it in the workspace."""
         arrays = {"border": self.border, "own": self.own, "points": self.points, "simplices": self.simplices}
         for number, (indices, vertices) in enumerate(self.imports):
             arrays |= {f"indices{number}": indices, f"imported{number}": vertices}
@@ -53,7 +52,6 @@ class TileProblem:
 
     @classmethod
     def read(cls, tiles: WorkTiles, tile: int) -> TileProblem:
-        """Read it from the workspace."""
         arrays = tiles.space.get(tiles.key("problem", tile))
         count = sum(name.startswith("indices") for name in arrays)
         imports = [(arrays[f"indices{number}"], arrays[f"imported{number}"]) for number in range(count)]
@@ -62,7 +60,6 @@ class TileProblem:
 
     @staticmethod
     def read_border(tiles: WorkTiles, tile: int) -> Array:
-        """Read its ``border`` alone."""
         return tiles.space.array(tiles.key("problem", tile), "border")
 
 
@@ -90,7 +87,7 @@ class _PreparedTile:
 
 @dataclass
 class Level:
-    """A level is a mesh that is ready for the Adam loop."""
+    """A mesh that is ready for the Adam loop."""
 
     tiles: WorkTiles
     neighbours: list[list[int]]
@@ -102,12 +99,10 @@ class Level:
 
     @property
     def steps_per_exchange(self) -> int:
-        """A tile can take so many steps alone."""
         return self.layers // 2
 
     @property
     def sites(self) -> int:
-        """The level has so many sites."""
         return self.tiles.layout.total("vertex")
 
 

@@ -23,7 +23,7 @@ BLOCK_STEPS = 20
 
 @dataclass(frozen=True)
 class Report:
-    """A report says how things stand after a block of steps."""
+    """How things stand after a block of steps."""
 
     iteration: int
     loss: float

@@ -34,12 +34,10 @@ class Lattice:
     cell: Array
 
     def cells(self, points: Array) -> Array:
-        """Return the cell of each point, as whole numbers."""
         # The odd offset keeps gridded data off the cell walls, where a change of units could move it across.
         return np.floor((points - self.origin) / self.cell + 0.0137035999)
 
     def centres(self, points: Array) -> Array:
-        """Return the centre of each point's cell."""
         return self.origin + (self.cells(points) + 0.5) * self.cell
 
 
@@ -136,7 +134,7 @@ def _coarsen(job: Job, fine: Level, name: str, objective: Objective, tile_size: 
 
 @dataclass
 class Pyramid:
-    """A pyramid holds the levels, finest first. Each is made when it is first needed."""
+    """The levels, finest first. Each is made when it is first needed."""
 
     job: Job
     levels: list[Level]
@@ -159,7 +157,6 @@ class Pyramid:
         return depth < len(self.levels)
 
     def complete(self) -> list[Level]:
-        """Make all the levels, and return them."""
         while self.has_level(len(self.levels)):
             pass
         return self.levels

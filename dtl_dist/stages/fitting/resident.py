@@ -36,7 +36,9 @@ class _TileGroup:
 
 @dataclass
 class _States:
-    """As a class, this is pickled, and CuPy restores its own arrays. In a tuple, Dask would do that by numba.cuda."""
+    """The states of a group's tiles. A class is pickled, so CuPy restores its own arrays; in a tuple, Dask would do
+    that by numba.cuda.
+    """
 
     values: dict[int, DeviceArray]  # of each tile: see Problem
     outcomes: dict[int, Outcome]
@@ -90,7 +92,7 @@ def _finish(group: _TileGroup, states: _States, descent: Descent) -> None:
 
 
 class ResidentLoop(Loop):
-    """This builds graphs on the handles of each group's problems and latest states."""
+    """Builds graphs on the handles of each group's problems and latest states."""
 
     def __init__(self, job: Job, level: Level, descent: Descent) -> None:
         self.runner = replace(job.runner, gpu=descent.gpu)

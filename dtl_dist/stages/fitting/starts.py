@@ -17,7 +17,7 @@ from dtl_dist.store.tiles import WorkTiles
 
 
 class Start(Protocol):
-    """A start gives the values at which the loop begins on one tile."""
+    """Gives the values at which the loop begins on one tile."""
 
     def __call__(self, tiles: WorkTiles, tile: int, objective: Objective, subsets: list[int]) -> Array: ...
 
@@ -57,7 +57,7 @@ def data(tiles: WorkTiles, tile: int, objective: Objective, subsets: list[int]) 
 
 @dataclass(frozen=True)
 class Saved:
-    """This starts from an earlier result or a checkpoint on the same level."""
+    """A start from an earlier result or a checkpoint on the same level."""
 
     name: str
 
@@ -67,9 +67,7 @@ class Saved:
 
 @dataclass(frozen=True)
 class Refined:
-    """This starts from the tangent plane of each site's coarse parent, which needs no point location and keeps cell
-    means.
-    """
+    """A start on the tangent plane of each site's coarse parent: that needs no point location, and keeps the means."""
 
     coarse: WorkTiles
     name: str

@@ -75,7 +75,7 @@ def _finish(tile: int, descent: Descent, last: _Snapshot) -> None:
 
 
 class StreamedLoop(Loop):
-    """This runs each leg as a stage of the job, so a resumed run goes on from the last tile that was stepped."""
+    """Runs each leg as a stage of the job, so a resumed run goes on from the last tile that was stepped."""
 
     def __init__(self, job: Job, level: Level, descent: Descent, folder: str) -> None:
         self.job = job

@@ -16,7 +16,7 @@ from dtl_dist.store.tiles import WorkTiles
 
 @dataclass(frozen=True)
 class ValueSource:
-    """This says what Ψ is. By default it is what was observed."""
+    """Where Ψ comes from. By default it is what was observed."""
 
     objective: Objective | None = None
     result: str = ""  # the stored result of fitting that objective

@@ -8,7 +8,7 @@ import numpy as np
 
 from dtl_dist.errors import InputError
 from dtl_dist.numerics.jit.compiled import Array
-from dtl_dist.numerics.objective.observations import Observations, observe, observe_with_gaps
+from dtl_dist.numerics.objective.observations import Observations, observe, observe_with_blanks
 from dtl_dist.settings import Settings
 from dtl_dist.stages.intake.survey import Survey
 from dtl_dist.store.bundles import Bundle
@@ -16,15 +16,15 @@ from dtl_dist.store.bundles import Bundle
 
 @dataclass(frozen=True)
 class RowReducer:
-    """This turns the user's rows into observations, by the ``duplicates`` policy."""
+    """Turns the user's rows into observations, by the ``duplicates`` policy."""
 
     policy: str = "all"
     absolute: bool = False
-    has_gaps: bool = False
+    has_blanks: bool = False
 
     @classmethod
     def of(cls, settings: Settings, survey: Survey) -> RowReducer:
-        return cls(settings.duplicates, settings.loss == "absolute", survey.has_gaps)
+        return cls(settings.duplicates, settings.loss == "absolute", survey.has_blanks)
 
     def __call__(self, rows: Bundle, order: Array, starts: Array) -> Observations | None:
         if self.policy == "error" and len(starts) <= len(order):
@@ -35,6 +35,6 @@ class RowReducer:
             )
         if "y" not in rows:
             return None
-        reduce = observe_with_gaps if self.has_gaps else observe
+        reduce = observe_with_blanks if self.has_blanks else observe
         observations = reduce(rows["y"], rows.get("weight"), order, starts, self.policy, self.absolute)
         return replace(observations, role=rows["role"][order[starts[:-1]]]) if "role" in rows else observations

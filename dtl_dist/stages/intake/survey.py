@@ -75,7 +75,7 @@ class _BatchSummary:
     counted: Array | None = None  # likewise, of the rows that have weight
     weight: Fraction = Fraction()
     least_weight: float = 1.0
-    has_gaps: bool = False
+    has_blanks: bool = False
     has_lines: bool = False
     checksums: list[int] = field(default_factory=list)
 
@@ -87,7 +87,7 @@ class _PartSummary(NamedTuple):
 
 @dataclass
 class Survey:
-    """A survey holds what the first pass found out about the input, and the tiling that was cut for it."""
+    """What the first pass found out about the input, and the tiling that was cut for it."""
 
     rows: int
     findings: Findings
@@ -96,8 +96,8 @@ class Survey:
     target_range: Array | None  # (2, k)
     classes: Array | None
     mean_weight: float
-    least_weight: float  # 0 if it has gaps
-    has_gaps: bool  # whether a row lacks some of the targets
+    least_weight: float  # 0 if it has blanks
+    has_blanks: bool  # whether a row lacks some of the targets
     digest: str
     tile_size: int
     tiling: Tiling
@@ -120,7 +120,7 @@ def _first_problem(batch: Batch) -> _Problem | None:
                 good = ~pd.isna(values)
             else:
                 good = np.isfinite(values)
-            if name == "y" and values.shape[1:] > (1,):  # one of several targets may have a gap
+            if name == "y" and values.shape[1:] > (1,):  # one of several targets may have a blank
                 good |= np.isnan(values) & good.any(axis=1, keepdims=True)
             if not good.all():
                 return _Problem(int(np.argwhere(~good)[0, 0]), f"{name} contains NaN or infinity")
@@ -130,7 +130,7 @@ def _first_problem(batch: Batch) -> _Problem | None:
 
 
 def _range(y: Array) -> Array:
-    """(2, k), NaN for a field with no reading."""
+    """Return each field's range (2, k), with NaN for one that has no reading."""
     return np.array([[np.fmin.reduce(field), np.fmax.reduce(field)] for field in y.T]).T
 
 
@@ -172,7 +172,7 @@ def _summarise_batch(batch: Batch, surveying: _Surveying) -> _BatchSummary:
     summary.least_weight = 1.0 if batch.weight is None else float(batch.weight.min())
     y = batch.y
     if y is not None and y.ndim == 2:
-        summary.has_gaps = bool(np.isnan(y).any())
+        summary.has_blanks = bool(np.isnan(y).any())
         summary.targets = summary.counted = _range(y)
         if batch.weight is not None:
             summary.counted = _range(np.where(batch.weight[:, None] > 0, y, np.nan))
@@ -246,7 +246,7 @@ def _combine(surveying: _Surveying, *parts: _PartSummary) -> Survey:
     if surveying.cutting:
         sample = joined("sample") if len(joined("sample")) else joined("witnesses")
         tiling = Tiling.from_sample(scaled(sample, scale), tile_count(rows, tile_size))
-    has_gaps = any(summary.has_gaps for summary in summaries)
+    has_blanks = any(summary.has_blanks for summary in summaries)
     return Survey(
         rows=rows,
         findings=findings,
@@ -255,8 +255,8 @@ def _combine(surveying: _Surveying, *parts: _PartSummary) -> Survey:
         target_range=target_range,
         classes=_labels(targets) if targets is not None and targets.ndim == 1 else None,
         mean_weight=float(weight / rows),
-        least_weight=0.0 if has_gaps else min(summary.least_weight for summary in summaries),
-        has_gaps=has_gaps,
+        least_weight=0.0 if has_blanks else min(summary.least_weight for summary in summaries),
+        has_blanks=has_blanks,
         digest=hashlib.sha256(repr([(summary.rows, summary.checksums) for summary in every]).encode()).hexdigest(),
         tile_size=tile_size,
         tiling=tiling,

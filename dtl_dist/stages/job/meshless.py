@@ -114,7 +114,6 @@ class MeshlessJob(PlannedJob):
 
     @classmethod
     def of(cls, request: Request) -> MeshlessJob:
-        """Check the workers, survey the input and plan the job. Raise if it cannot run."""
         _refuse(request)
         request.check()
         intake = take_in(request, None, drops_weightless=True)

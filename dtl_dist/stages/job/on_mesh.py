@@ -38,17 +38,10 @@ _UNEVEN_RANGES = 100  # times: features whose ranges differ by more are seldom i
 
 
 def _history(results: list[LevelResult]) -> History:
-    history = History()
-    for result in results:
-        for report in result.reports:
-            history.level.append(result.depth)
-            history.sites.append(result.sites)
-            history.iteration.append(report.iteration)
-            history.loss.append(report.loss)
-            history.penalty.append(report.penalty)
-            history.step.append(report.step)
-            history.learning_rate.append(report.learning_rate)
-    return history
+    entries = [
+        {"level": result.depth, "sites": result.sites} | vars(report) for result in results for report in result.reports
+    ]
+    return History(**{name: [entry[name] for entry in entries] for name in vars(History())})
 
 
 def _drop_work(job: Job, levels: int) -> None:
@@ -81,10 +74,10 @@ def _fit_values(job: Job, mesh: Stitched, intake: Intake, settings: Settings, he
         fit = replace(fit, lam=float(settings.lam))
     is_even = survey.rows == tiles.layout.total("vertex") and math.isclose(survey.least_weight, survey.mean_weight)
     is_even &= lines is None or lines.vertices.are_sure
-    fit = replace(fit, has_weights=bool(fit.surfaces) and (survey.has_gaps or not is_even))
+    fit = replace(fit, has_weights=bool(fit.surfaces) and (survey.has_blanks or not is_even))
     values = ValueSource()
-    if any(fit.lams) or survey.has_gaps:
-        # A field that is interpolated takes only its gaps from the fit.
+    if any(fit.lams) or survey.has_blanks:
+        # A field that is interpolated takes only its blanks from the fit.
         name, results = fitter.fit([lam or TrialFits.weakest / fitter.strength(1.0, 0) for lam in fit.lams])
         objective = fitter.objective
         values = ValueSource(objective, name, interpolates=[not lam for lam in fit.lams])
@@ -108,11 +101,10 @@ class MeshJob(PlannedJob):
 
     plan: Plan
     gpu: bool
-    penalised: bool  # whether the penalty is evaluated: to smooth, to choose, or to fill the gaps in a target
+    penalised: bool  # whether the penalty is evaluated: to smooth, to choose, or to fill the blanks in a target
 
     @classmethod
     def of(cls, request: Request) -> MeshJob:
-        """Check the workers, survey the input and plan the job. Raise if it cannot run."""
         runner, settings, store, p = request.runner, request.settings, request.store, len(request.source.features)
         if p > MAX_DIMENSION:
             raise InputError(f"too many dimensions: X has {p} features, and a mesh can have at most {MAX_DIMENSION}")
@@ -121,7 +113,7 @@ class MeshJob(PlannedJob):
         intake = take_in(request, _cutting(request, gpus), drops_weightless=settings.lam == 0)
         survey, memory = intake.survey, runner.memory()
         in_memory = store is None and runner.client is None
-        penalised = bool(intake.fields and (settings.needs_stencil or survey.has_gaps))
+        penalised = bool(intake.fields and (settings.needs_stencil or survey.has_blanks))
         plan = Plan.of(survey.rows, p, len(survey.tiling), intake.fields, penalised, in_memory).within(memory)
         plan = replace(plan, added=intake.lines.facts.added_vertices if intake.lines else 0)
         plan.check(memory, np.inf if in_memory or settings.resume else (store or Location(scratch_root())).free_bytes())

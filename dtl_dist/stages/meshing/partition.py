@@ -88,7 +88,7 @@ def _forward(index: int, key: str, space: Workspace, name: str, tiling: Tiling) 
 
 @dataclass(frozen=True)
 class Shuffled:
-    """This records a shuffle: the tiling, and where each tile's rows are."""
+    """The record of a shuffle: the tiling, and where each tile's rows are."""
 
     splits: list[Split]
     parts: list[list[Part]]  # that each tile must read
@@ -109,7 +109,7 @@ def reshuffle(job: Job, name: str, keys: list[str], p: int, tile_size: int) -> S
 
 @dataclass(frozen=True)
 class TileSites:
-    """This is the small record of a tile's sites that the client keeps."""
+    """The small record of a tile's sites that the client keeps."""
 
     count: int
     bounds: list[list[float]]

@@ -20,7 +20,7 @@ from dtl_dist.store.tiles import LEEWAY_ENTRIES, MESH_ARRAYS, WorkTiles
 
 @dataclass(frozen=True)
 class RingCounts:
-    """A tile's rings have so many rows."""
+    """The numbers of rows that a tile's rings have."""
 
     vertices: int = 0
     edges: int = 0

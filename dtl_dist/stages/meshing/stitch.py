@@ -25,8 +25,6 @@ from dtl_dist.store.workspace import Part, Sent, Workspace, by_reader
 
 @dataclass(frozen=True)
 class Stitched:
-    """This is the global triangulation."""
-
     tiles: WorkTiles
     weightless: int  # sites whose rows all have weight 0
     root_join: int  # points that the last join triangulated

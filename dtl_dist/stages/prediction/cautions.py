@@ -29,7 +29,6 @@ class Tallied:
 
     @classmethod
     def of(cls, values: Array) -> Tallied:
-        """Tally some values."""
         return cls(len(values), float(values.min(initial=math.inf)), float(values.max(initial=-math.inf)))
 
     def __add__(self, other: Tallied) -> Tallied:
@@ -85,12 +84,11 @@ class Cautions:
         return messages
 
     def warn(self, header: Header, what: str) -> None:
-        """Give those warnings."""
         for message in self.messages(header, what):
             warn(message)
 
     def warn_from_task(self, header: Header, what: str) -> None:
-        """Give them from a task of a lazy result, which may be on a worker."""
+        """Give the warnings from a task of a lazy result, which may be on a worker."""
         for message in self.messages(header, f"{what} of one chunk"):
             import distributed  # whose warnings reach the client, and elsewhere are Python's own
 

@@ -48,12 +48,10 @@ class Evaluator:
 
     @property
     def columns(self) -> list[Column]:
-        """These are the columns of each result."""
         return self.quantity.columns(self.model.header)
 
     @property
     def width(self) -> int:
-        """Each result has so many columns."""
         return len(self.columns)
 
     def identity(self) -> Record:
@@ -157,7 +155,9 @@ class Evaluator:
 
     @property
     def _least_move(self) -> Array:
-        """For each field. Where all the readings are 0, so is the bar, and rounding must not pass it."""
+        """For each field, the least move that counts. Where all the readings are 0, so is the bar, and rounding must
+        not pass it.
+        """
         least = np.zeros(self.model.header.fit.fields)
         for surface in self.model.header.fit.surfaces:
             least[surface.fields] = [_NEGLIGIBLE * scale.variance**0.5 for scale in surface.scales]

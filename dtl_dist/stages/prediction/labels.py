@@ -23,7 +23,7 @@ def _measured(header: Header, name: str) -> Attributes:
 
 
 def _map_attributes(header: Header, crs: str | None) -> list[Attributes]:
-    """Of east and north, if the features are a map."""
+    """Return the attributes of east and north, if the features are a map."""
     if crs is None:
         from dtl_dist.io.geo.axes import axes_by_name
 

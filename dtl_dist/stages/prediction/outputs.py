@@ -16,7 +16,6 @@ def class_labels(header: Header) -> Array:
 
 
 def has_numeric_labels(header: Header) -> bool:
-    """Tell whether a classifier's labels are numbers."""
     return class_labels(header).dtype.kind in "iufb"
 
 
@@ -50,7 +49,6 @@ def labels(scores: Array, classes: Array) -> Array:
 
 
 def class_names(header: Header) -> list[str]:
-    """Name the columns of the classes' probabilities."""
     return [f"probability_{label}" for label in class_values(header)]
 
 

@@ -14,7 +14,7 @@ from dtl_dist.stages.prediction.surfaces.interface import Asked, Evaluated
 
 @dataclass(frozen=True)
 class Column:
-    """One column of a result holds some quantity of one field."""
+    """One column of a result: some quantity of one field."""
 
     name: str  # as output calls it
     quantity: str  # such as "prediction" or "std"

@@ -45,7 +45,6 @@ def _has(descriptor: np.void, option: int) -> bool:
 
 
 def name_of(descriptor: np.void) -> str:
-    """Return the dimension's name."""
     return descriptor["name"].partition(b"\0")[0].decode(errors="replace")
 
 
@@ -98,7 +97,7 @@ def with_doubles(descriptors: Array, names: list[str]) -> Array:
 
 
 class Ranges:
-    """This keeps the least and the greatest stored number of each dimension, as points pass."""
+    """Keeps the least and the greatest stored number of each dimension, as points pass."""
 
     def __init__(self, descriptors: Array) -> None:
         self._descriptors = descriptors

@@ -47,7 +47,6 @@ class Points:
 
 
 def read_header(path: str) -> laspy.LasHeader:
-    """Read a LAS or LAZ file's header, with all its records."""
     with Location(path).open() as file:
         return laspy.LasHeader.read_from(file, read_evlrs=True)
 
@@ -81,7 +80,7 @@ def _gps_time_of(header: laspy.LasHeader) -> str | None:
 
 
 class LidarTable(Table):
-    """This reads a LAS, LAZ or COPC file as a row for each point."""
+    """Reads a LAS, LAZ or COPC file as a row for each point."""
 
     def __init__(self, path: str, options: ReadOptions) -> None:
         self._options = options

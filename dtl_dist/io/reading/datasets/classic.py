@@ -18,7 +18,7 @@ _ITEM_BYTES = {1: 1, 2: 1, 3: 2, 4: 4, 5: 4, 6: 8, 7: 1, 8: 2, 9: 4, 10: 8, 11: 
 
 @dataclass(frozen=True)
 class Slab:
-    """A slab is a range of one dimension of some variables."""
+    """A range of one dimension of some variables."""
 
     variables: list[str]
     dimension: Hashable

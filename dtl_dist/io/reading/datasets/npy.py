@@ -13,7 +13,7 @@ from dtl_dist.store.location import Location
 
 
 class PackedTable(Table):
-    """This reads items of one type end to end, from an offset in a file: a matrix, a vector or records."""
+    """Reads items of one type end to end, from an offset in a file: a matrix, a vector or records."""
 
     def __init__(self, path: str, offset: int, dtype: np.dtype, shape: tuple[int, ...], by_column: bool = False):
         self._offset = offset
@@ -40,14 +40,11 @@ class PackedTable(Table):
             block = self._items(start * self._width, (stop - start) * self._width)
             arrays = [block[self.names[i]] if self.named else block[i :: self._width] for i in columns]
         yield Chunk(
-            {i: to_arrow(a, self.names[i], self.path) for i, a in zip(columns, arrays, strict=True)},
-            self,
-            start,
+            {i: to_arrow(a, self.names[i], self.path) for i, a in zip(columns, arrays, strict=True)}, self, start
         )
 
 
 def open_npy(path: str) -> Table:
-    """Open a .npy file that holds a matrix, a vector or records."""
     with Location(path).open() as file:
         first_version = np.lib.format.read_magic(file) == (1, 0)
         read = np.lib.format.read_array_header_1_0 if first_version else np.lib.format.read_array_header_2_0

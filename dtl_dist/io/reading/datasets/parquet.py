@@ -39,7 +39,7 @@ def _point_of(cell: object) -> tuple[float, float] | None:
 
 
 class ParquetTable(TypedTable):
-    """This reads a Parquet file, with the coordinates of GeoParquet's geometry as further columns."""
+    """Reads a Parquet file, with the coordinates of GeoParquet's geometry as further columns."""
 
     def __init__(self, path: str) -> None:
         with Location(path).open() as file:
@@ -162,7 +162,7 @@ class ParquetTable(TypedTable):
         return Georeference(reference.crs, by_name.axes)
 
     def pieces(self, columns: list[int]) -> list[RowGroups]:
-        """Small groups are put together."""
+        """Share out the row groups. Small ones are put together."""
         pieces: list[RowGroups] = []
         first = 0
         for group, size in enumerate(self._sizes):

@@ -95,7 +95,7 @@ class ZarrTable(Table):
 
 
 class DatasetTable(Table):
-    """This reads whatever xarray opens, with its variables as columns."""
+    """Reads whatever xarray opens, with its variables as columns."""
 
     def __init__(self, path: str, magic: bytes | None, group: str | None = None) -> None:
         """``magic`` is the first bytes of a NetCDF file, or None for a Zarr store."""
@@ -136,7 +136,6 @@ class DatasetTable(Table):
         return [i for i in super().plain_columns() if not (is_single[i] or self.names[i] in self._bounds)]
 
     def fill_value(self, column: int) -> float | None:
-        """Return what a variable stores for no data, if it says."""
         own = self._attributes[self.names[column]]
         stated = np.ravel(own.get("_FillValue", own.get("missing_value", [])))
         return float(stated[0]) if len(stated) and stated.dtype.kind in "iuf" else None

@@ -28,7 +28,7 @@ _CORNERS = {"LINESEG": 2, "TRIANGLE": 3, "QUADRILATERAL": 4, "TETRAHEDRON": 4, "
 
 
 def _masked(header: str) -> str:
-    """With blanks for the quoted text, which may hold any word."""
+    """Return the header with blanks for its quoted text, which may hold any word."""
     return _QUOTED.sub(lambda match: " " * len(match[0]), header)
 
 

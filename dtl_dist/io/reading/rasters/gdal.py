@@ -42,7 +42,6 @@ class GdalBand(Band):
 
 
 def gdal_bands(path: str) -> list[GdalBand]:
-    """List the bands of a file."""
     from dtl_dist.io.geo.geokeys import of_wkt
 
     with opened(path) as raster:

@@ -17,7 +17,7 @@ from dtl_dist.io.reading.table import Chunk, Table, fold, row_pieces, to_arrow
 
 
 class RasterTable(Table):
-    """This reads a GeoTIFF as a row for each cell."""
+    """Reads a GeoTIFF as a row for each cell."""
 
     def __init__(self, path: str) -> None:
         self._bands = gdal_bands(path)

@@ -84,7 +84,7 @@ class RasterMap:
         return np.where(is_missing | is_marked | ~np.isfinite(values), np.nan, values)
 
     def _read(self, windows: list[Window]) -> Iterator[Array]:
-        """With NaN for no data. A window may reach one column round the world."""
+        """Read windows, with NaN for no data. A window may reach one column round the world."""
         width = self.band.cells.shape[1]
         parts = []
         for rows, columns in windows:
@@ -97,7 +97,7 @@ class RasterMap:
         next(read, None)  # which closes the file
 
     def values(self, queries: Array, places: list[Array] | None = None) -> Array:
-        """Sample it at queries, which a grid in another system has at ``places``. Beyond it they have NaN."""
+        """Sample the raster at queries, which a grid in another system has at ``places``. Beyond it they have NaN."""
         out = np.full(len(queries), np.nan)
         on, rows, columns = self._cells(queries, places)
         if not len(on):
@@ -115,7 +115,7 @@ class RasterMap:
         return out
 
     def window_over(self, queries: Array, places: list[Array]) -> Window:
-        """Return a window that holds what a grid reads, with a margin for the gaps in its lattice."""
+        """Return a window that holds what a grid reads, with a margin for what its lattice steps over."""
         on, rows, columns = self._cells(queries, places)
         height, width = self.band.cells.shape
         if len(on) < len(queries):

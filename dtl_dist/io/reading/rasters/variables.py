@@ -24,10 +24,10 @@ _EVEN = 0.01  # of a cell: coordinates that were rounded to a few decimals stray
 def _in_one_piece(longitudes: Array) -> Array:
     """Join a region that the end of the longitudes cuts in two, as 0° does a map of Europe in 0 to 360."""
     ascending = np.sort(longitudes)
-    gaps = np.diff(ascending)
-    if gaps.max() < 2 * max(360 - np.ptp(ascending), np.median(gaps)):
+    steps = np.diff(ascending)
+    if steps.max() < 2 * max(360 - np.ptp(ascending), np.median(steps)):
         return longitudes
-    is_beyond = longitudes > ascending[gaps.argmax()]
+    is_beyond = longitudes > ascending[steps.argmax()]
     return np.asarray(longitudes - 360 * is_beyond if ascending[-1] > 180 else longitudes + 360 * ~is_beyond)
 
 

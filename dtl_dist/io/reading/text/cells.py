@@ -19,7 +19,7 @@ from dtl_dist.io.reading.table import Chunk, Table, first_failure
 from dtl_dist.io.reading.text.angles import decimal_degrees
 from dtl_dist.io.reading.text.dialect import Dialect
 from dtl_dist.io.reading.text.file import UNDECODED, Block, TextFile
-from dtl_dist.io.reading.text.words import EMPTY, gapped, gaps, grouped, may_have_spaces
+from dtl_dist.io.reading.text.words import EMPTY, group_separator, grouped, may_have_spaces, separated
 from dtl_dist.io.reading.text.workbook import UNCOMPUTED, UNCOMPUTED_CAUSE
 from dtl_dist.numerics.jit.compiled import Array
 
@@ -48,7 +48,7 @@ def _complaint(cell: str) -> str:
 
 
 class TextChunk(Chunk):
-    """This chunk holds the cells of a block of text, and can name the line of each."""
+    """The cells of a block of text, each of which can be traced to its line."""
 
     def __init__(self, table: Table, file: TextFile, dialect: Dialect, block: Block) -> None:
         super().__init__({}, table)
@@ -84,9 +84,9 @@ class TextChunk(Chunk):
         cells = self.text(column)
         marks = self.dialect.marks[column]
         spaces = may_have_spaces(self.dialect.delimiter)
-        has_gaps = pc.match_substring_regex(cells, gapped(spaces))
-        if pc.any(has_gaps).as_py():
-            cells = pc.if_else(has_gaps, pc.replace_substring_regex(cells, gaps(spaces), ""), cells)
+        has_separator = pc.match_substring_regex(cells, separated(spaces))
+        if pc.any(has_separator).as_py():
+            cells = pc.if_else(has_separator, pc.replace_substring_regex(cells, group_separator(spaces), ""), cells)
         if marks.thousands:
             regular = pc.match_substring_regex(cells, rf"^{grouped(marks.other)}([{marks.decimal}]\d*)?$")
             cells = pc.if_else(regular, pc.replace_substring(cells, marks.other, ""), cells)

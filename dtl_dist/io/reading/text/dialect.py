@@ -22,7 +22,7 @@ _NAMED_DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semi
 
 @dataclass(frozen=True)
 class Dialect:
-    """A dialect says how a text table is written."""
+    """How a text table is written."""
 
     delimiter: str  # a space stands for any run of blanks
     marks: list[Marks]  # of each column

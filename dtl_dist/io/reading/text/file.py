@@ -32,17 +32,16 @@ _COMPRESSIONS = {
     b"PK\x03\x04": "zip",
     b"\x28\xb5\x2f\xfd": "zstd",
 }
-_MARKS = {
-    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
-    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
-}
+_MARKS = {"utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)}
 
 
 Span = tuple[int, int]  # of bytes; it stands for the lines that begin in it
 
 
 def find_encoding(head: bytes, given: str | None, path: str) -> str:
-    """Without a mark, UTF-8: digits are the same in every legacy code page, and other text is checked later."""
+    """Tell a file's encoding. Without a mark it is UTF-8: digits are the same in every legacy code page, and other text
+    is checked later.
+    """
     if given is not None:
         try:
             name = codecs.lookup(given).name
@@ -66,7 +65,7 @@ def _too_long(where: str) -> TooLargeError:
 
 @dataclass(frozen=True)
 class Block:
-    """A block holds whole lines of a file, and knows where they begin."""
+    """Whole lines of a file, and where they begin."""
 
     text: str
     first_line: int  # counted from 0 at ``first_byte``
@@ -75,7 +74,7 @@ class Block:
 
 @dataclass
 class TextFile:
-    """This reads a text file of any compression and encoding."""
+    """Reads a text file of any compression and encoding."""
 
     path: str
     compression: str | None
@@ -165,7 +164,7 @@ class TextFile:
 
 @dataclass
 class Head:
-    """This holds the first whole lines of a file, from which its format is told."""
+    """The first whole lines of a file, from which its format is told."""
 
     file: TextFile
     text: str
@@ -173,12 +172,11 @@ class Head:
 
     @cached_property
     def lines(self) -> list[str]:
-        """These are the lines of the head."""
         return self.text.rstrip("\x1a").split("\n")
 
     @cached_property
     def filled(self) -> list[str]:
-        """These are the first lines that are not blank, trimmed."""
+        """The first lines that are not blank, trimmed."""
         return [line.strip() for line in self.lines[:5000] if line.strip()][:1000]
 
 

@@ -15,7 +15,9 @@ _MOST_COMPARED = 12  # words of a line, and columns
 
 
 def _is_row(cells: list[str], numeric: list[bool], after_header: bool, missing: set[str]) -> bool:
-    """A row with a gap or a slip in it is data, to be counted or reported. A title or a count of rows is not."""
+    """Tell whether a line is data. One with a blank or a slip in it is, to be counted or reported. A title or a count
+    of rows is not.
+    """
     if not any(numeric):  # a table of dates
         return len(cells) == len(numeric) and any(map(is_date, cells))
     pairs = zip(cells, numeric, strict=False)

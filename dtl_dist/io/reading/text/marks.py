@@ -10,19 +10,19 @@ from dtl_dist.io.reading.text.words import grouped
 
 @dataclass(frozen=True)
 class Marks:
-    """This is how a column writes its numbers."""
+    """How a column writes its numbers."""
 
     decimal: str | None  # None if it cannot be told, and then only whole numbers are read
     thousands: bool = False  # whether the other mark may group thousands
 
     @property
     def other(self) -> str:
-        """This mark is not the decimal one."""
+        """The mark that is not the decimal one."""
         return "." if self.decimal == "," else ","
 
 
 def _certain(cells: list[str]) -> Marks | None:
-    """None if every mark might group thousands, as that of 1,234 might."""
+    """Find the marks that these cells prove. None if every mark might group thousands, as that of 1,234 might."""
     for cell in cells:
         if "," in cell and "." in cell:
             return Marks(max(",.", key=cell.rfind), True)

@@ -26,7 +26,7 @@ def blanked(block: Block, pattern: re.Pattern[str]) -> Block:
 
 
 class TextTable(Table):
-    """This reads a delimited table.
+    """Reads a delimited table.
 
     A special format overrides ``blocks`` to leave out its other lines, or ``fit_row`` to mend rows.
     """
@@ -74,7 +74,7 @@ class TextTable(Table):
             yield chunk
 
     def _without_comments(self, text: str) -> str:
-        """Blank lines take their place, so that lines keep their numbers."""
+        """Put blank lines in place of the comments, so that lines keep their numbers."""
         if not any(mark in text for mark in "#/%>"):
             return text
 
@@ -96,8 +96,7 @@ class TextTable(Table):
                     pyarrow.csv.ReadOptions(column_names=names, use_threads=False),
                     pyarrow.csv.ParseOptions(delimiter=delimiter, newlines_in_values=True),
                     pyarrow.csv.ConvertOptions(
-                        column_types=dict.fromkeys(names, pa.string()),
-                        include_columns=list(map(str, columns)),
+                        column_types=dict.fromkeys(names, pa.string()), include_columns=list(map(str, columns))
                     ),
                 )
                 if self.dialect.multiline or b'"' not in data or len(table) == len(re.findall(rb"[^\n]+", data)):
@@ -116,7 +115,7 @@ class TextTable(Table):
 
 
 class SheetTable(TextTable):
-    """This reads a workbook's sheet."""
+    """Reads a workbook's sheet."""
 
     choice = "sheet"
 

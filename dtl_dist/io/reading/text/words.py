@@ -16,16 +16,16 @@ def grouped(mark: str) -> str:
     return rf"[-+]?[1-9]\d{{0,2}}(?:[{mark}]\d{{3}})+"
 
 
-def gaps(spaces: bool) -> str:
+def group_separator(spaces: bool) -> str:
     """Return the pattern of what can only group thousands: a no-break or thin space, an apostrophe, and perhaps a
     space.
     """
     return "[\u00a0\u202f\u2009'’" + (" ]" if spaces else "]")
 
 
-def gapped(spaces: bool) -> str:
-    """Return the pattern of a number whose thousands are grouped by ``gaps``."""
-    return rf"^[-+−]?\d{{1,3}}(?:{gaps(spaces)}\d{{3}})+(?:[.,]\d*)?$"
+def separated(spaces: bool) -> str:
+    """Return the pattern of a number whose thousands are grouped by ``group_separator``."""
+    return rf"^[-+−]?\d{{1,3}}(?:{group_separator(spaces)}\d{{3}})+(?:[.,]\d*)?$"
 
 
 def may_have_spaces(delimiter: str) -> bool:
@@ -35,17 +35,16 @@ def may_have_spaces(delimiter: str) -> bool:
 
 def ungrouped(cell: str, spaces: bool) -> str:
     """Turn such as 1 340,25 into 1340,25, and leave any other cell as it is."""
-    return re.sub(gaps(spaces), "", cell) if re.match(gapped(spaces), cell) else cell
+    return re.sub(group_separator(spaces), "", cell) if re.match(separated(spaces), cell) else cell
 
 
 def split(line: str, delimiter: str) -> list[str]:
-    """Cut a line into trimmed cells."""
     line = re.sub(r"[ \t\r\n\f\v]+", " ", line.strip()) if delimiter == " " else line.replace("\n", " ")
     if '"' not in line:
         cells = line.split(delimiter) if line else []
     else:
         cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-    if re.search(gaps(may_have_spaces(delimiter)) + r"\d{3}", line):
+    if re.search(group_separator(may_have_spaces(delimiter)) + r"\d{3}", line):
         return [ungrouped(cell.strip(), may_have_spaces(delimiter)) for cell in cells]
     return [cell.strip() for cell in cells]
 
@@ -56,5 +55,4 @@ def is_number(cell: str) -> bool:
 
 
 def is_value(cell: str) -> bool:
-    """Tell whether a cell is a number or an angle."""
     return is_number(cell) or is_angle(cell)

@@ -29,14 +29,13 @@ Rows = list[list[object]]
 
 @dataclass(frozen=True)
 class Sheet:
-    """This is a sheet as CSV in UTF-8, whose numbers have a decimal point and no grouping."""
+    """A sheet as CSV in UTF-8, whose numbers have a decimal point and no grouping."""
 
     text: bytes
     clock_columns: set[int]  # which hold times of day or durations
 
 
 def is_workbook(path: str) -> bool:
-    """Tell whether a zip file is an xlsx workbook."""
     with Location(path).open() as file:
         return "xl/workbook.xml" in zipfile.ZipFile(file).namelist()
 

@@ -30,7 +30,7 @@ _NO_COLUMN = ("vertices", "none")
 
 @dataclass(frozen=True)
 class ReadLines:
-    """These are the lines that were given, and how their heights are to be taken."""
+    """The lines that were given, and how their heights are to be taken."""
 
     lines: Breaklines
     zeros: Array  # the numbers of those whose Z is 0 throughout, which nothing else confirms

@@ -40,7 +40,7 @@ def shapes_of(cells: pa.Array, encoding: str = "WKB") -> Array:
 
 @dataclass(frozen=True)
 class Vertices:
-    """This has a row for each point, and for each vertex of a line. A missing or empty geometry has one row, of NaN."""
+    """A row for each point, and for each vertex of a line. A missing or empty geometry has one row, of NaN."""
 
     coordinates: dict[str, pa.Array]  # x, y and z, of which the last is NaN or null where it is not given
     owners: Array | None = None  # the geometry that each came from; None if each geometry is one point

@@ -10,7 +10,7 @@ from dtl_dist.option import Option
 
 @dataclass(frozen=True)
 class GivenLines:
-    """This names the breaklines and the water of a fit, each as a path or as Shapely's geometries."""
+    """The breaklines and the water of a fit, each as a path or as Shapely's geometries."""
 
     breaklines: object = None
     breaklines_layer: str | None = None
@@ -27,12 +27,11 @@ class GivenLines:
 
     @property
     def has_shapes(self) -> bool:
-        """This tells whether there are breaklines or water."""
         return self.breaklines is not None or self.water is not None
 
     @property
     def paths(self) -> list[str | None]:
-        """These are the files of the breaklines and of the water, where those are files."""
+        """The files of the breaklines and of the water, where those are files."""
         return [
             os.fspath(each) if isinstance(each, str | os.PathLike) else None for each in (self.breaklines, self.water)
         ]

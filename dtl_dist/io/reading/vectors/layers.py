@@ -30,7 +30,7 @@ _USUAL_CODE_PAGE = "cp1252"
 
 @dataclass(frozen=True)
 class Features:
-    """The features whose FID is from ``start`` up to ``stop``. Files misstate their counts, and have gaps."""
+    """The features whose FID is from ``start`` up to ``stop``. Files misstate their counts, and skip numbers."""
 
     start: int
     stop: int
@@ -50,7 +50,7 @@ def _is_utf8(cells: pa.Array) -> bool:
 
 
 class LayerTable(TypedTable):
-    """This reads one layer as a row for each vertex."""
+    """Reads one layer as a row for each vertex."""
 
     choice = "layer"
 
@@ -87,7 +87,9 @@ class LayerTable(TypedTable):
         return require("pyogrio", "vector").open_arrow(local, use_pyarrow=True, **options)
 
     def _find_code_page(self, local: str) -> str | None:
-        """That of a shapefile's text; None where the file states it. Any that does not is UTF-8 if it can be."""
+        """Find the code page of a shapefile's text; None where the file states it. Any that does not is UTF-8 if it can
+        be.
+        """
         main = os.path.join(local, f"{self._layer}.shp") if os.path.isdir(local) else local
         attributes = part_beside(main, ".dbf")
         if self._options.encoding is not None or attributes is None or part_beside(main, ".cpg"):
@@ -103,7 +105,7 @@ class LayerTable(TypedTable):
         return "utf-8" if is_utf8 else _USUAL_CODE_PAGE
 
     def _find_ranges(self, local: str, stated_count: int) -> list[Features] | None:
-        """None if the layer can be read only from its start."""
+        """Cut the layer into ranges of features, or return None if it can be read only from its start."""
         if self._driver == _SHAPEFILE:  # its FIDs number the records, deleted ones too
             return [Features(start, stop, start) for start, stop in row_pieces(stated_count)]
         if not self._fid:

@@ -45,7 +45,7 @@ def part_beside(path: str, suffix: str) -> str | None:
 
 
 def _unpack(path: str, folder: str) -> list[str]:
-    """Returns the main files. Those of several folders get the folder in their name."""
+    """Unpack a zip, and return its main files. Those of several folders get the folder in their name."""
     with Location(path).open(ahead=1 << 23) as file, zipfile.ZipFile(file) as archive:
         members = _members(archive, _MAIN_FILES + _SHAPEFILE_PARTS)
         is_flat = len({os.path.dirname(name) for name in members}) == 1

@@ -13,7 +13,6 @@ from dtl_dist.store.location import Location
 
 
 def is_geoparquet(path: str) -> bool:
-    """Tell from its first bytes whether a file of geometries is Parquet."""
     return Location(path).is_file() and Location(path).read(0, 4) == b"PAR1"
 
 

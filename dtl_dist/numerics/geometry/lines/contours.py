@@ -14,7 +14,7 @@ from dtl_dist.numerics.jit.compiled import Array
 
 @dataclass(frozen=True)
 class Contouring:
-    """This says which lines are contours, and how close they are."""
+    """Which lines are contours, and how close they are."""
 
     is_contour: Array  # by the line's number
     distance: float  # the usual one between two, in scaled coordinates

@@ -85,7 +85,7 @@ def _clipped(ends: Array, sides: Array) -> tuple[Array, Array]:
 
 @dataclass(frozen=True)
 class Breaklines:
-    """These are the segments of lines and polygons. A polygon is *water* if it is said to be, or has one height."""
+    """The segments of lines and polygons. A polygon is *water* if it is said to be, or has one height."""
 
     ends: Array  # (segments, 2, 3): the two coordinates of each end, and its height or NaN
     lines: Array  # the line or polygon of each
@@ -115,7 +115,6 @@ class Breaklines:
 
     @classmethod
     def joined(cls, some: list[Breaklines]) -> Breaklines:
-        """Put breaklines together. The numbers of each go on from those before."""
         tables = [np.empty((0, 8))]
         for each, first in zip(some, np.cumsum([0, *(each.numbers for each in some)]), strict=False):
             tables.append(each.table())
@@ -128,27 +127,25 @@ class Breaklines:
         return np.column_stack([self.ends.reshape(-1, 6), self.lines, self.waters])
 
     def take(self, rows: Array) -> Breaklines:
-        """Return these segments."""
         return Breaklines(self.ends[rows], self.lines[rows], self.waters[rows])
 
     @property
     def count(self) -> int:
-        """There are so many lines and polygons."""
         return len(np.unique(self.lines))
 
     @property
     def numbers(self) -> int:
-        """The lines' numbers are below this."""
+        """A bound above the lines' numbers."""
         return int(self.lines.max(initial=-1)) + 1
 
     @cached_property
     def levels(self) -> Array:
-        """This has the one height of each line by its number, or NaN."""
+        """The one height of each line by its number, or NaN."""
         return _levels(self.ends[:, :, 2], self.lines, self.numbers)
 
     @cached_property
     def has_heights(self) -> Array:
-        """This tells, by its number, whether a line has any height."""
+        """For each line's number, whether it has any height."""
         return np.bincount(self.lines[np.isfinite(self.ends[:, :, 2]).any(axis=1)], minlength=self.numbers) > 0
 
     def lengths(self, scale: Array | float = 1.0) -> Array:
@@ -156,12 +153,11 @@ class Breaklines:
         return np.hypot(*((self.ends[:, 1, :2] - self.ends[:, 0, :2]) / scale).T)
 
     def without_heights(self) -> Breaklines:
-        """Return the same lines and water, with no heights."""
         return replace(self, ends=self.ends * [1, 1, np.nan])
 
     @cached_property
     def areas(self) -> Array:
-        """This has the area of each water by its number, and None for other numbers."""
+        """The area of each water by its number, and None for other numbers."""
         areas = np.full(self.numbers, None)
         rows = np.flatnonzero(self.waters != DRY)
         rows = rows[np.argsort(self.waters[rows], kind="stable")]
@@ -172,7 +168,7 @@ class Breaklines:
         return areas
 
     def _bank_heights(self, river: int, places: Array) -> Array:
-        """At the nearest places on a river's banks."""
+        """Return the heights at the nearest places on a river's banks."""
         banks = forwards(self.ends[self.waters == river])
         banks = banks[np.lexsort(banks.reshape(-1, 6).T)]
         shapes, points = shapely.linestrings(banks[:, :, :2]), shapely.points(places)

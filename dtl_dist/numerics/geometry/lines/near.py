@@ -13,7 +13,7 @@ from dtl_dist.numerics.jit.compiled import Array, for_kernel
 
 
 class PointIndex:
-    """This finds the nearest of some points, which may be in any order, or none at all.
+    """Finds the nearest of some points, which may be in any order, or none at all.
 
     More can be added. They are kept in trees of falling size (Bentley and Saxe 1980), so there are few to search.
     """
@@ -26,7 +26,7 @@ class PointIndex:
 
     @property
     def points(self) -> Array:
-        """These are all the points, in the order in which they came."""
+        """All the points, in the order in which they came."""
         return self._points.rows
 
     def add(self, points: Array) -> None:
@@ -56,14 +56,13 @@ class PointIndex:
 
 
 class Growing:
-    """This is an array to which rows are added, at a cost that follows their number."""
+    """An array to which rows are added, at a cost that follows their number."""
 
     def __init__(self, rows: Array) -> None:
         self._room = rows.copy()
         self.rows = self._room
 
     def add(self, rows: Array) -> None:
-        """Put rows at the end."""
         count = len(self.rows)
         if count + len(rows) > len(self._room):
             self._room = np.empty((2 * count + len(rows), *self._room.shape[1:]), self._room.dtype)

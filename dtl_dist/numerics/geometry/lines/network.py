@@ -27,7 +27,7 @@ def distinct_pairs(pairs: Array) -> Array:
 
 @dataclass(frozen=True)
 class Network:
-    """A network is the pieces of some lines, which are all edges of the mesh, and their vertices."""
+    """The pieces of some lines, which are all edges of the mesh, and their vertices."""
 
     given: Breaklines
     gauge: Gauge
@@ -37,17 +37,16 @@ class Network:
 
     @cached_property
     def points(self) -> Array:
-        """These are the vertices in the mesh's scaled coordinates."""
+        """The vertices in the mesh's scaled coordinates."""
         return np.asarray(self.places / self.gauge.scale)
 
     @cached_property
     def lines(self) -> Array:
-        """This is the line of each piece."""
         return self.given.lines[self.pieces.segments]
 
     @cached_property
     def edges(self) -> Array:
-        """These are the distinct pairs of vertices that pieces join."""
+        """The distinct pairs of vertices that pieces join."""
         return distinct_pairs(self.numbers)
 
     def touched(self, pieces: Array) -> Array:
@@ -56,14 +55,14 @@ class Network:
 
     @cached_property
     def shores(self) -> Array:
-        """This has each pair (2, n) of a water and a vertex of its shore."""
+        """Each pair (2, n) of a water and a vertex of its shore."""
         rows = np.flatnonzero(self.given.waters[self.pieces.segments] != DRY)
         count = len(self.places)
         return np.stack(np.divmod(distinct(self.lines[rows, None] * count + self.numbers[rows]), count))
 
     @cached_property
     def flooded(self) -> Array:
-        """This has each pair (2, n) of a water and a vertex that is inside it."""
+        """Each pair (2, n) of a water and a vertex that is inside it."""
         areas = self.given.areas
         waters = np.flatnonzero(shapely.area(areas) > 0)
         found = [np.empty((2, 0), np.int64)]
@@ -80,7 +79,7 @@ class Network:
 
 
 def _solved(system: sparray, right: Array) -> Array:
-    """The system is symmetric, and its diagonal is dominant."""
+    """Solve a sparse system that is symmetric, and whose diagonal is dominant."""
     return np.asarray(splu(system.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0).solve(right))
 
 

@@ -25,23 +25,20 @@ _FORETOLD_MARGIN = 1.5  # times the limit, which an estimate must pass: chance i
 
 
 def cross(a: Array, b: Array) -> Array:
-    """Return the cross products of vectors in a plane."""
     return np.asarray(a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0])
 
 
 def inner(a: Array, b: Array) -> Array:
-    """Return the inner products of vectors in a plane."""
     return np.asarray(a[..., 0] * b[..., 0] + a[..., 1] * b[..., 1])
 
 
 def name_place(point: Array) -> str:
-    """Write a point for a message."""
     return f"({point[0]:.10g}, {point[1]:.10g})"
 
 
 @dataclass(frozen=True)
 class Gauge:
-    """A gauge has the lengths that decide how lines are cut. They are in the mesh's scaled coordinates."""
+    """The lengths that decide how lines are cut, in the mesh's scaled coordinates."""
 
     scale: Array  # what each coordinate is divided by
     spacing: float  # of the sites, were they spread evenly over their box
@@ -50,7 +47,6 @@ class Gauge:
     most_vertices: float = np.inf  # that the lines may add
 
     def check_count(self, count: float, cause: str) -> None:
-        """Raise if the lines would add too many vertices."""
         if count > self.most_vertices:
             raise TooLargeError(
                 f"the lines would add over {self.most_vertices:,.0f} vertices, {cause}; "
@@ -59,30 +55,30 @@ class Gauge:
 
     @property
     def on_line(self) -> float:
-        """A site that is so near to a line is on it."""
+        """The distance within which a site is on a line."""
         return max(_ROUNDINGS * self.rounding, _NO_DISTANCE * self.spacing)
 
     @property
     def on_other_line(self) -> float:
-        """Lines that are so near are one: rounding would decide whether a vertex of one is in the other's circles."""
+        """The distance within which lines are one: rounding would decide whether a vertex of one is in the other's
+        circles.
+        """
         return max(4 * float(np.sqrt(self.rounding * self.spacing)), self.on_line)
 
 
 @dataclass(frozen=True)
 class Pieces:
-    """These are pieces of segments, in the features' own units."""
+    """Pieces of segments, in the features' own units."""
 
     ends: Array  # (pieces, 2, 2)
     segments: Array  # of which each is a piece
     is_crowded: Array  # whether it may come into another's circle, or another into its own
 
     def take(self, rows: Array) -> Pieces:
-        """Return these pieces."""
         return Pieces(self.ends[rows], self.segments[rows], self.is_crowded[rows])
 
     @classmethod
     def joined(cls, some: list[Pieces]) -> Pieces:
-        """Put pieces together."""
         return cls(*map(np.concatenate, zip(*(vars(each).values() for each in some), strict=True)))
 
     def vertices(self, gauge: Gauge) -> tuple[Array, Array]:
@@ -147,7 +143,7 @@ def _crowded(ends: Array, gauge: Gauge) -> Array:
 
 
 def _crossing(ends: Array, pairs: Array, gauge: Gauge) -> tuple[Array, Array]:
-    """Those of some pairs (2, n) of scaled pieces that cross, and how far along each piece they do."""
+    """Find which pairs (2, n) of scaled pieces cross, and how far along each piece they do."""
     ways = []
     for one, other in (pairs, pairs[::-1]):
         step = ends[other, 1:] - ends[other, :1]

@@ -28,7 +28,7 @@ _MOST_MIRRORINGS = 3
 
 
 class Encroachers:
-    """These points may encroach on pieces."""
+    """Points that may encroach on pieces."""
 
     def __init__(self, places: Array, directions: Array, gauge: Gauge) -> None:
         self._gauge = gauge
@@ -38,7 +38,6 @@ class Encroachers:
         self.index = PointIndex(places / gauge.scale)
 
     def add(self, places: Array, directions: Array, mirrorings: Array) -> None:
-        """Add some vertices."""
         self.places.add(places)
         self.directions.add(directions)
         self.mirrorings.add(mirrorings)
@@ -126,7 +125,7 @@ def _halves(pieces: Pieces, middles: Array) -> Pieces:
 
 
 def _split_among_sites(pieces: Pieces, sites: Encroachers, gauge: Gauge) -> Pieces:
-    """These pieces are far from all others, so one that is clear of the sites stays so."""
+    """Split pieces that are far from all others, so that one that is clear of the sites stays so."""
     clear: list[Pieces] = []
     for _ in range(_MOST_ROUNDS):
         found = _encroaching(pieces, [sites], gauge)
@@ -174,7 +173,7 @@ class _Crowd:
 
 
 def _split_among_lines(pieces: Pieces, directions: Array, sites: Encroachers, gauge: Gauge, others: int) -> Pieces:
-    """There are so many ``others`` beside these pieces, which count towards the limit.
+    """Split pieces that are near one another. So many ``others`` lie beside them, and count towards the limit.
 
     A split may pass across a stack of lines, one in each round. So a round looks only near the last one's vertices,
     and all the pieces are looked at when that finds nothing.

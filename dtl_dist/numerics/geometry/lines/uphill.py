@@ -39,7 +39,7 @@ class _Arrows:
 
     @cached_property
     def sides(self) -> Array:
-        """Arrows that follow one another share a number."""
+        """A number for each arrow, which those share that follow one another."""
         arrows = np.flatnonzero((self.turns >= 0) & (self.turns != self.back ^ 1))
         return components(np.column_stack([arrows, self.turns[arrows] ^ 1]), len(self.tails))
 

@@ -50,7 +50,7 @@ def with_dams(given: Breaklines, gauge: Gauge) -> Breaklines:
 
 @dataclass(frozen=True)
 class Levelled:
-    """This has the heights of the vertices once all water has its own, and counts how those were found."""
+    """The heights of the vertices once all water has its own, and counts of how those were found."""
 
     heights: Array
     found: int  # waters whose one level was found

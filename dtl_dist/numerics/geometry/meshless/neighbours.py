@@ -13,7 +13,7 @@ _FARTHEST = 1e15  # a coordinate whose square single precision holds
 
 
 @helper
-def _gap(low: Array, high: Array, query: Array) -> float:
+def _to_box(low: Array, high: Array, query: Array) -> float:
     total = np.float32(0)
     for i in range(len(query)):
         apart = max(low[i] - query[i], query[i] - high[i], np.float32(0))
@@ -26,7 +26,7 @@ def _search(
     leaves: Array, numbers: Array, low: Array, high: Array, queries: Array, own: Array, keys: Array, out: Array
 ) -> None:
     nodes = stack(64, np.int64)
-    gaps = stack(64, np.float64)
+    clearances = stack(64, np.float64)
     squares = stack(_LEAF, np.float32)
     most = out.shape[1]
     least = pointer(keys)
@@ -35,19 +35,19 @@ def _search(
         for slot in range(most):
             least[slot] = np.inf
             found[slot] = -1
-        nodes[0], gaps[0], depth = 1, 0.0, 1
+        nodes[0], clearances[0], depth = 1, 0.0, 1
         while depth:
             depth -= 1
             node = nodes[depth]
-            if gaps[depth] > least[0]:
+            if clearances[depth] > least[0]:
                 continue
             if node < len(leaves):
                 left, right = (
-                    _gap(low[2 * node], high[2 * node], query),
-                    _gap(low[2 * node + 1], high[2 * node + 1], query),
+                    _to_box(low[2 * node], high[2 * node], query),
+                    _to_box(low[2 * node + 1], high[2 * node + 1], query),
                 )
-                nodes[depth], gaps[depth] = 2 * node + (left <= right), max(left, right)
-                nodes[depth + 1], gaps[depth + 1] = 2 * node + (left > right), min(left, right)
+                nodes[depth], clearances[depth] = 2 * node + (left <= right), max(left, right)
+                nodes[depth + 1], clearances[depth + 1] = 2 * node + (left > right), min(left, right)
                 depth += 2
                 continue
             leaf, sites = pointer(leaves[node - len(leaves)]), pointer(numbers[node - len(leaves)])
@@ -68,7 +68,7 @@ def _search(
 
 
 class WideTree:
-    """This finds the nearest of some points, which should be centred."""
+    """Finds the nearest of some points, which should be centred."""
 
     def __init__(self, points: Array) -> None:
         points = np.clip(points, -_FARTHEST, _FARTHEST).astype(np.float32)

@@ -23,7 +23,9 @@ _MOST_PIVOTS = 400  # for each corner; ten are usual
 
 
 class Tableau(NamedTuple):
-    """This is the room in which a query is solved. Its rows stand for the coordinates and the sum of the weights."""
+    """The room in which a query is solved, as a linear programme. Its rows stand for the coordinates and the sum of the
+    weights.
+    """
 
     columns: Array  # (p + 1, sites): the working set's offsets from the query, and then ones
     sites: Array  # the number of each

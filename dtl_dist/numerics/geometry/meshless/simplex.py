@@ -86,7 +86,7 @@ def _linear(query: Array, site: int, row: Array, sites: Array) -> float:
 
 @helper
 def _fill_rough_sums(query: Array, row: Array, first: int, count: int, s: _Pass) -> None:
-    """That function at a block of sites, raised by a bound on its rounding. Where it might overflow, it is infinite."""
+    """Evaluate ``_linear`` at a block of sites, plus a bound on its rounding; infinite where it might overflow."""
     sums = pointer(s.sums)
     size = offset = 0.0
     for i in range(len(query)):
@@ -153,7 +153,7 @@ def _seek_in_sphere(query: Array, t: Tableau, s: _Pass, most: int, tie: float, j
 
 @helper
 def _seek_beyond(query: Array, corner: int, t: Tableau, s: _Pass, most: int) -> None:
-    """Those that are furthest beyond a corner's facet for their distance."""
+    """Find the sites that are furthest beyond a corner's facet for their distance."""
     for i in range(len(s.row)):
         s.row[i] = t.inverse[corner, i] * (1.0 if t.inverse[corner, len(query)] > 0 else -1.0)
     least = margin(s.row, s.reach, TIE, t.roundings)
@@ -283,7 +283,7 @@ def distinct_rows(points: Array) -> Distinct:
 
 @dataclass(frozen=True)
 class Simplices:
-    """These are the simplices of some queries. A query on a face may repeat a corner, with weight 0."""
+    """The simplices of some queries. A query on a face may repeat a corner, with weight 0."""
 
     is_inside: Array  # the hull. The other queries have no weights
     corners: Array  # (queries, p + 1)
@@ -292,7 +292,7 @@ class Simplices:
 
 
 class SimplexFinder:
-    """This finds simplices among distinct sites, which are in lexicographic order."""
+    """Finds simplices among distinct sites, which are in lexicographic order."""
 
     def __init__(self, sites: Array) -> None:
         self._box = np.array([sites.min(axis=0), sites.max(axis=0)])

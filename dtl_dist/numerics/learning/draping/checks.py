@@ -16,7 +16,7 @@ from dtl_dist.numerics.jit.compiled import Array
 
 @dataclass(frozen=True)
 class Beside:
-    """This has the nearest readings to some vertices, of which each has one close by."""
+    """The nearest readings to some vertices, of which each has one close by."""
 
     vertices: Array
     readings: Array  # (vertices, nearest), nearest first
@@ -24,7 +24,7 @@ class Beside:
 
     @classmethod
     def of(cls, network: Network, is_wanted: Array, points: Array, values: Array, whole: float) -> Beside:
-        """Find them for some of the vertices, among the scaled points that have these values."""
+        """Find the readings beside some of the vertices, among the scaled points that have these values."""
         vertices = np.flatnonzero(is_wanted)
         vertices = vertices[:: len(vertices) // HeightChecks.most_checked + 1]
         if len(points) < 3:

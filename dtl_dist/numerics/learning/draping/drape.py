@@ -18,7 +18,7 @@ _ROUNDING = 1e-18  # of the readings' variance: a smaller squared difference is 
 
 @dataclass(frozen=True)
 class Draped:
-    """This is one field at all the vertices. What was not asked for may hold anything."""
+    """One field at all the vertices. What was not asked for may hold anything."""
 
     heights: Array
     weights: Array  # as a share of a usual reading's
@@ -38,7 +38,7 @@ def _ramp(misfits: Array) -> Array:
 
 
 def _means(groups: Array, values: Array, count: int, weights: Array | None = None) -> Array:
-    """NaN for a group that is empty."""
+    """Average the values of each group, with NaN for one that is empty."""
     weights = np.ones(len(groups)) if weights is None else weights
     with np.errstate(invalid="ignore"):
         return np.asarray(np.bincount(groups, weights * values, count) / np.bincount(groups, weights, count))

@@ -32,7 +32,7 @@ _PATCHES_A_TASK = 4000  # whose arrays stay in cache
 
 @dataclass(frozen=True)
 class Estimates:
-    """These are a field's values at some places, each from one patch."""
+    """A field's values at some places, each from one patch."""
 
     values: Array
     variances: Array  # in units of γ(1)
@@ -42,7 +42,6 @@ class Estimates:
 
     @classmethod
     def zeros(cls, count: int) -> Estimates:
-        """Make room for so many."""
         values, variances, roughness, scatter = np.zeros((4, count))
         return cls(values, variances, roughness, scatter, np.zeros((count, 2)))
 
@@ -61,7 +60,7 @@ class _Planes:
 
     @classmethod
     def of(cls, offsets: Array, values: Array, weights: Array) -> _Planes:
-        """The offsets and the values are centred."""
+        """Fit the planes. The offsets and the values are centred."""
         weighted = offsets * weights[:, :, None]
         spreads, axes = np.linalg.eigh(weighted.transpose(0, 2, 1) @ offsets)
         least = _FLATTEST * spreads[:, 1:] + TINY
@@ -76,7 +75,7 @@ class _Planes:
 
 @dataclass(frozen=True)
 class Field:
-    """This holds one field's readings, with their variogram."""
+    """One field's readings, with their variogram."""
 
     points: Array
     values: Array  # less ``centre``, over ``spread``
@@ -89,11 +88,9 @@ class Field:
 
     @cached_property
     def is_read(self) -> Array:
-        """This tells which points have a reading that counts."""
         return np.asarray(self.noise < NOISIEST)
 
     def usable(self, members: Members) -> Members:
-        """Leave out the members that have no reading."""
         return members if self.is_read.all() else SiteValues(self.values, np.zeros(1), self.noise).usable(members)
 
     def estimate(self, members: Members, queries: Array, slots: Array) -> Estimates:
@@ -128,7 +125,7 @@ def _joined(some: list[Estimates]) -> Estimates:
 
 @dataclass(frozen=True)
 class Ground:
-    """The ground is the mesh of the lines' vertices, which come first, and of the other sites near them."""
+    """The mesh of the lines' vertices, which come first, and of the other sites near them."""
 
     network: Network
     points: Array
@@ -137,7 +134,7 @@ class Ground:
 
     @property
     def vertices(self) -> int:
-        """So many of the points are on the lines."""
+        """The number of points that are on the lines."""
         return len(self.network.places)
 
     def with_readings(self, vertices: Array, values: Array) -> Ground:
@@ -167,7 +164,7 @@ class Ground:
 
     @cached_property
     def links(self) -> Array:
-        """These edges of the mesh join two vertices: along a line, or from one to the next."""
+        """The edges of the mesh that join two vertices: along a line, or from one to the next."""
         return distinct_pairs(np.concatenate([self._corners[:, :2], self.network.edges]))
 
     def beside(self, edges: Array) -> Array:
@@ -177,12 +174,12 @@ class Ground:
 
     @cached_property
     def whole(self) -> Graph:
-        """This has all the edges of the mesh."""
+        """The graph of all the edges of the mesh."""
         return Graph.of(self.points, self._simplices, len(self.points))
 
     @cached_property
     def _graph(self) -> Graph:
-        """Without the edges of the lines' vertices, so that rings hold what no line hides."""
+        """The graph without the edges of the lines' vertices, so that rings hold what no line hides."""
         whole = self.whole
         is_kept = (whole.targets >= self.vertices) & (np.arange(len(whole.targets)) >= whole.starts[self.vertices])
         return Graph(self.points, np.r_[0, np.cumsum(is_kept)][whole.starts], whole.targets[is_kept])
@@ -196,7 +193,7 @@ class Ground:
         spacing = replace(sample, is_in_window=weights > 0).spacing() or self.network.gauge.spacing
         learning = Learning(sample, [column], spacing, spacing / Spacing.cells, in_turn)
         values = np.nan_to_num(self.observations.value[:, 0, column])
-        rows = learning.first_rows
+        rows = learning.of_first_field
         if rows is None:
             centre, spread, usual, factor = values[weights.argmax()], 1.0, weights.max(), 0.0
         else:

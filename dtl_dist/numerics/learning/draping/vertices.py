@@ -27,7 +27,7 @@ _ROUNDING = 1e-9  # of a height
 
 @dataclass(frozen=True)
 class Statements:
-    """This is what the lines say of their heights, and how that is to be taken."""
+    """What the lines say of their heights, and how that is to be taken."""
 
     fields: int
     contouring: Contouring | None
@@ -41,7 +41,7 @@ class Statements:
 
 @dataclass(frozen=True)
 class Settled:
-    """These are the vertices as the fit will have them."""
+    """The vertices as the fit will have them."""
 
     values: Array  # (vertices, fields), less any drift
     weights: Array

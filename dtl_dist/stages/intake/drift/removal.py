@@ -21,7 +21,7 @@ from dtl_dist.stages.intake.survey import Survey
 
 @dataclass(frozen=True)
 class LearntDrift:
-    """This is a drift, with the sites that its error bars need."""
+    """A drift, with the sites that its error bars need."""
 
     drift: Drift
     sites: Array  # rows of a field's number, a site's noise, its scaled coordinates and its covariates
@@ -40,7 +40,7 @@ def learn_drift(reader: Reader, source: Source, survey: Survey, duplicates: str)
     sites = np.concatenate([np.insert(each.sites, 0, field, axis=1) for field, each in enumerate(found)])
     centres = np.median(sites[:, -len(source.covariates) :], axis=0).tolist()
     fields = [each.drift for each in found]
-    span = bounds(np.concatenate([each.span or [] for each in fields])).tolist()
+    span = bounds(np.concatenate([each.span for each in fields])).tolist()
     drift = Drift(source.covariates, source.covariate_columns, centres, span, survey.scale, fields)
     doubts = [
         f"{target!r} is clearly not linear in the covariate {name!r}: with a slope that changes along it, the error "

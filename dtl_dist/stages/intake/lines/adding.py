@@ -50,7 +50,7 @@ _SAME_HEIGHT = 1e-9  # of the range: a reading that is so near to its line's hei
 
 @dataclass(frozen=True)
 class LineJob:
-    """This is a surveyed input, to which lines are to be added."""
+    """A surveyed input, to which lines are to be added."""
 
     reader: Reader
     source: Source

@@ -14,7 +14,7 @@ from dtl_dist.stages.intake.reader import Reader
 
 @dataclass(frozen=True)
 class LevelLines:
-    """These are lines along which no target changes. Their heights are those of the first."""
+    """Lines along which no target changes. Their heights are those of the first."""
 
     lines: Breaklines
     values: Array  # (lines, targets)

@@ -29,7 +29,7 @@ PLACE, WEIGHT, VALUES = slice(2), 2, slice(3, None)
 
 @dataclass(frozen=True)
 class Nearby:
-    """This is what the passes over the input found. Readings on water are only counted."""
+    """What the passes over the input found. Readings on water are only counted."""
 
     rows: Array  # a table; each site's are in the input's order. The values are the targets, and then any drifts
     sample: Array  # of all the rows, which the tiles are cut from
@@ -156,7 +156,7 @@ def gather(
         return found
 
     probes: dict[int, Array] = {}
-    for field in range(len(source.targets) if survey.has_gaps else min(len(source.targets), 1)):
+    for field in range(len(source.targets) if survey.has_blanks else min(len(source.targets), 1)):
         places = _probes(middles[needs_readings], found.rows[_has_reading(found.rows, field), PLACE], gauge)
         probes |= {field: places} if len(places) else {}
     nearest = found.rows[:0]

@@ -27,8 +27,6 @@ def dry_rows(points: Array, water: bytes | None) -> Array:
 
 @dataclass(frozen=True)
 class LineVertices:
-    """These are the vertices of all the lines."""
-
     places: Array  # in the features' own units
     roles: Array  # see Observations
     values: Array  # (vertices, fields)
@@ -40,12 +38,12 @@ class LineVertices:
 
     @property
     def has_creases(self) -> bool:
-        """This is false if the ground goes on smoothly across all the lines."""
+        """False if the ground goes on smoothly across all the lines."""
         return bool((self.roles & CREASED).any())
 
     @property
     def are_sure(self) -> bool:
-        """This tells whether they all count as much as a usual row."""
+        """Whether they all count as much as a usual row."""
         return bool((self.weights[self.is_replaced] == 1).all())
 
     def rows(self, mean_weight: float) -> Bundle:
@@ -66,8 +64,6 @@ class LineVertices:
 
 @dataclass(frozen=True)
 class Lines:
-    """These are the lines of a job, cut to suit its sites."""
-
     vertices: LineVertices
     edges: Array  # (edges, 2, 2): their ends, in the features' own units
     table: Array  # of the segments that were given: see Breaklines

@@ -27,7 +27,6 @@ class CellType:
 
     @property
     def is_whole(self) -> bool:
-        """Whether the values are whole numbers."""
         return self.dtype in WHOLE_TYPES
 
     def holds(self, values: Array) -> bool:

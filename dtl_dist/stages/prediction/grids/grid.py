@@ -46,7 +46,7 @@ def _in_degrees(wkt: str | None) -> str | None:
 
 @dataclass(frozen=True)
 class Grid:
-    """A grid is regular.
+    """A regular grid.
 
     Arrays have the last axis first, and a 2-D grid has its rows from the top down, as rasters do.
     """
@@ -134,17 +134,15 @@ class Grid:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """The grid's arrays have this shape."""
         return tuple(self.counts[::-1])
 
     @property
     def chunk(self) -> tuple[int, ...]:
-        """Its arrays are cut into chunks of this shape."""
         return tuple(min(count, _CHUNK_SIDE[len(self.counts)]) for count in self.shape)
 
     @property
     def transform(self) -> tuple[float, ...]:
-        """These are the affine coefficients of the first two axes, in rasterio's order."""
+        """The affine coefficients of the first two axes, in rasterio's order."""
         return tuple(
             map(float, (self.step[0], self.shear[0], self.corner[0], self.shear[1], self.step[1], self.corner[1]))
         )
@@ -190,5 +188,4 @@ class Grid:
         return [[slice(i, min(i + c, n)) for i in range(0, n, c)] for n, c in zip(self.shape, self.chunk, strict=True)]
 
     def windows(self) -> list[Window]:
-        """List the window of every chunk."""
         return list(product(*self.edges()))

@@ -49,14 +49,13 @@ MISSED = "the polygons miss the grid, so none of it is predicted; check their sy
 
 @dataclass(frozen=True)
 class GridChunk:
-    """This is one chunk of a grid, with its part of the clip."""
+    """One chunk of a grid, with its part of the clip."""
 
     window: Window
     clip: Clip | bool = True  # the part of the clip that crosses it; or whether all its cells are kept, or none
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """The chunk has so many cells along each axis of the arrays."""
         return tuple(cells.stop - cells.start for cells in self.window)
 
 
@@ -101,7 +100,7 @@ def chunks_of(
 
 @dataclass(frozen=True)
 class Gridder:
-    """A gridder evaluates a model on the chunks of a grid."""
+    """Evaluates a model on the chunks of a grid."""
 
     evaluator: Evaluator
     grid: Grid
@@ -111,12 +110,10 @@ class Gridder:
     asked: Record = field(default_factory=dict)  # the options of the command
 
     def is_blank(self, chunk: GridChunk) -> bool:
-        """Tell whether a chunk has no value at all."""
         return not chunk.clip and self.original is None
 
     @property
     def variables(self) -> tuple[list[rasters.Variable], list[rasters.Variable]]:
-        """These are the grid's axes and bands."""
         return variables_of(self.evaluator.model.header, self.grid, self.evaluator.columns)
 
     def evaluate(self, chunk: GridChunk) -> tuple[Array, Coverage]:

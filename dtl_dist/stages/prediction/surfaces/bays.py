@@ -32,7 +32,7 @@ def _shares(located: Located, graph: Graph, spacing: float, blend: Blend) -> Arr
 
 @dataclass(frozen=True)
 class Bays:
-    """These are some located queries that are in bays."""
+    """Some located queries that are in bays."""
 
     rows: Array  # among the queries that they were picked from
     here: TileQueries
@@ -67,7 +67,9 @@ class Bays:
         values[cells] += self.shares[:, None] * (blended[:, self.fields] - values[cells])
 
     def mix_gradients(self, slopes: Array, by_corners: Array) -> None:
-        """Do that to gradients (queries, fields, p). ``by_corners`` are the bays' values without the blend."""
+        """Mix gradients (queries, fields, p) as ``mix`` does values. ``by_corners`` are the bays' values without the
+        blend.
+        """
         located, points = self.here.located, self.here.tile.mesh.points
         spacing = self.here.tile.fit.surfaces[0].spacing
         of_weights = weight_gradients(points, located.corners)

@@ -42,7 +42,7 @@ def _extent(model: TiledModel) -> float:
 
 @dataclass(frozen=True)
 class Blend:
-    """This blends the patches of the sites that are nearest to some queries, which are in scaled coordinates."""
+    """The blend of the patches of the sites that are nearest to some queries, which are in scaled coordinates."""
 
     model: TiledModel
     queries: Array
@@ -51,19 +51,17 @@ class Blend:
 
     @classmethod
     def of(cls, model: TiledModel, queries: Array) -> Blend:
-        """Find the queries' nearest sites."""
         margin = min(_REMOTE * _extent(model), FARTHEST)
         queries = np.clip(queries, model.layout.box[0] - margin, model.layout.box[1] + margin)
         return cls(model, queries, *several_nearest(model, queries, Blending.patches + 1))
 
     def take(self, rows: Array) -> Blend:
-        """Return the blend at these of its queries."""
         nearest = Nearest(self.nearest.tiles[rows], self.nearest.sites[rows])
         return Blend(self.model, self.queries[rows], nearest, self.distances[rows])
 
     @cached_property
     def weights(self) -> Array:
-        """These are (queries, patches). A model of very few sites has all of them in the blend."""
+        """The weights (queries, patches). A model of very few sites has all of them in the blend."""
         inner, last = self.distances[:, :-1], self.distances[:, -1:]
         if self.distances.shape[1] <= Blending.patches:
             inner, last = self.distances, 2 * last

@@ -48,13 +48,11 @@ class Evaluated:
         )
 
     def put(self, rows: Array | slice, some: Evaluated) -> None:
-        """Fill in these rows."""
         for name, array in vars(some).items():
             if array.size:
                 getattr(self, name)[rows] = array
 
     def erase(self, rows: Array) -> None:
-        """Leave these rows without an answer."""
         self.values[rows] = self.std[rows] = self.gradients[rows] = np.nan
 
 

@@ -125,7 +125,7 @@ class _OpenSites:
 
 @dataclass(frozen=True)
 class MeshlessSurface(Surface):
-    """A patch needs no hull, so outside it only ``outside="nan"`` makes a difference to one."""
+    """A surface without a mesh. A patch needs no hull, so only ``outside="nan"`` makes a difference to one."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "gpu", False)  # those kernels work on a mesh

@@ -21,7 +21,7 @@ _ROUNDING = 1 + 1e-12
 
 @dataclass(frozen=True)
 class Nearest:
-    """These are the nearest sites of some queries: one each, or a row of several."""
+    """The nearest sites of some queries: one each, or a row of several."""
 
     tiles: Array
     sites: Array  # within those tiles
@@ -36,9 +36,9 @@ class Nearest:
         return values
 
 
-def _squared_gaps(low: Array, high: Array, box: Array) -> Array:
-    gaps = np.maximum(np.maximum(box[0] - high, low - box[1]), 0)
-    return np.einsum("ij,ij->i", gaps, gaps)
+def _squared_distances(low: Array, high: Array, box: Array) -> Array:
+    clearances = np.maximum(np.maximum(box[0] - high, low - box[1]), 0)
+    return np.einsum("ij,ij->i", clearances, clearances)
 
 
 def _tree(model: TiledModel, tile: int) -> SiteTree:
@@ -63,13 +63,13 @@ def several_nearest(model: TiledModel, queries: Array, count: int, home: int | N
     boxes = np.array(layout.bounds)
     closest = Closest.none(queries, min(count, layout.total("vertex")))
     last = closest.squares[:, -1]
-    gaps = _squared_gaps(boxes[:, 0], boxes[:, 1], bounds(queries))
+    clearances = _squared_distances(boxes[:, 0], boxes[:, 1], bounds(queries))
     if home is not None:
-        gaps[home] = -1
-    for tile in np.argsort(gaps).tolist():
-        if gaps[tile] > last.max() * _ROUNDING:
+        clearances[home] = -1
+    for tile in np.argsort(clearances).tolist():
+        if clearances[tile] > last.max() * _ROUNDING:
             break
-        rows = np.flatnonzero(_squared_gaps(queries, queries, boxes[tile]) <= last * _ROUNDING)
+        rows = np.flatnonzero(_squared_distances(queries, queries, boxes[tile]) <= last * _ROUNDING)
         if len(rows):
             _tree(model, tile).improve(queries, rows, closest, int(layout.starts["vertex"][tile]))
     tiles = layout.owner(closest.sites.ravel()).reshape(closest.sites.shape)

@@ -38,7 +38,7 @@ class Curved(NamedTuple):
 
 @dataclass
 class OpenTile:
-    """An open tile has its mesh and Ψ in memory, and reads the rest when it is first needed."""
+    """A tile whose mesh and Ψ are in memory. The rest is read when it is first needed."""
 
     tiles: Tiles
     number: int
@@ -50,12 +50,11 @@ class OpenTile:
 
     @property
     def layout(self) -> Layout:
-        """This is the index of all the tiles."""
         return self.tiles.layout
 
     @cached_property
     def graph(self) -> Graph:
-        """This is the graph of the points of the tile's mesh, and after them those of its rings."""
+        """The graph of the points of the tile's mesh, and after them those of its rings."""
         points = np.concatenate([self.mesh.points, scaled(self._read("ring_points"), self.layout.scale)])
         graph = Graph.of(points, self.mesh.simplices, self.mesh.own, self._read("ring_edges"))
         if not self.fit.has_creases:
@@ -64,17 +63,17 @@ class OpenTile:
 
     @cached_property
     def psi_with_rings(self) -> Array:
-        """This is Ψ at the graph's points."""
+        """Ψ at the graph's points."""
         return np.concatenate([self.psi, self._read("ring_psi")])
 
     @cached_property
     def observed_with_rings(self) -> Array:
-        """These are the readings at the graph's points."""
+        """The readings at the graph's points."""
         return self.tiles.with_rings("observed", self.number)
 
     @cached_property
     def leeway(self) -> Array:
-        """This is the leeway that contours give the points of the tile's mesh."""
+        """The leeway that contours give the points of the tile's mesh."""
         return self.tiles.with_halo("leeway", self.number)
 
     @cached_property
@@ -135,7 +134,6 @@ class OpenTile:
 
     @cached_property
     def on_device(self) -> DeviceTile:
-        """This is the tile's copy on the GPU."""
         return DeviceTile(self.mesh, self.psi)
 
     def locate(self, queries: Array) -> Array:
@@ -143,7 +141,7 @@ class OpenTile:
         return locate(self.mesh, queries, self.layout.hull.anchors)[0]
 
     def standing(self, queries: Array, found: Array) -> Array:
-        """Tell which of the queries are beyond the hull or in a sliver: see ``geometry.hull``."""
+        """Tell which of the queries are beyond the hull or in a sliver: see ``numerics.geometry.hull``."""
         return standing_of(self.mesh.points, self.mesh.simplices, self.layout.hull, queries, found)
 
     def longest_edges(self, found: Array) -> Array:
@@ -153,13 +151,12 @@ class OpenTile:
         return np.sqrt(np.max(squares, axis=0))
 
     def is_corner(self, queries: Array, found: Array) -> Array:
-        """Tell which queries are at a corner of their simplex."""
         return np.asarray((self.mesh.points[self.mesh.simplices[found]] == queries[:, None]).all(axis=2).any(axis=1))
 
 
 @dataclass
 class TileQueries:
-    """Some queries have been located in a tile. What several quantities need of them is worked out once."""
+    """Queries that have been located in a tile. What several quantities need of them is worked out once."""
 
     tile: OpenTile
     queries: Array
@@ -168,16 +165,17 @@ class TileQueries:
 
     @property
     def gpu(self) -> bool:
-        """This tells whether the GPU located them, and so is to solve their patches."""
+        """Whether the GPU located them, and so is to solve their patches."""
         return self.flat is not None
 
     @cached_property
     def rows(self) -> Array:
-        """These rows are inside the hull."""
         return np.flatnonzero(self.found >= 0)
 
     def cells(self, fields: list[int]) -> tuple[Array | slice, list[int] | slice]:
-        """Index those rows and these fields of a result, by slices where that can be, as they are far quicker."""
+        """Index the rows inside the hull and these fields of a result, by slices where that can be, as they are far
+        quicker.
+        """
         rows = slice(None) if len(self.rows) == len(self.found) else self.rows
         if fields == list(range(self.tile.fit.fields)):
             return rows, slice(None)
@@ -185,7 +183,6 @@ class TileQueries:
 
     @cached_property
     def located(self) -> Located:
-        """This has the corners and weights of those rows."""
         mesh = self.tile.mesh
         return Located.of(mesh.points, mesh.simplices, self.queries.take(self.rows, axis=0), self.found[self.rows])
 
@@ -210,7 +207,7 @@ def open_tile(model: TiledModel, tile: int) -> OpenTile:
 
 
 def standing_in(model: TiledModel, points: Array) -> Array:
-    """Tell where each of some scaled points stands, whichever tile it is in: see ``geometry.hull``."""
+    """Tell where each of some scaled points stands, whichever tile it is in: see ``numerics.geometry.hull``."""
     layout = model.layout
     standing = np.full(len(points), BEYOND, np.int8)
     in_box = np.flatnonzero(((points >= layout.box[0]) & (points <= layout.box[1])).all(axis=1))

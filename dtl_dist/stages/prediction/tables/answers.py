@@ -30,12 +30,12 @@ def added_columns(evaluator: Evaluator, values: Array) -> dict[str, pa.Array]:
 
 @dataclass(frozen=True)
 class Answers:
-    """This has everything that a writer needs but the list of batches."""
+    """Everything that a writer needs but the list of batches."""
 
     space: Workspace
     evaluator: Evaluator
     kept: list[KeptColumn]
-    has_gaps: bool
+    has_blanks: bool
     geometries: Geometries | None
     crs: str | None  # of the queries, if all state the same
     residual: str | None  # the name of a column for the observed value less the prediction
@@ -85,12 +85,12 @@ class Answers:
 
     def arrays(self, table: pa.Table) -> dict[str, Array]:
         """Return the table as Zarr holds it: no nulls, and several fields side by side."""
-        gaps = [column.has_gaps for column in self.kept] + [self.has_gaps] * (table.num_columns - len(self.kept))
+        blanks = [column.has_blanks for column in self.kept] + [self.has_blanks] * (table.num_columns - len(self.kept))
         found: dict[str, Array] = {}
         table = self.with_text_geometry(table)
-        for name, cells, gap in zip(table.column_names, table.columns, gaps, strict=True):
+        for name, cells, blank in zip(table.column_names, table.columns, blanks, strict=True):
             if pa.types.is_integer(cells.type) or pa.types.is_floating(cells.type) or pa.types.is_boolean(cells.type):
-                values = (cells.cast(pa.float64()) if gap else cells).to_numpy()
+                values = (cells.cast(pa.float64()) if blank else cells).to_numpy()
             else:
                 values = np.array(["" if x is None else str(x) for x in cells.to_pylist()], np.dtypes.StringDType())
             found[outputs.safe_name(name, found)] = values

@@ -32,11 +32,11 @@ _QUERIES_PER_TASK = 2_000_000
 
 @dataclass(frozen=True)
 class KeptColumn:
-    """This is a column that the output repeats from the input."""
+    """A column that the output repeats from the input."""
 
     name: str
     type: pa.DataType
-    has_gaps: bool
+    has_blanks: bool
     meaning: Meaning = Meaning()
 
 
@@ -52,18 +52,17 @@ class _RoutedBatch:
 
 @dataclass(frozen=True)
 class Routed:
-    """These are the batches of each part of the input, once their queries are on the way to their tiles."""
+    """The batches of each part of the input, once their queries are on the way to their tiles."""
 
     parts: list[list[_RoutedBatch]]
 
     @property
     def batches(self) -> list[_RoutedBatch]:
-        """These are all the batches, in input order."""
         return [batch for part in self.parts for batch in part]
 
     @property
     def digest(self) -> str:
-        """This covers every value of the input that the output depends on."""
+        """A digest of every value of the input that the output depends on."""
         return _digest(batch.checksums for batch in self.batches)
 
     def kept_columns(self, source: Source) -> list[KeptColumn]:
@@ -72,13 +71,13 @@ class Routed:
         for alike in zip(*(batch.columns for batch in self.batches), strict=True):
             common = results.common_type([column.type for column in alike])
             meaning = source.meanings.get(alike[0].name, Meaning())
-            kept.append(KeptColumn(alike[0].name, common, any(column.has_gaps for column in alike), meaning))
+            kept.append(KeptColumn(alike[0].name, common, any(column.has_blanks for column in alike), meaning))
         return kept
 
 
 @dataclass(frozen=True)
 class AnsweredBatch:
-    """This says where a batch's own columns and its answers are."""
+    """Where a batch's own columns and its answers are."""
 
     key: str
     rows: int
