@@ -1,7 +1,5 @@
 """The one validator of estimator parameters, flags and pipeline keys."""
 
-from __future__ import annotations
-
 import math
 import os
 import re

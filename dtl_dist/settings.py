@@ -22,8 +22,6 @@ def _option(default: object, option: Option) -> Any:
 
 @dataclass(frozen=True)
 class Settings:
-    """The checked parameters of one fit."""
-
     classify: bool = _option(False, Option(bool, "the target is a class label"))
     lam: float | str = _option(
         "auto",
@@ -103,7 +101,6 @@ class Settings:
 
     @property
     def needs_stencil(self) -> bool:
-        """Whether anything is fitted or chosen, beyond the mesh."""
         return bool(self.lam) or self.chooses
 
     @classmethod

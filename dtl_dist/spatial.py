@@ -1,7 +1,5 @@
 """A drop-in replacement for ``scipy.spatial.Delaunay``."""
 
-from __future__ import annotations
-
 import numpy as np
 from numpy.typing import ArrayLike
 

@@ -1,7 +1,5 @@
 """The ``dtl`` command. Heavy imports wait until the arguments are parsed, so that help is instant."""
 
-from __future__ import annotations
-
 import argparse
 import gc
 import logging

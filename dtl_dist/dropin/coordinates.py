@@ -1,7 +1,5 @@
 """Points and queries in the forms that SciPy takes."""
 
-from __future__ import annotations
-
 import datetime
 
 import numpy as np

@@ -1,7 +1,5 @@
 """What the interpolators on a mesh share: their values, and the way from a call to its result."""
 
-from __future__ import annotations
-
 import math
 import uuid
 from abc import ABC, abstractmethod

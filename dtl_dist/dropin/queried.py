@@ -1,7 +1,5 @@
 """Points whose mesh would be too large: each query finds its own simplex."""
 
-from __future__ import annotations
-
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -20,7 +18,6 @@ _FLAT = 1e-13  # of the widest spread of the sites, with each axis in units of i
 
 
 def is_too_large(count: int, p: int) -> bool:
-    """Tell whether so many points should do without their mesh."""
     if not _FROM_DIMENSION <= p <= MAX_DIMENSION:
         return p > MAX_DIMENSION
     from dtl_dist.runtime.plan import fits_in_one_piece

@@ -48,7 +48,6 @@ def _peel(
 
 
 def without_slivers(points: Array, simplices: Array, neighbours: Array, hull: Hull) -> Array:
-    """Tell which simplices are kept."""
     is_kept = np.ones(len(simplices), bool)
     uses = np.zeros(len(points), np.int32)
     waiting = np.empty(neighbours.size, np.int32)

@@ -1,7 +1,5 @@
 """Linear interpolation of Dask or Zarr points, which may not fit in memory: by the tiled engine."""
 
-from __future__ import annotations
-
 import dask.array as da
 import numpy as np
 

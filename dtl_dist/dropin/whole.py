@@ -1,7 +1,5 @@
 """A triangulation in one piece, ours or SciPy's, and where queries fall in it."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -69,7 +67,6 @@ class WholeMesh(ABC):
     def _locate(self, queries: Array, tolerance: float) -> Found: ...
 
     def means(self, columns: Array) -> Array:
-        """Work out the mean of the rows of each repeated site."""
         return columns[:0]
 
     def _are_in_order(self, queries: Array) -> bool:

@@ -108,7 +108,6 @@ class Period:
         return is_far | ((max(-self.start, self.end) < LAST_DAY_NUMBER) & (values > _YEAR))
 
     def complaint(self, value: float) -> str:
-        """Say why a misfit is refused."""
         if self.model_has_dates:
             return (
                 f"the model was fitted on dates, and {value:.10g} as seconds since 1970 is far from them; "

@@ -3,8 +3,6 @@
 *Linear variance* is the variance of the interpolation error under the variogram γ(r) = r, with r in spacings.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from itertools import combinations
 

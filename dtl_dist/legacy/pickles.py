@@ -5,8 +5,6 @@ data. ``Location``, ``StoredTiles``, ``WorkTiles``, ``MemorySpace`` and ``Layout
 modules or be listed here.
 """
 
-from __future__ import annotations
-
 import sys
 from typing import Any
 

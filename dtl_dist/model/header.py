@@ -270,7 +270,6 @@ class Header:
         return None if self.parameters.get("anisotropy") is None else units
 
     def variograms(self, units: list[float]) -> list[Described]:
-        """Describe each target's variogram, if the model has them. The layout's coordinates are in these ``units``."""
         by_field = {field: each for each in self.fit.learnt for field in each.fields}
         return [by_field[field].described(field, units) for field in range(len(self.fit.targets)) if by_field]
 

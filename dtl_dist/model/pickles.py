@@ -1,7 +1,5 @@
 """What a pickle holds of a model: plain, versioned data, which names none of our classes."""
 
-from __future__ import annotations
-
 from typing import TypedDict
 
 from dtl_dist.errors import StoreError
@@ -16,8 +14,6 @@ from dtl_dist.store.workspace import MemorySpace
 
 
 class Pickled(TypedDict):
-    """What a pickle holds of a model."""
-
     version: int  # of the store's format
     header: Record  # with the layout, as in a store
     store: str | None  # where the tiles are, or else

@@ -37,8 +37,6 @@ _FROM_DISK = Recent(_CACHE_BYTES)
 
 @dataclass
 class TiledModel:
-    """A finished mesh or model: its tiles and its header."""
-
     tiles: Tiles
     header: Header
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
@@ -46,7 +44,6 @@ class TiledModel:
 
     @classmethod
     def open(cls, location: Location) -> TiledModel:
-        """Open a store. Its tiles are read when they are needed."""
         tiles = StoredTiles(location)
         return cls(tiles, Header.of(tiles.header))
 

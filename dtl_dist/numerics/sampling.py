@@ -27,7 +27,6 @@ class Ranking:
 
     @classmethod
     def finest(cls, box: Array) -> Ranking:
-        """Make the ranking that tells all the sites of a box apart."""
         return cls(box[0], (box[1] - box[0]) / _FINEST)
 
     def ranks(self, points: Array) -> Array:
@@ -81,7 +80,6 @@ class Draw:
         return exact_ranks(points) if self.ranking is None else self.ranking.ranks(points)
 
     def rows(self, points: Array) -> Array:
-        """Return the rows that are drawn, ascending."""
         return lowest(self.keys(points), self.most)
 
     def firsts(self, points: Array) -> Array:

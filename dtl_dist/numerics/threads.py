@@ -1,7 +1,5 @@
 """How numerics use several threads without knowing who provides them."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable
 from typing import Protocol, TypeVar
 
@@ -16,5 +14,4 @@ class Mapper(Protocol):
 
 
 def in_turn(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-    """The mapper of one thread."""
     return list(map(function, items))

@@ -1,7 +1,5 @@
 """The usual weight of a reading, and which fields have the same weights."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Iterable
 

@@ -4,8 +4,6 @@ Dask's nanny tells glibc to give back whatever is free. That also makes it map e
 the page faults then take a quarter of a worker's time.
 """
 
-from __future__ import annotations
-
 import ctypes
 import os
 import platform

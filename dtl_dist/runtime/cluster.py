@@ -51,8 +51,6 @@ _FEWER_TIMERS = {"distributed.worker.profile.enabled": False, "distributed.admin
 
 @dataclass(frozen=True)
 class ClusterConfig:
-    """The checked keys of a cluster file."""
-
     kind: str
     keys: Record
     folder: Path  # that relative paths start from
@@ -85,7 +83,6 @@ class ClusterConfig:
 
     @property
     def expected_workers(self) -> int:
-        """How many workers the file asks for, or 0 if it does not say."""
         keys = self.keys
         if self.kind == "slurm":
             return int(keys["jobs"] * keys.get("processes", 1))

@@ -100,10 +100,8 @@ class Job:
 
 
 def as_array(record: object) -> Array:
-    """Put a small typed record in a form that a task of ``map_once`` may return."""
     return np.frombuffer(msgspec.msgpack.encode(record), np.uint8)
 
 
 def of_array(array: Array, kind: type[Result]) -> Result:
-    """Undo ``as_array``."""
     return msgspec.msgpack.decode(array.tobytes(), type=kind)

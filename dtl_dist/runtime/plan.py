@@ -123,7 +123,6 @@ class Plan:
         return cls(rows, p, tiles, simplices, root, task, fit, 0, device, store, int(work))
 
     def within(self, memory: Memory) -> Plan:
-        """Return the plan for workers with so much memory."""
         return replace(self, room=max(_RESIDENT * memory.total - self.work_memory, 0))
 
     def with_mesh(self, simplices: int, largest_tile: int) -> Plan:

@@ -43,7 +43,6 @@ def _sees(location: Location) -> bool:
 
 
 def check_visible(runner: Runner, location: Location, what: object = None) -> None:
-    """Raise unless every worker sees the location."""
     if runner.client is None:
         return
     for name, answer in on_workers(runner, _sees, location).items():

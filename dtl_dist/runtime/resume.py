@@ -1,7 +1,5 @@
 """Going on with an interrupted run, which must have had the same data and parameters."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager

@@ -137,13 +137,11 @@ class Runner:
 
     @property
     def cluster(self) -> Client:
-        """The client, for what only a cluster can do."""
         if self.client is None:
             raise ClusterError("this needs a cluster")
         return self.client
 
     def here(self) -> Runner:
-        """Return a runner on this process's threads."""
         return replace(self, client=None)
 
     def on_threads(self, function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
@@ -151,7 +149,6 @@ class Runner:
         return self.here().map(None, lambda _index, item: function(item), items)
 
     def workers(self) -> dict[str, WorkerInfo]:
-        """Return the workers that may take this runner's tasks."""
         everyone = self.cluster.scheduler_info(n_workers=-1)["workers"]
         return {name: info for name, info in everyone.items() if not self.gpu or info["resources"].get("GPU", 0) >= 1}
 

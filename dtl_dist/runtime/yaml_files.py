@@ -1,7 +1,5 @@
 """Reading YAML files, and checking their keys before any work starts."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Collection, Hashable, Mapping
 from pathlib import Path

@@ -76,7 +76,6 @@ class _S3Store(FsspecStore):
 
 
 def zarr_store(location: Location, read_only: bool = False) -> Store:
-    """Make Zarr's store for a local or remote folder."""
     if location.is_local:
         return LocalStore(location.url, read_only=read_only)
     with warnings.catch_warnings():
@@ -116,7 +115,6 @@ class OutputArray:
         return cls(location, files["zarr.json"].to_bytes())
 
     def opened(self) -> ZarrArray:
-        """Return Zarr's array, without a request to the storage."""
         return self._on(zarr_store(self.location))
 
     def _on(self, store: Store) -> ZarrArray:

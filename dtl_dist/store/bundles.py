@@ -33,7 +33,6 @@ class DamagedBytes(ValueError):
 
 
 def checksum(data: Buffer) -> int:
-    """Return the CRC-32C of some bytes."""
     view = memoryview(cast(bytes, data))
     value = 0
     for start in range(0, len(view), _CHECKSUM_BLOCK):  # the library takes bytes only: copy within the cache
@@ -60,8 +59,6 @@ def _compresses(items: Array) -> bool:
 
 
 class Entry(NamedTuple):
-    """One array of a bundle. Its place counts from the end of the header."""
-
     dtype: str
     shape: tuple[int, ...]
     start: int
@@ -103,8 +100,6 @@ def header_length(data: Array) -> int:
 
 @dataclass(frozen=True)
 class Contents:
-    """What a bundle's header says."""
-
     start: int  # of the first array
     entries: dict[str, Entry]
 

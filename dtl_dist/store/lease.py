@@ -54,8 +54,6 @@ def _age(file: Location) -> float:
 
 @dataclass(frozen=True)
 class _Holder:
-    """What a lock file says."""
-
     host: str
     pid: int
     born: float

@@ -119,12 +119,10 @@ class Location:
         return Location(paths.join(folder, name(own)))
 
     def is_same(self, other: Location) -> bool:
-        """Tell whether two locations are one, also through links."""
         both_local = self.is_local and other.is_local
         return os.path.realpath(self.url) == os.path.realpath(other.url) if both_local else self == other
 
     def holds(self, other: Location) -> bool:
-        """Tell whether the other is this, or inside it."""
         separators = ("/", os.sep) if self.is_local else ("/",)
         return other == self or other.url.startswith(tuple(self.url + separator for separator in separators))
 
@@ -173,7 +171,6 @@ class Location:
         return io.BufferedReader(fs.open(path, "rb", cache_type="none"), ahead)
 
     def read(self, start: int = 0, size: int | None = None) -> bytes:
-        """Read ``size`` bytes from ``start``, or all the rest."""
         if not self.is_local:
             fs, path = file_system(self.url)
             try:
@@ -233,7 +230,6 @@ class Location:
             warn("the storage denies deletes, so work files are left in .dtl-work", RuntimeWarning)
 
     def remove(self) -> None:
-        """Remove the file or the folder if it exists, or raise."""
         with suppress(FileNotFoundError):
             if not self.is_local:
                 self._remove_keys()

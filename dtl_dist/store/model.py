@@ -1,7 +1,5 @@
 """The model store: see docs/store.md."""
 
-from __future__ import annotations
-
 import uuid
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple, TypeVar
@@ -59,7 +57,6 @@ def row_ranges(layout: Layout, chunk_rows: dict[str, int]) -> list[RowRange]:
 
 
 def rows_of(name: str) -> str:
-    """Return what the rows of an array are, such as "vertex"."""
     return "vertex" if name in NODE_COLUMNS else ROWS_OF[name]
 
 
@@ -169,7 +166,6 @@ class StoredTiles(Tiles):
         return arrays.read_rows(_OPEN_ARRAYS.get((self._token, where), open_array, 1), where, start, stop)
 
     def rows(self, name: str, start: int, stop: int) -> Array:
-        """Read some rows of an array, whichever tiles they belong to."""
         return self._confirmed(lambda: self._rows(name, start, stop))
 
     def read_many(self, names: Sequence[str], tile: int) -> Bundle:

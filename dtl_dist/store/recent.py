@@ -38,7 +38,6 @@ class Recent:
                 self._size -= self._entries.popitem(last=False)[1][1]
 
     def get(self, key: Hashable, load: Callable[[], Value], size: int) -> Value:
-        """Return a value that is kept, or else ``load`` and keep it."""
         value = self.find(key)
         if value is None:
             value = load()

@@ -35,7 +35,6 @@ def _text(output: Location, recipe: object) -> bytes:
 
 
 def write_stamp(output: Location, recipe: object) -> None:
-    """Record that this recipe made the output as it now is."""
     _stamp_of(output).write(_text(output, recipe))
 
 

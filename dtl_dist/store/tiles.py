@@ -1,7 +1,5 @@
 """A mesh, and the values on it, as named arrays that are read one tile at a time."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import asdict, dataclass
@@ -144,7 +142,6 @@ class Tiles(ABC):
         return self.mesh_of(self.read_many(list(MESH_ARRAYS), tile), tile)
 
     def mesh_of(self, arrays: Bundle, tile: int) -> TileMesh:
-        """Make a tile's mesh from its arrays."""
         first = int(self.layout.starts["vertex"][tile])
         own = self.layout.counts["vertex"][tile]
         halo = arrays["halo_vertices"].astype(np.int64)

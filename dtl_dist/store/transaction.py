@@ -92,7 +92,6 @@ def format_version(location: Location) -> int:
 
 
 def finished_header(location: Location) -> Record | None:
-    """Return the header of a complete store, or None if there is none."""
     try:
         return read_header(location)[1]
     except StoreError:

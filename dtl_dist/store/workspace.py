@@ -101,7 +101,6 @@ class Workspace(Protocol):
         return self.get(key, name)[name]
 
     def collect(self, parts: Sequence[Part]) -> Bundle:
-        """Return the arrays of these parts, end to end."""
         found = self.read(parts)
         if len(found) == 1:
             return found[0]
@@ -117,8 +116,6 @@ class Workspace(Protocol):
 
 @dataclass
 class MemorySpace(Workspace):
-    """A workspace in a dictionary of this process."""
-
     bundles: dict[str, Mapping[int, Bundle]] = field(default_factory=dict, repr=False)
 
     def put_parts(self, key: str, parts: Mapping[int, Bundle]) -> Sent:

@@ -19,8 +19,6 @@ from terrains import contours_of
 
 import dtl_dist as dtl
 
-pytestmark = pytest.mark.slow
-
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
@@ -33,14 +31,9 @@ def write_layers(X):
     gpd.GeoDataFrame(geometry=[shapely.box(40, 60, 60, 80)], crs=32633).to_file("lakes.gpkg")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    "page",
-    [
-        pytest.param(page, marks=[pytest.mark.slow] if page.name == "clusters.md" else [])
-        for page in PAGES
-        if re.search(r"```python|```sh\ndtl ", page.read_text())
-    ],
-    ids=lambda p: p.name,
+    "page", [page for page in PAGES if re.search(r"```python|```sh\ndtl ", page.read_text())], ids=lambda p: p.name
 )
 def test_examples(page, tmp_path, monkeypatch, dtl_command, request):
     monkeypatch.chdir(tmp_path)
@@ -70,12 +63,31 @@ def test_examples(page, tmp_path, monkeypatch, dtl_command, request):
     assert ran
 
 
+def prose_of(page):
+    return re.sub(r"^```.*?^```", "", page.read_text(), flags=re.MULTILINE | re.DOTALL)
+
+
+def anchors_of(page):
+    """As GitHub makes them from the headings."""
+    headings = re.findall(r"^#+ (.*)", prose_of(page), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links(page):
-    targets = re.findall(r"\]\((?!https:)([^)#]+)", page.read_text())
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+def test_links_and_their_anchors(page):
+    for name, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", prose_of(page)):
+        target = page.parent / name if name else page
+        assert target.exists(), name
+        assert not anchor or anchor in anchors_of(target), (name, anchor)
 
 
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_source_files_that_a_page_names_exist(page):
+    names = re.findall(r"`(\w+/[\w/]+\.(?:py|cu))`", prose_of(page))
+    assert [name for name in names if not any((root / name).exists() for root in (ROOT, ROOT / "dtl_dist"))] == []
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "module", ["estimators", "interpolate", "mesh", "spatial", "dropin.interpolant", "plot", "cli.pipeline"]
 )

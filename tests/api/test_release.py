@@ -19,8 +19,6 @@ from support import ROOT, noisy
 
 import dtl_dist as dtl
 
-pytestmark = pytest.mark.slow
-
 FIXTURES = ROOT / "tests" / "fixtures"
 X, Y = noisy(150)
 PARAMETERS = (

@@ -10,8 +10,6 @@ from support import ROOT, noisy, write_table
 import dtl_dist as dtl
 from dtl_dist.stages.meshing import stitch
 
-pytestmark = pytest.mark.slow
-
 X, Y = noisy(500)
 STAGES = {
     "mesh": {"input": "rows.csv", "features": ["x", "y"], "tile_size": 150, "rescale": True, "store": "mesh"},
@@ -53,6 +51,7 @@ def test_stages_run_apart_and_only_when_needed(pipeline, dtl_command, tmp_path, 
     assert done("--overwrite") == ["mesh", "fit", "predict"]
 
 
+@pytest.mark.slow
 def test_from_python_on_a_given_client(pipeline, client, tmp_path):
     dtl.run_pipeline(pipeline(), client)
     assert np.array_equal(zarr.open_group(tmp_path / "out.zarr", mode="r")["prediction"], Y)
@@ -106,6 +105,7 @@ def scores(printed):
     return [float(line.split()[-1]) for line in printed.out.splitlines()]
 
 
+@pytest.mark.slow
 def test_the_demo_twice_and_batch_prediction(shipped, dtl_command, client):
     smaller = ["--set", "sample.0.rows=20000", "--set", "sample.0.noise=60", "--set", "cluster=null"]
     first, second = (dtl_command("run", shipped / "terrain.yaml", *smaller) for _ in range(2))
@@ -122,18 +122,21 @@ def test_the_demo_twice_and_batch_prediction(shipped, dtl_command, client):
     assert np.array_equal(earlier["prediction"], later["prediction"])
 
 
+@pytest.mark.slow
 def test_the_papers_regressions(shipped, dtl_command):
     ours, tree = scores(dtl_command("run", shipped / "paper_arctan.yaml"))
     rough, *smoothed = scores(dtl_command("run", shipped / "paper_plane.yaml"))
     assert ours < 0.5 * tree and max(smoothed) < 0.5 * rough
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["moons", "circles"])
 def test_the_papers_classifications(name, shipped, dtl_command):
     ours, tree, network = scores(dtl_command("run", shipped / f"paper_{name}.yaml"))
     assert ours > tree and ours > network - 0.01
 
 
+@pytest.mark.slow
 def test_lidar_to_terrain(shipped, data, dtl_command):
     import laspy
     import rasterio

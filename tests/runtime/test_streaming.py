@@ -13,8 +13,6 @@ from dtl_dist.stages.fitting import streamed
 from dtl_dist.stages.fitting.resident import ResidentLoop
 from dtl_dist.store.workspace import FolderSpace
 
-pytestmark = pytest.mark.slow
-
 X, Y = noisy(12_000)  # in 8 tiles, the far corners are more than a halo apart
 OPTIONS = {"lam": 300, "tile_size": 1700}
 
@@ -50,6 +48,7 @@ def test_a_stiff_fit(stored, expected, legs, tmp_path):
     assert len(legs) > 8 * expected.n_iter_ / 10
 
 
+@pytest.mark.slow
 def test_lines_hold_their_heights_through_every_leg(request):
     points, values = noisy(2500)
     lines = [shapely.force_3d(shapely.box(0.2, 0.2, 0.7, 0.4), 3), shapely.LineString([[0, 0.7], [1, 0.6]])]
@@ -59,6 +58,7 @@ def test_lines_hold_their_heights_through_every_leg(request):
     assert legs
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("p", "options"),
     [(1, {}), (2, {"loss": "absolute"}), (2, {"curvature": "paper"}), (2, {"max_iter": 7}), (3, {"max_iter": 23})],
@@ -73,12 +73,14 @@ def test_other_fits(p, options, request):
     assert legs
 
 
+@pytest.mark.slow
 def test_a_task_that_runs_twice_after_its_input_is_gone(expected, legs, tmp_path, monkeypatch):
     once = streamed._take_leg
     monkeypatch.setattr(streamed, "_take_leg", lambda *arguments: [once(*arguments), once(*arguments)][1])
     assert_same(dtl.DTLRegressor(**OPTIONS, store=tmp_path / "model").fit(X, Y), expected)
 
 
+@pytest.mark.slow
 def test_the_disk_holds_one_state_of_each_tile(legs, tmp_path, monkeypatch):
     counts, put = [], FolderSpace.put
 
@@ -91,6 +93,7 @@ def test_the_disk_holds_one_state_of_each_tile(legs, tmp_path, monkeypatch):
     assert max(counts) == 8 + 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("then", ["streamed", "resident"])
 def test_resuming_within_a_leg(then, expected, legs, tmp_path, monkeypatch):
     model = dtl.DTLRegressor(**OPTIONS, store=tmp_path / "model", n_jobs=1)
@@ -112,6 +115,7 @@ def test_resuming_within_a_leg(then, expected, legs, tmp_path, monkeypatch):
     assert len(legs) == (8 * (expected.n_iter_ // 10 - 2) if then == "streamed" else 0)
 
 
+@pytest.mark.slow
 def test_a_resident_checkpoint_goes_on_streamed(expected, tmp_path, monkeypatch, request):
     model = dtl.DTLRegressor(**OPTIONS, store=tmp_path / "model")
     block = ResidentLoop.block
@@ -133,6 +137,7 @@ def test_a_resident_checkpoint_goes_on_streamed(expected, tmp_path, monkeypatch,
     assert legs
 
 
+@pytest.mark.slow
 def test_workers_hold_nothing_between_legs(client, expected, tmp_path, monkeypatch):
     monkeypatch.setattr(plan, "_RESIDENT", 1e-12)
     held, block = [], streamed.StreamedLoop.block
@@ -148,6 +153,7 @@ def test_workers_hold_nothing_between_legs(client, expected, tmp_path, monkeypat
     assert max(held) < len(X) and np.array_equal(model.predict(uniform(50)), expected.predict(uniform(50)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rows", [120_000_000, 10**9])
 def test_the_plan_streams_what_two_small_workers_cannot_hold(rows):
     memory = Memory(3 * 10**9, 3 * 10**9, 6 * 10**9)

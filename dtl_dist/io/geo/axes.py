@@ -1,7 +1,5 @@
 """Which columns run east and which north, and the plain records that say where they are. Nothing here needs PROJ."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -70,12 +68,10 @@ def are_degrees(box: Array) -> bool:
 
 
 def count_unplaced(given: Array, moved: Array) -> int:
-    """Count the rows that were finite before they were reprojected, and are not now."""
     return int((np.isfinite(given).all(axis=1) & ~np.isfinite(moved).all(axis=1)).sum())
 
 
 def warn_of_unplaced(count: int, what: str) -> None:
-    """Say that so many queries or cells could not be reprojected, if there are any."""
     if count:
         message = f"{count:,} {what} cannot be reprojected to the model's system, and get no value; check their system"
         warn(message)
@@ -99,7 +95,6 @@ def direction_of(name: str) -> Direction | None:
 
 
 def is_height(name: str) -> bool:
-    """Tell whether a column's name is that of a height."""
     return bool(_HEIGHTS.intersection(_words(name)))
 
 

@@ -1,7 +1,5 @@
 """The stereographic projection that is centred on the data. It takes circles to circles, so it keeps Delaunay's."""
 
-from __future__ import annotations
-
 import numpy as np
 from pyproj import CRS
 

@@ -1,7 +1,5 @@
 """The coordinate system that the CF conventions give to the variables of a NetCDF file or Zarr store."""
 
-from __future__ import annotations
-
 import json
 import math
 import re
@@ -60,7 +58,6 @@ def mapping_of(wkt: str) -> dict[str, object]:
 
 
 def stated_wkt(attributes: Attributes) -> str | None:
-    """Return the WKT among some attributes, if there is one."""
     return next((str(attributes[key]) for key in ("crs_wkt", "spatial_ref") if key in attributes), None)
 
 

@@ -1,7 +1,5 @@
 """Coordinate reference systems: their parts, their units, and whether two mean the same."""
 
-from __future__ import annotations
-
 import math
 from contextlib import suppress
 from dataclasses import dataclass
@@ -179,7 +177,6 @@ def _shifts_differ(first: CRS, second: CRS) -> bool:
 
 
 def share_datum(first: CRS, second: CRS) -> bool:
-    """Tell whether no datum shift lies between two systems."""
     return _same_datum(horizontal(first), horizontal(second)) and not _shifts_differ(first, second)
 
 

@@ -1,7 +1,5 @@
 """The coordinates that a model takes, and the way into them from any other system."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 

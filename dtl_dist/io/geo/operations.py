@@ -4,8 +4,6 @@ Left alone, PROJ picks one for each point from those whose grids are installed. 
 choice changes, and two workers may disagree.
 """
 
-from __future__ import annotations
-
 import warnings
 from collections import Counter
 from collections.abc import Callable

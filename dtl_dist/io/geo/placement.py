@@ -1,7 +1,5 @@
 """One coordinate system for all the files of a fit."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 
 from pyproj import CRS

@@ -1,7 +1,5 @@
 """From a piece of a file to batches of rows: those to fit, or queries."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 

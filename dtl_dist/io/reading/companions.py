@@ -1,7 +1,5 @@
 """The files that a reader opens beside the one that it is given."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Sequence
 from contextlib import suppress

@@ -1,7 +1,5 @@
 """Covariates that the rows lack, sampled at their places as they are read."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 

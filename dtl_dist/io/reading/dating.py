@@ -1,7 +1,5 @@
 """Find out which columns of text hold times, and how they are written. Nothing is guessed."""
 
-from __future__ import annotations
-
 import re
 from collections import Counter
 from collections.abc import Iterator

@@ -1,7 +1,5 @@
 """Tell a file's format from its contents, whatever its name says."""
 
-from __future__ import annotations
-
 import re
 
 from dtl_dist.errors import InputError, blaming

@@ -68,7 +68,6 @@ def _default_features(table: Table, taken: list[int]) -> list[str]:
 
 
 def _place(source: Source, stated: dict[str, Georeference], given: str | None) -> None:
-    """Give the source its coordinate system."""
     if given is None and not any(reference.crs or reference.problem for reference in stated.values()):
         return
     from pyproj import CRS
@@ -82,8 +81,6 @@ def _place(source: Source, stated: dict[str, Georeference], given: str | None) -
 
 @dataclass(frozen=True)
 class _Inspected:
-    """What one file offers to a fit."""
-
     features: list[int]
     targets: list[int]
     covariates: list[int]

@@ -1,7 +1,5 @@
 """The columns that Hive, Spark, Dask and pandas keep in the names of folders, such as ``line=12/``."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass

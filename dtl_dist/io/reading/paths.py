@@ -1,7 +1,5 @@
 """The files that paths, folders, globs and URLs stand for."""
 
-from __future__ import annotations
-
 import glob
 import logging
 import os

@@ -1,7 +1,5 @@
 """``--to-crs``: reproject the rows of a fit as they are read."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache

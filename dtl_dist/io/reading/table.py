@@ -50,7 +50,6 @@ class ReadOptions:
 
     @property
     def nodata_numbers(self) -> list[float]:
-        """The marks of missing data that are numbers."""
         return [mark for mark in self.nodata if not isinstance(mark, str)]
 
     @property
@@ -202,7 +201,6 @@ class Table(ABC):
         return [i for i in free if self.names[i] not in ("index", "level_0")] or free
 
     def direction(self, column: int) -> Direction | None:
-        """Tell which way on a map a column runs, if that is known."""
         return direction_of(self.names[column])
 
     def georeference(self, features: list[int], targets: list[int]) -> Georeference:
@@ -227,7 +225,6 @@ class Table(ABC):
         return False
 
     def holds_clock_times(self, column: int) -> bool:
-        """Tell whether the file itself says that a column of text is times of day."""
         return False
 
     def geometries(self, features: list[int], crs: str | None) -> Geometries | None:

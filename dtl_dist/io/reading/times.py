@@ -1,7 +1,5 @@
 """Dates as seconds since 1970, in UTC where a zone is given; and times of day as seconds since midnight."""
 
-from __future__ import annotations
-
 import calendar
 import datetime
 import re
@@ -150,7 +148,6 @@ class TimeFormat:
         return np.array([*distinct, np.nan])[coded.indices.fill_null(-1).to_numpy()]
 
     def complaint(self, cell: str) -> str:
-        """Say why a cell that does not fit is refused."""
         if self.form is not None:
             return f"{cell!r} is not a date as --date-format {self.form!r} has it"
         if self.order == "clock":

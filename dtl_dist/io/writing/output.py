@@ -1,7 +1,5 @@
 """An output file that appears whole or not at all."""
 
-from __future__ import annotations
-
 import os
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
@@ -20,7 +18,6 @@ def suffix_of(output: Location) -> str:
 
 
 def refuse_existing(output: Location, overwrite: bool, resume: bool = False) -> None:
-    """Raise unless a file may be written here."""
     if resume:
         raise InputError(f"--resume is for output to a Zarr store; {output} is one file, and is written in one go")
     if output.exists() and not output.is_file():

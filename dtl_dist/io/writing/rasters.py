@@ -41,8 +41,6 @@ class Variable:
 
 @dataclass(frozen=True)
 class GeoTiff:
-    """A GeoTIFF that is to be written."""
-
     bands: list[Variable]
     shape: tuple[int, ...]
     dtype: str

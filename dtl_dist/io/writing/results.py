@@ -1,7 +1,5 @@
 """Tables of predictions, written as CSV or Parquet."""
 
-from __future__ import annotations
-
 import json
 import os
 from collections.abc import Iterable, Mapping
@@ -31,7 +29,6 @@ def narrowest_type(cells: pa.Array) -> pa.DataType:
 
 
 def common_type(kinds: list[pa.DataType]) -> pa.DataType:
-    """Find one type for a column whose batches have these."""
     known = {kind for kind in kinds if kind != pa.null()}
     if len(known) == 1:
         return known.pop()

@@ -31,7 +31,6 @@ def stride_of(dim: Dim) -> int:
 
 @inlined
 def is_ghost(vertices: Pointer, cell: int, dim: Dim) -> bool:
-    """Tell whether the cell at this handle is a ghost, or unused."""
     merged = 0
     for k in range(len(dim) + 1):
         merged |= vertices[cell + k]

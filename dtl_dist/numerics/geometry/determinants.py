@@ -7,8 +7,6 @@ sum of products with at most r roundings in each is off by at most about r * u t
 over magnitudes.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Sequence
 from functools import cache, reduce
 from operator import add

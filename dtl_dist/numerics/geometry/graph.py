@@ -198,7 +198,6 @@ class Graph:
         return np.column_stack([np.repeat(vertices, degrees), self.targets[spans(self.starts, vertices)]])
 
     def members(self, vertices: Array, size: PatchSize = TWO_RINGS) -> Members:
-        """Find the members of these vertices' patches."""
         sites = np.empty((len(vertices), size.members_in(self.points.shape[1])), np.int32)
         counts = np.empty(len(vertices), np.int32)
         stamps = np.zeros(len(self.points), np.int32)

@@ -82,8 +82,6 @@ def source(name: str) -> str:
 
 
 class Variant(NamedTuple):
-    """One compilation of a file of kernels."""
-
     p: int
     stored: str = "double"  # the C type of the penalty's stencil
     real: str = "double"  # and of its arithmetic

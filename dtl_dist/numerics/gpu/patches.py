@@ -26,8 +26,6 @@ def _uploaded(*arrays: Array) -> list[cp.ndarray]:
 
 
 class DeviceGraph:
-    """A tile's graph on the GPU."""
-
     def __init__(self, graph: Graph) -> None:
         with naming_full_device():
             self.points, self.starts, self.targets = _uploaded(graph.points, graph.starts, graph.targets)

@@ -57,7 +57,6 @@ def kernel(function: Compiled) -> Compiled:
 
 
 def allocating_kernel(function: Compiled) -> Compiled:
-    """Make a function a kernel that may allocate arrays."""
     return cached(_njit(_nrt=True, **_OPTIONS)(function))
 
 
@@ -98,7 +97,6 @@ def stack(_context: BaseContext, size: types.Integer, dtype: types.NumberClass) 
 
 @primitive
 def float_bits(_context: BaseContext, value: types.Type) -> Lowering:
-    """Return the bits of a double as an integer."""
 
     def build(_context: BaseContext, builder: ir.IRBuilder, _signature: Signature, args: list[ir.Value]) -> ir.Value:
         return builder.bitcast(args[0], ir.IntType(64))

@@ -46,7 +46,6 @@ class Float:
         return Float(self.builder, self.builder.select(is_larger, self.value, other.value))
 
     def call(self, name: str) -> Self:
-        """Call an LLVM function of one argument, such as ``sqrt``."""
         kind = self.value.type
         is_vector = isinstance(kind, ir.VectorType)
         suffix = f"v{kind.count}{kind.element.intrinsic_name}" if is_vector else kind.intrinsic_name

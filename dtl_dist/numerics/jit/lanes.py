@@ -59,7 +59,6 @@ def _address(builder: ir.IRBuilder, data: ir.Value, index: ir.Value) -> ir.Value
 
 @primitive
 def load(_context: BaseContext, data: types.CPointer, index: types.Integer) -> Lowering:
-    """Load the lanes number ``index`` from behind a pointer to doubles."""
 
     def build(_context: BaseContext, builder: ir.IRBuilder, _signature: Signature, args: list[ir.Value]) -> ir.Value:
         return builder.load(_address(builder, *args), align=8)
@@ -69,7 +68,6 @@ def load(_context: BaseContext, data: types.CPointer, index: types.Integer) -> L
 
 @primitive
 def store(_context: BaseContext, data: types.CPointer, index: types.Integer, value: types.Type) -> Lowering:
-    """Store lanes at number ``index`` behind a pointer to doubles."""
 
     def build(_context: BaseContext, builder: ir.IRBuilder, _signature: Signature, args: list[ir.Value]) -> None:
         builder.store(args[2], _address(builder, args[0], args[1]), align=8)

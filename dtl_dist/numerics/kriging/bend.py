@@ -4,8 +4,6 @@ A patch *bends* a simplex by its own distance from the plane through its values 
 corners' patches are blended by the barycentric weights. So the surface is continuous, and passes through Ψ.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import reduce
@@ -54,16 +52,12 @@ def _straight_at_creases(batch: PatchBatch, bends: Bends) -> Bends:
 
 @dataclass(frozen=True)
 class FieldValues:
-    """Some fields at the points of a graph."""
-
     psi: SiteValues
     readings: SiteValues | None = None  # only where a regime reads them
 
 
 @dataclass(frozen=True)
 class _Faded:
-    """The faded bends of each corner of each query."""
-
     excess: Array  # (..., fields): what Ψ has there beyond the corner's own patch
     steps: Array  # (..., p): from it to the query, stretched and in spacings
     lost: Array  # the share of that excess which does not reach the query
@@ -174,8 +168,6 @@ def gap_shares(graph: Graph, located: Located, spacing: float, gaps_from: float 
 
 
 class _Bent(NamedTuple):
-    """The queries that one regime bends."""
-
     regime: Regime
     rows: Array
     shares: Array  # of its bend, at those

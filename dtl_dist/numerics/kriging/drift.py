@@ -1,7 +1,5 @@
 """The drift of a model: the part of each target that is linear in its covariates."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 
@@ -85,7 +83,6 @@ class Drift:
         ]
 
     def slope_facts(self, targets: list[str], units: dict[str, str]) -> list[Slope]:
-        """List each target's slope on each covariate."""
         return [
             Slope(target, name, slope, error, f"{units.get(target, target)} per {units.get(name, f'unit of {name}')}")
             for target, field in zip(targets, self.fields, strict=True)

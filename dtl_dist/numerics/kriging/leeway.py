@@ -34,7 +34,6 @@ class Leeway:
         return Leeway(self.points[rows], self.rows[rows], self.free)
 
     def at(self, points: Array) -> Array:
-        """Return the leeway of some scaled sites."""
         return np.asarray(np.vstack([self.rows, self.free])[find_points(points, self.points)])
 
 

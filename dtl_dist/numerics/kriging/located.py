@@ -49,7 +49,6 @@ class Located:
 
     @classmethod
     def of(cls, points: Array, simplices: Array, queries: Array, found: Array) -> Located:
-        """Work out the corners and weights of queries, given the simplices that they were ``found`` in."""
         corners, weights = corner_weights(points, simplices, queries, found)
         return cls(queries, corners, weights)
 

@@ -7,8 +7,6 @@ Taking differences from the first member makes the system positive definite. Eig
 lane each; a short one is padded with rows of the identity, which changes none of its bits.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

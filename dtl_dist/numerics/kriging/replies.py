@@ -1,7 +1,5 @@
 """What patches are asked, and what they answer, on the CPU or a GPU."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -24,8 +22,6 @@ class Bends:
 
 @dataclass(frozen=True)
 class Kriged:
-    """What one patch says of each query."""
-
     values: Array  # (queries, fields), with no limit on the overshoot
     variance: Array  # (queries,): of the field there, without a reading's noise, in units of γ(1)
     mean_weight: Array  # (queries,): the share of the mean in the value

@@ -1,7 +1,5 @@
 """Patches with a sill: simple kriging. One solve gives a patch's bends, their gradients and its variances."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np

@@ -1,7 +1,5 @@
 """What was learnt of some fields, and the values and error bars that follow from it."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass

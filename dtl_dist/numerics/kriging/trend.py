@@ -1,7 +1,5 @@
 """Patches with a linear trend in place of a sill: those of format 2, of a plane, and of very few readings."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -3,8 +3,6 @@
 A *pair* is a query and one of its corners, as an index into the flat ``corners``.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from dtl_dist.numerics.geometry.triangulate import MAX_DIMENSION

@@ -5,8 +5,6 @@ It is a cubic spline's well within the *reach* c, linear beyond, and levels off 
 every dimension, and so is g / (1 + q g), as a Bernstein function of it (Schoenberg 1938).
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 
@@ -61,7 +59,6 @@ class Variogram:
         return (1 + self.reach + self.levelling) * r * r / (r + self.reach + TINY + self.levelling * r * r)
 
     def gradient(self, steps: Array) -> Array:
-        """Differentiate γ by the offsets (..., p), given those stretched."""
         r = np.sqrt((steps * steps).sum(axis=-1, keepdims=True))
         below = r + self.reach + TINY + self.levelling * r * r
         return np.asarray((1 + self.reach + self.levelling) * (r + 2 * self.reach) / below**2 * self.stretched(steps))

@@ -1,7 +1,5 @@
 """What was learnt of some fields in more features than a mesh can have."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 

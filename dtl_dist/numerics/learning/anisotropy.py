@@ -3,8 +3,6 @@
 The predictor is ordinary kriging with a linear variogram and a nugget, on each site's nearest others.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from dtl_dist.numerics.geometry import ordering

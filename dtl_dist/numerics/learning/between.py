@@ -4,8 +4,6 @@ A site on a contour is given away by its neighbours, so neither the likelihood n
 the ground between two. Every other level is held out instead.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import numpy as np

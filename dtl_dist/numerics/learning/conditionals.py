@@ -147,7 +147,6 @@ class Conditionals:
 
     @property
     def step(self) -> float:
-        """The usual step of the finest conditionals."""
         return float(np.median(self.steps[self.doublings >= self.doublings.max() - 1]))
 
     @cached_property

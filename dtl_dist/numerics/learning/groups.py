@@ -1,7 +1,5 @@
 """Which fields share their choices. Each of a few has its own, and many are put in groups of like ones."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from dtl_dist.numerics.jit.compiled import Array

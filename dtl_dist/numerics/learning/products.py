@@ -6,5 +6,4 @@ from dtl_dist.numerics.jit.compiled import Array
 
 
 def column_products(a: Array, b: Array) -> Array:
-    """Return the inner product of each column of ``a`` with each column of ``b``."""
     return np.asarray(np.einsum("ij,ik->jk", a, b))

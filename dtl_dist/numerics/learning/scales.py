@@ -1,7 +1,5 @@
 """Put a learnt variogram in each field's own unit, and work out what its error bars need."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from dtl_dist.numerics.jit.compiled import Array

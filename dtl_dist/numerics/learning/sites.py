@@ -15,8 +15,6 @@ from dtl_dist.numerics.sampling import Ranking
 
 @dataclass(frozen=True)
 class Sites:
-    """The sites of a sample, with their observations."""
-
     points: Array
     observations: Observations
     ranks: Array  # a hash of each one's place
@@ -53,8 +51,6 @@ class Sites:
 
 @dataclass(frozen=True)
 class SampledRows:
-    """Rows of the input, grouped by their sites."""
-
     points: Array  # of each site, scaled
     ranks: Array
     is_thin: Array

@@ -251,7 +251,6 @@ class LearntSlopes:
 
 
 def learn_slopes(sample: SampledRows, names: list[str], target: str) -> LearntSlopes:
-    """Learn one target's drift."""
     pooled = _Pooled(sample)
     usual = usual_weight(pooled.weights)
     is_counted = is_usable(pooled.weights, usual)

@@ -1,7 +1,5 @@
 """What the readings of one group of fields say of their variogram. No mesh and no trial fit has a part in it."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

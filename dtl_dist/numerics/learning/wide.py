@@ -216,8 +216,6 @@ def _descend(search: _LeftOut, at: _Logarithms, start: _Logarithms, directions: 
 
 @dataclass(frozen=True)
 class _Attempt:
-    """The search with one choice of warps."""
-
     warps: list[Warp]
     centres: Array
     spreads: Array

@@ -50,7 +50,6 @@ class Observations:
         return self.weight[:, :, None] if self.field_weight is None else self.field_weight
 
     def arrays(self) -> dict[str, Array]:
-        """Return the arrays that are present, by name, as a workspace stores them."""
         return {name: array for name, array in vars(self).items() if array is not None}
 
     def take(self, sites: Array) -> Observations:

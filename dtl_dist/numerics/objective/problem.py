@@ -1,7 +1,5 @@
 """One tile's share of the optimisation, and the seam between the CPU and GPU backends."""
 
-from __future__ import annotations
-
 import threading
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -149,8 +147,6 @@ def _scratch(size: int) -> Array:
 
 
 class CpuProblem(Problem):
-    """Steps a tile's problem with the compiled kernels."""
-
     def to_device(self, array: Array) -> Array:
         return array
 

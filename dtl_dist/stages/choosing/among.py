@@ -19,8 +19,6 @@ from dtl_dist.stages.choosing.tuning import AmongSites
 
 @dataclass(frozen=True)
 class Scored:
-    """A regime with its held-out errors."""
-
     regime: Regime
     site_errors: Array
     flat_error: float  # with no share of its bend

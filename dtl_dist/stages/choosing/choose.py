@@ -4,8 +4,6 @@ Each choice is one task on a bounded sample. When the best λ smooths over much 
 level instead, whose windows cover more ground.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import replace
 

@@ -4,8 +4,6 @@ A small set trusts its likelihood: held-out sites are too few there, and in clus
 A large one has enough of them to show where the ground departs from any variogram.
 """
 
-from __future__ import annotations
-
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -36,8 +34,6 @@ from dtl_dist.stages.choosing.tuning import Regimes, TrialFits
 
 @dataclass(frozen=True)
 class Choice:
-    """What was chosen for a group of fields."""
-
     fields: list[int]  # the first is the one that it was learnt from
     lam: float
     curve: ValidationCurve | None = None

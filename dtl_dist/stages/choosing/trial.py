@@ -64,7 +64,6 @@ class Trials:
 
     @classmethod
     def of(cls, sites: Sites, terms: Terms, spacing: float, threads: int) -> Trials:
-        """Mesh a sample, and decide what to hold out."""
         job = Job(Runner(n_jobs=threads), MemorySpace(), MOST_CELLS)
         parts = by_reader([job.space.put_parts("sample", {0: {"X": sites.points}})], 1)
         p = sites.points.shape[1]
@@ -122,7 +121,6 @@ class Trials:
         return [fold.subset for fold in self.folds]
 
     def thinned(self, most: int) -> list[Fold]:
-        """Return the folds with so many held-out sites at most."""
         if most not in self._thinned:
             self._thinned[most] = [fold.thinned(most // len(self.folds)) for fold in self.folds]
         return self._thinned[most]

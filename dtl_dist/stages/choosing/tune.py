@@ -4,8 +4,6 @@ Candidates lie on a logarithmic grid, which is crossed from strong to weak in lo
 the best.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -58,7 +56,6 @@ class Search:
                 break
 
     def fill_in(self, scorer: Scorer) -> None:
-        """Try the rungs beside the best."""
         while untried := {self.best - 1, self.best + 1} & set(range(self.last + 1)) - self.scores.keys():
             self._try(max(untried), scorer)
         # A steep curve is lopsided, so a parabola through such long steps misses: halve the one towards its lowest

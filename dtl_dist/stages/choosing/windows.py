@@ -5,8 +5,6 @@ data's density, have a fixed size, and do not depend on tiles, row order or unit
 so a thin sample of the whole level goes with them.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -1,7 +1,5 @@
 """What one run of the Adam loop on one level is made of, whether its tiles stay in memory or not."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from typing import Protocol

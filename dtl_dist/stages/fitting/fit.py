@@ -1,7 +1,5 @@
 """Fit Ψ, after Liu and Yin (arXiv 1906.00350): the Adam loop on each level of the pyramid, coarsest first."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 
@@ -31,8 +29,6 @@ _FEWEST_SHOWN = 100_000  # sites of a coarse level that gets a progress bar; a s
 
 @dataclass(frozen=True)
 class LevelResult:
-    """The record of the loop's run on one level."""
-
     depth: int
     sites: int
     reports: list[Report]

@@ -107,7 +107,6 @@ class Level:
 
 
 def read_observations(tiles: WorkTiles, tile: int, with_repeats: bool = False) -> Observations:
-    """Read the observations at a tile's own sites. Only a tile with repeats stores those."""
     observations = Observations(**tiles.space.get(tiles.key("observations", tile)))
     if not with_repeats:
         observations.repeats = None

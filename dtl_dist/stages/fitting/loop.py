@@ -1,7 +1,5 @@
 """The synchronised Adam loop on one level: blocks of steps, between which the client reads a few numbers a tile."""
 
-from __future__ import annotations
-
 import time
 from contextlib import closing
 from dataclasses import dataclass, replace
@@ -23,8 +21,6 @@ BLOCK_STEPS = 20
 
 @dataclass(frozen=True)
 class Report:
-    """How things stand after a block of steps."""
-
     iteration: int
     loss: float
     penalty: float

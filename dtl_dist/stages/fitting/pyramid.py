@@ -4,8 +4,6 @@ A coarse site is the centroid of the sites in one cell of a global lattice, with
 Dense regions, where the penalty is stiffest, are thinned first.
 """
 
-from __future__ import annotations
-
 import itertools
 from dataclasses import dataclass, replace
 

@@ -5,8 +5,6 @@ of legs is one graph. A checkpoint saves the states and reads them back, which c
 worker dies.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise

@@ -1,7 +1,5 @@
 """Where the Adam loop starts on one tile. Each start gives (columns, 1 or 3, own) values in noise units."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Protocol
 

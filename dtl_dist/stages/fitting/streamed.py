@@ -4,8 +4,6 @@ Each leg is a stage. Its task reads a tile's problem, its state and its neighbou
 the steps, writes the state and the exports, and forgets it all. The steps and the bits are those of the resident loop.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import msgspec

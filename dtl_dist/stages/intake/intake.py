@@ -47,7 +47,6 @@ class Request:
         client: Client | None = None,
         store: str | os.PathLike[str] | None = None,
     ) -> Request:
-        """Make a request whose input has not been read yet."""
         reader = Reader(Runner(current_client(client), settings.n_jobs))
         return cls(source, settings, reader, None if store is None else Location.of(store))
 
@@ -68,14 +67,11 @@ class Request:
 
     @property
     def has_lines(self) -> bool:
-        """Whether there are breaklines or water, given or in the mesh."""
         return self.lines.has_shapes or (self.mesh is not None and Header.of(self.mesh.header).breaklines is not None)
 
 
 @dataclass(frozen=True)
 class Intake:
-    """An input that is ready to be partitioned."""
-
     source: Source  # less any drift
     survey: Survey  # which counts the rows that lines add, and not those that they displace
     read_rows: int  # of the input itself

@@ -1,7 +1,5 @@
 """The one way in which a fit reads its input, which keeps count of the passes."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import TypeVar

@@ -1,7 +1,5 @@
 """The sample from which ``anisotropy="auto"`` learns its scales. It is drawn during the survey."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from dtl_dist.io.source import Batch

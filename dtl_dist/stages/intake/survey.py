@@ -1,7 +1,5 @@
 """The first pass over the input. It writes nothing, so bad input is refused before any store is touched."""
 
-from __future__ import annotations
-
 import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -32,8 +30,6 @@ _NO_WEIGHT = "every sample_weight is zero; at least one must be positive"
 
 @dataclass(frozen=True)
 class Cutting:
-    """How a survey is to cut the tiles of a mesh."""
-
     scale: list[float] | Literal["range", "learn"] | None = None  # what each feature is divided by
     tile_size: int | None = None  # by default, what suits the memory
     memory: float = np.inf  # of a task, if something other than its worker limits that
@@ -63,8 +59,6 @@ class _Problem(NamedTuple):
 
 @dataclass
 class _BatchSummary:
-    """What one batch showed."""
-
     rows: int
     findings: Findings
     problem: _Problem | None = None
@@ -106,7 +100,6 @@ class Survey:
 
 
 def in_tiling_sample(points: Array, tile_size: int) -> Array:
-    """Tell which rows tiles of this size are cut from."""
     return in_share(exact_ranks(points), _SAMPLES_PER_TILE / tile_size)
 
 

@@ -1,7 +1,5 @@
 """The job that suits a request."""
 
-from __future__ import annotations
-
 from dtl_dist.numerics.geometry.triangulate import MAX_DIMENSION
 from dtl_dist.stages.intake.intake import Request
 from dtl_dist.stages.job.meshless import MeshlessJob

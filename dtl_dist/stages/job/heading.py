@@ -1,7 +1,5 @@
 """What the header of any model takes from its input and its settings."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 from dtl_dist.errors import warn

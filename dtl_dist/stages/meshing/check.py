@@ -1,7 +1,5 @@
 """Verify a mesh tile by tile, and a store chunk by chunk."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from contextlib import suppress
 
@@ -135,7 +133,6 @@ def _damage(_index: int, piece: RowRange, tiles: StoredTiles) -> list[str]:
 
 
 def check_chunks(runner: Runner, tiles: StoredTiles) -> None:
-    """Raise, naming the damage, unless every chunk is intact."""
     pieces = row_ranges(tiles.layout, tiles.chunk_rows)
     damage = list(dict.fromkeys(text for found in runner.map("check chunks", _damage, pieces, tiles) for text in found))
     if damage:

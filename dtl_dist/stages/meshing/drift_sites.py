@@ -1,7 +1,5 @@
 """The sites that the error bars of a drift need, kept with the mesh."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 from dtl_dist.numerics.jit.compiled import Array

@@ -1,7 +1,5 @@
 """The edges of the lines in the finished mesh, and the leeway of contours at its vertices."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np
@@ -29,7 +27,6 @@ def refuse_missing_edges(mesh: TileMesh, edges: Array, scale: list[float]) -> No
 
 
 def stored_leeway(tiles: WorkTiles, tile: int) -> Leeway:
-    """Read what ``attach_lines`` kept of the leeway for a tile."""
     return Leeway(**tiles.space.get(tiles.key("contours", tile)))
 
 

@@ -1,7 +1,5 @@
 """The shuffle of rows into tiles, and the distinct sites of each tile."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
@@ -88,8 +86,6 @@ def _forward(index: int, key: str, space: Workspace, name: str, tiling: Tiling) 
 
 @dataclass(frozen=True)
 class Shuffled:
-    """The record of a shuffle: the tiling, and where each tile's rows are."""
-
     splits: list[Split]
     parts: list[list[Part]]  # that each tile must read
 

@@ -4,8 +4,6 @@ A vertex that another tile has is a corner of a simplex that reaches the edge of
 its *rim*: those corners and the rings around them, with their edges. The others follow the edges outwards.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,8 +18,6 @@ from dtl_dist.store.tiles import LEEWAY_ENTRIES, MESH_ARRAYS, WorkTiles
 
 @dataclass(frozen=True)
 class RingCounts:
-    """The numbers of rows that a tile's rings have."""
-
     vertices: int = 0
     edges: int = 0
 

@@ -3,8 +3,6 @@
 Until every tile knows its size, a vertex is named by the key ``tile << 32 | number within the tile``.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -21,8 +21,6 @@ _FEWEST_IN_A_MAP = 20  # values: fewer may all be beyond the range by chance
 
 @dataclass(frozen=True)
 class Tallied:
-    """How many values there are, and their range."""
-
     count: int = 0
     least: float = math.inf
     most: float = -math.inf

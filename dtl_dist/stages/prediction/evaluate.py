@@ -110,7 +110,6 @@ class Evaluator:
         return results
 
     def route(self, queries: Array) -> dict[int, Array]:
-        """Return the finite rows of each of the surface's shares."""
         routes = self.surface.route(np.ascontiguousarray(queries[:, : self.model.layout.p]))
         if np.isfinite(queries).all():
             return routes

@@ -1,7 +1,5 @@
 """What a grid's bands and axes are called, with their units, as the CF conventions have it."""
 
-from __future__ import annotations
-
 import json
 import re
 
@@ -64,7 +62,6 @@ def axes_of(header: Header, crs: str | None, order: list[int], is_moved: bool) -
 
 
 def bands_of(header: Header, columns: list[Column]) -> list[Variable]:
-    """Describe each quantity that a model predicts."""
     targets = header.fit.targets
     if header.kind == "classifier":
         labels: Attributes = {"long_name": targets[0]}

@@ -11,7 +11,6 @@ from dtl_dist.numerics.objective.objective import probability
 
 
 def class_labels(header: Header) -> Array:
-    """Return a classifier's labels in their own type; none for another model."""
     return header.fit.classes.labels() if header.fit.classes else np.empty(0)
 
 
@@ -20,7 +19,6 @@ def has_numeric_labels(header: Header) -> bool:
 
 
 def class_values(header: Header) -> list[bool | int | float | str]:
-    """Return the labels as text and JSON show them."""
     return header.fit.classes.values if header.fit.classes else []
 
 
@@ -34,7 +32,6 @@ def probabilities(scores: Array, header: Header) -> Array:
 
 
 def likeliest(scores: Array) -> Array:
-    """Return the number of each query's likeliest class."""
     return (scores[:, 0] > 0).astype(np.int64) if scores.shape[1] == 1 else scores.argmax(axis=1)
 
 

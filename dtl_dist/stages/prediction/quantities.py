@@ -1,7 +1,5 @@
 """What can be asked of a model at a query. Each quantity names its columns, and gives (queries, columns) floats."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 

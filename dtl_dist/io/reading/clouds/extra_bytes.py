@@ -3,8 +3,6 @@
 laspy drops their no-data marks when it writes them again, and takes their ranges from the first point.
 """
 
-from __future__ import annotations
-
 import laspy
 import numpy as np
 
@@ -104,7 +102,6 @@ class Ranges:
         self._extremes: dict[tuple[int, int], Array] = {}  # of each dimension's each element
 
     def add(self, extra_bytes: Array) -> None:
-        """Take in the extra bytes of some points, as (points, bytes)."""
         start = 0
         for i, descriptor in enumerate(self._descriptors):
             kind, _ = _layout(descriptor)

@@ -1,7 +1,5 @@
 """Wavefront OBJ, whose vertices are read, and other mesh formats, whose faces must not pass for points."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterator
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """The vertices of a PLY file, in text or binary."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -72,7 +70,6 @@ class PlyTable(TextTable):
 
 
 def open_ascii(head: Head) -> PlyTable | None:
-    """Open a PLY file of text, or return None for any other."""
     if head.filled[:1] != ["ply"]:
         return None
     path = head.file.path
@@ -89,7 +86,6 @@ def open_ascii(head: Head) -> PlyTable | None:
 
 
 def open_binary(path: str, magic: bytes) -> PackedTable | None:
-    """Open a binary PLY file, or return None for any other."""
     if not magic.startswith((b"ply\n", b"ply\r\n")):
         return None
     data = Location(path).read(0, _HEADER_BYTES)

@@ -1,7 +1,5 @@
 """Leica PTS: each scan is a line with its number of points, and then those points."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterator
 
@@ -48,7 +46,6 @@ class PtsTable(TextTable):
 
 
 def open_scans(head: Head) -> PtsTable | None:
-    """Open a PTS file, or return None for any other."""
     first = next((line for line in head.filled if not re.match(COMMENT, line)), "")
     rows = _COUNT.sub("", head.text)
     if not _COUNT.fullmatch(first) or not rows.strip():

@@ -3,8 +3,6 @@
 The header says where each variable's bytes are. Those that are wanted go to their place in a sparse local file.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Hashable
 from dataclasses import dataclass

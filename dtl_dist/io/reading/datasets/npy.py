@@ -1,7 +1,5 @@
 """NumPy's .npy files."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np

@@ -34,7 +34,6 @@ def magic_of(path: str) -> bytes | None:
 
 
 def is_dataset(magic: bytes) -> bool:
-    """Tell from its first bytes whether a file is NetCDF, or other HDF5."""
     return magic.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF"))
 
 

@@ -1,7 +1,5 @@
 """From the numbers that NetCDF and Zarr store to the values that they stand for."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from contextlib import suppress
 

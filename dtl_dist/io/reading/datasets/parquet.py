@@ -1,7 +1,5 @@
 """Parquet files, with what pandas and GeoParquet say about their columns."""
 
-from __future__ import annotations
-
 import json
 import math
 import struct

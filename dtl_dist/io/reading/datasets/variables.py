@@ -1,7 +1,5 @@
 """NetCDF files and Zarr stores, whose variables are columns. Those on a grid are flattened into rows."""
 
-from __future__ import annotations
-
 import math
 import re
 from collections.abc import Hashable, Iterator, Mapping
@@ -113,7 +111,6 @@ class DatasetTable(Table):
         self._sizes = [dict(variable.sizes) for variable in variables.values()]
 
     def sizes(self, column: int) -> dict[Hashable, int]:
-        """Return a variable's dimensions in their order, with their lengths."""
         return self._sizes[column]
 
     def is_coordinate(self, column: int) -> bool:

@@ -1,7 +1,5 @@
 """COMSOL's spreadsheet export: comments start with %, and the last one names the columns, as in "T (K)"."""
 
-from __future__ import annotations
-
 import re
 from dataclasses import replace
 from itertools import takewhile
@@ -29,7 +27,6 @@ def _names(line: str, delimiter: str, width: int) -> list[str] | None:
 
 
 def open_export(head: Head) -> TextTable | None:
-    """Open COMSOL's spreadsheet export, or return None for any other file."""
     comments = list(takewhile(lambda line: line.startswith(("%", "#")), head.filled))
     if not any(_FACT.match(line) for line in comments):
         return None

@@ -1,7 +1,5 @@
 """Geosoft XYZ: comments start with a slash, "Line 10" or "Tie 900" starts a survey line, and * is missing."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterator
 from dataclasses import replace
@@ -38,7 +36,6 @@ def _names(comments: list[str], width: int, delimiter: str, wanted: tuple[str, .
 
 
 def open_lines(head: Head) -> GeosoftTable | None:
-    """Open a Geosoft XYZ file, or return None for any other."""
     marks = [line for line in head.filled if _SIGNATURE.fullmatch(line)]
     if not marks or 4 * len(marks) > 3 * len(head.filled) > 300:  # then the rows themselves start with a path
         return None

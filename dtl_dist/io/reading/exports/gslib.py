@@ -1,7 +1,5 @@
 """GSLIB and Geo-EAS: a title, the number of columns, and a line with the name of each."""
 
-from __future__ import annotations
-
 import re
 
 from dtl_dist.io.reading.text.dialect import dialect_under
@@ -17,7 +15,6 @@ def _words(line: str) -> list[str]:
 
 
 def open_table(head: Head) -> TextTable | None:
-    """Open a GSLIB or Geo-EAS file, or return None for any other."""
     # The title may be blank, and comments or blank lines may have been put above it.
     first = next((i for i, line in enumerate(head.lines[:20]) if _COUNT.fullmatch(line)), None)
     if first is None:

@@ -1,7 +1,5 @@
 """Surveyors' point files, such as PNEZD: numbers, then a description that may be absent or hold separators."""
 
-from __future__ import annotations
-
 import re
 from collections import Counter
 

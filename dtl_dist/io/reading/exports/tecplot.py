@@ -1,7 +1,5 @@
 """Tecplot's text format: the nodes of each zone, packed by point or by block. Connectivity is passed over."""
 
-from __future__ import annotations
-
 import math
 import re
 from collections.abc import Iterator
@@ -155,7 +153,6 @@ class TecplotTable(Table):
 
 
 def open_zones(head: Head) -> TecplotTable | None:
-    """Open a Tecplot file of text, or return None for any other."""
     lines = []
     for line in head.filled:
         if not (_HEADER_LINE.match(line) or _COMMENT.match(line)):

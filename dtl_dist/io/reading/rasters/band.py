@@ -1,7 +1,5 @@
 """One band of a raster of any format: where its cells are, and what they hold."""
 
-from __future__ import annotations
-
 import hashlib
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator

@@ -1,7 +1,5 @@
 """Esri ASCII grids, as a row of x, y and z for the centre of each cell, from the top row down."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterator
 from dataclasses import replace
@@ -74,7 +72,6 @@ class EsriGrid(Table):
 
 
 def open_grid(head: Head) -> EsriGrid | None:
-    """Open an Esri ASCII grid, or return None for any other file."""
     facts = {}
     header_lines = 0
     for number, line in enumerate(head.lines[:50]):

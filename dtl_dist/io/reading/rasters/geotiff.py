@@ -1,7 +1,5 @@
 """A GeoTIFF, as a row of x, y and each band for the centre of each cell, from the top row down."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import replace
 

@@ -1,7 +1,5 @@
 """Open a raster of any format, local or remote, as its bands."""
 
-from __future__ import annotations
-
 import json
 import os
 import re

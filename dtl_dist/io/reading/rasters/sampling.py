@@ -56,8 +56,6 @@ class _OnRaster(NamedTuple):
 
 @dataclass(frozen=True)
 class RasterMap:
-    """One band of a raster, as a covariate."""
-
     band: Band
     way: Reprojection | None  # from its system to the model's; None if it is in the system of the places
     turn: float | None  # a whole turn, if its columns are longitudes
@@ -129,14 +127,11 @@ CovariateMap = RasterMap | float
 
 
 def sampled(covariate: CovariateMap, queries: Array, places: list[Array] | None = None) -> Array:
-    """Return a covariate's value at each query."""
     return np.full(len(queries), covariate) if isinstance(covariate, float) else covariate.values(queries, places)
 
 
 @dataclass(frozen=True)
 class Places:
-    """Where a covariate is to be sampled."""
-
     axes: MapAxes | None  # None if the features are no map
     crs: str | None
     frame: Callable[[], Frame]  # asked only if there is a system, and the raster has another

@@ -61,8 +61,6 @@ class _Axis:
 
 @dataclass(frozen=True)
 class VariableBand(Band):
-    """One map of a variable."""
-
     table: DatasetTable
     column: int
     axes: tuple[_Axis, _Axis]  # of the rows and the columns

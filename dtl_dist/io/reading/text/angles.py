@@ -1,7 +1,5 @@
 """Degrees, minutes and seconds, such as 12:00:30E, -12°0.5' or N45d00m15s."""
 
-from __future__ import annotations
-
 import re
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The cells of a block of text, as numbers, as labels, or as output repeats them."""
 
-from __future__ import annotations
-
 import csv
 import io
 import re

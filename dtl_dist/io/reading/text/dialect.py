@@ -1,7 +1,5 @@
 """Work out from the first lines of a text file how it was saved, or say what is ambiguous."""
 
-from __future__ import annotations
-
 import re
 from collections import Counter
 from dataclasses import dataclass, replace

@@ -1,7 +1,5 @@
 """A text file as blocks of whole lines, whatever its compression and encoding, in bounded memory."""
 
-from __future__ import annotations
-
 import codecs
 import io
 import zipfile

@@ -1,7 +1,5 @@
 """Last lines that have the shape of the table's rows, but would be far-off points."""
 
-from __future__ import annotations
-
 import re
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Among the first lines of a table, tell the titles, the column names and the first row apart."""
 
-from __future__ import annotations
-
 import re
 from itertools import pairwise
 

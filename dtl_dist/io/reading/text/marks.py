@@ -1,7 +1,5 @@
 """Tell each column's decimal mark from its numbers."""
 
-from __future__ import annotations
-
 import re
 from dataclasses import dataclass
 
@@ -10,8 +8,6 @@ from dtl_dist.io.reading.text.words import grouped
 
 @dataclass(frozen=True)
 class Marks:
-    """How a column writes its numbers."""
-
     decimal: str | None  # None if it cannot be told, and then only whole numbers are read
     thousands: bool = False  # whether the other mark may group thousands
 

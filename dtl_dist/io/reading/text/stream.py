@@ -1,7 +1,5 @@
 """Numbers that flow from line to line, as in formats whose header says how many there are."""
 
-from __future__ import annotations
-
 import re
 
 import numpy as np

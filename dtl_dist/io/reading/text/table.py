@@ -1,7 +1,5 @@
 """CSV, TSV and space-aligned tables. Arrow splits the cells and parses the numbers."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterator
 from contextlib import suppress
@@ -115,8 +113,6 @@ class TextTable(Table):
 
 
 class SheetTable(TextTable):
-    """Reads a workbook's sheet."""
-
     choice = "sheet"
 
     def holds_clock_times(self, column: int) -> bool:

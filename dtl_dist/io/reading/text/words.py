@@ -50,7 +50,6 @@ def split(line: str, delimiter: str) -> list[str]:
 
 
 def is_number(cell: str) -> bool:
-    """Tell whether a cell has the form of a number, with any marks."""
     return _NUMBER.fullmatch(cell) is not None and not (cell.count(".") == 2 and is_date(cell))
 
 

@@ -1,7 +1,5 @@
 """Breaklines and water from files or from Shapely's geometries, in the coordinates of a fit."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace

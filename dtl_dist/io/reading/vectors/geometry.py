@@ -1,7 +1,5 @@
 """A column of geometries, in WKB or in GeoArrow's layouts: its vertices, and its text."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
@@ -51,7 +49,6 @@ class Vertices:
         return cells if self.owners is None else cells.take(self.owners)
 
     def as_points(self) -> pa.Array:
-        """Return the vertices as points in WKB."""
         shapely = require("shapely", "vector")
         x, y, z = (self.coordinates[axis].to_numpy(zero_copy_only=False) for axis in AXES)
         points = np.where(np.isnan(z), shapely.points(x, y), shapely.points(x, y, z))
@@ -87,7 +84,6 @@ def vertices_of(cells: pa.Array, path: str, first_row: int, encoding: str = "WKB
 
 
 def has_heights(first_cells: pa.Array, encoding: str = "WKB") -> bool:
-    """Tell whether any of these geometries has a z."""
     cells = plain(first_cells)
     if pa.types.is_struct(cells.type):
         return cells.type.get_field_index("z") >= 0 and bool(pc.any(pc.is_finite(pc.struct_field(cells, "z"))).as_py())

@@ -1,7 +1,5 @@
 """How a user names the lines of a fit. Nothing here needs Shapely, which a fit without lines may lack."""
 
-from __future__ import annotations
-
 import os
 from dataclasses import dataclass
 
@@ -31,7 +29,6 @@ class GivenLines:
 
     @property
     def paths(self) -> list[str | None]:
-        """The files of the breaklines and of the water, where those are files."""
         return [
             os.fspath(each) if isinstance(each, str | os.PathLike) else None for each in (self.breaklines, self.water)
         ]

@@ -1,7 +1,5 @@
 """Points and lines in a GeoPackage, a shapefile or GeoJSON. Each vertex is a row, with the columns x, y and z."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Iterator
 from contextlib import AbstractContextManager

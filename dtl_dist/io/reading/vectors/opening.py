@@ -1,7 +1,5 @@
 """Hand a GeoPackage, a shapefile or GeoJSON to GDAL, wherever it is, and choose its layer."""
 
-from __future__ import annotations
-
 import os
 import re
 import shutil

@@ -1,7 +1,5 @@
 """All the geometries of a layer or a GeoParquet file, as Shapely holds them."""
 
-from __future__ import annotations
-
 import json
 
 from dtl_dist.errors import InputError, blaming, require

@@ -1,7 +1,5 @@
 """Which lines are contours, and how far apart they are."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 

@@ -110,7 +110,6 @@ class Breaklines:
 
     @classmethod
     def of_table(cls, table: Array) -> Breaklines:
-        """Make breaklines from what ``table`` gave."""
         return cls(table[:, :6].reshape(-1, 2, 3), *table[:, 6:].astype(np.int64).T)
 
     @classmethod

@@ -1,7 +1,5 @@
 """The heights that lines state for their vertices."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from dtl_dist.errors import InputError

@@ -1,7 +1,5 @@
 """What is near what, among the points and the pieces of lines."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
@@ -26,7 +24,6 @@ class PointIndex:
 
     @property
     def points(self) -> Array:
-        """All the points, in the order in which they came."""
         return self._points.rows
 
     def add(self, points: Array) -> None:

@@ -1,7 +1,5 @@
 """Lines that have been cut, as vertices and the pieces between them; and values carried along those."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
@@ -50,7 +48,6 @@ class Network:
         return distinct_pairs(self.numbers)
 
     def touched(self, pieces: Array) -> Array:
-        """Tell which vertices are on some of the pieces."""
         return np.bincount(self.numbers[pieces].ravel(), minlength=len(self.places)) > 0
 
     @cached_property

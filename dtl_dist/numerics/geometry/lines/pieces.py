@@ -68,8 +68,6 @@ class Gauge:
 
 @dataclass(frozen=True)
 class Pieces:
-    """Pieces of segments, in the features' own units."""
-
     ends: Array  # (pieces, 2, 2)
     segments: Array  # of which each is a piece
     is_crowded: Array  # whether it may come into another's circle, or another into its own

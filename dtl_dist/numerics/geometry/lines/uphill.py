@@ -3,8 +3,6 @@
 Edge e of a contour is two *arrows*: number 2e runs forwards, and 2e + 1 backwards. Each has a triangle on its left.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
@@ -91,7 +89,7 @@ def _intervals(arrows: _Arrows, uphill: Array, steps: Array, levels: Array, ladd
 
 
 def leeway_on_contours(points: Array, values: Array, edges: Array, corners: Array, ladder: Array) -> Array:
-    """Work out the first four of the leeway of the contours' vertices: see ``prediction.leeway``. Other points get NaN.
+    """Work out the first four of the leeway of the contours' vertices: see ``kriging.leeway``. Other points get NaN.
 
     ``corners`` (edges, 2) are the third ones on the left and the right of each edge, or -1. The levels ascend.
     """

@@ -1,7 +1,5 @@
 """Water: a dam where two meet, and the level of one that states none."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -1,5 +1,5 @@
 // Patches with a sill, in P dimensions: their members, their solves, and what they say of queries.
-// The arithmetic is that of curved/patches.py and curved/turns.py, in the same order.
+// The arithmetic is that of kriging/patches.py and kriging/turns.py, in the same order.
 //
 // What belongs to a patch is stored entry by entry, so that neighbouring threads read neighbouring words.
 // A patch of n members has n rows: one for each member but the first, and the last for the mean.

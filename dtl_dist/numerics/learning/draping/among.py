@@ -4,8 +4,6 @@ The nearest readings are then all on one contour, and show neither a slope nor a
 where it is known to run straight from one height to the next. Anywhere else its vertices would only crowd the patches.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

@@ -16,8 +16,6 @@ from dtl_dist.numerics.jit.compiled import Array
 
 @dataclass(frozen=True)
 class Beside:
-    """The nearest readings to some vertices, of which each has one close by."""
-
     vertices: Array
     readings: Array  # (vertices, nearest), nearest first
     whole: float  # the range of the readings

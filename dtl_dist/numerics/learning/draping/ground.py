@@ -75,8 +75,6 @@ class _Planes:
 
 @dataclass(frozen=True)
 class Field:
-    """One field's readings, with their variogram."""
-
     points: Array
     values: Array  # less ``centre``, over ``spread``
     noise: Array  # the usual weight over each site's own

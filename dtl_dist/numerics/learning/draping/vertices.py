@@ -1,7 +1,5 @@
 """Settle each vertex of the cut lines: its values, whether it is held at them, and whether the ground creases there."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
@@ -41,8 +39,6 @@ class Statements:
 
 @dataclass(frozen=True)
 class Settled:
-    """The vertices as the fit will have them."""
-
     values: Array  # (vertices, fields), less any drift
     weights: Array
     roles: Array

@@ -1,7 +1,5 @@
 """Covariates of a fit that exist only as rasters."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from functools import cache
 

@@ -1,7 +1,5 @@
 """Learn the drift of an input, and take it off the readings as they are read."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 
@@ -67,7 +65,6 @@ class _Residuals:
 
 
 def less_drift(source: Source, drift: Drift) -> Source:
-    """Return the source with the drift taken off its targets."""
     parts: list[Batches | Task] = [
         _Residuals(part, drift) if isinstance(part, Iterable) else Task(None, _Residuals, part, drift)
         for part in source.parts

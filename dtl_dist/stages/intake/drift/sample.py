@@ -3,8 +3,6 @@
 Each target has its own, as it may lack some rows. They depend on neither the order of the rows nor their batches.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import numpy as np

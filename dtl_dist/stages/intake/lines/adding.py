@@ -3,8 +3,6 @@
 That takes another pass over the input, for the readings near the lines. The client holds those, and the lines.
 """
 
-from __future__ import annotations
-
 import hashlib
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
@@ -50,8 +48,6 @@ _SAME_HEIGHT = 1e-9  # of the range: a reading that is so near to its line's hei
 
 @dataclass(frozen=True)
 class LineJob:
-    """A surveyed input, to which lines are to be added."""
-
     reader: Reader
     source: Source
     survey: Survey

@@ -1,7 +1,5 @@
 """Which lines a job has: those that are given, those of a mesh that is used again, and the input's own contours."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from functools import partial
 

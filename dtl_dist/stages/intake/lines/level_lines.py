@@ -1,7 +1,5 @@
 """The level lines of an input, which may be its contours."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

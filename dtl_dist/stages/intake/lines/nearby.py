@@ -1,7 +1,5 @@
 """Gather on the client the readings that lines need: those near them and, where those are few, the nearest ones."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -29,8 +27,6 @@ PLACE, WEIGHT, VALUES = slice(2), 2, slice(3, None)
 
 @dataclass(frozen=True)
 class Nearby:
-    """What the passes over the input found. Readings on water are only counted."""
-
     rows: Array  # a table; each site's are in the input's order. The values are the targets, and then any drifts
     sample: Array  # of all the rows, which the tiles are cut from
     hull: Array  # the corners of that of the rows that have weight
@@ -48,7 +44,6 @@ class _Sought:
     tile_size: int
 
     def tables(self, batches: Batches) -> Iterator[tuple[Array, Array]]:
-        """Each batch's table, and which of its rows are dry."""
         for batch in batches:
             batch = batch.without_weightless() if self.drops_weightless else batch
             yield _table(batch, self.drift), dry_rows(batch.X, self.water)

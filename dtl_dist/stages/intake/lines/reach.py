@@ -1,7 +1,5 @@
 """How far from the sites lines are used. Those with heights may widen the map, and those without may not."""
 
-from __future__ import annotations
-
 import numpy as np
 import shapely
 

@@ -1,7 +1,5 @@
 """The vertices that lines add to the rows of a fit."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
@@ -43,11 +41,9 @@ class LineVertices:
 
     @property
     def are_sure(self) -> bool:
-        """Whether they all count as much as a usual row."""
         return bool((self.weights[self.is_replaced] == 1).all())
 
     def rows(self, mean_weight: float) -> Bundle:
-        """Return the rows that the lines add."""
         rows = {"X": self.places, "role": self.roles}
         if self.values.shape[1]:
             rows |= {"y": self.values, "weight": mean_weight * self.weights}

@@ -30,7 +30,6 @@ class CellType:
         return self.dtype in WHOLE_TYPES
 
     def holds(self, values: Array) -> bool:
-        """Tell whether all these values would be stored as they are."""
         with np.errstate(over="ignore", invalid="ignore"):
             stored = values.astype(self.dtype)
             return bool(((stored.astype(values.dtype) == values) & (stored == values) & (values != self.nodata)).all())

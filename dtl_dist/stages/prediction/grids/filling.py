@@ -44,7 +44,6 @@ class Original:
 
     @classmethod
     def of(cls, given: str, header: Header) -> Original:
-        """Find the band of each of the model's targets."""
         if header.kind == "classifier" and not outputs.has_numeric_labels(header):
             raise InputError("--fill keeps a raster's numbers, but this classifier's labels are text")
         bands = _bands_for(header.fit.targets, open_raster(given))

@@ -148,7 +148,6 @@ class Grid:
         )
 
     def centres(self, axis: int, cells: slice = slice(None)) -> Array:
-        """Return the centres of some cells along one axis."""
         if self.listed is not None:
             return self.listed[axis][cells]
         return self.corner[axis] + (np.arange(*cells.indices(self.counts[axis])) + 0.5) * self.step[axis]

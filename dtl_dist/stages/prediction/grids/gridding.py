@@ -49,8 +49,6 @@ MISSED = "the polygons miss the grid, so none of it is predicted; check their sy
 
 @dataclass(frozen=True)
 class GridChunk:
-    """One chunk of a grid, with its part of the clip."""
-
     window: Window
     clip: Clip | bool = True  # the part of the clip that crosses it; or whether all its cells are kept, or none
 
@@ -100,8 +98,6 @@ def chunks_of(
 
 @dataclass(frozen=True)
 class Gridder:
-    """Evaluates a model on the chunks of a grid."""
-
     evaluator: Evaluator
     grid: Grid
     cell_type: CellType = field(default_factory=CellType)

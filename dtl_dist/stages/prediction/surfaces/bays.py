@@ -32,8 +32,6 @@ def _shares(located: Located, graph: Graph, spacing: float, blend: Blend) -> Arr
 
 @dataclass(frozen=True)
 class Bays:
-    """Some located queries that are in bays."""
-
     rows: Array  # among the queries that they were picked from
     here: TileQueries
     fields: list[int]  # that have bays

@@ -1,7 +1,5 @@
 """The surface that suits a model."""
 
-from __future__ import annotations
-
 from dtl_dist.model.tiled import TiledModel
 from dtl_dist.stages.prediction.surfaces.interface import Surface
 from dtl_dist.stages.prediction.surfaces.meshless import MeshlessSurface

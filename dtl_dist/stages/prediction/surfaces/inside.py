@@ -1,7 +1,5 @@
 """The surface inside the hull, put together once: flat simplices, the patches' bends, bays, contours and limits."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from dtl_dist.model.tiled import TiledModel

@@ -38,7 +38,6 @@ class Evaluated:
 
     @classmethod
     def blank(cls, model: TiledModel, asked: Asked, count: int) -> Evaluated:
-        """Make room for so many queries, which have no answer and are outside the hull."""
         fields = model.header.fit.fields
         return cls(
             np.full((count, fields * asked.values), np.nan),

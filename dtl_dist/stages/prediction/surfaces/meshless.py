@@ -33,8 +33,6 @@ _OPENING = threading.Lock()  # the threads of a worker must not each read the si
 
 @dataclass(frozen=True)
 class _Patched:
-    """The fields of one surface."""
-
     surface: WideSurface
     tree: WideTree
     patches: WidePatches

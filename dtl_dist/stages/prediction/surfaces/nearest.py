@@ -1,7 +1,5 @@
 """The nearest sites of a whole model, for queries outside its hull."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import partial
 from itertools import product
@@ -27,7 +25,6 @@ class Nearest:
     sites: Array  # within those tiles
 
     def read(self, model: TiledModel, name: str) -> Array:
-        """Return the rows of a vertex array, such as "psi", at these sites."""
         values = np.empty((len(self.sites), model.header.fit.fields))
         for tile, rows in groups(self.tiles, len(model.layout.tiles)).items():
             size = 8 * values.shape[1] * model.layout.counts["vertex"][tile]

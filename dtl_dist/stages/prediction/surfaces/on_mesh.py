@@ -1,7 +1,5 @@
 """The surface of a model on a mesh: each query goes to its tile, and is inside the hull or outside."""
 
-from __future__ import annotations
-
 from dataclasses import asdict
 from functools import partial
 

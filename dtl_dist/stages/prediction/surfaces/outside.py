@@ -1,7 +1,5 @@
 """The surface outside the hull, by each ``outside`` policy. Queries are in scaled coordinates."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np
@@ -95,7 +93,6 @@ def _std_beside(model: TiledModel, queries: Array, nearest: Nearest, values: Arr
 
 
 def outside_hull(model: TiledModel, tile: int, queries: Array, asked: Asked, policy: str) -> Evaluated:
-    """Evaluate at queries of one tile's box that are outside the hull."""
     found = Evaluated.blank(model, asked, len(queries))
     if policy == "nan" or not asked.values:
         return found

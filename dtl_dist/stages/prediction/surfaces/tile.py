@@ -63,12 +63,10 @@ class OpenTile:
 
     @cached_property
     def psi_with_rings(self) -> Array:
-        """Ψ at the graph's points."""
         return np.concatenate([self.psi, self._read("ring_psi")])
 
     @cached_property
     def observed_with_rings(self) -> Array:
-        """The readings at the graph's points."""
         return self.tiles.with_rings("observed", self.number)
 
     @cached_property
@@ -137,7 +135,6 @@ class OpenTile:
         return DeviceTile(self.mesh, self.psi)
 
     def locate(self, queries: Array) -> Array:
-        """Return the simplex of each query, or a negative number outside the hull."""
         return locate(self.mesh, queries, self.layout.hull.anchors)[0]
 
     def standing(self, queries: Array, found: Array) -> Array:

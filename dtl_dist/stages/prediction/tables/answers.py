@@ -1,7 +1,5 @@
 """The rows of a batch prediction: the columns that are kept from the input, and those that the model adds."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,7 +16,6 @@ from dtl_dist.store.workspace import Workspace
 
 
 def added_columns(evaluator: Evaluator, values: Array) -> dict[str, pa.Array]:
-    """Return the columns that output gains from these results."""
     header = evaluator.model.header
     if header.kind == "regressor":
         return {column.name: pa.array(cells) for column, cells in zip(evaluator.columns, values.T, strict=True)}
@@ -77,7 +74,6 @@ class Answers:
         return pa.table([*columns, *added.values()], [*names, *added])
 
     def with_text_geometry(self, table: pa.Table) -> pa.Table:
-        """Return the table with its geometries as text."""
         for name, facts in self.geometries.columns.items() if self.geometries and self.kept else ():
             text = geometry.as_text(table[name], str(facts["encoding"]))
             table = table.set_column(table.column_names.index(name), name, text)

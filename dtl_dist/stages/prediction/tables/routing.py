@@ -4,8 +4,6 @@ The answers are sent back to the batch that they came from. The same input gives
 its queries again, and skips the tasks that were finished.
 """
 
-from __future__ import annotations
-
 import hashlib
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -32,8 +30,6 @@ _QUERIES_PER_TASK = 2_000_000
 
 @dataclass(frozen=True)
 class KeptColumn:
-    """A column that the output repeats from the input."""
-
     name: str
     type: pa.DataType
     has_blanks: bool
