@@ -65,8 +65,9 @@ def test_only_the_header_and_the_choice_of_surface_ask_whether_there_is_a_mesh()
 
 
 def test_only_the_sampler_ranks_sites():
-    others = {"numerics/geometry/rows", "stages/prediction/surfaces/meshless"}  # a hash table, and a share of queries
-    assert _modules_with(r"\bhash_rows\b") - others == {"numerics/sampling"}
+    users = {name for name in _modules_with(r"\bhash_rows\b") if not name.startswith("numerics/geometry")}
+    others = {"stages/meshing/check", "stages/prediction/surfaces/meshless"}  # a checksum, and a share of the queries
+    assert users - others == {"numerics/sampling"}
 
 
 def test_every_tuned_constant_has_a_reason():

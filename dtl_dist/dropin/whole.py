@@ -225,7 +225,7 @@ class OwnMesh(OfRows):
         )
 
 
-class Triangulation(Protocol):
+class DelaunayLike(Protocol):
     """What is used of a ``Delaunay``, SciPy's or ours."""
 
     points: Array
@@ -243,7 +243,7 @@ class ForeignMesh(WholeMesh):
     An exact walk could go round for ever, so it finds its own.
     """
 
-    def __init__(self, triangulation: Triangulation) -> None:
+    def __init__(self, triangulation: DelaunayLike) -> None:
         self._triangulation = triangulation
         self.sites = for_kernel(triangulation.points, np.float64)
         if self.sites.shape[1] > MAX_DIMENSION:

@@ -28,8 +28,8 @@ class Unused:
 Tiling = _Cache = Unused
 
 
-class Surface:
-    """A model of format 1."""
+class _FirstModel:
+    """A model of format 1, whose pickles name it ``Surface``."""
 
     tiles: Any
     header: dict[str, Any]
@@ -44,6 +44,9 @@ class Surface:
             keys = [f"level0/{kind}/{tile}" for kind in ("sites", "mesh", "psi", "observed", "halo_psi")]
             tiles.append({name: array for key in keys if key in bundles for name, array in bundles[key][0].items()})
         return {"version": 1, "header": self.header | {"layout": layout}, "store": None, "tiles": tiles}
+
+
+Surface = _FirstModel
 
 
 def mesh_state(state: Any) -> Any:

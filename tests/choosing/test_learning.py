@@ -12,7 +12,7 @@ from support import rmse, shuffled, uniform, write_table
 import dtl_dist as dtl
 from dtl_dist.errors import DataWarning
 from dtl_dist.numerics.learning import groups, likelihood
-from dtl_dist.numerics.learning.likelihood import Family
+from dtl_dist.numerics.learning.likelihood import Family, Parameters
 from dtl_dist.stages.choosing.tuning import AmongSites, Sampling
 
 QUERIES = uniform(1500, 2, 9)
@@ -87,11 +87,9 @@ def test_a_direction_is_found_and_told(tmp_path, dtl_command):
 
 
 def test_the_plot_and_the_range_are_in_the_datas_units():
-    from dtl_dist.io.geo.crs import describe
-
     X = uniform(900)
     model = fit(500 * X, 3 * exponential_field(X, QUERIES[:1], 0.06, 0.4)[0])
-    (told,) = describe(model._model.header, model._model.layout.scale)
+    (told,) = model._model.header.variograms(model._model.layout.scale)
     assert told.direction is None and told.range == pytest.approx(500 * 0.06 * np.log(2), rel=0.5)
     readings, learnt = dtl.plot.variogram(model).lines
     for line in (readings, learnt):
@@ -245,4 +243,4 @@ def test_patches_shrink_only_where_that_costs_nothing(monkeypatch):
 @given(st.lists(st.floats(-3, 3), min_size=5, max_size=5))
 def test_a_variogram_gives_its_parameters_back(at):
     family = Family(1.7, 300.0)
-    np.testing.assert_allclose(family.parameters_of(family.variogram(np.array(at))), at, atol=1e-9)
+    np.testing.assert_allclose(family.parameters_of(family.variogram(Parameters(*at))), at, atol=1e-9)

@@ -3,10 +3,12 @@
 import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
-from support import shuffled, uniform
+from support import by_site, noisy, rmse, shuffled, uniform, wave
 
+import dtl_dist as dtl
 from dtl_dist.numerics.sampling import Draw, Ranking, exact_ranks, in_share, lowest
 from dtl_dist.numerics.weights import fields_alike, usual_weight
+from dtl_dist.stages.choosing.tuning import Sampling
 
 SEEDS = st.integers(0, 2**32 - 1)
 
@@ -54,3 +56,12 @@ def test_the_usual_weight_is_the_upper_median_of_those_that_count(weights):
 def test_fields_with_equal_weights_share_a_group():
     a, b = np.array([1.0, 0.0]), np.array([1.0, 2.0])
     assert fields_alike([a, b, a.copy()]) == [[0, 2], [1]] and fields_alike([b, a, a], [7, 3, 5]) == [[7], [3, 5]]
+
+
+def test_a_set_that_is_sampled_in_windows_is_fitted_alike_on_any_tiles(monkeypatch):
+    monkeypatch.setitem(Sampling.whole, 2, 2000)
+    monkeypatch.setitem(Sampling.count_and_size, 2, (3, 900))
+    X, y = noisy(6000)
+    one, many = dtl.DTLRegressor().fit(X, y), dtl.DTLRegressor(tile_size=900).fit(*shuffled(X, y))
+    assert np.array_equal(by_site(one), by_site(many)) and rmse(one.predict(X), wave(X)) < 0.03
+    assert one._model.header.fit.surfaces[0].sites < len(X)

@@ -27,7 +27,7 @@ def folder(tmp_path, monkeypatch, dtl_command):
 
 
 def test_fit_shows_progress_and_equals_python(folder, dtl_command):
-    assert not folder.out and all(stage in folder.err for stage in ("read", "partition", "stitch", "fit", "store"))
+    assert not folder.out and all(stage in folder.err for stage in ("survey", "partition", "stitch", "fit", "store"))
     assert np.array_equal(dtl.load("model").predict(X), dtl.DTLRegressor(lam=3).fit(X, Y).predict(X))
     facts = json.loads(dtl_command("info", "model", "--json").out)
     assert (facts["vertices"], facts["lam"], facts["features"]) == (600, 3, ["x", "y"])

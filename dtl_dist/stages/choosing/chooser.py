@@ -29,7 +29,7 @@ from dtl_dist.runtime.runner import Runner
 from dtl_dist.stages.choosing import tune
 from dtl_dist.stages.choosing.among import Among
 from dtl_dist.stages.choosing.trial import Terms, Trials
-from dtl_dist.stages.choosing.tuning import Regimes, TrialFits
+from dtl_dist.stages.choosing.tuning import Ladder, Regimes, TrialFits
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class Choice:
     held_out: HeldOut | None = None  # mean losses, in noise units
 
 
-class _Draft(NamedTuple):
+class _Proposal(NamedTuple):
     """A choice of λ, with the regimes that its surface is to have."""
 
     choice: Choice
@@ -124,7 +124,7 @@ class Chooser:
         return bool(self.sample.is_scored.all())
 
     def _search(self, subsets: list[int], scorer: tune.Scorer) -> tune.Search:
-        last = tune.last_rung(*self._trials.points.shape) if self._is_whole else tune.LAST_IN_WINDOWS
+        last = tune.last_rung(*self._trials.points.shape) if self._is_whole else Ladder.last_in_windows
         search = tune.Search(self._trials, subsets, last, self.terms.may_interpolate)
         search.stride(scorer)
         search.fill_in(scorer)
@@ -165,7 +165,7 @@ class Chooser:
         is_asked = self.terms.settings.interpolation == "smooth"
         return Curving(self.spacing, Regime(Regimes.spline, 1.0)) if is_asked else None
 
-    def _choose_for_few(self, lam: float | str) -> _Draft:
+    def _choose_for_few(self, lam: float | str) -> _Proposal:
         """One wide patch serves everywhere. Beside a λ that was given, the readings would undo its smoothing."""
         size = PatchSize(Regimes.wide_rings.get(self.sample.points.shape[1], 2), LARGEST_PATCH)
         regime = Regime(self._learning.variogram, 1.0, size)
@@ -175,7 +175,7 @@ class Chooser:
             choice = self._untried() if self._learning.is_plane else self._lam_by_kriging()
         else:
             choice = Choice(self.fields, lam)
-        return _Draft(choice, self._planar if self._learning.is_plane else Curving(self.spacing, regime), regime)
+        return _Proposal(choice, self._planar if self._learning.is_plane else Curving(self.spacing, regime), regime)
 
     def _choose_for_contours(self, lam: float | str, distance: float) -> Choice:
         """One wide patch serves everywhere, and is free to rise to a summit."""
@@ -225,24 +225,26 @@ class Chooser:
                 pool.submit(lambda: (learning.gap_variogram, learning.scales))
             return self._search(trials.subsets, trials.flat_error)
 
-    def _choose_for_many(self, lam: float | str) -> _Draft:
+    def _choose_for_many(self, lam: float | str) -> _Proposal:
         settings = self.terms.settings
         search = self._search_and_learn() if isinstance(lam, str) else None
         choice = self._chosen(search) if search else Choice(self.fields, float(lam))
         if choice.needs_coarser:
-            return _Draft(choice)
+            return _Proposal(choice)
         size = Regimes.gap_sizes.get(self.sample.points.shape[1], Regimes.largest)
         in_gaps = None if settings.classify else Regime(self._learning.gap_variogram, 1.0, size)
         if not settings.may_curve or self._learning.is_plane:
-            return _Draft(choice, self._planar, in_gaps)
+            return _Proposal(choice, self._planar, in_gaps)
         near = self._among_sites(choice.lam, search)
         choice = self._chosen(search) if search else choice  # which the patches may have scored again
-        return _Draft(choice, Curving(self.spacing, near, in_gaps), in_gaps)
+        return _Proposal(choice, Curving(self.spacing, near, in_gaps), in_gaps)
 
-    def _choose_untried(self, lam: float | str) -> _Draft:
+    def _choose_untried(self, lam: float | str) -> _Proposal:
         """Too few sites can be held out to judge anything."""
         choice = self._untried() if isinstance(lam, str) else Choice(self.fields, lam)
-        return _Draft(choice, Curving(self.spacing, Regime(Regimes.spline, 1.0)), Regime(self._learning.variogram, 1.0))
+        return _Proposal(
+            choice, Curving(self.spacing, Regime(Regimes.spline, 1.0)), Regime(self._learning.variogram, 1.0)
+        )
 
     def _surface(
         self, bars: Regime, scales: list[FieldScale], beyond: Regime, curving: Curving | None

@@ -9,9 +9,9 @@ from dtl_dist.numerics.kriging.variogram import Variogram
 class Sampling:
     """The sample on which everything is chosen."""
 
-    # By dimension: the most sites that are taken whole, and else the number and the size of the windows.
-    # They fall as the simplices a site grow in number, so that choosing takes about as long in any.
+    # The most sites that are taken whole. They fall with the dimension, so that choosing takes about as long in any.
     whole = {1: 200_000, 2: 200_000, 3: 60_000, 4: 20_000, 5: 6_000, 6: 2_000}
+    # Of the windows of a larger set, likewise. In more dimensions they are fewer and larger, as more is rim.
     count_and_size = {1: (32, 1500), 2: (12, 3500), 3: (4, 8000), 4: (2, 8000), 5: (1, 5000), 6: (1, 2000)}
     scored = 0.8  # the share of a window's sites that are far enough from its rim
     thin = 4000  # sites of the whole level: enough that their spacing is about a window's width or less

@@ -52,7 +52,7 @@ class _Surveying:
         return self.cutting.tile_size or choose_tile_size(rows, len(self.features), int(self.cutting.memory))
 
 
-class _Problem(NamedTuple):
+class _BadRow(NamedTuple):
     row: int
     message: str
 
@@ -61,7 +61,7 @@ class _Problem(NamedTuple):
 class _BatchSummary:
     rows: int
     findings: Findings
-    problem: _Problem | None = None
+    problem: _BadRow | None = None
     box: Array | None = None
     witnesses: Array | None = None
     sample: Array | None = None
@@ -103,7 +103,7 @@ def in_tiling_sample(points: Array, tile_size: int) -> Array:
     return in_share(exact_ranks(points), _SAMPLES_PER_TILE / tile_size)
 
 
-def _first_problem(batch: Batch) -> _Problem | None:
+def _first_problem(batch: Batch) -> _BadRow | None:
     named = ("X", batch.X), ("a covariate", batch.covariates), ("y", batch.y), ("sample_weight", batch.weight)
     for name, values in named:
         if values is not None and values.dtype.kind in "fO":
@@ -116,9 +116,9 @@ def _first_problem(batch: Batch) -> _Problem | None:
             if name == "y" and values.shape[1:] > (1,):  # one of several targets may have a blank
                 good |= np.isnan(values) & good.any(axis=1, keepdims=True)
             if not good.all():
-                return _Problem(int(np.argwhere(~good)[0, 0]), f"{name} contains NaN or infinity")
+                return _BadRow(int(np.argwhere(~good)[0, 0]), f"{name} contains NaN or infinity")
     if batch.weight is not None and (batch.weight < 0).any():
-        return _Problem(int(np.argmax(batch.weight < 0)), "sample_weight is negative")
+        return _BadRow(int(np.argmax(batch.weight < 0)), "sample_weight is negative")
     return None
 
 
