@@ -25,8 +25,9 @@ settings.load_profile("quick")
 
 
 def pytest_itemcollected(item):
-    """Each dimension compiles its own kernels, so those beyond 3-D count as slow."""
-    if hasattr(item, "callspec") and item.callspec.params.get("p", 0) > 3:
+    """Each dimension compiles its own kernels, so those beyond 3-D count as slow. So do clusters and real data."""
+    is_deep = hasattr(item, "callspec") and item.callspec.params.get("p", 0) > 3
+    if is_deep or {"client", "data"} & set(item.fixturenames):
         item.add_marker(pytest.mark.slow)
 
 

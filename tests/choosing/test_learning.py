@@ -224,6 +224,7 @@ def rolling(X):
     return np.sin(X[:, 0] / 4) * np.cos(X[:, 1] / 5) + np.sin(X[:, 0] / 9 + X[:, 1] / 7)
 
 
+@pytest.mark.slow
 def test_patches_shrink_only_where_that_costs_nothing(monkeypatch):
     X, queries = 200 * uniform(40_000, 2), 10 + 180 * uniform(5000, 2, seed=1)
     y = rolling(X) + 0.1 * np.random.default_rng(5).standard_normal(len(X))

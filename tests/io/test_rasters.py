@@ -65,6 +65,7 @@ def saved_as(dataset, folder, kind):
 KINDS = "NETCDF4", "NETCDF3_CLASSIC", 2, 3
 
 
+@pytest.mark.slow
 @settings(max_examples=60)
 @given(
     st.sampled_from(KINDS),

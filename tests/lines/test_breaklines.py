@@ -109,6 +109,7 @@ def test_neither_the_penalty_nor_a_patch_reaches_across_a_line():
     assert np.abs(left[1].predict(queries)).max() < 0.01
 
 
+@pytest.mark.slow
 @given(st.integers(0, 10**6), st.booleans(), st.sampled_from([0.0, 5e6]))
 def test_awkward_lines_are_edges_of_an_exact_mesh_on_any_tiles(seed, is_lattice, origin):
     rng = np.random.default_rng(seed)

@@ -25,6 +25,7 @@ def fit(X, y, lines=None, weights=None, **options):
     return dtl.DTLRegressor(n_jobs=1, **options).fit(X, y, weights, lines)
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(st.integers(1000, 10**6))
 def test_awkward_lines_do_no_harm_to_random_ground(seed):
