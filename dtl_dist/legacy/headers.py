@@ -3,7 +3,7 @@
 from dtl_dist.store.transaction import Record
 
 _STORED_NAMES = {"variogram": "kernel", "usual_linear_variance": "usual_remoteness"}  # as format 2 gave them
-_GAPS_FROM = 1.25  # in format 2: see ``Gaps.begin``
+_GAPS_FROM = 1.25  # where a header does not say: see ``Gaps.begin``
 
 
 def _renamed(record: Record, names: dict[str, str]) -> Record:
@@ -13,17 +13,20 @@ def _renamed(record: Record, names: dict[str, str]) -> Record:
     return record | {key: walk(record[key]) for key in ("curving", "error_bars") if key in record}
 
 
+def _with_gaps_from(owner: Record) -> Record:
+    return owner | {"curving": {"gaps_from": _GAPS_FROM} | owner["curving"]} if owner.get("curving") else owner
+
+
 def from_any_format(stored: Record) -> Record:
     """Bring a stored header to the names of today's fields, and fill in those that its format lacks."""
     record = _renamed(stored, {old: new for new, old in _STORED_NAMES.items()})
     record["crs_is_nominal"] = "map_axes" not in record
     record["clocks_in_hours"] = record.get("attributes") is None
-    if isinstance(record.get("curving"), dict):
-        record["curving"] = {"gaps_from": _GAPS_FROM} | record["curving"]
+    record["surfaces"] = [_with_gaps_from(surface) for surface in record.get("surfaces", [])]
     if drift := record.get("drift"):  # format 3 has one span for all the fields
         fields = [each | {"span": each.get("span") or drift["span"]} for each in drift["fields"]]
         record["drift"] = drift | {"fields": fields}
-    return record
+    return _with_gaps_from(record)
 
 
 def for_any_release(record: Record) -> Record:

@@ -350,5 +350,5 @@ class Header:
         try:
             record = from_any_format(record)
             return msgspec.convert(record | {"fit": {} if record["kind"] == "mesh" else record}, cls)
-        except (msgspec.ValidationError, KeyError, TypeError) as error:
+        except (msgspec.ValidationError, AttributeError, KeyError, TypeError) as error:
             raise DamagedStoreError(f"the header of the model is not valid: {error}") from None
