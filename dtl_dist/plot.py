@@ -118,7 +118,7 @@ def _with_unit(name: str, unit: str | None) -> str:
 
 
 def _colour_bar(marks: PathCollection | AxesImage, ax: Axes, unit: str | None) -> None:
-    bar = ax.figure.colorbar(marks, ax=ax, shrink=0.8, label=_text(unit or ""))
+    bar = ax.figure.colorbar(marks, ax=ax, shrink=0.8, label=_text(unit or "").replace("_", " "))
     bar.ax.ticklabel_format(useOffset=False, scilimits=(-6, 11))
 
 
@@ -426,7 +426,9 @@ def validation_curve(model: Drawable, ax: Axes | None = None) -> Axes:
 
 @_picture("DTLRegressor")
 def variogram(model: Drawable, ax: Axes | None = None, field: int = 0) -> Axes:
-    """The learnt variogram, over the empirical one. Where it has a direction, distances are stretched to that.
+    """The learnt variogram, over the empirical one. It comes from a regressor with lam="auto".
+
+    Where the field has a direction, distances are stretched to those along it.
 
     Examples
     --------

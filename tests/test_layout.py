@@ -7,6 +7,8 @@ from graphlib import TopologicalSorter
 
 from support import ROOT
 
+from dtl_dist.cli.options import COMMANDS
+
 MODULES = [path for path in (ROOT / "dtl_dist").rglob("*.py") if not path.name.startswith("__")]
 
 
@@ -80,3 +82,8 @@ def test_every_tuned_constant_has_a_reason():
             if not (lines[node.lineno - 2].strip().startswith("#") or "  # " in lines[node.end_lineno - 1]):
                 bare.append(lines[node.lineno - 1])
     assert paths and bare == []
+
+
+def test_every_stage_of_a_pipeline_writes_something():
+    stages = [command for command in COMMANDS.values() if command.is_stage]
+    assert [stage.action for stage in stages if not {"store", "output"} & set(stage.required)] == []

@@ -15,10 +15,8 @@ from dtl_dist.numerics.jit.compiled import Array, inlined, kernel
 from dtl_dist.numerics.objective import losses
 from dtl_dist.numerics.objective.losses import EXPONENTIAL, LARGEST_MARGIN, SQUARED
 
-BETA1 = 0.9
-BETA2 = 0.999
-EPSILON = 1e-8
-_WARM_UP = 6
+BETA1, BETA2, EPSILON = 0.9, 0.999, 1e-8  # Kingma and Ba's (2015)
+_WARM_UP = 6  # steps over which the rate rises, while the second moment is too young to trust
 
 
 class AdamStep(NamedTuple):

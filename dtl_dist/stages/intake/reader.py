@@ -7,7 +7,7 @@ from typing import TypeVar
 from dask.task_spec import Task
 
 from dtl_dist.io.source import Source
-from dtl_dist.runtime.runner import Graph, Runner, unique
+from dtl_dist.runtime.runner import Graph, Runner, progress, unique
 
 Result = TypeVar("Result")
 
@@ -32,8 +32,10 @@ class Reader:
     ) -> Iterator[list[Result]]:
         """Do as ``map`` does for so many parts at a time, so that the client never holds the results of all."""
         runner = self._begin(purpose, source)
-        for start in range(0, len(source.parts), size):
-            yield runner.map_with_large(None, function, source.parts[start : start + size], *shared, graph=source.graph)
+        with progress(purpose, len(source.parts)) as advance:
+            for parts in (source.parts[start : start + size] for start in range(0, len(source.parts), size)):
+                yield runner.map_with_large(None, function, parts, *shared, graph=source.graph)
+                advance(len(parts))
 
     def reduce(
         self, purpose: str, source: Source, function: Callable[..., object], combine: Callable[..., Result],

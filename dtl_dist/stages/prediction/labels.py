@@ -7,7 +7,7 @@ from dtl_dist.io.writing.rasters import Attributes, Variable
 from dtl_dist.model.header import Header
 from dtl_dist.stages.prediction import outputs
 from dtl_dist.stages.prediction.grids.grid import Grid
-from dtl_dist.stages.prediction.quantities import Column
+from dtl_dist.stages.prediction.quantities import Column, gives_classes
 
 CONVENTIONS = "CF-1.8"
 _DEGREES = (
@@ -63,7 +63,7 @@ def axes_of(header: Header, crs: str | None, order: list[int], is_moved: bool) -
 
 def bands_of(header: Header, columns: list[Column]) -> list[Variable]:
     targets = header.fit.targets
-    if header.kind == "classifier":
+    if gives_classes(header, columns):
         labels: Attributes = {"long_name": targets[0]}
         if not outputs.has_numeric_labels(header):
             labels["classes"] = json.dumps(outputs.class_values(header))
@@ -72,12 +72,14 @@ def bands_of(header: Header, columns: list[Column]) -> list[Variable]:
     bands = []
     for column in columns:
         name = column.name
-        target = targets[column.field]
+        target = targets[0 if header.fit.classes else column.field]
         if column.quantity == "prediction":
             bands.append(Variable(name, _measured(header, target), target))
         else:
-            unit = {"units": header.units[target].partition(" since ")[0]} if target in header.units else {}
-            bands.append(Variable(name, {"long_name": f"standard deviation of {target}"} | unit))
+            unit = header.units.get(target, "").partition(" since ")[0] if column.has_unit else ""
+            bands.append(
+                Variable(name, {"long_name": f"{column.quantity} of {target}"} | ({"units": unit} if unit else {}))
+            )
     return bands
 
 

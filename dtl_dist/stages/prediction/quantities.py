@@ -15,15 +15,16 @@ class Column:
     """One column of a result: some quantity of one field."""
 
     name: str  # as output calls it
-    quantity: str  # such as "prediction" or "std"
+    quantity: str  # in words, such as "prediction" or "standard deviation"
     field: int = 0
+    has_unit: bool = False  # whether it is in the unit of the target
 
 
-def _of_each_field(quantity: str, header: Header) -> list[Column]:
+def _of_each_field(header: Header, name: str, quantity: str, has_unit: bool = False) -> list[Column]:
     if header.fit.fields == 1:
-        return [Column(quantity, quantity)]
-    names = header.fit.classes.values if header.fit.classes else header.fit.targets
-    return [Column(f"{quantity}_{name}", quantity, field) for field, name in enumerate(names)]
+        return [Column(name, quantity, 0, has_unit)]
+    fields = header.fit.classes.values if header.fit.classes else header.fit.targets
+    return [Column(f"{name}_{each}", quantity, field, has_unit) for field, each in enumerate(fields)]
 
 
 class Quantity(ABC):
@@ -47,7 +48,8 @@ class Predictions(Quantity):
         self.asked = Asked(std=std)
 
     def columns(self, header: Header) -> list[Column]:
-        return _of_each_field("prediction", header) + (_of_each_field("std", header) if self.asked.std else [])
+        bars = _of_each_field(header, "std", "standard deviation", has_unit=True) if self.asked.std else []
+        return _of_each_field(header, "prediction", "prediction", has_unit=True) + bars
 
     def of(self, found: Evaluated) -> Array:
         return np.hstack([found.values, found.std]) if self.asked.std else found.values
@@ -56,10 +58,10 @@ class Predictions(Quantity):
 class Gradients(Quantity):
     """The slopes of each field in turn: along the features, and then along any covariates."""
 
-    asked = Asked(gradients=True)
+    asked = Asked(gradients=True, uses_values=False)
 
     def columns(self, header: Header) -> list[Column]:
-        slopes, names = _of_each_field("slope", header), header.features + header.covariates
+        slopes, names = _of_each_field(header, "slope", "slope"), header.features + header.covariates
         return [Column(f"{each.name}_{name}", "slope", each.field) for each in slopes for name in names]
 
     def of(self, found: Evaluated) -> Array:
@@ -76,3 +78,8 @@ class Containment(Quantity):
 
     def of(self, found: Evaluated) -> Array:
         return found.is_inside[:, None].astype(float)
+
+
+def gives_classes(header: Header, columns: list[Column]) -> bool:
+    """Tell whether the columns are a classifier's margins, which output turns into a class and probabilities."""
+    return header.kind == "classifier" and columns[0].quantity == "prediction"

@@ -30,6 +30,7 @@ from dtl_dist.stages.prediction.evaluate import Evaluator
 from dtl_dist.stages.prediction.grids.cell_types import CellType
 from dtl_dist.stages.prediction.grids.grid import Grid
 from dtl_dist.stages.prediction.labels import CONVENTIONS, variables_of
+from dtl_dist.stages.prediction.quantities import gives_classes
 from dtl_dist.store import arrays
 from dtl_dist.store.arrays import OutputArray
 from dtl_dist.store.bundles import Bundle
@@ -148,7 +149,7 @@ class Gridder:
             lacking = int(np.isnan(known).any(axis=0).sum())
             queries = np.column_stack([queries, *known])
         values, cautions = self.evaluator.with_cautions(queries)
-        if header.kind == "classifier":
+        if gives_classes(header, self.evaluator.columns):
             classes = outputs.class_labels(header)
             codes = classes.astype(float) if outputs.has_numeric_labels(header) else np.arange(float(len(classes)))
             if not self.cell_type.holds(codes):

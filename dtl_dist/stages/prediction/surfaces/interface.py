@@ -24,6 +24,7 @@ class Asked:
     values: bool = True  # without them, only whether each query is in the hull
     std: bool = False
     gradients: bool = False
+    uses_values: bool = True  # if not, they may be left out where the gradients do not need them
     is_limited: bool = True  # whether the model's ``value_range`` applies
 
 
@@ -88,6 +89,8 @@ class Surface(ABC):
     def check(self, asked: Asked, runner: Runner) -> None:
         """Raise unless the runner's workers can give what is asked."""
         fit = self.model.header.fit
+        if asked.std and fit.classes:
+            raise InputError("a classifier has no error bars: its probabilities say how sure it is")
         if asked.std and not fit.has_error_bars:
             raise InputError(
                 "this model has no error bars: they come from a regressor that learnt a variogram, "

@@ -99,9 +99,11 @@ def outside_hull(model: TiledModel, tile: int, queries: Array, asked: Asked, pol
     if policy == "extrapolate":
         gradients = _extrapolated_gradients(model, queries, asked) if asked.gradients else found.gradients
         return replace(_extrapolated(model, queries, replace(asked, gradients=False)), gradients=gradients)
+    found.gradients[:] = 0
+    if not (asked.uses_values or asked.std or model.header.drift):  # whose limits ask for the values
+        return found
     nearest = nearest_sites(model, tile, queries)
     found.values = _limited(model, nearest.read(model, "psi" if policy == "nearest" else "observed"), asked)
-    found.gradients[:] = 0
     if asked.std:
         found.std = _std_beside(model, queries, nearest, found.values)
     return found

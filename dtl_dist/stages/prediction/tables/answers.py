@@ -11,13 +11,14 @@ from dtl_dist.numerics.jit.compiled import Array
 from dtl_dist.stages.prediction import outputs
 from dtl_dist.stages.prediction.evaluate import Evaluator
 from dtl_dist.stages.prediction.labels import bands_of
+from dtl_dist.stages.prediction.quantities import gives_classes
 from dtl_dist.stages.prediction.tables.routing import AnsweredBatch, KeptColumn
 from dtl_dist.store.workspace import Workspace
 
 
 def added_columns(evaluator: Evaluator, values: Array) -> dict[str, pa.Array]:
     header = evaluator.model.header
-    if header.kind == "regressor":
+    if not gives_classes(header, evaluator.columns):
         return {column.name: pa.array(cells) for column, cells in zip(evaluator.columns, values.T, strict=True)}
     classes = pa.array(outputs.class_labels(header).tolist())
     best = pa.array(outputs.likeliest(values), mask=np.isnan(values[:, 0]))
