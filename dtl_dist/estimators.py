@@ -87,20 +87,27 @@ _PARAMETERS = """
     interpolation : "auto", "linear" or "smooth"
         Flat simplices, or curved ones through the same Ψ. "auto" curves them where that pays in a regressor
         with lam="auto" and the weighted penalty, and is "linear" otherwise.
-    anisotropy : "auto" or a sequence of p floats, optional
-        A scale to divide each feature by, in place of ``rescale``. "auto" learns them.
+    anisotropy : "auto", "off" or a sequence of p floats, optional
+        A scale to divide each feature by, in place of ``rescale``. "auto" learns them. By default, with lam="auto" and
+        no ``rescale``, they are learnt where they clearly pay; "off" takes the features as they are.
     value_range : "auto", None or (low, high)
         Of a regressor: no value leaves it, and either end may be None. With lam="auto", "auto" keeps a sign that all
         of a target's readings share; with covariates, only if some are 0. None is no limit.
     covariates : names or numbers of columns of X, optional
         Of a regressor: columns that are no coordinates, and enter as a linear trend. Ψ fits what that leaves.
+    algorithm : "auto", "mesh" or "meshless"
+        "auto" is a mesh up to six features, unless that would be refused as too large.
+    outliers : "keep" or "drop"
+        Of a regressor: whether spikes are fitted. They have no say in what is learnt either way.
 
     Attributes
     ----------
     mesh_ : Mesh
-        Up to six features, as for the next two.
+        Of a model that has one, as for the next two.
     psi_, curvature_ : array
         The value, and the mean angle between normals in radians, at each of ``mesh_.points``.
+    outliers_ : array of shape (sites, p)
+        The sites that were dropped.
     lam_ : float
         That of the first target.
     field_lam_ : array
@@ -146,6 +153,7 @@ class _Learner(BaseEstimator):
         n_jobs: int | None = None, overwrite: bool = False, resume: bool = False,
         interpolation: str = "auto", anisotropy: str | ArrayLike | None = None,
         value_range: str | Sequence[float | None] | None = "auto", covariates: Sequence[str | int] | None = None,
+        algorithm: str = "auto", outliers: str = "keep",
     ) -> None:  # fmt: skip
         self.lam = lam
         self.loss = loss
@@ -168,6 +176,8 @@ class _Learner(BaseEstimator):
         self.anisotropy = anisotropy
         self.value_range = value_range
         self.covariates = covariates
+        self.algorithm = algorithm
+        self.outliers = outliers
 
     def _settings(self) -> Settings:
         parameters = self.get_params(deep=False)
@@ -175,14 +185,15 @@ class _Learner(BaseEstimator):
 
     def fit(
         self, X: Data, y: Data, sample_weight: Data = None, breaklines: PathLike | Data = None,
-        water: PathLike | Data = None, *, line_heights: str | None = None, line_tolerance: float | None = None,
+        water: PathLike | Data = None, groups: Data = None, *, line_heights: str | None = None,
+        line_tolerance: float | None = None,
     ) -> Self:  # fmt: skip
         """Triangulate the rows of ``X`` and fit the values at its sites.
 
         Parameters
         ----------
         X : array or frame of shape (n, p)
-            NumPy, pandas, Dask or Zarr, with p from 1 to 64. Above 6 there is no mesh, and no penalty.
+            NumPy, pandas, Dask or Zarr, with p from 1 to 64. Without a mesh there is no penalty.
         y : array of shape (n,) or (n, k)
             The values, of k fields on one mesh; or the class labels.
         sample_weight : array of shape (n,), optional
@@ -192,6 +203,9 @@ class _Learner(BaseEstimator):
             with heights holds the surface at them, and one without is draped on the readings.
         water : path or Shapely geometries, optional
             Polygons of lakes and rivers. One without heights gets its level from its shore.
+        groups : array of shape (n,), optional
+            A label for each row, which those of one station, track or patient share. The fit then also learns from,
+            and reports, its error at new groups. By default, a feature's repeated values may be found to be groups.
         line_heights : "vertices", "none" or the name of a column, optional
             Where the heights of both come from. By default the vertices, or else a column that is named as ``y`` is;
             and heights that are far from the readings beside them are then refused.
@@ -215,7 +229,7 @@ class _Learner(BaseEstimator):
             message = "A column-vector y was passed when a 1d array was expected; its one column is used"
             warn(message, DataConversionWarning)
         settings = self._settings()
-        source = array_source(X, y, sample_weight, self._classify, settings.covariates or ())
+        source = array_source(X, y, sample_weight, self._classify, settings.covariates or (), groups)
         lines = GivenLines(breaklines, None, water, None, line_heights, line_tolerance)
         self._adopt(plan_job(replace(Request.of(source, settings, self.client, self.store), lines=lines)).run())
         if not self._model.header.fit.converged:
@@ -273,6 +287,13 @@ class _Learner(BaseEstimator):
     def curvature_(self) -> MaybeLazy:
         self._model.header.require_mesh("curvature_")
         return self._at_vertices(partial(_tile_angles, self._model.tiles))
+
+    @property
+    def outliers_(self) -> MaybeLazy:
+        model = self._model
+        if not model.header.fit.has_outliers:
+            return np.empty((0, model.layout.p))
+        return model.whole(partial(model.tiles.read, "outliers"), "outlier", model.layout.p, np.float64)
 
     def _queries(self, Q: Data) -> MaybeLazy:
         """Check the queries, and put their covariates last. In a frame, a model with any finds its columns by name."""
@@ -520,12 +541,12 @@ class DTLClassifier(ClassifierMixin, _Learner):
         tile_size: int | None = None, store: PathLike | None = None, client: Client | None = None, device: str = "cpu",
         n_jobs: int | None = None, overwrite: bool = False, resume: bool = False,
         interpolation: str = "auto", anisotropy: str | ArrayLike | None = None,
-        covariates: Sequence[str | int] | None = None,
+        covariates: Sequence[str | int] | None = None, algorithm: str = "auto",
     ) -> None:  # fmt: skip
         super().__init__(
             lam, loss, curvature, rescale, duplicates, outside, max_edge, max_iter, tol, learning_rate,
             tile_size, store, client, device, n_jobs, overwrite, resume, interpolation, anisotropy,
-            covariates=covariates,
+            covariates=covariates, algorithm=algorithm,
         )  # fmt: skip
 
     def decision_function(self, X: Data) -> MaybeLazy:

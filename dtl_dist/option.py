@@ -20,7 +20,7 @@ class Option:
     kind: type | tuple[str, ...]  # bool, int, float or str; or the choices
     help: str
     sign: Literal["positive", "non-negative", "non-zero"] | None = None  # such numbers are finite too
-    auto: bool = False  # whether "auto" may stand in for the value
+    words: tuple[str, ...] = ()  # that may stand in for the value, such as "auto"
     or_text: bool = False  # whether any text may
     many: bool = False
     path: bool = False
@@ -28,7 +28,7 @@ class Option:
 
     def check(self, name: str, value: object) -> object:
         """Return the value as plain Python, or raise an error that names the option."""
-        if not self.many or (self.auto and isinstance(value, str)):
+        if not self.many or (self.words and isinstance(value, str)):
             return self._check_one(name, value)
         values = list(value) if hasattr(value, "__iter__") and not isinstance(value, str) else [value]
         if not values:
@@ -37,7 +37,7 @@ class Option:
 
     def parse(self, name: str, value: object) -> object:
         """Check a flag or a pipeline's entry, where numbers may be text, and lists may be written with commas."""
-        if not self.many or (self.auto and value == "auto"):
+        if not self.many or (isinstance(value, str) and value in self.words):
             return self.check(name, self._from_text(value))
         # In a list, a column's name may hold a comma. A path always may.
         splits = not self.path and (self.kind is not str or not isinstance(value, list))
@@ -58,7 +58,7 @@ class Option:
         return value
 
     def _check_one(self, name: str, value: object) -> object:
-        if isinstance(value, str) and ((self.auto and value == "auto") or (self.or_text and value.strip())):
+        if isinstance(value, str) and (value in self.words or (self.or_text and value.strip())):
             return value
         if isinstance(self.kind, tuple):
             if not isinstance(value, str) or value not in self.kind:
@@ -71,7 +71,7 @@ class Option:
         wanted = _KINDS[self.kind]
         if self.kind in (int, float):
             wanted = " ".join(filter(None, ["a", self.sign, wanted]))
-        raise InputError(f"{name} must be {wanted}{' or auto' if self.auto else ''}, not {value!r}")
+        raise InputError(f"{name} must be {' or '.join([wanted, *self.words])}, not {value!r}")
 
     def _accepts(self, value: object) -> bool:
         if self.kind is str:

@@ -71,7 +71,7 @@ def _picture(models: str) -> Callable[[Drawing], Drawing]:
 def tiled_model_of(model: Drawable) -> TiledModel:
     """Return the model inside an estimator or a mesh."""
     found = model if isinstance(model, TiledModel) else model._model
-    found.header.require_mesh("a plot")
+    found.header.require_few_features("a plot")
     return found
 
 
@@ -285,6 +285,7 @@ def mesh(model: Drawable, ax: Axes | None = None, bounds: ArrayLike | None = Non
     'x0'
     """
     found = tiled_model_of(model)
+    found.header.require_mesh("this plot")
     ax = _axes(ax)
     box = _view(found, bounds)
     layout = found.layout
@@ -334,6 +335,7 @@ def curvature(model: Drawable, ax: Axes | None = None, bounds: ArrayLike | None 
     'curvature, degrees'
     """
     found = tiled_model_of(model)
+    found.header.require_mesh("this plot")
     ax = _axes(ax)
     if found.header.kind == "mesh":
         raise InputError("a mesh has no values to draw")
@@ -489,8 +491,8 @@ def save_plot(found: TiledModel, kind: str | None, bounds: ArrayLike | None, out
         std: header.fit.has_error_bars,
         variogram: header.fit.surfaces,
         probabilities: header.kind == "classifier",
-        mesh: True,
-        curvature: header.kind != "mesh",
+        mesh: found.layout.total("simplex"),
+        curvature: found.layout.total("simplex") and header.kind != "mesh",
         convergence: header.fit.n_iter,
         validation_curve: header.fit.validation_curve and header.fit.validation_curve.lam,
     }

@@ -10,6 +10,7 @@ from dtl_dist.errors import InputError
 from dtl_dist.option import ColumnsOption, Option, RangeOption
 
 MOST_FEATURES = 64
+AUTO = ("auto",)
 LOSSES = {False: ("squared", "absolute"), True: ("exponential", "squared")}
 WHOLE_TYPES = ("uint8", "int8", "uint16", "int16", "uint32", "int32")  # of cells, which float64 holds exactly
 NOT_IN_THE_MODEL = ("device", "n_jobs", "overwrite", "resume")
@@ -25,7 +26,7 @@ class Settings:
     classify: bool = _option(False, Option(bool, "the target is a class label"))
     lam: float | str = _option(
         "auto",
-        Option(float, "weight of the curvature penalty; 0 interpolates (default: auto)", "non-negative", auto=True),
+        Option(float, "weight of the curvature penalty; 0 interpolates (default: auto)", "non-negative", words=AUTO),
     )
     loss: str = _option(
         None, Option(("squared", "absolute", "exponential"), "default: squared; exponential to classify")
@@ -54,15 +55,25 @@ class Settings:
     )
     anisotropy: list[float] | str | None = _option(
         None,
-        Option(float, "a scale to divide each feature by, or auto to learn them", "positive", auto=True, many=True),
+        Option(
+            float,
+            "a scale to divide each feature by; auto to learn them; or off (default: learnt where they clearly pay)",
+            "positive",
+            words=("auto", "off"),
+            many=True,
+        ),
     )
     value_range: list[float | None] | str | None = _option(
         "auto",
-        RangeOption(float, "LOW,HIGH, which no value leaves; none; or auto, to keep the readings' sign", auto=True),
+        RangeOption(float, "LOW,HIGH, which no value leaves; none; or auto, to keep the readings' sign", words=AUTO),
     )
     covariates: list[str | int] | None = _option(
         None, ColumnsOption(str, "columns that are no coordinates, and enter as a linear trend", many=True)
     )
+    algorithm: str = _option(
+        "auto", Option(("auto", "mesh", "meshless"), "default: a mesh up to six features, unless it is too large")
+    )
+    outliers: str = _option("keep", Option(("keep", "drop"), "whether spikes are fitted (default: keep)"))
 
     def __post_init__(self) -> None:
         if self.loss is None:
@@ -85,6 +96,8 @@ class Settings:
                 "covariates are for regression: class labels have no linear trend to take off; "
                 "make those columns features instead"
             )
+        if self.classify and self.outliers == "drop":
+            raise InputError("outliers='drop' is for regression: a class label is no spike")
         if self.overwrite and self.resume:
             raise InputError("overwrite and resume exclude each other")
 
@@ -97,7 +110,13 @@ class Settings:
     @property
     def chooses(self) -> bool:
         """Whether anything is learnt from a sample before the fit."""
-        return self.lam == "auto" or self.may_curve or self.outside == "extrapolate"
+        is_calibrated = self.classify and self.lam != 0
+        return self.lam == "auto" or self.may_curve or self.outside == "extrapolate" or is_calibrated
+
+    @property
+    def has_scales(self) -> bool:
+        """Whether scales are given, or are to be learnt in any case."""
+        return self.anisotropy not in (None, "off")
 
     @property
     def needs_stencil(self) -> bool:
@@ -112,6 +131,5 @@ class Settings:
         record = {name: value for name, value in asdict(self).items() if name not in NOT_IN_THE_MODEL}
         if self.value_range == "auto" or self.classify:
             del record["value_range"]
-        if self.covariates is None:
-            del record["covariates"]
-        return record
+        defaults = {"covariates": None, "algorithm": "auto", "outliers": "keep"}
+        return {name: value for name, value in record.items() if name not in defaults or value != defaults[name]}

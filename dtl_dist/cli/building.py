@@ -54,8 +54,9 @@ def plan_files(options: Options, client: Client | None) -> PlannedJob:
         if re.search(r"=.*\.(tiff?|nc|zarr)\b", name):
             raise InputError(f"--covariates names columns; to sample a raster, give --covariate {name}")
     source = training_source(
-        options["input"], reading, features, targets, weight, settings.classify, mapper, operations, covariates, rasters
-    )
+        options["input"], reading, features, targets, weight, settings.classify, mapper, operations, covariates,
+        rasters, options.get("groups"),
+    )  # fmt: skip
     if rasters:
         from dtl_dist.stages.intake.drift.rasters import with_sampled
 

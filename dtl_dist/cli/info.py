@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 _NEXT_LINE = "\n" + 17 * " "  # of one key's value
 _HIDDEN = {"layout", "arrays", "identity", "named", "vector", "map_axes", "surfaces", "wide"}
-_HIDDEN |= {"has_weights", "has_creases", "has_contours"}
+_HIDDEN |= {"has_weights", "has_creases", "has_contours", "has_outliers", "has_learnt_scales", "is_meshless"}
 
 
 def _variogram_text(header: Header, target: str, variogram: Described) -> str:
@@ -59,6 +59,8 @@ def _facts(tiles: StoredTiles, header: Header) -> Record:
     if variograms := list(zip(header.fit.targets, header.variograms(layout.scale), strict=False)):
         facts["variograms"] = [{"target": target} | asdict(each) for target, each in variograms]
     facts |= surface_of(model).facts()
+    if header.fit.has_outliers:
+        facts["outliers"] = layout.total("outlier")
     if header.drift:
         facts["covariates"] = [asdict(each) for each in header.drift.slope_facts(header.fit.targets, header.units)]
     return facts | ({"classes": header.fit.classes.values} if header.fit.classes else {})
@@ -84,6 +86,9 @@ def info(options: Options, _client: Client | None) -> None:
     facts["attributes"] = ", ".join(stated) or None
     fit = header.fit
     facts["breaklines"] = header.breaklines
+    facts["spikes"] = (
+        "; ".join(f"{each.count:,} of {each.sites:,} in {fit.targets[each.field]}" for each in fit.spikes) or None
+    )
     facts |= {
         "held_out": _NEXT_LINE.join(header.held_out_lines()) or None,
         "error_bars": "yes" if fit.has_error_bars else None,

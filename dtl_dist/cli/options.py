@@ -107,6 +107,7 @@ _SAMPLE = {
 }
 _FIT = {
     "weight": Option(str, "the column of sample weights"),
+    "groups": Option(str, "the column that says which rows share a station, a track or a patient"),
     "mesh": _path("a stored mesh or model of the same sites"),
     "covariate": NamedOption(float, "NAME=RASTER, once for each covariate that is sampled at the sites", path=True),
 }

@@ -6,6 +6,8 @@ from collections.abc import Iterable, Iterator
 from dataclasses import astuple, dataclass, field, replace
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from dtl_dist.io.geo.axes import MapAxes, Operation
 from dtl_dist.io.meanings import Meaning
 from dtl_dist.numerics.jit.compiled import Array
@@ -56,15 +58,19 @@ class Batch:
     table: pa.Table | None = None  # the rows' own columns, for output that keeps them
     lines: Array | None = None  # where rows are the vertices of lines, a number that those of one line share
     covariates: Array | None = None  # (rows, c), of rows to fit. Queries have theirs as the last columns of X
+    groups: Array | None = None  # a hash of each row's label
+
+    def take(self, rows: Array) -> Batch:
+        """Return some of the rows to fit."""
+        arrays = {name: each for name, each in vars(self).items() if isinstance(each, np.ndarray)}
+        return replace(self, **{name: each[rows] for name, each in arrays.items()})  # type: ignore[arg-type]
 
     def without_weightless(self) -> Batch:
         """Leave out the rows of weight 0, and count them."""
         if self.weight is None or self.weight.all():
             return self
         kept = self.weight != 0
-        tally = self.tally + Tally(weightless=int((~kept).sum()))
-        y, covariates = (None if each is None else each[kept] for each in (self.y, self.covariates))
-        return Batch(self.X[kept], y, self.weight[kept], tally, covariates=covariates)
+        return replace(self.take(kept), tally=self.tally + Tally(weightless=int((~kept).sum())), lines=None)
 
 
 Batches = Iterable[Batch]
@@ -84,7 +90,7 @@ class _Remembered:
             return
         kept: list[Batch] = []
         for batch in self.part:
-            arrays = batch.X, batch.y, batch.weight, batch.covariates
+            arrays = batch.X, batch.y, batch.weight, batch.covariates, batch.groups
             self.allowance[0] -= sum(array.nbytes for array in arrays if array is not None)
             kept = [*kept, batch] if self.allowance[0] >= 0 else []
             yield batch
@@ -115,6 +121,7 @@ class Source:
     covariates: list[str] = field(default_factory=list)
     covariate_columns: list[int] = field(default_factory=list)  # where an estimator's X has them
     rasters: dict[str, str] = field(default_factory=dict)  # the files of the covariates that are sampled
+    groups: str | None = None  # the name of the column of groups, if the rows have one
     asked: dict[str, object] = field(default_factory=dict)  # the options of the command that reads it
 
     def identity(self) -> dict[str, object]:
@@ -139,6 +146,12 @@ class Source:
         for part in self.parts:
             if isinstance(part, _Remembered):
                 part.batches = None
+
+    @property
+    def plane(self) -> list[int]:
+        """The two features of a map in a stated system, if there is one."""
+        axes = self.axes or MapAxes()
+        return [axes.east, axes.north] if self.crs is not None and len(self.features) > 1 else []
 
     @property
     def longitude(self) -> int | None:

@@ -15,6 +15,7 @@ for _name in ("dtl_dist.stages.surface", "dtl_dist.geometry.tiling"):
     sys.modules[_name] = sys.modules[__name__]
 
 _LATER_PARAMETERS = {"interpolation": "auto", "anisotropy": None, "value_range": "auto", "covariates": None}
+_LATER_PARAMETERS |= {"algorithm": "auto", "outliers": "keep"}
 _LATER_ATTRIBUTES = {"interpolation_": "linear", "anisotropy_": None, "covariate_coef_": None}
 
 

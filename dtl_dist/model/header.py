@@ -21,6 +21,7 @@ from dtl_dist.numerics.kriging.drift import Drift
 from dtl_dist.numerics.kriging.surface import LearntSurface
 from dtl_dist.numerics.kriging.variogram import Described
 from dtl_dist.numerics.kriging.wide import WideSurface
+from dtl_dist.numerics.learning.spikes import SpikeFacts
 from dtl_dist.settings import Settings
 from dtl_dist.store import tiles
 from dtl_dist.store.transaction import Record
@@ -87,10 +88,14 @@ class HeldOut:
     error: float
     linear_error: float | None  # of plain interpolation, where there is a mesh
     sites: int
+    new_groups_error: float | None = None  # of sites whose whole group was held out, if there are groups
 
     def __str__(self) -> str:
         beside = "" if self.linear_error is None else f"; plain interpolation has {self.linear_error:.4g}"
-        return f"{self.measure} {self.error:.4g} at {self.sites:,} sites{beside}"
+        apart = (
+            "" if self.new_groups_error is None else f" of known groups, and {self.new_groups_error:.4g} at new groups"
+        )
+        return f"{self.measure} {self.error:.4g} at {self.sites:,} sites{apart}{beside}"
 
 
 @dataclass(frozen=True)
@@ -157,10 +162,14 @@ class Fit:
     has_creases: bool = False  # whether the ground creases along some line
     wide: list[WideSurface] = field(default_factory=list)  # in place of the surfaces, where there is no mesh
     has_contours: bool = False  # whether some bound the surface
+    temperature: float | None = None  # of a classifier that was calibrated: see ``log_probabilities``
+    groups: str | None = None  # their column, or the feature whose repeated values were found to be groups
+    spikes: list[SpikeFacts] = field(default_factory=list)  # of each target that has some. Places are in its own units
+    has_outliers: bool = False  # whether the tiles list the sites that were dropped
 
     @property
     def learnt(self) -> Sequence[LearntSurface | WideSurface]:
-        """What was learnt of each group of fields, if their variograms were."""
+        """What was learnt of each cohort of fields, if their variograms were."""
         return self.surfaces or self.wide
 
     def surface_with(self, field: int) -> LearntSurface:
@@ -228,6 +237,8 @@ class Header:
     breaklines: LineFacts | None = None
     contour_rows: int | None = None  # that were added along the level lines of the input
     drift: Drift | None = None  # where there are covariates
+    has_learnt_scales: bool = False  # whether the layout's are the default's, which found that they pay
+    is_meshless: bool = False  # whether it has no mesh, although its features would allow one
     fit: Fit = field(default_factory=Fit)
     identity: Record | None = None  # what a resumed run must share with the one that wrote this
     id: str | None = None  # of the store, once there is one
@@ -248,11 +259,16 @@ class Header:
 
     @property
     def has_mesh(self) -> bool:
-        """False where there are too many features for one. The model is then one tile, of sites alone."""
-        return len(self.features) <= MAX_DIMENSION
+        """Without one, the model is one tile of sites alone."""
+        return len(self.features) <= MAX_DIMENSION and not self.is_meshless
 
     def require_mesh(self, what: str) -> None:
-        if not self.has_mesh:
+        if self.is_meshless:
+            raise NoMeshError(f"{what} needs a mesh, and this model was fitted without one: see algorithm")
+        self.require_few_features(what)
+
+    def require_few_features(self, what: str) -> None:
+        if len(self.features) > MAX_DIMENSION:
             raise NoMeshError(
                 f"{what} needs a mesh, and this model has none: with {len(self.features)} features, more than "
                 f"{MAX_DIMENSION}, it would be far too large. Predict at the points that you need instead"
@@ -267,7 +283,7 @@ class Header:
         """Return the scales that were given or learnt, if any. The layout's coordinates are in these ``units``."""
         if self.fit.wide:
             return self.fit.wide[0].scales
-        return None if self.parameters.get("anisotropy") is None else units
+        return units if self.has_learnt_scales or self.settings.has_scales else None
 
     def variograms(self, units: list[float]) -> list[Described]:
         by_field = {field: each for each in self.fit.learnt for field in each.fields}
@@ -276,9 +292,10 @@ class Header:
     @property
     def array_names(self) -> list[str]:
         """The arrays that each tile has."""
-        if not self.has_mesh:
-            return list(tiles.WIDE_ARRAYS)
         fit = self.fit
+        dropped = list(tiles.OUTLIER_ARRAYS) if fit.has_outliers else []
+        if not self.has_mesh:
+            return [*tiles.WIDE_ARRAYS, *dropped]
         optional = [
             (tiles.VALUE_ARRAYS, fit.fields),
             (tiles.RING_ARRAYS, fit.has_rings),
@@ -288,7 +305,7 @@ class Header:
             (tiles.LINE_ARRAYS, self.breaklines),
             (tiles.DRIFT_ARRAYS, self.drift),
         ]
-        return [*tiles.MESH_ARRAYS, *(name for names, is_present in optional if is_present for name in names)]
+        return [*tiles.MESH_ARRAYS, *(name for names, is_present in optional if is_present for name in names), *dropped]
 
     @property
     def unasked_limits(self) -> Array | None:
@@ -321,7 +338,10 @@ class Header:
     def format_version(self) -> int:
         """The earliest format that holds the model, so that an earlier release opens whatever it would read right."""
         fit = self.fit
-        if self.breaklines and self.breaklines.digest:
+        added = [each.new_groups for each in fit.surfaces] + [t.new_groups for each in fit.wide for t in each.trends]
+        changes_results = self.is_meshless or fit.temperature or any(added) or any(each.keys for each in fit.wide)
+        is_unknown = self.parameters.keys() & {"algorithm", "outliers"} or self.parameters.get("anisotropy") == "off"
+        if changes_results or is_unknown or (self.breaklines and self.breaklines.digest):
             return 4
         is_new = (
             not self.has_mesh
@@ -339,8 +359,8 @@ class Header:
         """Return the header as JSON holds it: one flat mapping, without the keys that do not apply."""
         record = asdict(self)
         fit = record.pop("fit")
-        for key in ("identity", "id", "breaklines", "contour_rows", "drift"):
-            if record[key] is None:
+        for key in ("identity", "id", "breaklines", "contour_rows", "drift", "has_learnt_scales", "is_meshless"):
+            if record[key] is None or record[key] is False:
                 del record[key]
         return for_any_release(record if self.kind == "mesh" else record | fit)
 

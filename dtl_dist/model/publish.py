@@ -86,5 +86,5 @@ def publish(runner: Runner, tiles: Tiles, header: Header, transaction: Transacti
         "layout": layout.record(),
         "arrays": created,
     }
-    conventions = {"Conventions": "UGRID-1.0"} if layout.p == 2 else {}
+    conventions = {"Conventions": "UGRID-1.0"} if outputs.keys() & NODE_COLUMNS else {}
     transaction.commit(header.record() | own, conventions, header.format_version)

@@ -27,7 +27,7 @@ class Ranking:
 
     @classmethod
     def finest(cls, box: Array) -> Ranking:
-        return cls(box[0], (box[1] - box[0]) / _FINEST)
+        return cls(box[0], np.where(box[1] > box[0], box[1] - box[0], 1) / _FINEST)
 
     def ranks(self, points: Array) -> Array:
         return hash_rows(np.floor((points - self.origin) / self.cell + self.shift))

@@ -8,7 +8,7 @@ import numpy as np
 from dtl_dist.numerics.jit.compiled import Array
 from dtl_dist.numerics.kriging.patches import NOISIEST
 
-MOST_GROUPS = 8  # of fields, each with a variogram of its own: learning one costs about ten fits of one field
+MOST_COHORTS = 8  # of fields, each with a variogram of its own: learning one costs about ten fits of one field
 
 
 def usual_weight(weights: Array) -> float:
@@ -29,8 +29,8 @@ def noise_of(weights: Array, usual: float) -> Array:
 
 
 def fields_alike(columns: Iterable[Array], fields: Iterable[int] | None = None) -> list[list[int]]:
-    """Group fields, by default 0, 1 and so on, whose columns are equal. Groups are in the order of their first."""
-    groups: dict[bytes, list[int]] = {}
+    """Group fields, by default 0, 1 and so on, whose columns are equal. Cohorts are in the order of their first."""
+    cohorts: dict[bytes, list[int]] = {}
     for field, column in zip(itertools.count() if fields is None else fields, columns, strict=False):
-        groups.setdefault(column.tobytes(), []).append(field)
-    return list(groups.values())
+        cohorts.setdefault(column.tobytes(), []).append(field)
+    return list(cohorts.values())

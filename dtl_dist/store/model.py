@@ -22,6 +22,7 @@ _OPEN_ARRAYS = Recent(256)  # by count: those of a dozen stores
 Result = TypeVar("Result")
 _COLUMNS_OF = {
     "points": "axis",
+    "outliers": "axis",
     "simplices": "corner",
     "psi": "field",
     "observed": "field",
@@ -84,7 +85,7 @@ def create_arrays(
     widths |= {"site_entry": 2 + layout.p + covariates, "leeway_entry": LEEWAY_ENTRIES}
     types = {"hull": np.uint8, "simplices": index_type(layout), "vertices": index_type(layout), "edges": np.int32}
     types |= {"creased": np.uint8, "line_edges": index_type(layout)}
-    planar = layout.p == 2
+    planar = layout.p == 2 and "simplices" in names
     outputs = {}
     for name in [*names, *(NODE_COLUMNS if planar else ())]:
         column = _COLUMNS_OF.get(name.rpartition("_")[2])

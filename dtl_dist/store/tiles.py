@@ -41,9 +41,10 @@ LEEWAY_ENTRIES = 6
 LEEWAY_ARRAYS = {"leeway": "vertex", "halo_leeway": "halo_vertex"}
 LINE_ARRAYS = {"line_edges": "line_edge", "line_segments": "line_segment"}
 DRIFT_ARRAYS = {"drift_sites": "drift_site"}
+OUTLIER_ARRAYS = {"outliers": "outlier"}
 WIDE_ARRAYS = ("points", "psi", "weight")  # all that a model without a mesh has
 ROWS_OF = MESH_ARRAYS | VALUE_ARRAYS | RING_ARRAYS | WEIGHT_ARRAYS | CREASE_ARRAYS | LINE_ARRAYS | DRIFT_ARRAYS
-ROWS_OF |= LEEWAY_ARRAYS
+ROWS_OF |= LEEWAY_ARRAYS | OUTLIER_ARRAYS
 FINEST = "level0"  # the workspace folder of the mesh of the data itself
 Result = TypeVar("Result")
 
@@ -188,6 +189,8 @@ def _bundle_of(name: str) -> str:
         return "sites" if name == "points" else "mesh"
     if name in LINE_ARRAYS:
         return "lines"
+    if name in OUTLIER_ARRAYS:
+        return "outliers"
     if name in DRIFT_ARRAYS:
         return "drift"
     return "psi" if ROWS_OF[name] == "vertex" else "rings"

@@ -181,7 +181,7 @@ def test_each_target_is_as_if_alone(n):
 def test_many_targets_are_learnt_in_a_few_groups(monkeypatch):
     searches, likeliest = [], likelihood.likeliest
     monkeypatch.setattr(likelihood, "likeliest", lambda *given: searches.append(1) or likeliest(*given))
-    monkeypatch.setattr(groups, "MOST_GROUPS", 3)
+    monkeypatch.setattr(groups, "MOST_COHORTS", 3)
     X = uniform(300)
     noises = np.tile([0.3, 0, 0.02], 7)
     units = 2.0 ** np.arange(21)

@@ -11,6 +11,7 @@ import numpy as np
 from dtl_dist.errors import InputError, suggestion
 from dtl_dist.io.geo.axes import axes_by_name
 from dtl_dist.io.meanings import DATES
+from dtl_dist.io.reading.groups import group_numbers
 from dtl_dist.io.source import Batch, Source
 from dtl_dist.numerics.jit.compiled import Array, for_kernel
 
@@ -133,7 +134,9 @@ def _covariate_columns(X: Data, covariates: Sequence[str | int]) -> list[int]:
     return columns
 
 
-def _part(labels: bool, covariates: list[int], X: Array, y: Array | None, weight: Array | None) -> list[Batch]:
+def _part(
+    labels: bool, covariates: list[int], X: Array, y: Array | None, weight: Array | None, groups: Array | None
+) -> list[Batch]:
     if y is not None:
         y = (
             np.asarray(y).reshape(len(X))
@@ -144,12 +147,15 @@ def _part(labels: bool, covariates: list[int], X: Array, y: Array | None, weight
     if covariates:
         batch.covariates = np.ascontiguousarray(batch.X[:, covariates])
         batch.X = np.ascontiguousarray(np.delete(batch.X, covariates, axis=1))
+    if groups is not None:
+        batch.groups = group_numbers(np.asarray(groups), batch.X)
     return [batch]
 
 
 def array_source(
-    X: Data, y: Data = None, weight: Data = None, labels: bool = False, covariates: Sequence[str | int] = ()
-) -> Source:
+    X: Data, y: Data = None, weight: Data = None, labels: bool = False, covariates: Sequence[str | int] = (),
+    groups: Data = None,
+) -> Source:  # fmt: skip
     """Check the arrays of a fit, and make them a source of rows. With ``labels``, y holds classes."""
     features = column_names(X)
     columns = _covariate_columns(X, covariates) if covariates else []
@@ -160,22 +166,25 @@ def array_source(
         targets = [y.name]
     if np.isscalar(weight):
         weight = np.full(len(X), weight)
-    given = {"X": X, "y": y, "sample_weight": weight}
+    given = {"X": X, "y": y, "sample_weight": weight, "groups": groups}
+    of_any_type = ("y", "groups") if labels else ("groups",)
+    if isinstance(groups, str):
+        raise InputError(f"groups must have a label for each row, such as X[{groups!r}]; not the name of a column")
     lazy = any(is_lazy(data) for data in given.values())
     arrays = {
-        name: as_lazy(data) if is_lazy(data) else np.asarray(data) if labels and name == "y" else as_floats(data, name)
+        name: as_lazy(data) if is_lazy(data) else np.asarray(data) if name in of_any_type else as_floats(data, name)
         for name, data in given.items()
         if data is not None
     }
-    X, y, weight = (arrays.get(name) for name in given)
+    X, y, weight, groups = (arrays.get(name) for name in given)
     check_matrix(X)
     if X.shape[1] == 0:
         raise InputError(f"X has 0 feature(s) (shape={X.shape}) while a minimum of 1 is required.")
     if y is not None and (y.ndim not in (1, 2) or 0 in y.shape[1:] or (labels and y.shape[1:] not in ((), (1,)))):
         raise InputError(f"y must have shape {'(rows,)' if labels else '(rows,) or (rows, fields)'}, not {y.shape}")
-    if weight is not None and weight.ndim != 1:
-        raise InputError(f"sample_weight must have shape (rows,), not {weight.shape}")
     for name, data in arrays.items():
+        if name in ("sample_weight", "groups") and data.ndim != 1:
+            raise InputError(f"{name} must have shape (rows,), not {data.shape}")
         if len(data) != len(X):
             raise InputError(f"mismatched lengths: X has {len(X):,} rows but {name} has {len(data):,}")
 
@@ -194,12 +203,15 @@ def array_source(
         meanings=dict.fromkeys(dates, DATES),
         covariates=[names[j] for j in columns],
         covariate_columns=columns,
+        groups=None if groups is None else "groups",
     )
     if not lazy:
         rows = PART_ROWS // 4
         for start in range(0, len(X), rows):
             some = slice(start, start + rows)
-            source.parts.append(_part(labels, columns, X[some], *(None if a is None else a[some] for a in (y, weight))))
+            source.parts.append(
+                _part(labels, columns, X[some], *(None if a is None else a[some] for a in (y, weight, groups)))
+            )
         return source
     from dask.task_spec import Task, TaskRef
 

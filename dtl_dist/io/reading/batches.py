@@ -11,6 +11,7 @@ from dtl_dist.io.geo.axes import count_unplaced
 from dtl_dist.io.meanings import Period
 from dtl_dist.io.reading.arrays import TEXT_COVARIATE
 from dtl_dist.io.reading.findings import is_nodata
+from dtl_dist.io.reading.groups import group_numbers
 from dtl_dist.io.reading.table import Chunk, ReadOptions, Table
 from dtl_dist.io.source import Batch, Tally
 from dtl_dist.numerics.jit.compiled import Array
@@ -48,10 +49,11 @@ class TrainingPart:
     options: ReadOptions
     reproject: Callable[[Array], Array] | None = None
     covariates: tuple[int, ...] = ()
+    groups: tuple[int, ...] = ()  # one column or none
 
     def __iter__(self) -> Iterator[Batch]:
         with blaming(self.table.path):
-            columns = {*self.features, *self.targets, *self.weight, *self.covariates}
+            columns = {*self.features, *self.targets, *self.weight, *self.covariates, *self.groups}
             for chunk in self.table.read(self.piece, sorted(columns)):
                 yield self._batch(chunk)
 
@@ -64,6 +66,7 @@ class TrainingPart:
             raise InputError(f"{chunk.where(row, column)}: {values[row]} is {fault}")
 
     def _batch(self, chunk: Chunk) -> Batch:
+        labels = [chunk.labels(i).to_numpy(zero_copy_only=False) for i in self.groups]
         numbers = {}
         marks = {}
         for i in dict.fromkeys(self.features + self.weight + ([] if self.labels else self.targets)):
@@ -111,7 +114,8 @@ class TrainingPart:
         X = X if self.reproject is None else self._moved(chunk, X, np.flatnonzero(full))
         lines = None if chunk.lines is None else chunk.lines[rows]
         covariates = matrix(list(self.covariates)) if self.covariates else None
-        return Batch(X, y, weight, tally, lines=lines, covariates=covariates)
+        groups = group_numbers(labels[0][rows], X) if labels else None
+        return Batch(X, y, weight, tally, lines=lines, covariates=covariates, groups=groups)
 
     def _moved(self, chunk: Chunk, X: Array, rows: Array) -> Array:
         assert self.reproject is not None

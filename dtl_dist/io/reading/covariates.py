@@ -22,10 +22,7 @@ class _RowsWithRasters:
             covariates = np.column_stack([*own, *(each.values(batch.X) for each in self.maps)])
             has_all = ~np.isnan(covariates).any(axis=1)
             tally = batch.tally + Tally(unsampled=int((~has_all).sum()))
-            y, weight, lines = (
-                None if each is None else each[has_all] for each in (batch.y, batch.weight, batch.lines)
-            )
-            yield Batch(batch.X[has_all], y, weight, tally, lines=lines, covariates=covariates[has_all])
+            yield replace(batch, tally=tally, covariates=covariates).take(has_all)
 
 
 @dataclass(frozen=True)

@@ -90,12 +90,13 @@ class _Inspected:
 
 def _inspect(
     table: Table, features: Sequence[str], targets: Sequence[str], covariates: Sequence[str], weights: list[str],
-    labels: bool, options: ReadOptions,
+    groups: list[str], labels: bool, options: ReadOptions,
 ) -> _Inspected:  # fmt: skip
     y = table.find_all(targets)
     if labels and len(y) != 1:
         raise InputError("a classifier takes one target column")
     w = [table.find(name) for name in weights]
+    g = [table.find(name) for name in groups]
     x = table.find_all(features)
     if len(set(x + y)) < len(x + y):
         raise InputError(f"a column is chosen twice among the features {list(features)} and target {list(targets)}")
@@ -104,8 +105,11 @@ def _inspect(
         raise InputError(f"a covariate among {list(covariates)} is chosen twice, or is also a feature or a target")
     with blaming(table.path):
         find_times(table, x if labels else x + y + c, options)
-        pieces = table.pieces(x + y + w + c)
-        parts = [TrainingPart(table, piece, x, y, w, labels, options, covariates=tuple(c)) for piece in pieces]
+        pieces = table.pieces(x + y + w + c + [i for i in g if i not in x + y + w + c])
+        parts = [
+            TrainingPart(table, piece, x, y, w, labels, options, covariates=tuple(c), groups=tuple(g))
+            for piece in pieces
+        ]
         return _Inspected(x, y, c, parts, table.georeference(x, y))
 
 
@@ -113,6 +117,7 @@ def training_source(
     patterns: Sequence[str], options: ReadOptions, features: Sequence[str] | None, targets: Sequence[str],
     weight: str | None = None, labels: bool = False, read: Pass | None = None,
     operations: Sequence[Operation] = (), covariates: Sequence[str] = (), sampled: Sequence[str] = (),
+    group: str | None = None,
 ) -> Source:  # fmt: skip
     """Open the files of a fit, and check all that can be before their rows are read.
 
@@ -120,16 +125,16 @@ def training_source(
     ``read`` makes the pass over the rows that ``to_crs`` may need, and ``operations`` are those of a reused mesh.
     The ``sampled`` covariates will come from rasters, so a column of such a name is no feature.
     """
-    weights = [] if weight is None else [weight]
-    options = replace(options, wanted=(*(features or ()), *targets, *weights, *covariates))
+    weights, groups = ([] if name is None else [name] for name in (weight, group))
+    options = replace(options, wanted=(*(features or ()), *targets, *weights, *covariates, *groups))
     tables = open_tables(patterns, options)
     first = tables[0]
-    source = Source([], [], files=[table.path for table in tables])
+    source = Source([], [], files=[table.path for table in tables], groups=group)
     if features is None:
-        taken = first.find_all(targets) + first.find_all(covariates) + [first.find(name) for name in weights]
+        taken = first.find_all(targets) + first.find_all(covariates) + [first.find(name) for name in weights + groups]
         taken += [i for i, name in enumerate(first.names) if fold(name) in map(fold, sampled)]
         features = _default_features(first, taken)
-    wanted = features, targets, covariates, weights, labels, options
+    wanted = features, targets, covariates, weights, groups, labels, options
     inspected = Location(first.path).map(lambda table: _inspect(table, *wanted), tables)
     source.parts += [part for each in inspected for part in each.parts]
     stated = {table.path: each.reference for table, each in zip(tables, inspected, strict=True)}

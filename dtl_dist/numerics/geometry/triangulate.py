@@ -16,7 +16,7 @@ from dtl_dist.numerics.jit.compiled import Array, Dim, kernel, pointer
 
 MAX_DIMENSION = 6
 WITHOUT_A_MESH = (
-    "An estimator of seven features or more needs no mesh, and constant columns count towards those; "
+    "An estimator with algorithm='meshless' needs no mesh; "
     "nor do griddata and LinearNDInterpolator, from five dimensions on"
 )
 SIMPLICES_PER_POINT = {1: 1.0, 2: 2.0, 3: 6.77, 4: 31.8, 5: 187.0, 6: 1296.0}  # the limit for uniform points

@@ -14,7 +14,7 @@ from dtl_dist.numerics.kriging.patches import SiteValues
 from dtl_dist.numerics.kriging.replies import Kriged, Wanted
 from dtl_dist.numerics.kriging.simple import ask, batches
 from dtl_dist.numerics.kriging.tuning import Gaps
-from dtl_dist.numerics.kriging.variogram import TINY, Described, Variogram
+from dtl_dist.numerics.kriging.variogram import TINY, Described, NewGroups, Variogram
 
 
 @dataclass(frozen=True)
@@ -52,6 +52,7 @@ class LearntSurface:
     beyond: Regime  # for the patches of the nearest sites: outside the hull, and in its bays
     curving: Curving | None  # None for flat simplices
     sites: int  # that it was learnt from
+    new_groups: NewGroups | None = None
 
     @property
     def has_bays(self) -> bool:
@@ -109,7 +110,16 @@ class LearntSurface:
         # Once nothing is known of the field, how rough a patch is says nothing either.
         lost = unknown / (unknown + whole + TINY)
         each = (unknown + self.variogram.nugget * factor) * (local + lost * (floor + gain - local))
+        if self.new_groups is not None:
+            each += factor * self.new_groups.at(kriged.variance)[:, None]
         return batch.located.blend(each.reshape(*batch.slots.shape, -1))
+
+    def unknown(self, graph: Graph, readings: SiteValues, located: Located) -> Array:
+        """Return the least of the corners' kriging variances (queries,), in units of the variogram's factor."""
+        out = np.empty(len(located.queries))
+        for batch, kriged in self._asked(graph, readings, located, Regime(self.variogram, 1.0, self.size)):
+            out[batch.rows] = kriged.variance.reshape(batch.slots.shape).min(axis=1)
+        return out
 
     def _variances(self, graph: Graph, readings: SiteValues, located: Located, in_gaps: bool) -> Array:
         out = np.empty((len(located.queries), len(self.fields)))

@@ -69,6 +69,21 @@ class Variogram:
 
 
 @dataclass(frozen=True)
+class NewGroups:
+    """What an error bar gains at a new group. A query names no group, so its kriging variance must tell."""
+
+    variance: float  # in units of the variogram's factor
+    near: float  # the kriging variance up to which none of that is added
+    far: float  # and from which all is
+
+    def at(self, unknown: Array) -> Array:
+        """Return the variance to add, at these kriging variances."""
+        if self.far <= self.near:
+            return np.where(unknown >= self.far, self.variance, 0.0)
+        return np.asarray(self.variance * np.clip((unknown - self.near) / (self.far - self.near), 0, 1))
+
+
+@dataclass(frozen=True)
 class Described:
     """One field's variogram in the data's own units. A range is where it reaches half its sill."""
 

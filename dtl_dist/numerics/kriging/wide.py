@@ -1,12 +1,19 @@
-"""What was learnt of some fields in more features than a mesh can have."""
+"""What was learnt of some fields without a mesh, and the surface that follows from it."""
+
+from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
+from dtl_dist.numerics.geometry.meshless.neighbours import WideTree
 from dtl_dist.numerics.jit.compiled import Array
-from dtl_dist.numerics.kriging.variogram import TINY, Described, Variogram
+from dtl_dist.numerics.kriging.patches import SiteValues
+from dtl_dist.numerics.kriging.variogram import TINY, Described, NewGroups, Variogram
+from dtl_dist.numerics.kriging.wide_patches import PatchAnswers, WidePatches
+from dtl_dist.numerics.sampling import exact_ranks
 
 
 @dataclass(frozen=True)
@@ -31,6 +38,11 @@ def warped(points: Array, warps: list[Warp]) -> Array:
     return points
 
 
+def groups_by(points: Array, keys: list[int]) -> Array | None:
+    """Number the points by their values of some features, alike in any call; or return None if there are none."""
+    return exact_ranks(points[:, keys]) if keys else None
+
+
 @dataclass(frozen=True)
 class WideField:
     """A field is a linear trend, and what a patch makes of the rest. See ``FieldScale`` for its error bars."""
@@ -42,6 +54,8 @@ class WideField:
     gain: float
     constant: float  # a variance that every error bar has, with that of repeated readings
     error: float  # the RMSE of sites that were each predicted from the others
+    error_apart: float | None = None  # and from the other groups, if there are groups
+    new_groups: NewGroups | None = None
 
 
 @dataclass(frozen=True)
@@ -57,6 +71,8 @@ class WideSurface:
     weight: float  # of a usual site
     trends: list[WideField]
     sites: int  # that it was scored on
+    keys: list[int] = field(default_factory=list)  # the features whose values tell a group, if groups have an effect
+    effect: float = 0.0  # see WidePatches
 
     @property
     def scales(self) -> list[float]:
@@ -82,7 +98,11 @@ class WideSurface:
             np.array([getattr(each, name) for each in self.trends]) for name in ("factor", "floor", "gain", "constant")
         )
         local = factor * (floor + gain * roughness / (factor + TINY))
-        return np.asarray(np.sqrt((variance[:, None] + self.variogram.nugget) * local + constant))
+        variances = (variance[:, None] + self.variogram.nugget) * local + constant
+        for j, each in enumerate(self.trends):
+            if each.new_groups is not None:
+                variances[:, j] += each.factor * each.new_groups.at(variance)
+        return np.asarray(np.sqrt(variances))
 
     def gradients(self, queries: Array, of_patches: Array) -> Array:
         """Turn the patches' gradients into the whole surface's (queries, fields, p), in the features' own units."""
@@ -97,3 +117,35 @@ class WideSurface:
         own = self.trends[self.fields.index(field)]
         noise = math.sqrt(self.variogram.nugget * own.factor * (own.floor + own.gain) + own.constant)
         return Described(noise, self.variogram.sill * own.factor, own.mean, self.scales)
+
+
+class WideAnswers(NamedTuple):
+    values: Array  # (queries, fields)
+    patches: PatchAnswers
+
+
+@dataclass(frozen=True)
+class Patched:
+    """A surface with its sites, ready for queries."""
+
+    surface: WideSurface
+    tree: WideTree
+    patches: WidePatches
+
+    @classmethod
+    def of(cls, surface: WideSurface, points: Array, values: Array, noise: Array) -> Patched:
+        groups = groups_by(points, surface.keys)
+        points = warped(points, surface.warps)
+        left = values - surface.trend(points)
+        stretched = surface.stretched(points)
+        sites = SiteValues(np.ascontiguousarray(left), np.zeros(left.shape[1]), noise)
+        return cls(
+            surface, WideTree(stretched), WidePatches(stretched, sites, surface.variogram, groups, surface.effect)
+        )
+
+    def at(self, queries: Array, gradients: bool = False) -> WideAnswers:
+        places = warped(queries, self.surface.warps)
+        stretched = self.surface.stretched(places)
+        members = self.tree.nearest(stretched, self.surface.members)
+        answers = self.patches.answer(stretched, members, groups_by(queries, self.surface.keys), gradients=gradients)
+        return WideAnswers(self.surface.trend(places) + answers.estimates, answers)

@@ -25,6 +25,7 @@ class _Room(NamedTuple):
     factor: Array  # (members, width)
     solved: Array  # (1 + fields, padded): the weights of the members, and then each field's coefficients
     sums: Array  # lanes for each feature, and for the reach
+    groups: Array  # (1 + members,): of the query, and then of the members. Empty if groups have no effect
 
 
 @inlined
@@ -38,7 +39,9 @@ def _squares(offsets: Pointer, p: int, groups: int, member: int, group: int) -> 
 
 
 @helper
-def _factorise(room: _Room, members: Array, values: Array, noise: Array, terms: Array, nugget: float) -> None:
+def _factorise(
+    room: _Room, members: Array, values: Array, noise: Array, terms: Array, nugget: float, effect: float
+) -> None:
     p, padded = room.offsets.shape
     count, width = room.factor.shape
     groups, stride = padded // WIDTH, width // WIDTH
@@ -53,6 +56,10 @@ def _factorise(room: _Room, members: Array, values: Array, noise: Array, terms: 
             store(row, group, spread(sill) - gamma(_squares(offsets, p, groups, j, group), numbers))
         row[j] += nugget * (noise[members[j]] if len(noise) else 1.0)
         row[padded] = to_query[j]
+        if len(room.groups):
+            row[padded] += effect * (room.groups[1 + j] == room.groups[0])
+            for k in range(j, count):
+                row[k] += effect * (room.groups[1 + j] == room.groups[1 + k])
         for field in range(values.shape[1]):
             row[padded + 1 + field] = values[members[j], field]
         for group in range(j // WIDTH, stride):
@@ -134,11 +141,23 @@ def _fill_derivatives(room: _Room, field: int, terms: Array, further: Array, out
         out[i] = _total(load(sums, i))
 
 
+@helper
+def _shared(room: _Room, field: int) -> float:
+    """Differentiate an estimate by the groups' effect."""
+    total = 0.0
+    for j in range(len(room.groups) - 1):
+        lacking = 1.0 * (room.groups[1 + j] == room.groups[0])
+        for k in range(len(room.groups) - 1):
+            lacking -= room.solved[0, k] * (room.groups[1 + j] == room.groups[1 + k])
+        total += lacking * room.solved[1 + field, j]
+    return total
+
+
 @kernel
 def _answer(
     points: Array, values: Array, noise: Array, queries: Array, members: Array, terms: Array, further: Array,
-    nugget: float, room: _Room, estimates: Array, variance: Array, roughness: Array, weights: Array, gradients: Array,
-    derivatives: Array,
+    nugget: float, effect: float, groups: Array, own_groups: Array, room: _Room, estimates: Array, variance: Array,
+    roughness: Array, weights: Array, gradients: Array, derivatives: Array,
 ) -> None:  # fmt: skip
     p, padded = room.offsets.shape
     count = members.shape[1]
@@ -146,11 +165,13 @@ def _answer(
         for j in range(count):
             for i in range(p):
                 room.offsets[i, j] = points[members[row, j], i] - queries[row, i]
-        _factorise(room, members[row], values, noise, terms, nugget)
+        for j in range(len(room.groups)):
+            room.groups[j] = groups[members[row, j - 1]] if j else own_groups[row]
+        _factorise(room, members[row], values, noise, terms, nugget, effect)
         known = 0.0
         for j in range(count):
             known += room.factor[j, padded] ** 2
-        variance[row] = max(2 * terms[HALF_SILL] - known, 0.0)
+        variance[row] = max(2 * terms[HALF_SILL] + effect - known, 0.0)
         if len(gradients) or len(weights):
             _solve_back(room)
         for j in range(count if len(weights) else 0):
@@ -172,6 +193,7 @@ def _answer(
                         room.solved[0, j] * room.solved[1 + field, j] * (noise[members[row, j]] if len(noise) else 1.0)
                     )
                 derivatives[row, field, p + 1] = -nugget * total
+                derivatives[row, field, p + 2] = effect * _shared(room, field)
 
 
 class PatchAnswers(NamedTuple):
@@ -182,7 +204,7 @@ class PatchAnswers(NamedTuple):
     roughness: Array  # (queries, fields)
     weights: Array  # (queries, members)
     gradients: Array  # (queries, fields, p)
-    derivatives: Array  # (queries, fields, p + 2): by the logarithms of the features' factors, the reach and the nugget
+    derivatives: Array  # (queries, fields, p + 3): by the logarithms of the factors, the reach, nugget and effect
 
 
 @dataclass(frozen=True)
@@ -192,28 +214,34 @@ class WidePatches:
     points: Array
     sites: SiteValues
     variogram: Variogram
+    groups: Array | None = None  # of each site, if they have an effect
+    effect: float = 0.0  # the variance of what the readings of one group share, in the nugget's unit
 
     def answer(
-        self, queries: Array, members: Array, weights: bool = False, gradients: bool = False, derivatives: bool = False
-    ) -> PatchAnswers:
+        self, queries: Array, members: Array, groups: Array | None = None, weights: bool = False,
+        gradients: bool = False, derivatives: bool = False,
+    ) -> PatchAnswers:  # fmt: skip
         """Solve the patch of each query, on its members (queries, count). Derivatives come with the weights."""
         (size, count), p, fields = members.shape, self.points.shape[1], self.sites.values.shape[1]
         padded, sides = (-(-each // WIDTH) * WIDTH for each in (count, 1 + fields))
         shapes = (p, padded), (count, padded + sides), (1 + fields, padded), (p + 1, WIDTH)
-        room = _Room(*(aligned(math.prod(shape)).reshape(shape) for shape in shapes))
+        offsets, factor, solved, sums = (aligned(math.prod(shape)).reshape(shape) for shape in shapes)
+        room = _Room(offsets, factor, solved, sums, np.empty(0 if groups is None else 1 + count, np.int64))
         for array in room:
             array[:] = 0
+        both = (for_kernel(room.groups if each is None else each, np.int64) for each in (self.groups, groups))
         always = (size, fields), (size,), (size, fields)
         asked = (
             (size * (weights or derivatives), count),
             (size * gradients, fields, p),
-            (size * derivatives, fields, p + 2),
+            (size * derivatives, fields, p + 3),
         )
         out = PatchAnswers(*map(np.empty, always + asked))
         further = replace(self.variogram, reach=self.variogram.reach * math.exp(_DIFFERENCE))
         values, _, noise = self.sites.for_kernel()
         _answer(
             for_kernel(self.points), values, noise, for_kernel(np.clip(queries, -_FARTHEST, _FARTHEST)),
-            for_kernel(members), self.variogram.terms(), further.terms(), float(self.variogram.nugget), room, *out,
+            for_kernel(members), self.variogram.terms(), further.terms(), float(self.variogram.nugget),
+            float(self.effect), *both, room, *out,
         )  # fmt: skip
         return out

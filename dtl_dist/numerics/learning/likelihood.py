@@ -14,7 +14,7 @@ from dtl_dist.lazy import cached_property
 from dtl_dist.numerics.jit.compiled import Array
 from dtl_dist.numerics.kriging.variogram import Variogram
 from dtl_dist.numerics.learning.conditionals import Conditionals
-from dtl_dist.numerics.learning.minimise import Misfit, Prior, minimise
+from dtl_dist.numerics.learning.minimise import ByDifferences, Misfit, Prior, minimise
 from dtl_dist.numerics.learning.tuning import Likelihood, Overshoot
 from dtl_dist.numerics.threads import Mapper
 
@@ -104,13 +104,13 @@ def likeliest(
     def misfit(at: Array) -> Misfit:
         return misfit_of(conditionals, family.variogram(Parameters(*at)))
 
-    best = minimise(
-        misfit, [start.isotropic for start in family.starts], family.prior.first(ISOTROPIC), Likelihood.rounds, each
-    )
+    criterion = ByDifferences(misfit, family.prior.first(ISOTROPIC), each)
+    best = minimise(criterion, [start.isotropic for start in family.starts], Likelihood.rounds, each)
     if conditionals.points.shape[1] != 2:
         return Parameters(*best.at)
     turns = math.log(Likelihood.tried_ratio) * np.array([[0, 0], [1, 0], [0, 1], [-1, 0], [0, -1]])
-    turned = minimise(misfit, [np.r_[best.at, turn] for turn in turns], family.prior, Likelihood.rounds, each)
+    starts = [np.r_[best.at, turn] for turn in turns]
+    turned = minimise(replace(criterion, prior=family.prior), starts, Likelihood.rounds, each)
     return Parameters(*(turned if turned.deviance < best.deviance - Likelihood.clear_gain else best).at)
 
 

@@ -1,9 +1,10 @@
-"""Fisher's method of scoring, for a few parameters on which some errors and their variances depend."""
+"""The one search for scales and variograms: Fisher's method of scoring, with Levenberg's damping."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -56,18 +57,31 @@ class Minimum:
     deviance: float  # with the prior's
 
 
-def _step(best: Minimum, moved: list[Minimum], prior: Prior) -> Array:
-    errors, variances = best.misfit.errors, best.misfit.variances * best.misfit.factor
-    of_errors = np.array([each.misfit.errors - errors for each in moved]) / FisherScoring.difference
-    of_logs = np.log([each.misfit.variances / best.misfit.variances for each in moved]) / FisherScoring.difference
-    of_logs -= of_logs.mean(axis=1, keepdims=True)
-    gradient = (2 * of_errors * errors / variances - of_logs * errors**2 / variances).sum(axis=1)
-    gradient += 2 * (best.at - prior.centre) / prior.width**2
-    information = np.einsum("ir,jr->ij", 2 * of_errors / variances, of_errors) + np.einsum(
-        "ir,jr->ij", of_logs, of_logs
-    )
-    information += np.diag(2 / prior.width**2)
-    is_free = np.where(gradient > 0, best.at > prior.low, best.at < prior.high)
+class Quadratic(NamedTuple):
+    """A deviance near some parameters."""
+
+    gradient: Array
+    information: Array  # its expected second derivatives
+
+
+class Criterion(Protocol):
+    """What a search minimises, within bounds on its parameters."""
+
+    @property
+    def low(self) -> Array: ...
+
+    @property
+    def high(self) -> Array: ...
+
+    def tried(self, at: Array) -> Minimum: ...
+
+    def around(self, best: Minimum) -> Quadratic | None:
+        """Approximate the deviance, or return None where it is not finite."""
+
+
+def _step(at: Array, shape: Quadratic, criterion: Criterion) -> Array:
+    gradient, information = shape
+    is_free = np.where(gradient > 0, at > criterion.low, at < criterion.high)
     # Damping, as Levenberg's, shortens the step along what the data leave open, and not along the rest.
     step = np.zeros(len(gradient))
     damping = 0.0
@@ -80,28 +94,57 @@ def _step(best: Minimum, moved: list[Minimum], prior: Prior) -> Array:
     return step
 
 
-def minimise(
-    misfit: Callable[[Array], Misfit], starts: list[Array], prior: Prior, rounds: int, each: Mapper
-) -> Minimum:
+def minimise(criterion: Criterion, starts: list[Array], rounds: int, each: Mapper) -> Minimum:
     """Go downhill from the best of the starts, for so many rounds at most. ``each`` maps a function over a list."""
 
     def tried(at: Array) -> Minimum:
-        found = misfit(at)
-        deviance = float(found.deviance) + prior.deviance(at)
-        return Minimum(at, found, deviance if np.isfinite(deviance) else np.inf)
+        rounded = np.round(at / FisherScoring.grain) * FisherScoring.grain
+        return criterion.tried(np.clip(rounded, criterion.low, criterion.high))
 
-    def allowed(at: Array) -> Array:
-        return np.asarray(np.clip(np.round(at / FisherScoring.grain) * FisherScoring.grain, prior.low, prior.high))
-
-    best = min(each(tried, [allowed(start) for start in starts]), key=lambda found: round(found.deviance, 3))
+    best = min(each(tried, starts), key=lambda found: round(found.deviance, 3))
     for _ in range(rounds):
-        moved = each(tried, list(best.at + FisherScoring.difference * np.eye(len(best.at))))
-        if not np.isfinite([found.deviance for found in (best, *moved)]).all():
+        if (shape := criterion.around(best)) is None:
             break
-        step = _step(best, moved, prior)
-        shorter = (tried(allowed(best.at + step / 3**shrinking)) for shrinking in range(FisherScoring.shrinkings))
+        step = _step(best.at, shape, criterion)
+        shorter = (tried(best.at + step / 3**shrinking) for shrinking in range(FisherScoring.shrinkings))
         better = next((found for found in shorter if found.deviance < best.deviance - FisherScoring.settled), None)
         if better is None:
             break
         best = better
     return best
+
+
+@dataclass(frozen=True)
+class ByDifferences:
+    """The deviance of a misfit under a normal prior, whose derivatives are taken by differences."""
+
+    misfit: Callable[[Array], Misfit]
+    prior: Prior
+    each: Mapper
+
+    @property
+    def low(self) -> Array:
+        return self.prior.low
+
+    @property
+    def high(self) -> Array:
+        return self.prior.high
+
+    def tried(self, at: Array) -> Minimum:
+        found = self.misfit(at)
+        deviance = float(found.deviance) + self.prior.deviance(at)
+        return Minimum(at, found, deviance if np.isfinite(deviance) else np.inf)
+
+    def around(self, best: Minimum) -> Quadratic | None:
+        moved = self.each(self.tried, list(best.at + FisherScoring.difference * np.eye(len(best.at))))
+        if not np.isfinite([found.deviance for found in (best, *moved)]).all():
+            return None
+        errors, variances = best.misfit.errors, best.misfit.variances * best.misfit.factor
+        of_errors = np.array([each.misfit.errors - errors for each in moved]) / FisherScoring.difference
+        of_logs = np.log([each.misfit.variances / best.misfit.variances for each in moved]) / FisherScoring.difference
+        of_logs -= of_logs.mean(axis=1, keepdims=True)
+        gradient = (2 * of_errors * errors / variances - of_logs * errors**2 / variances).sum(axis=1)
+        gradient += 2 * (best.at - self.prior.centre) / self.prior.width**2
+        information = np.einsum("ir,jr->ij", 2 * of_errors / variances, of_errors)
+        information += np.einsum("ir,jr->ij", of_logs, of_logs)
+        return Quadratic(gradient, information + np.diag(2 / self.prior.width**2))

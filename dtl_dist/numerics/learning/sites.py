@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dtl_dist.numerics.geometry.graph import Graph
+from dtl_dist.numerics.geometry.rows import spans
 from dtl_dist.numerics.jit.compiled import Array
 from dtl_dist.numerics.learning.tuning import Spacing
 from dtl_dist.numerics.objective.observations import ADDED, HELD, Observations
@@ -21,6 +22,19 @@ class Sites:
     is_in_window: Array
     is_scored: Array  # those near a window's rim are not
     graph: Graph | None = None  # if lines part the sites: its rings do not cross them
+
+    @property
+    def groups(self) -> Array | None:
+        """Each site's group, numbered by the lowest rank in it, so that their labels play no part."""
+        if self.observations.group is None:
+            return None
+        order = np.argsort(self.ranks, kind="stable")
+        _, firsts, groups = np.unique(self.observations.group[order], return_index=True, return_inverse=True)
+        return np.argsort(np.argsort(firsts))[groups][np.argsort(order)]
+
+    def take(self, sites: Array) -> Sites:
+        arrays = self.ranks[sites], self.is_in_window[sites], self.is_scored[sites]
+        return Sites(self.points[sites], self.observations.take(sites), *arrays)
 
     def in_windows(self, fields: list[int]) -> Sites:
         """Return the sites of the windows, with the observations of these fields."""
@@ -58,6 +72,13 @@ class SampledRows:
     starts: Array  # of each site's rows
     weights: Array  # of each row
     values: Array  # of each row: the target, and then the covariates
+
+    def take(self, sites: Array) -> SampledRows:
+        ends = np.r_[self.starts, len(self.weights)]
+        rows, starts = spans(ends, sites), np.r_[0, np.cumsum(np.diff(ends)[sites])[:-1]]
+        of_sites = (each[sites] for each in (self.points, self.ranks, self.is_thin, self.is_in_window))
+        points, ranks, is_thin, is_in_window = of_sites
+        return SampledRows(points, ranks, is_thin, is_in_window, starts, self.weights[rows], self.values[rows])
 
     @classmethod
     def of(cls, tables: list[Array], box: Array, scale: list[float]) -> SampledRows:

@@ -20,12 +20,14 @@ from dtl_dist.numerics.kriging.drift import FieldDrift
 from dtl_dist.numerics.kriging.simple import nearest_members
 from dtl_dist.numerics.kriging.variogram import Variogram
 from dtl_dist.numerics.learning.conditionals import Conditionals
+from dtl_dist.numerics.learning.features.readings import standardised
 from dtl_dist.numerics.learning.likelihood import Family, MisfitOf, Parameters, likeliest, plain_misfit
 from dtl_dist.numerics.learning.minimise import Misfit
-from dtl_dist.numerics.learning.products import column_products
 from dtl_dist.numerics.learning.sites import SampledRows, Sites
+from dtl_dist.numerics.learning.spikes import find_spikes
 from dtl_dist.numerics.learning.tuning import Likelihood, Slopes, Spacing
 from dtl_dist.numerics.objective.observations import Observations
+from dtl_dist.numerics.products import column_products
 from dtl_dist.numerics.threads import in_turn
 from dtl_dist.numerics.weights import is_usable, usual_weight
 
@@ -250,7 +252,20 @@ class LearntSlopes:
     nonlinear: dict[str, float]  # the covariates whose slope clearly changes, with the share of the error that this is
 
 
+def _without_spikes(sample: SampledRows) -> SampledRows:
+    """Leave out the sites that are spikes in what ordinary least squares leaves, which a few cannot bend far."""
+    pooled = _Pooled(sample)
+    read = np.flatnonzero(is_usable(pooled.weights, usual_weight(pooled.weights)))
+    means = pooled.means(sample.values)[read]
+    design = np.column_stack([np.ones(len(read)), standardised(means[:, 1:]).columns])
+    slopes = np.linalg.lstsq(column_products(design, design), column_products(design, means[:, :1]), rcond=None)[0]
+    is_kept = np.ones(len(sample.points), bool)
+    is_kept[read] = find_spikes(sample.points[read], means[:, 0] - column_products(design.T, slopes)[:, 0]) == 0
+    return sample if is_kept.all() else sample.take(np.flatnonzero(is_kept))
+
+
 def learn_slopes(sample: SampledRows, names: list[str], target: str) -> LearntSlopes:
+    sample = _without_spikes(sample)
     pooled = _Pooled(sample)
     usual = usual_weight(pooled.weights)
     is_counted = is_usable(pooled.weights, usual)

@@ -1,5 +1,7 @@
 """The constants that steer what is learnt from a sample, by method."""
 
+from dataclasses import dataclass, replace
+
 import numpy as np
 
 from dtl_dist.numerics.kriging.variogram import Variogram
@@ -52,6 +54,10 @@ class Calibration:
 
     shrinkages = 0.5 ** np.arange(8)  # of a patch's own roughness towards the usual one; 1 ignores it
     learnt = 5  # numbers that were fitted to the errors, and make them look small: the mean, the factor and three
+    constant_shares = np.r_[0, 2.0 ** np.arange(-8, 1)]  # of a bar's variance
+    cover, bars = 0.95, 1.96  # those of a normal error
+    most_cover = 0.965  # a higher quantile of a few sites would be their one worst error
+    nearest_apart = 0.1  # the share of new groups' sites that are taken to be too near to be told from the others
     long_step = 2  # spacings from a tested site to its first neighbour, beyond which it stands for a gap
     fewest_long = 100  # such sites, to set the scale in gaps to within a seventh
     bins_a_doubling = 2  # of distance, in the empirical variogram, which is drawn on a logarithmic axis
@@ -95,39 +101,128 @@ class Slopes:
     by_chance = 1e-4  # far below the usual level, as the test takes the variogram for known and the noise for normal
 
 
+@dataclass(frozen=True)
+class Effort:
+    """How hard a search for the features' scales tries."""
+
+    most_tested: int
+    first_rounds: tuple[int, ...]  # the members of the patches in each round, before any warps are judged
+    later_rounds: tuple[int, ...]
+    ranges: tuple[float, ...]  # of the starts, in diameters of the standardised sites
+    shapes: tuple[tuple[float, float], ...]  # their reaches and nuggets
+    reaches: tuple[float, float]  # the bounds
+    spread: float  # the usual one of the factors' logarithms about their mean
+    leaps: tuple[float, ...]  # of one logarithm, which are tried before each round
+    is_for_a_mesh: bool  # which has no trend, and no effect of groups
+
+
 class ScaleSearch:
-    """The pattern search for the features' scales on a mesh."""
+    """Learning a scale for each feature."""
 
-    sites = 20_000  # of the sample: the scored ones then have close neighbours, and a search takes seconds
-    most_fields = 16  # more hardly change scales that all must share
-    neighbours = 20  # as in the likelihood, and for its reason
-    most_scored = 1500  # sites: each of some hundreds of trials solves a patch for each
-    steps = (2.0, 1.0, 0.5, 0.25)  # of the logarithms: from a factor of 7 to one that hardly changes a mesh
-    widest = np.log(1000)  # a scale stays within this factor of the feature's range
-    worthwhile = 0.999  # of the error: a step that gains less is chasing noise
-    first_nugget = 0.3  # of γ at the usual distance to a neighbour: midway between clean and noisy
-
-
-class WideSearch:
-    """Learning a surface without a mesh."""
-
-    members = 96  # of a patch, whose cost is cubic in them
-    # The members of the patches in each round: before the warps are judged, and after.
-    first_rounds, later_rounds = (48, 48), (48, 48, members, members)
+    members = 96  # of a patch without a mesh, whose cost is cubic in them
+    # Without a mesh, the search gives the surface itself.
+    whole = Effort(
+        most_tested=3000,  # which fix an RMSE to within a few percent
+        first_rounds=(48, 48),
+        later_rounds=(48, 48, members, members),
+        ranges=(0.5, 2.0, 8.0),  # from local to almost linear
+        shapes=((30.0, 1e-6), (3.0, 1e-2), (0.03, 1e-3), (1.0, 0.3)),  # from smooth to noisy
+        reaches=(1e-3, 1e4),  # beyond, a patch hardly changes
+        spread=0.5,  # with dozens of features, more would fit the noise
+        leaps=(),  # each would cost a round
+        is_for_a_mesh=False,
+    )
+    # A mesh needs only the scales, and a factor of 1.2 in one hardly changes it.
+    for_a_mesh = Effort(
+        most_tested=1000,
+        first_rounds=(20,),
+        later_rounds=(20, 20),
+        ranges=(0.1, 1.0),
+        shapes=((1e-3, 1e-3), (1e-3, 0.1)),
+        reaches=(1e-3, 1e-3),  # a smooth patch would make up for poor scales, as a simplex cannot
+        spread=1.5,  # a few features leave little room to fit the noise
+        leaps=(2.5, -2.5, 0.8, -0.8),  # the first puts other sites among the neighbours
+        is_for_a_mesh=True,
+    )
+    glance = replace(for_a_mesh, most_tested=500, leaps=(1.0, -1.0))  # which tells whether that search may pay
+    unlike = 4  # times: features whose spreads differ by more are searched in any case
+    worthwhile = 0.9  # of the RMSE with the features as they are: a smaller gain in patches seldom shows on the mesh
+    uneven = 1.5  # times: scales that differ by less hardly change a mesh
+    widest = 1000  # times: a feature that hardly matters is still not squeezed so flat that the mesh is all slivers
+    fewest = 20  # sites: fewer cannot tell one scale from another
+    most_cohorts = 4  # of fields with sites of their own, each of which takes a search
+    sizeable = 0.1  # a nugget, as a share of the variogram at a member's usual distance
+    sites = 20_000  # of the sample for a mesh: the tested ones then have close neighbours, and a search takes a second
     skewed = 0.7  # a feature with less skewness is not warped
+    most_warped = 3000  # sites, which fix a skewness to about a tenth
     widths = 2.0 ** np.arange(-8, 2)  # of a warp, in standard deviations: from a logarithm to almost none
     steps = 3  # in a round, after which the neighbours are out of date
-    most_tested = 3000  # sites, which fix an RMSE to within a few percent
     most_fields = 8  # that the scales are learnt from, as the cost grows with them
-    ranges = (0.5, 2.0, 8.0)  # of the starts, in diameters of the standardised sites: from local to almost linear
-    shapes = ((30.0, 1e-6), (3.0, 1e-2), (0.03, 1e-3), (1.0, 0.3))  # their reaches and nuggets: smooth to noisy
-    factors, reaches, nuggets = (1e-5, 1e3), (1e-3, 1e4), (1e-12, 1e3)  # their bounds: beyond, a patch hardly changes
-    longest_step = 2.0  # of a logarithm, beyond which the derivatives say little
-    settled = 0.5  # of deviance; chance alone gains 1 for each parameter
-    # The logarithms of the factors are drawn towards their mean by Student's law, whose tails let a useless feature go.
-    usual_spread, freedom = 0.5, 4.0
+    factors, nuggets = (1e-5, 1e3), (1e-12, 1e3)  # their bounds: beyond, a patch hardly changes
+    freedom = 4.0  # of Student's law, which draws the factors together, and whose tails let a useless feature go
+    farthest_leap = 1e4  # times, between two factors: beyond that, the neighbours stay the same
+    clear_leap = 2.0  # of deviance: new neighbours alone change it by about that
     width = 6.0  # of the normal law that holds the other logarithms near their starts
     ridges = 10.0 ** np.arange(-10, 4.1, 0.5)  # tried for the trend, as shares of the number of sites
-    constant_shares = np.r_[0, 2.0 ** np.arange(-8, 1)]  # of an error bar's variance
-    cover, bars = 0.95, 1.96  # those of a normal error
-    most_cover = 0.965  # a higher quantile of a few sites would be their one worst error
+
+
+class Copies:
+    """Telling a near copy of a site from a neighbour."""
+
+    neighbours = 16  # the last of them says how far the others are, unless a site has more copies than that
+    nearer = 40  # times: by chance, one site in a hundred has such a neighbour in a plane, and fewer in more dimensions
+    most_twins = 4  # sites with one reading: more share it because readings are rounded, or are classes
+    nearer_if_twins = 4  # times: nearly all the neighbours of a site in a table are further
+
+
+class Grouping:
+    """Finding the feature whose repeated values are groups."""
+
+    fewest = 8  # values: without one of fewer, a site is beyond the others' range, which no model predicts
+    told_apart = 0.9  # of the groups, by the features that are constant in each: two stations may share a place
+    most_overfitted = 300  # groups: a search cannot fit its few numbers to the errors of more
+    repeated = 0.5  # the least share of the sites that have their value with another
+    most_tested = 300  # sites for each feature, which fix the ratio of two errors to about a tenth
+    members = 48  # at most, in those tests: enough to show a gross error
+    # So many groups of so many sites, told by two features or more, are stations or plots: places that are read again
+    # and again, between which users predict. Fewer or smaller ones are the settings of an experiment.
+    fewest_stations, fewest_visits = 20, 5
+    worse = 1.1  # times the RMSE at known groups: a smaller loss at new ones is chance, among so few sites
+    dearest = 1.5  # times that RMSE: what suits new groups is worth no more, unless they are many and else do harm
+    # Of the error of the mean, at new groups. Above the first the bars must say so; above the second, scales do harm.
+    given_away, harmful = 0.75, 1.1
+    far_worse = 2.0  # times the error at known groups: bars that are right there cover only two thirds
+
+
+class Spikes:
+    """Telling a spike from its neighbours, by a robust plane through them."""
+
+    neighbours = 20  # at least: a quarter of them may be spikes too
+    neighbours_a_slope = 4  # for each of the plane's numbers, where that is more
+    spare = 6  # readings beyond the plane's numbers: with fewer, their distances from it say nothing
+    # Times the upper quartile of the neighbours' distances, which is 8 standard deviations; or the median of all.
+    far = 6.7
+    # Those that stay in the fit lose their say only from twice that. Slighter ones cannot sway what is learnt, and on
+    # real ground they are the rocks and walls that it must suit.
+    gross = 2 * far
+    rounds = 5  # of reweighting, by which the plane has left a gross reading behind
+    soft = 3.0  # median distances, at which a neighbour has half its weight: Cauchy's loss then costs normal noise 8%
+    ridge = 1e-6  # of the plane's slopes: a site beside the line of its neighbours is then in too much doubt to judge
+    closest = 5  # neighbours, whose median is the first test. It passes most sites, and two other spikes do not move it
+    sampled = 1000  # sites, which fix the median distance to about 4%
+    rounding = 1e-9  # of the readings: less is no distance
+    most_share = 0.15  # of the sites: where more stand out, as showers do among dry gauges, the field is like that
+    most_judged = 20_000  # sites, unless spikes are dropped. Of more, only the likeliest are: a third of a fit's time
+    at_a_time = 500  # of those, for as long as the next share of them are spikes
+    fewest_found = 0.25  # by then the gross ones are all found, and the rest are too slight to sway what is learnt
+    bulk = 0.02  # the share of a feature's values at each end that may be wild
+    wild = (
+        100  # times the range of the rest, beyond it: the largest of a million log-normal values is a seventh of that
+    )
+
+
+class Temperature:
+    """Turning margins into probabilities."""
+
+    tried = 2.0 ** (np.arange(-64, 97) / 16)  # inverse temperatures, 4% apart: from no knowledge to margins of 0.1
+    most_sites = 10_000  # which fix it to a few percent

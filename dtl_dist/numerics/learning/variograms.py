@@ -1,4 +1,4 @@
-"""What the readings of one group of fields say of their variogram. No mesh and no trial fit has a part in it."""
+"""What the readings of one cohort of fields say of their variogram. No mesh and no trial fit has a part in it."""
 
 from dataclasses import dataclass
 
@@ -13,10 +13,10 @@ from dtl_dist.numerics.kriging.simple import krige
 from dtl_dist.numerics.kriging.surface import FieldScale
 from dtl_dist.numerics.kriging.variogram import Variogram
 from dtl_dist.numerics.learning import likelihood
+from dtl_dist.numerics.learning.cohorts import by_weights
 from dtl_dist.numerics.learning.conditionals import WIDE_PATCH, Conditionals
-from dtl_dist.numerics.learning.groups import by_weights
+from dtl_dist.numerics.learning.field_scales import scale_of_one_reading, scales_of
 from dtl_dist.numerics.learning.likelihood import Family, Parameters
-from dtl_dist.numerics.learning.scales import scale_of_one_reading, scales_of
 from dtl_dist.numerics.learning.sites import Sites
 from dtl_dist.numerics.threads import Mapper
 

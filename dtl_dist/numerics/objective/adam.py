@@ -16,7 +16,7 @@ from dtl_dist.numerics.objective import losses
 from dtl_dist.numerics.objective.losses import EXPONENTIAL, LARGEST_MARGIN, SQUARED
 
 BETA1, BETA2, EPSILON = 0.9, 0.999, 1e-8  # Kingma and Ba's (2015)
-_WARM_UP = 6  # steps over which the rate rises, while the second moment is too young to trust
+_WARM_UP = 6  # steps, which are damped: about as many as the momentum remembers
 
 
 class AdamStep(NamedTuple):

@@ -27,15 +27,17 @@ class HoldOut:
     cell: float = 1.0
     share: float = 1.0
     folds: int = 0
+    group_folds: int = 0  # more, which hold out whole groups
 
-    def held(self, points: Array) -> Array:
+    def held(self, points: Array, group_fold: Array | None) -> Array:
         """Tell, as (sites, subsets), whether each subset leaves the site out.
 
-        Subset 0 has all; then comes one for each fold.
+        Subset 0 has all; then comes one for each fold. In a trial, a site's group is the number of its fold.
         """
         ranks = Ranking(self.origin, self.cell, _FOLD_SHIFT).ranks(points)
         fold = (shares_of(ranks) / self.share).astype(np.int64)
-        return np.asarray(fold[:, None] == np.arange(-1, self.folds))
+        held = fold[:, None] == np.arange(-1, self.folds)
+        return held if group_fold is None else np.hstack([held, group_fold[:, None] == np.arange(self.group_folds)])
 
 
 @dataclass(frozen=True)
@@ -77,7 +79,7 @@ class Objective:
         """Give the observations a subset for each fold. Coarse levels have them already."""
         if not self.hold_out.folds or observations.weight.shape[1] > 1:
             return observations
-        return observations.holding_out(self.hold_out.held(points))
+        return observations.holding_out(self.hold_out.held(points, observations.group))
 
     def held_out_losses(self, psi: Array, value: Array, fitted: bool) -> Array:
         """Return the validation error of each site and field. Classes are scored by Brier's rule."""

@@ -25,7 +25,7 @@ class Observations:
     stands for ``members`` sites of the data. Where rows lack some of the targets, each field has a
     ``field_weight`` (sites, subsets, k) of its own, and the value is NaN where it has no reading.
     ``repeats`` (sites, k, 2) has the number of rows beyond a site's first, and their weighted squares about its value.
-    Where there are breaklines, each site has a ``role``.
+    Where there are breaklines, each site has a ``role``; and where there are groups, the least of its rows' ``group``.
     """
 
     value: Array
@@ -37,6 +37,7 @@ class Observations:
     field_weight: Array | None = None
     repeats: Array | None = None
     role: Array | None = None
+    group: Array | None = None
 
     @property
     def is_creased(self) -> Array | None:

@@ -11,7 +11,7 @@ from dtl_dist.numerics.jit.compiled import Array
 from dtl_dist.numerics.kriging.bend import Regime
 from dtl_dist.numerics.kriging.variogram import Variogram
 from dtl_dist.numerics.learning.likelihood import ISOTROPIC, Family, Parameters
-from dtl_dist.numerics.learning.minimise import Misfit, minimise
+from dtl_dist.numerics.learning.minimise import ByDifferences, Misfit, minimise
 from dtl_dist.numerics.learning.tuning import Overshoot
 from dtl_dist.stages.choosing.trial import Trials
 from dtl_dist.stages.choosing.tuning import AmongSites
@@ -78,7 +78,8 @@ class Among:
 
         prior = replace(self.family.prior.first(ISOTROPIC), centre=first.isotropic)
         starts = [start.isotropic for start in (first, *others)]
-        best = minimise(misfit, starts, prior, AmongSites.rounds, self.trials.fitter.job.runner.on_threads)
+        each = self.trials.fitter.job.runner.on_threads
+        best = minimise(ByDifferences(misfit, prior, each), starts, AmongSites.rounds, each)
         return self.family.variogram(first.with_isotropic(best.at))
 
     def refine(self, psi: list[Array], fitted: bool, learnt: Parameters) -> Scored:

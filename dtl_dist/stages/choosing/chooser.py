@@ -1,11 +1,11 @@
-"""Choose λ and the surface of one group of fields, from a sample.
+"""Choose λ and the surface of one cohort of fields, from a sample.
 
 A small set trusts its likelihood: held-out sites are too few there, and in clusters they reward too little smoothing.
 A large one has enough of them to show where the ground departs from any variogram.
 """
 
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,19 +15,20 @@ from dtl_dist.model.header import HeldOut, ValidationCurve
 from dtl_dist.numerics.geometry.graph import LARGEST_PATCH, TWO_RINGS, Graph, PatchSize
 from dtl_dist.numerics.geometry.rows import find_rows
 from dtl_dist.numerics.jit.compiled import Array
-from dtl_dist.numerics.kriging.bend import Curving, FieldValues, Regime
+from dtl_dist.numerics.kriging.bend import Curving, Regime
 from dtl_dist.numerics.kriging.patches import NOISIEST, SiteValues
 from dtl_dist.numerics.kriging.surface import FieldScale, LearntSurface
 from dtl_dist.numerics.learning.between import Between
 from dtl_dist.numerics.learning.conditionals import WIDE_PATCH
-from dtl_dist.numerics.learning.folds import Fold
 from dtl_dist.numerics.learning.sites import Sites
+from dtl_dist.numerics.learning.spikes import SpikeFacts
 from dtl_dist.numerics.learning.variograms import Learning
 from dtl_dist.numerics.objective.observations import ADDED
 from dtl_dist.numerics.weights import noise_of
 from dtl_dist.runtime.runner import Runner
 from dtl_dist.stages.choosing import tune
 from dtl_dist.stages.choosing.among import Among
+from dtl_dist.stages.choosing.scoring import Scoring
 from dtl_dist.stages.choosing.trial import Terms, Trials
 from dtl_dist.stages.choosing.tuning import Ladder, Regimes, TrialFits
 
@@ -41,6 +42,9 @@ class Choice:
     surface: LearntSurface | None = None  # of a regressor
     class_curving: Curving | None = None  # of a classifier
     held_out: HeldOut | None = None  # mean losses, in noise units
+    temperature: float | None = None  # of a classifier
+    rival_gain: float = 0.0  # the share of the error that a fit without a mesh would clearly take away
+    spikes: list[SpikeFacts] = field(default_factory=list)  # of the sample, which had no say
 
 
 class _Proposal(NamedTuple):
@@ -188,7 +192,7 @@ class Chooser:
         regime = Regime(between.variogram(learning.variogram), 1.0, WIDE_PATCH, of_readings=not choice.lam)
         curving = Curving(self.spacing, regime) if may_curve else None
         surface = self._surface(regime, learning.scales_under(regime.variogram), regime, curving)
-        held_out = self._held_out(0.0, curving, between.folds)
+        held_out = Scoring(trials, self._readings, between.folds, 0.0, curving).held_out()
         return replace(choice, surface=between.calibrated(surface, float(trials.objective.noise[0])), held_out=held_out)
 
     def _among_sites(self, lam: float, search: tune.Search | None) -> Regime:
@@ -260,24 +264,6 @@ class Chooser:
             sites=self._learning.sites,
         )
 
-    def _held_out(self, lam: float, curving: Curving | None, folds: list[Fold]) -> HeldOut | None:
-        """Predict the held-out sites as the model would."""
-        trials, readings = self._trials, self._readings
-        if not folds:
-            return None
-        predictions = []
-        for fold, psi in zip(folds, trials.fit(lam, [fold.subset for fold in folds], "search"), strict=True):
-            predictions.append(fold.flat(psi))
-            if curving is not None:
-                noise = None if readings.noise is None else readings.noise[fold.kept]
-                kept = SiteValues(readings.values[fold.kept], readings.means, noise)
-                fields = FieldValues(SiteValues(psi[fold.kept], readings.means), kept)
-                predictions[-1] += fold.padded(curving.bend(fold.graph, fields, fold.inside))
-        errors = trials.site_errors(folds, np.concatenate(predictions), lam > 0)
-        flat = np.concatenate([fold.flat(trials.observed) for fold in folds])
-        linear_error = float(trials.site_errors(folds, flat, False).mean())
-        return HeldOut("mean loss", float(errors.mean()), linear_error, len(errors))
-
     def choose(self, lam: float | str) -> Choice:
         """Choose the surface, and λ too if it is "auto"."""
         settings = self.terms.settings
@@ -290,8 +276,11 @@ class Chooser:
         if choice.needs_coarser:
             return choice
         curving = curving if settings.may_curve else None
-        choice = replace(choice, held_out=self._held_out(choice.lam, curving, self._trials.folds))
+        scoring = Scoring(self._trials, self._readings, self._trials.folds, choice.lam, curving)
+        choice = replace(choice, held_out=scoring.held_out())
         if settings.classify or beyond is None:
-            return replace(choice, class_curving=curving)
+            return replace(choice, class_curving=curving, temperature=scoring.temperature())
         bars = Regime(self._learning.variogram, 1.0, beyond.size if beyond.of_readings else TWO_RINGS)
-        return replace(choice, surface=self._surface(bars, self._learning.scales, beyond, curving))
+        surface = scoring.with_new_groups(self._surface(bars, self._learning.scales, beyond, curving))
+        rival = self.terms.rival if self.fields[0] == 0 else None
+        return replace(choice, surface=surface, rival_gain=scoring.gain_without_a_mesh(rival) if rival else 0.0)

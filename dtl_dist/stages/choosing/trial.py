@@ -5,6 +5,7 @@ Held-out sites stay in that mesh with no weight, so every trial reuses it and it
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -14,6 +15,7 @@ from dtl_dist.numerics.geometry.rows import find_rows
 from dtl_dist.numerics.geometry.tiling import Tiling
 from dtl_dist.numerics.geometry.triangulate import MOST_CELLS
 from dtl_dist.numerics.jit.compiled import Array
+from dtl_dist.numerics.kriging.wide import WideSurface
 from dtl_dist.numerics.learning.folds import Fold
 from dtl_dist.numerics.learning.sites import Sites
 from dtl_dist.numerics.objective.objective import HoldOut, Objective
@@ -42,11 +44,19 @@ class Terms:
     strength: float  # of λ = 1 on the level that was sampled: about its smoothing length in spacings, to the fourth
     may_interpolate: bool  # whether λ may be 0
     contour_distance: float | None = None  # from one to the next, if the input is mostly contours
+    scale: list[float] | float = 1.0  # what the features were divided by
+    rival: WideSurface | None = None  # of the first field, without a mesh
 
 
-def _hold_out(sites: int, origin: Array, cell: float) -> HoldOut:
+def _hold_out(sites: int, origin: Array, cell: float, groups: int) -> HoldOut:
     share = TrialFits.held_if_large if sites > TrialFits.large else TrialFits.held
-    return HoldOut(origin, cell, share, folds=int(np.clip(TrialFits.fewest_held // (share * sites), 1, 1 / share)))
+    folds = int(np.clip(TrialFits.fewest_held // (share * sites), 1, 1 / share))
+    group_folds = (
+        min(math.ceil(TrialFits.fewest_groups * TrialFits.group_folds / groups), TrialFits.group_folds, groups)
+        if groups > 1
+        else 0
+    )
+    return HoldOut(origin, cell, share, folds, group_folds)
 
 
 @dataclass
@@ -68,13 +78,17 @@ class Trials:
         parts = by_reader([job.space.put_parts("sample", {0: {"X": sites.points}})], 1)
         p = sites.points.shape[1]
 
+        groups = sites.groups
+        folded = replace(sites.observations, group=None if groups is None else groups % TrialFits.group_folds)
+
         def observe(_rows: Bundle, order: Array, _starts: Array) -> Observations:
-            return sites.observations.take(order)
+            return folded.take(order)
 
         tiles = stitch(job, FINEST, parts, Tiling([]), [1.0] * p, observe, show=False).tiles
         mesh = tiles.mesh(0)
         is_scored = sites.is_scored[find_rows(mesh.points.view(np.int64), sites.points.view(np.int64))]
-        objective = replace(terms.objective, hold_out=_hold_out(mesh.own, tiles.layout.box[0], terms.cell))
+        hold_out = _hold_out(mesh.own, tiles.layout.box[0], terms.cell, 0 if groups is None else groups.max() + 1)
+        objective = replace(terms.objective, hold_out=hold_out)
         level = prepare_level(job, tiles, np.empty(0))
         fitter = Fitter(job, Pyramid(job, [level], objective, mesh.own), objective, terms.settings)
         return cls(fitter, terms, mesh.points, read_observations(tiles, 0), is_scored, spacing)
@@ -101,8 +115,8 @@ class Trials:
 
     @cached_property
     def folds(self) -> list[Fold]:
-        """The folds that hold out scattered sites. There are none if the sites are too few."""
-        is_held = self.objective.hold_out.held(self.points)
+        """Those that hold out scattered sites, and then any that hold out groups. Too few sites have none."""
+        is_held = self.objective.hold_out.held(self.points, self.observations.group)
         is_creased = self.observations.is_creased
         if self.observations.role is not None:
             is_held[self.observations.role & (CREASED | ADDED) > 0] = False
@@ -115,6 +129,10 @@ class Trials:
             return Fold.of(self.points, subset, kept, held, is_creased) if is_fitted else None
 
         return [fold for fold in self.fitter.job.runner.map(None, prepare, range(1, is_held.shape[1])) if fold]
+
+    def is_apart(self, fold: Fold) -> bool:
+        """Tell whether a fold holds out whole groups."""
+        return fold.subset > self.objective.hold_out.folds
 
     @property
     def subsets(self) -> list[int]:
@@ -130,6 +148,9 @@ class Trials:
         held = np.concatenate([fold.held for fold in folds])
         errors = self.objective.held_out_losses(predictions, self.observations.value[held, 0], fitted)
         weights = np.broadcast_to(self.observations.by_field[held, 0], errors.shape)
+        is_apart = np.concatenate([np.full(len(fold.held), self.is_apart(fold)) for fold in folds])
+        if is_apart.any():  # new groups count for half
+            weights = weights / np.where(is_apart, is_apart.sum(), (~is_apart).sum())[:, None]
         return np.asarray((errors * weights).mean(axis=1) / weights.mean())
 
     def flat_error(self, psi: list[Array], fitted: bool) -> float:

@@ -30,6 +30,15 @@ class TrialFits:
     large = 20_000  # sites: of more, a tenth are enough to hold out
     held_if_large, held = 0.1, 0.2  # with a larger share, a trial would be fitted on sites of another spacing
     fewest_held = 600  # in all the folds, or noise would choose
+    group_folds = 5  # among which groups are shared out: each holds out a fifth, as a fold of scattered sites does
+    fewest_groups = 30  # in the folds that are tried, where there are so many: a group's sites err together
+
+
+class Rivalry:
+    """Comparing the mesh with a surface that has none."""
+
+    most_scored = 1000  # held-out sites, each of which takes a patch of its own
+    clearly = 0.85  # of the mesh's RMSE: a smaller gain is not worth a slower model that has no Ψ
 
 
 class Ladder:

@@ -7,11 +7,20 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dtl_dist.errors import InputError
+from dtl_dist.io.source import Batch
 from dtl_dist.numerics.jit.compiled import Array
 from dtl_dist.numerics.objective.observations import Observations, observe, observe_with_blanks
 from dtl_dist.settings import Settings
-from dtl_dist.stages.intake.survey import Survey
 from dtl_dist.store.bundles import Bundle
+
+
+def as_rows(batch: Batch, classes: Array | None) -> Bundle:
+    """Return a batch's arrays. A class's field has 1 in its rows and -1 in the rest, and two classes have one field."""
+    y = batch.y
+    if classes is not None and y is not None:
+        y = np.where(y[:, None] == (classes[1:] if len(classes) == 2 else classes), 1.0, -1.0)
+    arrays = {"X": batch.X, "y": y, "weight": batch.weight, "group": batch.groups}
+    return {name: array for name, array in arrays.items() if array is not None}
 
 
 @dataclass(frozen=True)
@@ -23,8 +32,8 @@ class RowReducer:
     has_blanks: bool = False
 
     @classmethod
-    def of(cls, settings: Settings, survey: Survey) -> RowReducer:
-        return cls(settings.duplicates, settings.loss == "absolute", survey.has_blanks)
+    def of(cls, settings: Settings, has_blanks: bool) -> RowReducer:
+        return cls(settings.duplicates, settings.loss == "absolute", has_blanks)
 
     def __call__(self, rows: Bundle, order: Array, starts: Array) -> Observations | None:
         if self.policy == "error" and len(starts) <= len(order):
@@ -37,4 +46,6 @@ class RowReducer:
             return None
         reduce = observe_with_blanks if self.has_blanks else observe
         observations = reduce(rows["y"], rows.get("weight"), order, starts, self.policy, self.absolute)
+        if "group" in rows:
+            observations.group = np.minimum.reduceat(rows["group"][order], starts[:-1])
         return replace(observations, role=rows["role"][order[starts[:-1]]]) if "role" in rows else observations

@@ -1,7 +1,7 @@
 """The first pass over the input. It writes nothing, so bad input is refused before any store is touched."""
 
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from functools import partial
@@ -16,10 +16,11 @@ from dtl_dist.numerics.geometry.flatness import refuse_flat, spanning_points
 from dtl_dist.numerics.geometry.ordering import bounds
 from dtl_dist.numerics.geometry.tiling import Tiling
 from dtl_dist.numerics.jit.compiled import Array
+from dtl_dist.numerics.learning.features.for_mesh import Study
 from dtl_dist.numerics.sampling import exact_ranks, in_share
 from dtl_dist.runtime.plan import choose_tile_size, tile_count
 from dtl_dist.stages.intake.reader import Reader
-from dtl_dist.stages.intake.scales import drawn, scales_from
+from dtl_dist.stages.intake.study import ToLearn, drawn, study_of
 from dtl_dist.store.bundles import checksum
 from dtl_dist.store.tiles import scaled
 
@@ -30,10 +31,9 @@ _NO_WEIGHT = "every sample_weight is zero; at least one must be positive"
 
 @dataclass(frozen=True)
 class Cutting:
-    scale: list[float] | Literal["range", "learn"] | None = None  # what each feature is divided by
+    scale: list[float] | Literal["range"] | ToLearn | None = None  # what each feature is divided by
     tile_size: int | None = None  # by default, what suits the memory
     memory: float = np.inf  # of a task, if something other than its worker limits that
-    duplicates: str = "all"  # the rows that a scale is learnt from
 
 
 @dataclass(frozen=True)
@@ -97,6 +97,7 @@ class Survey:
     tiling: Tiling
     has_lines: bool  # whether some rows are the vertices of lines
     counted_range: Array | None  # as target_range, of the rows that have weight
+    study: Study
 
 
 def in_tiling_sample(points: Array, tile_size: int) -> Array:
@@ -122,7 +123,7 @@ def _first_problem(batch: Batch) -> _BadRow | None:
     return None
 
 
-def _range(y: Array) -> Array:
+def field_ranges(y: Array) -> Array:
     """Return each field's range (2, k), with NaN for one that has no reading."""
     return np.array([[np.fmin.reduce(field), np.fmax.reduce(field)] for field in y.T]).T
 
@@ -166,14 +167,14 @@ def _summarise_batch(batch: Batch, surveying: _Surveying) -> _BatchSummary:
     y = batch.y
     if y is not None and y.ndim == 2:
         summary.has_blanks = bool(np.isnan(y).any())
-        summary.targets = summary.counted = _range(y)
+        summary.targets = summary.counted = field_ranges(y)
         if batch.weight is not None:
-            summary.counted = _range(np.where(batch.weight[:, None] > 0, y, np.nan))
+            summary.counted = field_ranges(np.where(batch.weight[:, None] > 0, y, np.nan))
     elif y is not None:
         summary.targets = _labels(y)
         y = np.searchsorted(summary.targets, y)
     if surveying.fingerprint:
-        arrays = [each for each in (batch.X, batch.weight, y, batch.covariates) if each is not None]
+        arrays = [each for each in (batch.X, batch.weight, y, batch.covariates, batch.groups) if each is not None]
         targets = repr(None if summary.targets is None else summary.targets.tolist())
         summary.checksums = [
             *(checksum(each.reshape(-1).view(np.uint8)) for each in arrays),
@@ -187,8 +188,8 @@ def _summarise(part: Batches, surveying: _Surveying) -> _PartSummary:
     sample: list[Batch] = []
     for batch in part:
         summaries.append(_summarise_batch(batch, surveying))
-        if surveying.cutting and surveying.cutting.scale == "learn" and summaries[-1].box is not None:
-            sample = [drawn([*sample, batch.without_weightless()])]
+        if surveying.cutting and isinstance(surveying.cutting.scale, ToLearn) and summaries[-1].box is not None:
+            sample = [drawn(sample, batch.without_weightless())]
     return _PartSummary(summaries, sample)
 
 
@@ -209,10 +210,17 @@ def _total_findings(summaries: list[_BatchSummary]) -> Findings:
     return findings
 
 
-def _scale(cutting: Cutting, box: Array, sample: list[Batch]) -> list[float]:
-    if cutting.scale == "learn":
-        return scales_from(drawn(sample), cutting.duplicates)
-    return (box[1] - box[0]).tolist() if cutting.scale == "range" else list(cutting.scale or [1.0] * box.shape[1])
+def _study(cutting: Cutting, parts: Sequence[_PartSummary], is_map: bool) -> Study:
+    wanted = cutting.scale
+    if not isinstance(wanted, ToLearn) or (is_map and not wanted.is_asked):
+        return Study()
+    return study_of([batch for part in parts for batch in part.for_scales], wanted)
+
+
+def _scale(cutting: Cutting, box: Array, study: Study) -> list[float]:
+    if cutting.scale == "range":
+        return list((box[1] - box[0]).tolist())
+    return list(cutting.scale if isinstance(cutting.scale, list) else study.scales or [1.0] * box.shape[1])
 
 
 def _combine(surveying: _Surveying, *parts: _PartSummary) -> Survey:
@@ -231,10 +239,12 @@ def _combine(surveying: _Surveying, *parts: _PartSummary) -> Survey:
     if weight == 0:
         raise InputError(_NO_WEIGHT)
     targets = None if summaries[0].targets is None else joined("targets")
-    target_range = _range(targets) if targets is not None and targets.ndim == 2 else None
+    target_range = field_ranges(targets) if targets is not None and targets.ndim == 2 else None
     if target_range is not None and np.isnan(target_range).any():
         raise InputError(f"target {np.argmax(np.isnan(target_range[0]))}, counted from 0, has no reading in any row")
-    scale = _scale(surveying.cutting or Cutting(), box, [batch for part in parts for batch in part.for_scales])
+    has_lines = any(summary.has_lines for summary in summaries)
+    study = _study(surveying.cutting or Cutting(), parts, is_map=has_lines and box.shape[1] == 2)
+    scale = _scale(surveying.cutting or Cutting(), box, study)
     tile_size, tiling = surveying.tile_size(rows), Tiling([])
     if surveying.cutting:
         sample = joined("sample") if len(joined("sample")) else joined("witnesses")
@@ -253,8 +263,9 @@ def _combine(surveying: _Surveying, *parts: _PartSummary) -> Survey:
         digest=hashlib.sha256(repr([(summary.rows, summary.checksums) for summary in every]).encode()).hexdigest(),
         tile_size=tile_size,
         tiling=tiling,
-        has_lines=any(summary.has_lines for summary in summaries),
-        counted_range=None if target_range is None else _range(joined("counted")),
+        has_lines=has_lines,
+        counted_range=None if target_range is None else field_ranges(joined("counted")),
+        study=study,
     )
 
 

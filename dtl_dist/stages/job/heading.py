@@ -5,11 +5,14 @@ from dataclasses import replace
 from dtl_dist.errors import warn
 from dtl_dist.model.header import Classes, Fit, Header
 from dtl_dist.numerics.jit.compiled import Array
+from dtl_dist.numerics.learning.spikes import SpikeFacts
 from dtl_dist.settings import Settings
 from dtl_dist.stages.intake.intake import Intake
 
 
-def header_of(intake: Intake, settings: Settings, sites: int) -> Header:
+def header_of(
+    intake: Intake, settings: Settings, sites: int, spikes: list[SpikeFacts], group_feature: int | None
+) -> Header:
     """Make the header of a model of so many distinct sites, without what is still to be fitted."""
     source, survey, lines = intake.source, intake.survey, intake.lines
     if repeats := survey.rows - sites:
@@ -24,6 +27,9 @@ def header_of(intake: Intake, settings: Settings, sites: int) -> Header:
         limits=None if drift else _limits(settings, survey.counted_range),
         has_creases=lines is not None and lines.vertices.has_creases,
         has_contours=lines is not None and lines.leeway is not None,
+        groups=source.groups if group_feature is None else source.features[group_feature],
+        spikes=[each for each in spikes if each.count],
+        has_outliers=settings.outliers == "drop",
     )
     return Header(
         kind="mesh" if not intake.fields else "classifier" if settings.classify else "regressor",
@@ -65,3 +71,26 @@ def _limits(settings: Settings, target_range: Array | None) -> list[tuple[float 
     else:
         return None
     return limits if any(each != (None, None) for each in limits) else None
+
+
+def _about_spikes(header: Header, spikes: SpikeFacts) -> str:
+    target = header.fit.targets[spikes.field]
+    place = ", ".join(f"{name} = {value:.10g}" for name, value in zip(header.features, spikes.place, strict=True))
+    found = (
+        f"{spikes.count:,} of {spikes.sites:,} sites ({100 * spikes.count / spikes.sites:.2g}%) "
+        f"are spikes in {target!r}. The largest is {abs(spikes.height):.3g} "
+        f"{'above' if spikes.height > 0 else 'below'} its neighbours, at {place}"
+    )
+    if header.fit.has_outliers:
+        return f"{found}. They are dropped, and listed in the model's outliers"
+    return f'{found}. They have no say in what is learnt, but are fitted; outliers="drop" leaves them out'
+
+
+def warn_of_what_was_learnt(header: Header, has_given_groups: bool) -> None:
+    fit = header.fit
+    for spikes in fit.spikes:
+        warn(_about_spikes(header, spikes))
+    if fit.groups is not None and not has_given_groups:
+        apart = fit.held_out and fit.held_out.new_groups_error
+        errors = f": {fit.held_out}" if apart else ""
+        warn(f"rows that share a value of {fit.groups!r} give each other away, so those were taken for groups{errors}")

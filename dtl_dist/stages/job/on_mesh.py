@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from dtl_dist.errors import InputError
 from dtl_dist.model.header import Header, History
 from dtl_dist.model.tiled import TiledModel
 from dtl_dist.numerics.geometry.triangulate import MAX_DIMENSION
+from dtl_dist.numerics.learning.spikes import SpikeFacts
 from dtl_dist.runtime import preflight
 from dtl_dist.runtime.job import Job
 from dtl_dist.runtime.plan import Plan, most_cells
@@ -23,6 +25,7 @@ from dtl_dist.stages.fitting.fit import LevelResult, prepare_fit
 from dtl_dist.stages.fitting.values import ValueSource, attach_values
 from dtl_dist.stages.intake.intake import Intake, Request, take_in
 from dtl_dist.stages.intake.repeats import RowReducer
+from dtl_dist.stages.intake.study import ToLearn
 from dtl_dist.stages.intake.survey import Cutting
 from dtl_dist.stages.job.heading import header_of
 from dtl_dist.stages.job.planned import PlannedJob
@@ -30,10 +33,13 @@ from dtl_dist.stages.meshing.drift_sites import attach_drift
 from dtl_dist.stages.meshing.line_edges import attach_lines
 from dtl_dist.stages.meshing.partition import shuffle
 from dtl_dist.stages.meshing.reuse import adopt_mesh
+from dtl_dist.stages.meshing.spikes import drop_spikes
 from dtl_dist.stages.meshing.stitch import Stitched, stitch
 from dtl_dist.store.location import Location
 from dtl_dist.store.tiles import FINEST
+from dtl_dist.store.workspace import Part
 
+_FEWEST_IF_DROPPING = 100  # rows of a tile, so that they are not all spikes
 _UNEVEN_RANGES = 100  # times: features whose ranges differ by more are seldom in one unit
 
 
@@ -50,25 +56,31 @@ def _drop_work(job: Job, levels: int) -> None:
     job.space.drop("fit", "from_data", *finest, *(f"level{depth}" for depth in range(1, levels)))
 
 
-def _cutting(request: Request, gpus: list[int]) -> Cutting:
+def _scale(request: Request) -> list[float] | Literal["range"] | ToLearn | None:
     source, settings, mesh = request.source, request.settings, request.mesh
-    cutting = Cutting(None, settings.tile_size, min(gpus, default=np.inf), settings.duplicates)
-    if settings.anisotropy is None:
-        return replace(cutting, scale="range" if settings.rescale else None)
-    if not isinstance(settings.anisotropy, str):
-        return replace(cutting, scale=settings.anisotropy)
-    if mesh is not None and Header.of(mesh.header).settings.anisotropy is not None:
-        return replace(cutting, scale=mesh.layout.scale)
-    if not source.targets:
-        raise InputError("anisotropy can be learnt only with a target; for a mesh alone, give the scales")
-    return replace(cutting, scale="learn")
+    if isinstance(settings.anisotropy, list):
+        return settings.anisotropy
+    if not settings.has_scales and settings.rescale:
+        return "range"
+    if mesh is not None:
+        has_scales = Header.of(mesh.header).anisotropy(mesh.layout.scale) is not None
+        if has_scales and settings.anisotropy != "off":
+            return mesh.layout.scale
+    plane, p = source.plane, len(source.features)
+    to_learn = ToLearn(True, plane if p > 2 else [], settings.duplicates, request.runner.idle_threads())
+    if settings.anisotropy == "auto":
+        if not source.targets:
+            raise InputError("anisotropy can be learnt only with a target; for a mesh alone, give the scales")
+        return to_learn
+    is_settled = p == 1 or len(plane) == p or request.has_lines or mesh is not None or settings.anisotropy == "off"
+    return replace(to_learn, is_asked=False) if settings.lam == "auto" and not is_settled else None
 
 
 def _fit_values(job: Job, mesh: Stitched, intake: Intake, settings: Settings, header: Header) -> TiledModel:
     tiles, survey, lines, fit = mesh.tiles, intake.survey, intake.lines, header.fit
     fitter = prepare_fit(job, tiles, survey, settings, fit.fields)
     if settings.chooses:
-        fit = choose(fitter, fit, not mesh.weightless, lines.contour_distance if lines else None)
+        fit = choose(fitter, fit, not mesh.weightless, lines.contour_distance if lines else None, survey.study.rival)
         logger.info("lam = %s", ", ".join(f"{lam:.4g}" for lam in dict.fromkeys(fit.lams)))
     else:
         fit = replace(fit, lam=float(settings.lam))
@@ -110,7 +122,11 @@ class MeshJob(PlannedJob):
             raise InputError(f"too many dimensions: X has {p} features, and a mesh can have at most {MAX_DIMENSION}")
         request.check()
         gpus = preflight.choose_device(runner, settings.device) if request.source.targets else []
-        intake = take_in(request, _cutting(request, gpus), drops_weightless=settings.lam == 0)
+        tile_size = settings.tile_size
+        if tile_size is not None and settings.outliers == "drop":
+            tile_size = max(tile_size, _FEWEST_IF_DROPPING)
+        cutting = Cutting(_scale(request), tile_size, min(gpus, default=np.inf))
+        intake = take_in(request, cutting, drops_weightless=settings.lam == 0)
         survey, memory = intake.survey, runner.memory()
         in_memory = store is None and runner.client is None
         penalised = bool(intake.fields and (settings.needs_stencil or survey.has_blanks))
@@ -123,14 +139,19 @@ class MeshJob(PlannedJob):
 
     def _warnings(self) -> list[str]:
         intake, settings = self.intake, self.request.settings
-        is_scaled = settings.rescale or settings.anisotropy is not None
+        is_scaled = settings.rescale or settings.has_scales or set(intake.survey.scale) != {1}
         messages = super()._warnings() + intake.survey.findings.about_degrees(intake.source, is_scaled)
         if intake.lines is not None and (count := intake.lines.facts.displaced_rows):
             messages.append(f"{count:,} readings are displaced, as they are on water or on a line with another height")
         messages += intake.drift.doubts if intake.drift else []
         names = intake.source.features
         half = 0.5 * intake.survey.box[1] - 0.5 * intake.survey.box[0]
-        if not is_scaled and half.max() > _UNEVEN_RANGES * half.min():
+        if (
+            not is_scaled
+            and not intake.survey.study.was_made
+            and settings.anisotropy is None
+            and half.max() > _UNEVEN_RANGES * half.min()
+        ):
             messages.append(
                 f"{names[half.argmax()]!r} spans {2 * half.max():.3g} but {names[half.argmin()]!r} only "
                 f"{2 * half.min():.3g}; if their units differ or the data is that thin, "
@@ -138,11 +159,9 @@ class MeshJob(PlannedJob):
             )
         return messages
 
-    def _mesh(self, job: Job) -> Stitched:
+    def _mesh(self, job: Job, parts: list[list[Part]]) -> Stitched:
         intake, survey, lines = self.intake, self.intake.survey, self.intake.lines
-        parts = shuffle(job, FINEST, intake.source, survey, lines.vertices if lines else None)
-        intake.source.forget()
-        reducer = RowReducer.of(self.request.settings, survey)
+        reducer = RowReducer.of(self.request.settings, survey.has_blanks)
         if intake.mesh is None:
             mesh = stitch(job, FINEST, parts, survey.tiling, survey.scale, reducer)
         else:
@@ -160,12 +179,33 @@ class MeshJob(PlannedJob):
     def _stages(self, job: Job) -> TiledModel:
         intake, settings = self.intake, self.request.settings
         cells = most_cells(self.plan.p, job.runner.memory().worker)
+        if gain := intake.survey.study.gain:
+            scales = ", ".join(
+                f"{name} {each:.3g}" for name, each in zip(intake.source.features, intake.survey.scale, strict=True)
+            )
+            logger.info(
+                'scales were learnt, as they take %.0f%% off the error: %s. anisotropy="off" undoes that',
+                100 * gain,
+                scales,
+            )
         job = replace(job, most_cells=cells, gpu=self.gpu, most_resident=self.plan.most_resident)
-        mesh = self._mesh(job)
-        header = replace(
-            header_of(intake, settings, mesh.tiles.layout.total("vertex")), root_join_points=mesh.root_join
-        )
-        if self.penalised:
+        parts = shuffle(job, FINEST, intake.source, intake.survey, intake.lines.vertices if intake.lines else None)
+        intake.source.forget()
+        if settings.outliers == "keep":
+            return self._model(job, self._mesh(job, parts), [])
+        sifted = drop_spikes(job, parts, intake.survey, RowReducer.of(settings, intake.survey.has_blanks))
+        mesh = intake.mesh if sifted.survey.rows == intake.survey.rows else None
+        left = replace(self, intake=replace(intake, survey=sifted.survey, mesh=mesh))
+        stitched = left._mesh(job, sifted.parts)
+        layout = replace(stitched.tiles.layout, counts=stitched.tiles.layout.counts | {"outlier": sifted.outliers})
+        return left._model(job, replace(stitched, tiles=replace(stitched.tiles, layout=layout)), sifted.facts)
+
+    def _model(self, job: Job, mesh: Stitched, spikes: list[SpikeFacts]) -> TiledModel:
+        intake, settings, study = self.intake, self.request.settings, self.intake.survey.study
+        header = header_of(intake, settings, mesh.tiles.layout.total("vertex"), spikes, study.group_feature)
+        is_learnt = not (settings.has_scales or settings.rescale) and set(intake.survey.scale) != {1}
+        header = replace(header, root_join_points=mesh.root_join, has_learnt_scales=is_learnt)
+        if self.penalised or intake.survey.has_blanks:
             return _fit_values(job, mesh, intake, settings, header)
         if not intake.fields:
             return TiledModel(mesh.tiles, header)

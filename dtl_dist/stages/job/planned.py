@@ -15,6 +15,7 @@ from dtl_dist.runtime.job import Job
 from dtl_dist.runtime.plan import MeshlessPlan, Plan
 from dtl_dist.runtime.scratch import scratch_space
 from dtl_dist.stages.intake.intake import Intake, Request
+from dtl_dist.stages.job.heading import warn_of_what_was_learnt
 from dtl_dist.stages.meshing.partition import SHUFFLE
 from dtl_dist.store.transaction import Record
 from dtl_dist.store.workspace import MemorySpace
@@ -58,6 +59,7 @@ class PlannedJob(ABC):
             "features": source.features,
             "targets": source.targets,
             "version": __version__,
+            "has a mesh": isinstance(self.plan, Plan),
             source.name_of_data(*kinds): self.intake.survey.digest,
             "mesh": Header.of(mesh.header).id if mesh else None,
             "line_heights": given.heights,
@@ -73,9 +75,14 @@ class PlannedJob(ABC):
 
     def run(self) -> TiledModel:
         """Run the job, and return its model: from the store if it has one, and else from the workspace."""
-        runner, store, settings = self.request.runner, self.request.store, self.request.settings
         for message in self._warnings():
             warn(message)
+        model = self._run()
+        warn_of_what_was_learnt(model.header, self.intake.source.groups is not None)
+        return model
+
+    def _run(self) -> TiledModel:
+        runner, store, settings = self.request.runner, self.request.store, self.request.settings
         if store is None:
             return self._stages(Job(runner, MemorySpace() if runner.client is None else scratch_space(runner)))
         identity = self._identity()

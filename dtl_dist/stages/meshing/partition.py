@@ -11,10 +11,12 @@ from dtl_dist.numerics.geometry.ordering import bounds, distinct_sites
 from dtl_dist.numerics.geometry.tiling import Split, Tiling
 from dtl_dist.numerics.jit.compiled import Array
 from dtl_dist.numerics.objective.observations import Observations
+from dtl_dist.numerics.sampling import exact_ranks
 from dtl_dist.runtime.exchange import deliver
 from dtl_dist.runtime.job import Job
 from dtl_dist.stages.intake.lines.vertices import LineVertices
 from dtl_dist.stages.intake.reader import Reader
+from dtl_dist.stages.intake.repeats import as_rows
 from dtl_dist.stages.intake.survey import Cutting, Survey, take_survey
 from dtl_dist.store.bundles import Bundle
 from dtl_dist.store.tiles import scaled
@@ -36,17 +38,15 @@ def by_tile(arrays: Bundle, points: Array, tiling: Tiling) -> dict[int, Bundle]:
 
 def _scatter(
     index: int, batches: Batches, space: Workspace, name: str, tiling: Tiling, scale: list[float],
-    classes: Array | None, drops_weightless: bool, lines: LineVertices | None,
+    classes: Array | None, group_feature: int | None, drops_weightless: bool, lines: LineVertices | None,
 ) -> list[Sent]:  # fmt: skip
     sent = []
     for number, batch in enumerate(batches):
         if drops_weightless:
             batch = batch.without_weightless()
-        y = batch.y
-        if classes is not None and y is not None:  # +1 for the class and -1 for the rest; one column for two
-            columns = np.array([1]) if len(classes) == 2 else np.arange(len(classes))
-            y = np.where(np.searchsorted(classes, y)[:, None] == columns, 1.0, -1.0)
-        arrays = {key: a for key, a in (("X", batch.X), ("y", y), ("weight", batch.weight)) if a is not None}
+        arrays = as_rows(batch, classes)
+        if group_feature is not None:
+            arrays["group"] = exact_ranks(batch.X[:, [group_feature]])
         arrays = arrays if lines is None else lines.sift(arrays)
         parts = by_tile(arrays, scaled(arrays["X"], scale), tiling)
         sent.append(space.put_parts(f"{name}/shuffle/{index}-{number}", parts))
@@ -57,10 +57,12 @@ def shuffle(job: Job, name: str, source: Source, survey: Survey, lines: LineVert
     """Send each row to its tile. Returns the parts that each tile must read, in input order."""
 
     def stage() -> list[list[Part]]:
-        shared = job.space, name, survey.tiling, survey.scale, survey.classes, source.drops_weightless, lines
+        cuts = survey.tiling, survey.scale
+        shared = job.space, name, *cuts, survey.classes, survey.study.group_feature, source.drops_weightless, lines
         sent = [each for some in Reader(job.runner).map(SHUFFLE, source, _scatter, *shared) for each in some]
         if lines is not None:
             rows = lines.rows(survey.mean_weight)
+            rows |= {"group": exact_ranks(rows["X"])} if source.groups else {}
             parts = by_tile(rows, scaled(rows["X"], survey.scale), survey.tiling)
             sent.append(job.space.put_parts(f"{name}/shuffle/lines", parts))
         if sum(each.rows for each in sent) != survey.rows:

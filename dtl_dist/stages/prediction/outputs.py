@@ -7,6 +7,7 @@ import numpy as np
 
 from dtl_dist.model.header import Header
 from dtl_dist.numerics.jit.compiled import Array
+from dtl_dist.numerics.learning.temperature import log_probabilities
 from dtl_dist.numerics.objective.objective import probability
 
 
@@ -24,6 +25,8 @@ def class_values(header: Header) -> list[bool | int | float | str]:
 
 def probabilities(scores: Array, header: Header) -> Array:
     """Turn scores into probabilities (queries, classes), each row summing to 1."""
+    if header.fit.temperature is not None:
+        return np.asarray(np.exp(log_probabilities(scores, header.fit.temperature)))
     each = probability(scores, header.settings.loss == "exponential" and header.fit.lam > 0)
     if scores.shape[1] == 1:
         return np.hstack([1 - each, each])

@@ -21,10 +21,19 @@ def _to_box(low: Array, high: Array, query: Array) -> float:
     return float(total)
 
 
+@helper
+def _shares_a_label(labels: Array, site: int, own: Array) -> bool:
+    shared = 0
+    for kind in range(len(own)):
+        shared += labels[site, kind] == own[kind]
+    return shared > 0
+
+
 @kernel
 def _search(
-    leaves: Array, numbers: Array, low: Array, high: Array, queries: Array, own: Array, keys: Array, out: Array
-) -> None:
+    leaves: Array, numbers: Array, low: Array, high: Array, queries: Array, labels: Array, own: Array, keys: Array,
+    out: Array,
+) -> None:  # fmt: skip
     nodes = stack(64, np.int64)
     clearances = stack(64, np.float64)
     squares = stack(_LEAF, np.float32)
@@ -63,7 +72,7 @@ def _search(
             for j in range(_LEAF):
                 near += squares[j] <= bound
             for j in range(_LEAF if near else 0):
-                if squares[j] <= least[0] and sites[j] >= 0 and sites[j] != own[row]:
+                if squares[j] <= least[0] and sites[j] >= 0 and not _shares_a_label(labels, sites[j], own[row]):
                     offer(least, found, most, float(squares[j]), sites[j])
 
 
@@ -94,12 +103,19 @@ class WideTree:
         rows = rows[np.argpartition(points[rows, axis], len(rows) // 2)]
         return rows[: len(rows) // 2], rows[len(rows) // 2 :]
 
-    def nearest(self, queries: Array, count: int, own: Array | None = None) -> Array:
-        """Return so many points (queries, count) at most, in the order of their numbers, without a query's ``own``."""
-        count = min(count, self.count - (own is not None))
-        out = np.empty((len(queries), count), np.int64)
+    def nearest(self, queries: Array, count: int, labels: Array | None = None, own: Array | None = None) -> Array:
+        """Return so many points (queries, count) at most, in the order of their numbers.
+
+        A query passes over each point whose ``labels`` (points, kinds) hold one of its ``own`` (queries, kinds).
+        All get as many points as the one that is left with the fewest.
+        """
+        out = np.empty((len(queries), min(count, self.count)), np.int64)
         queries = for_kernel(np.clip(queries, -_FARTHEST, _FARTHEST), np.float32)
-        own = np.full(len(queries), -1) if own is None else for_kernel(own, np.int64)
-        _search(self._leaves, self._numbers, self._low, self._high, queries, own, np.empty(count), out)
+        if labels is None or own is None:
+            labels = own = np.empty((len(queries), 0), np.int64)
+        arrays = self._leaves, self._numbers, self._low, self._high, queries
+        _search(*arrays, for_kernel(labels, np.int64), for_kernel(own, np.int64), np.empty(out.shape[1]), out)
         out.sort(axis=1)
+        if missing := int((out < 0).sum(axis=1).max(initial=0)):
+            return self.nearest(queries, out.shape[1] - missing, labels, own) if missing < out.shape[1] else out[:, :0]
         return out

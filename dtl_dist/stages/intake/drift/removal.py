@@ -61,7 +61,7 @@ class _Residuals:
         for batch in self.part:
             assert batch.y is not None and batch.covariates is not None
             residuals = batch.y - self.drift.at(batch.covariates)
-            yield Batch(batch.X, residuals, batch.weight, batch.tally, covariates=batch.covariates)
+            yield replace(batch, y=residuals, lines=None)
 
 
 def less_drift(source: Source, drift: Drift) -> Source:

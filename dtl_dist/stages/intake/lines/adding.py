@@ -120,7 +120,7 @@ def _ground(job: LineJob, network: Network, rows: Array, places: Distinct) -> Gr
     values = np.zeros((len(points), 1, rows[:, VALUES].shape[1]))
     weights = np.zeros_like(values)
     if len(rows):
-        reducer = RowReducer.of(job.settings, job.survey)
+        reducer = RowReducer.of(job.settings, job.survey.has_blanks)
         read = reducer(
             {"X": rows[:, PLACE], "y": rows[:, VALUES], "weight": rows[:, WEIGHT]}, places.order, places.starts
         )

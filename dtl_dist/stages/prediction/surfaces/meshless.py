@@ -10,13 +10,11 @@ import numpy as np
 from dtl_dist.errors import DamagedStoreError
 from dtl_dist.lazy import cached_property
 from dtl_dist.model.tiled import TiledModel
-from dtl_dist.numerics.geometry.meshless.neighbours import WideTree
 from dtl_dist.numerics.geometry.meshless.simplex import SimplexFinder, distinct_rows
 from dtl_dist.numerics.geometry.rows import groups, hash_rows
+from dtl_dist.numerics.geometry.triangulate import MAX_DIMENSION
 from dtl_dist.numerics.jit.compiled import Array
-from dtl_dist.numerics.kriging.patches import SiteValues
-from dtl_dist.numerics.kriging.wide import WideSurface, warped
-from dtl_dist.numerics.kriging.wide_patches import WidePatches
+from dtl_dist.numerics.kriging.wide import Patched, WideSurface
 from dtl_dist.numerics.weights import fields_alike, is_usable
 from dtl_dist.runtime.plan import MeshlessPlan
 from dtl_dist.runtime.runner import Runner
@@ -31,33 +29,13 @@ _AT_ONCE = 2048  # queries, whose members and simplices are held together
 _OPENING = threading.Lock()  # the threads of a worker must not each read the sites
 
 
-@dataclass(frozen=True)
-class _Patched:
-    surface: WideSurface
-    tree: WideTree
-    patches: WidePatches
-
-    @classmethod
-    def of(cls, surface: WideSurface, points: Array, values: Array, weights: Array, is_exact: bool) -> _Patched:
-        rows = np.flatnonzero(is_usable(weights, surface.weight))
-        points = warped(points[rows], surface.warps)
-        left = values[rows] - surface.trend(points)
-        noise = np.zeros(len(rows)) if is_exact else surface.weight / weights[rows]
-        stretched = surface.stretched(points)
-        sites = SiteValues(np.ascontiguousarray(left), np.zeros(left.shape[1]), noise)
-        return cls(surface, WideTree(stretched), WidePatches(stretched, sites, surface.variogram))
-
-    def fill(self, found: Evaluated, queries: Array, asked: Asked) -> None:
-        surface, fields = self.surface, self.surface.fields
-        places = warped(queries, surface.warps)
-        stretched = surface.stretched(places)
-        members = self.tree.nearest(stretched, surface.members)
-        answers = self.patches.answer(stretched, members, gradients=asked.gradients)
-        found.values[:, fields] = surface.trend(places) + answers.estimates
-        if asked.std:
-            found.std[:, fields] = surface.std(answers.variance, answers.roughness)
-        if asked.gradients:
-            found.gradients[:, fields] = surface.gradients(queries, answers.gradients)
+def _fill(found: Evaluated, patched: Patched, queries: Array, asked: Asked) -> None:
+    surface, fields = patched.surface, patched.surface.fields
+    found.values[:, fields], answers = patched.at(queries, asked.gradients)
+    if asked.std:
+        found.std[:, fields] = surface.std(answers.variance, answers.roughness)
+    if asked.gradients:
+        found.gradients[:, fields] = surface.gradients(queries, answers.gradients)
 
 
 @dataclass(frozen=True)
@@ -107,13 +85,15 @@ class _OpenSites:
     def hull(self) -> _Interpolated:
         return self._interpolated(np.arange(len(self.points)), [])
 
+    def _patched(self, surface: WideSurface) -> Patched:
+        weights = self.weights[:, surface.fields[0]]
+        rows = np.flatnonzero(is_usable(weights, surface.weight))
+        noise = np.zeros(len(rows)) if self.model.header.settings.lam == 0 else surface.weight / weights[rows]
+        return Patched.of(surface, self.points[rows], self.values[rows][:, surface.fields], noise)
+
     @cached_property
-    def patched(self) -> list[_Patched]:
-        is_exact = self.model.header.settings.lam == 0
-        return [
-            _Patched.of(each, self.points, self.values[:, each.fields], self.weights[:, each.fields[0]], is_exact)
-            for each in self.model.header.fit.wide
-        ]
+    def patched(self) -> list[Patched]:
+        return list(map(self._patched, self.model.header.fit.wide))
 
     @cached_property
     def interpolated(self) -> list[_Interpolated]:
@@ -159,7 +139,7 @@ class MeshlessSurface(Surface):
         if not asked.values:
             return found
         for patched in sites.patched:
-            patched.fill(found, queries, asked)
+            _fill(found, patched, queries, asked)
         for interpolated in sites.interpolated:
             interpolated.fill(found, queries, asked, self.outside)
         if asked.is_limited and (limits := self.model.header.fit.limit_array) is not None:
@@ -187,4 +167,8 @@ class MeshlessSurface(Surface):
         return f"the {tiles.layout.total('vertex'):,} sites are finite and distinct"
 
     def facts(self) -> Record:
-        return {"mesh": "none, as there are too many features", "simplices": None, "root_join_points": None}
+        return {
+            "mesh": "none, as there are too many features" if self.model.layout.p > MAX_DIMENSION else "none",
+            "simplices": None,
+            "root_join_points": None,
+        }

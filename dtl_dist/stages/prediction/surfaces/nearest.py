@@ -8,13 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from dtl_dist.model.tiled import TiledModel
-from dtl_dist.numerics.geometry.nearest import FARTHEST, Closest, SiteTree
-from dtl_dist.numerics.geometry.ordering import bounds
+from dtl_dist.numerics.geometry.nearest import FARTHEST, SiteTree
 from dtl_dist.numerics.geometry.rows import groups
-from dtl_dist.numerics.jit.compiled import Array, for_kernel
+from dtl_dist.numerics.jit.compiled import Array
+from dtl_dist.numerics.neighbours import nearest_in_tiles
 
 _RUN = 64
-_ROUNDING = 1 + 1e-12
 
 
 @dataclass(frozen=True)
@@ -33,11 +32,6 @@ class Nearest:
         return values
 
 
-def _squared_distances(low: Array, high: Array, box: Array) -> Array:
-    clearances = np.maximum(np.maximum(box[0] - high, low - box[1]), 0)
-    return np.einsum("ij,ij->i", clearances, clearances)
-
-
 def _tree(model: TiledModel, tile: int) -> SiteTree:
     size = 16 * model.layout.p * model.layout.counts["vertex"][tile]
     return model.cached("tree", tile, lambda: SiteTree(model.tiles.sites(tile)), size)
@@ -51,24 +45,10 @@ class Neighbours(NamedTuple):
 
 
 def several_nearest(model: TiledModel, queries: Array, count: int, home: int | None = None) -> Neighbours:
-    """Find so many nearest sites of each query, or all if there are fewer, and their distances.
-
-    They may be in any tile whose sites come closer than the last so far. The ``home`` tile is searched first.
-    """
+    """Find so many nearest sites of each query, or all if there are fewer, and their distances."""
     layout = model.layout
-    queries = for_kernel(queries)
-    boxes = np.array(layout.bounds)
-    closest = Closest.none(queries, min(count, layout.total("vertex")))
-    last = closest.squares[:, -1]
-    clearances = _squared_distances(boxes[:, 0], boxes[:, 1], bounds(queries))
-    if home is not None:
-        clearances[home] = -1
-    for tile in np.argsort(clearances).tolist():
-        if clearances[tile] > last.max() * _ROUNDING:
-            break
-        rows = np.flatnonzero(_squared_distances(queries, queries, boxes[tile]) <= last * _ROUNDING)
-        if len(rows):
-            _tree(model, tile).improve(queries, rows, closest, int(layout.starts["vertex"][tile]))
+    boxes, starts = np.array(layout.bounds), layout.starts["vertex"]
+    closest = nearest_in_tiles(boxes, starts, partial(_tree, model), queries, count, home)
     tiles = layout.owner(closest.sites.ravel()).reshape(closest.sites.shape)
     return Neighbours(Nearest(tiles, closest.sites - layout.starts["vertex"][tiles]), np.sqrt(closest.squares))
 

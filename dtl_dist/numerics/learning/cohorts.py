@@ -1,4 +1,4 @@
-"""Which fields share their choices. Each of a few has its own, and many are put in groups of like ones."""
+"""Which fields share their choices. Each of a few has its own, and many are put in cohorts of like ones."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ from dtl_dist.numerics.jit.compiled import Array
 from dtl_dist.numerics.learning.conditionals import Conditionals
 from dtl_dist.numerics.learning.likelihood import signatures
 from dtl_dist.numerics.learning.sites import Sites
-from dtl_dist.numerics.weights import MOST_GROUPS, fields_alike
+from dtl_dist.numerics.weights import MOST_COHORTS, fields_alike
 
 
 def by_weights(sample: Sites, fields: list[int]) -> list[list[int]]:
@@ -16,21 +16,21 @@ def by_weights(sample: Sites, fields: list[int]) -> list[list[int]]:
     return fields_alike(map(sample.weights, fields), fields)
 
 
-def group_fields(sample: Sites, spacing: float, cell: float) -> list[list[int]]:
-    """Return the fields of each group. The first of each is the one to learn from.
+def cohorts_of(sample: Sites, spacing: float, cell: float) -> list[list[int]]:
+    """Return the fields of each cohort. The first of each is the one to learn from.
 
-    Those are picked farthest first (Gonzalez 1985), so that an odd field gets a group to itself.
+    Those are picked farthest first (Gonzalez 1985), so that an odd field gets a cohort to itself.
     """
     fields = list(range(sample.observations.value.shape[2]))
-    if len(fields) <= MOST_GROUPS:
+    if len(fields) <= MOST_COHORTS:
         return [[field] for field in fields]
     known: dict[int, Array] = {}
     for some in by_weights(sample, fields):
         if conditionals := Conditionals.of(sample, some, spacing, cell):
             known |= zip(some, np.sqrt(signatures(conditionals)), strict=True)  # the root stresses the likelier starts
-    groups = [[field] for field in fields if field not in known]
+    cohorts = [[field] for field in fields if field not in known]
     if not known:
-        return groups
+        return cohorts
     numbers = np.array(sorted(known))
     places = np.array([known[field] for field in numbers])
 
@@ -39,13 +39,13 @@ def group_fields(sample: Sites, spacing: float, cell: float) -> list[list[int]]:
 
     leaders = [int(distances(places.mean(axis=0)).argmin())]
     apart = [distances(places[leaders[0]])]
-    while len(leaders) < MOST_GROUPS and np.min(apart, axis=0).any():
+    while len(leaders) < MOST_COHORTS and np.min(apart, axis=0).any():
         leaders.append(int(np.min(apart, axis=0).argmax()))
         apart.append(distances(places[leaders[-1]]))
     nearest = np.argmin(apart, axis=0)
     for index in range(len(leaders)):
         members = np.flatnonzero(nearest == index)
-        groups.append(
+        cohorts.append(
             numbers[members[np.argsort(distances(places[members].mean(axis=0))[members], kind="stable")]].tolist()
         )
-    return groups
+    return cohorts

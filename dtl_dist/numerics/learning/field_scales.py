@@ -1,4 +1,4 @@
-"""Put a learnt variogram in each field's own unit, and work out what its error bars need."""
+"""Put a learnt variogram in each field's own unit, with its error bars."""
 
 import numpy as np
 
@@ -6,28 +6,10 @@ from dtl_dist.numerics.jit.compiled import Array
 from dtl_dist.numerics.kriging.located import lengths
 from dtl_dist.numerics.kriging.surface import Empirical, FieldScale
 from dtl_dist.numerics.kriging.variogram import Variogram
+from dtl_dist.numerics.learning.calibration import calibrate, covering_factor, repeat_variance
 from dtl_dist.numerics.learning.conditionals import Conditionals
 from dtl_dist.numerics.learning.sites import Sites
 from dtl_dist.numerics.learning.tuning import Calibration
-from dtl_dist.numerics.weights import usual_weight
-
-
-def floor_and_gain(squares: Array, roughness: Array) -> tuple[float, float]:
-    """Find the line in a patch's roughness that is likeliest as the variance of its standardised error."""
-    lines = Calibration.shrinkages[:, None] + (1 - Calibration.shrinkages[:, None]) * roughness
-    factors = (squares / lines).mean(axis=1) + np.finfo(float).tiny
-    best = int(np.argmin(np.round(np.log(factors) + np.log(lines).mean(axis=1), 9)))
-    factor = factors[best] * (len(squares) + Calibration.learnt) / max(len(squares) - Calibration.learnt, 1)
-    return float(factor * Calibration.shrinkages[best]), float(factor * (1 - Calibration.shrinkages[best]))
-
-
-def repeat_variance(weights: Array, repeats: Array, usual: float) -> float:
-    """Work out how much more one reading of usual weight varies than the mean of a usual site's readings."""
-    extra, squares = repeats[weights > 0].T
-    if not extra.any():
-        return 0.0
-    of_a_reading = usual_weight(weights[weights > 0] / (extra + 1))
-    return float(squares.sum() / extra.sum() * max(1 / of_a_reading - 1 / usual, 0))
 
 
 def _empirical(conditionals: Conditionals, variogram: Variogram) -> list[Empirical]:
@@ -70,11 +52,12 @@ def scales_of(sample: Sites, fields: list[int], conditionals: Conditionals, vari
     found = conditionals.predict(variogram)
     factors = found.misfit.factor
     squares = found.misfit.errors**2 / found.misfit.variances / factors
+    roughness = found.kriged.roughness / factors
     is_long = conditionals.steps > Calibration.long_step
     scales = []
     for j, (field, empirical) in enumerate(zip(fields, _empirical(conditionals, variogram), strict=True)):
-        floor, gain = floor_and_gain(squares[:, j], found.kriged.roughness[:, j] / factors[j])
-        gap_gain = float(squares[is_long, j].mean()) if is_long.sum() >= Calibration.fewest_long else floor + gain
+        floor, gain, _ = calibrate(squares[:, j], np.ones(len(squares)), roughness[:, j], Calibration.learnt)
+        gap_gain = covering_factor(squares[is_long, j]) if is_long.sum() >= Calibration.fewest_long else floor + gain
         variance = float(conditionals.spreads[j] ** 2 * conditionals.sites.values[:, j].any())
         mean = float(conditionals.centres[j] + conditionals.spreads[j] * found.means[j])
         assert sample.observations.repeats is not None

@@ -1,0 +1,74 @@
+"""From a finished search to a surface without a mesh: each field's trend, its error bars and its held-out errors."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from dtl_dist.numerics.kriging.wide import WideField, WideSurface
+from dtl_dist.numerics.learning.calibration import calibrate, for_new_groups
+from dtl_dist.numerics.learning.features.left_out import ROUNDING
+from dtl_dist.numerics.learning.features.readings import Standardised
+from dtl_dist.numerics.learning.features.search import Attempt
+from dtl_dist.numerics.learning.temperature import learn_temperature
+
+
+class LearntWithoutMesh(NamedTuple):
+    surface: WideSurface
+    temperature: float | None  # of a classifier
+
+
+def surface_from(
+    best: Attempt, fields: list[int], values: Standardised, weight: float, members: int
+) -> LearntWithoutMesh:
+    """Scale the search's variogram to these fields, which all its sites have. A usual site has this weight."""
+    at, spreads, is_apart = best.at, best.spreads, best.sites.is_apart
+    flat = np.zeros((1 + len(at.factors), len(fields)))
+    sites = replace(best.sites, readings=replace(best.sites.readings, values=values.columns), coefficients=flat)
+    sites = sites.with_members(at, members).with_trend(at)
+    errors, estimates, found = sites.missed(at)
+    variances = found.variance + at.variogram.nugget * sites.readings.noise[sites.tested]
+    # The errors themselves set these numbers and the mean, which makes them look small. Slopes are too shrunk to count.
+    learnt = len(at.factors) + 2 * len(best.warps) + 3
+    if is_apart.any() and not best.effort.is_for_a_mesh:
+        errors = errors * np.where(is_apart, best.optimism_apart() ** 0.5, 1)[:, None]
+    weights = sites.roots[:, 0] ** 2
+    trends = []
+    for j, (mean, unit) in enumerate(zip(values.means, values.spreads, strict=True)):
+        slopes = np.zeros(len(spreads))
+        slopes[spreads > 0] = sites.coefficients[1:, j] * unit / spreads[spreads > 0]
+        factor = float(found.roughness[:, j].mean()) + ROUNDING
+        squares, roughness = errors[:, j] ** 2 / factor, found.roughness[:, j] / factor
+        bars = calibrate(squares[~is_apart], variances[~is_apart], roughness[~is_apart], learnt, with_constant=True)
+        among, apart = (
+            float(unit * math.sqrt(np.average(errors[kind, j] ** 2, weights=weights[kind]))) if kind.any() else None
+            for kind in (~is_apart, is_apart)
+        )
+        new_groups = None
+        if is_apart.any():
+            calibrated = bars.variances(variances, roughness)[is_apart]
+            new_groups = for_new_groups(
+                squares[is_apart], calibrated, found.variance[is_apart], found.variance[~is_apart]
+            )
+        trend = WideField(
+            mean=float(mean + unit * sites.coefficients[0, j]),
+            slopes=slopes.tolist(),
+            factor=float(factor * unit**2),
+            floor=bars.floor,
+            gain=bars.gain,
+            constant=float(bars.constant * factor * unit**2),
+            error=among or 0.0,
+            error_apart=apart,
+            new_groups=new_groups,
+        )
+        trends.append(trend)
+    count = int(np.count_nonzero(~is_apart))
+    surface = WideSurface(
+        fields, best.warps, best.centres.tolist(), best.factors.tolist(), at.variogram, members, weight, trends, count
+    )
+    surface = replace(surface, keys=best.keys, effect=math.exp(at.effect)) if best.keys else surface
+    if not sites.readings.are_margins:
+        return LearntWithoutMesh(surface, None)
+    margins, labels = (values.means + values.spreads * each for each in (estimates, values.columns[sites.tested]))
+    return LearntWithoutMesh(surface, learn_temperature(margins, labels, weights))
