@@ -1,6 +1,6 @@
 """RMSE of the default model beside its peers:  python benchmarks/accuracy.py [table] [part of a case's name ...]
 
-The tables are large, surveys, designs and fields; by default, all. The peers are slow, so their scores are kept in
+The tables are large, surveys, designs, structured and fields; by default, all. The peers are slow, so their scores are kept in
 output/peers.
 """
 
@@ -18,6 +18,8 @@ from fields import random_field
 from measure import row
 from peers import PEERS, rmse
 from scipy.stats import gmean, norm
+from sklearn.metrics import log_loss
+from structured import MADE_UP, OBSERVED, rock
 from surveys import DESIGNS, NODE_SETS, SURVEYS, beside_a_noisy_target
 
 import dtl_dist as dtl
@@ -73,7 +75,8 @@ def kriged(name, case, most=None):
 
 def ours(case):
     """The predictions, and the percentage of new readings that their 95% intervals cover, if that can be known."""
-    model = dtl.DTLRegressor(outside="extrapolate", **case.options).fit(case.X, case.y, case.weights)
+    model = dtl.DTLRegressor(**{"outside": "extrapolate"} | case.options)
+    model.fit(case.X, case.y, case.weights, groups=case.groups)
     mean, std = model.predict(case.queries, return_std=True)
     errors = mean - case.truth
     if case.noise:
@@ -151,6 +154,24 @@ def designs(is_wanted):
         row("A clean target beside a noisy one; alone", "; ".join(f"{error:.3g}" for error in errors), "", "")
 
 
+def structured(is_wanted):
+    """With the default outside the hull. A case's folds are pooled, and so are its seeds."""
+    heading("Case", "Setting", "RMSE", "Cover, %")
+    seeded = {name: ([partial(make, seed) for seed in DESIGN_SEEDS], each) for name, (make, each) in MADE_UP.items()}
+    for name, (makers, settings) in (seeded | (OBSERVED if DATA.exists() else {})).items():
+        for setting in settings if is_wanted(name) else ():
+            cases = [replace(make(), options={"outside": "nearest"} | setting) for make in makers]
+            means, covers = zip(*map(ours, cases), strict=True)
+            error = rmse(np.concatenate(means), np.concatenate([case.truth for case in cases]))
+            words = ", ".join(f'{key}="{value}"' for key, value in setting.items())
+            row(name, words, f"{error:.3g}", shown(np.mean(covers), ".1f"))
+    if DATA.exists() and is_wanted("Jura rock"):
+        case = rock()
+        model = dtl.DTLClassifier().fit(case.X, case.y)
+        loss = log_loss(case.truth, model.predict_proba(case.queries), labels=model.classes_)
+        row("Jura rock", "", f"log-loss {loss:.3f}; {1 - model.score(case.queries, case.truth):.1%} wrong", "")
+
+
 def fields(_is_wanted):
     """Beside kriging with the true model, for new readings and for the field without their noise."""
     heading("Field", "Ratio, readings", "Ratio, field", "Cover, %")
@@ -172,7 +193,7 @@ def main(words):
     warnings.simplefilter("ignore", DataWarning)
     if not DATA.exists():
         print(f"skipping the real data: {DATA} is absent", file=sys.stderr)
-    tables = {table.__name__: table for table in (large, surveys, designs, fields)}
+    tables = {table.__name__: table for table in (large, surveys, designs, structured, fields)}
     parts = [word for word in words if word not in tables]
     for name in [word for word in words if word in tables] or (list(tables)[:-1] if parts else tables):
         tables[name](lambda case: not parts or any(part in case for part in parts))

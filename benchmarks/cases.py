@@ -23,6 +23,7 @@ class Case:
     truth_is_observed: bool = False  # whether it has the noise that the rows have
     noise: float | None = None  # if not, that of a new reading, where it is known and normal
     weights: np.ndarray | None = None
+    groups: np.ndarray | None = None
 
 
 def franke(X):

@@ -144,6 +144,7 @@ def _as_arrays(record: History | ValidationCurve) -> dict[str, Array]:
 
 class _Learner(BaseEstimator):
     _classify = False
+    __metadata_request__fit = {"groups": False}  # so that they go to a splitter alone, until they are asked for
 
     def __init__(
         self, lam: float | str = "auto", loss: str = "squared", curvature: str = "weighted", rescale: bool = False,

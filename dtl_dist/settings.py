@@ -114,6 +114,11 @@ class Settings:
         return self.lam == "auto" or self.may_curve or self.outside == "extrapolate" or is_calibrated
 
     @property
+    def is_linear_without_mesh(self) -> bool:
+        """Whether a model without a mesh would find each query's simplex, and so krige nothing."""
+        return self.interpolation == "linear" or (self.interpolation == "auto" and self.lam == 0)
+
+    @property
     def has_scales(self) -> bool:
         """Whether scales are given, or are to be learnt in any case."""
         return self.anisotropy not in (None, "off")

@@ -11,7 +11,7 @@ from support import rmse, shuffled, uniform, write_table
 
 import dtl_dist as dtl
 from dtl_dist.errors import DataWarning
-from dtl_dist.numerics.learning import groups, likelihood
+from dtl_dist.numerics.learning import cohorts, likelihood
 from dtl_dist.numerics.learning.likelihood import Family, Parameters
 from dtl_dist.stages.choosing.tuning import AmongSites, Sampling
 
@@ -178,10 +178,10 @@ def test_each_target_is_as_if_alone(n):
     assert np.array_equal(np.array(both.predict(QUERIES, return_std=True))[:, :, 1], alone)
 
 
-def test_many_targets_are_learnt_in_a_few_groups(monkeypatch):
+def test_many_targets_are_learnt_in_a_few_cohorts(monkeypatch):
     searches, likeliest = [], likelihood.likeliest
     monkeypatch.setattr(likelihood, "likeliest", lambda *given: searches.append(1) or likeliest(*given))
-    monkeypatch.setattr(groups, "MOST_COHORTS", 3)
+    monkeypatch.setattr(cohorts, "MOST_COHORTS", 3)
     X = uniform(300)
     noises = np.tile([0.3, 0, 0.02], 7)
     units = 2.0 ** np.arange(21)

@@ -72,7 +72,8 @@ CHANGES = {
         for flag in (
             "--lam 1", "--loss absolute", "--curvature paper", "--rescale", "--duplicates last", "--outside nan",
             "--max-edge 9", "--max-iter 9", "--tol 1", "--learning-rate 1", "--tile-size 50", "--interpolation linear",
-            "--anisotropy 1,2", "--value-range 2,5", "--covariates h",
+            "--anisotropy 1,2", "--value-range 2,5", "--covariates h", "--groups kind", "--outliers drop",
+            "--algorithm meshless",
         )
     },
     "predict": reading("predict model", "out")

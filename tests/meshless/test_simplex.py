@@ -138,8 +138,9 @@ def test_points_that_span_too_little_or_too_much_are_refused():
 @given(st.integers(2, 1500), st.integers(1, 20), st.integers(1, 100))
 def test_the_tree_finds_the_nearest_and_breaks_ties_by_number(count, p, wanted):
     points = np.random.default_rng(count).integers(-4, 5, (count, p)).astype(float)
-    own = np.arange(min(count, 20))
-    squares = ((points[own, None] - points) ** 2).sum(axis=2)
-    squares[own, own] = np.inf
-    expected = np.sort(np.argsort(squares, axis=1, kind="stable")[:, : min(wanted, count - 1)], axis=1)
-    np.testing.assert_array_equal(WideTree(points).nearest(points[own], wanted, own), expected)
+    labels = np.arange(count) // (1 + count % 3 * (count > 3))
+    queries, own = points[:20], labels[:20]
+    squares = np.where(own[:, None] == labels, np.inf, ((queries[:, None] - points) ** 2).sum(axis=2))
+    most = min(wanted, np.isfinite(squares).sum(axis=1).min())
+    expected = np.sort(np.argsort(squares, axis=1, kind="stable")[:, :most], axis=1)
+    np.testing.assert_array_equal(WideTree(points).nearest(queries, wanted, labels[:, None], own[:, None]), expected)

@@ -45,24 +45,27 @@ def model():
     return dtl.DTLRegressor().fit(X, Y)
 
 
-def test_a_patch_and_its_derivatives_are_those_of_simple_kriging():
+@pytest.mark.parametrize("effect", [0.0, 0.2])
+def test_a_patch_and_its_derivatives_are_those_of_simple_kriging(effect):
     rng = np.random.default_rng(0)
     points, values, noise, query = rng.random((21, 9)), rng.random((21, 9)), rng.uniform(0.5, 2, 21), rng.random((1, 9))
     variogram = Variogram(0.7, 0.05, range=1.0)
+    groups = np.arange(22) % 4  # the last is the query's
 
     def kriged(logs, at=query):
         moved = replace(variogram, reach=0.7 * np.exp(logs[9]), nugget=0.05 * np.exp(logs[10]))
         both = np.vstack([points, at]) * np.exp(logs[:9])
         covariance = moved.sill - moved.at(cdist(both, both))
+        covariance += effect * np.exp(logs[11]) * (groups[:, None] == groups)
         weights = np.linalg.solve(covariance[:-1, :-1] + np.diag(moved.nugget * noise), covariance[-1, :-1])
-        return weights @ values, moved.sill - weights @ covariance[-1, :-1], weights
+        return weights @ values, covariance[-1, -1] - weights @ covariance[-1, :-1], weights
 
-    patches = WidePatches(points, SiteValues(values, np.zeros(9), noise), variogram)
-    found = patches.answer(query, np.arange(21)[None], gradients=True, derivatives=True)
-    zero = np.zeros(11)
+    patches = WidePatches(points, SiteValues(values, np.zeros(9), noise), variogram, groups[:-1], effect)
+    found = patches.answer(query, np.arange(21)[None], groups[-1:], gradients=True, derivatives=True)
+    zero = np.zeros(12)
     for ours, expected in zip((found.estimates, found.variance, found.weights), kriged(zero), strict=True):
         np.testing.assert_allclose(ours[0], expected, atol=1e-12)
-    derivatives = [(kriged(step)[0] - kriged(-step)[0]) / 2e-5 for step in 1e-5 * np.eye(11)]
+    derivatives = [(kriged(step)[0] - kriged(-step)[0]) / 2e-5 for step in 1e-5 * np.eye(12)]
     np.testing.assert_allclose(found.derivatives[0].T, derivatives, atol=1e-4)
     gradients = [(kriged(zero, query + step)[0] - kriged(zero, query - step)[0]) / 2e-5 for step in 1e-5 * np.eye(9)]
     np.testing.assert_allclose(found.gradients[0].T, gradients, atol=1e-7)
@@ -219,5 +222,5 @@ def test_the_plan_refuses_sites_that_do_not_fit_and_a_large_mesh_names_the_way_o
         dtl.DTLRegressor().fit(X, Y)
     with pytest.raises(TooLargeError, match="do not fit in one worker"):
         model.predict(X)
-    with pytest.raises(TooLargeError, match="seven features or more needs no mesh"):
-        dtl.DTLRegressor().fit(uniform(500, 3), Y)
+    with pytest.raises(TooLargeError, match="algorithm=.meshless"):
+        dtl.DTLRegressor(algorithm="mesh").fit(uniform(500, 3), Y)

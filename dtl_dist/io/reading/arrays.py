@@ -10,8 +10,8 @@ import numpy as np
 
 from dtl_dist.errors import InputError, suggestion
 from dtl_dist.io.geo.axes import axes_by_name
+from dtl_dist.io.groups import group_numbers
 from dtl_dist.io.meanings import DATES
-from dtl_dist.io.reading.groups import group_numbers
 from dtl_dist.io.source import Batch, Source
 from dtl_dist.numerics.jit.compiled import Array, for_kernel
 

@@ -8,10 +8,10 @@ import pyarrow as pa
 
 from dtl_dist.errors import InputError, blaming
 from dtl_dist.io.geo.axes import count_unplaced
+from dtl_dist.io.groups import group_numbers
 from dtl_dist.io.meanings import Period
 from dtl_dist.io.reading.arrays import TEXT_COVARIATE
 from dtl_dist.io.reading.findings import is_nodata
-from dtl_dist.io.reading.groups import group_numbers
 from dtl_dist.io.reading.table import Chunk, ReadOptions, Table
 from dtl_dist.io.source import Batch, Tally
 from dtl_dist.numerics.jit.compiled import Array

@@ -59,7 +59,7 @@ class SpikeFacts:
         return SpikeFacts(self.field, self.count + other.count, self.sites + other.sites, largest.place, largest.height)
 
 
-class Planes(NamedTuple):
+class _Standing(NamedTuple):
     """How some sites stand to the planes through their neighbours. One that has too few has NaN."""
 
     heights: Array  # above its plane, less so where the plane is in doubt
@@ -86,7 +86,7 @@ def _others(points: Array, near: Near) -> Array:
     return np.where((near.points == points[:, None]).all(axis=2), np.nan, near.values)
 
 
-def _planes(points: Array, values: Array, near: Near) -> Planes:
+def _planes(points: Array, values: Array, near: Near) -> _Standing:
     """Fit each plane by reweighted least squares, with Cauchy's loss, from the median of the neighbours."""
     others = _others(points, near)
     is_read = ~np.isnan(others)
@@ -107,7 +107,7 @@ def _planes(points: Array, values: Array, near: Near) -> Planes:
     counts = is_read.sum(axis=1)
     freedom = np.where(counts >= unknowns + Spikes.spare, counts - unknowns, np.nan)
     heights = (values - middle - plane[:, 0, 0]) / np.sqrt(np.maximum(inverse[:, 0, 0], 1))
-    return Planes(heights + 0 * freedom, _quantile(np.abs(left), 0.75) * np.sqrt(counts / freedom), np.abs(left))
+    return _Standing(heights + 0 * freedom, _quantile(np.abs(left), 0.75) * np.sqrt(counts / freedom), np.abs(left))
 
 
 def _count(points: Array) -> int:
@@ -135,7 +135,7 @@ def measured(points: Array, values: Array, around: Around) -> Array:
 
 
 class Limit(NamedTuple):
-    """A spike is ``far`` times the neighbours' spread from their plane, or times the ``usual`` height if that is more."""
+    """A spike's least height: ``far`` times the neighbours' spread, or times the ``usual`` height if that is more."""
 
     usual: float  # infinite where no site can be called a spike
     far: float

@@ -216,9 +216,8 @@ class Spikes:
     at_a_time = 500  # of those, for as long as the next share of them are spikes
     fewest_found = 0.25  # by then the gross ones are all found, and the rest are too slight to sway what is learnt
     bulk = 0.02  # the share of a feature's values at each end that may be wild
-    wild = (
-        100  # times the range of the rest, beyond it: the largest of a million log-normal values is a seventh of that
-    )
+    # Times the range of the rest, beyond it. The largest of a million log-normal values is a seventh of that.
+    wild = 100
 
 
 class Temperature:

@@ -94,3 +94,9 @@ def warn_of_what_was_learnt(header: Header, has_given_groups: bool) -> None:
         apart = fit.held_out and fit.held_out.new_groups_error
         errors = f": {fit.held_out}" if apart else ""
         warn(f"rows that share a value of {fit.groups!r} give each other away, so those were taken for groups{errors}")
+
+
+def about_scales(intake: Intake, gain: float) -> str:
+    named = zip(intake.source.features, intake.survey.scale, strict=True)
+    scales = ", ".join(f"{name} {scale:.3g}" for name, scale in named)
+    return f'scales were learnt, as they take {gain:.0%} off the error: {scales}. anisotropy="off" undoes that'

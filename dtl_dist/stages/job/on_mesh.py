@@ -27,7 +27,7 @@ from dtl_dist.stages.intake.intake import Intake, Request, take_in
 from dtl_dist.stages.intake.repeats import RowReducer
 from dtl_dist.stages.intake.study import ToLearn
 from dtl_dist.stages.intake.survey import Cutting
-from dtl_dist.stages.job.heading import header_of
+from dtl_dist.stages.job.heading import about_scales, header_of
 from dtl_dist.stages.job.planned import PlannedJob
 from dtl_dist.stages.meshing.drift_sites import attach_drift
 from dtl_dist.stages.meshing.line_edges import attach_lines
@@ -180,14 +180,7 @@ class MeshJob(PlannedJob):
         intake, settings = self.intake, self.request.settings
         cells = most_cells(self.plan.p, job.runner.memory().worker)
         if gain := intake.survey.study.gain:
-            scales = ", ".join(
-                f"{name} {each:.3g}" for name, each in zip(intake.source.features, intake.survey.scale, strict=True)
-            )
-            logger.info(
-                'scales were learnt, as they take %.0f%% off the error: %s. anisotropy="off" undoes that',
-                100 * gain,
-                scales,
-            )
+            logger.info(about_scales(intake, gain))
         job = replace(job, most_cells=cells, gpu=self.gpu, most_resident=self.plan.most_resident)
         parts = shuffle(job, FINEST, intake.source, intake.survey, intake.lines.vertices if intake.lines else None)
         intake.source.forget()

@@ -26,7 +26,7 @@ from dtl_dist.store.workspace import Part, Workspace, by_reader
 _FOLDER = f"{FINEST}/unsifted"
 
 
-class _OpenTile(NamedTuple):
+class _Searchable(NamedTuple):
     tree: SiteTree
     values: Array  # (sites, fields), with NaN where there is no reading to judge or to judge by
 
@@ -39,13 +39,13 @@ class _Neighbourhood:
     records: list[TileSites]
     scale: list[float]
     mean_weight: float
-    _open: dict[int, _OpenTile] = field(default_factory=dict, init=False)
+    _open: dict[int, _Searchable] = field(default_factory=dict, init=False)
 
-    def open(self, tile: int) -> _OpenTile:
+    def open(self, tile: int) -> _Searchable:
         if tile not in self._open:
             points = scaled(self.space.array(f"{_FOLDER}/sites/{tile}", "points"), self.scale)
             observations = Observations(**self.space.get(f"{_FOLDER}/observations/{tile}"))
-            self._open[tile] = _OpenTile(SiteTree(points), judged_readings(observations, self.mean_weight))
+            self._open[tile] = _Searchable(SiteTree(points), judged_readings(observations, self.mean_weight))
         return self._open[tile]
 
     def around(self, home: int, column: int, places: Array, count: int) -> Near:

@@ -1,0 +1,71 @@
+"""Without a mesh: learn the surface of one cohort of fields, from all the sites."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dtl_dist.errors import FlatInputError
+from dtl_dist.model.header import HeldOut
+from dtl_dist.numerics.geometry import ordering
+from dtl_dist.numerics.jit.compiled import Array
+from dtl_dist.numerics.kriging.wide import WideSurface
+from dtl_dist.numerics.learning.calibration import repeat_variance
+from dtl_dist.numerics.learning.features.learner import Held, learn
+from dtl_dist.numerics.learning.features.readings import Readings, standardised
+from dtl_dist.numerics.learning.features.surface import surface_from
+from dtl_dist.numerics.learning.tuning import ScaleSearch
+from dtl_dist.numerics.weights import is_usable, noise_of, usual_weight
+from dtl_dist.runtime.runner import Runner
+from dtl_dist.settings import Settings
+from dtl_dist.stages.intake.gather import FOR_LEARNING
+from dtl_dist.store.tiles import WorkTiles
+
+
+@dataclass(frozen=True)
+class LearntCohort:
+    surface: WideSurface
+    temperature: float | None
+    group_feature: int | None
+
+
+def _held(settings: Settings, plane: list[int], points: Array) -> Held:
+    """Features are warped only by default. Scales that are given keep their ratios, and so does a map."""
+    p = points.shape[1]
+    if isinstance(settings.anisotropy, list):
+        return Held(np.array(settings.anisotropy), np.zeros(p, int))
+    if settings.anisotropy == "off":
+        return Held(ordering.ranges(points) if settings.rescale else np.ones(p), np.zeros(p, int))
+    return Held.on_a_map(points, plane) if plane else Held(may_warp=settings.anisotropy is None)
+
+
+def learn_cohort(
+    _index: int, fields: list[int], tiles: WorkTiles, settings: Settings, plane: list[int], threads: int
+) -> LearntCohort:
+    arrays = tiles.read_many(["points", "psi", "weight"], 0) | tiles.space.get(FOR_LEARNING)
+    weights = np.where(arrays["is_doubtful"][:, fields].any(axis=1), 0, arrays["weight"][:, fields[0]])
+    usual = usual_weight(weights)
+    rows = np.flatnonzero(is_usable(weights, usual))
+    if len(rows) < 2:
+        raise FlatInputError("too few points: all the sites but one have next to no weight (1 sample)")
+    sites = Readings(
+        arrays["points"], arrays["psi"][:, fields], noise_of(weights, usual), arrays.get("group"), settings.classify
+    ).take(rows)
+    values = standardised(sites.values, sites.shares)
+    first = replace(sites, values=values.columns[:, : ScaleSearch.most_fields])
+    best = learn(first, ScaleSearch.whole, _held(settings, plane, sites.points), Runner(n_jobs=threads).on_threads)
+    surface, temperature = surface_from(best, fields, values, usual, ScaleSearch.members)
+    trends = [
+        replace(trend, constant=trend.constant + repeat_variance(weights, arrays["repeats"][:, field], usual))
+        for field, trend in zip(fields, surface.trends, strict=True)
+    ]
+    return LearntCohort(replace(surface, trends=trends), temperature, best.group_feature)
+
+
+def held_out_of(surfaces: list[WideSurface], classify: bool) -> HeldOut:
+    errors = np.array([(trend.error, trend.error_apart) for surface in surfaces for trend in surface.trends], float)
+    # Margins run from -1 to 1, and one of them stands for two classes.
+    among, apart = (np.mean(errors**2, axis=0) / 4 if classify else errors[0]).tolist()
+    measure = "Brier score" if classify else "RMSE" if len(errors) == 1 else "RMSE of the first target"
+    return HeldOut(measure, among, None, surfaces[0].sites, None if np.isnan(apart) else apart)

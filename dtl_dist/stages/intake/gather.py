@@ -1,0 +1,94 @@
+"""Without a mesh: gather the sites in one tile, and tell which of them must have no say."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from dtl_dist.errors import FlatInputError
+from dtl_dist.numerics.geometry import ordering
+from dtl_dist.numerics.geometry.meshless.simplex import distinct_rows
+from dtl_dist.numerics.jit.compiled import Array
+from dtl_dist.numerics.learning.spikes import SpikeFacts, judged_readings, spikes_in_table, wild_cells
+from dtl_dist.numerics.objective.observations import Observations
+from dtl_dist.numerics.weights import MOST_COHORTS, fields_alike, usual_weight
+from dtl_dist.settings import Settings
+from dtl_dist.stages.intake.repeats import RowReducer
+from dtl_dist.stages.intake.survey import field_ranges
+from dtl_dist.store.tiles import WorkTiles
+from dtl_dist.store.workspace import Part
+
+FOR_LEARNING = "sites/learning"  # what the learner needs of the sites, beyond what the model keeps
+
+
+@dataclass(frozen=True)
+class WildCells:
+    count: int  # of the sites that have one
+    feature: int
+    value: float  # the first
+
+
+@dataclass(frozen=True)
+class GatheredSites:
+    count: int
+    rows: int  # of those sites
+    box: list[list[float]]
+    ranges: list[list[float]]  # (2, fields), of the readings
+    cohorts: list[list[int]]  # of the fields that share a surface
+    spikes: list[SpikeFacts]
+    wild: WildCells | None
+    outliers: int  # sites that were dropped
+
+
+class _Doubtful(NamedTuple):
+    cells: Array  # (sites, fields): which readings must have no say
+    spikes: list[SpikeFacts]
+    wild: WildCells | None
+
+
+def _doubtful(sites: Array, observations: Observations, settings: Settings) -> _Doubtful:
+    cells = np.zeros(observations.value[:, 0].shape, bool)
+    is_dropping = settings.outliers == "drop"
+    if settings.is_linear_without_mesh and settings.anisotropy != "auto" and not is_dropping:  # nothing is learnt
+        return _Doubtful(cells, [], None)
+    site, feature = np.nonzero(wild_cells(sites))
+    wild = WildCells(len(set(site)), int(feature[0]), float(sites[site[0], feature[0]])) if len(site) else None
+    cells[site] = True
+    tame = np.flatnonzero(~cells[:, 0])
+    values = judged_readings(observations, usual_weight(observations.weight[:, 0]))[tame]
+    spikes = []
+    for field, column in enumerate([] if settings.classify else values.T):
+        heights = spikes_in_table(sites[tame], column, is_dropping)
+        cells[tame, field] = heights != 0
+        spikes.append(SpikeFacts.of(field, sites[tame], heights))
+    return _Doubtful(cells, spikes, wild)
+
+
+def gather(_index: int, parts: list[Part], tiles: WorkTiles, reducer: RowReducer, settings: Settings) -> GatheredSites:
+    rows = tiles.space.collect(parts)
+    sites, order, starts = distinct_rows(rows["X"])
+    observations = reducer(rows, order, starts)
+    assert observations is not None
+    weights = np.broadcast_to(observations.by_field[:, 0], observations.value[:, 0].shape).copy()
+    fewest = int((weights > 0).sum(axis=0).min())
+    if fewest < 2:
+        raise FlatInputError(f"too few points: a target has readings at {fewest} distinct site ({fewest} sample)")
+    is_doubtful, spikes, wild = _doubtful(sites, observations, settings)
+    outliers = sites[is_doubtful.any(axis=1) & (settings.outliers == "drop")]
+    if len(outliers):
+        weights[is_doubtful] = 0
+    kept = np.flatnonzero(weights.any(axis=1))
+    sites, weights, observations = sites[kept], weights[kept], observations.take(kept)
+    values = np.where(weights > 0, observations.value[:, 0], np.nan)
+    tiles.write(0, {"points": sites, "psi": np.nan_to_num(values), "weight": weights, "outliers": outliers})
+    learning = {"repeats": np.zeros((*values.shape, 2)), "is_doubtful": is_doubtful[kept]} | observations.arrays()
+    tiles.space.put(
+        FOR_LEARNING, **{name: learning[name] for name in learning.keys() & {"repeats", "is_doubtful", "group"}}
+    )
+    is_shared = settings.classify or values.shape[1] > MOST_COHORTS
+    cohorts = fields_alike(weights.T) if is_shared else [[j] for j in range(values.shape[1])]
+    count = int(np.diff(starts)[kept].sum())
+    box, ranges = ordering.bounds(sites).tolist(), field_ranges(values).tolist()
+    return GatheredSites(len(sites), count, box, ranges, cohorts, spikes, wild, len(outliers))
