@@ -1,7 +1,7 @@
 """RMSE of the default model beside its peers:  python benchmarks/accuracy.py [table] [part of a case's name ...]
 
-The tables are large, surveys, designs, structured and fields; by default, all. The peers are slow, so their scores are kept in
-output/peers.
+The tables are large, surveys, designs, structured and fields; by default, all. The peers are slow, so their scores are
+kept in output/peers.
 """
 
 import json

@@ -30,10 +30,15 @@ def _likeliest(squares: Array, candidates: Array) -> int:
     return int(np.argmin(np.round(deviances, 9)))
 
 
-def _covered(numbers: Array, learnt: int) -> float:
-    """Return the quantile that the bars are to reach. Each learnt number can bring in one wild error."""
-    cover = min(Calibration.cover + learnt / len(numbers), Calibration.most_cover)
-    return float(np.quantile(numbers, cover, method="higher"))
+def standard_error(numbers: Array, clusters: Array) -> float:
+    """Return that of the mean of some numbers, of which those in one cluster may err together."""
+    sums = np.bincount(np.unique(clusters, return_inverse=True)[1], numbers - numbers.mean())
+    return float(np.sqrt((sums**2).sum()) / len(numbers))
+
+
+def _covered(numbers: Array, margin: float) -> float:
+    """Return the quantile that the bars are to reach, with a margin on its share."""
+    return float(np.quantile(numbers, min(Calibration.cover + margin, Calibration.most_cover), method="higher"))
 
 
 def optimism(count: int, learnt: int) -> float:
@@ -44,9 +49,10 @@ def optimism(count: int, learnt: int) -> float:
 def covering_factor(ratios: Array, learnt: int = 0) -> float:
     """Return the factor of the variances with which 95% of the errors are within 1.96 bars.
 
-    The ``ratios`` are the squared errors over their variances.
+    The ``ratios`` are the squared errors over their variances. Each learnt number can bring in one wild error.
     """
-    return (_covered(ratios, learnt) / Calibration.bars**2 or float(ratios.mean())) * optimism(len(ratios), learnt)
+    factor = _covered(ratios, learnt / len(ratios)) / Calibration.bars**2
+    return (factor or float(ratios.mean())) * optimism(len(ratios), learnt)
 
 
 def calibrate(squares: Array, variances: Array, roughness: Array, learnt: int, with_constant: bool = False) -> Bars:
@@ -67,17 +73,23 @@ def calibrate(squares: Array, variances: Array, roughness: Array, learnt: int, w
     )
 
 
-def for_new_groups(squares: Array, variances: Array, unknown: Array, unknown_among: Array) -> NewGroups | None:
-    """Find what the bars lack at sites that were predicted apart from their groups, if anything.
+class Apart(NamedTuple):
+    """Sites that were predicted apart from their groups."""
 
-    Those have these squared errors, calibrated variances and kriging variances. Sites that were predicted among
-    their groups have the last.
-    """
-    far = float(np.quantile(unknown, Calibration.nearest_apart))
+    squares: Array  # of their errors
+    variances: Array  # as calibrated among groups
+    unknown: Array  # their kriging variances
+    groups: Array
+
+
+def for_new_groups(sites: Apart, unknown_among: Array) -> NewGroups | None:
+    """Find what the bars lack at new groups, if anything. Sites among their groups have these kriging variances."""
+    far = float(np.quantile(sites.unknown, Calibration.nearest_apart))
     ramp = NewGroups(1.0, min(float(np.median(unknown_among)), far), far)
-    shares = ramp.at(unknown)
-    lacking = (squares / Calibration.bars**2 - variances)[shares == 1]
-    variance = _covered(lacking, len(lacking))
+    is_far = ramp.at(sites.unknown) == 1
+    lacking = (sites.squares / Calibration.bars**2 - sites.variances)[is_far]
+    # Where a group's sites all err alike, a few dozen groups fix the cover only roughly.
+    variance = _covered(lacking, standard_error(lacking > _covered(lacking, 0), sites.groups[is_far]))
     return replace(ramp, variance=variance) if variance > 0 else None
 
 

@@ -11,7 +11,7 @@ from dtl_dist.numerics.kriging.bend import Curving, FieldValues
 from dtl_dist.numerics.kriging.patches import NOISIEST, SiteValues
 from dtl_dist.numerics.kriging.surface import LearntSurface
 from dtl_dist.numerics.kriging.wide import Patched, WideSurface
-from dtl_dist.numerics.learning.calibration import for_new_groups
+from dtl_dist.numerics.learning.calibration import Apart, for_new_groups
 from dtl_dist.numerics.learning.folds import Fold
 from dtl_dist.numerics.learning.temperature import learn_temperature
 from dtl_dist.numerics.sampling import lowest, number_ranks
@@ -98,8 +98,10 @@ class Scoring:
             variances.append(
                 first.variances(fold.graph, FieldValues(sites_of(fold), sites_of(fold)), fold.inside)[:, 0] / factor
             )
-        added = for_new_groups(np.concatenate(squares), np.concatenate(variances), unknown(apart), unknown(among))
-        return replace(surface, new_groups=added)
+        held = np.concatenate([fold.held[: len(fold.inside.queries)] for fold in apart.values()])
+        groups = np.asarray(self.trials.groups)[held]
+        sites = Apart(np.concatenate(squares), np.concatenate(variances), unknown(apart), groups)
+        return replace(surface, new_groups=for_new_groups(sites, unknown(among)))
 
     def gain_without_a_mesh(self, rival: WideSurface) -> float:
         """Return the share of the first field's RMSE that this surface takes away, if that is clear; and else 0."""

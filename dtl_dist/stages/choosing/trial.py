@@ -51,11 +51,8 @@ class Terms:
 def _hold_out(sites: int, origin: Array, cell: float, groups: int) -> HoldOut:
     share = TrialFits.held_if_large if sites > TrialFits.large else TrialFits.held
     folds = int(np.clip(TrialFits.fewest_held // (share * sites), 1, 1 / share))
-    group_folds = (
-        min(math.ceil(TrialFits.fewest_groups * TrialFits.group_folds / groups), TrialFits.group_folds, groups)
-        if groups > 1
-        else 0
-    )
+    wanted = math.ceil(TrialFits.fewest_groups * TrialFits.group_folds / max(groups, 1))
+    group_folds = min(wanted, TrialFits.group_folds, groups) if groups > 1 else 0
     return HoldOut(origin, cell, share, folds, group_folds)
 
 
@@ -69,6 +66,7 @@ class Trials:
     observations: Observations
     is_scored: Array
     spacing: float
+    groups: Array | None  # of the sites. Their observations have only each group's fold
     _tops: dict[str, dict[float, int]] = field(default_factory=dict)  # the coarsest level that each trial ran on
     _thinned: dict[int, list[Fold]] = field(default_factory=dict)
 
@@ -86,12 +84,13 @@ class Trials:
 
         tiles = stitch(job, FINEST, parts, Tiling([]), [1.0] * p, observe, show=False).tiles
         mesh = tiles.mesh(0)
-        is_scored = sites.is_scored[find_rows(mesh.points.view(np.int64), sites.points.view(np.int64))]
+        in_sample = find_rows(mesh.points.view(np.int64), sites.points.view(np.int64))
         hold_out = _hold_out(mesh.own, tiles.layout.box[0], terms.cell, 0 if groups is None else groups.max() + 1)
         objective = replace(terms.objective, hold_out=hold_out)
         level = prepare_level(job, tiles, np.empty(0))
         fitter = Fitter(job, Pyramid(job, [level], objective, mesh.own), objective, terms.settings)
-        return cls(fitter, terms, mesh.points, read_observations(tiles, 0), is_scored, spacing)
+        observations, groups = read_observations(tiles, 0), None if groups is None else groups[in_sample]
+        return cls(fitter, terms, mesh.points, observations, sites.is_scored[in_sample], spacing, groups)
 
     @property
     def objective(self) -> Objective:

@@ -39,6 +39,15 @@ def _readings(sites: Readings, fields: list[int]) -> Readings | None:
     return some if len(some.points) >= ScaleSearch.fewest and np.ptp(some.points, axis=0).all() else None
 
 
+def _are_tracks(readings: Readings) -> bool:
+    """Tell whether the groups wander over a plane, and so cannot judge scales.
+
+    Apart from its own track, a site has all its members on one other. Any stretch that brings in a second looks good,
+    although a mesh joins both sides as it is.
+    """
+    return readings.groups is not None and readings.points.shape[1] == 2 and not readings.keys()
+
+
 def _may_pay(readings: Readings, held: Held, each: Mapper) -> bool:
     """Tell quickly whether a search is worth its time. On most maps, no leap from the features as they are gains."""
     spreads = standardised(readings.points).spreads
@@ -80,7 +89,10 @@ def study(sites: Readings, is_asked: bool, plane: list[int], each: Mapper) -> St
             found = replace(found, was_made=True)
             factors.append(1 / spreads.max() * np.ones(p))
             continue
-        best = learn(some, ScaleSearch.for_a_mesh, held, each)
+        if _are_tracks(some):
+            best = searched(replace(some, groups=None), ScaleSearch.for_a_mesh, held, each)
+        else:
+            best = learn(some, ScaleSearch.for_a_mesh, held, each)
         factors.append(best.factors / (best.factors * spreads).max())
         gain = gain if is_asked else max(gain, _gain(some, best, each))
         if fields[0] == 0:

@@ -16,6 +16,7 @@ from dtl_dist.numerics.kriging.located import lengths
 from dtl_dist.numerics.kriging.patches import SiteValues
 from dtl_dist.numerics.kriging.variogram import Variogram
 from dtl_dist.numerics.kriging.wide_patches import PatchAnswers, WidePatches
+from dtl_dist.numerics.learning.calibration import standard_error
 from dtl_dist.numerics.learning.features.readings import Readings
 from dtl_dist.numerics.learning.tuning import ScaleSearch
 from dtl_dist.numerics.products import column_products
@@ -183,8 +184,7 @@ class LeftOut:
         clusters = self.copies[self.tested]
         if self.readings.groups is not None:
             clusters = np.where(self.is_apart, -1 - self.readings.groups[self.tested], clusters)
-        sums = np.bincount(np.unique(clusters, return_inverse=True)[1], numbers - numbers.mean())
-        return math.sqrt((sums**2).sum()) / len(numbers)
+        return standard_error(numbers, clusters)
 
     def squares(self, at: Logarithms) -> Array:
         """Return each tested site's weighted squared error, as a mean over the fields."""

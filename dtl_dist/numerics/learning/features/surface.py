@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dtl_dist.numerics.kriging.wide import WideField, WideSurface
-from dtl_dist.numerics.learning.calibration import calibrate, for_new_groups
+from dtl_dist.numerics.learning.calibration import Apart, calibrate, for_new_groups
 from dtl_dist.numerics.learning.features.left_out import ROUNDING
 from dtl_dist.numerics.learning.features.readings import Standardised
 from dtl_dist.numerics.learning.features.search import Attempt
@@ -47,10 +47,9 @@ def surface_from(
         )
         new_groups = None
         if is_apart.any():
-            calibrated = bars.variances(variances, roughness)[is_apart]
-            new_groups = for_new_groups(
-                squares[is_apart], calibrated, found.variance[is_apart], found.variance[~is_apart]
-            )
+            groups = np.asarray(sites.readings.groups)[sites.tested]
+            columns = squares, bars.variances(variances, roughness), found.variance, groups
+            new_groups = for_new_groups(Apart(*(each[is_apart] for each in columns)), found.variance[~is_apart])
         trend = WideField(
             mean=float(mean + unit * sites.coefficients[0, j]),
             slopes=slopes.tolist(),
