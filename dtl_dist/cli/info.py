@@ -20,7 +20,15 @@ if TYPE_CHECKING:
 
 _NEXT_LINE = "\n" + 17 * " "  # of one key's value
 _HIDDEN = {"layout", "arrays", "identity", "named", "vector", "map_axes", "surfaces", "wide"}
-_HIDDEN |= {"has_weights", "has_creases", "has_contours", "has_outliers", "has_learnt_scales", "is_meshless"}
+_HIDDEN |= {
+    "has_weights",
+    "has_creases",
+    "has_contours",
+    "has_outliers",
+    "has_peaks",
+    "has_learnt_scales",
+    "is_meshless",
+}
 
 
 def _variogram_text(header: Header, target: str, variogram: Described) -> str:

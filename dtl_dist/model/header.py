@@ -166,6 +166,7 @@ class Fit:
     groups: str | None = None  # their column, or the feature whose repeated values were found to be groups
     spikes: list[SpikeFacts] = field(default_factory=list)  # of each target that has some. Places are in its own units
     has_outliers: bool = False  # whether the tiles list the sites that were dropped
+    has_peaks: bool = False  # whether a model without a mesh marks some sites that its patches leave out
 
     @property
     def learnt(self) -> Sequence[LearntSurface | WideSurface]:
@@ -295,7 +296,7 @@ class Header:
         fit = self.fit
         dropped = list(tiles.OUTLIER_ARRAYS) if fit.has_outliers else []
         if not self.has_mesh:
-            return [*tiles.WIDE_ARRAYS, *dropped]
+            return [*tiles.WIDE_ARRAYS, *(tiles.PEAK_ARRAYS if fit.has_peaks else ()), *dropped]
         optional = [
             (tiles.VALUE_ARRAYS, fit.fields),
             (tiles.RING_ARRAYS, fit.has_rings),
@@ -339,7 +340,8 @@ class Header:
         """The earliest format that holds the model, so that an earlier release opens whatever it would read right."""
         fit = self.fit
         added = [each.new_groups for each in fit.surfaces] + [t.new_groups for each in fit.wide for t in each.trends]
-        changes_results = self.is_meshless or fit.temperature or any(added) or any(each.keys for each in fit.wide)
+        has_effect = any(each.keys for each in fit.wide)
+        changes_results = self.is_meshless or fit.temperature or fit.has_peaks or any(added) or has_effect
         is_unknown = self.parameters.keys() & {"algorithm", "outliers"} or self.parameters.get("anisotropy") == "off"
         if changes_results or is_unknown or (self.breaklines and self.breaklines.digest):
             return 4

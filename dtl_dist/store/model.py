@@ -25,6 +25,7 @@ _COLUMNS_OF = {
     "outliers": "axis",
     "simplices": "corner",
     "psi": "field",
+    "peak": "field",
     "observed": "field",
     "weight": "field",
     "edges": "end",
@@ -84,7 +85,7 @@ def create_arrays(
     widths = {"axis": layout.p, "corner": layout.p + 1, "field": fields, "end": 2, "flag": 1, "segment_entry": 8}
     widths |= {"site_entry": 2 + layout.p + covariates, "leeway_entry": LEEWAY_ENTRIES}
     types = {"hull": np.uint8, "simplices": index_type(layout), "vertices": index_type(layout), "edges": np.int32}
-    types |= {"creased": np.uint8, "line_edges": index_type(layout)}
+    types |= {"creased": np.uint8, "peak": np.uint8, "line_edges": index_type(layout)}
     planar = layout.p == 2 and "simplices" in names
     outputs = {}
     for name in [*names, *(NODE_COLUMNS if planar else ())]:

@@ -42,9 +42,10 @@ LEEWAY_ARRAYS = {"leeway": "vertex", "halo_leeway": "halo_vertex"}
 LINE_ARRAYS = {"line_edges": "line_edge", "line_segments": "line_segment"}
 DRIFT_ARRAYS = {"drift_sites": "drift_site"}
 OUTLIER_ARRAYS = {"outliers": "outlier"}
-WIDE_ARRAYS = ("points", "psi", "weight")  # all that a model without a mesh has
+PEAK_ARRAYS = {"peak": "vertex"}
+WIDE_ARRAYS = ("points", "psi", "weight")  # which every model without a mesh has
 ROWS_OF = MESH_ARRAYS | VALUE_ARRAYS | RING_ARRAYS | WEIGHT_ARRAYS | CREASE_ARRAYS | LINE_ARRAYS | DRIFT_ARRAYS
-ROWS_OF |= LEEWAY_ARRAYS | OUTLIER_ARRAYS
+ROWS_OF |= LEEWAY_ARRAYS | OUTLIER_ARRAYS | PEAK_ARRAYS
 FINEST = "level0"  # the workspace folder of the mesh of the data itself
 Result = TypeVar("Result")
 

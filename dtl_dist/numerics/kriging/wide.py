@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from dtl_dist.numerics.geometry.meshless.neighbours import WideTree
 from dtl_dist.numerics.jit.compiled import Array
 from dtl_dist.numerics.kriging.patches import SiteValues
+from dtl_dist.numerics.kriging.peaks import Peaks
 from dtl_dist.numerics.kriging.variogram import TINY, Described, NewGroups, Variogram
 from dtl_dist.numerics.kriging.wide_patches import PatchAnswers, WidePatches
 from dtl_dist.numerics.sampling import exact_ranks
@@ -131,6 +132,7 @@ class Patched:
     surface: WideSurface
     tree: WideTree
     patches: WidePatches
+    peaks: Peaks | None = None
 
     @classmethod
     def of(cls, surface: WideSurface, points: Array, values: Array, noise: Array) -> Patched:
@@ -143,9 +145,22 @@ class Patched:
             surface, WideTree(stretched), WidePatches(stretched, sites, surface.variogram, groups, surface.effect)
         )
 
+    @classmethod
+    def with_peaks(cls, surface: WideSurface, points: Array, values: Array, noise: Array, is_spike: Array) -> Patched:
+        """Keep some sites out of the patches, and reach their readings by peaks."""
+        rest = cls.of(surface, points[~is_spike], values[~is_spike], noise[~is_spike])
+        if not is_spike.any():
+            return rest
+        heights = values[is_spike] - rest.at(points[is_spike]).values
+        return replace(rest, peaks=Peaks.of(surface.stretched(warped(points, surface.warps)), is_spike, heights))
+
     def at(self, queries: Array, gradients: bool = False) -> WideAnswers:
         places = warped(queries, self.surface.warps)
         stretched = self.surface.stretched(places)
         members = self.tree.nearest(stretched, self.surface.members)
         answers = self.patches.answer(stretched, members, groups_by(queries, self.surface.keys), gradients=gradients)
+        if self.peaks is not None:
+            rises, slopes = self.peaks.at(stretched)
+            answers.estimates[:] += rises
+            answers.gradients[:] += slopes[: len(answers.gradients)]
         return WideAnswers(self.surface.trend(places) + answers.estimates, answers)

@@ -16,7 +16,6 @@ from dtl_dist.numerics.geometry.nearest import Closest, SiteTree
 from dtl_dist.numerics.geometry.ordering import bounds, curve_order
 from dtl_dist.numerics.geometry.triangulate import MAX_DIMENSION
 from dtl_dist.numerics.jit.compiled import Array, for_kernel
-from dtl_dist.numerics.learning.features.readings import standardised
 from dtl_dist.numerics.learning.tuning import Spikes
 from dtl_dist.numerics.objective.observations import Observations
 from dtl_dist.numerics.sampling import Ranking, in_share
@@ -254,17 +253,3 @@ def find_spikes(points: Array, values: Array, is_dropping: bool = False) -> Arra
         if np.count_nonzero(heights[read[some]]) < Spikes.fewest_found * len(some):
             break
     return heights
-
-
-def wild_cells(points: Array) -> Array:
-    """Tell which cells (sites, p) are so far beyond the rest of their column that they must be slips, or marks."""
-    low = np.quantile(points, Spikes.bulk, axis=0, method="higher")
-    high = np.quantile(points, 1 - Spikes.bulk, axis=0, method="lower")
-    with np.errstate(over="ignore"):
-        return np.asarray((high > low) & (np.maximum(low - points, points - high) > Spikes.wild * (high - low)))
-
-
-def spikes_in_table(points: Array, values: Array, is_dropping: bool = False) -> Array:
-    """Do as ``find_spikes`` does, where the features have no common unit."""
-    standard, _, spreads = standardised(points)
-    return find_spikes(np.ascontiguousarray(standard[:, spreads > 0]), values, is_dropping)

@@ -145,6 +145,7 @@ class ScaleSearch:
         is_for_a_mesh=True,
     )
     glance = replace(for_a_mesh, most_tested=500, leaps=(1.0, -1.0))  # which tells whether that search may pay
+    for_suspects = replace(for_a_mesh, leaps=(), later_rounds=(20, 20, 20))  # leaps are too slow with 64 features
     unlike = 4  # times: features whose spreads differ by more are searched in any case
     worthwhile = 0.9  # of the RMSE with the features as they are: a smaller gain in patches seldom shows on the mesh
     uneven = 1.5  # times: scales that differ by less hardly change a mesh

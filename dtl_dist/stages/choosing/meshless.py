@@ -43,8 +43,8 @@ def _held(settings: Settings, plane: list[int], points: Array) -> Held:
 def learn_cohort(
     _index: int, fields: list[int], tiles: WorkTiles, settings: Settings, plane: list[int], threads: int
 ) -> LearntCohort:
-    arrays = tiles.read_many(["points", "psi", "weight"], 0) | tiles.space.get(FOR_LEARNING)
-    weights = np.where(arrays["is_doubtful"][:, fields].any(axis=1), 0, arrays["weight"][:, fields[0]])
+    arrays = tiles.read_many(["points", "psi", "weight", "peak"], 0) | tiles.space.get(FOR_LEARNING)
+    weights = np.where(arrays["peak"][:, fields].any(axis=1), 0, arrays["weight"][:, fields[0]])
     usual = usual_weight(weights)
     rows = np.flatnonzero(is_usable(weights, usual))
     if len(rows) < 2:

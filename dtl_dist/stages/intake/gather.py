@@ -11,7 +11,8 @@ from dtl_dist.errors import FlatInputError
 from dtl_dist.numerics.geometry import ordering
 from dtl_dist.numerics.geometry.meshless.simplex import distinct_rows
 from dtl_dist.numerics.jit.compiled import Array
-from dtl_dist.numerics.learning.spikes import SpikeFacts, judged_readings, spikes_in_table, wild_cells
+from dtl_dist.numerics.learning.features.slips import spikes_in_table, wild_cells
+from dtl_dist.numerics.learning.spikes import SpikeFacts, judged_readings
 from dtl_dist.numerics.objective.observations import Observations
 from dtl_dist.numerics.weights import MOST_COHORTS, fields_alike, usual_weight
 from dtl_dist.settings import Settings
@@ -40,6 +41,7 @@ class GatheredSites:
     spikes: list[SpikeFacts]
     wild: WildCells | None
     outliers: int  # sites that were dropped
+    has_peaks: bool  # whether any spikes or wild cells were kept
 
 
 class _Doubtful(NamedTuple):
@@ -82,13 +84,13 @@ def gather(_index: int, parts: list[Part], tiles: WorkTiles, reducer: RowReducer
     kept = np.flatnonzero(weights.any(axis=1))
     sites, weights, observations = sites[kept], weights[kept], observations.take(kept)
     values = np.where(weights > 0, observations.value[:, 0], np.nan)
-    tiles.write(0, {"points": sites, "psi": np.nan_to_num(values), "weight": weights, "outliers": outliers})
-    learning = {"repeats": np.zeros((*values.shape, 2)), "is_doubtful": is_doubtful[kept]} | observations.arrays()
-    tiles.space.put(
-        FOR_LEARNING, **{name: learning[name] for name in learning.keys() & {"repeats", "is_doubtful", "group"}}
-    )
+    is_peak = is_doubtful[kept] & (weights > 0)
+    arrays = {"points": sites, "psi": np.nan_to_num(values), "weight": weights, "peak": is_peak.astype(np.uint8)}
+    tiles.write(0, arrays | {"outliers": outliers})
+    learning = {"repeats": np.zeros((*values.shape, 2))} | observations.arrays()
+    tiles.space.put(FOR_LEARNING, **{name: learning[name] for name in learning.keys() & {"repeats", "group"}})
     is_shared = settings.classify or values.shape[1] > MOST_COHORTS
     cohorts = fields_alike(weights.T) if is_shared else [[j] for j in range(values.shape[1])]
     count = int(np.diff(starts)[kept].sum())
     box, ranges = ordering.bounds(sites).tolist(), field_ranges(values).tolist()
-    return GatheredSites(len(sites), count, box, ranges, cohorts, spikes, wild, len(outliers))
+    return GatheredSites(len(sites), count, box, ranges, cohorts, spikes, wild, len(outliers), bool(is_peak.any()))

@@ -102,7 +102,7 @@ class MeshlessJob(PlannedJob):
         if not is_linear:
             held_out = held_out_of(surfaces, settings.classify)
             fit = replace(header.fit, wide=surfaces, held_out=held_out, temperature=learnt[0].temperature)
-            header = replace(header, fit=fit)
+            header = replace(header, fit=replace(fit, has_peaks=sites.has_peaks))
         counts = {"vertex": [sites.count]} | ({"outlier": [sites.outliers]} if header.fit.has_outliers else {})
         box = np.array(sites.box)
         return TiledModel(replace(tiles, layout=_layout(counts, box, self._scale(surfaces, box))), header)

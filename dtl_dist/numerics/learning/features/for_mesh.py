@@ -10,8 +10,8 @@ from dtl_dist.numerics.learning.features.learner import Held, has_stations, lear
 from dtl_dist.numerics.learning.features.left_out import ROUNDING
 from dtl_dist.numerics.learning.features.readings import Readings, standardised
 from dtl_dist.numerics.learning.features.search import Attempt
+from dtl_dist.numerics.learning.features.slips import spikes_in_table, wild_cells
 from dtl_dist.numerics.learning.features.surface import surface_from
-from dtl_dist.numerics.learning.spikes import spikes_in_table, wild_cells
 from dtl_dist.numerics.learning.tuning import Grouping, ScaleSearch
 from dtl_dist.numerics.threads import Mapper
 from dtl_dist.numerics.weights import fields_alike

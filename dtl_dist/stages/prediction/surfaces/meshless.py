@@ -75,6 +75,7 @@ class _OpenSites:
     points: Array
     values: Array
     weights: Array
+    is_peak: Array  # (sites, fields)
 
     def _interpolated(self, rows: Array, fields: list[int]) -> _Interpolated:
         scale = np.array(self.model.layout.scale)
@@ -89,7 +90,8 @@ class _OpenSites:
         weights = self.weights[:, surface.fields[0]]
         rows = np.flatnonzero(is_usable(weights, surface.weight))
         noise = np.zeros(len(rows)) if self.model.header.settings.lam == 0 else surface.weight / weights[rows]
-        return Patched.of(surface, self.points[rows], self.values[rows][:, surface.fields], noise)
+        values, is_peak = (each[rows][:, surface.fields] for each in (self.values, self.is_peak))
+        return Patched.with_peaks(surface, self.points[rows], values, noise, np.asarray(is_peak.any(axis=1)))
 
     @cached_property
     def patched(self) -> list[Patched]:
@@ -127,7 +129,9 @@ class MeshlessSurface(Surface):
         model = self.model
 
         def load() -> _OpenSites:
-            return _OpenSites(model, *model.tiles.read_many(WIDE_ARRAYS, 0).values())
+            points, values, weights = model.tiles.read_many(WIDE_ARRAYS, 0).values()
+            marks = model.tiles.read("peak", 0) if model.header.fit.has_peaks else np.zeros(values.shape, bool)
+            return _OpenSites(model, points, values, weights, marks.astype(bool))
 
         with _OPENING:
             return model.cached("sites", 0, load, 24 * model.layout.total("vertex") * model.layout.p)

@@ -1,0 +1,46 @@
+"""What must have no say in a table, whose features have no common unit: spikes, and wild cells."""
+
+import numpy as np
+
+from dtl_dist.numerics.jit.compiled import Array
+from dtl_dist.numerics.learning.features.learner import Held, searched
+from dtl_dist.numerics.learning.features.readings import Readings, standardised
+from dtl_dist.numerics.learning.spikes import find_spikes
+from dtl_dist.numerics.learning.tuning import ScaleSearch, Spikes
+from dtl_dist.numerics.sampling import lowest, number_ranks
+from dtl_dist.numerics.threads import in_turn
+
+
+def wild_cells(points: Array) -> Array:
+    """Tell which cells (sites, p) are so far beyond the rest of their column that they must be slips, or marks."""
+    low = np.quantile(points, Spikes.bulk, axis=0, method="higher")
+    high = np.quantile(points, 1 - Spikes.bulk, axis=0, method="lower")
+    with np.errstate(over="ignore"):
+        return np.asarray((high > low) & (np.maximum(low - points, points - high) > Spikes.wild * (high - low)))
+
+
+def _factors_that_explain(points: Array, values: Array, heights: Array) -> Array:
+    """Learn the features' factors that best predict some suspects, from them and a sample of the other sites."""
+    effort = ScaleSearch.for_suspects
+    suspects, others = np.flatnonzero(heights), np.flatnonzero((heights == 0) & ~np.isnan(values))
+    suspects = suspects[lowest(number_ranks(suspects), int(Spikes.most_share * effort.most_tested))]
+    some = np.r_[suspects, others[lowest(number_ranks(others), effort.most_tested - len(suspects))]]
+    usual = np.median(np.abs(heights[suspects]))
+    tamed = values - heights + np.clip(heights, -usual, usual)  # so that a true slip does not hide the rest
+    readings = Readings(points[some], standardised(tamed[some, None]).columns, np.ones(len(some)))
+    return searched(readings, effort, Held(), in_turn).factors
+
+
+def spikes_in_table(points: Array, values: Array, is_dropping: bool = False) -> Array:
+    """Do as ``find_spikes`` does, where it is not yet known which sites are neighbours.
+
+    A step or a narrow peak looks like scattered spikes while useless features choose the neighbours. So a spike must
+    also stand out under the scales that do most to explain it. A slip does so under any.
+    """
+    standard, _, spreads = standardised(points)
+    standard = np.ascontiguousarray(standard[:, spreads > 0])
+    heights = find_spikes(standard, values, is_dropping)
+    if not heights.any() or standard.shape[1] == 1:
+        return heights
+    stretched = standard * _factors_that_explain(standard, values, heights)
+    return np.where(find_spikes(stretched, values, is_dropping) != 0, heights, 0)
