@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 from distributed import Client, LocalCluster
 
 from dtl_dist.io.reading.files import training_source
@@ -111,3 +112,20 @@ def raster_centre(path):
     with rasterio.open(path) as raster:
         left, bottom, right, top = raster.bounds
         return np.ravel(rasterio.warp.transform(raster.crs, "EPSG:4326", [(left + right) / 2], [(bottom + top) / 2]))
+
+
+def friedman(X):
+    a, b, c, d, e = X.T[:5]
+    return 10 * (np.sin(np.pi * a * b) + 2 * (c - 0.5) ** 2 + d + e / 2)
+
+
+def cover(model, queries, readings):
+    mean, std = model.predict(queries, return_std=True)
+    return np.mean(np.abs(mean - readings) <= 1.96 * std)
+
+
+def real_split(path, features, target, test, fold=1):
+    """The rows to fit, and then those to test."""
+    rows = pd.read_csv(path).dropna(subset=features.split())
+    parts = rows[rows[test] != fold], rows[rows[test] == fold]
+    return [each for part in parts for each in (part[features.split()], part[target].to_numpy())]

@@ -216,6 +216,8 @@ class Spikes:
     most_judged = 20_000  # sites, unless spikes are dropped. Of more, only the likeliest are: a third of a fit's time
     at_a_time = 500  # of those, for as long as the next share of them are spikes
     fewest_found = 0.25  # by then the gross ones are all found, and the rest are too slight to sway what is learnt
+    # If scales explain this share of a table's suspects, those up to so many times as high are the step's corners.
+    explained, alike = 1 / 3, 1.5
     bulk = 0.02  # the share of a feature's values at each end that may be wild
     # Times the range of the rest, beyond it. The largest of a million log-normal values is a seventh of that.
     wild = 100

@@ -82,7 +82,7 @@ class MeshlessJob(PlannedJob):
         source.forget()
         tiles = WorkTiles(job.space, _FOLDER, _layout({}, survey.box, survey.scale))
         arguments = [parts], tiles, RowReducer.of(settings, survey.has_blanks), settings
-        sites = job.once("sites", GatheredSites, lambda: job.runner.map(None, gather, *arguments)[0])
+        sites = job.once("gathered", GatheredSites, lambda: job.runner.map(None, gather, *arguments)[0])
         if sites.wild is not None:
             self._warn_of(sites.wild)
 

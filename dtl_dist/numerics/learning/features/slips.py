@@ -43,4 +43,7 @@ def spikes_in_table(points: Array, values: Array, is_dropping: bool = False) -> 
     if not heights.any() or standard.shape[1] == 1:
         return heights
     stretched = standard * _factors_that_explain(standard, values, heights)
-    return np.where(find_spikes(stretched, values, is_dropping) != 0, heights, 0)
+    is_explained = (heights != 0) & (find_spikes(stretched, values, is_dropping) == 0)
+    if is_explained.sum() >= Spikes.explained * np.count_nonzero(heights):
+        is_explained |= np.abs(heights) < Spikes.alike * np.abs(heights[is_explained]).max()
+    return np.where(is_explained, 0, heights)
