@@ -20,7 +20,7 @@ from dtl_dist.numerics.kriging.bend import Curving
 from dtl_dist.numerics.kriging.drift import Drift
 from dtl_dist.numerics.kriging.surface import LearntSurface
 from dtl_dist.numerics.kriging.variogram import Described
-from dtl_dist.numerics.kriging.wide import WideSurface
+from dtl_dist.numerics.kriging.wide.surface import WideSurface
 from dtl_dist.numerics.learning.spikes import SpikeFacts
 from dtl_dist.settings import Settings
 from dtl_dist.store import tiles

@@ -23,7 +23,7 @@ import dtl_dist as dtl
 from dtl_dist.errors import InputError, NoMeshError, TooLargeError
 from dtl_dist.numerics.kriging.patches import SiteValues
 from dtl_dist.numerics.kriging.variogram import Variogram
-from dtl_dist.numerics.kriging.wide_patches import WidePatches
+from dtl_dist.numerics.kriging.wide.patches import WidePatches
 from dtl_dist.store.model import StoredTiles
 
 pytestmark = pytest.mark.filterwarnings("ignore::dtl_dist.errors.DataWarning")
@@ -93,7 +93,7 @@ def test_real_tables_beat_boosting(name, data):
     mean, std = dtl.DTLRegressor().fit(rows[~is_test], y[~is_test]).predict(rows[is_test], return_std=True)
     boosted = HistGradientBoostingRegressor(max_iter=400).fit(rows[~is_test], y[~is_test]).predict(rows[is_test])
     assert rmse(mean, y[is_test]) < rmse(boosted, y[is_test])
-    assert 0.9 <= np.mean(np.abs(mean - y[is_test]) < 1.96 * std) <= 0.98
+    assert 0.9 <= np.mean(np.abs(mean - y[is_test]) < 1.96 * std) <= 0.99  # of about a hundred rows
 
 
 def test_a_nearly_linear_table_matches_ridge_and_classes_match_an_svm():

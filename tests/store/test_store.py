@@ -297,7 +297,7 @@ def test_a_full_disk(model, store, tmp_path, dtl_command):
 @pytest.mark.slow
 def test_a_job_that_cannot_fit_is_refused(tmp_path):
     with pytest.raises(ValueError, match=r"needs about [\d.]+ [GT]iB of"):
-        dtl.DTLRegressor(store=tmp_path / "model").fit(*noisy(1_000_000, 6))
+        dtl.DTLRegressor(store=tmp_path / "model", algorithm="mesh").fit(*noisy(1_000_000, 6))
     assert not list(tmp_path.iterdir())
 
 

@@ -46,31 +46,31 @@ def optimism(count: int, learnt: int) -> float:
     return (count + learnt) / max(count - learnt, count / 4)
 
 
-def covering_factor(ratios: Array, learnt: int = 0) -> float:
+def covering_factor(ratios: Array, learnt: int = 0, margin: float = 0.0) -> float:
     """Return the factor of the variances with which 95% of the errors are within 1.96 bars.
 
-    The ``ratios`` are the squared errors over their variances. Each learnt number can bring in one wild error.
+    The ``ratios`` are the squared errors over their variances.
     """
-    factor = _covered(ratios, learnt / len(ratios)) / Calibration.bars**2
+    factor = _covered(ratios, margin) / Calibration.bars**2
     return (factor or float(ratios.mean())) * optimism(len(ratios), learnt)
 
 
-def calibrate(squares: Array, variances: Array, roughness: Array, learnt: int, with_constant: bool = False) -> Bars:
+def calibrate(squares: Array, variances: Array, roughness: Array, learnt: int, by_errors: bool = False) -> Bars:
     """Calibrate bars on the squared errors of some sites.
 
-    A variogram that was chosen for its predictions, and not by its likelihood, may be too sure beside a site. Its bars
-    need the constant.
+    A variogram that was chosen ``by_errors``, and not by its likelihood, may be too sure beside a site, so its bars
+    need the constant. And each of its ``learnt`` numbers may have brought in one wild error.
     """
     lines = Calibration.shrinkages[:, None] + (1 - Calibration.shrinkages[:, None]) * roughness
     shrinkage = Calibration.shrinkages[_likeliest(squares, variances * lines + _TINY)]
     local = Bars(shrinkage, 1 - shrinkage, _TINY).variances(variances, roughness)
-    shares = Calibration.constant_shares[: None if with_constant else 1, None]
+    shares = Calibration.constant_shares[: None if by_errors else 1, None]
     mixed = (1 - shares) * local + shares * local.mean()
     best = _likeliest(squares, mixed)
-    factor, share = covering_factor(squares / mixed[best], learnt), shares[best, 0]
-    return Bars(
-        *(factor * np.array([shrinkage * (1 - share), (1 - shrinkage) * (1 - share), share * local.mean()])).tolist()
-    )
+    factor = covering_factor(squares / mixed[best], learnt, by_errors * learnt / len(squares))
+    share = float(shares[best, 0])
+    varying = factor * (1 - share)
+    return Bars(varying * float(shrinkage), varying * float(1 - shrinkage), factor * share * float(local.mean()))
 
 
 class Apart(NamedTuple):

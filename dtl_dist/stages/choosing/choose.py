@@ -12,7 +12,7 @@ import numpy as np
 
 from dtl_dist.errors import warn
 from dtl_dist.model.header import Fit, HeldOut
-from dtl_dist.numerics.kriging.wide import WideSurface
+from dtl_dist.numerics.kriging.wide.surface import WideSurface
 from dtl_dist.numerics.learning.cohorts import cohorts_of
 from dtl_dist.numerics.learning.sites import Sites
 from dtl_dist.numerics.learning.spikes import SpikeFacts, find_spikes, judged_readings

@@ -10,7 +10,7 @@ from dtl_dist.errors import FlatInputError
 from dtl_dist.model.header import HeldOut
 from dtl_dist.numerics.geometry import ordering
 from dtl_dist.numerics.jit.compiled import Array
-from dtl_dist.numerics.kriging.wide import WideSurface
+from dtl_dist.numerics.kriging.wide.surface import WideSurface
 from dtl_dist.numerics.learning.calibration import repeat_variance
 from dtl_dist.numerics.learning.features.learner import Held, learn
 from dtl_dist.numerics.learning.features.readings import Readings, standardised

@@ -10,7 +10,7 @@ from dtl_dist.numerics.jit.compiled import Array
 from dtl_dist.numerics.kriging.bend import Curving, FieldValues
 from dtl_dist.numerics.kriging.patches import NOISIEST, SiteValues
 from dtl_dist.numerics.kriging.surface import LearntSurface
-from dtl_dist.numerics.kriging.wide import Patched, WideSurface
+from dtl_dist.numerics.kriging.wide.surface import Patched, WideSurface
 from dtl_dist.numerics.learning.calibration import Apart, for_new_groups
 from dtl_dist.numerics.learning.folds import Fold
 from dtl_dist.numerics.learning.temperature import learn_temperature

@@ -15,7 +15,7 @@ from dtl_dist.numerics.geometry.rows import find_rows
 from dtl_dist.numerics.geometry.tiling import Tiling
 from dtl_dist.numerics.geometry.triangulate import MOST_CELLS
 from dtl_dist.numerics.jit.compiled import Array
-from dtl_dist.numerics.kriging.wide import WideSurface
+from dtl_dist.numerics.kriging.wide.surface import WideSurface
 from dtl_dist.numerics.learning.folds import Fold
 from dtl_dist.numerics.learning.sites import Sites
 from dtl_dist.numerics.objective.objective import HoldOut, Objective

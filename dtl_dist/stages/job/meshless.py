@@ -11,7 +11,7 @@ from dtl_dist.errors import InputError, warn
 from dtl_dist.model.tiled import TiledModel
 from dtl_dist.numerics.geometry.triangulate import MAX_DIMENSION
 from dtl_dist.numerics.jit.compiled import Array
-from dtl_dist.numerics.kriging.wide import WideSurface
+from dtl_dist.numerics.kriging.wide.surface import WideSurface
 from dtl_dist.runtime.job import Job
 from dtl_dist.runtime.plan import MeshlessPlan
 from dtl_dist.settings import MOST_FEATURES

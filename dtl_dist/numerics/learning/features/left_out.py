@@ -15,7 +15,7 @@ from dtl_dist.numerics.jit.compiled import Array
 from dtl_dist.numerics.kriging.located import lengths
 from dtl_dist.numerics.kriging.patches import SiteValues
 from dtl_dist.numerics.kriging.variogram import Variogram
-from dtl_dist.numerics.kriging.wide_patches import PatchAnswers, WidePatches
+from dtl_dist.numerics.kriging.wide.patches import PatchAnswers, WidePatches
 from dtl_dist.numerics.learning.calibration import standard_error
 from dtl_dist.numerics.learning.features.readings import Readings
 from dtl_dist.numerics.learning.tuning import ScaleSearch

@@ -11,7 +11,7 @@ from dtl_dist.numerics.geometry.lines.near import components
 from dtl_dist.numerics.geometry.meshless.neighbours import WideTree
 from dtl_dist.numerics.jit.compiled import Array
 from dtl_dist.numerics.kriging.located import lengths
-from dtl_dist.numerics.kriging.wide import Warp
+from dtl_dist.numerics.kriging.wide.surface import Warp
 from dtl_dist.numerics.learning.tuning import Copies, Grouping, ScaleSearch
 
 

@@ -16,7 +16,7 @@ import numpy as np
 
 from dtl_dist.lazy import cached_property
 from dtl_dist.numerics.jit.compiled import Array
-from dtl_dist.numerics.kriging.wide import Warp, groups_by, warped
+from dtl_dist.numerics.kriging.wide.surface import Warp, groups_by, warped
 from dtl_dist.numerics.learning.features.left_out import ROUNDING, LeftOut, Logarithms
 from dtl_dist.numerics.learning.features.readings import Readings, standardised
 from dtl_dist.numerics.learning.minimise import Minimum, Misfit, Quadratic, minimise

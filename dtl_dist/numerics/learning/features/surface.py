@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dtl_dist.numerics.kriging.wide import WideField, WideSurface
+from dtl_dist.numerics.kriging.wide.surface import WideField, WideSurface
 from dtl_dist.numerics.learning.calibration import Apart, calibrate, for_new_groups
 from dtl_dist.numerics.learning.features.left_out import ROUNDING
 from dtl_dist.numerics.learning.features.readings import Standardised
@@ -40,7 +40,7 @@ def surface_from(
         slopes[spreads > 0] = sites.coefficients[1:, j] * unit / spreads[spreads > 0]
         factor = float(found.roughness[:, j].mean()) + ROUNDING
         squares, roughness = errors[:, j] ** 2 / factor, found.roughness[:, j] / factor
-        bars = calibrate(squares[~is_apart], variances[~is_apart], roughness[~is_apart], learnt, with_constant=True)
+        bars = calibrate(squares[~is_apart], variances[~is_apart], roughness[~is_apart], learnt, by_errors=True)
         among, apart = (
             float(unit * math.sqrt(np.average(errors[kind, j] ** 2, weights=weights[kind]))) if kind.any() else None
             for kind in (~is_apart, is_apart)

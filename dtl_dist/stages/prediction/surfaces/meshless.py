@@ -14,7 +14,7 @@ from dtl_dist.numerics.geometry.meshless.simplex import SimplexFinder, distinct_
 from dtl_dist.numerics.geometry.rows import groups, hash_rows
 from dtl_dist.numerics.geometry.triangulate import MAX_DIMENSION
 from dtl_dist.numerics.jit.compiled import Array
-from dtl_dist.numerics.kriging.wide import Patched, WideSurface
+from dtl_dist.numerics.kriging.wide.surface import Patched, WideSurface
 from dtl_dist.numerics.weights import fields_alike, is_usable
 from dtl_dist.runtime.plan import MeshlessPlan
 from dtl_dist.runtime.runner import Runner

@@ -11,9 +11,9 @@ import numpy as np
 from dtl_dist.numerics.geometry.meshless.neighbours import WideTree
 from dtl_dist.numerics.jit.compiled import Array
 from dtl_dist.numerics.kriging.patches import SiteValues
-from dtl_dist.numerics.kriging.peaks import Peaks
 from dtl_dist.numerics.kriging.variogram import TINY, Described, NewGroups, Variogram
-from dtl_dist.numerics.kriging.wide_patches import PatchAnswers, WidePatches
+from dtl_dist.numerics.kriging.wide.patches import PatchAnswers, WidePatches
+from dtl_dist.numerics.kriging.wide.peaks import Peaks
 from dtl_dist.numerics.sampling import exact_ranks
 
 
