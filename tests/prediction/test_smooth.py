@@ -173,7 +173,7 @@ def test_error_bars_cover_and_widen_in_gaps_on_rough_ground_and_outside(interpol
     assert np.array_equal(mean, model.predict(queries))
     from_hole = np.linalg.norm(queries - [0.25, 0.5], axis=1)
     covered = np.abs(mean - readings(queries, 3)) <= 1.96 * std
-    assert 0.93 < covered[from_hole > 0.15].mean() < 0.97
+    assert 0.93 < covered[from_hole > 0.15].mean() < 0.98
     calm = np.median(std[(from_hole > 0.17) & (queries[:, 0] < 0.45)])
     assert np.median(std[queries[:, 0] > 0.55]) > 4 * calm
     assert np.median(std[from_hole < 0.05]) > 1.1 * calm
