@@ -2,6 +2,7 @@
 
 import json
 
+import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
@@ -14,6 +15,8 @@ from support import cover, friedman, noisy, real_split, rmse, shuffled, uniform
 import dtl_dist as dtl
 from dtl_dist.errors import DataWarning, InputError
 from dtl_dist.io.groups import group_numbers
+from dtl_dist.io.reading.files import training_source
+from dtl_dist.io.reading.table import ReadOptions
 from dtl_dist.numerics.learning.calibration import standard_error
 
 
@@ -129,3 +132,30 @@ def test_dust_at_stations(data, algorithm, test, most):
     with pytest.warns(DataWarning, match="taken for groups"):
         model = dtl.DTLRegressor(algorithm=algorithm).fit(X, y)
     assert rmse(model.predict(queries), truth) < most and 0.9 < cover(model, queries, truth) < 0.98
+
+
+@pytest.mark.parametrize("kind", ["large", "date", "text"])
+def test_labels_mean_the_same_in_frames_lazy_arrays_and_each_format(kind, tmp_path):
+    X, y, track = tracks(20)
+    labels = {
+        "large": pd.Series(track + 2**60, dtype="Int64").mask(np.arange(600) == 7),
+        "date": pd.Series(pd.to_datetime(track, unit="D")),
+        "text": pd.Series(track).astype(str).radd("leg ").astype("category"),
+    }[kind]
+    rows = pd.DataFrame({"x": X[:, 0], "y": X[:, 1], "z": y, "leg": labels})
+    rows[::2].to_parquet(tmp_path / "a.parquet")
+    rows[1::2].to_csv(tmp_path / "b.csv", index=False)
+    files = [str(tmp_path / name) for name in ("a.parquet", "b.csv")]
+    source = training_source(files, ReadOptions(), ["x", "y"], ["z"], groups="leg")
+    numbers = np.concatenate([batch.groups for part in source.parts for batch in part])
+    assert len(set(numbers)) == 30 + (kind == "large")
+    models = [dtl.DTLRegressor().fit(each, y, groups=labels) for each in (X, da.from_array(X, chunks=250))]
+    held, lazily = (model._model.header.fit.held_out for model in models)
+    assert held == lazily and held.new_groups_error < 1
+
+
+def test_labels_in_another_byte_order_serve_and_lists_are_refused():
+    X = uniform(3)
+    assert np.array_equal(group_numbers(np.arange(3, dtype=">i4"), X), group_numbers(np.arange(3), X))
+    with pytest.raises(InputError, match="must be one label"):
+        group_numbers(pd.Series([[1], [2], [3]]).to_numpy(), X)

@@ -93,7 +93,8 @@ def as_lazy(data: Data) -> da.Array:
     elif _is_dask(data):
         data = da.asarray(data)
     else:
-        data = da.from_array(np.asarray(data), name=False)
+        data = np.asarray(data)
+        data = da.from_array(data, chunks=PART_ROWS if data.dtype == object else "auto", name=False)
     if np.isnan(data.shape).any():
         data = data.copy().compute_chunk_sizes()
     too_long = data.ndim and max(data.chunks[0]) > 4 * PART_ROWS
@@ -170,6 +171,8 @@ def array_source(
     of_any_type = ("y", "groups") if labels else ("groups",)
     if isinstance(groups, str):
         raise InputError(f"groups must have a label for each row, such as X[{groups!r}]; not the name of a column")
+    if getattr(getattr(groups, "dtype", None), "na_value", None) is not None:
+        given["groups"] = groups.astype(object)  # as floats, large whole numbers would run together
     lazy = any(is_lazy(data) for data in given.values())
     arrays = {
         name: as_lazy(data) if is_lazy(data) else np.asarray(data) if name in of_any_type else as_floats(data, name)

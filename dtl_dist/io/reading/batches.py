@@ -66,7 +66,7 @@ class TrainingPart:
             raise InputError(f"{chunk.where(row, column)}: {values[row]} is {fault}")
 
     def _batch(self, chunk: Chunk) -> Batch:
-        labels = [chunk.labels(i).to_numpy(zero_copy_only=False) for i in self.groups]
+        labels = [chunk.labels(i).to_pandas(integer_object_nulls=True).to_numpy() for i in self.groups]
         numbers = {}
         marks = {}
         for i in dict.fromkeys(self.features + self.weight + ([] if self.labels else self.targets)):
