@@ -1,6 +1,7 @@
 """Rows that give each other away: visits to one plot, soundings of one track, and near copies."""
 
 import json
+import warnings
 
 import dask.array as da
 import numpy as np
@@ -159,3 +160,33 @@ def test_labels_in_another_byte_order_serve_and_lists_are_refused():
     assert np.array_equal(group_numbers(np.arange(3, dtype=">i4"), X), group_numbers(np.arange(3), X))
     with pytest.raises(InputError, match="must be one label"):
         group_numbers(pd.Series([[1], [2], [3]]).to_numpy(), X)
+
+
+@pytest.mark.parametrize("algorithm", ["mesh", "meshless"])
+@pytest.mark.parametrize("others", [0, 1])
+def test_one_group_is_as_none_and_the_fit_says_so(algorithm, others, tmp_path):
+    (X, y), queries = noisy(200), uniform(50, 2, 1)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        model = dtl.DTLRegressor(algorithm=algorithm, store=tmp_path / "model").fit(
+            X, y, groups=np.arange(200) < others
+        )
+    plain = dtl.DTLRegressor(algorithm=algorithm).fit(X, y)
+    np.testing.assert_allclose(model.predict(queries, return_std=True), plain.predict(queries, True), atol=0.03)
+    assert others or "no group could be held out" in str(caught[0].message)
+
+
+def transects(offset):
+    rng = np.random.default_rng(0)
+    line = np.arange(40).repeat(15)
+    X = np.column_stack([rng.random(40)[line], rng.random(600)])
+    return X, X[:, 0] + np.sin(3 * X[:, 1]) + offset * rng.standard_normal(40)[line] + 0.01 * rng.standard_normal(600)
+
+
+def test_groups_that_are_found_serve_beside_breaklines():
+    with pytest.warns(DataWarning, match="'x0' were taken for groups"):
+        dtl.DTLRegressor(anisotropy="auto").fit(*transects(3), breaklines=shapely.LineString([(0.1, 0.1), (0.9, 0.5)]))
+
+
+def test_repeats_that_may_be_groups_are_pointed_out():
+    with pytest.warns(DataWarning, match="'x0' predict each other.*give them as groups"):
+        dtl.DTLRegressor().fit(*transects(0.15))

@@ -12,6 +12,7 @@ from support import friedman, real_split, rmse, shuffled, uniform, wave, write_t
 
 import dtl_dist as dtl
 from dtl_dist.errors import DataWarning, InputError
+from dtl_dist.numerics.learning.features.slips import wild_cells
 from dtl_dist.numerics.learning.spikes import find_spikes
 
 QUERIES = uniform(1000, 2, 9)
@@ -126,7 +127,7 @@ def test_slips_in_a_wide_table_harm_only_their_own_rows(outliers, tmp_path):
     clean = rmse(dtl.DTLRegressor().fit(X, y).predict(queries), friedman(queries))
     y[:2] *= 100
     X[2:5, 0] = 1e6
-    with pytest.warns(DataWarning, match="2 of 397 sites"), pytest.warns(DataWarning, match=r"3 sites .* x0 = 1e\+06"):
+    with pytest.warns(DataWarning, match="2 of 397 sites"), pytest.warns(DataWarning, match=r"1e\+06, are at 3 "):
         dtl.DTLRegressor(outliers=outliers, store=tmp_path / "model").fit(X, y)
     model = dtl.load(tmp_path / "model")
     assert np.quantile(np.abs(model.predict(queries) - friedman(queries)), 0.99) < 5 * clean
@@ -155,3 +156,21 @@ def test_a_label_is_no_spike(tmp_path, dtl_command):
 def test_trees_and_roofs_among_real_ground(data):
     X, y, queries, truth = real_split(data / "isprs51_spikes.csv.xz", "x y", "z", "test")
     assert rmse(dtl.DTLRegressor(outliers="drop").fit(X, y).predict(queries), truth) < 0.19
+
+
+def test_a_mark_in_many_rows_is_wild_but_a_setting_or_a_far_survey_is_not():
+    X = uniform(400, 4)
+    X[:40, 0] = -9999
+    X[:200, 1] = -9999
+    X[:40, 2] += 9999
+    X[:, 3] = X[:, 3] < 0.01
+    assert wild_cells(X).sum(axis=0).tolist() == [40, 0, 0, 0]
+
+
+def test_a_wild_cell_has_no_say_in_the_scales_of_a_mesh():
+    X = uniform(400, 3)
+    y = np.sin(30 * X[:, 0]) + X[:, 1] + X[:, 2]
+    clean = dtl.DTLRegressor().fit(X[1:], y[1:]).anisotropy_
+    X[0, 0] = -99999
+    with pytest.warns(DataWarning, match="x0 = -99999, are at 1 of"):
+        assert np.array_equal(dtl.DTLRegressor().fit(X, y).anisotropy_, clean)

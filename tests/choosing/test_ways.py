@@ -103,3 +103,17 @@ def test_cars_and_yachts(data):
     X, y, queries, truth = real_split(data / "yacht.csv", features, "resistance", "test")
     for algorithm, most in (("auto", 1.0), ("meshless", 0.5)):
         assert rmse(dtl.DTLRegressor(algorithm=algorithm).fit(X, y).predict(queries), truth) < most
+
+
+@pytest.mark.parametrize("levels", [2, 3])
+def test_a_few_far_levels_get_scales_although_a_patch_does_not_need_them(levels):
+    rng = np.random.default_rng(levels)
+    X = np.column_stack([100.0 * rng.integers(0, levels, 400), 3 * rng.random(400)])
+    truth = np.sin(2 * X[:, 1]) + X[:, 0] / 300
+    model = dtl.DTLRegressor().fit(X[:200], truth[:200] + 0.1 * rng.standard_normal(200))
+    assert model.anisotropy_ is not None and rmse(model.predict(X[200:]), truth[200:]) < 0.1
+
+
+def test_a_long_thin_map_keeps_its_distances():
+    X = uniform(800) * [30, 1]
+    assert dtl.DTLRegressor().fit(X, np.sin(3 * X).sum(axis=1) + 0.1 * uniform(800, 1, 1)[:, 0]).anisotropy_ is None

@@ -148,6 +148,7 @@ class ScaleSearch:
     for_suspects = replace(for_a_mesh, leaps=(), later_rounds=(20, 20, 20))  # leaps are too slow with 64 features
     unlike = 4  # times: features whose spreads differ by more are searched in any case
     worthwhile = 0.9  # of the RMSE with the features as they are: a smaller gain in patches seldom shows on the mesh
+    flat = 0.02  # of a patch's longest side: scattered sites have no side as short
     uneven = 1.5  # times: scales that differ by less hardly change a mesh
     widest = 1000  # times: a feature that hardly matters is still not squeezed so flat that the mesh is all slivers
     fewest = 20  # sites: fewer cannot tell one scale from another
@@ -192,6 +193,7 @@ class Grouping:
     dearest = 1.5  # times that RMSE: what suits new groups is worth no more, unless they are many and else do harm
     # Of the error of the mean, at new groups. Above the first the bars must say so; above the second, scales do harm.
     given_away, harmful = 0.75, 1.1
+    given_away_if_many = 0.15  # as many as stations: a smaller error is the usual one between the lines of a lattice
     far_worse = 2.0  # times the error at known groups: bars that are right there cover only two thirds
 
 
@@ -219,6 +221,7 @@ class Spikes:
     # If scales explain this share of a table's suspects, those up to so many times as high are the step's corners.
     explained, alike = 1 / 3, 1.5
     bulk = 0.02  # the share of a feature's values at each end that may be wild
+    most_marked = 0.25  # of the sites: a value that more have is a setting, such as a dose of 0
     # Times the range of the rest, beyond it. The largest of a million log-normal values is a seventh of that.
     wild = 100
 

@@ -11,7 +11,7 @@ from dtl_dist.errors import FlatInputError
 from dtl_dist.numerics.geometry import ordering
 from dtl_dist.numerics.geometry.meshless.simplex import distinct_rows
 from dtl_dist.numerics.jit.compiled import Array
-from dtl_dist.numerics.learning.features.slips import spikes_in_table, wild_cells
+from dtl_dist.numerics.learning.features.slips import WildCells, spikes_in_table, wild_cells
 from dtl_dist.numerics.learning.spikes import SpikeFacts, judged_readings
 from dtl_dist.numerics.objective.observations import Observations
 from dtl_dist.numerics.weights import MOST_COHORTS, fields_alike, usual_weight
@@ -22,13 +22,6 @@ from dtl_dist.store.tiles import WorkTiles
 from dtl_dist.store.workspace import Part
 
 FOR_LEARNING = "sites/learning"  # what the learner needs of the sites, beyond what the model keeps
-
-
-@dataclass(frozen=True)
-class WildCells:
-    count: int  # of the sites that have one
-    feature: int
-    value: float  # the first
 
 
 @dataclass(frozen=True)
@@ -55,17 +48,16 @@ def _doubtful(sites: Array, observations: Observations, settings: Settings) -> _
     is_dropping = settings.outliers == "drop"
     if settings.is_linear_without_mesh and settings.anisotropy != "auto" and not is_dropping:  # nothing is learnt
         return _Doubtful(cells, [], None)
-    site, feature = np.nonzero(wild_cells(sites))
-    wild = WildCells(len(set(site)), int(feature[0]), float(sites[site[0], feature[0]])) if len(site) else None
-    cells[site] = True
+    is_wild = wild_cells(sites)
+    cells[is_wild.any(axis=1)] = True
     tame = np.flatnonzero(~cells[:, 0])
-    values = judged_readings(observations, usual_weight(observations.weight[:, 0]))[tame]
+    values = judged_readings(observations, 0.0 if is_dropping else usual_weight(observations.weight[:, 0]))[tame]
     spikes = []
     for field, column in enumerate([] if settings.classify else values.T):
         heights = spikes_in_table(sites[tame], column, is_dropping)
         cells[tame, field] = heights != 0
         spikes.append(SpikeFacts.of(field, sites[tame], heights))
-    return _Doubtful(cells, spikes, wild)
+    return _Doubtful(cells, spikes, WildCells.of(sites, is_wild))
 
 
 def gather(_index: int, parts: list[Part], tiles: WorkTiles, reducer: RowReducer, settings: Settings) -> GatheredSites:

@@ -2,9 +2,13 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from dtl_dist.errors import warn
+from dtl_dist.io.meanings import DATES
 from dtl_dist.model.header import Classes, Fit, Header
 from dtl_dist.numerics.jit.compiled import Array
+from dtl_dist.numerics.learning.features.slips import WildCells
 from dtl_dist.numerics.learning.spikes import SpikeFacts
 from dtl_dist.settings import Settings
 from dtl_dist.stages.intake.intake import Intake
@@ -73,9 +77,14 @@ def _limits(settings: Settings, target_range: Array | None) -> list[tuple[float 
     return limits if any(each != (None, None) for each in limits) else None
 
 
+def _coordinate(header: Header, name: str, value: float) -> str:
+    is_date = header.units.get(name) == DATES.unit
+    return f"{name} = {np.datetime64(round(value), 's') if is_date else format(value, '.10g')}"
+
+
 def _about_spikes(header: Header, spikes: SpikeFacts) -> str:
     target = header.fit.targets[spikes.field]
-    place = ", ".join(f"{name} = {value:.10g}" for name, value in zip(header.features, spikes.place, strict=True))
+    place = ", ".join(_coordinate(header, *each) for each in zip(header.features, spikes.place, strict=True))
     found = (
         f"{spikes.count:,} of {spikes.sites:,} sites ({100 * spikes.count / spikes.sites:.2g}%) "
         f"are spikes in {target!r}. The largest is {abs(spikes.height):.3g} "
@@ -83,20 +92,43 @@ def _about_spikes(header: Header, spikes: SpikeFacts) -> str:
     )
     if header.fit.has_outliers:
         return f"{found}. They are dropped, and listed in the model's outliers"
-    return f'{found}. They have no say in what is learnt, but are fitted; outliers="drop" leaves them out'
+    kept = "the surface reaches each by a narrow peak" if header.fit.has_peaks else "are fitted"
+    return f'{found}. They have no say in what is learnt, but {kept}; if they are errors, give outliers="drop"'
+
+
+def _about_groups(header: Header, are_given: bool) -> str | None:
+    held_out = header.fit.held_out
+    has_a_figure = held_out is not None and held_out.new_groups_error is not None
+    if not are_given:
+        errors = f": {held_out}" if has_a_figure else ""
+        return f"rows that share a value of {header.fit.groups!r} were taken for groups, such as stations are{errors}"
+    if has_a_figure or (header.settings.anisotropy == "auto" and held_out is None):
+        return None
+    return (
+        "no group could be held out, so there is no figure for new ones. That needs two groups or more with sites of "
+        'their own, a fit that learns, as with lam="auto", and an input that is not mostly contours'
+    )
 
 
 def warn_of_what_was_learnt(header: Header, has_given_groups: bool) -> None:
-    fit = header.fit
-    for spikes in fit.spikes:
+    for spikes in header.fit.spikes:
         warn(_about_spikes(header, spikes))
-    if fit.groups is not None and not has_given_groups:
-        apart = fit.held_out and fit.held_out.new_groups_error
-        errors = f": {fit.held_out}" if apart else ""
-        warn(f"rows that share a value of {fit.groups!r} give each other away, so those were taken for groups{errors}")
+    if header.fit.groups is not None and (message := _about_groups(header, has_given_groups)):
+        warn(message)
 
 
-def about_scales(intake: Intake, gain: float) -> str:
+def about_repeats(feature: str, ratio: float) -> str:
+    return (
+        f"rows that share a value of {feature!r} predict each other, and at new values the error is {ratio:.2g} times "
+        "as large. If those are stations or subjects, and the model is to serve at new ones, give them as groups"
+    )
+
+
+def about_wild_cells(wild: WildCells, features: list[str], fate: str) -> str:
+    return f"wild cells, such as {features[wild.feature]} = {wild.value:g}, are at {wild.count:,} of the sites. {fate}"
+
+
+def about_scales(intake: Intake, reason: str) -> str:
     named = zip(intake.source.features, intake.survey.scale, strict=True)
     scales = ", ".join(f"{name} {scale:.3g}" for name, scale in named)
-    return f'scales were learnt, as they take {gain:.0%} off the error: {scales}. anisotropy="off" undoes that'
+    return f'scales were learnt, as {reason}: {scales}. anisotropy="off" undoes that'

@@ -16,10 +16,10 @@ from dtl_dist.runtime.job import Job
 from dtl_dist.runtime.plan import MeshlessPlan
 from dtl_dist.settings import MOST_FEATURES
 from dtl_dist.stages.choosing.meshless import LearntCohort, held_out_of, learn_cohort
-from dtl_dist.stages.intake.gather import GatheredSites, WildCells, gather
+from dtl_dist.stages.intake.gather import GatheredSites, gather
 from dtl_dist.stages.intake.intake import Request, take_in
 from dtl_dist.stages.intake.repeats import RowReducer
-from dtl_dist.stages.job.heading import header_of
+from dtl_dist.stages.job.heading import about_wild_cells, header_of
 from dtl_dist.stages.job.planned import PlannedJob
 from dtl_dist.stages.meshing.partition import shuffle
 from dtl_dist.store.tiles import Layout, WorkTiles
@@ -59,6 +59,8 @@ class MeshlessJob(PlannedJob):
         _refuse(request)
         request.check()
         intake = take_in(request, None, drops_weightless=True)
+        if intake.lines is not None:
+            raise InputError("algorithm='meshless' makes no mesh; but the input has contours, which are edges of one")
         plan = MeshlessPlan(intake.survey.rows, len(intake.source.features), intake.fields)
         plan.check(request.runner.memory().worker)
         return cls(request, intake, plan)
@@ -71,11 +73,6 @@ class MeshlessJob(PlannedJob):
         is_rescaled = settings.rescale or not settings.is_linear_without_mesh
         return [high - low if is_rescaled and high > low else 1.0 for low, high in box.T.tolist()]
 
-    def _warn_of(self, wild: WildCells) -> None:
-        fate = "dropped, and listed" if self.request.settings.outliers == "drop" else "given no say in what is learnt"
-        name = self.intake.source.features[wild.feature]
-        warn(f"{wild.count:,} sites have a wild cell, such as {name} = {wild.value:g}. They are {fate}")
-
     def _stages(self, job: Job) -> TiledModel:
         source, settings, survey = self.intake.source, self.request.settings, self.intake.survey
         (parts,) = shuffle(job, _FOLDER, source, survey)
@@ -84,7 +81,8 @@ class MeshlessJob(PlannedJob):
         arguments = [parts], tiles, RowReducer.of(settings, survey.has_blanks), settings
         sites = job.once("gathered", GatheredSites, lambda: job.runner.map(None, gather, *arguments)[0])
         if sites.wild is not None:
-            self._warn_of(sites.wild)
+            fate = "are dropped, and listed" if settings.outliers == "drop" else "have no say in what is learnt"
+            warn(about_wild_cells(sites.wild, source.features, f"Those {fate}"))
 
         is_linear = settings.is_linear_without_mesh
         cohorts = sites.cohorts[: int(settings.anisotropy == "auto")] if is_linear else sites.cohorts

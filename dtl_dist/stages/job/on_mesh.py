@@ -27,7 +27,7 @@ from dtl_dist.stages.intake.intake import Intake, Request, take_in
 from dtl_dist.stages.intake.repeats import RowReducer
 from dtl_dist.stages.intake.study import ToLearn
 from dtl_dist.stages.intake.survey import Cutting
-from dtl_dist.stages.job.heading import about_scales, header_of
+from dtl_dist.stages.job.heading import about_repeats, about_scales, about_wild_cells, header_of
 from dtl_dist.stages.job.planned import PlannedJob
 from dtl_dist.stages.meshing.drift_sites import attach_drift
 from dtl_dist.stages.meshing.line_edges import attach_lines
@@ -144,11 +144,17 @@ class MeshJob(PlannedJob):
         if intake.lines is not None and (count := intake.lines.facts.displaced_rows):
             messages.append(f"{count:,} readings are displaced, as they are on water or on a line with another height")
         messages += intake.drift.doubts if intake.drift else []
-        names = intake.source.features
+        names, study = intake.source.features, intake.survey.study
+        if study.suspect is not None:
+            messages.append(about_repeats(names[study.suspect.feature], study.suspect.ratio))
+        if study.wild is not None:
+            messages.append(
+                about_wild_cells(study.wild, names, "Those have no say in the scales, but stay in the mesh")
+            )
         half = 0.5 * intake.survey.box[1] - 0.5 * intake.survey.box[0]
         if (
             not is_scaled
-            and not intake.survey.study.was_made
+            and not study.was_made
             and settings.anisotropy is None
             and half.max() > _UNEVEN_RANGES * half.min()
         ):
@@ -179,8 +185,8 @@ class MeshJob(PlannedJob):
     def _stages(self, job: Job) -> TiledModel:
         intake, settings = self.intake, self.request.settings
         cells = most_cells(self.plan.p, job.runner.memory().worker)
-        if gain := intake.survey.study.gain:
-            logger.info(about_scales(intake, gain))
+        if reason := intake.survey.study.reason:
+            logger.info(about_scales(intake, reason))
         job = replace(job, most_cells=cells, gpu=self.gpu, most_resident=self.plan.most_resident)
         parts = shuffle(job, FINEST, intake.source, intake.survey, intake.lines.vertices if intake.lines else None)
         intake.source.forget()

@@ -62,7 +62,8 @@ def shuffle(job: Job, name: str, source: Source, survey: Survey, lines: LineVert
         sent = [each for some in Reader(job.runner).map(SHUFFLE, source, _scatter, *shared) for each in some]
         if lines is not None:
             rows = lines.rows(survey.mean_weight)
-            rows |= {"group": exact_ranks(rows["X"])} if source.groups else {}
+            if source.groups is not None or survey.study.group_feature is not None:
+                rows["group"] = exact_ranks(rows["X"])
             parts = by_tile(rows, scaled(rows["X"], survey.scale), survey.tiling)
             sent.append(job.space.put_parts(f"{name}/shuffle/lines", parts))
         if sum(each.rows for each in sent) != survey.rows:

@@ -54,10 +54,13 @@ def _rmse(attempt: Attempt, tested: Array, groups: Array | None, members: int) -
     return float(np.sqrt(sites.squares(attempt.at).mean() + ROUNDING))
 
 
-def _are_stations(readings: Readings, groups: Array) -> bool:
+def _are_many(groups: Array) -> bool:
     count = groups.max() + 1
-    is_many = count >= Grouping.fewest_stations and len(groups) >= Grouping.fewest_visits * count
-    return bool(is_many and len(replace(readings, groups=groups).keys()) > 1)
+    return bool(count >= Grouping.fewest_stations and len(groups) >= Grouping.fewest_visits * count)
+
+
+def _are_stations(readings: Readings, groups: Array) -> bool:
+    return _are_many(groups) and len(replace(readings, groups=groups).keys()) > 1
 
 
 def has_stations(readings: Readings) -> bool:
@@ -95,7 +98,8 @@ def learn(readings: Readings, effort: Effort, held: Held, each: Mapper) -> Attem
         is_needed = is_harmful and groups.max() + 1 >= Grouping.fewest_stations
         if is_needed or _rmse(grouped, tested, None, members) < Grouping.dearest * among:
             return replace(grouped, group_feature=feature)
-    if apart > Grouping.given_away * of_mean and apart > Grouping.far_worse * among:
+    given_away = Grouping.given_away_if_many if _are_many(groups) else Grouping.given_away
+    if apart > given_away * of_mean and apart > Grouping.far_worse * among:
         sites = with_groups(plain.sites, groups, effort).with_members(plain.at, members)
         return replace(plain, sites=sites, group_feature=feature, is_grouped=False)
     return plain

@@ -135,7 +135,7 @@ class Attempt:
         copies = readings.copies(tested)
         plain = replace(readings, points=np.ascontiguousarray(standard[:, is_varying]))
         sites = with_groups(LeftOut.of(plain, copies, tested, each), readings.groups, effort)
-        keys = [] if effort.is_for_a_mesh else readings.keys()
+        keys = [] if effort.is_for_a_mesh or sites.readings.groups is None else readings.keys()
         sites = sites if effort.is_for_a_mesh else replace(sites.with_plane(), keyed=groups_by(readings.points, keys))
         shape = np.zeros(is_varying.sum()) if scales is None else np.log((spreads / scales)[is_varying])
         shape -= shape.max()
@@ -237,6 +237,12 @@ def with_groups(sites: LeftOut, groups: Array | None, effort: Effort) -> LeftOut
     """Test half of the sites apart from their own group; or all of them both ways, where they are few."""
     if groups is None:
         return sites
+    _, numbers, sizes = np.unique(groups, return_inverse=True, return_counts=True)
+    # All patches have as many members as the one with the fewest, so a group that is nearly everything stays.
+    has_others = len(groups) - sizes[numbers] >= min(Grouping.members, len(groups) / 3)
     tested = sites.tested
-    among, apart = (tested, tested) if 2 * len(tested) <= effort.most_tested else (tested[::2], tested[1::2])
-    return sites.testing(among, apart, groups)
+    is_few = 2 * len(tested) <= effort.most_tested
+    is_apart = has_others[tested] & (is_few or np.arange(len(tested)) % 2 == 1)
+    if len(set(numbers[tested[is_apart]])) < 2:
+        return sites.testing(tested, tested[:0], None)
+    return sites.testing(tested[is_few | ~is_apart], tested[is_apart], groups)

@@ -1,5 +1,9 @@
 """What must have no say in a table, whose features have no common unit: spikes, and wild cells."""
 
+from __future__ import annotations
+
+from dataclasses import dataclass
+
 import numpy as np
 
 from dtl_dist.numerics.jit.compiled import Array
@@ -11,12 +15,32 @@ from dtl_dist.numerics.sampling import lowest, number_ranks
 from dtl_dist.numerics.threads import in_turn
 
 
+def _beyond(points: Array, low: Array, high: Array) -> Array:
+    with np.errstate(over="ignore", invalid="ignore"):
+        return np.asarray((high > low) & (np.maximum(low - points, points - high) > Spikes.wild * (high - low)))
+
+
 def wild_cells(points: Array) -> Array:
     """Tell which cells (sites, p) are so far beyond the rest of their column that they must be slips, or marks."""
     low = np.quantile(points, Spikes.bulk, axis=0, method="higher")
     high = np.quantile(points, 1 - Spikes.bulk, axis=0, method="lower")
-    with np.errstate(over="ignore"):
-        return np.asarray((high > low) & (np.maximum(low - points, points - high) > Spikes.wild * (high - low)))
+    # A mark such as -9999 may be in many rows, but is one value at an end.
+    second = np.where(points > points.min(axis=0), points, np.inf).min(axis=0)
+    last_but_one = np.where(points < points.max(axis=0), points, -np.inf).max(axis=0)
+    is_mark = _beyond(points, np.maximum(low, second), high) | _beyond(points, low, np.minimum(high, last_but_one))
+    return np.asarray(_beyond(points, low, high) | (is_mark & (is_mark.mean(axis=0) <= Spikes.most_marked)))
+
+
+@dataclass(frozen=True)
+class WildCells:
+    count: int  # of the sites that have one
+    feature: int
+    value: float  # the first
+
+    @classmethod
+    def of(cls, points: Array, is_wild: Array) -> WildCells | None:
+        site, feature = np.nonzero(is_wild)
+        return cls(len(set(site)), int(feature[0]), float(points[site[0], feature[0]])) if len(site) else None
 
 
 def _factors_that_explain(points: Array, values: Array, heights: Array) -> Array:
