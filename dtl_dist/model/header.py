@@ -327,6 +327,8 @@ class Header:
     def held_out_lines(self) -> list[str]:
         """Say how well sites were predicted without their own readings."""
         lines = [str(self.fit.held_out)] if self.fit.held_out else []
+        if lines and self.fit.spikes and not self.fit.has_outliers:
+            lines.append("that is without the spikes, at and beside which the error is far larger")
         return lines + (self.drift.held_out(self.fit.targets) if self.drift else [])
 
     def covariate_named(self, key: object) -> str | None:

@@ -174,3 +174,32 @@ def test_a_wild_cell_has_no_say_in_the_scales_of_a_mesh():
     X[0, 0] = -99999
     with pytest.warns(DataWarning, match="x0 = -99999, are at 1 of"):
         assert np.array_equal(dtl.DTLRegressor().fit(X, y).anisotropy_, clean)
+
+
+@pytest.mark.parametrize("wet", [0.07, 0.3])
+def test_showers_among_dry_gauges_are_no_spikes_but_a_slip_is(wet):
+    rng = np.random.default_rng(0)
+    rain = np.where(rng.random(3000) < wet, np.ceil(rng.gamma(0.7, 8, 3000)), 0)
+    rain[0] = 999
+    assert np.flatnonzero(find_spikes(uniform(3000), rain, is_dropping=True)).tolist() == [0]
+
+
+@pytest.mark.parametrize("aside", [0, 1e-4, 0.02])
+def test_a_line_is_not_draped_on_a_spike_that_is_dropped(aside):
+    X, y = ground(600, 1)
+    X[0] = 0.5, 0.25 + aside
+    model = dtl.DTLRegressor(outliers="drop").fit(X, y, breaklines=shapely.LineString([(0.1, 0.25), (0.9, 0.25)]))
+    assert model.psi_.max() < 2.2
+
+
+def test_weights_do_not_hide_spikes():
+    X, y = ground(600)
+    weights = np.r_[1e-9, np.ones(598), 1e9]
+    assert rows_of(dtl.DTLRegressor(lam=0, outliers="drop").fit(X, y, weights).outliers_) == rows_of(X[:10])
+
+
+def test_the_report_gives_a_date_as_one_and_says_what_it_leaves_out():
+    X, y = ground(500, 1, p=1)
+    days = pd.DataFrame({"day": pd.Timestamp("2020-01-01") + pd.to_timedelta(np.round(1e7 * X[:, 0]), unit="s")})
+    with pytest.warns(DataWarning, match=f"at day = {days['day'][0].isoformat()}"):
+        assert "without the spikes" in dtl.DTLRegressor().fit(days, y)._model.header.held_out_lines()[1]

@@ -159,6 +159,10 @@ def limit_from(sample: Array, is_dropping: bool) -> Limit:
     steps = np.diff(np.unique(values))
     last_digit = steps.min() / np.sqrt(12) if len(steps) and len(steps) < len(values) / 2 else 0.0
     usual = max(float(np.median(heights[is_rough])) if is_rough.any() else 0.0, last_digit, rounding)
+    # Where a field is mostly 0, as rain and counts are, a spike must stand out among the showers.
+    is_wet = values != np.median(values)
+    if Spikes.fewest_wet <= is_wet.mean() < 0.5:
+        usual = max(usual, float(np.quantile(heights[is_wet], Spikes.of_the_wet)))
     return Limit(usual if Limit(usual, far).is_passed(heights, spreads).mean() <= Spikes.most_share else np.inf, far)
 
 

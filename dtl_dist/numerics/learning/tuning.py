@@ -215,6 +215,8 @@ class Spikes:
     sampled = 1000  # sites, which fix the median distance to about 4%
     rounding = 1e-9  # of the readings: less is no distance
     most_share = 0.15  # of the sites: where more stand out, as showers do among dry gauges, the field is like that
+    fewest_wet = 0.03  # the share of readings that differ from one common value: fewer may all be spikes
+    of_the_wet = 0.75  # the quantile of their heights that is then usual, since showers have a long tail
     most_judged = 20_000  # sites, unless spikes are dropped. Of more, only the likeliest are: a third of a fit's time
     at_a_time = 500  # of those, for as long as the next share of them are spikes
     fewest_found = 0.25  # by then the gross ones are all found, and the rest are too slight to sway what is learnt

@@ -38,14 +38,13 @@ class _Neighbourhood:
     space: Workspace
     records: list[TileSites]
     scale: list[float]
-    mean_weight: float
     _open: dict[int, _Searchable] = field(default_factory=dict, init=False)
 
     def open(self, tile: int) -> _Searchable:
         if tile not in self._open:
             points = scaled(self.space.array(f"{_FOLDER}/sites/{tile}", "points"), self.scale)
             observations = Observations(**self.space.get(f"{_FOLDER}/observations/{tile}"))
-            self._open[tile] = _Searchable(SiteTree(points), judged_readings(observations, self.mean_weight))
+            self._open[tile] = _Searchable(SiteTree(points), judged_readings(observations, 0.0))
         return self._open[tile]
 
     def around(self, home: int, column: int, places: Array, count: int) -> Near:
@@ -121,7 +120,7 @@ class Sifted(NamedTuple):
 def drop_spikes(job: Job, parts: list[list[Part]], survey: Survey, reducer: Reducer) -> Sifted:
     def stage() -> list[_SiftedTile]:
         records = job.runner.map(None, _settle, parts, job.space, survey.scale, reducer)
-        tiles = _Neighbourhood(job.space, records, survey.scale, survey.mean_weight)
+        tiles = _Neighbourhood(job.space, records, survey.scale)
         samples = job.runner.each(None, _measure, len(parts), tiles, survey.box / survey.scale)
         limits = [spikes.limit_from(np.concatenate(each), is_dropping=True) for each in zip(*samples, strict=True)]
         return job.runner.map("spikes", _sift, parts, tiles, limits)

@@ -30,6 +30,7 @@ from dtl_dist.numerics.kriging.drift import Drift
 from dtl_dist.numerics.learning.draping.among import without_idle_pieces
 from dtl_dist.numerics.learning.draping.ground import Ground
 from dtl_dist.numerics.learning.draping.vertices import Settled, Statements, settle
+from dtl_dist.numerics.learning.spikes import find_spikes, judged_readings
 from dtl_dist.numerics.objective.observations import Observations
 from dtl_dist.runtime.plan import tile_count
 from dtl_dist.settings import Settings
@@ -126,6 +127,9 @@ def _ground(job: LineJob, network: Network, rows: Array, places: Distinct) -> Gr
         )
         assert read is not None
         values[numbers], weights[numbers] = read.value, read.by_field
+        if job.settings.outliers == "drop":  # the tiles drop them only after the lines have their heights
+            for field, column in enumerate(judged_readings(read, 0.0).T):
+                weights[numbers[find_spikes(points[numbers], column, is_dropping=True) != 0], 0, field] = 0
     return Ground(
         network, points, Observations(values, weights.max(axis=2), field_weight=weights), job.reader.runner.on_threads
     )
