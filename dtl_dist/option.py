@@ -37,6 +37,8 @@ class Option:
 
     def parse(self, name: str, value: object) -> object:
         """Check a flag or a pipeline's entry, where numbers may be text, and lists may be written with commas."""
+        if value is False and "off" in self.words:  # as YAML reads that word
+            return "off"
         if not self.many or (isinstance(value, str) and value in self.words):
             return self.check(name, self._from_text(value))
         # In a list, a column's name may hold a comma. A path always may.

@@ -205,7 +205,8 @@ def surface(model: Drawable, ax: Axes | None = None, bounds: ArrayLike | None = 
         name += " at " + ", ".join(
             f"{each} = {centre:.4g}" for each, centre in zip(drift.names, drift.centres, strict=True)
         )
-    return _frame(ax, _labels(found), box, f"{name}, λ = {found.header.fit.lam:.3g}")
+    smoothing = "without a mesh" if found.header.is_meshless else f"λ = {found.header.fit.lam:.3g}"
+    return _frame(ax, _labels(found), box, f"{name}, {smoothing}")
 
 
 @_picture("DTLRegressor")
@@ -408,6 +409,7 @@ def validation_curve(model: Drawable, ax: Axes | None = None) -> Axes:
     """
     header = tiled_model_of(model).header
     ax = _axes(ax)
+    header.require_mesh("a validation curve")
     curve = header.fit.validation_curve
     if not curve or not curve.lam:
         raise InputError('there is no validation curve to draw: it comes from lam="auto"')
@@ -441,6 +443,7 @@ def variogram(model: Drawable, ax: Axes | None = None, field: int = 0) -> Axes:
     """
     found = tiled_model_of(model)
     header = found.header
+    header.require_mesh("a picture of the variogram")
     if not header.fit.surfaces:
         raise InputError('there is no variogram to draw: it comes from a regressor with lam="auto"')
     if not 0 <= field < header.fit.fields:

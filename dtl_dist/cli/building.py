@@ -39,6 +39,7 @@ def plan_files(options: Options, client: Client | None) -> PlannedJob:
     operations = []
     if mesh is not None:
         header = Header.of(mesh.header)
+        header.require_mesh("--mesh")
         features = features or header.features
         if not options.keys() & {"rescale", "anisotropy"}:
             settings = replace(settings, rescale=header.settings.rescale, anisotropy=header.settings.anisotropy)

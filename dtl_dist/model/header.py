@@ -341,9 +341,8 @@ class Header:
     def format_version(self) -> int:
         """The earliest format that holds the model, so that an earlier release opens whatever it would read right."""
         fit = self.fit
-        added = [each.new_groups for each in fit.surfaces] + [t.new_groups for each in fit.wide for t in each.trends]
-        has_effect = any(each.keys for each in fit.wide)
-        changes_results = self.is_meshless or fit.temperature or fit.has_peaks or any(added) or has_effect
+        has_new_bars = any(each.new_groups for each in fit.surfaces) or any(each.box for each in fit.wide)
+        changes_results = self.is_meshless or fit.temperature or has_new_bars
         is_unknown = self.parameters.keys() & {"algorithm", "outliers"} or self.parameters.get("anisotropy") == "off"
         if changes_results or is_unknown or (self.breaklines and self.breaklines.digest):
             return 4

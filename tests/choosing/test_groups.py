@@ -7,6 +7,7 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
+import shapely
 import sklearn
 from hypothesis import given
 from hypothesis import strategies as st
@@ -147,7 +148,7 @@ def test_labels_mean_the_same_in_frames_lazy_arrays_and_each_format(kind, tmp_pa
     rows[::2].to_parquet(tmp_path / "a.parquet")
     rows[1::2].to_csv(tmp_path / "b.csv", index=False)
     files = [str(tmp_path / name) for name in ("a.parquet", "b.csv")]
-    source = training_source(files, ReadOptions(), ["x", "y"], ["z"], groups="leg")
+    source = training_source(files, ReadOptions(), ["x", "y"], ["z"], group="leg")
     numbers = np.concatenate([batch.groups for part in source.parts for batch in part])
     assert len(set(numbers)) == 30 + (kind == "large")
     models = [dtl.DTLRegressor().fit(each, y, groups=labels) for each in (X, da.from_array(X, chunks=250))]
@@ -165,28 +166,28 @@ def test_labels_in_another_byte_order_serve_and_lists_are_refused():
 @pytest.mark.parametrize("algorithm", ["mesh", "meshless"])
 @pytest.mark.parametrize("others", [0, 1])
 def test_one_group_is_as_none_and_the_fit_says_so(algorithm, others, tmp_path):
-    (X, y), queries = noisy(200), uniform(50, 2, 1)
+    (X, y), queries, groups = noisy(200), uniform(50, 2, 1), np.arange(200) < others
     with warnings.catch_warnings(record=True, action="always") as caught:
-        model = dtl.DTLRegressor(algorithm=algorithm, store=tmp_path / "model").fit(
-            X, y, groups=np.arange(200) < others
-        )
+        model = dtl.DTLRegressor(algorithm=algorithm, store=tmp_path / "model").fit(X, y, groups=groups)
     plain = dtl.DTLRegressor(algorithm=algorithm).fit(X, y)
     np.testing.assert_allclose(model.predict(queries, return_std=True), plain.predict(queries, True), atol=0.03)
     assert others or "no group could be held out" in str(caught[0].message)
 
 
-def transects(offset):
+def transects():
     rng = np.random.default_rng(0)
     line = np.arange(40).repeat(15)
     X = np.column_stack([rng.random(40)[line], rng.random(600)])
-    return X, X[:, 0] + np.sin(3 * X[:, 1]) + offset * rng.standard_normal(40)[line] + 0.01 * rng.standard_normal(600)
+    return X, X[:, 0] + np.sin(3 * X[:, 1]) + 3 * rng.standard_normal(40)[line] + 0.01 * rng.standard_normal(600)
 
 
 def test_groups_that_are_found_serve_beside_breaklines():
     with pytest.warns(DataWarning, match="'x0' were taken for groups"):
-        dtl.DTLRegressor(anisotropy="auto").fit(*transects(3), breaklines=shapely.LineString([(0.1, 0.1), (0.9, 0.5)]))
+        dtl.DTLRegressor(anisotropy="auto").fit(*transects(), breaklines=shapely.LineString([(0.1, 0.1), (0.9, 0.5)]))
 
 
 def test_repeats_that_may_be_groups_are_pointed_out():
+    start, growth = np.random.default_rng(0).normal([25, 7], [4, 0.7], (50, 2)).T
+    pig, week = np.arange(50).repeat(12), np.tile(np.arange(12), 50)
     with pytest.warns(DataWarning, match="'x0' predict each other.*give them as groups"):
-        dtl.DTLRegressor().fit(*transects(0.15))
+        dtl.DTLRegressor().fit(np.column_stack([start[pig], week]), start[pig] + growth[pig] * week)

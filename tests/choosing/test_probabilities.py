@@ -49,3 +49,14 @@ def test_the_rocks_of_the_jura(data):
     model = dtl.DTLClassifier().fit(X, y)
     assert log_loss(truth, model.predict_proba(queries), labels=model.classes_) < 1.15
     assert model.score(queries, truth) > 0.64
+
+
+@pytest.mark.parametrize("algorithm", ["mesh", "meshless"])
+def test_with_groups_they_are_honest_at_new_ones(algorithm):
+    def wells(count, seed):
+        places, labels, _ = labelled(count, 2, 3, seed)
+        return places.repeat(8, axis=0) + 0.02 * uniform(8 * count, 2, seed + 9), labels.repeat(8)
+
+    (X, y), (queries, truth) = wells(120, 0), wells(600, 1)
+    found = dtl.DTLClassifier(algorithm=algorithm).fit(X, y, groups=np.arange(960) // 8).predict_proba(queries)
+    assert abs(found.max(axis=1).mean() - np.mean(found.argmax(axis=1) == truth)) < 0.07

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from scipy.interpolate import LinearNDInterpolator
 from support import friedman, noisy, real_split, rmse, shuffled, uniform, write_table
+from terrains import contours_of
 
 import dtl_dist as dtl
 from dtl_dist.errors import DataWarning, InputError, NoMeshError, TooLargeError
@@ -117,3 +118,33 @@ def test_a_few_far_levels_get_scales_although_a_patch_does_not_need_them(levels)
 def test_a_long_thin_map_keeps_its_distances():
     X = uniform(800) * [30, 1]
     assert dtl.DTLRegressor().fit(X, np.sin(3 * X).sum(axis=1) + 0.1 * uniform(800, 1, 1)[:, 0]).anisotropy_ is None
+
+
+def test_a_wild_query_gets_a_bar_as_wild():
+    X = uniform(300, 7)
+    mean, std = (
+        dtl.DTLRegressor(value_range=None)
+        .fit(X, X @ np.arange(7.0) + np.sin(9 * X[:, 0]))
+        .predict(np.where(np.eye(7)[5:], -9999, 0.5), return_std=True)
+    )
+    assert (np.abs(mean - 10) < 1.96 * std).all() and (std > 1000).all()
+
+
+def test_a_pipeline_may_say_off(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write_table("rows.csv", *layers(300, 2))
+    (tmp_path / "job.yaml").write_text("fit: {input: rows.csv, store: model, target: z, anisotropy: off}")
+    dtl.run_pipeline("job.yaml")
+    assert dtl.load("model").anisotropy == "off"
+
+
+@pytest.mark.slow
+def test_commands_that_need_a_mesh_name_the_cause(tmp_path, monkeypatch, dtl_command):
+    monkeypatch.chdir(tmp_path)
+    contours_of(np.add.outer(np.arange(41), np.arange(41)) / 4, 4).to_file("contours.gpkg")
+    flags = "--target", "z", "--algorithm", "meshless"
+    assert "has contours" in dtl_command("fit", "contours.gpkg", "model", *flags, status=2).err
+    dtl_command("fit", write_table("rows.csv", *noisy(100)), "model", *flags)
+    assert "needs a mesh" in dtl_command("fit", "rows.csv", "again", "--target", "z", "--mesh", "model", status=2).err
+    for kind in ("variogram", "validation_curve"):
+        assert "needs a mesh" in dtl_command("plot", "model", "out.png", "--kind", kind, status=2).err

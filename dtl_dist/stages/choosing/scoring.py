@@ -66,11 +66,12 @@ class Scoring:
         return HeldOut("mean loss", float(errors.mean()), linear_error, len(errors), at_new_groups)
 
     def temperature(self) -> float | None:
-        if not self.folds:
+        """Learn it at new groups if there are any, as a query may be of one."""
+        if not (folds := self._of_kind(True) or self._of_kind(False)):
             return None
-        held = np.concatenate([fold.held for fold in self.folds])
+        held = np.concatenate([fold.held for fold in folds.values()])
         observations = self.trials.observations
-        margins = np.concatenate(list(self._predictions.values()))
+        margins = np.concatenate([self._predictions[number] for number in folds])
         return learn_temperature(margins, observations.value[held, 0], observations.weight[held, 0])
 
     def with_new_groups(self, surface: LearntSurface) -> LearntSurface:

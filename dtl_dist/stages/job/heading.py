@@ -101,7 +101,7 @@ def _about_groups(header: Header, are_given: bool) -> str | None:
     has_a_figure = held_out is not None and held_out.new_groups_error is not None
     if not are_given:
         errors = f": {held_out}" if has_a_figure else ""
-        return f"rows that share a value of {header.fit.groups!r} were taken for groups, such as stations are{errors}"
+        return f"rows that share a value of {header.fit.groups!r} were taken for groups{errors}"
     if has_a_figure or (header.settings.anisotropy == "auto" and held_out is None):
         return None
     return (

@@ -148,9 +148,7 @@ class MeshJob(PlannedJob):
         if study.suspect is not None:
             messages.append(about_repeats(names[study.suspect.feature], study.suspect.ratio))
         if study.wild is not None:
-            messages.append(
-                about_wild_cells(study.wild, names, "Those have no say in the scales, but stay in the mesh")
-            )
+            messages.append(about_wild_cells(study.wild, names, "Those set no scale, but stay in the mesh"))
         half = 0.5 * intake.survey.box[1] - 0.5 * intake.survey.box[0]
         if (
             not is_scaled

@@ -74,6 +74,7 @@ class WideSurface:
     sites: int  # that it was scored on
     keys: list[int] = field(default_factory=list)  # the features whose values tell a group, if groups have an effect
     effect: float = 0.0  # see WidePatches
+    box: list[list[float]] | None = None  # of the sites that it was learnt from. Format 3 has none
 
     @property
     def scales(self) -> list[float]:
@@ -93,7 +94,7 @@ class WideSurface:
             out += (points[:, [j]] - self.centres[j]) * [each.slopes[j] for each in self.trends]
         return out
 
-    def std(self, variance: Array, roughness: Array) -> Array:
+    def std(self, queries: Array, variance: Array, roughness: Array) -> Array:
         """Turn the patches' variances (queries,) and roughness (queries, fields) into error bars."""
         factor, floor, gain, constant = (
             np.array([getattr(each, name) for each in self.trends]) for name in ("factor", "floor", "gain", "constant")
@@ -103,7 +104,11 @@ class WideSurface:
         for j, each in enumerate(self.trends):
             if each.new_groups is not None:
                 variances[:, j] += each.factor * each.new_groups.at(variance)
-        return np.asarray(np.sqrt(variances))
+        if self.box is None:
+            return np.asarray(np.sqrt(variances))
+        # No reading has tested the trend beyond the box, so all that it adds there is in doubt.
+        places = warped(queries, self.warps)
+        return np.asarray(np.hypot(np.sqrt(variances), self.trend(places) - self.trend(np.clip(places, *self.box))))
 
     def gradients(self, queries: Array, of_patches: Array) -> Array:
         """Turn the patches' gradients into the whole surface's (queries, fields, p), in the features' own units."""

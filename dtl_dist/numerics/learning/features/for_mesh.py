@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dtl_dist.numerics.geometry import ordering
+from dtl_dist.numerics.jit.compiled import Array
 from dtl_dist.numerics.kriging.wide.surface import WideSurface
 from dtl_dist.numerics.learning.features.learner import Held, has_stations, learn, searched
 from dtl_dist.numerics.learning.features.left_out import ROUNDING

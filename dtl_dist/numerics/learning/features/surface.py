@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dtl_dist.numerics.geometry.ordering import bounds
 from dtl_dist.numerics.kriging.wide.surface import WideField, WideSurface
 from dtl_dist.numerics.learning.calibration import Apart, calibrate, for_new_groups
 from dtl_dist.numerics.learning.features.left_out import ROUNDING
@@ -66,8 +67,12 @@ def surface_from(
     surface = WideSurface(
         fields, best.warps, best.centres.tolist(), best.factors.tolist(), at.variogram, members, weight, trends, count
     )
+    box = np.tile(best.centres, (2, 1))
+    box[:, spreads > 0] += bounds(sites.readings.points) * spreads[spreads > 0]
+    surface = replace(surface, box=box.tolist())
     surface = replace(surface, keys=best.keys, effect=math.exp(at.effect)) if best.keys else surface
     if not sites.readings.are_margins:
         return LearntWithoutMesh(surface, None)
     margins, labels = (values.means + values.spreads * each for each in (estimates, values.columns[sites.tested]))
-    return LearntWithoutMesh(surface, learn_temperature(margins, labels, weights))
+    judges = is_apart if is_apart.any() and best.is_grouped else ~is_apart  # a query may be of a new group
+    return LearntWithoutMesh(surface, learn_temperature(margins[judges], labels[judges], weights[judges]))

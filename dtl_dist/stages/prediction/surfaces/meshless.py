@@ -33,7 +33,7 @@ def _fill(found: Evaluated, patched: Patched, queries: Array, asked: Asked) -> N
     surface, fields = patched.surface, patched.surface.fields
     found.values[:, fields], answers = patched.at(queries, asked.gradients)
     if asked.std:
-        found.std[:, fields] = surface.std(answers.variance, answers.roughness)
+        found.std[:, fields] = surface.std(queries, answers.variance, answers.roughness)
     if asked.gradients:
         found.gradients[:, fields] = surface.gradients(queries, answers.gradients)
 
