@@ -81,7 +81,16 @@ SIGNATURES_0_3 = {
 }
 
 
-@pytest.mark.parametrize(("name", "released"), [*SIGNATURES.items(), *SIGNATURES_0_2.items(), *SIGNATURES_0_3.items()])
+SIGNATURES_0_4 = {
+    "DTLRegressor": f"{PARAMETERS} interpolation anisotropy value_range covariates algorithm outliers",
+    "DTLClassifier": f"{PARAMETERS} interpolation anisotropy covariates algorithm",
+    "DTLRegressor.fit": "self X y sample_weight breaklines water groups",
+    "DTLClassifier.fit": "self X y sample_weight breaklines water groups",
+}
+RELEASES = SIGNATURES, SIGNATURES_0_2, SIGNATURES_0_3, SIGNATURES_0_4
+
+
+@pytest.mark.parametrize(("name", "released"), [pair for release in RELEASES for pair in release.items()])
 def test_arguments_keep_their_order_and_new_ones_are_optional(name, released):
     function = dtl
     for word in name.split("."):

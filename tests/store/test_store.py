@@ -371,3 +371,15 @@ def test_format_version_4_still_opens(dtl_command):
     dtl_command("check", store)
     found = dtl.load(store).predict(expected["queries"], return_std=True)
     np.testing.assert_allclose(found, [expected["predictions"], expected["std"]], rtol=1e-9)
+
+
+@pytest.mark.parametrize("kind", ["meshless", "classes"])
+def test_the_other_kinds_of_format_4_still_open(kind, dtl_command):
+    """The first has groups, a peak and a box, and the second a temperature."""
+    store = ROOT / "tests" / "fixtures" / f"format_4_{kind}.zarr"
+    expected = json.loads(store.with_suffix(".json").read_text())
+    assert json.loads(dtl_command("info", store, "--json").out)["format_version"] == 4
+    dtl_command("check", store)
+    model, queries = dtl.load(store), expected["queries"]
+    found = model.predict_proba(queries) if kind == "classes" else model.predict(queries, return_std=True)
+    np.testing.assert_allclose(found, expected["answers"], rtol=1e-9)

@@ -108,7 +108,8 @@ class WideSurface:
             return np.asarray(np.sqrt(variances))
         # No reading has tested the trend beyond the box, so all that it adds there is in doubt.
         places = warped(queries, self.warps)
-        return np.asarray(np.hypot(np.sqrt(variances), self.trend(places) - self.trend(np.clip(places, *self.box))))
+        untested = self.trend(places) - self.trend(np.clip(places, self.box[0], self.box[1]))
+        return np.asarray(np.hypot(np.sqrt(variances), untested))
 
     def gradients(self, queries: Array, of_patches: Array) -> Array:
         """Turn the patches' gradients into the whole surface's (queries, fields, p), in the features' own units."""
