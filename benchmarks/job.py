@@ -137,6 +137,7 @@ def default_job(n=4_000_000):
         cases = {
             "all defaults": lambda: by_commands(folder, side),
             "as one pipeline": lambda: by_pipeline(folder, side),
+            "`--outliers drop`": lambda: by_commands(folder, side, "--outliers", "drop"),
             "`--lam 0`": lambda: by_commands(folder, side, "--lam", 0),
         }
         rounds = {case: [] for case in cases}

@@ -204,3 +204,10 @@ def test_the_report_gives_a_date_as_one_and_says_what_it_leaves_out():
     days = pd.DataFrame({"day": pd.Timestamp("2020-01-01") + pd.to_timedelta(np.round(1e7 * X[:, 0]), unit="s")})
     with pytest.warns(DataWarning, match=f"at day = {days['day'][0].isoformat()}"):
         assert "without the spikes" in dtl.DTLRegressor().fit(days, y)._model.header.held_out_lines()[1]
+
+
+@pytest.mark.parametrize(("height", "count"), [(0.13, 1), (5.0, 3)])
+def test_a_neighbour_bears_out_a_summit_but_not_a_run_of_false_echoes(height, count):
+    X = np.vstack([[[0.3, 0.3], [0.7, 0.7], [0.7, 0.701]], uniform(2000)])
+    y = np.r_[np.full(3, height), np.random.default_rng(0).uniform(-0.015, 0.015, 2000)]
+    assert np.flatnonzero(find_spikes(X, y, is_dropping=True)).tolist() == list(range(count))

@@ -64,6 +64,7 @@ class _Standing(NamedTuple):
     heights: Array  # above its plane, less so where the plane is in doubt
     spreads: Array  # the upper quartile of the neighbours' distances from it
     distances: Array  # (sites, count): those
+    is_borne_out: Array  # by a close neighbour that is about as high, as on a summit or in a ditch
 
 
 def judged_readings(observations: Observations, usual_weight: float) -> Array:
@@ -105,8 +106,16 @@ def _planes(points: Array, values: Array, near: Near) -> _Standing:
         left = np.where(is_read, (rises - design @ plane)[:, :, 0], np.nan)
     counts = is_read.sum(axis=1)
     freedom = np.where(counts >= unknowns + Spikes.spare, counts - unknowns, np.nan)
-    heights = (values - middle - plane[:, 0, 0]) / np.sqrt(np.maximum(inverse[:, 0, 0], 1))
-    return _Standing(heights + 0 * freedom, _quantile(np.abs(left), 0.75) * np.sqrt(counts / freedom), np.abs(left))
+    above = values - middle - plane[:, 0, 0]
+    squares = np.where(is_read, (offsets**2).sum(axis=2), np.nan)
+    is_close = squares <= np.sort(squares, axis=1)[:, : Spikes.witnesses].max(axis=1, keepdims=True)
+    is_alike = np.abs(left - above[:, None]) < Spikes.agreeing * np.abs(above[:, None])
+    return _Standing(
+        heights=above / np.sqrt(np.maximum(inverse[:, 0, 0], 1)) + 0 * freedom,
+        spreads=_quantile(np.abs(left), 0.75) * np.sqrt(counts / freedom),
+        distances=np.abs(left),
+        is_borne_out=(is_close & is_alike).any(axis=1),
+    )
 
 
 def _count(points: Array) -> int:
@@ -166,12 +175,28 @@ def limit_from(sample: Array, is_dropping: bool) -> Limit:
     return Limit(usual if Limit(usual, far).is_passed(heights, spreads).mean() <= Spikes.most_share else np.inf, far)
 
 
+def _above_plain_plane(points: Array, values: Array, near: Near) -> Array:
+    """Return the heights above a least-squares plane through the others, or NaN if one of those has no reading."""
+    offsets = near.points - points[:, None]
+    is_other = offsets.any(axis=2, keepdims=True)
+    offsets /= np.abs(offsets).max(axis=(1, 2), keepdims=True)
+    design = np.concatenate([is_other, offsets], axis=2)
+    normal = design.mT @ design + Spikes.ridge * np.eye(design.shape[2])
+    return np.asarray(-np.linalg.solve(normal, design.mT @ (near.values - values[:, None])[:, :, None])[:, 0, 0])
+
+
 def _suspects(points: Array, values: Array, around: Around, limit: Limit) -> Array:
-    found = [np.empty(0, int)]
+    """Clear the sites that are near the median of their closest few or, as on a slope, near the plane through those."""
+    found, allowed = [np.empty(0, int)], Spikes.clearing * limit.least
     for some in _blocks(points, Spikes.closest + 1):
-        middle = _quantile(_others(points[some], around(points[some], Spikes.closest + 1)), 0.5)
-        is_close = np.abs(values[some] - middle) <= limit.least / 2
-        found.append(some.start + np.flatnonzero(~is_close & ~np.isnan(values[some])))
+        places, readings = points[some], values[some]
+        near = around(places, Spikes.closest + 1)
+        is_close = np.abs(readings - _quantile(_others(places, near), 0.5)) <= allowed
+        rest = np.flatnonzero(~is_close & ~np.isnan(readings))
+        if points.shape[1] + 2 <= Spikes.closest:
+            heights = _above_plain_plane(places[rest], readings[rest], Near(near.points[rest], near.values[rest]))
+            rest = rest[~(np.abs(heights) <= allowed)]
+        found.append(some.start + rest)
     return np.concatenate(found)
 
 
@@ -179,7 +204,9 @@ def _judged(points: Array, values: Array, around: Around, limit: Limit, passes: 
     """Return the heights of the spikes, and 0 for the rest. A second pass leaves out spikes that hide others."""
     near = around(points, _count(points))
     planes = _planes(points, values, near)
-    heights = np.where(limit.is_passed(planes.heights, planes.spreads), planes.heights, 0)
+    is_gross = limit._replace(far=Spikes.gross).is_passed(planes.heights, planes.spreads)
+    is_spike = np.where(planes.is_borne_out, is_gross, limit.is_passed(planes.heights, planes.spreads))
+    heights = np.where(is_spike, planes.heights, 0)
     may_be_hidden = (heights == 0) & (np.abs(planes.heights) > limit.least)
     site, slot = np.nonzero(may_be_hidden[:, None] & (planes.distances > limit.least))
     if passes > 1 and len(site):

@@ -208,10 +208,13 @@ class Spikes:
     # Those that stay in the fit lose their say only from twice that. Slighter ones cannot sway what is learnt, and on
     # real ground they are the rocks and walls that it must suit.
     gross = 2 * far
+    # A slighter one stays if one of the nearest few bears it out, by being within a share of its height.
+    witnesses, agreeing = 3, 0.5
     rounds = 5  # of reweighting, by which the plane has left a gross reading behind
     soft = 3.0  # median distances, at which a neighbour has half its weight: Cauchy's loss then costs normal noise 8%
     ridge = 1e-6  # of the plane's slopes: a site beside the line of its neighbours is then in too much doubt to judge
     closest = 5  # neighbours, whose median is the first test. It passes most sites, and two other spikes do not move it
+    clearing = 0.6  # of a spike's least height: normal noise passes that once in fifty times
     sampled = 1000  # sites, which fix the median distance to about 4%
     rounding = 1e-9  # of the readings: less is no distance
     most_share = 0.15  # of the sites: where more stand out, as showers do among dry gauges, the field is like that
