@@ -115,6 +115,7 @@ class Source:
     input_crs: str | None = None  # from which the parts reproject their rows
     operations: list[Operation] = field(default_factory=list)  # by which they do that
     axes: MapAxes | None = None
+    is_survey: bool = False  # whether the first two features are the x and y of lidar
     meanings: dict[str, Meaning] = field(default_factory=dict)  # of features and targets, or of what queries keep
     geometries: Geometries | None = None  # among the columns that queries keep
     drops_weightless: bool = False  # with no penalty, nothing could give their sites a value
@@ -149,9 +150,9 @@ class Source:
 
     @property
     def plane(self) -> list[int]:
-        """The two features of a map in a stated system, if there is one."""
+        """The two features of a map in a stated system or of lidar, if there is one."""
         axes = self.axes or MapAxes()
-        return [axes.east, axes.north] if self.crs is not None and len(self.features) > 1 else []
+        return [axes.east, axes.north] if (self.crs is not None or self.is_survey) and len(self.features) > 1 else []
 
     @property
     def longitude(self) -> int | None:

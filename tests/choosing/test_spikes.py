@@ -211,3 +211,10 @@ def test_a_neighbour_bears_out_a_summit_but_not_a_run_of_false_echoes(height, co
     X = np.vstack([[[0.3, 0.3], [0.7, 0.7], [0.7, 0.701]], uniform(2000)])
     y = np.r_[np.full(3, height), np.random.default_rng(0).uniform(-0.015, 0.015, 2000)]
     assert np.flatnonzero(find_spikes(X, y, is_dropping=True)).tolist() == list(range(count))
+
+
+@pytest.mark.slow
+def test_the_thin_sample_of_a_large_survey_is_not_judged_by_its_windows():
+    X = uniform(1_500_000)
+    y = np.sin(300 * X[:, 0]) * np.cos(230 * X[:, 1]) + 0.002 * np.random.default_rng(0).standard_normal(len(X))
+    assert dtl.DTLRegressor(anisotropy="off").fit(X, y)._model.header.fit.spikes == []

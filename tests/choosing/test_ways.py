@@ -5,6 +5,7 @@ import warnings
 
 import numpy as np
 import pytest
+from lidar_files import cloud_of
 from scipy.interpolate import LinearNDInterpolator
 from support import friedman, noisy, real_split, rmse, shuffled, uniform, write_table
 from terrains import contours_of
@@ -45,6 +46,8 @@ def test_the_fit_says_so_but_a_map_is_never_searched(tmp_path, dtl_command, monk
     monkeypatch.delattr("dtl_dist.stages.intake.study.study")
     dtl_command(*fit, "--crs", "EPSG:32633")
     assert json.loads(dtl_command("info", tmp_path / "model", "--json").out)["anisotropy"] is None
+    cloud_of(100 * np.column_stack(layers(500, 2))).write(tmp_path / "a.las")
+    assert "scales" not in dtl_command("fit", tmp_path / "a.las", *fit[2:]).err
 
 
 def test_a_mesh_says_when_it_would_be_better_without():

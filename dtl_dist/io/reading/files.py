@@ -143,6 +143,7 @@ def training_source(
     source.named = source.has_target_names = first.named and not by_number
     source.features = [str(i) if by_number else first.names[i] for i in inspected[0].features]
     source.targets = [str(i) if by_number else first.names[i] for i in inspected[0].targets]
+    source.is_survey = first.is_survey and set(map(fold, source.features[:2])) == {"x", "y"}
     source.vector = len(source.targets) == 1
     source.covariates = [str(i) if by_number else first.names[i] for i in inspected[0].covariates]
     source.covariate_columns = [len(source.features) + j for j in range(len(source.covariates))]

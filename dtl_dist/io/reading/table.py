@@ -176,6 +176,7 @@ class Table(ABC):
     # Whether a model that was fitted on columns by number knows them by number, though the file has names.
     keeps_numbers: bool = False
     time_formats: dict[int, times.TimeFormat] = field(default_factory=dict)  # of columns of text: see ``dating``
+    is_survey: ClassVar[bool] = False  # whether the format's x and y are a map's, even in no stated system
     choice: ClassVar[str | None] = None  # "layer" or "sheet", if the format has such
 
     @abstractmethod

@@ -38,7 +38,9 @@ def _without_spikes(sites: Sites, fields: list[int], terms: Terms) -> _Clean:
     if settings.classify or settings.outliers == "drop" or terms.contour_distance:
         return _Clean(sites, [])
     values = judged_readings(sites.observations, usual_weight(sites.observations.weight[:, 0]))
-    heights = {field: find_spikes(sites.points, values[:, field]) for field in fields}
+    # A window's sites all lie on one side of a thin site beside it, and far too close together to judge it.
+    parts = [np.where(rows[:, None], values, np.nan) for rows in (sites.is_in_window, ~sites.is_in_window)]
+    heights = {j: np.sum([find_spikes(sites.points, part[:, j]) for part in parts], axis=0) for j in fields}
     facts = [SpikeFacts.of(field, sites.points * terms.scale, each) for field, each in heights.items() if each.any()]
     return _Clean(sites.take(np.flatnonzero(~np.any([*heights.values()], axis=0))) if facts else sites, facts)
 

@@ -82,6 +82,8 @@ def _gps_time_of(header: laspy.LasHeader) -> str | None:
 class LidarTable(Table):
     """Reads a LAS, LAZ or COPC file as a row for each point."""
 
+    is_survey = True
+
     def __init__(self, path: str, options: ReadOptions) -> None:
         self._options = options
         header = read_header(path)
