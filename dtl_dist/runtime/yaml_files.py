@@ -25,7 +25,7 @@ class _Loader(yaml.SafeLoader):
         self._depth = 0
         self._extents: dict[int, tuple[int, int]] = {}  # of each node, with aliases spelt out: its values and depth
 
-    def compose_node(self, parent: yaml.Node | None, index: int) -> yaml.Node:
+    def compose_node(self, parent: yaml.Node | None, index: Any) -> yaml.Node:  # the stubs' versions differ on it
         line = self.peek_event().start_mark.line + 1
         too_deep = TooLargeError(f"line {line}: values are nested deeper than the limit of {MOST_DEPTH}")
         is_alias = self.check_event(yaml.AliasEvent)

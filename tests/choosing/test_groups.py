@@ -17,6 +17,7 @@ from support import cover, friedman, noisy, real_split, rmse, shuffled, uniform
 import dtl_dist as dtl
 from dtl_dist.errors import DataWarning, InputError
 from dtl_dist.io.groups import group_numbers
+from dtl_dist.io.reading.arrays import array_source
 from dtl_dist.io.reading.files import training_source
 from dtl_dist.io.reading.table import ReadOptions
 from dtl_dist.numerics.learning.calibration import standard_error
@@ -151,6 +152,7 @@ def test_labels_mean_the_same_in_frames_lazy_arrays_and_each_format(kind, tmp_pa
     source = training_source(files, ReadOptions(), ["x", "y"], ["z"], group="leg")
     numbers = np.concatenate([batch.groups for part in source.parts for batch in part])
     assert len(set(numbers)) == 30 + (kind == "large")
+    assert set(array_source(X, y, groups=labels).parts[0][0].groups) == set(numbers)
     models = [dtl.DTLRegressor().fit(each, y, groups=labels) for each in (X, da.from_array(X, chunks=250))]
     held, lazily = (model._model.header.fit.held_out for model in models)
     assert held == lazily and held.new_groups_error < 1
