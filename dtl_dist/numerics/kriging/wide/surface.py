@@ -106,10 +106,10 @@ class WideSurface:
                 variances[:, j] += each.factor * each.new_groups.at(variance)
         if self.box is None:
             return np.asarray(np.sqrt(variances))
-        # No reading has tested the trend beyond the box, so all that it adds there is in doubt.
+        # No reading has tested the trend beyond the box, so two bars span all that it adds there.
         places = warped(queries, self.warps)
         untested = self.trend(places) - self.trend(np.clip(places, self.box[0], self.box[1]))
-        return np.asarray(np.hypot(np.sqrt(variances), untested))
+        return np.asarray(np.hypot(np.sqrt(variances), untested / 2))
 
     def gradients(self, queries: Array, of_patches: Array) -> Array:
         """Turn the patches' gradients into the whole surface's (queries, fields, p), in the features' own units."""
