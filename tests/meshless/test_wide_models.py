@@ -187,7 +187,7 @@ def test_the_commands_and_a_pipeline(model, client, tmp_path, dtl_command, monke
         np.testing.assert_array_equal([written["prediction"][:], written["std"][:]], model.predict(queries, True))
 
     facts = json.loads(dtl_command("info", store, "--json").out)
-    assert (facts["dimensions"], facts["vertices"], facts["format_version"]) == (8, 500, 3)
+    assert (facts["dimensions"], facts["vertices"], facts["format_version"]) == (8, 500, 4)
     assert 0.2 < facts["variograms"][0]["noise"] < 0.45
     assert "along h, noise" in dtl_command("info", store).out
     dtl_command("fit", tmp_path / "rows.parquet", store, "--target", "y", "--resume")
