@@ -66,8 +66,9 @@ def _on_finest(_index: int, sample: Sample, terms: Terms, earlier: list[Choice],
 def _on_coarse(_index: int, sample: Sample, terms: Terms, earlier: list[Choice], threads: int) -> list[Choice]:
     sites = sample.read()
     terms = replace(terms, may_interpolate=False)
+    spacing = sites.spacing()
     clean = [(_without_spikes(sites, choice.fields, terms).sites, choice.fields) for choice in earlier]
-    return [Chooser(some, fields, terms, sites.spacing(), threads).lam_alone() for some, fields in clean]
+    return [Chooser(some, fields, terms, spacing, threads).lam_alone() for some, fields in clean]
 
 
 def _held_out(choices: list[Choice], objective: Objective) -> HeldOut | None:
