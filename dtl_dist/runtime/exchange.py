@@ -13,7 +13,7 @@ from itertools import count
 import numpy as np
 
 from dtl_dist.numerics.jit.compiled import Array
-from dtl_dist.runtime.job import Job
+from dtl_dist.runtime.job import JobContext
 from dtl_dist.store.workspace import FolderSpace, Part, Sent, by_reader
 
 _FAN_IN = 16  # writers that one round merges: more would take more requests a task, and fewer more rounds
@@ -66,7 +66,7 @@ def _merge(index: int, parts: _Parts, space: FolderSpace, folder: str) -> None:
     space.copy_parts(parts.listed(), f"{folder}/{index}")
 
 
-def deliver(job: Job, folder: str, sent: list[Sent], readers: int) -> list[list[Part]]:
+def deliver(job: JobContext, folder: str, sent: list[Sent], readers: int) -> list[list[Part]]:
     """List the parts that each reader must read, in order, after merging them under ``folder`` while that pays."""
     space = job.space
     if not isinstance(space, FolderSpace) or not any(len(each.table) for each in sent):

@@ -46,7 +46,7 @@ class _Once:
 
 
 @dataclass
-class Job:
+class JobContext:
     """What the stages of a job share: the runner, the workspace and the limits."""
 
     runner: Runner

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 
 from dtl_dist.errors import ClusterError, DeviceError, InputError, StoreError
-from dtl_dist.runtime.job import Job
+from dtl_dist.runtime.job import JobContext
 from dtl_dist.runtime.preflight import check_shared
 from dtl_dist.runtime.runner import Runner, logger
 from dtl_dist.store.location import Location
@@ -21,14 +21,14 @@ class Run:
     """The writing of one store, from its beginning or from where an earlier run was interrupted."""
 
     transaction: Transaction
-    job: Job
+    job: JobContext
     finished: Record | None = None  # the store's header, if the earlier run left nothing to do
 
 
 def _begin(runner: Runner, transaction: Transaction, resume: bool, identity: Record) -> Run:
     space = transaction.space
     earlier = space.get_json(_KEY) if resume else None
-    job = Job(runner, space, lease=transaction.lease, is_resumed=earlier is not None)
+    job = JobContext(runner, space, lease=transaction.lease, is_resumed=earlier is not None)
     if resume and earlier is None and (header := finished_header(transaction.location)):
         transaction.discard_work()
         require_same(header.get(_KEY) or {}, identity, transaction.location)

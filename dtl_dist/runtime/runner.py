@@ -7,9 +7,9 @@ import sys
 import time
 import uuid
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypedDict, TypeVar
@@ -23,6 +23,7 @@ from dask.typing import Key
 
 from dtl_dist.errors import ClusterError, DeviceError
 from dtl_dist.runtime.allocator import reusing_memory
+from dtl_dist.runtime.progress import progress
 
 if TYPE_CHECKING:
     from distributed import Client, Future
@@ -104,22 +105,6 @@ def _machine_memory() -> int:
         with suppress(OSError, ValueError):
             limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
     return int(min(limits))
-
-
-@contextmanager
-def progress(label: str | None, total: int) -> Iterator[Callable[[int], object]]:
-    """Yield a function that advances a bar on standard error, shown when the log level is INFO."""
-    if label is None or not logger.isEnabledFor(logging.INFO):
-        yield lambda _done: None
-        return
-    from tqdm import tqdm
-
-    layout = "{desc:<22} {n_fmt:>5}/{total_fmt:<5} {bar:20} {elapsed}"
-    pace = 0.1 if sys.stderr.isatty() else 30
-    with tqdm(desc=label, total=total, bar_format=layout, mininterval=pace, maxinterval=60, delay=1e-9) as bar:
-        yield bar.update
-        bar.total = bar.n  # a fit that stops early is complete too
-        bar.last_print_t = time.time()
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from hypothesis.extra.numpy import array_shapes, arrays, scalar_dtypes
 
 from dtl_dist.errors import DamagedStoreError
 from dtl_dist.runtime import exchange
-from dtl_dist.runtime.job import Job
+from dtl_dist.runtime.job import JobContext
 from dtl_dist.runtime.runner import Runner
 from dtl_dist.store import bundles
 from dtl_dist.store.location import Location
@@ -66,7 +66,7 @@ def test_an_exchange_keeps_each_readers_order_in_few_reads(writers, readers, hot
     ]
     reads, read = [], Location.read_array
     monkeypatch.setattr(Location, "read_array", lambda *arguments: reads.append(1) or read(*arguments))
-    for reader, parts in enumerate(exchange.deliver(Job(Runner(n_jobs=2), space), "sent", sent, readers)):
+    for reader, parts in enumerate(exchange.deliver(JobContext(Runner(n_jobs=2), space), "sent", sent, readers)):
         expected = rows[labels == reader]
         assert np.array_equal(space.collect(parts)["rows"], expected)
         assert sum(part.rows for part in parts) == len(expected)

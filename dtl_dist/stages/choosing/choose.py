@@ -20,7 +20,7 @@ from dtl_dist.numerics.learning.tuning import Spacing
 from dtl_dist.numerics.objective.objective import Objective
 from dtl_dist.numerics.objective.scales import EDGE
 from dtl_dist.numerics.weights import usual_weight
-from dtl_dist.runtime.runner import progress
+from dtl_dist.runtime.progress import progress
 from dtl_dist.stages.choosing.chooser import Choice, Chooser
 from dtl_dist.stages.choosing.trial import Terms
 from dtl_dist.stages.choosing.windows import Sample, take_sample

@@ -20,7 +20,7 @@ from dtl_dist.numerics.learning.folds import Fold
 from dtl_dist.numerics.learning.sites import Sites
 from dtl_dist.numerics.objective.objective import HoldOut, Objective
 from dtl_dist.numerics.objective.observations import ADDED, CREASED, Observations
-from dtl_dist.runtime.job import Job
+from dtl_dist.runtime.job import JobContext
 from dtl_dist.runtime.runner import Runner
 from dtl_dist.settings import Settings
 from dtl_dist.stages.choosing.tuning import TrialFits
@@ -72,7 +72,7 @@ class Trials:
 
     @classmethod
     def of(cls, sites: Sites, terms: Terms, spacing: float, threads: int) -> Trials:
-        job = Job(Runner(n_jobs=threads), MemorySpace(), MOST_CELLS)
+        job = JobContext(Runner(n_jobs=threads), MemorySpace(), MOST_CELLS)
         parts = by_reader([job.space.put_parts("sample", {0: {"X": sites.points}})], 1)
         p = sites.points.shape[1]
 

@@ -14,7 +14,7 @@ from dtl_dist.numerics.kriging.located import lengths
 from dtl_dist.numerics.learning.sites import Sites
 from dtl_dist.numerics.objective.observations import Observations
 from dtl_dist.numerics.sampling import Draw, Ranking, in_share, lowest
-from dtl_dist.runtime.job import Job
+from dtl_dist.runtime.job import JobContext
 from dtl_dist.stages.choosing.tuning import Sampling
 from dtl_dist.stages.fitting.halo import Level, read_observations
 from dtl_dist.store.tiles import WorkTiles
@@ -92,7 +92,7 @@ def _offer(tile: int, tiles: WorkTiles, windows: list[_Window], ranking: Ranking
     tiles.space.put(f"{folder}/{tile}", points=points[rows], ranks=ranks[rows], **observations.arrays())
 
 
-def take_sample(job: Job, level: Level, cell: float, folder: str) -> Sample:
+def take_sample(job: JobContext, level: Level, cell: float, folder: str) -> Sample:
     """Have each tile store its sites of the sample. ``cell`` is a length well below the spacing of the sites."""
     tiles, layout = level.tiles, level.tiles.layout
     windows: list[_Window] = []

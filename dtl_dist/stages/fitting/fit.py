@@ -11,8 +11,8 @@ from dtl_dist.numerics.objective.adam import Schedule
 from dtl_dist.numerics.objective.objective import HoldOut, Objective
 from dtl_dist.numerics.objective.scales import FIRST_JUMP, HEIGHT
 from dtl_dist.numerics.objective.stencil import LIGHTEST_IN_SINGLES
-from dtl_dist.runtime.job import Job
-from dtl_dist.runtime.runner import progress
+from dtl_dist.runtime.job import JobContext
+from dtl_dist.runtime.progress import progress
 from dtl_dist.settings import Settings
 from dtl_dist.stages.fitting import starts
 from dtl_dist.stages.fitting.descent import Descent
@@ -39,7 +39,7 @@ class LevelResult:
 class Fitter:
     """A mesh's levels and objective, on which Ψ is fitted at any λ."""
 
-    job: Job
+    job: JobContext
     pyramid: Pyramid
     objective: Objective
     settings: Settings
@@ -147,7 +147,7 @@ class Fitter:
         return "fit/0", records
 
 
-def prepare_fit(job: Job, tiles: WorkTiles, survey: Survey, settings: Settings, fields: int) -> Fitter:
+def prepare_fit(job: JobContext, tiles: WorkTiles, survey: Survey, settings: Settings, fields: int) -> Fitter:
     """Wire the finest level's halos, and measure the noise scales and heights that make up the objective."""
     extent = float(np.ptp(tiles.layout.box, axis=0).max())
     if not 1e-30 < extent < 1e30:

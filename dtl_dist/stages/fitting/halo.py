@@ -20,7 +20,7 @@ from dtl_dist.numerics.jit.compiled import Array
 from dtl_dist.numerics.objective.observations import Observations
 from dtl_dist.numerics.objective.scales import EDGE, Histogram, measure_tile, quantiles
 from dtl_dist.numerics.objective.stencil import canonical_simplices
-from dtl_dist.runtime.job import Job
+from dtl_dist.runtime.job import JobContext
 from dtl_dist.stages.fitting.pacing import halo_layers
 from dtl_dist.store.bundles import Bundle
 from dtl_dist.store.tiles import WorkTiles
@@ -209,7 +209,7 @@ def _prepare(tile: int, tiles: WorkTiles, layers: int, ranges: Array) -> _Prepar
     return _PreparedTile(list(imported), sizes, lightest, layers)
 
 
-def prepare_level(job: Job, tiles: WorkTiles, ranges: Array, label: str | None = None) -> Level:
+def prepare_level(job: JobContext, tiles: WorkTiles, ranges: Array, label: str | None = None) -> Level:
     """Store each tile's mesh, observations and halo wiring. ``ranges`` are those of the fields to measure."""
     layout = tiles.layout
     count = len(layout.tiles)

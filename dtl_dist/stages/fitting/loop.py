@@ -8,8 +8,9 @@ import dask.config
 import msgspec
 import numpy as np
 
-from dtl_dist.runtime.job import Job
-from dtl_dist.runtime.runner import Runner, progress
+from dtl_dist.runtime.job import JobContext
+from dtl_dist.runtime.progress import progress
+from dtl_dist.runtime.runner import Runner
 from dtl_dist.stages.fitting.descent import Descent, Loop, Outcome, legs_of
 from dtl_dist.stages.fitting.halo import Level
 from dtl_dist.stages.fitting.resident import ResidentLoop
@@ -41,7 +42,9 @@ def _report(outcomes: list[Outcome], level: Level, descent: Descent, done: int) 
     )
 
 
-def _iterate(loop: Loop, job: Job, level: Level, descent: Descent, folder: str, label: str | None) -> list[Report]:
+def _iterate(
+    loop: Loop, job: JobContext, level: Level, descent: Descent, folder: str, label: str | None
+) -> list[Report]:
     budget = descent.schedule.steps
     record = job.space.get_json(f"{folder}/history") if job.is_resumed else None
     history = msgspec.convert(record or [], list[Report])
@@ -68,17 +71,17 @@ def _iterate(loop: Loop, job: Job, level: Level, descent: Descent, folder: str, 
     return history
 
 
-def _descend(job: Job, level: Level, descent: Descent, folder: str, label: str | None) -> list[Report]:
+def _descend(job: JobContext, level: Level, descent: Descent, folder: str, label: str | None) -> list[Report]:
     loop = StreamedLoop(job, level, descent, folder) if level.is_streamed else ResidentLoop(job, level, descent)
     with closing(loop):
         return _iterate(loop, job, level, descent, folder, label)
 
 
-def _descend_here(_index: int, job: Job, level: Level, descent: Descent, folder: str) -> list[Report]:
+def _descend_here(_index: int, job: JobContext, level: Level, descent: Descent, folder: str) -> list[Report]:
     return _descend(job, level, descent, folder, None)
 
 
-def descend(job: Job, level: Level, descent: Descent, label: str | None = None) -> list[Report]:
+def descend(job: JobContext, level: Level, descent: Descent, label: str | None = None) -> list[Report]:
     """Run the loop. Returns a report for each block of steps."""
     folder = f"checkpoints/{descent.name}"
 

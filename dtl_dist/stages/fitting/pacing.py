@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 
 from dtl_dist.runtime import plan
-from dtl_dist.runtime.job import Job
+from dtl_dist.runtime.job import JobContext
 from dtl_dist.store.tiles import Layout
 
 _WHOLE_LEVEL = 1001  # layers, as it were, of a level that is one tile
@@ -17,7 +17,7 @@ _SECONDS_A_TASK = 0.005
 _HALO_A_STEP = 14  # sites that a step adds to a halo, for each site along the tile's side
 
 
-def task_count(job: Job, layout: Layout) -> int:
+def task_count(job: JobContext, layout: Layout) -> int:
     """Tell how many tasks share the tiles of a resident level. On a cluster, each thread gets as few as it can."""
     count = len(layout.tiles)
     if job.runner.client is None:
@@ -28,7 +28,7 @@ def task_count(job: Job, layout: Layout) -> int:
     return min(count, threads * math.ceil(layout.total("simplex") / (threads * max(most, 1))))
 
 
-def halo_layers(job: Job, layout: Layout, is_streamed: bool) -> int:
+def halo_layers(job: JobContext, layout: Layout, is_streamed: bool) -> int:
     """Choose a halo's depth. A deep one saves exchanges, which are dear on a cluster, and repeats more work."""
     if len(layout.tiles) == 1:
         return _WHOLE_LEVEL

@@ -16,7 +16,7 @@ from dtl_dist.numerics.jit.compiled import Array
 from dtl_dist.numerics.objective.objective import Objective
 from dtl_dist.numerics.objective.observations import Observations, pool
 from dtl_dist.numerics.objective.scales import EDGE
-from dtl_dist.runtime.job import Job
+from dtl_dist.runtime.job import JobContext
 from dtl_dist.stages.fitting.halo import Level, prepare_level, read_observations
 from dtl_dist.stages.fitting.tuning import Coarsening
 from dtl_dist.stages.meshing.partition import Shuffled, by_tile, reshuffle
@@ -82,7 +82,7 @@ class _Thinned:
     centroids: Shuffled | None = None  # None if no coarser mesh exists
 
 
-def _thin(job: Job, fine: Level, name: str, objective: Objective, tile_size: int) -> _Thinned:
+def _thin(job: JobContext, fine: Level, name: str, objective: Objective, tile_size: int) -> _Thinned:
     """Pool the sites of each cell, and shuffle the centroids into tiles of their own."""
     layout = fine.tiles.layout
     count = len(fine.tiles.layout.tiles)
@@ -117,7 +117,7 @@ def _link(tile: int, fine: WorkTiles, coarse: WorkTiles, lattice: Lattice) -> No
     fine.space.put(fine.key("parents", tile), ids=ids[parents], offsets=points - centroids[parents])
 
 
-def _coarsen(job: Job, fine: Level, name: str, objective: Objective, tile_size: int) -> Level | None:
+def _coarsen(job: JobContext, fine: Level, name: str, objective: Objective, tile_size: int) -> Level | None:
     thinned = job.once(f"{name}/thin", _Thinned, lambda: _thin(job, fine, name, objective, tile_size))
     job.space.drop(f"{name}/thinning")
     if thinned.centroids is None:
@@ -134,7 +134,7 @@ def _coarsen(job: Job, fine: Level, name: str, objective: Objective, tile_size: 
 class Pyramid:
     """The levels, finest first. Each is made when it is first needed."""
 
-    job: Job
+    job: JobContext
     levels: list[Level]
     objective: Objective
     tile_size: int

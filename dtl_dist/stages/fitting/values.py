@@ -7,7 +7,7 @@ import numpy as np
 from dtl_dist.model.header import Fit
 from dtl_dist.numerics.objective.objective import Objective
 from dtl_dist.numerics.objective.observations import CREASED, HELD
-from dtl_dist.runtime.job import Job
+from dtl_dist.runtime.job import JobContext
 from dtl_dist.stages.fitting.halo import read_observations
 from dtl_dist.stages.meshing.line_edges import stored_leeway
 from dtl_dist.stages.meshing.rims import RingCounts, gather_rims, share_rim
@@ -48,7 +48,7 @@ def _store_values(tile: int, tiles: WorkTiles, source: ValueSource, fit: Fit) ->
         share_rim(tiles, tile, values, fit)
 
 
-def attach_values(job: Job, tiles: WorkTiles, fit: Fit, source: ValueSource) -> WorkTiles:
+def attach_values(job: JobContext, tiles: WorkTiles, fit: Fit, source: ValueSource) -> WorkTiles:
     """Put Ψ, the readings and any rings on the tiles, and return those with the rings' counts."""
     count = len(tiles.layout.tiles)
 

@@ -7,7 +7,8 @@ from typing import TypeVar
 from dask.task_spec import Task
 
 from dtl_dist.io.source import Source
-from dtl_dist.runtime.runner import Graph, Runner, progress, unique
+from dtl_dist.runtime.progress import progress
+from dtl_dist.runtime.runner import Graph, Runner, unique
 
 Result = TypeVar("Result")
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from dtl_dist.errors import InputError, TooLargeError, warn
 from dtl_dist.model.tiled import TiledModel
 from dtl_dist.numerics.geometry.triangulate import MAX_DIMENSION
-from dtl_dist.runtime.job import Job
+from dtl_dist.runtime.job import JobContext
 from dtl_dist.stages.intake.intake import Request
 from dtl_dist.stages.job.meshless import MeshlessJob
 from dtl_dist.stages.job.on_mesh import MeshJob
@@ -28,7 +28,7 @@ def _instead(request: Request, refusal: TooLargeError) -> MeshlessJob:
 class _MeshIfItFits(MeshJob):
     """The plan is for evenly spread sites, so a mesh may turn out too large only once it is begun."""
 
-    def _stages(self, job: Job) -> TiledModel:
+    def _stages(self, job: JobContext) -> TiledModel:
         try:
             return super()._stages(job)
         except TooLargeError as refusal:

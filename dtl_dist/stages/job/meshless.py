@@ -12,7 +12,7 @@ from dtl_dist.model.tiled import TiledModel
 from dtl_dist.numerics.geometry.triangulate import MAX_DIMENSION
 from dtl_dist.numerics.jit.compiled import Array
 from dtl_dist.numerics.kriging.wide.surface import WideSurface
-from dtl_dist.runtime.job import Job
+from dtl_dist.runtime.job import JobContext
 from dtl_dist.runtime.plan import MeshlessPlan
 from dtl_dist.settings import MOST_FEATURES
 from dtl_dist.stages.choosing.meshless import LearntCohort, held_out_of, learn_cohort
@@ -73,7 +73,7 @@ class MeshlessJob(PlannedJob):
         is_rescaled = settings.rescale or not settings.is_linear_without_mesh
         return [high - low if is_rescaled and high > low else 1.0 for low, high in box.T.tolist()]
 
-    def _stages(self, job: Job) -> TiledModel:
+    def _stages(self, job: JobContext) -> TiledModel:
         source, settings, survey = self.intake.source, self.request.settings, self.intake.survey
         (parts,) = shuffle(job, _FOLDER, source, survey)
         source.forget()

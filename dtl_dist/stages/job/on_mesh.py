@@ -14,7 +14,7 @@ from dtl_dist.model.tiled import TiledModel
 from dtl_dist.numerics.geometry.triangulate import MAX_DIMENSION
 from dtl_dist.numerics.learning.spikes import SpikeFacts
 from dtl_dist.runtime import preflight
-from dtl_dist.runtime.job import Job
+from dtl_dist.runtime.job import JobContext
 from dtl_dist.runtime.plan import Plan, most_cells
 from dtl_dist.runtime.runner import logger
 from dtl_dist.runtime.scratch import scratch_root
@@ -50,7 +50,7 @@ def _history(results: list[LevelResult]) -> History:
     return History(**{name: [entry[name] for entry in entries] for name in vars(History())})
 
 
-def _drop_work(job: Job, levels: int) -> None:
+def _drop_work(job: JobContext, levels: int) -> None:
     """Make room for the store. Without one, the workspace lives on as the model."""
     finest = [f"{FINEST}/{kind}" for kind in ("observations", "problem", "parents", "rim", "contours")]
     job.space.drop("fit", "from_data", *finest, *(f"level{depth}" for depth in range(1, levels)))
@@ -76,7 +76,7 @@ def _scale(request: Request) -> list[float] | Literal["range"] | ToLearn | None:
     return replace(to_learn, is_asked=False) if settings.lam == "auto" and not is_settled else None
 
 
-def _fit_values(job: Job, mesh: Stitched, intake: Intake, settings: Settings, header: Header) -> TiledModel:
+def _fit_values(job: JobContext, mesh: Stitched, intake: Intake, settings: Settings, header: Header) -> TiledModel:
     tiles, survey, lines, fit = mesh.tiles, intake.survey, intake.lines, header.fit
     fitter = prepare_fit(job, tiles, survey, settings, fit.fields)
     if settings.chooses:
@@ -163,7 +163,7 @@ class MeshJob(PlannedJob):
             )
         return messages
 
-    def _mesh(self, job: Job, parts: list[list[Part]]) -> Stitched:
+    def _mesh(self, job: JobContext, parts: list[list[Part]]) -> Stitched:
         intake, survey, lines = self.intake, self.intake.survey, self.intake.lines
         reducer = RowReducer.of(self.request.settings, survey.has_blanks)
         if intake.mesh is None:
@@ -180,7 +180,7 @@ class MeshJob(PlannedJob):
             mesh = replace(mesh, tiles=attach_drift(job, mesh.tiles, intake.drift))
         return mesh
 
-    def _stages(self, job: Job) -> TiledModel:
+    def _stages(self, job: JobContext) -> TiledModel:
         intake, settings = self.intake, self.request.settings
         cells = most_cells(self.plan.p, job.runner.memory().worker)
         if reason := intake.survey.study.reason:
@@ -197,7 +197,7 @@ class MeshJob(PlannedJob):
         layout = replace(stitched.tiles.layout, counts=stitched.tiles.layout.counts | {"outlier": sifted.outliers})
         return left._model(job, replace(stitched, tiles=replace(stitched.tiles, layout=layout)), sifted.facts)
 
-    def _model(self, job: Job, mesh: Stitched, spikes: list[SpikeFacts]) -> TiledModel:
+    def _model(self, job: JobContext, mesh: Stitched, spikes: list[SpikeFacts]) -> TiledModel:
         intake, settings, study = self.intake, self.request.settings, self.intake.survey.study
         header = header_of(intake, settings, mesh.tiles.layout.total("vertex"), spikes, study.group_feature)
         is_learnt = not (settings.has_scales or settings.rescale) and set(intake.survey.scale) != {1}

@@ -11,7 +11,7 @@ from dtl_dist.model.publish import publish
 from dtl_dist.model.tiled import TiledModel
 from dtl_dist.numerics.geometry.tiling import Split, Tiling
 from dtl_dist.runtime import resume
-from dtl_dist.runtime.job import Job
+from dtl_dist.runtime.job import JobContext
 from dtl_dist.runtime.plan import MeshlessPlan, Plan
 from dtl_dist.runtime.scratch import scratch_space
 from dtl_dist.stages.intake.intake import Intake, Request
@@ -45,7 +45,7 @@ class PlannedJob(ABC):
         return f"{self.plan}\ninput: {len(passes)} passes ({', '.join(passes)})"
 
     @abstractmethod
-    def _stages(self, job: Job) -> TiledModel:
+    def _stages(self, job: JobContext) -> TiledModel:
         """Run the stages in their order, and return the model in the workspace."""
 
     def _warnings(self) -> list[str]:
@@ -67,7 +67,7 @@ class PlannedJob(ABC):
         }
         return source.identity() | self.request.settings.record() | own
 
-    def _with_first_tiles(self, job: Job) -> PlannedJob:
+    def _with_first_tiles(self, job: JobContext) -> PlannedJob:
         survey = self.intake.survey
         cuts = job.once("tiling", _TileCuts, lambda: _TileCuts(survey.tiling.splits, survey.tile_size))
         survey = replace(survey, tiling=Tiling(cuts.splits), tile_size=cuts.tile_size)
@@ -84,7 +84,7 @@ class PlannedJob(ABC):
     def _run(self) -> TiledModel:
         runner, store, settings = self.request.runner, self.request.store, self.request.settings
         if store is None:
-            return self._stages(Job(runner, MemorySpace() if runner.client is None else scratch_space(runner)))
+            return self._stages(JobContext(runner, MemorySpace() if runner.client is None else scratch_space(runner)))
         identity = self._identity()
         with resume.resumable(runner, store, settings.overwrite, settings.resume, identity) as run:
             if run.finished is None:

@@ -10,7 +10,7 @@ from dtl_dist.numerics.geometry.rows import find_points, find_rows, touching
 from dtl_dist.numerics.geometry.tile_mesh import TileMesh
 from dtl_dist.numerics.jit.compiled import Array
 from dtl_dist.numerics.kriging.leeway import Leeway
-from dtl_dist.runtime.job import Job
+from dtl_dist.runtime.job import JobContext
 from dtl_dist.stages.intake.lines.vertices import Lines
 from dtl_dist.store.tiles import WorkTiles, scaled
 
@@ -47,7 +47,7 @@ def _number_edges(tile: int, work: tuple[Array, Array, Leeway | None], tiles: Wo
     tiles.write(tile, {"line_edges": edges, "line_segments": table})
 
 
-def attach_lines(job: Job, tiles: WorkTiles, lines: Lines) -> WorkTiles:
+def attach_lines(job: JobContext, tiles: WorkTiles, lines: Lines) -> WorkTiles:
     """Store each edge with the tile of its first end, and the given segments with the first tile."""
     layout = tiles.layout
     ends = scaled(lines.edges, layout.scale)

@@ -13,7 +13,7 @@ from dtl_dist.numerics.jit.compiled import Array
 from dtl_dist.numerics.objective.observations import Observations
 from dtl_dist.numerics.sampling import exact_ranks
 from dtl_dist.runtime.exchange import deliver
-from dtl_dist.runtime.job import Job
+from dtl_dist.runtime.job import JobContext
 from dtl_dist.stages.intake.lines.vertices import LineVertices
 from dtl_dist.stages.intake.reader import Reader
 from dtl_dist.stages.intake.repeats import as_rows
@@ -53,7 +53,9 @@ def _scatter(
     return sent
 
 
-def shuffle(job: Job, name: str, source: Source, survey: Survey, lines: LineVertices | None = None) -> list[list[Part]]:
+def shuffle(
+    job: JobContext, name: str, source: Source, survey: Survey, lines: LineVertices | None = None
+) -> list[list[Part]]:
     """Send each row to its tile. Returns the parts that each tile must read, in input order."""
 
     def stage() -> list[list[Part]]:
@@ -93,7 +95,7 @@ class Shuffled:
     parts: list[list[Part]]  # that each tile must read
 
 
-def reshuffle(job: Job, name: str, keys: list[str], p: int, tile_size: int) -> Shuffled | None:
+def reshuffle(job: JobContext, name: str, keys: list[str], p: int, tile_size: int) -> Shuffled | None:
     """Tile the points ``X`` of some bundles afresh. None if they are flat."""
     source = Source([_Stored(job.space, key) for key in keys], [str(j) for j in range(p)])
     try:

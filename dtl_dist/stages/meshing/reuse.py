@@ -3,7 +3,7 @@
 import numpy as np
 
 from dtl_dist.model.header import Header
-from dtl_dist.runtime.job import Job
+from dtl_dist.runtime.job import JobContext
 from dtl_dist.stages.intake.intake import other_sites
 from dtl_dist.stages.meshing.partition import Reducer, TileSites, settle_sites
 from dtl_dist.stages.meshing.stitch import Stitched
@@ -23,7 +23,7 @@ def _adopt(tile: int, parts: list[Part], tiles: WorkTiles, mesh: StoredTiles, re
     return record
 
 
-def adopt_mesh(job: Job, mesh: StoredTiles, parts: list[list[Part]], reducer: Reducer) -> Stitched:
+def adopt_mesh(job: JobContext, mesh: StoredTiles, parts: list[list[Part]], reducer: Reducer) -> Stitched:
     """Take a stored mesh for the shuffled rows, after checking that they have its sites."""
     tiles = WorkTiles(job.space, FINEST, mesh.layout)
     records = job.once(

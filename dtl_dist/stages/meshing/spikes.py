@@ -17,7 +17,7 @@ from dtl_dist.numerics.learning import spikes
 from dtl_dist.numerics.learning.spikes import Near, SpikeFacts, judged_readings
 from dtl_dist.numerics.neighbours import nearest_in_tiles
 from dtl_dist.numerics.objective.observations import Observations
-from dtl_dist.runtime.job import Job
+from dtl_dist.runtime.job import JobContext
 from dtl_dist.stages.intake.survey import Survey, field_ranges
 from dtl_dist.stages.meshing.partition import Reducer, TileSites, settle_sites
 from dtl_dist.store.tiles import FINEST, scaled
@@ -117,7 +117,7 @@ class Sifted(NamedTuple):
     facts: list[SpikeFacts]
 
 
-def drop_spikes(job: Job, parts: list[list[Part]], survey: Survey, reducer: Reducer) -> Sifted:
+def drop_spikes(job: JobContext, parts: list[list[Part]], survey: Survey, reducer: Reducer) -> Sifted:
     def stage() -> list[_SiftedTile]:
         records = job.runner.map(None, _settle, parts, job.space, survey.scale, reducer)
         tiles = _Neighbourhood(job.space, records, survey.scale)

@@ -14,7 +14,7 @@ from dtl_dist.numerics.geometry.hull import Hull
 from dtl_dist.numerics.geometry.seams import Piece, join, mesh_tile
 from dtl_dist.numerics.geometry.tiling import Tiling
 from dtl_dist.numerics.jit.compiled import Array
-from dtl_dist.runtime.job import Job
+from dtl_dist.runtime.job import JobContext
 from dtl_dist.runtime.runner import Graph, unique
 from dtl_dist.stages.meshing.partition import Reducer, TileSites, settle_sites
 from dtl_dist.store.tiles import Layout, WorkTiles
@@ -103,7 +103,7 @@ def _record(node: _Open) -> TileSites | None:
 
 
 def _reduce(
-    job: Job, name: str, parts: list[list[Part]], tiling: Tiling, scale: list[float], reducer: Reducer,
+    job: JobContext, name: str, parts: list[list[Part]], tiling: Tiling, scale: list[float], reducer: Reducer,
     label: str | None,
 ) -> _Tree:  # fmt: skip
     mesh, record, close = (unique(word) for word in ("mesh", "record", "close"))
@@ -156,7 +156,7 @@ def _assemble(
 
 
 def stitch(
-    job: Job, name: str, parts: list[list[Part]], tiling: Tiling, scale: list[float], reducer: Reducer,
+    job: JobContext, name: str, parts: list[list[Part]], tiling: Tiling, scale: list[float], reducer: Reducer,
     show: bool = True,
 ) -> Stitched:  # fmt: skip
     """Triangulate rows that have been shuffled into their tiles."""

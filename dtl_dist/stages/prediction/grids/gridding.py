@@ -21,9 +21,10 @@ from dtl_dist.io.writing import rasters
 from dtl_dist.io.writing.output import draft_of, refuse_existing, suffix_of
 from dtl_dist.model.tiled import TiledModel
 from dtl_dist.numerics.jit.compiled import Array
-from dtl_dist.runtime.job import Job, as_array, of_array
+from dtl_dist.runtime.job import JobContext, as_array, of_array
+from dtl_dist.runtime.progress import progress
 from dtl_dist.runtime.resume import resumable
-from dtl_dist.runtime.runner import Graph, Runner, on_gpu_worker, progress
+from dtl_dist.runtime.runner import Graph, Runner, on_gpu_worker
 from dtl_dist.stages.prediction import outputs
 from dtl_dist.stages.prediction.cautions import Cautions
 from dtl_dist.stages.prediction.evaluate import Evaluator
@@ -220,7 +221,7 @@ def _is_written(chunk: GridChunk, _gridder: Gridder, targets: list[OutputArray])
     return arrays.are_intact(targets, chunk.window)
 
 
-def _write_store(job: Job, gridder: Gridder, chunks: list[GridChunk], target: Location) -> Coverage:
+def _write_store(job: JobContext, gridder: Gridder, chunks: list[GridChunk], target: Location) -> Coverage:
     cell_type = gridder.cell_type
     dataset = lazy_grid(gridder, chunks)
     targets = {}

@@ -13,7 +13,7 @@ from dtl_dist.io.source import Source
 from dtl_dist.io.writing import results
 from dtl_dist.io.writing.output import draft_of, refuse_existing, suffix_of, work_beside
 from dtl_dist.runtime import preflight
-from dtl_dist.runtime.job import Job
+from dtl_dist.runtime.job import JobContext
 from dtl_dist.runtime.resume import require_same, resumable
 from dtl_dist.runtime.runner import Runner
 from dtl_dist.stages.prediction import outputs
@@ -45,7 +45,7 @@ class _Chunks:
 
 
 def _answer(
-    job: Job, routed: Routed, source: Source, evaluator: Evaluator, residual: str | None
+    job: JobContext, routed: Routed, source: Source, evaluator: Evaluator, residual: str | None
 ) -> tuple[Answers, list[AnsweredBatch]]:
     batches, unanswered = answer(job, routed, evaluator)
     kept = routed.kept_columns(source)
@@ -63,7 +63,7 @@ def _are_written(work: _Chunks, _answers: Answers, targets: list[OutputArray]) -
     return arrays.are_intact(targets, slice(work.start, work.stop))
 
 
-def _write_store(job: Job, answers: Answers, batches: list[AnsweredBatch], target: Location) -> int:
+def _write_store(job: JobContext, answers: Answers, batches: list[AnsweredBatch], target: Location) -> int:
     starts = np.cumsum([0, *(batch.rows for batch in batches)])
     total = int(starts[-1])
     chunk = max(1, min(total, _CHUNK_ROWS // answers.evaluator.width))
@@ -117,7 +117,7 @@ def _predict_to_file(
     cloud = _plan_cloud(evaluator, source, residual) if suffix_of(output) in CLOUDS else None
     with work_beside(output) as (space, claim):
         preflight.check_shared(runner, space.folder, output)
-        job = Job(runner, space)
+        job = JobContext(runner, space)
         answers, batches = _answer(job, route(job, source, evaluator), source, evaluator, residual)
         (marked,) = runner.map("write", _write_table, [batches], answers, output, claim, cloud)
     if marked:

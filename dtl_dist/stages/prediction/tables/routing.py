@@ -18,7 +18,7 @@ from dtl_dist.io.source import Batch, Batches, Source, Tally
 from dtl_dist.io.writing import results
 from dtl_dist.numerics.jit.compiled import Array
 from dtl_dist.runtime.exchange import deliver
-from dtl_dist.runtime.job import Job, as_array, of_array
+from dtl_dist.runtime.job import JobContext, as_array, of_array
 from dtl_dist.runtime.runner import Runner
 from dtl_dist.stages.prediction.cautions import Cautions
 from dtl_dist.stages.prediction.evaluate import Evaluator
@@ -132,7 +132,7 @@ def _route(index: int, batches: Batches, space: Workspace, evaluator: Evaluator)
     return records
 
 
-def route(job: Job, source: Source, evaluator: Evaluator) -> Routed:
+def route(job: JobContext, source: Source, evaluator: Evaluator) -> Routed:
     """Read the input, and send each query to its tile."""
     routed = Routed(job.runner.map("route queries", _route, source.parts, job.space, evaluator, graph=source.graph))
     warn_of_unplaced(sum(batch.tally.unplaced for batch in routed.batches), "queries")
@@ -169,7 +169,7 @@ def _in_tasks(parts: list[Part]) -> list[list[Part]]:
     return tasks
 
 
-def answer(job: Job, routed: Routed, evaluator: Evaluator) -> tuple[list[AnsweredBatch], int]:
+def answer(job: JobContext, routed: Routed, evaluator: Evaluator) -> tuple[list[AnsweredBatch], int]:
     """Evaluate the queries. Returns the batches, and how many rows have no answer."""
     batches = routed.batches
     by_tile = deliver(job, "queries", [batch.queries for batch in batches], evaluator.surface.shares)
