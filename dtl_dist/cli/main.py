@@ -107,10 +107,8 @@ def _run(arguments: argparse.Namespace) -> None:
     if arguments.command == "run":
         from dtl_dist.cli.pipeline import Pipeline
 
-        pipeline = Pipeline.read(
-            arguments.pipeline, arguments.set, arguments.only, arguments.overwrite, arguments.resume
-        )
-        pipeline.run(cluster=cluster, dry_run=arguments.dry_run)
+        pipeline = Pipeline.read(arguments.pipeline, arguments.set, arguments.only, arguments.overwrite)
+        pipeline.run(cluster=cluster, resume=arguments.resume, dry_run=arguments.dry_run)
         return
     command = COMMANDS[arguments.command]
     options = {

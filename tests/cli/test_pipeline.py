@@ -57,6 +57,22 @@ def test_from_python_on_a_given_client(pipeline, client, tmp_path):
     assert np.array_equal(zarr.open_group(tmp_path / "out.zarr", mode="r")["prediction"], Y)
 
 
+def test_a_dict_with_pythons_own_values_returns_what_it_wrote(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    fit = {"input": write_table(tmp_path / "rows.csv", X, Y), "features": ("x", "y"), "target": "z", "store": "model"}
+    grid = {"spacing": np.float32(0.25), "bounds": np.array([0, 0, 1, 1]), "output": tmp_path / "map.zarr"}
+    keys = {"fit": fit | {"lam": np.int64(0)}, "grid": grid}
+    before = repr(keys)
+    assert dtl.run_pipeline(keys) == [str(tmp_path / "model"), str(tmp_path / "map.zarr")]
+    assert zarr.open_group("map.zarr", mode="r")["prediction"].shape == (4, 4) and repr(keys) == before
+    shutil.rmtree("map.zarr")
+    assert dtl.run_pipeline(keys) == [str(tmp_path / "map.zarr")] and dtl.run_pipeline(keys) == []
+    with pytest.raises(ValueError, match="the pipeline: grid has the unknown key 'spaceing'"):
+        dtl.run_pipeline(keys | {"grid": grid | {"spaceing": 1}})
+    with pytest.raises(ValueError, match="a YAML file or a dict, not list"):
+        dtl.run_pipeline([keys])
+
+
 def test_a_dry_run_writes_nothing(pipeline, dtl_command, tmp_path):
     printed = dtl_command("run", pipeline(), "--dry-run").out
     assert printed.count("4 tiles, about 1,000 simplices") == 2 and "predict: would write" in printed
