@@ -14,13 +14,14 @@ from typing import TYPE_CHECKING, NamedTuple, cast
 import google_crc32c
 import numpy as np
 
-from dtl_dist.numerics.jit.compiled import Array
-
 if TYPE_CHECKING:
     from numcodecs import Blosc
 
-Buffer = bytes | memoryview | Array
-Bundle = dict[str, Array]
+    from dtl_dist.numerics.jit.compiled import Array  # Numba is slow to import, and commands on jobs need none
+
+    Buffer = bytes | memoryview | Array
+
+Bundle = dict[str, "Array"]
 _CHECKSUM_BLOCK = 1 << 18
 _ALIGNMENT = 16  # of each array, and of each bundle's length, so that kernels can work on the bytes as they are read
 _SAMPLE_BYTES = 1 << 15  # of an array, which show whether it compresses; a smaller one is left alone

@@ -14,8 +14,9 @@ import socket
 import threading
 import time
 import uuid
+from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, fields, replace
 from pathlib import Path
 
 import psutil
@@ -23,9 +24,13 @@ import psutil
 from dtl_dist.errors import StoreError
 from dtl_dist.store.location import Location, RemovalDenied
 
-_TOUCH_SECONDS = 10
-_EXPIRY_SECONDS = 120
+TOUCH_SECONDS = 10
+EXPIRY_SECONDS = 120
 _RELEASED = 0.0  # in place of the time of the last touch, where the file cannot be deleted
+
+
+class LockedError(StoreError):
+    """Another writer holds the lock."""
 
 
 class LostLockError(StoreError):
@@ -52,8 +57,26 @@ def _age(file: Location) -> float:
         clock.tidy()
 
 
+def is_fresh(file: Location) -> bool:
+    """Tell whether a file was written within a lease's time, for one who only looks on and may be unable to write."""
+    try:
+        age = time.time() - file.modified()
+    except FileNotFoundError:
+        return False
+    if not -TOUCH_SECONDS < age < EXPIRY_SECONDS:  # it is old, or this host's clock is not the storage's
+        with suppress(OSError):
+            age = _age(file)
+    return age < EXPIRY_SECONDS
+
+
+def _is_unexpired(file: Location) -> bool:
+    return _age(file) < EXPIRY_SECONDS
+
+
 @dataclass(frozen=True)
-class _Holder:
+class Holder:
+    """The process that keeps touching a file."""
+
     host: str
     pid: int
     born: float
@@ -62,7 +85,18 @@ class _Holder:
     token: str = ""
 
     @classmethod
-    def read(cls, file: Location) -> _Holder | None:
+    def of_this_process(cls, token: str = "") -> Holder:
+        born = psutil.Process().create_time()
+        return cls(socket.gethostname(), os.getpid(), born, time.time(), _process_table(), token)
+
+    def released(self) -> Holder:
+        return replace(self, touched=_RELEASED)
+
+    def write(self, file: Location, exclusive: bool = False) -> None:
+        file.write(json.dumps(asdict(self)).encode(), exclusive=exclusive)
+
+    @classmethod
+    def read(cls, file: Location) -> Holder | None:
         for _ in range(5):  # it may have been created an instant ago and still be empty
             try:
                 record = json.loads(file.read())
@@ -73,11 +107,12 @@ class _Holder:
                 time.sleep(0.1)
         return None
 
-    def is_alive(self, file: Location) -> bool:
+    def is_alive(self, file: Location, is_recent: Callable[[Location], bool] = is_fresh) -> bool:
+        """Look for the process or, where it cannot be seen, ask whether its file is recent."""
         if self.touched == _RELEASED:
             return False
         if self.process_table != _process_table() or self.host != socket.gethostname():
-            return _age(file) < _EXPIRY_SECONDS
+            return is_recent(file)
         try:
             process = psutil.Process(self.pid)
             return abs(process.create_time() - self.born) < 2 and process.status() != psutil.STATUS_ZOMBIE
@@ -99,7 +134,7 @@ class Claim:
         return self.folder / str(self.number)
 
     def is_held(self) -> bool:
-        holder = _Holder.read(self.file)
+        holder = Holder.read(self.file)
         return holder is not None and holder.token == self.token and not (self.folder / str(self.number + 1)).exists()
 
     def confirm(self) -> None:
@@ -108,23 +143,34 @@ class Claim:
             raise LostLockError(f"another process took over {self.store} while this one was stalled or cut off")
 
 
+def _numbers(folder: Location) -> list[int]:
+    return [int(name) for name in folder.names() if name.isdigit()]
+
+
+def holder_of(folder: Location) -> Holder | None:
+    """Return who has the lock in this folder, if anyone who is alive does."""
+    latest = folder / str(max(_numbers(folder), default=0))
+    holder = Holder.read(latest)
+    return holder if holder and holder.is_alive(latest) else None
+
+
 class Lease:
     """Takes the lock on a store, and keeps touching it until it is released."""
 
     def __init__(self, folder: Location, store: Location) -> None:
-        numbers = [int(name) for name in folder.names() if name.isdigit()]
+        numbers = _numbers(folder)
         latest = folder / str(max(numbers, default=0))
-        holder = _Holder.read(latest) if numbers else None
-        if holder and holder.is_alive(latest):
-            raise StoreError(
+        holder = Holder.read(latest) if numbers else None
+        if holder and holder.is_alive(latest, _is_unexpired):
+            raise LockedError(
                 f"{store} is being written by process {holder.pid} on {holder.host}; if that has died, "
-                f"its lock expires within {_EXPIRY_SECONDS} s"
+                f"its lock expires within {EXPIRY_SECONDS} s"
             )
         self.claim = Claim(folder, max(numbers, default=0) + 1, uuid.uuid4().hex, store)
         try:
             self._touch(exclusive=True)
         except FileExistsError:
-            raise StoreError(f"{store} is being written by another process") from None
+            raise LockedError(f"{store} is being written by another process") from None
         for number in numbers:
             (folder / str(number)).tidy()
         self._released = threading.Event()
@@ -132,20 +178,22 @@ class Lease:
         self._thread.start()
 
     def _touch(self, exclusive: bool = False) -> None:
-        born = psutil.Process().create_time()
-        holder = _Holder(socket.gethostname(), os.getpid(), born, time.time(), _process_table(), self.claim.token)
-        self.claim.file.write(json.dumps(asdict(holder)).encode(), exclusive=exclusive)
+        holder = Holder.of_this_process(self.claim.token)
+        holder.write(self.claim.file, exclusive)
         self._touched = holder.touched
 
     def _keep(self) -> None:
-        while not self._released.wait(_TOUCH_SECONDS):
+        while not self._released.wait(TOUCH_SECONDS):
             with suppress(Exception):  # an outage ends, and each file system has errors of its own for it
                 if self.claim.is_held():
                     self._touch()
 
+    def is_stale(self) -> bool:
+        """Tell whether the heartbeat has lapsed. While that is steady, nobody can take over."""
+        return not self._released.is_set() and time.time() - self._touched > EXPIRY_SECONDS / 2
+
     def confirm_if_stale(self) -> None:
-        """Confirm the claim if the heartbeat has lapsed. While that is steady, nobody can take over."""
-        if time.time() - self._touched > _EXPIRY_SECONDS / 2:
+        if self.is_stale():
             self.claim.confirm()
 
     def release(self) -> None:
@@ -153,9 +201,9 @@ class Lease:
             return
         self._released.set()
         self._thread.join()
-        holder = _Holder.read(self.claim.file)
+        holder = Holder.read(self.claim.file)
         if holder is not None and holder.token == self.claim.token:
             try:
                 self.claim.file.remove()
             except RemovalDenied:
-                self.claim.file.write(json.dumps(asdict(holder) | {"touched": _RELEASED}).encode())
+                holder.released().write(self.claim.file)

@@ -139,7 +139,7 @@ class Location:
         fs, path = file_system(self.url)
         try:
             entries = {entry.rstrip("/") for entry in fs.ls(path, detail=False)}
-        except FileNotFoundError:
+        except (FileNotFoundError, NotADirectoryError):
             return []
         # Consoles mark a folder in an object store with an empty key of its own name.
         return sorted(entry.rpartition("/")[2] for entry in entries - {path.rstrip("/")})

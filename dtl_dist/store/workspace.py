@@ -11,16 +11,18 @@ import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
 from dtl_dist.errors import DamagedStoreError
-from dtl_dist.numerics.jit.compiled import Array
 from dtl_dist.store import bundles
 from dtl_dist.store.bundles import Bundle, DamagedBytes
 from dtl_dist.store.location import Location
 from dtl_dist.store.recent import Recent
+
+if TYPE_CHECKING:
+    from dtl_dist.numerics.jit.compiled import Array
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")

@@ -48,7 +48,7 @@ def test_the_heartbeat_outlives_an_outage(tmp_path, monkeypatch):
         failures.append(time.time())
         raise EndpointConnectionError(endpoint_url="http://127.0.0.1")
 
-    monkeypatch.setattr(lease, "_TOUCH_SECONDS", 0.01)
+    monkeypatch.setattr(lease, "TOUCH_SECONDS", 0.01)
     held = lease.Lease(Location.of(tmp_path), Location.of(tmp_path))
     with monkeypatch.context() as patch:
         patch.setattr(Location, "write", fail)
