@@ -7,6 +7,8 @@ from dtl_dist.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from dtl_dist import errors, plot
+    from dtl_dist.cli.jobs.job import Job
+    from dtl_dist.cli.jobs.submitting import submit
     from dtl_dist.cli.pipeline import run_pipeline
     from dtl_dist.estimators import DTLClassifier, DTLRegressor, load
     from dtl_dist.interpolate import CloughTocher2DInterpolator, LinearNDInterpolator, NearestNDInterpolator, griddata
@@ -18,6 +20,7 @@ __all__ = [
     "DTLClassifier",
     "DTLRegressor",
     "Delaunay",
+    "Job",
     "LinearNDInterpolator",
     "Mesh",
     "NearestNDInterpolator",
@@ -26,6 +29,7 @@ __all__ = [
     "load",
     "plot",
     "run_pipeline",
+    "submit",
     "triangulate",
 ]
 
@@ -36,12 +40,14 @@ _HOMES = {
     "DTLClassifier": "estimators",
     "DTLRegressor": "estimators",
     "Delaunay": "spatial",
+    "Job": "cli.jobs.job",
     "LinearNDInterpolator": "interpolate",
     "Mesh": "mesh",
     "NearestNDInterpolator": "interpolate",
     "griddata": "interpolate",
     "load": "estimators",
     "run_pipeline": "cli.pipeline",
+    "submit": "cli.jobs.submitting",
     "triangulate": "mesh",
 }
 

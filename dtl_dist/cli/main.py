@@ -10,14 +10,23 @@ import sys
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 from dtl_dist.cli.options import COMMANDS
+from dtl_dist.cli.process import describe, start_quickly
 from dtl_dist.errors import DataWarning, InputError
 from dtl_dist.option import NamedOption, Option
 from dtl_dist.settings import QUIET_VARIABLE, Settings
 from dtl_dist.version import __version__
 
+if TYPE_CHECKING:
+    from dtl_dist.runtime.cluster import ClusterConfig
+
+_ON_PIPELINES = {
+    "run": "run a pipeline file",
+    "submit": "hand a pipeline file to a cluster, and print the job's address",
+}
+_ON_JOBS = ("submit", "status", "logs", "cancel")  # which open no store
 _NUMBERS = re.compile(r"([-+]?(\d+(\.\d*)?|\.\d+)([eE][-+]?\d+)?(,|$))+")
 
 
@@ -73,43 +82,50 @@ def _parser() -> argparse.ArgumentParser:
         for name, option in options.items():
             if name not in positional:
                 _add_flag(sub, name, option, name in command.required)
-    run = commands.add_parser("run", help="run a pipeline file", description="run a pipeline file")
-    run.add_argument("pipeline", metavar="PIPELINE.yaml")
-    run.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="change a key, such as fit.lam=2")
-    run.add_argument("--only", metavar="STAGES", help="run just these stages, such as mesh,fit")
-    run.add_argument("--overwrite", action="store_true", help="replace outputs that are out of date")
+    for word, text in _ON_PIPELINES.items():
+        sub = commands.add_parser(word, help=text, description=text)
+        sub.add_argument("pipeline", metavar="PIPELINE.yaml")
+        sub.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="change a key, as fit.lam=2")
+        sub.add_argument("--only", metavar="STAGES", help="run just these stages, such as mesh,fit")
+        sub.add_argument("--overwrite", action="store_true", help="replace outputs that are out of date")
+    run, submit = commands.choices["run"], commands.choices["submit"]
     run.add_argument("--resume", action="store_true", help="go on with an interrupted stage")
+    submit.add_argument("--cluster", help="a scheduler's address, or a cluster file of type existing or slurm")
+    submit.add_argument("--jobs", metavar="FOLDER", help="for the job's folder (default: .dtl-jobs by the last output)")
     for name, sub in commands.choices.items():
         if name in ("fit", "run"):
             sub.add_argument("--dry-run", action="store_true", help="print the plan and write nothing")
-        if name == "run" or COMMANDS[name].uses_cluster:
+        if name == "run" or (name in COMMANDS and COMMANDS[name].uses_cluster):
             sub.add_argument("--cluster", help="a scheduler's address or a cluster file (default: this machine)")
         sub.add_argument("--quiet", action="store_true", help="show no progress")
         sub.add_argument("--traceback", action="store_true", help="show where an error came from")
     return parser
 
 
-def _import_zarr() -> None:
-    """Zarr imports CuPy if it can, for buffers that we never use. That takes as long as the rest of it."""
-    if "cupy" not in sys.modules:
-        sys.modules["cupy"] = None  # type: ignore[assignment]
-        try:
-            import zarr  # noqa: F401
-        finally:
-            del sys.modules["cupy"]
+def _cluster_of(arguments: argparse.Namespace) -> "ClusterConfig | None":
+    from dtl_dist.runtime.cluster import ClusterConfig
+
+    return ClusterConfig.of(arguments.cluster) if getattr(arguments, "cluster", None) is not None else None
 
 
-def _run(arguments: argparse.Namespace) -> None:
-    from dtl_dist.runtime.cluster import ClusterConfig, open_cluster
+def _run_pipeline(arguments: argparse.Namespace) -> None:
+    from dtl_dist.cli.pipeline import Pipeline
 
-    given = {name: value for name, value in vars(arguments).items() if value is not None}
-    cluster = ClusterConfig.of(given["cluster"]) if "cluster" in given else None
+    cluster = _cluster_of(arguments)
+    pipeline = Pipeline.read(arguments.pipeline, arguments.set, arguments.only, arguments.overwrite)
     if arguments.command == "run":
-        from dtl_dist.cli.pipeline import Pipeline
-
-        pipeline = Pipeline.read(arguments.pipeline, arguments.set, arguments.only, arguments.overwrite)
         pipeline.run(cluster=cluster, resume=arguments.resume, dry_run=arguments.dry_run)
         return
+    from dtl_dist.cli.jobs.submitting import submit_to
+
+    print(submit_to(pipeline, cluster, arguments.jobs).url)
+
+
+def _run_command(arguments: argparse.Namespace) -> int | None:
+    from dtl_dist.runtime.cluster import open_cluster
+
+    given = {name: value for name, value in vars(arguments).items() if value is not None}
+    cluster = _cluster_of(arguments)
     command = COMMANDS[arguments.command]
     options = {
         name: command.options[name].parse(name, value) for name, value in given.items() if name in command.options
@@ -117,12 +133,12 @@ def _run(arguments: argparse.Namespace) -> None:
     if arguments.command == "fit":
         Settings.of(options)  # refuse a bad setting before a cluster is started
     with open_cluster(cluster) as client:
-        if given.get("dry_run"):
-            from dtl_dist.cli.building import plan_files
+        if not given.get("dry_run"):
+            return command.run(options, client)
+        from dtl_dist.cli.building import plan_files
 
-            print(plan_files(options, client))
-        else:
-            command.run(options, client)
+        print(plan_files(options, client))
+        return None
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
@@ -155,8 +171,10 @@ def _status_of(argv: Sequence[str] | None, owns_process: bool) -> int:
     try:
         with _reporting(arguments.quiet):
             if owns_process:
-                _import_zarr()
-            _run(arguments)
+                start_quickly(needs_zarr=arguments.command not in _ON_JOBS)
+            if arguments.command not in _ON_PIPELINES:
+                return _run_command(arguments) or 0
+            _run_pipeline(arguments)
     except KeyboardInterrupt:
         is_to_store = os.path.splitext(getattr(arguments, "output", "").rstrip("/"))[1].lower() in ("", ".zarr")
         advice = "; use --resume to go on" if hasattr(arguments, "resume") and is_to_store else ""
@@ -165,9 +183,8 @@ def _status_of(argv: Sequence[str] | None, owns_process: bool) -> int:
     except Exception as error:
         if arguments.traceback:
             raise
-        is_input = isinstance(error, InputError)
-        print(f"dtl: error: {error if is_input else f'{type(error).__name__}: {error}'}", file=sys.stderr)
-        return 2 if is_input else 1
+        print(f"dtl: error: {describe(error)}", file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
     return 0
 
 
@@ -177,8 +194,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def console() -> int:
-    """Run ``main`` as a whole process, which need not search the imported modules for garbage again and again."""
-    gc.set_threshold(50_000)
+    """Run ``main`` as a whole process, which need not search its modules for garbage when it ends."""
     try:
         return _status_of(None, owns_process=True)
     finally:

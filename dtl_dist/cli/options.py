@@ -32,9 +32,10 @@ class Command:
     is_stage: bool = True
     uses_cluster: bool = False
 
-    def run(self, options: Options, client: Client | None) -> None:
-        module, function = self.action.split(".")
-        getattr(import_module(f"dtl_dist.cli.{module}"), function)(options, client)
+    def run(self, options: Options, client: Client | None) -> int | None:
+        """Run the action, which may return an exit status."""
+        module, _, function = self.action.rpartition(".")
+        return getattr(import_module(f"dtl_dist.cli.{module}"), function)(options, client)
 
 
 def _path(text: str, many: bool = False) -> Option:
@@ -97,6 +98,7 @@ _BOUNDS = {
         float, "all the minima, then all the maxima, in the order of the features: xmin,ymin,xmax,ymax", many=True
     )
 }
+_JOB = {"job": _path("the address that submit printed")}
 _TARGET = {"target": Option(str, "the column, or columns, to fit", many=True)}
 
 _SAMPLE = {
@@ -206,6 +208,34 @@ COMMANDS = {
         positional=("model",),
         is_stage=False,
         uses_cluster=True,
+    ),
+    "status": Command(
+        "jobs.following.status",
+        "show how a submitted job is going, or a table of those in a folder",
+        {
+            "job": _path("the address that submit printed, or a folder of jobs"),
+            "json": Option(bool, "print JSON"),
+            "wait": Option(bool, "first wait for the end, and exit with 0 only if it is done"),
+        },
+        required=("job",),
+        positional=("job",),
+        is_stage=False,
+    ),
+    "logs": Command(
+        "jobs.following.logs",
+        "print a submitted job's log",
+        _JOB | {"follow": Option(bool, "go on printing until the job ends")},
+        required=("job",),
+        positional=("job",),
+        is_stage=False,
+    ),
+    "cancel": Command(
+        "jobs.following.cancel",
+        "stop a submitted job, and keep its work",
+        _JOB,
+        required=("job",),
+        positional=("job",),
+        is_stage=False,
     ),
 }
 

@@ -34,7 +34,7 @@ _KEYS = {
     "ssh": (("hosts",), ("threads", "memory", "python", "gpus", "connect_options")),
     "slurm": (
         ("jobs", "cores", "memory"),
-        ("processes", "queue", "account", "walltime", "gpus", "python", "setup", "options"),
+        ("processes", "queue", "account", "walltime", "gpus", "python", "setup", "options", "steering"),
     ),
     "kubernetes": (("image", "workers"), ("name", "namespace", "threads", "memory", "gpus", "env")),
 }
@@ -98,7 +98,7 @@ def _bytes_of(memory: object, where: str = "cluster") -> int:
         raise InputError(f"{where}: memory must be a size, such as 8GB or 8Gi, not {memory!r}") from None
 
 
-def _as_list(value: object) -> list[object]:
+def as_list(value: object) -> list[object]:
     """One value may be written without brackets."""
     return [] if value is None else list(value) if isinstance(value, list | tuple) else [value]
 
@@ -136,7 +136,7 @@ def _local_gpu(keys: Record) -> Cluster:
     from distributed import Nanny, Scheduler, SpecCluster
     from distributed.system import MEMORY_LIMIT
 
-    devices = ",".join(map(str, _as_list(keys.get("devices")) or _visible_devices())).split(",")
+    devices = ",".join(map(str, as_list(keys.get("devices")) or _visible_devices())).split(",")
     if keys.get("dask_cuda"):
         try:
             from dask_cuda import LocalCUDACluster
@@ -174,7 +174,7 @@ def ssh_arguments(keys: Record) -> Record:
         worker["resources"] = {"GPU": 1}
     if keys.get("gpus", 0) > 1:
         worker |= {"n_workers": keys["gpus"], "preload": [_CLAIM_A_GPU]}
-    if len(_as_list(keys["hosts"])) < 2:
+    if len(as_list(keys["hosts"])) < 2:
         raise InputError(f"hosts must list the scheduler's host and then the workers', not {keys['hosts']!r}")
     on_loopback = set(keys["hosts"]) <= {_LOOPBACK, "localhost"}
     return {
@@ -186,21 +186,31 @@ def ssh_arguments(keys: Record) -> Record:
     }
 
 
-def slurm_cluster(keys: Record) -> SLURMCluster:
-    """The cluster, before any job is submitted. A GPU job has one device and one worker."""
+def slurm_options(keys: Record) -> Record:
+    """The arguments of ``SLURMCluster``. A GPU job has one device and one worker."""
     options: Record = {
         name: keys[name] for name in ("cores", "memory", "queue", "account", "walltime", "python") if name in keys
     }
     exports = [f"export {name}={value}" for name, value in _MEMORY_VARIABLES.items()]
-    options |= {"processes": keys.get("processes", 1), "job_script_prologue": exports + _as_list(keys.get("setup"))}
+    options |= {"processes": keys.get("processes", 1), "job_script_prologue": exports + as_list(keys.get("setup"))}
     if keys.get("gpus"):
         if keys["gpus"] != 1 or options["processes"] != 1:
             raise InputError("a SLURM job takes gpus: 1 and one process; ask for more jobs to use more GPUs")
         options |= {"job_extra_directives": ["--gres=gpu:1"], "worker_extra_args": ["--resources", "GPU=1"]}
     for name, value in keys.get("options", {}).items():
         is_list = name in ("job_script_prologue", "job_extra_directives", "job_directives_skip", "worker_extra_args")
-        options[name] = options.get(name, []) + _as_list(value) if is_list else value
-    return require("dask_jobqueue", "slurm").SLURMCluster(**options)
+        options[name] = options.get(name, []) + as_list(value) if is_list else value
+    return options
+
+
+def slurm_cluster(keys: Record) -> SLURMCluster:
+    """The cluster, before any job is submitted."""
+    return require("dask_jobqueue", "slurm").SLURMCluster(**slurm_options(keys))
+
+
+def require_sbatch() -> None:
+    if shutil.which("sbatch") is None:
+        raise ClusterError("sbatch is not on the PATH; run this on a SLURM login node")
 
 
 def kubernetes_spec(keys: Record) -> Record:
@@ -244,9 +254,7 @@ def _start(cluster: ClusterConfig) -> Cluster:
         require("asyncssh", "ssh")
         return SSHCluster(**ssh_arguments(keys))
     if cluster.kind == "slurm":
-        command = keys.get("options", {}).get("submit_command", "sbatch")
-        if shutil.which(command) is None:
-            raise ClusterError(f"{command} is not on the PATH; run this on a SLURM login node")
+        require_sbatch()
         started = slurm_cluster(keys)
         started.scale(jobs=keys["jobs"])
         return started

@@ -5,15 +5,16 @@ import uuid
 from collections.abc import Callable
 
 from dtl_dist.errors import ClusterError, DeviceError
-from dtl_dist.numerics.gpu.device import check_device
 from dtl_dist.runtime.runner import NO_GPU_WORKER, Result, Runner, logger
 from dtl_dist.store.location import Location
 from dtl_dist.version import __version__
 
 
-def on_workers(runner: Runner, function: Callable[..., Result], *arguments: object) -> dict[str, Result | Exception]:
+def on_workers(
+    runner: Runner, function: Callable[..., Result], *arguments: object, among: list[str] | None = None
+) -> dict[str, Result | Exception]:
     """The answer, or the exception, of each worker that lives to give one."""
-    answers = runner.cluster.run(function, *arguments, workers=list(runner.workers()), on_error="return")
+    answers = runner.cluster.run(function, *arguments, workers=among or list(runner.workers()), on_error="return")
     alive = runner.workers()
     lost = ("CommClosedError", "ConnectionResetError", "ConnectionRefusedError")
     return {name: answer for name, answer in answers.items() if name in alive and type(answer).__name__ not in lost}
@@ -72,6 +73,8 @@ def check_shared(runner: Runner, folder: Location, what: object) -> None:
 
 
 def _gpu_memory(runner: Runner) -> list[int]:
+    from dtl_dist.numerics.gpu.device import check_device  # which imports the kernels
+
     if runner.client is None:
         return [check_device()]
     runner = Runner(runner.client, gpu=True)

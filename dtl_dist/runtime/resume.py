@@ -16,6 +16,10 @@ _KEY = "identity"
 _UNTELLING = re.compile(r"[0-9a-f]{32}|.{80}")  # an old value that is a digest, or as long as a system's WKT
 
 
+class OtherRunError(StoreError):
+    """The work in a store is that of a run with other data or parameters."""
+
+
 @dataclass(frozen=True)
 class Run:
     """The writing of one store, from its beginning or from where an earlier run was interrupted."""
@@ -72,7 +76,7 @@ def require_same(earlier: Record, now: Record, store: Location) -> None:
     changed = [name for name in now | earlier if earlier.get(name) != now.get(name)]
     if changed:
         details = ", ".join(_with_old_value(name, earlier.get(name)) for name in changed)
-        raise StoreError(f"cannot resume {store}: these differ from its run: {details}. Use --overwrite")
+        raise OtherRunError(f"cannot resume {store}: these differ from its run: {details}. Use --overwrite")
 
 
 def _with_old_value(name: str, value: object) -> str:

@@ -92,6 +92,26 @@ def on_gpu_worker(function: Callable[..., Result], *arguments: object) -> Result
     return function(*arguments)
 
 
+def is_task_cancelled() -> bool:
+    """Tell whether this thread runs a worker's task that nobody wants any more."""
+    if "distributed" not in sys.modules:
+        return False
+    from distributed.worker import thread_state
+
+    if not hasattr(thread_state, "execution_state"):
+        return False
+    task = thread_state.execution_state["worker"].state.tasks.get(thread_state.key)
+    return task is not None and task.state == "cancelled"
+
+
+def stop_if_cancelled() -> None:
+    """End a long task that was cancelled. Dask itself would let it run to its end."""
+    if is_task_cancelled():
+        from distributed import Reschedule
+
+        raise Reschedule  # unlike an error, that does no harm if the task is wanted again meanwhile
+
+
 def _for_worker(task: object) -> object:
     """A graph may also hold the tasks of a user's collection, which stay as they are."""
     if isinstance(task, Task) and str(getattr(task.func, "__module__", "")).startswith("dtl_dist.") and not task.kwargs:
@@ -178,7 +198,12 @@ class Runner:
         if self.client is None:
             wanted = set(keys)
             with progress(label, len(keys)) as advance:
-                hooks = [(None, None, None, lambda key, *_: advance(int(key in wanted)), None)]
+
+                def after_task(key: Key, *_: object) -> None:
+                    advance(int(key in wanted))
+                    stop_if_cancelled()  # as the graph may be the inside of a worker's task
+
+                hooks = [(None, None, None, after_task, None)]
                 if self.threads == 1 or len(keys) == len(graph) == 1:
                     return list(dask.local.get_sync(graph, list(keys), callbacks=hooks))
                 # A pool of its own, so that after an error no task is still writing.

@@ -86,6 +86,12 @@ SIGNATURES_0_4 = {
     "DTLClassifier": f"{PARAMETERS} interpolation anisotropy covariates algorithm",
     "DTLRegressor.fit": "self X y sample_weight breaklines water groups",
     "DTLClassifier.fit": "self X y sample_weight breaklines water groups",
+    "submit": "pipeline client jobs",
+    "Job": "url",
+    "Job.status": "self",
+    "Job.wait": "self timeout",
+    "Job.cancel": "self",
+    "Job.logs": "self",
 }
 RELEASES = SIGNATURES, SIGNATURES_0_2, SIGNATURES_0_3, SIGNATURES_0_4
 

@@ -1,11 +1,9 @@
-import datetime
 import gc
-import ipaddress
 import os
 import platform
 import subprocess
 import sys
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from importlib.resources import files
 from importlib.util import find_spec
 from types import SimpleNamespace
@@ -14,6 +12,7 @@ import numpy as np
 import pytest
 import yaml
 from distributed import Client
+from programs import ON_LOOPBACK, separate_programs, stand_in_for_slurm, write_certificate
 from support import ROOT, free_port, local_client, noisy, wait_until, write_table
 
 import dtl_dist as dtl
@@ -26,61 +25,12 @@ CONFIGS = ROOT / "cluster_configs"
 X, Y = noisy(800)
 
 
-def write_certificate(folder):
-    """One self-signed certificate serves as authority, server and client."""
-    from cryptography import x509
-    from cryptography.hazmat.primitives import hashes, serialization
-    from cryptography.hazmat.primitives.asymmetric import ec
-
-    key, now = ec.generate_private_key(ec.SECP256R1()), datetime.datetime.now(datetime.UTC)
-    name, day = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, "test")]), datetime.timedelta(1)
-    builder = x509.CertificateBuilder(name, name, key.public_key(), 1, now - day, now + day)
-    builder = builder.add_extension(
-        x509.SubjectAlternativeName([x509.IPAddress(ipaddress.ip_address("127.0.0.1"))]), False
-    )
-    (folder / "cert.pem").write_bytes(builder.sign(key, hashes.SHA256()).public_bytes(serialization.Encoding.PEM))
-    secret = key.private_bytes(
-        serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
-    )
-    (folder / "key.pem").write_bytes(secret)
-
-
-@contextmanager
-def separate_programs(folder, tls):
-    """``dask scheduler`` and ``dask worker``, each in a working directory of its own."""
-    address = f"{'tls' if tls else 'tcp'}://127.0.0.1:{free_port()}"
-    common = ["--dashboard-address", "127.0.0.1:0", "--no-dashboard"]
-    if tls:
-        common += [
-            "--tls-ca-file",
-            folder / "cert.pem",
-            "--tls-cert",
-            folder / "cert.pem",
-            "--tls-key",
-            folder / "key.pem",
-        ]
-    processes = []
-    try:
-        for role, *rest in (
-            ["scheduler", "--host", address],
-            ["worker", address, "--host", "127.0.0.1", "--no-nanny"],
-        ):
-            (folder / role).mkdir()
-            command = [sys.executable, "-m", "dask", role, *rest, *common]
-            processes.append(subprocess.Popen(command, cwd=folder / role, stderr=subprocess.DEVNULL))
-        yield address
-    finally:
-        for process in processes:
-            process.kill()
-            process.wait()
-
-
 @pytest.mark.parametrize("tls", [False, True])
 @pytest.mark.slow
 def test_an_existing_scheduler(tls, tmp_path, monkeypatch, dtl_command):
     monkeypatch.chdir(tmp_path)
     write_certificate(tmp_path)
-    with separate_programs(tmp_path, tls) as address:
+    with separate_programs(tmp_path, tls) as (address, _):
         keys = {"type": "existing", "address": address, "timeout": 60}
         keys |= {"tls": {"ca": "cert.pem", "cert": "cert.pem", "key": "key.pem"}} if tls else {}
         (tmp_path / "cluster.yaml").write_text(yaml.safe_dump(keys))
@@ -159,9 +109,6 @@ def test_a_mistyped_key():
         ClusterConfig.of({"type": "local", "wokers": 2})
 
 
-ON_LOOPBACK = {"scheduler_options": {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}}
-
-
 @pytest.mark.parametrize("name", ["slurm", "slurm-gpu"])
 def test_the_slurm_job_script(name):
     with cluster.slurm_cluster(ClusterConfig.of(str(CONFIGS / f"{name}.yaml")).keys | {"options": ON_LOOPBACK}) as jobs:
@@ -172,18 +119,7 @@ def test_the_slurm_job_script(name):
 
 @pytest.mark.slow
 def test_the_slurm_script_runs_a_worker(tmp_path, monkeypatch, dtl_command):
-    """With stand-ins for sbatch and scancel that run the script here."""
-    for name, body in (
-        ("sbatch", 'cp "$1" "$0.job"; setsid bash "$0.job" >/dev/null 2>&1 &\necho "Submitted batch job $!"'),
-        ("scancel", 'kill -KILL -- "-$1"'),
-    ):
-        (tmp_path / name).write_text(f"#!/bin/bash\n{body}\n")
-        (tmp_path / name).chmod(0o755)
-    monkeypatch.setenv("PATH", f"{tmp_path}{os.pathsep}{os.environ['PATH']}")
-    options = ON_LOOPBACK | {"worker_extra_args": ["--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0"]}
-    (tmp_path / "slurm.yaml").write_text(
-        yaml.safe_dump({"type": "slurm", "jobs": 1, "cores": 1, "memory": "2GB", "options": options})
-    )
+    (tmp_path / "slurm.yaml").write_text(yaml.safe_dump(stand_in_for_slurm(tmp_path, monkeypatch)))
     rows = write_table(tmp_path / "rows.csv", X, Y)
     dtl_command("fit", rows, tmp_path / "model", "--target", "z", "--lam", 0, "--cluster", tmp_path / "slurm.yaml")
     assert np.array_equal(dtl.load(tmp_path / "model").predict(X), Y)

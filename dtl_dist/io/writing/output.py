@@ -1,6 +1,9 @@
 """An output file that appears whole or not at all."""
 
+import glob
+import hashlib
 import os
+import shutil
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -79,6 +82,17 @@ def _put(path: str, target: Location) -> None:
         fs.put_file(path, inner)
 
 
+def _draft_prefix(output: Location) -> str:
+    return f".dtl-draft-{hashlib.sha256(os.fsencode(output.url)).hexdigest()[:8]}-"
+
+
+def remove_drafts(output: Location) -> None:
+    """Remove the drafts that killed writers of an output left beside it, or for a remote one on this host."""
+    parent = os.path.dirname(output.url) if output.is_local else tempfile.gettempdir()
+    for folder in glob.glob(os.path.join(glob.escape(parent), f"{_draft_prefix(output)}*")):
+        shutil.rmtree(folder, ignore_errors=True)
+
+
 @contextmanager
 def draft_of(output: Location, claim: Claim | None = None, stale: Sequence[str] = ()) -> Iterator[Draft]:
     """The draft takes the output's place if the block ends well, it is whole, and the ``claim`` still holds.
@@ -89,7 +103,7 @@ def draft_of(output: Location, claim: Claim | None = None, stale: Sequence[str] 
     with naming_full_disk(output):
         if parent:
             os.makedirs(parent, exist_ok=True)
-        with tempfile.TemporaryDirectory(prefix=".dtl-draft-", dir=parent) as folder:
+        with tempfile.TemporaryDirectory(prefix=_draft_prefix(output), dir=parent) as folder:
             draft = Draft(os.path.join(folder, f"draft{suffix_of(output)}"))
             yield draft
             _verify(draft, output)

@@ -15,7 +15,7 @@ from dtl_dist.io.writing.output import draft_of, refuse_existing, suffix_of, wor
 from dtl_dist.runtime import preflight
 from dtl_dist.runtime.job import JobContext
 from dtl_dist.runtime.resume import require_same, resumable
-from dtl_dist.runtime.runner import Runner
+from dtl_dist.runtime.runner import Runner, stop_if_cancelled
 from dtl_dist.stages.prediction import outputs
 from dtl_dist.stages.prediction.evaluate import Evaluator
 from dtl_dist.stages.prediction.tables.answers import Answers, added_columns
@@ -89,7 +89,12 @@ def _write_table(
     _index: int, batches: list[AnsweredBatch], answers: Answers, output: Location, claim: Claim, cloud: Cloud | None
 ) -> int:
     suffix = suffix_of(output)
-    tables = (answers.table(batch, typed=suffix != ".csv") for batch in batches) if batches else [answers.table(None)]
+
+    def table_of(batch: AnsweredBatch) -> pa.Table:
+        stop_if_cancelled()
+        return answers.table(batch, typed=suffix != ".csv")
+
+    tables = map(table_of, batches) if batches else [answers.table(None)]
     with draft_of(output, claim) as draft:
         if suffix == ".csv":
             return results.write_csv(draft, map(answers.with_text_geometry, tables))

@@ -1,0 +1,1 @@
+"""Pipelines that go on without the process that submitted them."""

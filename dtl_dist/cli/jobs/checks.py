@@ -1,0 +1,133 @@
+"""What is checked before a job is handed over, with the files and the packages that its workers have."""
+
+from __future__ import annotations
+
+import asyncio
+import os
+import uuid
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+from dtl_dist.cli.steps import Step, find_inputs, out_of_date
+from dtl_dist.errors import ClusterError, InputError, require, warn
+from dtl_dist.io.writing.output import refuse_existing, suffix_of
+from dtl_dist.runtime import preflight
+from dtl_dist.runtime.runner import Runner
+from dtl_dist.store.location import Location
+from dtl_dist.store.transaction import refuse_unless_writable
+
+# The package that writes each kind of file, and its extra.
+_WRITERS = (
+    dict.fromkeys((".tif", ".tiff"), ("rasterio", "geotiff"))
+    | dict.fromkeys((".png", ".jpg", ".svg", ".pdf"), ("matplotlib", "plot"))
+    | dict.fromkeys((".vtu", ".ply"), ("meshio", "mesh"))
+    | {".nc": ("netCDF4", "netcdf")}
+)
+
+
+@dataclass(frozen=True)
+class _View:
+    """A pipeline's files, as one host sees them."""
+
+    inputs: list[str]  # the first and the last of each step, which stand for all
+    stale: list[Step]
+
+
+def _is_store(step: Step) -> bool:
+    return "store" in step.options or suffix_of(step.output) in ("", ".zarr")
+
+
+def _look(steps: Sequence[Step]) -> _View:
+    """Raise now what a step would raise of its paths, perhaps hours later."""
+    inputs = [path for paths in find_inputs(steps) for path in paths[:1] + paths[-1:]]
+    stale = out_of_date(steps)
+    for step in stale:
+        overwrite = step.options.get("overwrite", False)
+        if _is_store(step):
+            refuse_unless_writable(step.output, overwrite, step.is_resumable())
+        else:
+            refuse_existing(step.output, overwrite)
+    return _View(list(dict.fromkeys(inputs)), stale)
+
+
+def _require_packages(steps: Sequence[Step]) -> None:
+    needed = [_WRITERS[suffix] for step in steps if (suffix := suffix_of(step.output)) in _WRITERS]
+    needed += [("shapely", "vector") for step in steps if "clip" in step.options]
+    for package, extra in needed:
+        if find_spec(package) is None:
+            require(package, extra)
+
+
+def _write_probe(folder: Location) -> Location:
+    """Leave a file in a folder, or in the nearest one above it that exists, so that a refused job makes none."""
+    if folder.is_local:
+        folder = Location(str(next(path for path in (Path(folder.url), *Path(folder.url).parents) if path.exists())))
+    probe = folder / f".dtl-probe-{uuid.uuid4().hex}"
+    try:
+        probe.write(b"")
+    except OSError as error:
+        raise InputError(f"nothing can be written to {folder}: {error.strerror or error}") from None
+    return probe
+
+
+def _folders(steps: Sequence[Step], jobs: Location) -> list[Location]:
+    return list(dict.fromkeys([*(Location(os.path.dirname(step.output.url)) for step in steps), jobs]))
+
+
+def check_here(steps: Sequence[Step], jobs: Location) -> None:
+    """Check a job whose workers do not exist yet, and will have this host's files."""
+    for folder in _folders(_look(steps).stale, jobs):
+        _write_probe(folder).tidy()
+
+
+async def _in_thread(function: Callable[..., object], *arguments: object) -> object:
+    """A worker would run a plain function in its event loop, and miss its heartbeats while a bucket is listed."""
+    return await asyncio.to_thread(function, *arguments)
+
+
+def _ask(runner: Runner, workers: list[str], function: Callable[..., object], *arguments: object) -> Any:
+    """Call a function on some workers, and return an answer. An error says whose it is."""
+    answers = preflight.on_workers(runner, _in_thread, function, *arguments, among=workers)
+    for name, answer in answers.items():
+        if isinstance(answer, InputError):
+            raise type(answer)(f"on the worker {name}: {answer}")
+        if isinstance(answer, Exception):
+            raise ClusterError(f"on the worker {name}: {type(answer).__name__}: {answer}")
+    if not answers:
+        raise ClusterError(f"the worker {workers[0]} left while it checked the job; submit it again")
+    return next(iter(answers.values()))
+
+
+def _check_shared(runner: Runner, worker: str, folder: Location) -> bool:
+    """Require that all workers see what one writes to a folder, and tell whether this host does."""
+    probe = _ask(runner, [worker], _write_probe, folder)
+    try:
+        preflight.check_visible(runner, probe, folder)
+        return bool(probe.exists())
+    except PermissionError:
+        return False
+    finally:
+        _ask(runner, [worker], probe.tidy)
+
+
+def check_on_workers(runner: Runner, steps: Sequence[Step], jobs: Location) -> None:
+    """Check a job on a running cluster. This host need see only the folder of jobs."""
+    preflight.check_workers(runner)
+    workers = list(runner.staffed())
+    view = _ask(runner, workers[:1], _look, steps)
+    for path in view.inputs:
+        preflight.check_visible(runner, Location(path))
+    _ask(runner, workers, _require_packages, view.stale)
+    if any(step.options.get("device") == "gpu" for step in view.stale):
+        preflight.choose_device(runner, "gpu")
+    unseen = [folder for folder in _folders(view.stale, jobs) if not _check_shared(runner, workers[0], folder)]
+    if jobs in unseen:
+        raise ClusterError(
+            f"the workers' {jobs} is not this machine's, so the job could not be followed; keep the outputs, "
+            "or with --jobs the job's folder, on a file system that both share or at a URL such as s3://"
+        )
+    for folder in unseen:
+        warn(f"the workers' {folder} is not this machine's, so the outputs there will not be seen from here")

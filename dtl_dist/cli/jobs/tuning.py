@@ -1,0 +1,27 @@
+"""The times and counts by which a submitted job is steered and followed."""
+
+
+class Steering:
+    # Between looks for a cancel, each with a report of progress: a disk costs nothing, and a bucket bills requests.
+    local_beat_seconds = 0.5
+    remote_beat_seconds = 2.0
+    # That a stopped process gets to cancel its tasks and free its locks. It needs a second, unless it is inside GDAL.
+    grace_seconds = 8.0
+    # Attempts in a row that may get no further than earlier ones. Two may be bad luck, as in a rolling restart.
+    most_fruitless = 3
+    # After each process that could not even begin. With an S3 client's own retries, they span minutes of an outage.
+    pauses_seconds = (1, 2, 4, 8)
+    # Jobs that one worker steers at once. Each has a process of some 250 MB, which Dask does not count.
+    jobs_a_worker = 4
+    # Of the SLURM job that steers: it holds the scheduler too, and draws the pictures.
+    slurm_bytes = 4 << 30
+
+
+class Following:
+    # Between two readings of a job's folder, by one who waits for the job: a reading is about ten requests.
+    local_poll_seconds = 0.1
+    remote_poll_seconds = 1.0
+    # That a waiter bears with a storage that does not answer, as after its laptop has slept.
+    outage_seconds = 600
+    # That a cancel waits to see the job stop: a beat and the grace, and SLURM's answer.
+    cancel_seconds = 30
