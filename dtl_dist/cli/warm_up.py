@@ -45,6 +45,7 @@ def _run_small_jobs(p: int) -> int:
     model.predict(1.5 * X, return_std=True)
     model.gradient(X)
     model.set_params(outside="nearest").predict(1.5 * X)
+    DTLRegressor(lam=0, interpolation="linear").fit(X, y).predict(X)
     DTLRegressor(lam=0, anisotropy="auto", outliers="drop", n_jobs=1).fit(X, y)
     DTLRegressor(lam=0, interpolation="smooth").fit(X, X[:, 0]).predict(X)  # a plane has patches with a trend
     if p <= 3:  # beyond that, hardly any level is large enough for single precision
