@@ -16,7 +16,7 @@ from support import ROOT, wait_until
 
 import dtl_dist as dtl
 from dtl_dist.cli.jobs import launch
-from dtl_dist.cli.jobs.folder import Attempt, JobFolder, Order, Submission, timestamp
+from dtl_dist.cli.jobs.folder import AttemptRecord, JobFolder, Order, Submission, timestamp
 from dtl_dist.cli.jobs.journal import Journal
 from dtl_dist.cli.jobs.launch import Launch, supervise
 from dtl_dist.cli.jobs.tuning import Steering
@@ -71,7 +71,7 @@ def test_a_job_on_another_host_runs_and_waits_and_is_lost(tmp_path):
     lock, scheduler = submission.job.lock / "1", submission.witness_file("scheduler")
     far.write(lock)
     far.write(scheduler)
-    submission.write_attempt(1, Attempt("far"))
+    submission.write_attempt(1, AttemptRecord("far"))
     assert job.status()["state"] == "running"
     with pytest.raises(TimeoutError, match="still running"):
         job.wait(0.2)
@@ -120,7 +120,7 @@ def test_a_second_steerer_waits_for_the_first(tmp_path):
 def test_a_successor_replaces_a_file_that_has_no_stamp_yet_and_removes_drafts(tmp_path):
     submission, job = submitted(tmp_path)
     output = tmp_path / "rows.parquet"
-    submission.write_attempt(1, Attempt(claimed=[str(output)]))
+    submission.write_attempt(1, AttemptRecord(claimed=[str(output)]))
     output.write_text("written, and then its writer died")
     abandoned = draft_of(Location(str(output)))
     draft = Path(abandoned.__enter__().path)

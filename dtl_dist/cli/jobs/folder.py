@@ -59,7 +59,7 @@ class Phase:
 
 
 @dataclass(frozen=True)
-class Attempt:
+class AttemptRecord:
     """How far one steering process has come, with what it took over from those before."""
 
     host: str = ""
@@ -93,7 +93,7 @@ def _read(file: Location, kind: type[Stored]) -> Stored | None:
         raise DamagedStoreError(f"{file} is damaged: {error}") from None
 
 
-def _write(file: Location, record: Order | Attempt | BatchJob) -> None:
+def _write(file: Location, record: Order | AttemptRecord | BatchJob) -> None:
     file.write(json.dumps(asdict(record), indent=1).encode())
 
 
@@ -163,13 +163,13 @@ class Submission:
     def attempts(self) -> list[int]:
         return _numbered(self.folder, r"attempt-(\d+)\.json")
 
-    def last_attempt(self) -> tuple[int, Attempt]:
+    def last_attempt(self) -> tuple[int, AttemptRecord]:
         """Return the number and the record of the last attempt; 0 and a blank one if there is none."""
         number = max(self.attempts(), default=0)
-        found = _read(self.folder / f"attempt-{number}.json", Attempt) if number else None
-        return number, found or Attempt()
+        found = _read(self.folder / f"attempt-{number}.json", AttemptRecord) if number else None
+        return number, found or AttemptRecord()
 
-    def write_attempt(self, number: int, attempt: Attempt) -> None:
+    def write_attempt(self, number: int, attempt: AttemptRecord) -> None:
         _write(self.folder / f"attempt-{number}.json", attempt)
 
     def batch_job(self) -> BatchJob | None:

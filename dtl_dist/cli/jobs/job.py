@@ -8,10 +8,10 @@ from collections.abc import Iterator
 from contextlib import suppress
 
 from dtl_dist.cli.jobs.folder import JobFolder, Submission
-from dtl_dist.cli.jobs.outages import is_outage
 from dtl_dist.cli.jobs.status import ACTIVE, JobStatus, status_of
 from dtl_dist.cli.jobs.tuning import Following
 from dtl_dist.errors import StoreError
+from dtl_dist.runtime.outages import is_outage
 from dtl_dist.store.location import Location
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Literal, TypedDict
 
-from dtl_dist.cli.jobs.folder import Attempt, Outcome, Submission
+from dtl_dist.cli.jobs.folder import AttemptRecord, Outcome, Submission
 from dtl_dist.cli.jobs.on_slurm import is_in_queue
 from dtl_dist.store.lease import Holder, holder_of, is_fresh
 
@@ -55,7 +55,7 @@ def _state_without_outcome(submission: Submission, attempts: int) -> State:
     return "waiting" if _is_pending(submission) else "lost"
 
 
-def _why_lost(submission: Submission, attempt: Attempt) -> str:
+def _why_lost(submission: Submission, attempt: AttemptRecord) -> str:
     batch_job = submission.batch_job()
     cause = f"SLURM job {batch_job.id} has ended (see its output)" if batch_job else "no cluster has the job any more"
     last = f"; it stopped as {attempt.error}" if attempt.error else ""

@@ -24,11 +24,11 @@ from dtl_dist.cli.jobs.brake import Brake
 from dtl_dist.cli.jobs.folder import Order, Outcome, Submission
 from dtl_dist.cli.jobs.journal import Journal
 from dtl_dist.cli.jobs.launch import BEGUN, Launch
-from dtl_dist.cli.jobs.outages import is_outage
 from dtl_dist.cli.jobs.tuning import Steering
 from dtl_dist.cli.jobs.turns import lease_once_free, take_turn
 from dtl_dist.cli.process import describe, start_quickly
 from dtl_dist.errors import ClusterError, DataWarning, InputError
+from dtl_dist.runtime.outages import is_outage
 from dtl_dist.runtime.progress import show_progress_by
 from dtl_dist.store.lease import Lease
 from dtl_dist.version import __version__

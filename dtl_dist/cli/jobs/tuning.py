@@ -2,9 +2,9 @@
 
 
 class Steering:
-    # Between looks for a cancel, each with a report of progress: a disk costs nothing, and a bucket bills requests.
+    # Between looks for a cancel, each with a report of progress. On a disk they cost nothing.
     local_beat_seconds = 0.5
-    remote_beat_seconds = 2.0
+    remote_beat_seconds = 2.0  # a bucket bills each request
     # That a stopped process gets to cancel its tasks and free its locks. It needs a second, unless it is inside GDAL.
     grace_seconds = 8.0
     # Attempts in a row that may get no further than earlier ones. Two may be bad luck, as in a rolling restart.
@@ -18,9 +18,9 @@ class Steering:
 
 
 class Following:
-    # Between two readings of a job's folder, by one who waits for the job: a reading is about ten requests.
+    # Between two readings of a job's folder, by one who waits for the job: too short to notice.
     local_poll_seconds = 0.1
-    remote_poll_seconds = 1.0
+    remote_poll_seconds = 1.0  # a reading is about ten requests
     # That a waiter bears with a storage that does not answer, as after its laptop has slept.
     outage_seconds = 600
     # That a cancel waits to see the job stop: a beat and the grace, and SLURM's answer.
