@@ -1,9 +1,13 @@
-"""What a cluster and a bucket add to a default fit:  python benchmarks/workers.py [cluster | bucket | lines] [points]
+"""What a cluster and a bucket add to a default fit.
+
+    python benchmarks/workers.py [cluster | bucket | lines | submit] [points]
 
 Each fit runs ``dtl fit`` in this process, from a file to a store, on workers that are already running.
 """
 
+import json
 import os
+import subprocess
 import sys
 import tempfile
 import time
@@ -127,6 +131,36 @@ def cluster_cost(n=4_000_000):
         row("The gain of a second worker", f"{two:.1f} s", f"one worker {one:.1f} s", f"{one / two:.2f}", note)
 
 
+def submit_cost(n=4_000_000):
+    """Whole commands, from the start of the first to the end of the last: a default fit, and a grid of n cells."""
+
+    def dtl(*arguments):
+        command = [sys.executable, "-m", "dtl_dist", *map(str, arguments), "--quiet"]
+        return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout.strip()
+
+    def run(pipeline):
+        dtl("run", pipeline, "--cluster", address)
+
+    def submit(pipeline):
+        dtl("status", dtl("submit", pipeline, "--cluster", address), "--wait")
+
+    def seconds_of(way):
+        with tempfile.TemporaryDirectory(dir=folder) as place:
+            fit = {"input": "../rows.npy", "target": 2, "store": "model.zarr"}
+            Path(place, "job.yaml").write_text(json.dumps({"fit": fit, "grid": {"spacing": 1, "output": "grid.zarr"}}))
+            return timed(lambda: way(Path(place, "job.yaml")))[0]
+
+    with tempfile.TemporaryDirectory() as name, workers(2) as client:
+        folder, address = Path(name), client.scheduler.address
+        write_rows(folder, n)
+        seconds_of(run)  # warms up
+        rounds = [(seconds_of(run), seconds_of(submit)) for _ in range(ROUNDS)]
+    ran, submitted = np.median(rounds, axis=0)
+    ratios = ", ".join(f"{b / a:.2f}" for a, b in rounds)
+    case = f"Submit a fit and a grid of {n:,} points, and wait"
+    row(case, f"{submitted:.1f} s", f"dtl run {ran:.1f} s", f"{submitted / ran:.2f}", f"rounds: {ratios}")
+
+
 def bucket_cost(n=80_000):
     sys.path.append(str(Path(__file__).parents[1] / "tests"))
     from bucket import running_bucket
@@ -149,6 +183,7 @@ if __name__ == "__main__":
     os.environ.setdefault("OMP_NUM_THREADS", "1")
     row("Case", "Time", "Beside", "Ratio", "")
     row(*["---"] * 5)
-    for word, case in (("cluster", cluster_cost), ("bucket", bucket_cost), ("lines", line_cost)):
+    cases = {"cluster": cluster_cost, "bucket": bucket_cost, "lines": line_cost, "submit": submit_cost}
+    for word, case in cases.items():
         if sys.argv[1:2] in ([], [word]):
             case(*(int(float(points)) for points in sys.argv[2:]))

@@ -5,10 +5,12 @@ which has no way out. It needs root, and Debian's iproute2 and nftables.
 """
 
 import os
+import signal
 import socket
 import subprocess
 import sys
-from contextlib import ExitStack, contextmanager
+import time
+from contextlib import ExitStack, contextmanager, suppress
 
 import numpy as np
 import pandas as pd
@@ -16,7 +18,11 @@ import pytest
 import zarr
 from bucket import running_bucket
 from distributed import Client
-from support import DTL, noisy, wait_until
+from submitted import Dawdler, bits_of, pipeline_of, wait_for_the_loop, write_rows
+from support import DTL, ROOT, noisy, wait_until
+
+import dtl_dist as dtl
+from dtl_dist.store.lease import EXPIRY_SECONDS
 
 HOSTS = {"scheduler": "10.99.0.2", "bucket": "10.99.0.3", "worker1": "10.99.0.4", "worker2": "10.99.0.5"}
 SCHEDULER = f"tcp://{HOSTS['scheduler']}:8786"
@@ -29,20 +35,27 @@ def shell(script):
 
 
 def on(host):
-    """The start of a command that runs on a host."""
-    script = f'mount -t tmpfs none {PRIVATE} && cd {PRIVATE} && TMPDIR={PRIVATE} exec "$@"'
-    return ["ip", "netns", "exec", host, "sh", "-c", script, "sh"]
+    """The start of a command that runs on a host. Its name keeps a lock's holder from being looked up as a process."""
+    script = f"hostname {host} && mount -t tmpfs none {PRIVATE} && cd {PRIVATE}"
+    script += f' && TMPDIR={PRIVATE} PYTHONPATH={ROOT / "tests"} exec "$@"'
+    return ["ip", "netns", "exec", host, "unshare", "--uts", "sh", "-c", script, "sh"]
+
+
+def signal_all(host, number):
+    for pid in shell(f"ip netns pids {host}").split():
+        with suppress(ProcessLookupError):
+            os.kill(int(pid), number)
 
 
 @contextmanager
 def dask_on(host, *arguments):
     addresses = ["--host", HOSTS[host], "--no-dashboard", "--dashboard-address", f"{HOSTS[host]}:0"]
     command = [*on(host), sys.executable, "-m", "dask", *arguments, *addresses]
-    process = subprocess.Popen(command, stderr=subprocess.DEVNULL, start_new_session=True)
+    process = subprocess.Popen(command, stderr=subprocess.DEVNULL)
     try:
         yield
     finally:
-        os.killpg(process.pid, 9)
+        signal_all(host, signal.SIGKILL)
         process.wait()
 
 
@@ -169,3 +182,56 @@ def test_a_fault_changes_no_bit(job, moment, fault, bucket, calm):
     found = arrays_of(job, fault.__name__)
     assert found.keys() == calm[job].keys() and len(found) > 4
     assert all(np.array_equal(found[path], calm[job][path]) for path in found)
+
+
+@pytest.fixture(scope="module")
+def calm_job(bucket):
+    write_rows("s3://bucket")
+    dtl.run_pipeline(pipeline_of("s3://bucket", "calm"))
+    return bits_of("s3://bucket", "calm")
+
+
+def wait_for_a_successor(job):
+    wait_until(lambda: job.status()["attempts"] == 2, 2 * EXPIRY_SECONDS + 300)  # Dask's own patience is 300 s
+
+
+def lose(host, job):
+    with cut_off(host) as dropped:
+        assert job.wait(900)["attempts"] == 2 and dropped()
+
+
+def lose_briefly(host, job):
+    with cut_off(host) as dropped:
+        time.sleep(OUTAGE_SECONDS)
+        assert dropped()
+
+
+def lose_until_replaced(host, job):
+    with cut_off(host) as dropped:
+        wait_for_a_successor(job)
+        assert dropped()
+
+
+def freeze_until_replaced(host, job):
+    """As a virtual machine that is paused: its steering process wakes in the middle of its work, beside its rival."""
+    with cut_off(host):
+        signal_all(host, signal.SIGSTOP)
+        wait_for_a_successor(job)
+        wait_until(lambda: "resuming" in job.logs())
+    signal_all(host, signal.SIGCONT)
+
+
+@pytest.mark.timeout(1200)
+@pytest.mark.parametrize("fault", [lose, lose_briefly, lose_until_replaced, freeze_until_replaced])
+def test_the_steering_host_is_cut_off(fault, calm_job):
+    with cluster() as client:
+        client.register_plugin(Dawdler("/"))
+        job = dtl.submit(pipeline_of("s3://bucket", fault.__name__), client)
+        wait_for_the_loop(job)
+        first = job.status()["host"]
+        fault(first, job)
+        status = job.wait(600)
+        print(job.logs())
+    assert status["state"] == "done" and (status["host"] == first) == (fault is lose_briefly)
+    assert status["attempts"] == (1 if fault is lose_briefly else 2) and job.logs().count(" done\n") == 1
+    assert bits_of("s3://bucket", fault.__name__) == calm_job

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Runs pipelines/terrain.yaml through cluster_configs/slurm.yaml on a one-node SLURM.
+# Runs pipelines/terrain.yaml through cluster_configs/slurm.yaml on a one-node SLURM, and then submits it.
 # Needs root, and Debian's slurm-wlm and iproute2. The daemons listen on every address, so they get a
 # network namespace that has only loopback, and a process namespace that ends with this script.
 set -euo pipefail
@@ -34,7 +34,8 @@ TaskPlugin=task/none
 MpiDefault=none
 SelectType=select/cons_tres
 SelectTypeParameters=CR_CPU
-NodeName=$(hostname -s) NodeAddr=127.0.0.1 CPUs=2 RealMemory=8000
+SlurmdParameters=config_overrides
+NodeName=$(hostname -s) NodeAddr=127.0.0.1 CPUs=3 RealMemory=12000
 PartitionName=compute Nodes=ALL Default=YES State=UP
 CONF
 (umask 077; head -c 128 /dev/urandom >"$work/munge.key")
@@ -60,3 +61,19 @@ timeout 1200 .venv/bin/dtl run "$work/pipelines/terrain.yaml" --cluster "$work/s
 timeout 60 bash -c 'while [ -n "$(squeue -h)" ]; do sleep 1; done'
 test "$(grep -c Name=dask-worker "$work/jobs.log")" = 2
 echo "both SLURM jobs ran and have ended"
+
+mv "$work/output" "$work/ran"
+submit() { .venv/bin/dtl submit "$work/pipelines/terrain.yaml" --cluster "$work/slurm.yaml"; }
+until_shown() { timeout 300 bash -c "until .venv/bin/dtl logs '$job' | grep -q '$1'; do sleep 1; done"; }
+job=$(submit)
+until_shown ' partition: '
+.venv/bin/dtl cancel "$job"
+timeout 30 bash -c 'while [ -n "$(squeue -h)" ]; do sleep 1; done'
+test "$(submit)" = "$job"
+timeout 1200 .venv/bin/dtl logs "$job" --follow | tee "$work/job.log"
+.venv/bin/dtl status "$job" --wait || { tail "$work"/*.{log,err}; exit 1; }
+grep -q resuming "$work/job.log"
+diff -r "$work"/{ran,output}/terrain/predictions.zarr/prediction
+timeout 60 bash -c 'while [ -n "$(squeue -h)" ]; do sleep 1; done'
+test "$(grep -c 'Name=dtl-terrain.*JobState=COMPLETED' "$work/jobs.log")" = 2
+echo "the submitted job was cancelled, went on, and has the same bits"
