@@ -3,7 +3,7 @@ BIN := .venv/bin
 # Installs skip byte-compiling, so imports must be free to cache it: every worker process would pay otherwise.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-all test-oldest test-newest test-slurm test-hosts lint docs bench clean
+.PHONY: demo test test-all test-oldest test-newest test-slurm test-hosts test-image lint docs bench clean
 
 demo: .venv/plot.ready
 	$(BIN)/dtl run pipelines/terrain.yaml
@@ -35,7 +35,12 @@ test-hosts: .venv/test.ready
 	@for program in ip nft; do command -v $$program >/dev/null || \
 	  { echo "$$program is missing: apt-get install iproute2 nftables" >&2; exit 1; }; done
 	$(BIN)/dtl compile --dimensions 2
-	unshare --net --pid --fork --mount-proc --kill-child $(BIN)/python -m pytest -v tests/hosts.py
+	unshare --net --pid --fork --mount-proc --kill-child $(BIN)/python -m pytest -v tests/hosts.py $(TESTS)
+
+test-image: .venv/test.ready
+	@for program in ip debootstrap; do command -v $$program >/dev/null || \
+	  { echo "$$program is missing: apt-get install iproute2 debootstrap" >&2; exit 1; }; done
+	$(BIN)/python -m pytest -v tests/image.py $(TESTS)
 
 lint: .venv/lint.ready
 	$(BIN)/ruff check .

@@ -3,7 +3,7 @@
 type: kubernetes
 name: dtl  # each job's cluster gets this and a random ending
 namespace: default
-image: registry.example.org/dtl-dist:0.4.0  # your own image, with this version of dtl-dist[s3]
+image: registry.example.org/dtl-dist:0.4.0  # your own, built from this version's Containerfile
 workers: 8
 threads: 2
 memory: 8Gi
