@@ -70,6 +70,11 @@ class Step:
         """Tell whether an interrupted run has left work at the output."""
         return "resume" in COMMANDS[self.stage].options and (self.output / WORK).exists()
 
+    def may_be_finished(self) -> bool:
+        """Tell whether a run may have been interrupted between its store and its stamp. To resume it checks that."""
+        is_kept = "resume" in COMMANDS[self.stage].options and not self.options.get("overwrite")
+        return is_kept and finished_header(self.output) is not None
+
     def run(self, connect: Callable[[], Client | None], resume: bool) -> bool:
         """Write the output unless it is up to date, and tell whether it was written."""
         recipe = self.recipe()
@@ -80,7 +85,7 @@ class Step:
                 return False
             options["overwrite"] = True
         logger.info("%s: %s", self.stage, self.output)
-        if (options.pop("resume", False) or resume) and self.is_resumable():
+        if (options.pop("resume", False) or resume) and (self.is_resumable() or self.may_be_finished()):
             options |= {"resume": True, "overwrite": False}
         command = COMMANDS[self.stage]
         command.run(options, connect() if command.uses_cluster else None)

@@ -10,9 +10,8 @@ from dtl_dist.runtime.job import JobContext
 from dtl_dist.runtime.preflight import check_shared
 from dtl_dist.runtime.runner import Runner, logger
 from dtl_dist.store.location import Location
-from dtl_dist.store.transaction import Record, Transaction, as_stored, finished_header
+from dtl_dist.store.transaction import IDENTITY, Record, Transaction, as_stored, finished_header
 
-_KEY = "identity"
 _UNTELLING = re.compile(r"[0-9a-f]{32}|.{80}")  # an old value that is a digest, or as long as a system's WKT
 
 
@@ -31,16 +30,16 @@ class Run:
 
 def _begin(runner: Runner, transaction: Transaction, resume: bool, identity: Record) -> Run:
     space = transaction.space
-    earlier = space.get_json(_KEY) if resume else None
+    earlier = space.get_json(IDENTITY) if resume else None
     job = JobContext(runner, space, lease=transaction.lease, is_resumed=earlier is not None)
     if resume and earlier is None and (header := finished_header(transaction.location)):
         transaction.discard_work()
-        require_same(header.get(_KEY) or {}, identity, transaction.location)
+        require_same(header.get(IDENTITY) or {}, identity, transaction.location)
         return Run(transaction, job, header)
     check_shared(runner, space.folder, transaction.location)
     if earlier is None:
         transaction.start_afresh()
-        space.put_json(_KEY, identity)
+        space.put_json(IDENTITY, identity)
     else:
         require_same(earlier, identity, transaction.location)
         logger.info("resuming %s", transaction.location)
@@ -56,7 +55,7 @@ def resumable(
     An interruption leaves the work there. Bad input would fail again, so it leaves things as they were.
     """
     with Transaction(location, overwrite, resume, hidden) as transaction:
-        holds_earlier_work = transaction.space.has(_KEY)
+        holds_earlier_work = transaction.space.has(IDENTITY)
         has_begun = False
         try:
             run = _begin(runner, transaction, resume, identity)

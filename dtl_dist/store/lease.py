@@ -171,11 +171,23 @@ class Lease:
             self._touch(exclusive=True)
         except FileExistsError:
             raise LockedError(f"{store} is being written by another process") from None
+        if self._has_rival(holder):
+            self.claim.file.tidy()
+            raise LockedError(f"{store} is being written by another process")
         for number in numbers:
             (folder / str(number)).tidy()
         self._released = threading.Event()
         self._thread = threading.Thread(target=self._keep, daemon=True)
         self._thread.start()
+
+    def _has_rival(self, replaced: Holder | None) -> bool:
+        """Numbers begin again once a lock is released, so two that came then may each have made a file."""
+        known = (self.claim.token, replaced.token if replaced else None)
+        files = [
+            self.claim.folder / str(number) for number in _numbers(self.claim.folder) if number != self.claim.number
+        ]
+        holders = ((Holder.read(file), file) for file in files)
+        return any(each and each.token not in known and each.is_alive(file) for each, file in holders)
 
     def _touch(self, exclusive: bool = False) -> None:
         holder = Holder.of_this_process(self.claim.token)

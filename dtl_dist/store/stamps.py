@@ -38,6 +38,10 @@ def write_stamp(output: Location, recipe: object) -> None:
     _stamp_of(output).write(_text(output, recipe))
 
 
+def has_stamp(output: Location) -> bool:
+    return _stamp_of(output).exists()
+
+
 def is_current(output: Location, recipe: object) -> bool:
     """Tell whether the output was made by this recipe and has not changed since."""
-    return _stamp_of(output).exists() and output.exists() and _stamp_of(output).read() == _text(output, recipe)
+    return has_stamp(output) and output.exists() and _stamp_of(output).read() == _text(output, recipe)

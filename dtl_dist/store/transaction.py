@@ -20,6 +20,7 @@ FORMAT_VERSION = 4  # the latest; each adds to the one before, and all are read 
 _PLAIN_VERSION = 2  # of stores of predictions and grids
 WORK = ".dtl-work"
 _NEXT = f"{WORK}/next"
+IDENTITY = "identity"  # in the workspace: it says whose work is there, and that none of it has been removed
 _KEY = "dtl"
 Record = dict[str, Any]  # a JSON object
 
@@ -206,13 +207,17 @@ class Transaction:
         settle(self.location)
         (self.location / "zarr.json").write((staged / "zarr.json").read(), sync=sync)
         settle(self.location)
+        self._drop_space()  # first, as a later writer comes here only while the next store is there
         (staged / "zarr.json").tidy()
         staged.tidy()
+
+    def _drop_space(self) -> None:
+        self.space.drop(IDENTITY)
         self.space.folder.tidy()
 
     def discard_work(self) -> None:
         """Remove the work folder, and release the lock."""
-        self.space.folder.tidy()
+        self._drop_space()
         self.lease.release()
         (self.location / WORK).tidy()
 

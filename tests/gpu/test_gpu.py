@@ -79,12 +79,14 @@ def test_the_shipped_source_under_address_sanitizer(on_the_cpu, check):
 
 COMPILE = """
 import io, re, sys
-from cupy._core.core import assemble_cupy_compiler_options
+from cupy._core import core
 from cupy.cuda import compiler
 from dtl_dist.numerics.gpu import device
 
 def compiled(source, options, architecture):
-    options = assemble_cupy_compiler_options(options) + ("-ftz=true", "--ptxas-options=-v")
+    options = core.assemble_cupy_compiler_options(options) + ("-ftz=true", "--ptxas-options=-v")
+    if hasattr(core, "add_cupy_include_dirs"):  # from CuPy 14.3 on, these are steps of their own
+        options = core.add_cupy_include_dirs(core.add_runtime_include_dirs(options))
     folders = [option[2:] for option in options if option.startswith("-I")]
     assert all(folder.startswith(sys.prefix) for folder in folders), folders
     log = io.StringIO()

@@ -5,13 +5,14 @@ import os
 import shutil
 import threading
 import time
+import uuid
 from contextlib import nullcontext
 from dataclasses import replace
-from pathlib import Path
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from submitted import steering_processes
 from support import ROOT, wait_until
 
 import dtl_dist as dtl
@@ -21,8 +22,6 @@ from dtl_dist.cli.jobs.journal import Journal
 from dtl_dist.cli.jobs.launch import Launch, supervise
 from dtl_dist.cli.jobs.tuning import Steering
 from dtl_dist.cli.pipeline import Pipeline
-from dtl_dist.errors import StoreError
-from dtl_dist.io.writing.output import draft_of
 from dtl_dist.store.lease import Holder, Lease
 from dtl_dist.store.location import Location
 
@@ -31,7 +30,7 @@ FIXTURE = ROOT / "tests" / "fixtures" / "job_format_1"
 
 def submitted(folder, version=dtl.__version__):
     steps = Pipeline.read({"sample": {"dataset": "plane", "rows": 50, "output": folder / "rows.parquet"}}).steps
-    submission = Submission(JobFolder.of("job", steps, None), 1)
+    submission = Submission(JobFolder.of("job", steps, None), 1, uuid.uuid4().hex)
     submission.create(Order(version, timestamp(), steps, {}))
     return submission, dtl.Job(submission.job.location.url)
 
@@ -117,15 +116,13 @@ def test_a_second_steerer_waits_for_the_first(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_successor_replaces_a_file_that_has_no_stamp_yet_and_removes_drafts(tmp_path):
+def test_a_successor_replaces_a_file_that_has_no_stamp_yet(tmp_path):
     submission, job = submitted(tmp_path)
     output = tmp_path / "rows.parquet"
     submission.write_attempt(1, AttemptRecord(claimed=[str(output)]))
     output.write_text("written, and then its writer died")
-    abandoned = draft_of(Location(str(output)))
-    draft = Path(abandoned.__enter__().path)
     supervise(Launch(submission, nullcontext))
-    assert job.status()["state"] == "done" and output.read_bytes().startswith(b"PAR1") and not draft.parent.exists()
+    assert job.status()["state"] == "done" and output.read_bytes().startswith(b"PAR1")
 
 
 @pytest.mark.slow
@@ -152,16 +149,40 @@ def test_a_process_that_cannot_start(tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-def test_to_remove_the_folder_is_to_cancel_the_job(tmp_path):
+@pytest.mark.parametrize("fate", ["back", "replaced"])
+def test_a_folder_that_goes_away(fate, tmp_path, monkeypatch):
+    monkeypatch.setattr(Steering, "pauses_seconds", (1, 1, 1))
     submission, job = submitted(tmp_path)
     turn = Location(str(tmp_path / ".rows.parquet.dtl-turn"))
     lease = Lease(turn, turn)
     steering = threading.Thread(target=supervise, args=(Launch(submission, nullcontext),))
     steering.start()
     wait_until(lambda: "waiting for" in job.logs())
-    os.rename(job.url, tmp_path / "removed")
-    steering.join(30)
+    (first,) = steering_processes()
+    os.rename(job.url, tmp_path / "away")
+    wait_until(lambda: not first.is_running())
     lease.release()
+    if fate == "back":
+        os.rename(tmp_path / "away", job.url)
+    else:
+        submitted(tmp_path)
+    steering.join(100)
     assert not steering.is_alive()
-    with pytest.raises(StoreError, match="does not exist"):
-        job.status()
+    assert (job.status()["state"], job.status()["attempts"]) == (("done", 2) if fate == "back" else ("waiting", 0))
+
+
+def test_a_scheduler_that_lives_but_has_stopped_touching_the_folder(tmp_path):
+    submission, job = submitted(tmp_path)
+    Holder.of_this_process().write(submission.witness_file("scheduler"))
+    assert job.status()["state"] == "waiting"
+    age(submission.witness_file("scheduler").url, 130)
+    assert job.status()["state"] == "lost"
+
+
+def test_a_finished_step_is_fruit(tmp_path):
+    submission, _ = submitted(tmp_path)
+    for step, fruitless in ((0, 1), (1, 0), (1, 1), (2, 0)):
+        journal = Journal(submission, None)
+        journal.reach_step(step)
+        journal.save()
+        assert submission.last_attempt()[1].fruitless == fruitless

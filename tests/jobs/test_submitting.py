@@ -2,7 +2,9 @@
 
 import os
 import signal
+import subprocess
 import sys
+import time
 from pathlib import Path
 
 import dask.config
@@ -165,6 +167,46 @@ def test_other_parameters_start_afresh_only_with_overwrite(client, tmp_path):
     assert "lam (was 100" in dtl.submit(changed, client).wait(100)["error"]
     assert dtl.submit(changed | {"overwrite": True}, client).wait(100)["state"] == "done"
     assert dtl.load("out/model.zarr").lam_ == 0
+
+
+def test_a_store_that_was_finished_but_not_stamped(client):
+    job = dtl.submit(QUICK, client)
+    job.wait(100)
+    first = Path("out/model.zarr/zarr.json").read_bytes()
+    with pytest.raises(InputError, match="already exists"):
+        dtl.submit({"fit": QUICK["fit"] | {"lam": 1}}, client)
+    os.remove("out/.model.zarr.dtl-stamp")
+    with pytest.raises(InputError, match="already exists"):  # for a job that did not write it
+        dtl.submit(QUICK, client, "other")
+    assert dtl.submit(QUICK, client).wait(100)["state"] == "done"
+    assert Path("out/model.zarr/zarr.json").read_bytes() == first and dtl.run_pipeline(QUICK) == []
+
+
+def test_the_jobs_folder_is_in_no_output():
+    with pytest.raises(InputError, match="inside the output"):
+        dtl.submit(QUICK, "tcp://127.0.0.1:1", "out/model.zarr")
+
+
+def test_a_job_waits_for_the_tasks_that_an_earlier_one_left(client, tmp_path):
+    def linger(marker):
+        while not os.path.exists(marker):
+            time.sleep(0.05)
+
+    with dask.annotate(dtl_output=str(tmp_path / "out" / "model.zarr")):
+        straggler = client.submit(linger, str(tmp_path / "go"))
+    try:
+        job = dtl.submit(QUICK, client)
+        wait_until(lambda: "tasks of an earlier attempt" in job.logs(), 60)
+        assert not Path("out/model.zarr").exists()
+    finally:
+        Path("go").touch()
+    assert job.wait(100)["state"] == "done" and straggler.done()
+
+
+def test_a_job_that_is_cancelled_in_slurms_queue_leaves_it(tmp_path, monkeypatch):
+    job = dtl.submit(QUICK, stand_in_for_slurm(tmp_path, monkeypatch) | {"setup": "sleep 100"})
+    assert job.cancel()["state"] == "cancelled"
+    wait_until(lambda: not subprocess.check_output(["squeue"]), 10)
 
 
 def test_the_steering_script():

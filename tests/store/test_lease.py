@@ -100,3 +100,28 @@ def test_a_stalled_table_is_not_published(tmp_path, monkeypatch, fitted, dtl_com
     message = dtl_command("predict", tmp_path / "model", tmp_path / "rows.csv", tmp_path / "out.csv", status=2).err
     assert "took over" in message and not (tmp_path / "out.csv").exists() and successors[0].claim.is_held()
     successors[0].release()
+
+
+def test_two_that_come_as_a_lock_is_released(tmp_path, monkeypatch):
+    """One still saw the released file, and takes number 2. The other saw none, and takes number 1."""
+    folder = Location.of(tmp_path)
+    touch, others = lease.Lease._touch, []
+    first = lease.Lease(folder, folder)
+    read = lease.Holder.read
+
+    def release_first(file):
+        monkeypatch.setattr(lease.Holder, "read", read)
+        first.release()
+        return None
+
+    def let_another_in(self, exclusive=False):
+        monkeypatch.setattr(lease.Lease, "_touch", touch)
+        others.append(lease.Lease(folder, folder))
+        touch(self, exclusive)
+
+    monkeypatch.setattr(lease.Holder, "read", release_first)
+    monkeypatch.setattr(lease.Lease, "_touch", let_another_in)
+    with pytest.raises(lease.LockedError):
+        lease.Lease(folder, folder)
+    assert others[0].claim.is_held()
+    others[0].release()

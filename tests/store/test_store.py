@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 from types import SimpleNamespace
 
+import dask.config
 import numpy as np
 import pytest
 import xarray as xr
@@ -267,6 +268,23 @@ def test_resuming_once_the_fit_has_dropped_its_work(tmp_path, monkeypatch):
         model.fit(X, Y)
     assert not list(tmp_path.rglob("problem"))
     assert np.array_equal(model.set_params(resume=True).fit(X, Y).predict(X), dtl.DTLRegressor().fit(X, Y).predict(X))
+
+
+def test_resuming_while_the_work_of_a_finished_store_is_removed(tmp_path, monkeypatch):
+    tidy = Location.tidy
+
+    def stop_half_way(location):
+        if location.url.endswith("/space"):
+            tidy(location / "level0")
+            raise KeyboardInterrupt
+        tidy(location)
+
+    X, y = noisy(500)
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Location, "tidy", stop_half_way)
+        patch.setitem(dask.config.config, "dtl", {"checkpoint-seconds": 0})
+        dtl.DTLRegressor(lam=0, store=tmp_path / "model").fit(X, y)
+    assert np.array_equal(dtl.DTLRegressor(lam=0, store=tmp_path / "model", resume=True).fit(X, y).predict(X), y)
 
 
 def test_a_damaged_work_file_is_not_resumed_from(tmp_path, monkeypatch):

@@ -11,20 +11,25 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+from dtl_dist.cli.jobs.folder import JobFolder
 from dtl_dist.cli.steps import Step, find_inputs, out_of_date
 from dtl_dist.errors import ClusterError, InputError, require, warn
 from dtl_dist.io.writing.output import refuse_existing, suffix_of
 from dtl_dist.runtime import preflight
 from dtl_dist.runtime.runner import Runner
 from dtl_dist.store.location import Location
+from dtl_dist.store.stamps import has_stamp
 from dtl_dist.store.transaction import refuse_unless_writable
 
-# The package that writes each kind of file, and its extra.
+# The package that reads or writes each kind of file, and its extra.
+_RASTERS = dict.fromkeys((".tif", ".tiff"), ("rasterio", "geotiff")) | {".nc": ("netCDF4", "netcdf")}
+_READERS = (
+    _RASTERS | dict.fromkeys((".gpkg", ".shp", ".geojson"), ("pyogrio", "vector")) | {".xlsx": ("openpyxl", "xlsx")}
+)
 _WRITERS = (
-    dict.fromkeys((".tif", ".tiff"), ("rasterio", "geotiff"))
+    _RASTERS
     | dict.fromkeys((".png", ".jpg", ".svg", ".pdf"), ("matplotlib", "plot"))
     | dict.fromkeys((".vtu", ".ply"), ("meshio", "mesh"))
-    | {".nc": ("netCDF4", "netcdf")}
 )
 
 
@@ -40,22 +45,24 @@ def _is_store(step: Step) -> bool:
     return "store" in step.options or suffix_of(step.output) in ("", ".zarr")
 
 
-def _look(steps: Sequence[Step]) -> _View:
+def _look(steps: Sequence[Step], claimed: set[str]) -> _View:
     """Raise now what a step would raise of its paths, perhaps hours later."""
     inputs = [path for paths in find_inputs(steps) for path in paths[:1] + paths[-1:]]
     stale = out_of_date(steps)
     for step in stale:
         overwrite = step.options.get("overwrite", False)
         if _is_store(step):
-            refuse_unless_writable(step.output, overwrite, step.is_resumable())
+            is_own = step.output.url in claimed and not has_stamp(step.output) and step.may_be_finished()
+            refuse_unless_writable(step.output, overwrite, is_own or step.is_resumable())
         else:
             refuse_existing(step.output, overwrite)
     return _View(list(dict.fromkeys(inputs)), stale)
 
 
-def _require_packages(steps: Sequence[Step]) -> None:
+def _require_packages(steps: Sequence[Step], inputs: list[str]) -> None:
     needed = [_WRITERS[suffix] for step in steps if (suffix := suffix_of(step.output)) in _WRITERS]
-    needed += [("shapely", "vector") for step in steps if "clip" in step.options]
+    needed += [("shapely", "vector") for step in steps if step.options.keys() & {"clip", "breaklines", "water"}]
+    needed += [_READERS[suffix] for path in inputs if (suffix := suffix_of(Location(path))) in _READERS]
     for package, extra in needed:
         if find_spec(package) is None:
             require(package, extra)
@@ -73,13 +80,17 @@ def _write_probe(folder: Location) -> Location:
     return probe
 
 
+def _parent(location: Location) -> Location:
+    return Location(os.path.dirname(location.url))
+
+
 def _folders(steps: Sequence[Step], jobs: Location) -> list[Location]:
-    return list(dict.fromkeys([*(Location(os.path.dirname(step.output.url)) for step in steps), jobs]))
+    return list(dict.fromkeys([*(_parent(step.output) for step in steps), jobs]))
 
 
-def check_here(steps: Sequence[Step], jobs: Location) -> None:
+def check_here(steps: Sequence[Step], job: JobFolder) -> None:
     """Check a job whose workers do not exist yet, and will have this host's files."""
-    for folder in _folders(_look(steps).stale, jobs):
+    for folder in _folders(_look(steps, job.claimed()).stale, _parent(job.location)):
         _write_probe(folder).tidy()
 
 
@@ -113,16 +124,17 @@ def _check_shared(runner: Runner, worker: str, folder: Location) -> bool:
         _ask(runner, [worker], probe.tidy)
 
 
-def check_on_workers(runner: Runner, steps: Sequence[Step], jobs: Location) -> None:
+def check_on_workers(runner: Runner, steps: Sequence[Step], job: JobFolder) -> None:
     """Check a job on a running cluster. This host need see only the folder of jobs."""
     preflight.check_workers(runner)
     workers = list(runner.staffed())
-    view = _ask(runner, workers[:1], _look, steps)
+    view = _ask(runner, workers[:1], _look, steps, job.claimed())
     for path in view.inputs:
         preflight.check_visible(runner, Location(path))
-    _ask(runner, workers, _require_packages, view.stale)
+    _ask(runner, workers, _require_packages, view.stale, view.inputs)
     if any(step.options.get("device") == "gpu" for step in view.stale):
         preflight.choose_device(runner, "gpu")
+    jobs = _parent(job.location)
     unseen = [folder for folder in _folders(view.stale, jobs) if not _check_shared(runner, workers[0], folder)]
     if jobs in unseen:
         raise ClusterError(

@@ -1,15 +1,4 @@
-"""A job's folder, which is all that anyone needs to follow it. No two processes write the same file of it.
-
-lock/                   the lease of the process that steers
-submission-1/           one for each time that the job was handed over
-    taken               made first, by the one submitter who gets this number
-    pipeline.json       the checked steps
-    attempt-1.json      how far the first process to steer has come
-    attempt-1.log
-    scheduler, worker   touched by those, while they have the job's task
-    slurm.json          the batch job that steers
-    cancel              asks the job to stop
-"""
+"""A job's folder, which is all that anyone needs to follow it. docs/store.md lists its files."""
 
 from __future__ import annotations
 
@@ -123,6 +112,10 @@ class JobFolder:
     def submissions(self) -> list[Submission]:
         return [Submission(self, number) for number in _numbered(self.location, r"submission-(\d+)")]
 
+    def claimed(self) -> set[str]:
+        """Return the outputs that some submission began."""
+        return {output for each in self.submissions() for output in each.last_attempt()[1].claimed}
+
     def latest(self) -> Submission | None:
         return next((each for each in reversed(self.submissions()) if each.exists()), None)
 
@@ -131,6 +124,7 @@ class JobFolder:
 class Submission:
     job: JobFolder
     number: int
+    token: str = ""  # of one who works for it: if the folder is removed, a new submission may get the same number
 
     @property
     def folder(self) -> Location:
@@ -147,11 +141,16 @@ class Submission:
         return self.folder / f"attempt-{attempt}.log"
 
     def exists(self) -> bool:
-        return self.order_file.exists()
+        if not self.token:
+            return self.order_file.exists()
+        try:
+            return (self.folder / "taken").read().decode() == self.token
+        except FileNotFoundError:
+            return False
 
     def create(self, order: Order) -> None:
         """Write the order. Of two processes that submit at once, the second gets ``FileExistsError``."""
-        (self.folder / "taken").write(b"", exclusive=True)  # an exclusive file does not appear whole
+        (self.folder / "taken").write(self.token.encode(), exclusive=True)  # an exclusive file does not appear whole
         _write(self.order_file, order)
 
     def order(self) -> Order:
@@ -182,9 +181,7 @@ class Submission:
         (self.folder / "cancel").write(b"")
 
     def is_asked_to_stop(self) -> bool:
-        """Tell whether the submission was cancelled. To remove its folder is to cancel it."""
-        names = self.folder.names()
-        return "cancel" in names or "pipeline.json" not in names
+        return (self.folder / "cancel").exists()
 
     def is_over(self) -> bool:
         return self.is_asked_to_stop() or self.last_attempt()[1].outcome is not None

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 
 from dtl_dist.cli.jobs.folder import JobFolder, Submission
+from dtl_dist.cli.jobs.on_slurm import withdraw
 from dtl_dist.cli.jobs.status import ACTIVE, JobStatus, status_of
 from dtl_dist.cli.jobs.tuning import Following
 from dtl_dist.errors import StoreError
@@ -122,6 +123,7 @@ class Job:
         submission = self._latest()
         if not submission.is_over():
             submission.ask_to_stop()
+            withdraw(submission)
         with suppress(TimeoutError):
             self.wait(Following.cancel_seconds)
         return self.status()

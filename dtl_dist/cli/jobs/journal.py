@@ -54,16 +54,18 @@ class Journal(logging.Handler):
         with self._changing:
             self.attempt = replace(self.attempt, **changes)
 
-    def save(self) -> None:
+    def save(self) -> bool:
+        """Write the record and the log, and tell whether the folder was there to take them."""
         with self._saving:
             attempt = replace(self.attempt, seconds=self.previous.seconds + time.monotonic() - self._began)
             lines = list(self._lines)
             if not self._submission.exists():  # to write would bring back a folder that was removed
-                return
+                return False
             if len(lines) > self._saved_lines:  # an object in a bucket cannot be added to
                 self._submission.log_file(self.number).write("".join(lines).encode(errors="backslashreplace"))
                 self._saved_lines = len(lines)
             self._submission.write_attempt(self.number, attempt)
+            return True
 
     def write(self, text: str) -> int:
         self._lines.extend(f"{timestamp()} {line}\n" for line in text.splitlines() if line)
@@ -85,6 +87,12 @@ class Journal(logging.Handler):
 
     def reach_step(self, index: int) -> None:
         self._change(step=index, phase=None)
+        self._reach("steps", index)
+
+    def _reach(self, key: str, count: int) -> None:
+        with self._changing:
+            if count > self.attempt.furthest.get(key, 0):
+                self._change(furthest=self.attempt.furthest | {key: count}, fruitless=0)
 
     def begin_writing(self, output: str, is_absent: bool) -> None:
         """Record that an output is being made anew. That is saved at once, as a successor relies on it."""
@@ -93,11 +101,8 @@ class Journal(logging.Handler):
         self.save()
 
     def _show(self, phase: Phase) -> None:
-        with self._changing:
-            self._change(phase=phase)
-            key = f"{self.attempt.step}/{phase.label}"
-            if phase.done > self.attempt.furthest.get(key, 0):
-                self._change(furthest=self.attempt.furthest | {key: phase.done}, fruitless=0)
+        self._change(phase=phase)
+        self._reach(f"{self.attempt.step}/{phase.label}", phase.done)
 
     @contextmanager
     def progress(self, label: str, total: int) -> Iterator[Advance]:
@@ -115,8 +120,8 @@ class Journal(logging.Handler):
         self._show(Phase(label, done, done))  # a fit that stops early is complete too
         self.write(f"{label}: {done} in {time.monotonic() - began:.1f} s")
 
-    def end(self, outcome: Outcome | None, error: str | None = None) -> None:
+    def end(self, outcome: Outcome | None, error: str | None = None) -> bool:
         """Say how the attempt ended. Without an outcome, the job is left to a successor."""
         self.write(": ".join(filter(None, [outcome or "interrupted", error])))
         self._change(outcome=outcome, error=error)
-        self.save()
+        return self.save()

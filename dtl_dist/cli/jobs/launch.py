@@ -73,6 +73,8 @@ def _run_process(launch: Launch, is_leaving: Callable[[], bool]) -> _Exit:
 
 def fail(submission: Submission, error: str, worker: str | None = None) -> None:
     """End a submission that no process has been able to steer."""
+    if not submission.exists():
+        return
     try:
         lease = Lease(submission.job.lock, submission.job.location)
     except LockedError:  # one has, after all

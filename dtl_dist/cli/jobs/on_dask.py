@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import asyncio
 import copy
-import logging
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -22,14 +21,11 @@ from distributed.core import Status
 from dtl_dist.cli.jobs.folder import Submission
 from dtl_dist.cli.jobs.launch import Launch, supervise
 from dtl_dist.cli.jobs.tuning import Steering
-from dtl_dist.runtime.preflight import on_workers
-from dtl_dist.runtime.runner import Runner, is_task_cancelled, unique
+from dtl_dist.runtime.runner import is_task_cancelled, unique
 from dtl_dist.store.lease import TOUCH_SECONDS, Holder
 from dtl_dist.store.location import Location
 
-logger = logging.getLogger("dtl_dist")
 _FIRST = 1 << 20  # a priority: these tasks take a thread for only a moment
-_TAG = "dtl_job"  # the annotation of a job's tasks
 _ENDING = (Status.closing, Status.closed, Status.failed)
 _SLOTS = threading.Semaphore(Steering.jobs_a_worker)
 
@@ -50,7 +46,7 @@ def _witness_on_scheduler(scheduler: Scheduler, submission: Submission, key: str
     file = submission.witness_file("scheduler")
     _touch_while(submission, file, lambda: key in scheduler.tasks and scheduler.status not in _ENDING)
     with suppress(Exception):
-        if not submission.is_over():
+        if submission.exists() and not submission.is_over():
             Holder.of_this_process().released().write(file)
 
 
@@ -71,23 +67,6 @@ def _forgive(key: str, dask_scheduler: Scheduler) -> None:
         task.suspicious = 0
 
 
-def _count_running(job: str, dask_worker: Worker) -> int:
-    return sum((task.annotations or {}).get(_TAG) == job for task in dask_worker.state.executing)
-
-
-def _await_stragglers(client: Client, job: str) -> None:
-    """An earlier attempt's tasks may still run, and on other workers it may have cut the work another way."""
-
-    def are_running() -> bool:
-        answers = on_workers(Runner(client), _count_running, job).values()
-        return any(answer for answer in answers if isinstance(answer, int))
-
-    if are_running():
-        logger.info("waiting for the tasks of an earlier attempt to end")
-        while are_running():
-            time.sleep(0.2)
-
-
 @dataclass(frozen=True)
 class _WayBack:
     """Connects a steering process to its worker's scheduler, as that worker does."""
@@ -95,11 +74,10 @@ class _WayBack:
     address: str
     security: Security
     comm_settings: dict[str, object]
-    job: str
     key: str
 
     @classmethod
-    def of(cls, worker: Worker, submission: Submission) -> _WayBack:
+    def of(cls, worker: Worker) -> _WayBack:
         security = copy.copy(worker.security)
         if not security.get_tls_config_for_role("client")["cert"]:  # `dask worker` has only a certificate of its own
             own = security.get_tls_config_for_role("worker")
@@ -107,18 +85,17 @@ class _WayBack:
                 setattr(security, f"tls_client_{part}", own[part])
         settings = dask.config.get("distributed.comm")
         key = str(worker.get_current_task())
-        return cls(worker.scheduler.address, security, settings, submission.job.location.url, key)
+        return cls(worker.scheduler.address, security, settings, key)
 
     @contextmanager
     def __call__(self) -> Iterator[Client]:
-        with dask.config.set({"distributed.comm": self.comm_settings}), dask.annotate(**{_TAG: self.job}):
+        with dask.config.set({"distributed.comm": self.comm_settings}):
             try:
                 client = Client(self.address, security=self.security, set_as_default=False)
             except OSError as error:
                 raise ConnectionError("the scheduler cannot be reached") from error
             with client:
                 client.run_on_scheduler(_forgive, self.key)
-                _await_stragglers(client, self.job)
                 yield client
 
 
@@ -136,7 +113,7 @@ def _steer(submission: Submission) -> None:
         while not _is_leaving():
             if _SLOTS.acquire(timeout=0.5):
                 try:
-                    supervise(Launch(submission, _WayBack.of(worker, submission), worker.address), _is_leaving)
+                    supervise(Launch(submission, _WayBack.of(worker), worker.address), _is_leaving)
                 finally:
                     _SLOTS.release()
                 break

@@ -11,6 +11,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from contextlib import suppress
 from functools import lru_cache, partial
 from pathlib import Path
 
@@ -51,7 +52,7 @@ def steering_script(keys: Record, submission: Submission) -> str:
     )
     python = shared.get("python") or get(f"jobqueue.{job.config_name}.python", None) or shlex.quote(sys.executable)
     try:
-        told = json.dumps({"job": submission.job.location.url, "submission": submission.number, "keys": keys})
+        told = json.dumps([submission.job.location.url, submission.number, submission.token, keys])
     except TypeError as error:
         raise InputError(f"a submitted job's cluster can have only such values as YAML has: {error}") from None
     own = [f"#SBATCH {directive}" for directive in as_list(keys.get("steering"))]  # of two, SLURM takes the later
@@ -87,12 +88,20 @@ def is_in_queue(job: JobFolder, batch_job: BatchJob) -> bool | None:
     return _is_listed(_batch_name(job), batch_job.id, time.monotonic() // _QUEUE_SECONDS)
 
 
+def withdraw(submission: Submission) -> None:
+    """Take a cancelled job out of SLURM's queue, if it has not begun. Left there, it would end as soon as it began."""
+    batch_job = submission.batch_job()
+    if batch_job and not submission.attempts() and is_in_queue(submission.job, batch_job):
+        with suppress(OSError, subprocess.SubprocessError):
+            subprocess.run(["scancel", batch_job.id], capture_output=True, timeout=30)
+
+
 def main() -> None:
-    told = json.load(sys.stdin)
-    submission = Submission(JobFolder(Location(told["job"])), told["submission"])
+    url, number, token, keys = json.load(sys.stdin)
+    submission = Submission(JobFolder(Location(url)), number, token)
     if not submission.exists():
         raise SystemExit(f"dtl: error: {socket.gethostname()} cannot see the job {submission.job.location}")
-    supervise(Launch(submission, partial(open_cluster, ClusterConfig("slurm", told["keys"], Path()))))
+    supervise(Launch(submission, partial(open_cluster, ClusterConfig("slurm", keys, Path()))))
 
 
 if __name__ == "__main__":

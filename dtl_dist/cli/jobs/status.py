@@ -42,7 +42,7 @@ def _is_pending(submission: Submission) -> bool:
         return not submission.attempts() if answer is None else answer
     file = submission.witness_file("scheduler")
     if scheduler := Holder.read(file):
-        return scheduler.is_alive(file)
+        return scheduler.is_alive(file) and is_fresh(file)  # it may have been unable to say that it let go
     # The scheduler does not see the folder. A worker may die and be replaced, so only a long silence tells.
     return is_fresh(submission.witness_file("worker")) or is_fresh(submission.order_file)
 

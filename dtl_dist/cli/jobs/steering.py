@@ -27,7 +27,7 @@ from dtl_dist.cli.jobs.launch import BEGUN, Launch
 from dtl_dist.cli.jobs.tuning import Steering
 from dtl_dist.cli.jobs.turns import lease_once_free, take_turn
 from dtl_dist.cli.process import describe, start_quickly
-from dtl_dist.errors import ClusterError, DataWarning, InputError
+from dtl_dist.errors import ClusterError, DataWarning, InputError, StoreError
 from dtl_dist.runtime.outages import is_outage
 from dtl_dist.runtime.progress import show_progress_by
 from dtl_dist.store.lease import Lease
@@ -56,19 +56,24 @@ def _end_before_lock_expires(lease: Lease) -> None:
 
     It reads no file here, which could take for ever, and it tidies nothing, as that would be to write.
     """
-    while not lease.is_stale():
+    fresh = time.monotonic()
+    while time.monotonic() - fresh < Steering.recovery_seconds:
+        is_stale = lease.is_stale()
         time.sleep(0.1)
+        fresh = fresh if is_stale else time.monotonic()
     os._exit(_INTERRUPTED)
 
 
 def _beat(submission: Submission, journal: Journal, brake: Brake) -> None:
-    """Report progress, until the job is cancelled."""
+    """Report progress, until the job is cancelled or its folder is gone."""
     while True:
         time.sleep(Steering.local_beat_seconds if submission.folder.is_local else Steering.remote_beat_seconds)
         with suppress(Exception):  # an outage ends, and each file system has errors of its own for it
             if submission.is_asked_to_stop():
                 break
-            journal.save()
+            if not journal.save():  # it was removed, or its file system is away: a successor finds out which
+                brake.pull("its folder could not be seen")
+                os._exit(_INTERRUPTED)
     brake.pull("it was cancelled")
     with suppress(Exception):
         journal.end("cancelled")
@@ -136,6 +141,8 @@ def _attempt(launch: Launch, journal: Journal, brake: Brake) -> tuple[Outcome | 
 def _steer(launch: Launch, brake: Brake) -> bool:
     """Make one attempt, and tell whether the submission is over."""
     submission = launch.submission
+    if not submission.exists():
+        raise StoreError(f"{submission.job.location} cannot be seen")
     if submission.is_over():
         return True
     with brake.armed():
@@ -151,8 +158,8 @@ def _steer(launch: Launch, brake: Brake) -> bool:
         _report_to(journal)
         _in_background(_beat, submission, journal, brake)
         outcome, cause = _attempt(launch, journal, brake)
-        journal.end(outcome, cause)
-        return outcome is not None
+        is_recorded = journal.end(outcome, cause)
+        return is_recorded and outcome is not None
     finally:
         lease.release()
 

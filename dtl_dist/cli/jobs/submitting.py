@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import uuid
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import partial
@@ -18,7 +19,7 @@ from dtl_dist.cli.jobs.on_slurm import hand_to_slurm, steering_script
 from dtl_dist.cli.jobs.status import ACTIVE, status_of
 from dtl_dist.cli.pipeline import Pipeline, PipelineSource
 from dtl_dist.cli.process import describe
-from dtl_dist.errors import ClusterError, StoreError
+from dtl_dist.errors import ClusterError, InputError, StoreError
 from dtl_dist.runtime.cluster import ClusterConfig, open_cluster, require_sbatch
 from dtl_dist.runtime.runner import Runner, current_client
 from dtl_dist.store.location import Location
@@ -40,7 +41,7 @@ def _next_submission(job: JobFolder) -> Submission:
     latest = job.latest()
     if latest is not None and (state := status_of(latest)["state"]) in ACTIVE:
         raise StoreError(f"the job {job.location} is still {state}; wait for it, or stop it with `dtl cancel`")
-    return Submission(job, max((each.number for each in job.submissions()), default=0) + 1)
+    return Submission(job, max((each.number for each in job.submissions()), default=0) + 1, uuid.uuid4().hex)
 
 
 def _hand_over(pipeline: Pipeline, submission: Submission, start: Callable[[Submission], None]) -> None:
@@ -59,19 +60,19 @@ def _hand_over(pipeline: Pipeline, submission: Submission, start: Callable[[Subm
         raise
 
 
-def _to_scheduler(pipeline: Pipeline, submission: Submission, jobs: Location, client: Client) -> None:
+def _to_scheduler(pipeline: Pipeline, submission: Submission, client: Client) -> None:
     from dtl_dist.cli.jobs.on_dask import hand_to_scheduler, keeping_a_worker
 
     if client.scheduler.address.startswith("inproc://"):
         raise ClusterError("a cluster with processes=False ends with this process; use run_pipeline, or processes=True")
     with keeping_a_worker(client):
-        checks.check_on_workers(Runner(client), pipeline.steps, jobs)
+        checks.check_on_workers(Runner(client), pipeline.steps, submission.job)
         _hand_over(pipeline, submission, partial(hand_to_scheduler, client))
 
 
-def _to_slurm(pipeline: Pipeline, submission: Submission, jobs: Location, cluster: ClusterConfig) -> None:
+def _to_slurm(pipeline: Pipeline, submission: Submission, cluster: ClusterConfig) -> None:
     require_sbatch()
-    checks.check_here(pipeline.steps, jobs)
+    checks.check_here(pipeline.steps, submission.job)
     _hand_over(pipeline, submission, partial(hand_to_slurm, steering_script(cluster.keys, submission)))
 
 
@@ -85,15 +86,17 @@ def submit_to(pipeline: Pipeline, cluster: Client | ClusterConfig | None, jobs: 
             f"Use `dtl run`; or {_INSTEAD[cluster.kind]}, and give --cluster the scheduler's address"
         )
     job = JobFolder.of(pipeline.name, pipeline.steps, None if jobs is None else Location.of(jobs))
-    folder = Location(os.path.dirname(job.location.url))
+    for step in pipeline.steps:
+        if step.output.holds(job.location):
+            raise InputError(f"the job's folder cannot be inside the output {step.output}; give --jobs another")
     submission = _next_submission(job)
     if not isinstance(cluster, ClusterConfig):
-        _to_scheduler(pipeline, submission, folder, cluster)
+        _to_scheduler(pipeline, submission, cluster)
     elif cluster.kind == "slurm":
-        _to_slurm(pipeline, submission, folder, cluster)
+        _to_slurm(pipeline, submission, cluster)
     else:
         with open_cluster(cluster) as client:
-            _to_scheduler(pipeline, submission, folder, Runner(client).cluster)
+            _to_scheduler(pipeline, submission, Runner(client).cluster)
     return Job(job.location.url)
 
 

@@ -9,8 +9,10 @@ class Steering:
     grace_seconds = 8.0
     # Attempts in a row that may get no further than earlier ones. Two may be bad luck, as in a rolling restart.
     most_fruitless = 3
-    # After each process that could not even begin. With an S3 client's own retries, they span minutes of an outage.
-    pauses_seconds = (1, 2, 4, 8)
+    # After each process that could not even begin. They span an outage of the storage, or a mount that drops out.
+    pauses_seconds = (1, 2, 4, 8, 15, 30, 60)
+    # That a process gets to touch its lock after it has stalled, as it does in a library that holds Python's own lock.
+    recovery_seconds = 2.0
     # Jobs that one worker steers at once. Each has a process of some 250 MB, which Dask does not count.
     jobs_a_worker = 4
     # Of the SLURM job that steers: it holds the scheduler too, and draws the pictures.

@@ -8,21 +8,26 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from functools import cache
 from typing import TYPE_CHECKING
+
+import dask
 
 from dtl_dist.cli.jobs.journal import Journal
 from dtl_dist.cli.steps import Step
 from dtl_dist.errors import DamagedStoreError
-from dtl_dist.io.writing.output import remove_drafts
+from dtl_dist.runtime.preflight import on_workers
 from dtl_dist.runtime.resume import OtherRunError
+from dtl_dist.runtime.runner import Runner
 from dtl_dist.store.lease import Lease, LockedError, holder_of
 from dtl_dist.store.location import Location
 from dtl_dist.store.transaction import WORK
 
 if TYPE_CHECKING:
-    from distributed import Client
+    from distributed import Client, Worker
 
 logger = logging.getLogger("dtl_dist")
+_TAG = "dtl_output"  # the annotation of a step's tasks
 
 
 def _wait_until_free(lock: Location, what: Location) -> None:
@@ -58,22 +63,46 @@ def _turn(output: Location) -> Iterator[None]:
                 os.rmdir(lock.url)
 
 
+def _count_running(output: str, dask_worker: Worker) -> int:
+    return sum((task.annotations or {}).get(_TAG) == output for task in dask_worker.state.executing)
+
+
+def _await_stragglers(client: Client, output: Location) -> None:
+    """An earlier attempt's tasks may still run, and on other workers it may have cut the work another way."""
+
+    def are_running() -> bool:
+        answers = on_workers(Runner(client), _count_running, output.url).values()
+        return any(answer for answer in answers if isinstance(answer, int))
+
+    if are_running():
+        logger.info("waiting for the tasks of an earlier attempt to end")
+        while are_running():
+            time.sleep(0.2)
+
+
 def take_turn(step: Step, connect: Callable[[], Client | None], journal: Journal) -> None:
     """Bring a step's output up to date."""
     output = step.output
     if step.stage != "compare" and step.is_current():  # which needs no lock, and so no right to write there
         logger.info("%s: %s is up to date", step.stage, output)
         return
-    with _turn(output):
+
+    @cache
+    def connect_once_quiet() -> Client | None:
+        if client := connect():
+            _await_stragglers(client, output)
+        return client
+
+    with _turn(output), dask.annotate(**{_TAG: output.url}):
         journal.begin_writing(output.url, is_absent=not output.exists())
-        if output.url in journal.previous.claimed:  # an earlier attempt may have died before it could stamp it
+        # An earlier attempt may have died before it could stamp a file.
+        if output.url in journal.previous.claimed and not step.may_be_finished():
             step = replace(step, options=step.options | {"overwrite": True})
-        remove_drafts(output)
         may_start_afresh = step.is_resumable() and step.options.get("overwrite")
         try:
-            step.run(connect, resume=True)
+            step.run(connect_once_quiet, resume=True)
         except (OtherRunError, DamagedStoreError) as error:
             if not may_start_afresh:
                 raise
             logger.info("starting afresh: %s", str(error).removesuffix(". Use --overwrite"))
-            replace(step, options=step.options | {"resume": False}).run(connect, resume=False)
+            replace(step, options=step.options | {"resume": False}).run(connect_once_quiet, resume=False)

@@ -8,9 +8,10 @@ import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from pathlib import Path
 
 from dtl_dist.errors import InputError
-from dtl_dist.store.lease import Claim, Lease
+from dtl_dist.store.lease import Claim, Lease, holder_of
 from dtl_dist.store.location import Location, file_system, naming_full_disk
 from dtl_dist.store.transaction import WORK
 from dtl_dist.store.workspace import FolderSpace
@@ -82,15 +83,22 @@ def _put(path: str, target: Location) -> None:
         fs.put_file(path, inner)
 
 
-def _draft_prefix(output: Location) -> str:
-    return f".dtl-draft-{hashlib.sha256(os.fsencode(output.url)).hexdigest()[:8]}-"
-
-
-def remove_drafts(output: Location) -> None:
-    """Remove the drafts that killed writers of an output left beside it, or for a remote one on this host."""
+@contextmanager
+def _draft_folder(output: Location) -> Iterator[str]:
+    """Yield a locked folder beside the output, or for a remote one on this host. Those of dead writers are removed."""
     parent = os.path.dirname(output.url) if output.is_local else tempfile.gettempdir()
-    for folder in glob.glob(os.path.join(glob.escape(parent), f"{_draft_prefix(output)}*")):
-        shutil.rmtree(folder, ignore_errors=True)
+    os.makedirs(parent, exist_ok=True)
+    prefix = f".dtl-draft-{hashlib.sha256(os.fsencode(output.url)).hexdigest()[:8]}-"
+    for lock in glob.glob(os.path.join(glob.escape(parent), f"{prefix}*", "lock", "1")):
+        with suppress(OSError):  # it may be another user's
+            if holder_of(Location(os.path.dirname(lock))) is None:
+                shutil.rmtree(Path(lock).parents[1])
+    with tempfile.TemporaryDirectory(prefix=prefix, dir=parent) as folder:
+        lease = Lease(Location(folder) / "lock", output)
+        try:
+            yield folder
+        finally:
+            lease.release()
 
 
 @contextmanager
@@ -99,18 +107,14 @@ def draft_of(output: Location, claim: Claim | None = None, stale: Sequence[str] 
 
     Files with the output's name and one of the ``stale`` endings describe the file that is replaced, and go with it.
     """
-    parent = os.path.dirname(output.url) if output.is_local else None
-    with naming_full_disk(output):
-        if parent:
-            os.makedirs(parent, exist_ok=True)
-        with tempfile.TemporaryDirectory(prefix=_draft_prefix(output), dir=parent) as folder:
-            draft = Draft(os.path.join(folder, f"draft{suffix_of(output)}"))
-            yield draft
-            _verify(draft, output)
-            if claim is not None:
-                claim.confirm()
-            for sidecar in (Location(output.url + ending) for ending in stale if ending not in draft.sidecars):
-                if sidecar.is_file():
-                    sidecar.remove()
-            for ending in [*draft.sidecars, ""]:
-                _put(draft.path + ending, Location(output.url + ending))
+    with naming_full_disk(output), _draft_folder(output) as folder:
+        draft = Draft(os.path.join(folder, f"draft{suffix_of(output)}"))
+        yield draft
+        _verify(draft, output)
+        if claim is not None:
+            claim.confirm()
+        for sidecar in (Location(output.url + ending) for ending in stale if ending not in draft.sidecars):
+            if sidecar.is_file():
+                sidecar.remove()
+        for ending in [*draft.sidecars, ""]:
+            _put(draft.path + ending, Location(output.url + ending))
