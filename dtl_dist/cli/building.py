@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 from dtl_dist.cli.commands import read_options
 from dtl_dist.cli.options import LINE_OPTIONS, Options, asked_of
 from dtl_dist.errors import InputError, warn
-from dtl_dist.io.reading.files import training_source
+from dtl_dist.io.reading.files import open_tables, training_source
 from dtl_dist.io.reading.vectors.given import GivenLines
 from dtl_dist.model.header import Header
 from dtl_dist.runtime.runner import Runner, current_client, logger
@@ -71,6 +71,16 @@ def plan_files(options: Options, client: Client | None) -> PlannedJob:
             raise InputError(f"--{name}-layer names a layer of --{name}, which is not given")
     lines = GivenLines(*map(options.get, LINE_OPTIONS))
     return plan_job(Request(source, settings, reader, store, mesh, lines))
+
+
+def check_columns(options: Options) -> None:
+    """Raise unless the input files have the columns that a fit names. No row is read."""
+    named = [*options.get("features", []), *options.get("target", [])]
+    named += [options[key] for key in ("weight", "groups") if key in options]
+    named += [name for name in options.get("covariates") or [] if name not in options.get("covariate", {})]
+    for table in open_tables(options["input"], replace(read_options(options), wanted=tuple(named))):
+        for name in named:
+            table.find_all([name])
 
 
 def fit(options: Options, client: Client | None) -> None:

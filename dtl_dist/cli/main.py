@@ -5,11 +5,12 @@ import gc
 import logging
 import os
 import re
+import select
 import signal
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import TYPE_CHECKING, Any, NoReturn
 
 from dtl_dist.cli.options import COMMANDS
@@ -90,6 +91,7 @@ def _parser() -> argparse.ArgumentParser:
         sub.add_argument("--overwrite", action="store_true", help="replace outputs that are out of date")
     run, submit = commands.choices["run"], commands.choices["submit"]
     run.add_argument("--resume", action="store_true", help="go on with an interrupted stage")
+    submit.add_argument("--resume", action="store_true", help="as for run; a submitted job always resumes")
     submit.add_argument("--cluster", help="a scheduler's address, or a cluster file of type existing or slurm")
     submit.add_argument("--jobs", metavar="FOLDER", help="for the job's folder (default: .dtl-jobs by the last output)")
     for name, sub in commands.choices.items():
@@ -166,26 +168,37 @@ def _reporting(quiet: bool) -> Iterator[None]:
         yield
 
 
+def _has_lost_reader() -> bool:
+    """Tell whether standard output is a pipe that nobody reads. A socket can break in the same way."""
+    with suppress(OSError, ValueError, AttributeError):  # it is no file, or the system has no poll
+        watch = select.poll()
+        watch.register(sys.stdout, select.POLLERR)
+        return bool(watch.poll(0))
+    return False
+
+
 def _status_of(argv: Sequence[str] | None, owns_process: bool) -> int:
     arguments = _parser().parse_args(_joined_bounds(sys.argv[1:] if argv is None else argv))
     try:
         with _reporting(arguments.quiet):
             if owns_process:
                 start_quickly(needs_zarr=arguments.command not in _ON_JOBS)
-            if arguments.command not in _ON_PIPELINES:
-                return _run_command(arguments) or 0
-            _run_pipeline(arguments)
+            status = (_run_pipeline if arguments.command in _ON_PIPELINES else _run_command)(arguments)
+            sys.stdout.flush()
+            return status or 0
     except KeyboardInterrupt:
         is_to_store = os.path.splitext(getattr(arguments, "output", "").rstrip("/"))[1].lower() in ("", ".zarr")
         advice = "; use --resume to go on" if hasattr(arguments, "resume") and is_to_store else ""
         print(f"dtl: interrupted{advice}", file=sys.stderr)
         return 1
     except Exception as error:
+        if isinstance(error, BrokenPipeError) and _has_lost_reader():  # as after `| head`
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python complains as it ends
+            return 1
         if arguments.traceback:
             raise
         print(f"dtl: error: {describe(error)}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
-    return 0
 
 
 def main(argv: Sequence[str] | None = None) -> int:

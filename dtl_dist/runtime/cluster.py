@@ -66,6 +66,8 @@ class ClusterConfig:
             spec = yaml_files.read(path)
             folder = path.parent
             where = str(path)
+            if isinstance(spec, dict) and spec.get("type") == "Scheduler":  # as `--scheduler-file` writes it
+                spec = {"type": "existing", "address": spec.get("address")}
         yaml_files.check_keys(spec, where, {"type"}.union(*(a + b for a, b in _KEYS.values())), ["type"])
         kind = spec["type"]
         keys = {key: value for key, value in spec.items() if key != "type"}

@@ -22,9 +22,13 @@ def on_workers(
 
 def check_workers(runner: Runner) -> None:
     """Wait for a first worker, and require this version of the package on all."""
-    if runner.client is None:
-        return
-    runner.staffed()
+    if runner.client is not None:
+        runner.staffed()
+        check_versions(runner)
+
+
+def check_versions(runner: Runner) -> None:
+    """Require this version of the package on the scheduler, and on the workers that there are."""
 
     def version() -> str | None:  # local, so that it is sent by value and runs without the package
         try:

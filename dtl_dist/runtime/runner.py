@@ -65,6 +65,10 @@ def current_client(client: Client | None) -> Client | None:
     """
     if client is not None and not hasattr(client, "scheduler_info"):
         raise ClusterError(f"client must be a dask.distributed.Client, not {client!r}")
+    if getattr(client, "status", None) in ("closing", "closed"):
+        raise ClusterError("the client has been closed")
+    if getattr(client, "asynchronous", False):  # to wait for its answers in its own event loop would never end
+        raise ClusterError("the client is asynchronous; give one that was made without asynchronous=True")
     if client is None and "distributed" in sys.modules:
         from distributed import default_client
         from distributed.worker import thread_state

@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+import subprocess
 import threading
 import time
 import uuid
@@ -13,7 +14,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from submitted import steering_processes
-from support import ROOT, wait_until
+from support import DTL, ROOT, wait_until
 
 import dtl_dist as dtl
 from dtl_dist.cli.jobs import launch
@@ -186,3 +187,11 @@ def test_a_finished_step_is_fruit(tmp_path):
         journal.reach_step(step)
         journal.save()
         assert submission.last_attempt()[1].fruitless == fruitless
+
+
+def test_a_reader_that_has_left_is_no_error_to_print():
+    read, write = os.pipe()
+    os.close(read)
+    done = subprocess.run([*DTL, "logs", FIXTURE], stdout=write, stderr=subprocess.PIPE)
+    os.close(write)
+    assert (done.returncode, done.stderr) == (1, b"")

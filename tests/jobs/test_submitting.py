@@ -1,5 +1,6 @@
 """What is checked before a job is handed over, and the kinds of cluster that take one."""
 
+import asyncio
 import os
 import signal
 import subprocess
@@ -19,6 +20,7 @@ from support import ROOT, local_client, noisy, wait_until, write_table
 import dtl_dist as dtl
 from dtl_dist.cli.jobs.folder import JobFolder, Submission
 from dtl_dist.cli.jobs.on_slurm import steering_script
+from dtl_dist.cli.jobs.tuning import Steering
 from dtl_dist.errors import ClusterError, InputError
 from dtl_dist.runtime.cluster import ClusterConfig
 from dtl_dist.store.location import Location
@@ -61,6 +63,7 @@ def test_workers_in_this_process_are_refused():
         ({"grid": {"spacng": 1, "output": "out/grid.tif"}}, "did you mean 'spacing'"),
         ({"predict": {"input": "absent.csv", "output": "out/answers.csv"}}, "on the worker .*absent.csv"),
         ({"predict": {"input": "rows.csv", "output": "rows.csv/answers.csv"}}, "rows.csv"),
+        ({"fit": QUICK["fit"] | {"target": "zz"}}, "on the worker .*'zz'"),
         ({"grid": {"spacing": 1, "output": "job.nc"}}, "job.nc .*exists"),
     ],
 )
@@ -207,6 +210,34 @@ def test_a_job_that_is_cancelled_in_slurms_queue_leaves_it(tmp_path, monkeypatch
     job = dtl.submit(QUICK, stand_in_for_slurm(tmp_path, monkeypatch) | {"setup": "sleep 100"})
     assert job.cancel()["state"] == "cancelled"
     wait_until(lambda: not subprocess.check_output(["squeue"]), 10)
+
+
+def test_a_client_that_cannot_serve(client):
+    async def submit_from_the_loop():
+        async with Client(client.scheduler.address, asynchronous=True, set_as_default=False) as own:
+            with pytest.raises(ClusterError, match="asynchronous"):
+                dtl.submit(QUICK, own)
+        return own
+
+    with pytest.raises(ClusterError, match="closed"):
+        dtl.submit(QUICK, asyncio.run(submit_from_the_loop()))
+
+
+def test_a_variable_that_is_no_number():
+    with dask.config.set({"dtl.checkpoint-seconds": "60s"}), pytest.raises(InputError, match="CHECKPOINT_SECONDS must"):
+        dtl.submit(QUICK, "tcp://127.0.0.1:1")
+
+
+@pytest.mark.slow
+def test_a_scheduler_file_and_no_worker_yet(monkeypatch, dtl_command):
+    monkeypatch.setattr(Steering, "first_worker_seconds", 0.1)
+    with local_client(0) as client:
+        client.write_scheduler_file("scheduler.json")
+        printed = dtl_command("submit", "job.yaml", "--cluster", "scheduler.json")
+        job = dtl.Job(printed.out.strip())
+        assert "no worker yet" in printed.err and job.status()["state"] == "waiting"
+        client.cluster.scale(1)
+        assert job.wait(100)["state"] == "done" and is_fitted()
 
 
 def test_the_steering_script():

@@ -114,9 +114,9 @@ def test_a_cancelled_job_frees_the_workers_and_can_go_on(site, slowly, dtl_comma
 
 
 def test_a_failure_shows_its_message_and_is_not_tried_again(site, dtl_command):
-    job = dtl.submit(pipeline_of(site.root, "failed", target="depth"), site.client)
+    job = dtl.submit(pipeline_of(site.root, "failed", features=[0, 0]), site.client)
     shown = json.loads(dtl_command("status", job.url, "--json", "--wait", status=1).out)
-    assert (shown["state"], shown["step"]) == ("failed", "fit") and "depth" in shown["error"]
+    assert (shown["state"], shown["step"]) == ("failed", "fit") and "chosen twice" in shown["error"]
     wait_until(lambda: not task_count(site.client), 20)
     assert job.status()["attempts"] == 1 and "Traceback" not in job.logs()
 

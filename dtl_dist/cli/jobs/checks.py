@@ -6,12 +6,14 @@ import asyncio
 import os
 import uuid
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 from dtl_dist.cli.jobs.folder import JobFolder
+from dtl_dist.cli.jobs.tuning import Steering
 from dtl_dist.cli.steps import Step, find_inputs, out_of_date
 from dtl_dist.errors import ClusterError, InputError, require, warn
 from dtl_dist.io.writing.output import refuse_existing, suffix_of
@@ -56,6 +58,11 @@ def _look(steps: Sequence[Step], claimed: set[str]) -> _View:
             refuse_unless_writable(step.output, overwrite, is_own or step.is_resumable())
         else:
             refuse_existing(step.output, overwrite)
+    for step in (step for step in stale if step.stage in ("mesh", "fit")):
+        if not any(each.output.holds(Location(path)) for each in stale for path in step.options["input"]):
+            from dtl_dist.cli.building import check_columns  # which brings the readers
+
+            check_columns(step.options)
     return _View(list(dict.fromkeys(inputs)), stale)
 
 
@@ -126,8 +133,14 @@ def _check_shared(runner: Runner, worker: str, folder: Location) -> bool:
 
 def check_on_workers(runner: Runner, steps: Sequence[Step], job: JobFolder) -> None:
     """Check a job on a running cluster. This host need see only the folder of jobs."""
-    preflight.check_workers(runner)
-    workers = list(runner.staffed())
+    with suppress(TimeoutError):
+        runner.cluster.wait_for_workers(1, Steering.first_worker_seconds)
+    preflight.check_versions(runner)
+    workers = list(runner.workers())
+    if not workers:
+        check_here(steps, job)
+        warn("the cluster has no worker yet, so the job waits for one, and its paths were checked only on this machine")
+        return
     view = _ask(runner, workers[:1], _look, steps, job.claimed())
     for path in view.inputs:
         preflight.check_visible(runner, Location(path))

@@ -34,7 +34,7 @@ class Order:
     version: str
     submitted: str
     steps: list[Step]
-    limits: dict[str, object]  # the submitter's DASK_DTL__ variables
+    limits: dict[str, float]  # the submitter's DASK_DTL__ variables
     format: int = _FORMAT
 
 

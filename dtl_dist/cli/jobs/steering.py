@@ -47,7 +47,7 @@ def _in_background(function: Callable[..., None], *arguments: object) -> None:
 def _end_with_parent(brake: Brake) -> None:
     while os.read(sys.stdin.fileno(), 1):
         pass
-    brake.pull("the worker or the batch job that steered it ended")
+    brake.pull("its worker, its scheduler or its batch job ended")
     os._exit(_INTERRUPTED)
 
 
@@ -131,7 +131,7 @@ def _attempt(launch: Launch, journal: Journal, brake: Brake) -> tuple[Outcome | 
         if brake.reason:  # a library may have made another error of the interrupt
             return ("cancelled", None) if launch.submission.is_asked_to_stop() else (None, brake.reason)
         if is_outage(error):
-            return None, f"a connection was lost ({describe(error)})"
+            return None, f"a connection was lost, or the cluster was restarted ({type(error).__name__})"
         if not isinstance(error, InputError):
             journal.write(traceback.format_exc())
         return "failed", describe(error)

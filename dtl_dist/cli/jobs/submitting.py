@@ -9,8 +9,6 @@ from contextlib import suppress
 from functools import partial
 from typing import TYPE_CHECKING
 
-import dask.config
-
 from dtl_dist.cli.jobs import checks
 from dtl_dist.cli.jobs.folder import JobFolder, Order, Submission, timestamp
 from dtl_dist.cli.jobs.job import Job
@@ -22,6 +20,7 @@ from dtl_dist.cli.process import describe
 from dtl_dist.errors import ClusterError, InputError, StoreError
 from dtl_dist.runtime.cluster import ClusterConfig, open_cluster, require_sbatch
 from dtl_dist.runtime.runner import Runner, current_client
+from dtl_dist.runtime.variables import given_numbers
 from dtl_dist.store.location import Location
 from dtl_dist.version import __version__
 
@@ -47,7 +46,7 @@ def _next_submission(job: JobFolder) -> Submission:
 def _hand_over(pipeline: Pipeline, submission: Submission, start: Callable[[Submission], None]) -> None:
     earlier = submission.job.latest()
     try:
-        submission.create(Order(__version__, timestamp(), pipeline.steps, dask.config.get("dtl", {})))
+        submission.create(Order(__version__, timestamp(), pipeline.steps, given_numbers()))
     except FileExistsError:
         raise StoreError(f"the job {submission.job.location} has just been submitted by another process") from None
     try:
@@ -77,6 +76,7 @@ def _to_slurm(pipeline: Pipeline, submission: Submission, cluster: ClusterConfig
 
 
 def submit_to(pipeline: Pipeline, cluster: Client | ClusterConfig | None, jobs: str | os.PathLike[str] | None) -> Job:
+    given_numbers()  # refuse a bad one now
     cluster = cluster or pipeline.cluster
     if cluster is None:
         raise ClusterError("a job needs a cluster: give a scheduler's address or a cluster file, or use `dtl run`")

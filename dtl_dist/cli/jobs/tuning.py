@@ -13,6 +13,8 @@ class Steering:
     pauses_seconds = (1, 2, 4, 8, 15, 30, 60)
     # That a process gets to touch its lock after it has stalled, as it does in a library that holds Python's own lock.
     recovery_seconds = 2.0
+    # That a submitter waits for a cluster's first worker: an adaptive one starts it in seconds, and a queue in hours.
+    first_worker_seconds = 20
     # Jobs that one worker steers at once. Each has a process of some 250 MB, which Dask does not count.
     jobs_a_worker = 4
     # Of the SLURM job that steers: it holds the scheduler too, and draws the pictures.

@@ -4,13 +4,13 @@ import time
 from contextlib import closing
 from dataclasses import dataclass, replace
 
-import dask.config
 import msgspec
 import numpy as np
 
 from dtl_dist.runtime.job import JobContext
 from dtl_dist.runtime.progress import progress
 from dtl_dist.runtime.runner import Runner
+from dtl_dist.runtime.variables import given_numbers
 from dtl_dist.stages.fitting.descent import Descent, Loop, Outcome, legs_of
 from dtl_dist.stages.fitting.halo import Level
 from dtl_dist.stages.fitting.resident import ResidentLoop
@@ -50,7 +50,7 @@ def _iterate(
     history = msgspec.convert(record or [], list[Report])
     done = saved = history[-1].iteration if history else 0
     loop.begin(Saved(f"{folder}/{done}") if done else descent.start, done)
-    interval = dask.config.get("dtl.checkpoint-seconds", 60)
+    interval = given_numbers().get("checkpoint-seconds", 60)
     saved_at = time.monotonic()
     with progress(label, budget) as advance:
         advance(done)

@@ -7,7 +7,6 @@ import hashlib
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 
-import dask.config
 import numpy as np
 import shapely
 
@@ -33,6 +32,7 @@ from dtl_dist.numerics.learning.draping.vertices import Settled, Statements, set
 from dtl_dist.numerics.learning.spikes import find_spikes, judged_readings
 from dtl_dist.numerics.objective.observations import Observations
 from dtl_dist.runtime.plan import tile_count
+from dtl_dist.runtime.variables import given_numbers
 from dtl_dist.settings import Settings
 from dtl_dist.stages.intake.lines.level_lines import LevelLines
 from dtl_dist.stages.intake.lines.nearby import PLACE, VALUES, WEIGHT, Nearby, gather
@@ -74,7 +74,7 @@ def _gauge(job: LineJob, lines: Breaklines, level: LevelLines | None) -> Gauge:
         spacing = along if contours.prevail else min(spacing, along)
     largest = max(np.abs(each / scale).max() for each in (survey.box, lines.ends[:, :, :2]))
     drawn = len(level.lines.ends) if level else 0
-    most = dask.config.get("dtl.most-line-vertices", _MOST_VERTICES)
+    most = given_numbers().get("most-line-vertices", _MOST_VERTICES)
     return Gauge(scale, spacing, float(np.spacing(largest)), drawn, most)
 
 

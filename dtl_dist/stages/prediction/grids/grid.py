@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from itertools import product
 from typing import TYPE_CHECKING
 
-import dask
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -16,6 +15,7 @@ from dtl_dist.io.geo.axes import MapAxes, are_degrees
 from dtl_dist.io.reading.rasters.band import Band, Window
 from dtl_dist.model.tiled import TiledModel
 from dtl_dist.numerics.jit.compiled import Array
+from dtl_dist.runtime.variables import given_numbers
 
 if TYPE_CHECKING:
     from dtl_dist.io.geo.frames import Frame
@@ -26,7 +26,7 @@ _LATTICE = 33  # points along a window's side: between them, a projection is nea
 
 
 def _check_size(counts: Array, what: str) -> None:
-    limit = dask.config.get("dtl.most-grid-cells", MOST_CELLS)
+    limit = given_numbers().get("most-grid-cells", MOST_CELLS)
     if not counts.prod() <= limit:
         shape = " x ".join(f"{count:,.0f}" for count in counts)
         raise TooLargeError(
