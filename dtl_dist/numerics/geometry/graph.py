@@ -8,6 +8,7 @@ import numpy as np
 
 from dtl_dist.numerics.geometry.exact import dim_of
 from dtl_dist.numerics.geometry.rows import group_by, spans
+from dtl_dist.numerics.geometry.tile_mesh import TileMesh
 from dtl_dist.numerics.jit.compiled import Array, Dim, Pointer, for_kernel, helper, kernel, pointer, stack, widened
 from dtl_dist.numerics.jit.lanes import WIDTH, above, load, same, spread, store
 
@@ -187,10 +188,22 @@ class Graph:
         starts = np.zeros(own + 1, np.int64)
         targets = np.empty(firsts[own] * (simplices.shape[1] - 1) + 1, np.int32)  # most is never touched
         _fill_edges(simplices, corners, firsts, np.full(len(points), -1, np.int32), starts, targets)
+        return cls._joined(points, starts, targets, edges)
+
+    @classmethod
+    def of_tile(cls, mesh: TileMesh, points: Array, edges: Array | None = None) -> Graph:
+        """Do as ``of`` does, with the edges that point location has found already. The mesh's points come first."""
+        if mesh.stars is None:
+            return cls.of(points, mesh.simplices, mesh.own, edges)
+        return cls._joined(points, mesh.stars.starts[: mesh.own + 1], mesh.stars.targets, edges)
+
+    @classmethod
+    def _joined(cls, points: Array, starts: Array, targets: Array, edges: Array | None) -> Graph:
         edges = np.empty((0, 2), np.int32) if edges is None else edges
-        order, others = group_by(edges[:, 0], len(points))
+        own = len(starts) - 1
+        order, others = group_by(edges[:, 0] - own, len(points) - own)
         targets = np.concatenate([targets[: starts[-1]], edges[order, 1]], dtype=np.int32)
-        return cls(points, np.concatenate([starts, starts[-1] + others[own + 1 :]]), targets)
+        return cls(points, np.concatenate([starts, starts[-1] + others[1:]]), targets)
 
     def edges_from(self, vertices: Array) -> Array:
         """List each of these vertices with each of its neighbours, as (edges, 2)."""

@@ -6,6 +6,7 @@ import numpy as np
 
 from dtl_dist.lazy import cached_property
 from dtl_dist.numerics.geometry.adjacency import neighbours_of
+from dtl_dist.numerics.geometry.stars import Stars, stars_of
 from dtl_dist.numerics.jit.compiled import Array, for_kernel, kernel
 
 
@@ -26,9 +27,14 @@ class TileMesh:
     owned: int
 
     @cached_property
+    def stars(self) -> Stars | None:
+        """The edges and the adjacency, if the mesh is in a plane."""
+        return stars_of(self.simplices, self.hull, len(self.points)) if self.points.shape[1] == 2 else None
+
+    @cached_property
     def neighbours(self) -> Array:
         """The simplex opposite each corner, or HULL or CUT."""
-        return neighbours_of(self.simplices, self.hull, len(self.points))
+        return self.stars.neighbours if self.stars else neighbours_of(self.simplices, self.hull, len(self.points))
 
     @cached_property
     def home(self) -> int:

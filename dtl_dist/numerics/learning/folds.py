@@ -54,7 +54,7 @@ class Fold:
         beyond = points[held[found < 0]]
         nearest = SiteTree(cells.points).nearest(beyond).sites[:, 0]
         held = np.concatenate([held[found >= 0], held[found < 0]])
-        graph = Graph.of(mesh.points, mesh.simplices, mesh.own)
+        graph = Graph.of_tile(mesh, mesh.points)
         graph = graph if is_creased is None else replace(graph, is_creased=is_creased[kept])
         return cls(subset, held, kept, graph, inside, Located.at_sites(beyond, nearest))
 
