@@ -3,13 +3,15 @@
 import os
 import sys
 import tempfile
+import time
 import warnings
+import weakref
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pytest
-from support import lattice, noisy, uniform
+from support import always_quadratic, lattice, noisy, uniform
 
 import dtl_dist as dtl
 from dtl_dist.runtime.cluster import ClusterConfig, open_cluster
@@ -71,6 +73,57 @@ def patches():
         ]:
             model = dtl.DTLRegressor(tile_size=len(points) // 3, interpolation="smooth").fit(points, values, weight)
             assert_same_surface(model, np.vstack([points[:20], 1.1 * uniform(400, points.shape[1], 7)]))
+
+
+def quadratics():
+    from dtl_dist.numerics.gpu import patches
+    from dtl_dist.numerics.kriging import quadratic
+
+    for p in (1, 2, 3):
+        X, y = noisy(700, p)
+        with always_quadratic():
+            model = dtl.DTLRegressor(lam=1, tile_size=300, interpolation="smooth").fit(X, np.column_stack([y, 2 * y]))
+        assert model._model.header.fit.has_quadratics
+        queries = np.vstack([X[:20], 1.1 * uniform(400, p, 7)])
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(patches, "_SOLVED_BYTES", 1 << 17)
+            assert_same_surface(model, queries)
+            patch.setattr(quadratic, "fit_tangents", None)
+            model.set_params(device="gpu").predict(uniform(400, p, 8))
+
+
+def one_task_at_a_time():
+    """On the stand-in only: four threads take turns, and a batch's patches keep within their room."""
+    import cupy
+
+    from dtl_dist.numerics.gpu import device, patches
+
+    model = dtl.DTLRegressor(lam=0, interpolation="smooth", tile_size=1500, n_jobs=4).fit(*noisy(6000))
+    kernel, empty = device._kernel, cupy.empty
+    running, most_running, arrays, most_held = [], [0], [], [0]
+
+    def slow_kernel(*which):
+        def run(*arguments):
+            running.append(which)
+            most_running[0] = max(most_running[0], len(running))
+            time.sleep(0.002)
+            kernel(*which)(*arguments)
+            running.pop()
+
+        return run
+
+    def counted(shape, dtype):
+        array = empty(shape, dtype)
+        arrays.append(weakref.ref(array))
+        most_held[0] = max(most_held[0], sum(each.nbytes for ref in arrays if (each := ref()) is not None))
+        return array
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(device, "_kernel", slow_kernel)
+        patch.setattr(cupy, "empty", counted)
+        patch.setattr(patches, "_SOLVED_BYTES", 1 << 20)
+        model.set_params(device="gpu").predict(uniform(3000), return_std=True)
+    assert most_running == [1] and 0.9 < most_held[0] / 2**20 < 1.25, (most_running, most_held)
 
 
 def breaklines():

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 from distributed import Client, LocalCluster
 
 from dtl_dist.io.reading.files import training_source
@@ -42,6 +43,15 @@ def shuffled(*arrays, seed=1):
 
 def rmse(a, b):
     return np.sqrt(np.mean((a - b) ** 2))
+
+
+@contextmanager
+def always_quadratic():
+    """Have fits in this process take the quadratic bend, however few their sites."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("dtl_dist.stages.choosing.tuning.Regimes.most_trusted", 0)
+        patch.setattr("dtl_dist.stages.choosing.among.Scored.is_nearly", lambda *_: True)
+        yield
 
 
 def canonical(points, simplices):

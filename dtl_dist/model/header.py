@@ -210,6 +210,12 @@ class Fit:
         return self.curving is not None or self.has_error_bars
 
     @property
+    def has_quadratics(self) -> bool:
+        """Whether any field takes the quadratic bend among its sites."""
+        curvings = [self.curving, *(each.curving for each in self.surfaces)]
+        return any(curving.near.is_quadratic for curving in curvings if curving)
+
+    @property
     def rings(self) -> int:
         """How many rings the widest patches read."""
         return max((regime.size.rings for surface in self.surfaces for regime in surface.regimes), default=2)
@@ -342,7 +348,7 @@ class Header:
         """The earliest format that holds the model, so that an earlier release opens whatever it would read right."""
         fit = self.fit
         has_new_bars = any(each.new_groups for each in fit.surfaces) or any(each.box for each in fit.wide)
-        changes_results = self.is_meshless or fit.temperature or has_new_bars
+        changes_results = self.is_meshless or fit.temperature or has_new_bars or fit.has_quadratics
         is_unknown = self.parameters.keys() & {"algorithm", "outliers"} or self.parameters.get("anisotropy") == "off"
         if changes_results or is_unknown or (self.breaklines and self.breaklines.digest):
             return 4

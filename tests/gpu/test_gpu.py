@@ -18,7 +18,8 @@ from dtl_dist.numerics.gpu import device
 from dtl_dist.stages.fitting import resident
 
 CHECKS = ["losses_and_penalties", "dimensions", "patches", "single_precision", "on_a_cluster", "across_devices"]
-CHECKS += ["breaklines"]
+CHECKS += ["breaklines", "quadratics"]
+STAND_IN_CHECKS = ["traffic", "tiles_stay_on_the_device", "one_task_at_a_time", "out_of_memory", "no_compiler"]
 
 
 def missing_device():
@@ -52,16 +53,14 @@ def on_the_cpu(tmp_path_factory):
     return run
 
 
-@pytest.mark.parametrize(
-    "check", ["dimensions", *CHECKS[3:], "traffic", "tiles_stay_on_the_device", "out_of_memory", "no_compiler"]
-)
+@pytest.mark.parametrize("check", ["dimensions", *CHECKS[3:-1], *STAND_IN_CHECKS])
 @pytest.mark.slow
 def test_the_shipped_source_on_the_cpu(on_the_cpu, check):
     on_the_cpu(check)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("check", ["losses_and_penalties", "patches"])
+@pytest.mark.parametrize("check", ["losses_and_penalties", "patches", "quadratics"])
 def test_the_shipped_source_under_address_sanitizer(on_the_cpu, check):
     libraries = [
         subprocess.check_output(["g++", f"-print-file-name={name}"], text=True).strip()

@@ -1,5 +1,6 @@
 """Finding a GPU, and compiling and launching the CUDA kernels through CuPy."""
 
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -18,6 +19,7 @@ UNDECIDED = -2
 HINT_RUN = 32  # a warp of queries shares one starting simplex
 THREADS = 128
 _NO_DEVICE = 100  # cudaErrorNoDevice
+_IN_USE = threading.RLock()  # a process has one GPU
 
 
 def cupy() -> ModuleType:
@@ -67,10 +69,14 @@ def check_device() -> int:
 
 
 @contextmanager
-def naming_full_device() -> Iterator[None]:
-    """Turn CuPy's error for a full GPU into one that says what to do."""
+def using_device() -> Iterator[None]:
+    """Take the GPU for this thread alone, and turn CuPy's error for a full one into one that says what to do.
+
+    One task's launches fill a GPU, so a second would gain nothing, and would hold as much memory again.
+    """
     try:
-        yield
+        with _IN_USE:
+            yield
     except cupy().cuda.memory.OutOfMemoryError as error:
         raise DeviceError(
             f"the GPU is out of memory ({error}); add GPU workers, lower tile_size or use device='cpu'"

@@ -10,7 +10,7 @@ from numpy.typing import DTypeLike
 
 from dtl_dist.errors import DeviceError
 from dtl_dist.numerics.geometry.rows import group_by
-from dtl_dist.numerics.gpu.device import Variant, cupy, launch, naming_full_device
+from dtl_dist.numerics.gpu.device import Variant, cupy, launch, using_device
 from dtl_dist.numerics.jit.compiled import Array
 from dtl_dist.numerics.objective.adam import AdamStep
 from dtl_dist.numerics.objective.problem import Problem
@@ -39,16 +39,16 @@ class CudaProblem(Problem):
         order, starts = group_by(host.corners.transpose(0, 2, 1).ravel(), len(host.coefficient))
         slots = np.arange(host.corners.size, dtype=np.int32).reshape(host.corners.shape).transpose(0, 2, 1).ravel()
         fields: dict[str, Any] = vars(host) | {"slot_starts": starts.astype(np.int32), "slots": slots[order]}
-        with naming_full_device():
+        with using_device():
             fields = {name: cupy().asarray(x) if isinstance(x, np.ndarray) else x for name, x in fields.items()}
             fields["imports"] = [(indices, cupy().asarray(to)) for indices, to in host.imports]
             return cls(**fields)
 
-    start = naming_full_device()(Problem.start)
-    advance = naming_full_device()(Problem.advance)
-    synchronised = naming_full_device()(Problem.synchronised)
-    measure = naming_full_device()(Problem.measure)
-    mean_gradients = naming_full_device()(Problem.mean_gradients)
+    start = using_device()(Problem.start)
+    advance = using_device()(Problem.advance)
+    synchronised = using_device()(Problem.synchronised)
+    measure = using_device()(Problem.measure)
+    mean_gradients = using_device()(Problem.mean_gradients)
 
     def to_device(self, array: Array) -> cp.ndarray:
         return cupy().asarray(np.ascontiguousarray(array))

@@ -5,7 +5,7 @@ import numpy as np
 from dtl_dist.numerics.geometry.barycentric import interpolate as on_the_cpu
 from dtl_dist.numerics.geometry.locate import OUTSIDE, locate
 from dtl_dist.numerics.geometry.tile_mesh import TileMesh
-from dtl_dist.numerics.gpu.device import HINT_RUN, UNDECIDED, Variant, cupy, launch, naming_full_device
+from dtl_dist.numerics.gpu.device import HINT_RUN, UNDECIDED, Variant, cupy, launch, using_device
 from dtl_dist.numerics.jit.compiled import Array
 
 
@@ -15,7 +15,7 @@ class DeviceTile:
     def __init__(self, mesh: TileMesh, psi: Array) -> None:
         self.mesh = mesh
         self.psi = psi
-        with naming_full_device():
+        with using_device():
             arrays = mesh.points, mesh.simplices, mesh.neighbours, psi
             self._arrays = [cupy().asarray(np.ascontiguousarray(array)) for array in arrays]
 
@@ -25,7 +25,7 @@ class DeviceTile:
         fields = self.psi.shape[1]
         mesh = self.mesh
         hints = locate(mesh, queries[::HINT_RUN].copy(), anchors)[1]
-        with naming_full_device():
+        with using_device():
             results = cupy().empty(count, np.int32), cupy().empty((fields, count), np.float64)
             inputs = cupy().asarray(queries.T.copy()), cupy().asarray(hints)
             launch(

@@ -5,7 +5,7 @@ corners' patches are blended by the barycentric weights. So the surface is conti
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import reduce
 from typing import NamedTuple
 
@@ -15,6 +15,7 @@ from dtl_dist.numerics.geometry.graph import TWO_RINGS, Graph, PatchSize
 from dtl_dist.numerics.jit.compiled import Array, kernel
 from dtl_dist.numerics.kriging.located import Located, PatchBatch, lengths
 from dtl_dist.numerics.kriging.patches import NOISIEST, SiteValues
+from dtl_dist.numerics.kriging.quadratic import Tangents, quadratic_bends
 from dtl_dist.numerics.kriging.replies import Bends, Kriged, Wanted
 from dtl_dist.numerics.kriging.simple import ask, batches
 from dtl_dist.numerics.kriging.trend import bends_with_trend
@@ -26,11 +27,11 @@ from dtl_dist.numerics.kriging.variogram import TINY, Variogram
 def _limit(bends: Array, limits: Array, slots: Array, flat: Array, out: Array) -> None:
     for row in range(len(bends)):
         for corner in range(bends.shape[1]):
-            for field in range(bends.shape[2]):
-                low = min(limits[slots[row, corner], field, 0] - flat[row, field], 0.0)
-                high = max(limits[slots[row, corner], field, 1] - flat[row, field], 0.0)
-                bend = bends[row, corner, field]
-                out[row, corner, field] = min(max(bend, low), high) if np.isfinite(bend) else 0.0
+            for column in range(bends.shape[2]):
+                low = min(limits[slots[row, corner], column, 0] - flat[row, column], 0.0)
+                high = max(limits[slots[row, corner], column, 1] - flat[row, column], 0.0)
+                bend = bends[row, corner, column]
+                out[row, corner, column] = min(max(bend, low), high) if np.isfinite(bend) else 0.0
 
 
 def _limited(batch: PatchBatch, bends: Bends, psi: Array) -> Array:
@@ -54,6 +55,13 @@ def _straight_at_creases(batch: PatchBatch, bends: Bends) -> Bends:
 class FieldValues:
     psi: SiteValues
     readings: SiteValues | None = None  # only where a regime reads them
+    _tangents: dict[float, Tangents] = field(default_factory=dict, init=False, repr=False)
+
+    def tangents(self, graph: Graph, spacing: float) -> Tangents:
+        """Return those of Ψ on its graph, which are kept for later queries."""
+        if spacing not in self._tangents:
+            self._tangents[spacing] = Tangents(graph, self.psi, spacing)
+        return self._tangents[spacing]
 
 
 @dataclass(frozen=True)
@@ -73,8 +81,11 @@ class Regime:
     of_readings: bool = False  # whether the patches krige the readings, and not Ψ
     # What Ψ has beyond its own patch at a corner is halved where γ reaches this. With None it spans the simplex.
     fading: float | None = None
+    is_quadratic: bool = False  # whether the quadratic bend stands in for the patches. It keeps only their overshoot
 
     def __str__(self) -> str:
+        if self.is_quadratic:
+            return f"share {self.share:g}, quadratic, overshoot {self.variogram.overshoot:.3g}"
         members = f", {self.size.most} members" if self.size.most else ""
         return f"share {self.share:g}, {self.variogram}{members}"
 
@@ -83,7 +94,10 @@ class Regime:
 
     def _solved(self, batch: PatchBatch, fields: FieldValues, spacing: float, slopes: Array | None = None) -> Bends:
         source = self.source(fields)
-        if self.variogram.range is None:
+        if self.is_quadratic:
+            tangents = fields.tangents(batch.graph, spacing)
+            bends = quadratic_bends(batch, fields.psi.values, tangents, self.variogram.overshoot, slopes)
+        elif self.variogram.range is None:
             bends = bends_with_trend(batch, source, spacing, self.variogram, slopes)
         else:
             bends = ask(batch, source, spacing, self.variogram, Wanted(bends=True, slopes=slopes)).bent(batch.slots)
@@ -129,9 +143,7 @@ class Regime:
         assert bends.gradients is not None
         some = batch.located
         corners = range(some.corners.shape[1])
-        at_corners = fields.psi.values.take(some.corners, axis=0)
-        rises = at_corners - at_corners[:, :1]
-        flat_gradient = reduce(np.add, (rises[:, k, :, None] * slopes[:, None, k] for k in corners))
+        flat_gradient = some.flat_gradients(fields.psi.values, slopes)
         limited = _limited(batch, bends, fields.psi.values)[..., None]
         at_limit = -flat_gradient[:, None] * (limited != 0)
         out = some.blend(np.where(limited == bends.values[..., None], bends.gradients, at_limit))

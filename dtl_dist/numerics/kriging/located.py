@@ -72,6 +72,12 @@ class Located:
         _fill_blends(for_kernel(values), self.corners, self.weights, out)
         return out
 
+    def flat_gradients(self, values: Array, slopes: Array) -> Array:
+        """Differentiate that into (queries, fields, p). ``slopes`` (queries, p + 1, p) are those of the weights."""
+        at_corners = values.take(self.corners, axis=0)
+        rises = at_corners - at_corners[:, :1]
+        return reduce(np.add, (rises[:, k, :, None] * slopes[:, None, k] for k in range(self.corners.shape[1])))
+
     def distances(self, points: Array) -> Array:
         """Measure the distances (queries, p + 1) to the corners."""
         return lengths(points.take(self.corners, axis=0) - self.queries[:, None])

@@ -85,3 +85,6 @@ class Solver(Protocol):
 
     def answer(self, batch: PatchBatch, spacing: float, variogram: Variogram, wanted: Wanted) -> Replies:
         """Do what ``ask`` does."""
+
+    def fit_tangents(self, vertices: Array, spacing: float) -> Array:
+        """Do what the function of that name does, on two rings."""

@@ -10,6 +10,12 @@ class Gaps:
     roughness = 0.5  # of its effect among the sites: it is measured at short distances, and says less of long ones
 
 
+class Quadratics:
+    """The gradients of the quadratic bend."""
+
+    ridge = 1e-3  # on the curvature, of a near member's weight: it settles only what the members leave open
+
+
 class Blending:
     """The blend of the nearest sites' patches, outside the hull and in its bays."""
 

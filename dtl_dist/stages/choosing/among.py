@@ -8,7 +8,7 @@ import numpy as np
 
 from dtl_dist.numerics.geometry.graph import MOST_MEMBERS, TWO_RINGS, PatchSize
 from dtl_dist.numerics.jit.compiled import Array
-from dtl_dist.numerics.kriging.bend import Regime
+from dtl_dist.numerics.kriging.bend import Regime, gap_shares
 from dtl_dist.numerics.kriging.variogram import Variogram
 from dtl_dist.numerics.learning.likelihood import ISOTROPIC, Family, Parameters
 from dtl_dist.numerics.learning.minimise import ByDifferences, Misfit, minimise
@@ -49,6 +49,7 @@ class Among:
     means: Array  # of the fields, in noise units
     may_be_flat: bool
     size: PatchSize = TWO_RINGS
+    is_quadratic: bool = False
 
     def score(self, psi: list[Array], fitted: bool, variogram: Variogram, most: int | None = None) -> Scored:
         """Score a variogram at its best share, on so many of the held-out sites at most."""
@@ -56,7 +57,7 @@ class Among:
         folds = trials.folds if most is None else trials.thinned(most)
         pairs = list(zip(folds, psi, strict=True))
         flat = np.concatenate([fold.flat(values) for fold, values in pairs])
-        regime = Regime(variogram, 1.0, self.size)
+        regime = Regime(variogram, 1.0, self.size, is_quadratic=self.is_quadratic)
         bent = np.concatenate([fold.bends(values, self.means, trials.spacing, regime) for fold, values in pairs])
         errors = [trials.site_errors(folds, flat + share * bent, fitted) for share in AmongSites.shares]
         means = [float(f"{each.mean():.7g}") for each in errors]  # rounding must not choose, or the data's units would
@@ -102,12 +103,29 @@ class Among:
         plain = self.score(psi, fitted, replace(self.family.variogram(spline), overshoot=Overshoot.limited))
         return min(free if is_worth_it else limited, plain, key=lambda each: float(f"{each.error:.7g}"))
 
-    def shrink(self, psi: list[Array], fitted: bool, best: Scored, noise: float) -> Regime:
-        """Take the smallest patches that do nearly as well, with a variogram of their own. Cost is cubic in size."""
+    def _where_it_serves(self, scored: Scored, best: Scored) -> Scored:
+        """Give a regime the best one's errors in gaps, where a regressor has other patches whichever is taken."""
+        trials = self.trials
+        if trials.terms.settings.classify:
+            return scored
+        gaps = [fold.padded(gap_shares(fold.graph, fold.inside, trials.spacing)[:, None]) for fold in trials.folds]
+        excess = (scored.site_errors - best.site_errors) * (1 - np.concatenate(gaps)[:, 0])
+        return replace(scored, site_errors=best.site_errors + excess)
+
+    def cheapest(self, psi: list[Array], fitted: bool, best: Scored, noise: float) -> Regime:
+        """Take the cheapest regime that does nearly as well.
+
+        That is the quadratic bend, or else smaller patches with a variogram of their own: their cost is cubic in size.
+        """
+        if not best.regime.share:
+            return best.regime
         p = self.trials.points.shape[1]
         variogram = best.regime.variogram
+        quadratic = replace(self, is_quadratic=True).score(psi, fitted, variogram)
+        if self._where_it_serves(quadratic, best).is_nearly(best, noise):
+            return quadratic.regime
         at = self.family.parameters_of(variogram)
-        for share in AmongSites.smaller if best.regime.share and p > 1 else ():
+        for share in AmongSites.smaller if p > 1 else ():
             among = replace(self, size=PatchSize(2, round(share * MOST_MEMBERS[p])))
             if among.score(psi, fitted, variogram).error > AmongSites.hopeless * best.error:
                 continue

@@ -203,7 +203,7 @@ class Chooser:
         )
         if search is None:
             psi = trials.fit(lam, trials.subsets, "search")
-            return among.shrink(psi, lam > 0, among.refine(psi, lam > 0, self._learning.parameters), self._noise)
+            return among.cheapest(psi, lam > 0, among.refine(psi, lam > 0, self._learning.parameters), self._noise)
         flat_error = search.scores[search.best]
         plain = trials.fit(0, trials.subsets, "search")
         fitted = not search.interpolates
@@ -218,7 +218,7 @@ class Chooser:
             fitted = not search.interpolates
             psi = search.psi[search.best] if fitted else plain
             best = among.score(psi, fitted, best.regime.variogram)
-        return among.shrink(psi, fitted, best, self._noise)
+        return among.cheapest(psi, fitted, best, self._noise)
 
     def _search_and_learn(self) -> tune.Search:
         """Search for the flat surface's λ. The variogram needs no trial, so another thread learns it meanwhile."""

@@ -1,5 +1,5 @@
-// Patches with a sill, in P dimensions: their members, their solves, and what they say of queries.
-// The arithmetic is that of kriging/patches.py and kriging/turns.py, in the same order.
+// Patches with a sill, in P dimensions: their members, their solves, and what they say of queries; and tangents.
+// The arithmetic is that of patches.py, turns.py and quadratic.py in kriging/, in the same order.
 //
 // What belongs to a patch is stored entry by entry, so that neighbouring threads read neighbouring words.
 // A patch of n members has n rows: one for each member but the first, and the last for the mean.
@@ -315,5 +315,77 @@ extern "C" __global__ void patch_variances(
     for (int field = 0; field < fields; field++) {
         const double rise = weighted(to_query, patch.whitened(field), n);
         estimates[pair * fields + field] = values[first * fields + field] + rise;
+    }
+}
+
+// For each vertex and field: the gradient, and the least and the greatest value of the members.
+
+constexpr int TERMS = P * (P + 3) / 2;
+
+// The steps to a member and then their products. Returns its weight.
+__device__ inline double terms_of(const double* place, const double* origin, double spacing, double* terms) {
+    double squared = 1.0;
+    UNROLL for (int axis = 0; axis < P; axis++) {
+        terms[axis] = (place[axis] - origin[axis]) / spacing;
+        squared += terms[axis] * terms[axis];
+    }
+    int term = P;
+    UNROLL for (int axis = 0; axis < P; axis++) {
+        UNROLL for (int other = 0; other <= axis; other++) terms[term++] = terms[axis] * terms[other];
+    }
+    return 1.0 / squared;
+}
+
+// A vertex has `TERMS * (2 * most + TERMS + 1) + most` entries.
+extern "C" __global__ void fit_tangents(
+    long long count, int most, int fields, const double* __restrict__ points, const double* __restrict__ values,
+    const int* __restrict__ all_members, const int* __restrict__ counts, double spacing, double ridge,
+    double* __restrict__ entries, double* __restrict__ out) {
+    const long long number = THREAD;
+    if (number >= count) return;
+    const Strided<const int> members = {all_members + number, count};
+    const Column terms = {entries + number, count}, weighted = terms.from(TERMS * most);
+    const Column factor = weighted.from(TERMS * most), solved = factor.from(TERMS * TERMS), rises = solved.from(TERMS);
+    const int n = counts[number] - 1;
+    const long long first = members[0];
+    for (int i = 0; i < n; i++) {
+        double own[TERMS];
+        const double weight = terms_of(points + (long long)members[i + 1] * P, points + first * P, spacing, own);
+        UNROLL for (int term = 0; term < TERMS; term++) {
+            terms[term * most + i] = own[term];
+            weighted[term * most + i] = weight * own[term];
+        }
+    }
+    for (int j = 0; j < TERMS; j++) {
+        const Column row = factor.from(j * TERMS);
+        const double diagonal = dot(weighted.from(j * most), terms.from(j * most), n) + (j >= P ? ridge : 0.0);
+        const double pivot = diagonal - dot(row, row, j);
+        row[j] = pivot > diagonal * LOST_PIVOT ? 1.0 / sqrt(pivot) : 0.0;
+        for (int i = j + 1; i < TERMS; i++) {
+            const double entry = dot(weighted.from(i * most), terms.from(j * most), n);
+            factor[i * TERMS + j] = (entry - dot(factor.from(i * TERMS), row, j)) * row[j];
+        }
+    }
+    for (int field = 0; field < fields; field++) {
+        double* result = out + (number * fields + field) * (P + 2);
+        const double own = values[first * fields + field];
+        double low = own, high = own;
+        for (int i = 0; i < n; i++) {
+            const double value = values[(long long)members[i + 1] * fields + field];
+            rises[i] = value - own;
+            low = fmin(low, value);
+            high = fmax(high, value);
+        }
+        for (int i = 0; i < TERMS; i++) {
+            const double rest = dot(weighted.from(i * most), rises, n) - dot(factor.from(i * TERMS), solved, i);
+            solved[i] = rest * factor[i * TERMS + i];
+        }
+        for (int i = TERMS - 1; i >= 0; i--) {
+            solved[i] *= factor[i * TERMS + i];
+            for (int k = 0; k < i; k++) solved[k] -= solved[i] * factor[i * TERMS + k];
+        }
+        UNROLL for (int axis = 0; axis < P; axis++) result[axis] = solved[axis] / spacing;
+        result[P] = low;
+        result[P + 1] = high;
     }
 }

@@ -56,7 +56,7 @@ class OpenTile:
     def graph(self) -> Graph:
         """The graph of the points of the tile's mesh, and after them those of its rings."""
         points = np.concatenate([self.mesh.points, scaled(self._read("ring_points"), self.layout.scale)])
-        graph = Graph.of(points, self.mesh.simplices, self.mesh.own, self._read("ring_edges"))
+        graph = Graph.of_tile(self.mesh, points, self._read("ring_edges"))
         if not self.fit.has_creases:
             return graph
         return replace(graph, is_creased=self.tiles.with_rings("creased", self.number)[:, 0] > 0)
@@ -111,10 +111,13 @@ class OpenTile:
             self._surfaces[with_readings, gpu] = found
         return self._surfaces[with_readings, gpu]
 
+    @cached_property
+    def _all_fields(self) -> FieldValues:
+        return FieldValues(SiteValues(self.psi_with_rings, np.zeros(self.fit.fields)))
+
     def curvings(self, gpu: bool = False) -> Iterator[Curved]:
         if self.fit.curving is not None:
-            psi = SiteValues(self.psi_with_rings, np.zeros(self.fit.fields))
-            yield Curved(list(range(self.fit.fields)), self.fit.curving, FieldValues(psi))
+            yield Curved(list(range(self.fit.fields)), self.fit.curving, self._all_fields)
         elif self.fit.interpolation == "smooth":
             yield from (
                 Curved(each.fields, each.curving, values) for each, values in self.surfaces(gpu=gpu) if each.curving
@@ -191,6 +194,8 @@ def open_tile(model: TiledModel, tile: int) -> OpenTile:
     size += 8 * (layout.p + model.header.fit.fields) * layout.counts["vertex"][tile]
     if model.header.fit.has_rings:
         size *= 2
+    if model.header.fit.has_quadratics:  # whose tangents are kept
+        size += 8 * (layout.p + 2) * model.header.fit.fields * layout.counts["vertex"][tile]
 
     def load() -> OpenTile:
         fit = model.header.fit
