@@ -16,6 +16,7 @@ from dtl_dist.numerics.objective import losses
 from dtl_dist.numerics.objective.losses import EXPONENTIAL, LARGEST_MARGIN, SQUARED
 
 BETA1, BETA2, EPSILON = 0.9, 0.999, 1e-8  # Kingma and Ba's (2015)
+_FIRST_STEP = 0.65  # of its length: with no momentum yet, a whole one would turn the roughest error over, not damp it
 _WARM_UP = 6  # steps, which are damped: about as many as the momentum remembers
 
 
@@ -53,6 +54,20 @@ class Schedule:
         damping = first * min(1, step / _WARM_UP)
         spread = 1 / (rate * math.sqrt(1 - BETA2**step))
         return AdamStep(damping / first, spread, EPSILON / rate, 1 / self.longest_step, self.momentum)
+
+
+@dataclass(frozen=True)
+class Accelerated(Schedule):
+    """The steps of a level whose condition number is known, which need no damping.
+
+    The momentum builds up as Nesterov's (1983) does, to the best for that number (Polyak 1964). Each step is
+    ``longest_step`` of the longest that is stable with its momentum.
+    """
+
+    def at(self, step: int) -> AdamStep:
+        momentum = min(self.momentum, (step - 1) / (step + 2))
+        longest = self.longest_step * 2 * (1 + momentum) / (1 - momentum) * (_FIRST_STEP if step == 1 else 1)
+        return super().at(step)._replace(gain=1.0, floor=1 / longest, momentum=momentum)
 
 
 @inlined

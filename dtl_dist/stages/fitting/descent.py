@@ -21,6 +21,23 @@ from dtl_dist.store.tiles import FINEST, WorkTiles
 
 
 @dataclass(frozen=True)
+class Stopping:
+    """When a level is looked at, and how short its RMS step must then be, in noise scales."""
+
+    tol: float
+    first_block: int = Steps.block
+    block: int = Steps.block
+    per_residual: list[float] | None = None  # for each field: a longer step will do, up to this times the root of its loss
+
+    def next_look(self, done: int) -> int:
+        return done + (self.block if done else self.first_block)
+
+    def allows(self, step: float, losses: Array) -> bool:
+        enough = 0.0 if self.per_residual is None else float((np.sqrt(losses) * self.per_residual).min())
+        return step <= max(self.tol, enough)
+
+
+@dataclass(frozen=True)
 class Descent:
     """One run of the Adam loop. Its result is stored under ``name``."""
 
@@ -30,7 +47,7 @@ class Descent:
     subsets: list[int]  # the choices of training sites to fit side by side: 0 is all, and each other lacks a fold
     lam: list[float]  # for each field
     schedule: Schedule
-    tol: float
+    stopping: Stopping
     start: Start
     gpu: bool = False
     in_singles: bool = False  # whether the penalty's gradient is worked out in single precision

@@ -7,7 +7,7 @@ import numpy as np
 
 from dtl_dist.errors import InputError
 from dtl_dist.numerics.jit.compiled import Array
-from dtl_dist.numerics.objective.adam import Schedule
+from dtl_dist.numerics.objective.adam import Accelerated, Schedule
 from dtl_dist.numerics.objective.objective import HoldOut, Objective
 from dtl_dist.numerics.objective.scales import FIRST_JUMP, HEIGHT
 from dtl_dist.numerics.objective.stencil import LIGHTEST_IN_SINGLES
@@ -15,11 +15,11 @@ from dtl_dist.runtime.job import JobContext
 from dtl_dist.runtime.progress import progress
 from dtl_dist.settings import Settings
 from dtl_dist.stages.fitting import starts
-from dtl_dist.stages.fitting.descent import Descent
+from dtl_dist.stages.fitting.descent import Descent, Stopping
 from dtl_dist.stages.fitting.halo import Level, prepare_level
 from dtl_dist.stages.fitting.loop import Report, descend
 from dtl_dist.stages.fitting.pyramid import Pyramid
-from dtl_dist.stages.fitting.tuning import Coarsening, PaperSteps, Singles, Steps
+from dtl_dist.stages.fitting.tuning import Coarsening, PaperSteps, Settling, Singles, Steps
 from dtl_dist.stages.intake.survey import Survey
 from dtl_dist.store.tiles import WorkTiles
 
@@ -81,6 +81,28 @@ class Fitter:
             tol = Steps.tol_if_easy if self.is_well_conditioned(self.strength(lam, 0)) else tol
         return tol * math.sqrt(self.levels[depth].sites / self.levels[0].sites)
 
+    def _settling(self, lam: list[float], schedule: Schedule) -> tuple[Schedule, Stopping] | None:
+        """Plan the finest level's steps so that they end at statistical accuracy, if nothing was set of the loop.
+
+        A fit of strength s averages about s^(p/4) readings, so its error is the residual over the root of that.
+        """
+        settings, finest = self.settings, self.levels[0]
+        strength = np.array([self.strength(each, 0) for each in lam])
+        is_set = any(each is not None for each in (settings.tol, settings.max_iter, settings.learning_rate))
+        if is_set or not self.is_well_conditioned(strength.max()):
+            return None
+        unevenness = float(f"{self.mean_weight / self.least_weight:.3g}")  # the last digits depend on the row order
+        root = math.sqrt(1 + Settling.condition * strength.max() * unevenness)
+        momentum = ((root - 1) / (root + 1)) ** 2
+        blocks = (max(Settling.fewest, 2 * round(each * root / 2)) for each in (Settling.first_block, Settling.block))
+        averaged = np.maximum(strength, 1) ** (finest.tiles.layout.p / 4)
+        per_residual = Settling.last_step / np.sqrt(averaged * finest.sites * self.mean_weight)
+        first_block, block = blocks
+        return (
+            Accelerated(schedule.steps, schedule.rate, schedule.last_rate, Settling.longest, momentum),
+            Stopping(Settling.tol, first_block, block, per_residual.tolist()),
+        )
+
     def may_use_singles(self, level: Level, tol: float) -> bool:
         """Tell whether single precision is safe for the penalty on a level, and worth it."""
         objective = self.objective
@@ -102,14 +124,15 @@ class Fitter:
         results = []
         for depth, schedule in reversed(list(enumerate(schedules))):
             level = self.levels[depth]
-            tol = self.tolerance(max(lam), depth)
+            settling = self._settling(lam, schedule) if is_final and not depth else None
+            steps, stopping = settling or (schedule, Stopping(self.tolerance(max(lam), depth)))
             descent = Descent(
-                f"{name}/{depth}", level.tiles, self.objective, subsets, lam, schedule, tol, start, self.job.gpu,
-                self.may_use_singles(level, tol),
+                f"{name}/{depth}", level.tiles, self.objective, subsets, lam, steps, stopping, start, self.job.gpu,
+                self.may_use_singles(level, stopping.tol),
             )  # fmt: skip
             label = f"fit {level.sites:,} sites" if is_final and (depth == 0 or level.sites > _FEWEST_SHOWN) else None
             reports = descend(self.job, level, descent, label)
-            results.append(LevelResult(depth, level.sites, reports, bool(reports) and reports[-1].step <= tol))
+            results.append(LevelResult(depth, level.sites, reports, bool(reports) and reports[-1].is_settled))
             if is_final and depth:
                 self.job.space.drop(level.tiles.name, *([f"{name}/{depth + 1}"] if len(results) > 1 else []))
             start = starts.Refined(level.tiles, descent.name)

@@ -17,8 +17,6 @@ from dtl_dist.stages.fitting.resident import ResidentLoop
 from dtl_dist.stages.fitting.starts import Saved
 from dtl_dist.stages.fitting.streamed import StreamedLoop
 
-BLOCK_STEPS = 20
-
 
 @dataclass(frozen=True)
 class Report:
@@ -27,18 +25,21 @@ class Report:
     penalty: float
     step: float  # the RMS of the last, in noise scales
     learning_rate: float
+    is_settled: bool = False  # whether more steps are needless
 
 
 def _report(outcomes: list[Outcome], level: Level, descent: Descent, done: int) -> Report:
     objective = descent.objective
     values = level.sites * len(descent.subsets) * len(objective.noise)
     terms = sum((np.array(each.terms) for each in outcomes if each.terms), np.zeros((len(objective.noise), 2)))
+    step = float(np.sqrt(sum(each.moved for each in outcomes) / values))
     return Report(
         iteration=done,
         loss=float(terms[:, 0] @ objective.loss_unit),
         penalty=float(terms[:, 1].sum()),
-        step=float(np.sqrt(sum(each.moved for each in outcomes) / values)),
+        step=step,
         learning_rate=descent.schedule.rate_at(done),
+        is_settled=descent.stopping.allows(step, terms[:, 0]),
     )
 
 
@@ -56,10 +57,10 @@ def _iterate(
         advance(done)
         while done < budget:
             first = done
-            done = min(done + BLOCK_STEPS, budget)
+            done = min(descent.stopping.next_look(done), budget)
             history.append(_report(loop.block(legs_of(level, descent.schedule, first, done)), level, descent, done))
             advance(done - first)
-            if history[-1].step <= descent.tol:
+            if history[-1].is_settled:
                 break
             is_due = job.durable and done < budget and time.monotonic() - saved_at >= interval
             if is_due and loop.checkpoint(f"{folder}/{done}", done):

@@ -12,8 +12,21 @@ class Steps:
     # Errors die no faster than the momentum does, so a well-conditioned fit takes less of it, and shorter steps.
     momentum_if_easy, longest_if_easy = 0.72, 10
     tol, tol_if_easy = 1e-3, 2e-3  # less is left behind a given step where the fit is well-conditioned
+    block = 20  # steps between looks, each of which costs as much as two
     kink_width = 0.1  # of absolute loss, which has no curvature of its own to set a step by
     pooled_kink_width = 1.25  # a sum of many absolute losses is about this round
+
+
+class Settling:
+    """The last level of a well-conditioned fit, where the user has set nothing of the loop."""
+
+    condition = 2.5  # a usual site's condition number grows by this a unit of strength; twice that settles no sooner
+    longest = 0.9  # of the longest stable step, which is only known for the penalty of a plane
+    # Steps are counted in roots of the condition number. The first block is enough, as a rule.
+    first_block, block = 2.4, 0.5
+    fewest = 4  # steps in a block, as a look costs two
+    last_step = 0.018  # of the statistical error: all the steps after such a one take about 0.5% off an RMSE
+    tol = 1e-4  # where the readings have no residual to speak of: single precision reaches no further
 
 
 class PaperSteps:
