@@ -19,6 +19,7 @@ _MOST_TILES = 250  # as an aim: with more, the scheduler sets the pace
 _FILL = 0.92  # tiles come from a sample, so aim below the limit
 USABLE = 0.75  # of a worker's memory
 _RESIDENT = 0.6  # of all the memory, that a level may hold: Dask begins to spill there
+_WITHOUT_FILES = 0.25  # of the memory, that a level and the work may hold together: other programs need theirs
 _COPIES = 7  # of the rows, that a task without a mesh holds while it sorts them or learns from them
 _STATE_BYTES = 24  # for each site and field: Ψ and Adam's two moments
 
@@ -146,6 +147,11 @@ class Plan:
         """What the workers hold between tasks, in all."""
         return self.work_memory + (int(self.room) if self.is_streamed else self.level_bytes)
 
+    def room_for_work(self, memory: int) -> int:
+        """Return the bytes of work that a job on threads may hold in place of files: none, unless all of it fits."""
+        room = int(_WITHOUT_FILES * memory) - self.level_bytes
+        return room if self.work_bytes <= room else 0
+
     def _describe_streaming(self) -> str:
         steps = deepest_halo(self.p) // 2
         needed = format_bytes(int((self.level_bytes + self.work_memory) / _RESIDENT))
@@ -205,6 +211,10 @@ class MeshlessPlan:
     @property
     def store_bytes(self) -> int:
         return 8 * self.rows * (self.p + 2 * self.fields)
+
+    def room_for_work(self, memory: int) -> int:
+        """Return the bytes of work that a job on threads may hold in place of files. Its tasks hold more anyway."""
+        return int(_WITHOUT_FILES * memory)
 
     def __str__(self) -> str:
         return (

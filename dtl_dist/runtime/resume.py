@@ -9,6 +9,8 @@ from dtl_dist.errors import ClusterError, DeviceError, InputError, StoreError
 from dtl_dist.runtime.job import JobContext
 from dtl_dist.runtime.preflight import check_shared
 from dtl_dist.runtime.runner import Runner, logger
+from dtl_dist.runtime.variables import checkpoint_seconds
+from dtl_dist.store.held import HeldSpace
 from dtl_dist.store.location import Location
 from dtl_dist.store.transaction import IDENTITY, Record, Transaction, as_stored, finished_header
 
@@ -48,24 +50,31 @@ def _begin(runner: Runner, transaction: Transaction, resume: bool, identity: Rec
 
 @contextmanager
 def resumable(
-    runner: Runner, location: Location, overwrite: bool, resume: bool, identity: Record, hidden: bool = False
-) -> Iterator[Run]:
+    runner: Runner, location: Location, overwrite: bool, resume: bool, identity: Record, hidden: bool = False,
+    room: float = 0,
+) -> Iterator[Run]:  # fmt: skip
     """Lock a store, and yield the run that writes it. A resumed run must have the ``identity`` of the first.
 
     An interruption leaves the work there. Bad input would fail again, so it leaves things as they were.
+    A new run on threads holds up to ``room`` bytes of its work in memory, until a first checkpoint is due.
     """
     with Transaction(location, overwrite, resume, hidden) as transaction:
         holds_earlier_work = transaction.space.has(IDENTITY)
         has_begun = False
+        held = None
         try:
             run = _begin(runner, transaction, resume, identity)
             holds_earlier_work = run.job.is_resumed
             has_begun = True
+            if room and runner.client is None and not run.job.is_resumed:
+                held = run.job.space = HeldSpace(transaction, checkpoint_seconds(), room)
             yield run
-        except InputError as error:
+        except BaseException as error:
             is_mendable = has_begun and isinstance(error, ClusterError | DeviceError)
-            if not (holds_earlier_work or is_mendable):
+            if isinstance(error, InputError) and not (holds_earlier_work or is_mendable):
                 transaction.abandon()
+            elif held is not None:
+                held.keep()
             raise
 
 

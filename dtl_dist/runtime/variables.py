@@ -9,6 +9,11 @@ from dtl_dist.errors import InputError
 _NAMES = ("checkpoint-seconds", "most-grid-cells", "most-line-vertices")
 
 
+def checkpoint_seconds() -> float:
+    """Return how much work a job may lose when it is killed."""
+    return given_numbers().get("checkpoint-seconds", 60)
+
+
 def given_numbers() -> dict[str, float]:
     """Return those that are set, by name."""
     found = {name: dask.config.get(f"dtl.{name}", None) for name in _NAMES}

@@ -29,6 +29,7 @@ Result = TypeVar("Result")
 # A file's head is read before its header is known. From a bucket, a megabyte takes less time than a second request.
 _LOCAL_HEAD = 1 << 12
 _REMOTE_HEAD = 1 << 20
+_PLACES = ".places"  # after a key: see ``put_late``
 _HEADS = Recent(64 * _REMOTE_HEAD)  # of remote files; the system's own cache keeps local ones
 
 
@@ -164,6 +165,16 @@ class FolderSpace(Workspace):
         self._write(key, [block for blocks in encoded for block in blocks])
         return Sent.of(key, parts, [sum(map(len, blocks)) for blocks in encoded])
 
+    def put_late(self, key: str, parts: Mapping[int, Bundle]) -> None:
+        """Store parts that were sent from memory. Their readers know of no bytes, so a table says where those are."""
+        self.put(key + _PLACES, table=self.put_parts(key, parts).table)
+
+    def _placed(self, part: Part) -> Part:
+        if part.stop:
+            return part
+        table = self.array(part.key + _PLACES, "table")
+        return Part(part.key, *table[np.searchsorted(table[:, 0], part.reader)].tolist())
+
     @contextmanager
     def _naming_damage(self, key: str) -> Iterator[None]:
         try:
@@ -210,7 +221,8 @@ class FolderSpace(Workspace):
 
     def read(self, parts: Sequence[Part]) -> list[Bundle]:
         found = []
-        for part, data in zip(parts, self._bytes_of(parts), strict=True):
+        is_late = not all(part.stop for part in parts)
+        for part, data in zip(parts, self._bytes_of(self.map(self._placed, parts) if is_late else parts), strict=True):
             with self._naming_damage(part.key):
                 found += bundles.decode_all(data)
         return found

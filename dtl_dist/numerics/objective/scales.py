@@ -5,6 +5,7 @@ import numpy as np
 from dtl_dist.numerics.geometry.barycentric import slopes_of
 from dtl_dist.numerics.geometry.corners import corners_at
 from dtl_dist.numerics.geometry.exact import dim_of
+from dtl_dist.numerics.geometry.tile_mesh import TileMesh
 from dtl_dist.numerics.jit.compiled import Array, Dim, float_bits, inlined, kernel, pointer, stack
 from dtl_dist.numerics.objective.stencil import simplex_weight, squared_height
 
@@ -28,50 +29,60 @@ def _bin(ratio: float) -> int:
 
 @kernel
 def _count(
-    points: Array, simplices: Array, mine: Array, value: Array, weight: Array, extent: float, ranges: Array,
+    points: Array, simplices: Array, rank: Array, own: int, value: Array, weight: Array, extent: float, ranges: Array,
     table: Array, heaviest: Array, dim: Dim,
 ) -> None:  # fmt: skip
     slopes = stack(36, np.float64)
+    ids = stack(8, np.int32)
+    size = len(dim) + 1
     for row in range(len(simplices)):
-        first = simplices[row, 0]
-        simplex = corners_at(pointer(points), pointer(simplices), row * (len(dim) + 1), dim)
+        for k in range(size):
+            place = 0
+            for other in range(size):
+                place += int(rank[np.uint32(simplices[row, other])] < rank[np.uint32(simplices[row, k])])
+            ids[place] = simplices[row, k]
+        first = ids[0]
+        simplex = corners_at(pointer(points), ids, 0, dim)
         slopes_of(simplex, slopes)
         squared = squared_height(slopes, len(dim))
         own_weight = simplex_weight(simplex, squared)
-        for k in range(len(dim) + 1):
-            heaviest[simplices[row, k]] = max(heaviest[simplices[row, k]], own_weight)
-        if not mine[first]:
+        for k in range(size):
+            heaviest[np.uint32(ids[k])] = max(heaviest[np.uint32(ids[k])], own_weight)
+        if first >= own:
             continue
         height = np.sqrt(squared)
         table[HEIGHT, _bin(height / extent)] += 1
         longest = 0.0
-        for k in range(1, simplices.shape[1]):
-            other = simplices[row, k]
+        for k in range(1, size):
+            other = ids[k]
             squared = 0.0
-            for j in range(points.shape[1]):
-                squared += (points[other, j] - points[first, j]) ** 2
+            for j in range(len(dim)):
+                squared += (simplex[k][j] - simplex[0][j]) ** 2
             table[EDGE, _bin(np.sqrt(squared) / extent)] += 1
             longest = max(longest, np.sqrt(squared))
-            if weight[first, 0] > 0 and weight[other, 0] > 0:
+            if weight[first] > 0 and weight[other] > 0:
                 for field in range(len(ranges)):
-                    jump = abs(value[other, 0, field] - value[first, 0, field]) / ranges[field]
+                    jump = abs(value[other, field] - value[first, field]) / ranges[field]
                     if jump > 1e-12:
                         table[FIRST_JUMP + field, _bin(jump)] += 1
         table[_STOUT_HEIGHT, _bin(height / extent)] += int(height > _NEEDLE * longest)
 
 
 def measure_tile(
-    points: Array, simplices: Array, mine: Array, value: Array, weight: Array, extent: float, ranges: Array
+    mesh: TileMesh, rank: Array, value: Array, weight: Array, extent: float, ranges: Array
 ) -> tuple[Histogram, float]:
-    """Count the heights, edge lengths and each field's non-zero jumps, of the simplices whose first corner is ``mine``.
+    """Count the heights, edge lengths and each field's non-zero jumps, of the simplices whose first corner is the
+    tile's own. Corners go by their ``rank``, on which all tiles agree.
 
-    Also returns the weight in the penalty that each of those vertices has in one simplex at least.
+    Also returns the weight in the penalty that each own vertex has in one simplex at least.
     """
     table = np.zeros((FIRST_JUMP + len(ranges), _BINS), np.int64)
-    heaviest = np.zeros(len(points))
-    _count(points, simplices, mine, value, weight, extent, ranges, table, heaviest, dim_of(points))
+    heaviest = np.zeros(len(mesh.points))
+    _count(
+        mesh.points, mesh.simplices, rank, mesh.own, value, weight, extent, ranges, table, heaviest, dim_of(mesh.points)
+    )
     indices = np.flatnonzero(table)
-    return [indices.tolist(), table.ravel()[indices].tolist()], float(heaviest[mine].min())
+    return [indices.tolist(), table.ravel()[indices].tolist()], float(heaviest[: mesh.own].min())
 
 
 def quantiles(histograms: list[Histogram], fields: int, share: float) -> Array:

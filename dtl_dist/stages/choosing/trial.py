@@ -26,7 +26,7 @@ from dtl_dist.settings import Settings
 from dtl_dist.stages.choosing.tuning import TrialFits
 from dtl_dist.stages.fitting import starts
 from dtl_dist.stages.fitting.fit import Fitter
-from dtl_dist.stages.fitting.halo import prepare_level, read_observations
+from dtl_dist.stages.fitting.level import measure_level, read_observations
 from dtl_dist.stages.fitting.pyramid import Pyramid
 from dtl_dist.stages.meshing.stitch import stitch
 from dtl_dist.store.bundles import Bundle
@@ -87,7 +87,7 @@ class Trials:
         in_sample = find_rows(mesh.points.view(np.int64), sites.points.view(np.int64))
         hold_out = _hold_out(mesh.own, tiles.layout.box[0], terms.cell, 0 if groups is None else groups.max() + 1)
         objective = replace(terms.objective, hold_out=hold_out)
-        level = prepare_level(job, tiles, np.empty(0))
+        level = measure_level(job, tiles, np.empty(0))
         fitter = Fitter(job, Pyramid(job, [level], objective, mesh.own), objective, terms.settings)
         observations, groups = read_observations(tiles, 0), None if groups is None else groups[in_sample]
         return cls(fitter, terms, mesh.points, observations, sites.is_scored[in_sample], spacing, groups)

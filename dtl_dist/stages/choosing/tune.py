@@ -73,7 +73,8 @@ class Search:
 
     @property
     def interpolates(self) -> bool:
-        return self.may_interpolate and self.plain <= self.scores[self.best]
+        """Whether λ is 0, which needs no fit: so it is unless smoothing gains more than noise."""
+        return self.may_interpolate and self.plain <= Ladder.rising * self.scores[self.best]
 
     def _lowest_rung(self) -> float:
         """Return the lowest point, in rungs, of the parabola through the best candidate and its neighbours."""

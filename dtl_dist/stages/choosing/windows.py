@@ -16,7 +16,7 @@ from dtl_dist.numerics.objective.observations import Observations
 from dtl_dist.numerics.sampling import Draw, Ranking, in_share, lowest
 from dtl_dist.runtime.job import JobContext
 from dtl_dist.stages.choosing.tuning import Sampling
-from dtl_dist.stages.fitting.halo import Level, read_observations
+from dtl_dist.stages.fitting.level import Level, read_observations
 from dtl_dist.store.tiles import WorkTiles
 from dtl_dist.store.workspace import Workspace
 

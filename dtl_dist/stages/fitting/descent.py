@@ -14,7 +14,7 @@ from dtl_dist.numerics.objective.objective import Objective
 from dtl_dist.numerics.objective.observations import HELD
 from dtl_dist.numerics.objective.problem import CpuProblem, DeviceArray, Problem
 from dtl_dist.numerics.objective.stencil import build_stencil
-from dtl_dist.stages.fitting.halo import Level, TileProblem
+from dtl_dist.stages.fitting.halo import TileProblem, WiredLevel
 from dtl_dist.stages.fitting.starts import Start
 from dtl_dist.stages.fitting.tuning import Steps
 from dtl_dist.store.tiles import FINEST, WorkTiles
@@ -27,7 +27,9 @@ class Stopping:
     tol: float
     first_block: int = Steps.block
     block: int = Steps.block
-    per_residual: list[float] | None = None  # for each field: a longer step will do, up to this times the root of its loss
+    per_residual: list[float] | None = (
+        None  # for each field: a longer step will do, up to this times the root of its loss
+    )
 
     def next_look(self, done: int) -> int:
         return done + (self.block if done else self.first_block)
@@ -67,7 +69,7 @@ class Leg:
     is_measured: bool  # whether the objective is wanted after it
 
 
-def legs_of(level: Level, schedule: Schedule, first: int, last: int) -> list[Leg]:
+def legs_of(level: WiredLevel, schedule: Schedule, first: int, last: int) -> list[Leg]:
     """Cut the steps after ``first`` into legs. The last leaves Ψ exact one layer out, which the penalty reads."""
     legs = []
     for done in range(first, last, level.steps_per_exchange):

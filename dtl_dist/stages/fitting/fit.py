@@ -1,7 +1,7 @@
 """Fit Ψ, after Liu and Yin (arXiv 1906.00350): the Adam loop on each level of the pyramid, coarsest first."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -16,7 +16,8 @@ from dtl_dist.runtime.progress import progress
 from dtl_dist.settings import Settings
 from dtl_dist.stages.fitting import starts
 from dtl_dist.stages.fitting.descent import Descent, Stopping
-from dtl_dist.stages.fitting.halo import Level, prepare_level
+from dtl_dist.stages.fitting.halo import WiredLevel, wire_level
+from dtl_dist.stages.fitting.level import Level, measure_level
 from dtl_dist.stages.fitting.loop import Report, descend
 from dtl_dist.stages.fitting.pyramid import Pyramid
 from dtl_dist.stages.fitting.tuning import Coarsening, PaperSteps, Settling, Singles, Steps
@@ -45,6 +46,7 @@ class Fitter:
     settings: Settings
     mean_weight: float = 1.0
     least_weight: float = 1.0
+    _wired: dict[int, WiredLevel] = field(default_factory=dict, init=False)  # by depth: those that have taken steps
 
     @property
     def levels(self) -> list[Level]:
@@ -131,7 +133,9 @@ class Fitter:
                 self.may_use_singles(level, stopping.tol),
             )  # fmt: skip
             label = f"fit {level.sites:,} sites" if is_final and (depth == 0 or level.sites > _FEWEST_SHOWN) else None
-            reports = descend(self.job, level, descent, label)
+            if depth not in self._wired:
+                self._wired[depth] = wire_level(self.job, level.tiles, "halos" if is_final and not depth else None)
+            reports = descend(self.job, self._wired[depth], descent, label)
             results.append(LevelResult(depth, level.sites, reports, bool(reports) and reports[-1].is_settled))
             if is_final and depth:
                 self.job.space.drop(level.tiles.name, *([f"{name}/{depth + 1}"] if len(results) > 1 else []))
@@ -171,14 +175,14 @@ class Fitter:
 
 
 def prepare_fit(job: JobContext, tiles: WorkTiles, survey: Survey, settings: Settings, fields: int) -> Fitter:
-    """Wire the finest level's halos, and measure the noise scales and heights that make up the objective."""
+    """Measure the noise scales and heights that make up the objective."""
     extent = float(np.ptp(tiles.layout.box, axis=0).max())
     if not 1e-30 < extent < 1e30:
         raise InputError(f"coordinates that span {extent:g} are too extreme for the penalty; use rescale")
     low, high = np.outer([-1.0, 1.0], np.ones(fields)) if survey.target_range is None else survey.target_range
     ranges = np.where(high > low, high - low, 1.0)
     weighted = settings.curvature == "weighted"
-    finest = prepare_level(job, tiles, ranges, "halos")
+    finest = measure_level(job, tiles, ranges, "scales")
     noise: Array = np.ones(fields) if settings.classify else finest.medians[FIRST_JUMP:] * ranges / _MEDIAN_JUMP
     objective = Objective(
         settings.loss,

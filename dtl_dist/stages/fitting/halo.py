@@ -18,9 +18,9 @@ from dtl_dist.numerics.geometry.seams import Piece
 from dtl_dist.numerics.geometry.tile_mesh import TileMesh
 from dtl_dist.numerics.jit.compiled import Array
 from dtl_dist.numerics.objective.observations import Observations
-from dtl_dist.numerics.objective.scales import EDGE, Histogram, measure_tile, quantiles
 from dtl_dist.numerics.objective.stencil import canonical_simplices
 from dtl_dist.runtime.job import JobContext
+from dtl_dist.stages.fitting.level import read_observations
 from dtl_dist.stages.fitting.pacing import halo_layers
 from dtl_dist.store.bundles import Bundle
 from dtl_dist.store.tiles import WorkTiles
@@ -78,24 +78,19 @@ class _Border:
 
 
 @dataclass(frozen=True)
-class _PreparedTile:
-    neighbours: list[int]
-    histogram: Histogram
-    lightest: float
-    layers: int
+class _Wiring:
+    neighbours: list[list[int]]
+    layers: int  # of each tile's halo
 
 
-@dataclass
-class Level:
+@dataclass(frozen=True)
+class WiredLevel:
     """A mesh that is ready for the Adam loop."""
 
     tiles: WorkTiles
     neighbours: list[list[int]]
-    layers: int  # of each tile's halo
+    layers: int
     is_streamed: bool  # whether it is too large to stay in the workers' memory
-    medians: Array  # see objective.scales
-    crowding: float  # the median edge over one of the shortest
-    lightest: float  # each vertex has a simplex of this weight in the penalty, or more
 
     @property
     def steps_per_exchange(self) -> int:
@@ -104,13 +99,6 @@ class Level:
     @property
     def sites(self) -> int:
         return self.tiles.layout.total("vertex")
-
-
-def read_observations(tiles: WorkTiles, tile: int, with_repeats: bool = False) -> Observations:
-    observations = Observations(**tiles.space.get(tiles.key("observations", tile)))
-    if not with_repeats:
-        observations.repeats = None
-    return observations
 
 
 def _share_border(tile: int, tiles: WorkTiles, layers: int) -> None:
@@ -167,7 +155,8 @@ def _grow(tiles: WorkTiles, mesh: TileMesh, first_ring: Array, layers: int) -> t
     return Piece(outer.keys, outer.points, rows[once], outer.hull[once]), borders
 
 
-def _prepare(tile: int, tiles: WorkTiles, layers: int, ranges: Array) -> _PreparedTile:
+def _wire(tile: int, tiles: WorkTiles, layers: int) -> list[int]:
+    """Store a tile's problem, and return the tiles that its halo reads."""
     layout = tiles.layout
     tiles.prefetch(tile, "sites", "mesh", "observations", *(["border"] if len(layout.tiles) > 1 else []))
     mesh = tiles.mesh(tile)
@@ -204,33 +193,22 @@ def _prepare(tile: int, tiles: WorkTiles, layers: int, ranges: Array) -> _Prepar
     local = Observations.concatenate(observations).take(order)
     imports = [(indices, rank[vertices]) for indices, vertices in imported.values()]
     TileProblem(points, simplices, local, rank[:own], border, imports).write(tiles, tile)
-    extent = float(np.ptp(layout.box, axis=0).max())
-    sizes, lightest = measure_tile(points, simplices, order < own, local.value, local.weight, extent, ranges)
-    return _PreparedTile(list(imported), sizes, lightest, layers)
+    return list(imported)
 
 
-def prepare_level(job: JobContext, tiles: WorkTiles, ranges: Array, label: str | None = None) -> Level:
-    """Store each tile's mesh, observations and halo wiring. ``ranges`` are those of the fields to measure."""
+def wire_level(job: JobContext, tiles: WorkTiles, label: str | None = None) -> WiredLevel:
+    """Store each tile's mesh, observations and halo wiring."""
     layout = tiles.layout
     count = len(layout.tiles)
     is_streamed = count > 1 and layout.total("simplex") > job.most_resident
 
-    def stage() -> list[_PreparedTile]:
+    def stage() -> _Wiring:
         layers = halo_layers(job, layout, is_streamed)
         if count > 1:
             job.runner.each(None, _share_border, count, tiles, layers)
-        return job.runner.each(label, _prepare, count, tiles, layers, ranges)
+        return _Wiring(job.runner.each(label, _wire, count, tiles, layers), layers)
 
-    records = job.once(f"{tiles.name}/prepare", list[_PreparedTile], stage)
+    wiring = job.once(f"{tiles.name}/wiring", _Wiring, stage)
     if count > 1:
         job.space.drop(f"{tiles.name}/border")
-    medians, shortest = (quantiles([each.histogram for each in records], len(ranges), share) for share in (0.5, 0.003))
-    return Level(
-        tiles=tiles,
-        neighbours=[record.neighbours for record in records],
-        layers=records[0].layers,
-        is_streamed=is_streamed,
-        medians=medians,
-        crowding=float(medians[EDGE] / shortest[EDGE]),
-        lightest=min(record.lightest for record in records),
-    )
+    return WiredLevel(tiles, wiring.neighbours, wiring.layers, is_streamed)

@@ -10,9 +10,9 @@ import numpy as np
 from dtl_dist.runtime.job import JobContext
 from dtl_dist.runtime.progress import progress
 from dtl_dist.runtime.runner import Runner
-from dtl_dist.runtime.variables import given_numbers
+from dtl_dist.runtime.variables import checkpoint_seconds
 from dtl_dist.stages.fitting.descent import Descent, Loop, Outcome, legs_of
-from dtl_dist.stages.fitting.halo import Level
+from dtl_dist.stages.fitting.halo import WiredLevel
 from dtl_dist.stages.fitting.resident import ResidentLoop
 from dtl_dist.stages.fitting.starts import Saved
 from dtl_dist.stages.fitting.streamed import StreamedLoop
@@ -28,7 +28,7 @@ class Report:
     is_settled: bool = False  # whether more steps are needless
 
 
-def _report(outcomes: list[Outcome], level: Level, descent: Descent, done: int) -> Report:
+def _report(outcomes: list[Outcome], level: WiredLevel, descent: Descent, done: int) -> Report:
     objective = descent.objective
     values = level.sites * len(descent.subsets) * len(objective.noise)
     terms = sum((np.array(each.terms) for each in outcomes if each.terms), np.zeros((len(objective.noise), 2)))
@@ -44,14 +44,14 @@ def _report(outcomes: list[Outcome], level: Level, descent: Descent, done: int) 
 
 
 def _iterate(
-    loop: Loop, job: JobContext, level: Level, descent: Descent, folder: str, label: str | None
+    loop: Loop, job: JobContext, level: WiredLevel, descent: Descent, folder: str, label: str | None
 ) -> list[Report]:
     budget = descent.schedule.steps
     record = job.space.get_json(f"{folder}/history") if job.is_resumed else None
     history = msgspec.convert(record or [], list[Report])
     done = saved = history[-1].iteration if history else 0
     loop.begin(Saved(f"{folder}/{done}") if done else descent.start, done)
-    interval = given_numbers().get("checkpoint-seconds", 60)
+    interval = checkpoint_seconds()
     saved_at = time.monotonic()
     with progress(label, budget) as advance:
         advance(done)
@@ -72,17 +72,17 @@ def _iterate(
     return history
 
 
-def _descend(job: JobContext, level: Level, descent: Descent, folder: str, label: str | None) -> list[Report]:
+def _descend(job: JobContext, level: WiredLevel, descent: Descent, folder: str, label: str | None) -> list[Report]:
     loop = StreamedLoop(job, level, descent, folder) if level.is_streamed else ResidentLoop(job, level, descent)
     with closing(loop):
         return _iterate(loop, job, level, descent, folder, label)
 
 
-def _descend_here(_index: int, job: JobContext, level: Level, descent: Descent, folder: str) -> list[Report]:
+def _descend_here(_index: int, job: JobContext, level: WiredLevel, descent: Descent, folder: str) -> list[Report]:
     return _descend(job, level, descent, folder, None)
 
 
-def descend(job: JobContext, level: Level, descent: Descent, label: str | None = None) -> list[Report]:
+def descend(job: JobContext, level: WiredLevel, descent: Descent, label: str | None = None) -> list[Report]:
     """Run the loop. Returns a report for each block of steps."""
     folder = f"checkpoints/{descent.name}"
 

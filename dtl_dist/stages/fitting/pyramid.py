@@ -17,7 +17,7 @@ from dtl_dist.numerics.objective.objective import Objective
 from dtl_dist.numerics.objective.observations import Observations, pool
 from dtl_dist.numerics.objective.scales import EDGE
 from dtl_dist.runtime.job import JobContext
-from dtl_dist.stages.fitting.halo import Level, prepare_level, read_observations
+from dtl_dist.stages.fitting.level import Level, measure_level, read_observations
 from dtl_dist.stages.fitting.tuning import Coarsening
 from dtl_dist.stages.meshing.partition import Shuffled, by_tile, reshuffle
 from dtl_dist.stages.meshing.stitch import stitch
@@ -127,7 +127,7 @@ def _coarsen(job: JobContext, fine: Level, name: str, objective: Objective, tile
     tiles = stitch(job, name, thinned.centroids.parts, tiling, [1.0] * layout.p, _already_pooled, show=False).tiles
     lattice = Lattice(layout.box[0], np.array(thinned.cell))
     job.step(f"{name}/link", lambda: job.runner.each(None, _link, len(layout.tiles), fine.tiles, tiles, lattice))
-    return prepare_level(job, tiles, np.empty(0))
+    return measure_level(job, tiles, np.empty(0))
 
 
 @dataclass

@@ -16,7 +16,7 @@ from dtl_dist.numerics.objective.problem import DeviceArray, Problem
 from dtl_dist.runtime.job import JobContext
 from dtl_dist.runtime.runner import Graph, Handle, unique
 from dtl_dist.stages.fitting.descent import Descent, Leg, Loop, Outcome, set_up, take_leg
-from dtl_dist.stages.fitting.halo import Level
+from dtl_dist.stages.fitting.halo import WiredLevel
 from dtl_dist.stages.fitting.pacing import task_count
 from dtl_dist.stages.fitting.starts import Saved, Start
 
@@ -92,7 +92,7 @@ def _finish(group: _TileGroup, states: _States, descent: Descent) -> None:
 class ResidentLoop(Loop):
     """Builds graphs on the handles of each group's problems and latest states."""
 
-    def __init__(self, job: JobContext, level: Level, descent: Descent) -> None:
+    def __init__(self, job: JobContext, level: WiredLevel, descent: Descent) -> None:
         self.runner = replace(job.runner, gpu=descent.gpu)
         self.level = level
         self.descent = descent

@@ -10,7 +10,7 @@ from dtl_dist.numerics.jit.compiled import Array
 from dtl_dist.numerics.objective.losses import LARGEST_MARGIN
 from dtl_dist.numerics.objective.objective import Objective
 from dtl_dist.numerics.objective.observations import Observations
-from dtl_dist.stages.fitting.halo import read_observations
+from dtl_dist.stages.fitting.level import read_observations
 from dtl_dist.store.tiles import WorkTiles
 
 

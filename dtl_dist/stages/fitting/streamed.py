@@ -13,7 +13,7 @@ from dtl_dist.errors import DamagedStoreError
 from dtl_dist.numerics.jit.compiled import Array
 from dtl_dist.runtime.job import JobContext
 from dtl_dist.stages.fitting.descent import Descent, Leg, Loop, Outcome, set_up, take_leg
-from dtl_dist.stages.fitting.halo import Level, TileProblem
+from dtl_dist.stages.fitting.halo import TileProblem, WiredLevel
 from dtl_dist.stages.fitting.starts import Start
 
 
@@ -75,7 +75,7 @@ def _finish(tile: int, descent: Descent, last: _Snapshot) -> None:
 class StreamedLoop(Loop):
     """Runs each leg as a stage of the job, so a resumed run goes on from the last tile that was stepped."""
 
-    def __init__(self, job: JobContext, level: Level, descent: Descent, folder: str) -> None:
+    def __init__(self, job: JobContext, level: WiredLevel, descent: Descent, folder: str) -> None:
         self.job = job
         self.runner = replace(job.runner, gpu=descent.gpu)
         self.level = level

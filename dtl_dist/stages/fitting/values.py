@@ -8,7 +8,7 @@ from dtl_dist.model.header import Fit
 from dtl_dist.numerics.objective.objective import Objective
 from dtl_dist.numerics.objective.observations import CREASED, HELD
 from dtl_dist.runtime.job import JobContext
-from dtl_dist.stages.fitting.halo import read_observations
+from dtl_dist.stages.fitting.level import read_observations
 from dtl_dist.stages.meshing.line_edges import stored_leeway
 from dtl_dist.stages.meshing.rims import RingCounts, gather_rims, share_rim
 from dtl_dist.store.tiles import WorkTiles

@@ -86,7 +86,8 @@ class PlannedJob(ABC):
         if store is None:
             return self._stages(JobContext(runner, MemorySpace() if runner.client is None else scratch_space(runner)))
         identity = self._identity()
-        with resume.resumable(runner, store, settings.overwrite, settings.resume, identity) as run:
+        room = self.plan.room_for_work(runner.memory().total)
+        with resume.resumable(runner, store, settings.overwrite, settings.resume, identity, room=room) as run:
             if run.finished is None:
                 model = self._with_first_tiles(run.job)._stages(run.job)
                 publish(runner, model.tiles, replace(model.header, identity=identity), run.transaction)

@@ -42,11 +42,12 @@ def share_rim(tiles: WorkTiles, tile: int, values: Bundle, fit: Fit) -> None:
     tiles.space.put(tiles.key("rim", tile), **rim)
 
 
-class _Rims:
-    """The rims of other tiles, each read when it is first needed."""
+class Rims:
+    """The rims of other tiles, or another ``kind`` of bundle that lists its vertices. Each is read on demand."""
 
-    def __init__(self, tiles: WorkTiles) -> None:
+    def __init__(self, tiles: WorkTiles, kind: str = "rim") -> None:
         self._tiles = tiles
+        self._kind = kind
         self._read: dict[int, Bundle] = {}
 
     def of(self, vertices: Array) -> list[tuple[Bundle, Array]]:
@@ -54,7 +55,7 @@ class _Rims:
         tiles = self._tiles
         owned = groups(tiles.layout.owner(vertices), len(tiles.layout.tiles))
         unread = [owner for owner in owned if owner not in self._read]
-        found = tiles.map(lambda owner: tiles.space.get(tiles.key("rim", owner)), unread)
+        found = tiles.map(lambda owner: tiles.space.get(tiles.key(self._kind, owner)), unread)
         self._read.update(zip(unread, found, strict=True))
         return [(self._read[owner], rows) for owner, rows in owned.items()]
 
@@ -65,7 +66,7 @@ class _Rims:
         return values
 
 
-def _follow_edges(rims: _Rims, halo: Array, first: int, stop: int, rings: int) -> tuple[Array, Array]:
+def _follow_edges(rims: Rims, halo: Array, first: int, stop: int, rings: int) -> tuple[Array, Array]:
     """The halo and then the vertices of its rings; and their edges, in numbers that go on from the tile's own."""
     found = [np.empty((0, 2), np.int64)]
     known = frontier = halo
@@ -84,7 +85,7 @@ def _follow_edges(rims: _Rims, halo: Array, first: int, stop: int, rings: int) -
 
 def gather_rims(tile: int, tiles: WorkTiles, fit: Fit) -> RingCounts:
     """Store a tile's copies of other tiles' rows: Ψ at its halo and, if the fit needs them, its rings."""
-    rims = _Rims(tiles)
+    rims = Rims(tiles)
     halo = tiles.read("halo_vertices", tile).astype(np.int64)
     arrays = {"halo_psi": rims.at("psi", halo, fit.fields)}
     counts = RingCounts()
