@@ -34,6 +34,7 @@ Handle = Any  # of a result: a future on a cluster, and the result itself on thr
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 NO_GPU_WORKER = 'there is no GPU worker: start workers that have CuPy with --resources "GPU=1"'
+_LOOPBACK = ("127.0.0.1", "::1", "localhost")
 WORKER_PATIENCE = 600  # seconds that a job waits while the cluster has no worker for it
 
 
@@ -188,6 +189,12 @@ class Runner:
         for info in self.staffed().values():
             by_host[info["host"]] += info["nthreads"]
         return min(by_host.values())
+
+    def threads_here(self) -> int:
+        """Count the threads that work on this host: this process's, or those of a local cluster."""
+        if self.client is None:
+            return self.threads
+        return sum(info["nthreads"] for info in self.workers().values() if info["host"] in _LOOPBACK)
 
     def memory(self) -> Memory:
         """Measure the memory of the workers, or of this machine."""

@@ -2,7 +2,8 @@
 
 Numba's own checks only a kernel's file, not those of the functions compiled into it. It numbers its entries through
 an index that two processes can race for, trusts what it reads, and passes over a folder that it cannot write to.
-Here an entry is named by all that it depends on, and begins with its own digest.
+Here an entry is named by all that it depends on, and begins with its own digest. Processes that share the folder
+compile each entry once.
 """
 
 import hashlib
@@ -11,7 +12,7 @@ import pickle
 import sys
 import uuid
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -19,10 +20,14 @@ from typing import Any
 import numba
 from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
+from numba.core.compiler_lock import global_compiler_lock
 from numba.core.cpu import CPUContext
 from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 from numba.misc.appdirs import AppDirs
+
+from dtl_dist.numerics.jit.ahead import start_expected
+from dtl_dist.numerics.jit.entry_lock import turn_at
 
 _PACKAGE = Path(__file__).parents[2]
 _DIGEST_BYTES = hashlib.sha256().digest_size
@@ -73,6 +78,16 @@ class _KernelCache(NullCache):
 
     def __init__(self, function: Callable[..., object]) -> None:
         self._function = function
+        self._turns = ExitStack()  # holds the lock of an entry from its miss until its compilation ends
+
+    def releasing(self, compile_: Callable[..., object]) -> Callable[..., object]:
+        """Wrap the method that loads, compiles and saves, so that the entry's lock is freed however it ends."""
+
+        def run(*arguments: object) -> object:
+            with global_compiler_lock, self._turns:
+                return compile_(*arguments)
+
+        return run
 
     def _name(self, signature: object, processor: object) -> str:
         function = self._function
@@ -86,11 +101,12 @@ class _KernelCache(NullCache):
         # Numba would refresh the context, which imports all that it can compile with. Only its allocator is needed.
         rtsys.initialize(context)
         name = self._name(signature, context.codegen().magic_tuple())
-        for folder in _folders():
-            payload = _read(folder / name)
-            if payload is not None:
-                return CompileResult._rebuild(context, *pickle.loads(payload))
-        return None
+        entries = [folder / name for folder in _folders()]
+        payload = next(filter(None, map(_read, entries)), None)
+        if payload is None and self._turns.enter_context(turn_at(entries)):
+            start_expected()
+            payload = next(filter(None, map(_read, entries)), None)
+        return None if payload is None else CompileResult._rebuild(context, *pickle.loads(payload))
 
     def save_overload(self, signature: object, compiled: Any) -> None:
         if compiled.library.has_dynamic_globals:  # it holds addresses of this process
@@ -105,4 +121,5 @@ class _KernelCache(NullCache):
 def cached(compiled: Any) -> Any:
     """Turn on caching for a dispatcher or a C callback, and return it."""
     compiled._cache = _KernelCache(compiled.__wrapped__)
+    compiled.compile = compiled._cache.releasing(compiled.compile)
     return compiled

@@ -12,6 +12,7 @@ from dtl_dist.errors import InputError
 from dtl_dist.model.header import Header, History
 from dtl_dist.model.tiled import TiledModel
 from dtl_dist.numerics.geometry.triangulate import MAX_DIMENSION
+from dtl_dist.numerics.jit import ahead
 from dtl_dist.numerics.learning.spikes import SpikeFacts
 from dtl_dist.runtime import preflight
 from dtl_dist.runtime.job import JobContext
@@ -76,6 +77,17 @@ def _scale(request: Request) -> list[float] | Literal["range"] | ToLearn | None:
     return replace(to_learn, is_asked=False) if settings.lam == "auto" and not is_settled else None
 
 
+def _later_kernels(settings: Settings) -> list[str]:
+    """Name the rehearsals that a fit will need after its mesh. The penalty is last, as the fit itself comes to it first."""
+    is_needed = {
+        "patches": settings.chooses,
+        "quadratics": settings.may_curve,
+        "locating": True,  # for whatever predicts next
+        "penalty": settings.needs_stencil,
+    }
+    return [name for name in is_needed if is_needed[name]]
+
+
 def _fit_values(job: JobContext, mesh: Stitched, intake: Intake, settings: Settings, header: Header) -> TiledModel:
     tiles, survey, lines, fit = mesh.tiles, intake.survey, intake.lines, header.fit
     fitter = prepare_fit(job, tiles, survey, settings, fit.fields)
@@ -121,6 +133,7 @@ class MeshJob(PlannedJob):
         if p > MAX_DIMENSION:
             raise InputError(f"too many dimensions: X has {p} features, and a mesh can have at most {MAX_DIMENSION}")
         request.check()
+        ahead.expect(p, _later_kernels(settings) if request.source.targets else [], runner.threads_here())
         gpus = preflight.choose_device(runner, settings.device) if request.source.targets else []
         tile_size = settings.tile_size
         if tile_size is not None and settings.outliers == "drop":

@@ -7,6 +7,7 @@ import numpy as np
 
 from dtl_dist.numerics.geometry.hull import BEYOND
 from dtl_dist.numerics.geometry.ordering import curve_order
+from dtl_dist.numerics.jit import ahead
 from dtl_dist.numerics.jit.compiled import Array
 from dtl_dist.runtime.runner import Runner
 from dtl_dist.stages.prediction.surfaces.inside import inside_hull
@@ -24,6 +25,12 @@ class MeshSurface(Surface):
     @property
     def shares(self) -> int:
         return len(self.model.layout.tiles)
+
+    def check(self, asked: Asked, runner: Runner) -> None:
+        super().check(asked, runner)
+        fit = self.model.header.fit
+        is_needed = {"patches": fit.has_rings, "quadratics": fit.has_quadratics}
+        ahead.expect(self.model.layout.p, [name for name in is_needed if is_needed[name]], runner.threads_here())
 
     def route(self, queries: Array) -> dict[int, Array]:
         return self.model.layout.tiling.rows_by_tile(scaled(queries, self.model.layout.scale))
