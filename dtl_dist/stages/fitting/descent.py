@@ -16,7 +16,7 @@ from dtl_dist.numerics.objective.problem import CpuProblem, DeviceArray, Problem
 from dtl_dist.numerics.objective.stencil import build_stencil
 from dtl_dist.stages.fitting.halo import TileProblem, WiredLevel
 from dtl_dist.stages.fitting.starts import Start
-from dtl_dist.stages.fitting.tuning import Steps
+from dtl_dist.stages.fitting.tuning import Settling, Steps
 from dtl_dist.store.tiles import FINEST, WorkTiles
 
 
@@ -35,8 +35,10 @@ class Stopping:
         return done + (self.block if done else self.first_block)
 
     def allows(self, step: float, losses: Array) -> bool:
-        enough = 0.0 if self.per_residual is None else float((np.sqrt(losses) * self.per_residual).min())
-        return step <= max(self.tol, enough)
+        if self.per_residual is None:
+            return step <= self.tol
+        enough = float((np.sqrt(losses) * self.per_residual).min())
+        return step <= max(self.tol, min(enough, Settling.longest_last_step))
 
 
 @dataclass(frozen=True)

@@ -91,7 +91,8 @@ class Fitter:
         settings, finest = self.settings, self.levels[0]
         strength = np.array([self.strength(each, 0) for each in lam])
         is_set = any(each is not None for each in (settings.tol, settings.max_iter, settings.learning_rate))
-        if is_set or not self.is_well_conditioned(strength.max()):
+        # Where sites crowd, the strength does not tell the condition number.
+        if is_set or not self.is_well_conditioned(strength.max()) or finest.crowding >= Coarsening.most_crowding:
             return None
         unevenness = float(f"{self.mean_weight / self.least_weight:.3g}")  # the last digits depend on the row order
         root = math.sqrt(1 + Settling.condition * strength.max() * unevenness)
@@ -182,7 +183,7 @@ def prepare_fit(job: JobContext, tiles: WorkTiles, survey: Survey, settings: Set
     low, high = np.outer([-1.0, 1.0], np.ones(fields)) if survey.target_range is None else survey.target_range
     ranges = np.where(high > low, high - low, 1.0)
     weighted = settings.curvature == "weighted"
-    finest = measure_level(job, tiles, ranges, "scales")
+    finest = measure_level(job, tiles, ranges, "measure")
     noise: Array = np.ones(fields) if settings.classify else finest.medians[FIRST_JUMP:] * ranges / _MEDIAN_JUMP
     objective = Objective(
         settings.loss,

@@ -18,7 +18,7 @@ class Steps:
 
 
 class Settling:
-    """The last level of a well-conditioned fit, where the user has set nothing of the loop."""
+    """The last level of a well-conditioned fit of evenly spread sites, where the user has set nothing of the loop."""
 
     condition = 2.5  # a usual site's condition number grows by this a unit of strength; twice that settles no sooner
     longest = 0.9  # of the longest stable step, which is only known for the penalty of a plane
@@ -26,6 +26,7 @@ class Settling:
     first_block, block = 2.4, 0.5
     fewest = 4  # steps in a block, as a look costs two
     last_step = 0.018  # of the statistical error: all the steps after such a one take about 0.5% off an RMSE
+    longest_last_step = 2e-3  # noise scales: where noise tilts the simplices, the penalty saturates and a tail is long
     tol = 1e-4  # where the readings have no residual to speak of: single precision reaches no further
 
 
