@@ -122,8 +122,9 @@ def one_task_at_a_time():
         patch.setattr(device, "_kernel", slow_kernel)
         patch.setattr(cupy, "empty", counted)
         patch.setattr(patches, "_SOLVED_BYTES", 1 << 20)
+        patch.setattr(patches, "_BATCH_BYTES", 1 << 17)
         model.set_params(device="gpu").predict(uniform(3000), return_std=True)
-    assert most_running == [1] and 0.9 < most_held[0] / 2**20 < 1.25, (most_running, most_held)
+    assert most_running == [1] and 0.9 < most_held[0] / 2**20 <= 1.125, (most_running, most_held)
 
 
 def breaklines():
@@ -204,7 +205,7 @@ def across_devices():
     from dtl_dist.stages.fitting.resident import ResidentLoop
 
     (X, y), block = noisy(500), ResidentLoop.block
-    expected = dtl.DTLRegressor(lam=5, tile_size=200).fit(X, y).predict(X)
+    expected = dtl.DTLRegressor(lam=5, tol=1e-3, tile_size=200).fit(X, y).predict(X)
 
     def interrupted(loop, legs):
         if loop.level.sites == 500 and legs[0].steps[0] == loop.descent.schedule.at(21):
@@ -213,7 +214,7 @@ def across_devices():
 
     for first, second in (("gpu", "cpu"), ("cpu", "gpu")):
         with tempfile.TemporaryDirectory() as folder, dask.config.set({"dtl.checkpoint-seconds": 0}):
-            model = dtl.DTLRegressor(lam=5, tile_size=200, store=Path(folder, "model"), device=first)
+            model = dtl.DTLRegressor(lam=5, tol=1e-3, tile_size=200, store=Path(folder, "model"), device=first)
             with pytest.MonkeyPatch.context() as patch, pytest.raises(KeyboardInterrupt):
                 patch.setattr(ResidentLoop, "block", interrupted)
                 model.fit(X, y)

@@ -20,7 +20,8 @@ from dtl_dist.numerics.kriging.variogram import Variogram
 if TYPE_CHECKING:
     import cupy as cp
 
-_SOLVED_BYTES = 256 << 20  # of the patches that are solved at once: tens of thousands, which fills a large GPU
+_SOLVED_BYTES = 160 << 20  # of the patches that are solved at once: tens of thousands, which fills a large GPU
+_BATCH_BYTES = 96 << 20  # of a batch's queries and replies: enough that launches and transfers are few
 
 
 def _uploaded(*arrays: Array) -> list[cp.ndarray]:
@@ -46,14 +47,19 @@ class DeviceGraph:
 class DevicePatches:
     """Keeps some fields' values on the GPU, and answers for their patches as the CPU's kernels do."""
 
-    batch_size = 1 << 19  # queries times fields: enough that launches and transfers are few
-
     def __init__(self, graph: DeviceGraph, sites: SiteValues) -> None:
         self._graph = graph
         self._is_weighted = np.int32(sites.noise is not None)
         self._fields = sites.values.shape[1]
         with using_device():
             self._values, self._means, self._noise = _uploaded(*sites.for_kernel())
+
+    @property
+    def batch_size(self) -> int:
+        """The queries times fields that fit their bytes, even if all is asked and no two share a patch."""
+        p = self._graph.points.shape[1]
+        numbers_a_corner = 12 + 2 * p  # its indices and weight, the replies, its patch's limits, and two gradients
+        return int(_BATCH_BYTES // (8 * ((p + 1) * numbers_a_corner + p)))
 
     def _run(self, name: str, threads: int, *arguments: object) -> None:
         launch("patches", name, Variant(self._graph.points.shape[1]), threads, *arguments)

@@ -81,7 +81,9 @@ class Replies(NamedTuple):
 class Solver(Protocol):
     """Answers for the patches of some values, elsewhere than on the CPU."""
 
-    batch_size: int  # queries times fields
+    @property
+    def batch_size(self) -> int:
+        """The most queries times fields of a batch."""
 
     def answer(self, batch: PatchBatch, spacing: float, variogram: Variogram, wanted: Wanted) -> Replies:
         """Do what ``ask`` does."""

@@ -78,7 +78,7 @@ def _scale(request: Request) -> list[float] | Literal["range"] | ToLearn | None:
 
 
 def _later_kernels(settings: Settings) -> list[str]:
-    """Name the rehearsals that a fit will need after its mesh. The penalty is last, as the fit itself comes to it first."""
+    """Name the rehearsals that a fit will need after its mesh. The penalty is last: the fit comes to it first."""
     is_needed = {
         "patches": settings.chooses,
         "quadratics": settings.may_curve,
