@@ -54,6 +54,8 @@ docs: .venv/docs.ready .venv/plot.ready
 bench: .venv/plot.ready
 	$(BIN)/pip install --quiet --no-compile cgal shull triangle startinpy gpboost
 	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/job.py
+	$(BIN)/python benchmarks/lidar.py
 
 clean:
 	rm -rf .venv .venv-* output

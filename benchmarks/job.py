@@ -7,6 +7,7 @@ The survey is the Jacksboro elevation model over 2 km (for 4M points), with its 
 import contextlib
 import json
 import os
+import pickle
 import shutil
 import subprocess
 import sys
@@ -23,7 +24,7 @@ import numpy as np
 import psutil
 import rasterio
 from cases import at_cells, jacksboro
-from measure import row, timed
+from measure import ROUNDS, ratio_row, row, timed
 from peers import gmt, rmse
 
 import dtl_dist as dtl
@@ -122,7 +123,14 @@ def gain_of_threads(folder, side, on_two):
     with ThreadPoolExecutor(2) as pool:
         apart = np.mean(list(pool.map(on_one, [folder / "first", folder / "second"])))
     note = f"two separate jobs gain {2 * alone / apart:.2f}"
-    row("All defaults, two threads", f"{on_two:.1f} s", f"our one thread {alone:.1f} s", f"{alone / on_two:.3g}", note)
+    row(
+        "All defaults, two threads",
+        f"{on_two:.1f} s",
+        f"our one thread {alone:.1f} s",
+        f"{on_two / alone:.2f}",
+        "",
+        note,
+    )
 
 
 def default_job(n=4_000_000):
@@ -141,22 +149,18 @@ def default_job(n=4_000_000):
             "`--lam 0`": lambda: by_commands(folder, side, "--lam", 0),
         }
         rounds = {case: [] for case in cases}
-        for _ in range(3):
-            theirs = timed(lambda: with_gmt(folder, side))[0]
+        theirs = []
+        for _ in range(ROUNDS):
+            theirs.append(timed(lambda: with_gmt(folder, side))[0])
             for case, job in cases.items():
-                fit, grid, megabytes, error = job()
-                rounds[case].append([fit, grid, megabytes, error, theirs, theirs / (fit + grid)])
+                rounds[case].append(job())
         their_error = error_of(folder / "surface.nc", side)
+        seconds = {case: [fit + grid for fit, grid, *_ in figures] for case, figures in rounds.items()}
         for case, figures in rounds.items():
-            fit, grid, megabytes, error, theirs, ratio = np.median(figures, axis=0)
-            row(
-                f"{n:,} points, LAZ to GeoTIFF, {case}",
-                f"{fit:.1f} + {grid:.1f} s" if grid else f"{fit:.1f} s",
-                f"GMT {theirs:.3g} s",
-                f"{ratio:.3g}",
-                f"RMSE {error:.4f}, {error / their_error:.3f} of GMT's; {megabytes:.0f} MB",
-            )
-        gain_of_threads(folder, side, np.median([fit + grid for fit, grid, *_ in rounds["all defaults"]]))
+            fit, grid, megabytes, error = np.median(figures, axis=0)
+            note = f"{fit:.1f} + {grid:.1f} s; RMSE {error:.4f}, {error / their_error:.3f} of GMT's; {megabytes:.0f} MB"
+            ratio_row(f"{n:,} points, LAZ to GeoTIFF, {case}", seconds[case], "GMT", theirs, note)
+        gain_of_threads(folder, side, np.median(seconds["all defaults"]))
 
 
 def timed_fit(n, **options):
@@ -175,20 +179,21 @@ def choosing():
         row(case, f"{seconds:.3g} s", f"λ given, flat {given:.3g} s", f"{given / seconds:.3g}", "")
 
 
-def smooth_grid(n=1_000_000):
-    X = np.random.default_rng(0).random((n, 2)) * n**0.5
-    seconds = {}
-    for interpolation in ("smooth", "linear"):
-        model = dtl.DTLRegressor(lam=0, interpolation=interpolation).fit(X, ground(X, 2000))
-        seconds[interpolation] = timed(partial(model.grid(1)["prediction"].data.compute, scheduler="sync"), 3)[0]
-    smooth, flat = seconds.values()
-    row(
-        "A smooth grid of 1M cells on 1M points, one thread",
-        f"{smooth:.3g} s",
-        f"flat {flat:.3g} s",
-        f"{flat / smooth:.3g}",
-        "",
-    )
+def smooth_grid(n=4_000_000):
+    """The noisy job's grid in this process, on one thread: first with no tile open, and then again."""
+    rng = np.random.default_rng(0)
+    X = rng.random((n, 2)) * n**0.5
+    y = ground(X, n**0.5) + 0.1 * rng.standard_normal(n)
+    smooth = dtl.DTLRegressor().fit(X, y)
+    flat = dtl.DTLRegressor(lam=smooth.lam_, interpolation="linear").fit(X, y)
+
+    def twice(model):
+        cells = pickle.loads(pickle.dumps(model)).grid(1)["prediction"].data
+        return [timed(partial(cells.compute, scheduler="sync"))[0] for _ in range(2)]
+
+    rounds = np.array([[twice(smooth), twice(flat)] for _ in range(ROUNDS)])
+    for case, (ours, theirs) in zip(("A first smooth grid", "The same again"), rounds.T, strict=True):
+        ratio_row(f"{case}, {n:,} points, one thread", ours, "flat", theirs, "")
 
 
 def share_of(call, *methods):
@@ -214,6 +219,7 @@ def device_share(n=1_000_000):
     """What a GPU would take over, timed on the CPU. The prediction is a first one, which opens the tiles."""
     from dtl_dist.numerics.geometry import locate
     from dtl_dist.numerics.geometry.graph import Graph
+    from dtl_dist.numerics.kriging import quadratic
     from dtl_dist.numerics.kriging import simple as kriging
     from dtl_dist.numerics.objective.problem import CpuProblem
 
@@ -224,7 +230,7 @@ def device_share(n=1_000_000):
         queries[:100], return_std=True
     )  # loads the kernels
     model = dtl.DTLRegressor(n_jobs=1)
-    patches = (kriging, "answer_pairs"), (Graph, "members"), (locate, "_locate")
+    patches = (kriging, "answer_pairs"), (quadratic, "fit_tangents"), (Graph, "members"), (locate, "_locate")
     for case, call, methods in (
         ("A default fit", lambda: model.fit(X, y), [(CpuProblem, "run"), (CpuProblem, "measure")]),
         ("A smooth prediction with bars", lambda: model.predict(queries, return_std=True), patches),
@@ -235,4 +241,7 @@ def device_share(n=1_000_000):
 
 if __name__ == "__main__":
     os.environ.setdefault("OMP_NUM_THREADS", "1")
-    default_job(*(int(float(word)) for word in sys.argv[1:]))
+    row("Case", "Time", "Beside", "Ours over theirs", "Rounds", "")
+    row(*["---"] * 6)
+    for section in (default_job, smooth_grid):
+        section(*(int(float(word)) for word in sys.argv[1:]))

@@ -6,6 +6,8 @@ import time
 
 import numpy as np
 
+ROUNDS = 3
+
 
 def timed(function, repeats=1):
     """The best time of some calls, and the last result."""
@@ -41,3 +43,12 @@ def noisy_wave(X, seed=0):
 
 def row(*cells):
     print(f"| {' | '.join(cells)} |", flush=True)
+
+
+def ratio_row(case, ours, peer, theirs, *more):
+    """Print the median times of some rounds, the median of the rounds' own ratios, and those ratios."""
+    ratios = np.divide(ours, theirs)
+    rounds = ", ".join(f"{ratio:.2f}" for ratio in ratios)
+    row(
+        case, f"{np.median(ours):.3g} s", f"{peer} {np.median(theirs):.3g} s", f"{np.median(ratios):.2f}", rounds, *more
+    )

@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 import scipy.interpolate
 from cases import DATA, lidar
-from job import choosing, default_job, device_share, smooth_grid
+from job import choosing, device_share
 from measure import clustered, noisy_wave, peak_megabytes, row, timed, uniform
 from scipy.spatial import Delaunay
 
@@ -253,7 +253,7 @@ def start_up():
 
 
 SECTIONS = [uniform_meshes, hard_meshes, high_dimensions, prediction, awkward_inputs, adam_step, memory, start_up]
-SECTIONS += [drop_in, smooth_grid, default_job, choosing, device_share]
+SECTIONS += [drop_in, choosing, device_share]
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", DataWarning)

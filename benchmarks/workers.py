@@ -18,12 +18,11 @@ from pathlib import Path
 
 import numpy as np
 from job import ground
-from measure import noisy_wave, row, timed, uniform
+from measure import ROUNDS, noisy_wave, row, timed, uniform
 
 from dtl_dist.cli import main
 from dtl_dist.runtime.cluster import ClusterConfig, open_cluster
 
-ROUNDS = 3
 LATENCY = 0.03  # seconds a request
 
 
