@@ -14,6 +14,7 @@ import numpy as np
 
 from dtl_dist.numerics.jit.compiled import Array
 from dtl_dist.runtime.job import JobContext
+from dtl_dist.store.held import HeldSpace
 from dtl_dist.store.workspace import FolderSpace, Part, Sent, by_reader
 
 _FAN_IN = 16  # writers that one round merges: more would take more requests a task, and fewer more rounds
@@ -68,7 +69,7 @@ def _merge(index: int, parts: _Parts, space: FolderSpace, folder: str) -> None:
 
 def deliver(job: JobContext, folder: str, sent: list[Sent], readers: int) -> list[list[Part]]:
     """List the parts that each reader must read, in order, after merging them under ``folder`` while that pays."""
-    space = job.space
+    space, sent = job.space.whereabouts(sent) if isinstance(job.space, HeldSpace) else (job.space, sent)
     if not isinstance(space, FolderSpace) or not any(len(each.table) for each in sent):
         return by_reader(sent, readers)
     key = np.repeat(np.arange(len(sent)), [len(each.table) for each in sent])

@@ -26,6 +26,7 @@ class HeldSpace(Workspace):
         self._space: Workspace = self._memory  # a reader that took it before a spill still finds all that was there
         self._sizes: dict[str, int] = {}
         self._in_parts: set[str] = set()
+        self._late: dict[str, Sent] = {}  # where the spill put those
         self._changing = threading.RLock()
 
     def _spill(self) -> None:
@@ -37,9 +38,9 @@ class HeldSpace(Workspace):
             folder = self._transaction.space
             held = self._memory.bundles
             folder.drop(IDENTITY)
-            folder.map(
-                lambda key: (folder.put_late if key in self._in_parts else folder.put_parts)(key, held[key]), held
-            )
+            folder.map(lambda key: folder.put_parts(key, held[key]), held.keys() - self._in_parts)
+            late = folder.map(lambda key: folder.put_late(key, held[key]), held.keys() & self._in_parts)
+            self._late = {sent.key: sent for sent in late}
             folder.put_json(IDENTITY, self._identity)
             self._space = folder
             self._memory = MemorySpace()
@@ -48,6 +49,11 @@ class HeldSpace(Workspace):
         """Spill after an interruption, if that can be done. An error here would hide the one that matters."""
         with suppress(OSError, InputError):
             self._spill()
+
+    def whereabouts(self, sent: list[Sent]) -> tuple[Workspace, list[Sent]]:
+        """Return the workspace that now has some parts, and their places in it."""
+        with self._changing:
+            return self._space, [self._late.get(each.key, each) for each in sent]
 
     def _holds(self, key: str, parts: Mapping[int, Bundle]) -> bool:
         """Tell whether these parts may stay in memory, and spill if they may not."""

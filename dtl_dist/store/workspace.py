@@ -165,9 +165,11 @@ class FolderSpace(Workspace):
         self._write(key, [block for blocks in encoded for block in blocks])
         return Sent.of(key, parts, [sum(map(len, blocks)) for blocks in encoded])
 
-    def put_late(self, key: str, parts: Mapping[int, Bundle]) -> None:
+    def put_late(self, key: str, parts: Mapping[int, Bundle]) -> Sent:
         """Store parts that were sent from memory. Their readers know of no bytes, so a table says where those are."""
-        self.put(key + _PLACES, table=self.put_parts(key, parts).table)
+        sent = self.put_parts(key, parts)
+        self.put(key + _PLACES, table=sent.table)
+        return sent
 
     def _placed(self, part: Part) -> Part:
         if part.stop:
