@@ -102,6 +102,11 @@ class Settings:
             raise InputError("overwrite and resume exclude each other")
 
     @property
+    def sets_the_loop(self) -> bool:
+        """Whether the user has said anything of the Adam loop."""
+        return any(each is not None for each in (self.tol, self.max_iter, self.learning_rate))
+
+    @property
     def may_curve(self) -> bool:
         if self.interpolation != "auto":
             return self.interpolation == "smooth"

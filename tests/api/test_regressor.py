@@ -174,7 +174,7 @@ def test_rescale_is_scipys_and_keeps_the_users_units():
 def test_history_and_the_warning_when_it_stops_early():
     X, y = noisy(1000)
     history = DTLRegressor(lam=10).fit(X, y).history_
-    assert history["step"][-1] <= 2e-3 and history["sites"][-1] == 1000 > history["sites"][0]
+    assert history["step"][-1] < 1e-3 and history["sites"][-1] == 1000 > history["sites"][0]
     with pytest.warns(ConvergenceWarning):
         assert DTLRegressor(lam=10, max_iter=7).fit(X, y).n_iter_ == 7
 

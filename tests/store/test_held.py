@@ -3,14 +3,21 @@
 import dask.config
 import numpy as np
 import pytest
-from support import noisy, uniform
+from support import noisy, uniform, wave
 
 import dtl_dist as dtl
 from dtl_dist.errors import InputError
 from dtl_dist.runtime import plan
+from dtl_dist.runtime.exchange import deliver
+from dtl_dist.runtime.job import JobContext
+from dtl_dist.runtime.runner import Runner
+from dtl_dist.stages.choosing.chooser import Chooser
+from dtl_dist.stages.choosing.tuning import Ladder
 from dtl_dist.stages.fitting import halo
 from dtl_dist.stages.job import on_mesh
 from dtl_dist.store.held import HeldSpace
+from dtl_dist.store.location import Location
+from dtl_dist.store.transaction import Transaction
 from dtl_dist.store.workspace import FolderSpace
 
 X, Y = noisy(3000)
@@ -75,6 +82,16 @@ def test_an_interruption_keeps_the_work(stage, tmp_path, expected, monkeypatch):
     assert np.array_equal(fit(tmp_path / "model", resume=True), expected)
 
 
+def test_parts_are_merged_after_a_spill_in_the_middle_of_an_exchange(tmp_path):
+    with Transaction(Location.of(tmp_path / "store"), False) as transaction:
+        space = HeldSpace(transaction, 60, room=20 * 40 * 8)
+        sent = [
+            space.put_parts(f"sent/{w}", {r: {"rows": np.array([100 * w + r])} for r in range(40)}) for w in range(40)
+        ]
+        parts = deliver(JobContext(Runner(n_jobs=1), space), "sent", sent, 40)
+        assert len(parts[7]) < 5 and space.collect(parts[7])["rows"].tolist() == list(range(7, 4000, 100))
+
+
 def test_a_spill_that_is_cut_short_is_not_resumed(tmp_path, expected, monkeypatch):
     write = FolderSpace._write
 
@@ -94,6 +111,14 @@ def test_bad_input_leaves_nothing(tmp_path, written):
     with pytest.raises(InputError, match="repeat"):
         dtl.DTLRegressor(duplicates="error", store=tmp_path / "model").fit(np.vstack([X, X[:1]]), np.r_[Y, 0])
     assert not list(tmp_path.iterdir()) and written == ["identity"]
+
+
+def test_smoothing_that_gains_next_to_nothing_is_left_out(monkeypatch):
+    y = wave(X) + 0.003 * np.random.default_rng(0).standard_normal(len(X))
+    assert dtl.DTLRegressor().fit(X, y).lam_ > 0
+    monkeypatch.setattr(Ladder, "worth_fitting", 1e6)
+    monkeypatch.setattr(Chooser, "_noise", 0)
+    assert dtl.DTLRegressor().fit(X, y).lam_ == 0
 
 
 def test_a_fit_that_chooses_to_interpolate_builds_no_halo(monkeypatch):

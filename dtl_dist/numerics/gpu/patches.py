@@ -71,7 +71,7 @@ class DevicePatches:
         """
         graph = self._graph
         most = size.members_in(graph.points.shape[1])
-        step = min(max(1, _SOLVED_BYTES // (8 * entries + 4 * (most + 1))), len(vertices))
+        step = max(1, min(_SOLVED_BYTES // (8 * entries + 4 * (most + 1)), len(vertices)))
         members = cupy().empty(most * step, np.int32), cupy().empty(step, np.int32)
         room = cupy().empty(entries * step, np.float64)
         (centres,) = _uploaded(vertices)

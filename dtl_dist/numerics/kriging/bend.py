@@ -84,6 +84,8 @@ class Regime:
     is_quadratic: bool = False  # whether the quadratic bend stands in for the patches. It keeps only their overshoot
 
     def __str__(self) -> str:
+        if not self.share:
+            return "share 0, flat"
         if self.is_quadratic:
             return f"share {self.share:g}, quadratic, overshoot {self.variogram.overshoot:.3g}"
         members = f", {self.size.most} members" if self.size.most else ""

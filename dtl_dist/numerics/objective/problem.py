@@ -103,16 +103,16 @@ class Problem(ABC):
 
     def advance(
         self, state: DeviceArray, halos: tuple[Array, ...], steps: list[AdamStep], watch: bool
-    ) -> tuple[DeviceArray, float]:
-        """Return the state after these steps and, if ``watch``, the squared length of the last on own vertices."""
+    ) -> tuple[DeviceArray, list[float]]:
+        """Return the state after these steps and, if ``watch``, each column's squared last step on own vertices."""
         state = self.synchronised(state, halos)
-        moved = 0.0
+        moved = []
         for column, values in enumerate(state):
             self.run(values, column, steps[:-1] if watch else steps)
             if watch:
                 before = values[0].copy()
                 self.run(values, column, steps[-1:])
-                moved += float(((values[0] - before)[self.own] ** 2).sum())
+                moved.append(float(((values[0] - before)[self.own] ** 2).sum()))
         return state, moved
 
     def measure(self, state: DeviceArray) -> Array:

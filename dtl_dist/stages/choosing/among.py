@@ -123,7 +123,7 @@ class Among:
         variogram = best.regime.variogram
         quadratic = replace(self, is_quadratic=True).score(psi, fitted, variogram)
         if self._where_it_serves(quadratic, best).is_nearly(best, noise):
-            return quadratic.regime
+            return replace(quadratic.regime, is_quadratic=quadratic.regime.share > 0)
         at = self.family.parameters_of(variogram)
         for share in AmongSites.smaller if p > 1 else ():
             among = replace(self, size=PatchSize(2, round(share * MOST_MEMBERS[p])))

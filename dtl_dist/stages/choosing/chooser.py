@@ -264,6 +264,19 @@ class Chooser:
             sites=self._learning.sites,
         )
 
+    def _scored(self, choice: Choice, curving: Curving | None) -> tuple[Scoring, HeldOut | None]:
+        """Score the finished surface: at λ = 0 in place of one that was searched for, if that gains next to nothing."""
+        scoring = Scoring(self._trials, self._readings, self._trials.folds, choice.lam, curving)
+        found = scoring.held_out()
+        errors = choice.curve.error if choice.curve else []
+        may_spare = choice.lam and self.terms.may_interpolate and not (self._is_few or self.terms.settings.classify)
+        if found and errors and may_spare and errors[0] <= (1 + Ladder.worth_fitting) * min(errors):
+            unfitted = replace(scoring, lam=0.0)
+            plain = unfitted.held_out()
+            if plain and plain.error - found.error <= Ladder.worth_fitting * (found.error - self._noise):
+                return unfitted, plain
+        return scoring, found
+
     def choose(self, lam: float | str) -> Choice:
         """Choose the surface, and λ too if it is "auto"."""
         settings = self.terms.settings
@@ -276,8 +289,8 @@ class Chooser:
         if choice.needs_coarser:
             return choice
         curving = curving if settings.may_curve else None
-        scoring = Scoring(self._trials, self._readings, self._trials.folds, choice.lam, curving)
-        choice = replace(choice, held_out=scoring.held_out())
+        scoring, held_out = self._scored(choice, curving)
+        choice = replace(choice, lam=scoring.lam, held_out=held_out)
         if settings.classify or beyond is None:
             return replace(choice, class_curving=curving, temperature=scoring.temperature())
         bars = Regime(self._learning.variogram, 1.0, beyond.size if beyond.of_readings else TWO_RINGS)

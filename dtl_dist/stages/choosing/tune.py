@@ -73,8 +73,7 @@ class Search:
 
     @property
     def interpolates(self) -> bool:
-        """Whether λ is 0, which needs no fit: so it is unless smoothing gains more than noise."""
-        return self.may_interpolate and self.plain <= Ladder.rising * self.scores[self.best]
+        return self.may_interpolate and self.plain <= self.scores[self.best]
 
     def _lowest_rung(self) -> float:
         """Return the lowest point, in rungs, of the parabola through the best candidate and its neighbours."""

@@ -48,6 +48,7 @@ class Ladder:
     stride = 3  # rungs, or a factor of 3.7 in the length that is smoothed over
     steep = 1.05  # times the best score, at a neighbouring rung: a parabola then misses the lowest point
     rising = 1.002  # times the best score: less is noise
+    worth_fitting = 0.004  # of the error beyond the nugget, or 0.2% of an RMSE: λ = 0 spares the halos and the loop
     not_yet_rising = 1000  # above it, the error may rise and fall again
     last_in_windows = 5  # a later candidate smooths over much of a window
 

@@ -1,7 +1,7 @@
 """What one run of the Adam loop on one level is made of, whether its tiles stay in memory or not."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
@@ -34,11 +34,12 @@ class Stopping:
     def next_look(self, done: int) -> int:
         return done + (self.block if done else self.first_block)
 
-    def allows(self, step: float, losses: Array) -> bool:
+    def allows(self, squared_steps: Array, losses: Array) -> bool:
+        """Judge by each column's mean squared step. With ``per_residual``, each has a limit of its own."""
         if self.per_residual is None:
-            return step <= self.tol
-        enough = float((np.sqrt(losses) * self.per_residual).min())
-        return step <= max(self.tol, min(enough, Settling.longest_last_step))
+            return bool(np.sqrt(squared_steps.mean()) <= self.tol)
+        enough = np.clip(np.sqrt(losses) * self.per_residual, self.tol, Settling.longest_last_step)
+        return bool((np.sqrt(squared_steps) <= enough).all())
 
 
 @dataclass(frozen=True)
@@ -86,7 +87,7 @@ def legs_of(level: WiredLevel, schedule: Schedule, first: int, last: int) -> lis
 class Outcome:
     """What one tile reports of a leg."""
 
-    moved: float = 0.0  # the squared length of the last step that was watched
+    moved: list[float] = field(default_factory=list)  # for each column: the squared length of the last watched step
     terms: list[list[float]] | None = None  # the loss and the penalty of each field, if they were measured
 
 

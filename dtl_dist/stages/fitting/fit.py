@@ -83,17 +83,13 @@ class Fitter:
             tol = Steps.tol_if_easy if self.is_well_conditioned(self.strength(lam, 0)) else tol
         return tol * math.sqrt(self.levels[depth].sites / self.levels[0].sites)
 
-    def _settling(self, lam: list[float], schedule: Schedule) -> tuple[Schedule, Stopping] | None:
-        """Plan the finest level's steps so that they end at statistical accuracy, if nothing was set of the loop.
+    def _settling(self, lam: list[float]) -> tuple[Schedule, Stopping]:
+        """Plan the steps of a well-conditioned fit from Ψ = y, so that they end at statistical accuracy.
 
         A fit of strength s averages about s^(p/4) readings, so its error is the residual over the root of that.
         """
-        settings, finest = self.settings, self.levels[0]
+        finest, schedule = self.levels[0], self.schedule(is_well_conditioned=True)
         strength = np.array([self.strength(each, 0) for each in lam])
-        is_set = any(each is not None for each in (settings.tol, settings.max_iter, settings.learning_rate))
-        # Where sites crowd, the strength does not tell the condition number.
-        if is_set or not self.is_well_conditioned(strength.max()) or finest.crowding >= Coarsening.most_crowding:
-            return None
         unevenness = float(f"{self.mean_weight / self.least_weight:.3g}")  # the last digits depend on the row order
         root = math.sqrt(1 + Settling.condition * strength.max() * unevenness)
         momentum = ((root - 1) / (root + 1)) ** 2
@@ -116,22 +112,21 @@ class Fitter:
 
     def descend_levels(
         self, name: str, lam: list[float], subsets: list[int], start: starts.Start, schedules: list[Schedule],
-        is_final: bool = False,
+        is_final: bool = False, settling: Stopping | None = None,
     ) -> list[LevelResult]:  # fmt: skip
         """Run the Adam loop from coarse to fine, and store each level's result under ``name``.
 
         ``schedules`` has one for each level to run, finest first. The coarsest of those begins at ``start``,
         and each other at the result before it. Returns a record of each, coarsest first. The ``is_final`` run shows its
-        progress, and drops each coarse level once it is done with it.
+        progress, and drops each coarse level once it is done with it. Without ``settling``, it stops by ``tol``.
         """
         results = []
         for depth, schedule in reversed(list(enumerate(schedules))):
             level = self.levels[depth]
-            settling = self._settling(lam, schedule) if is_final and not depth else None
-            steps, stopping = settling or (schedule, Stopping(self.tolerance(max(lam), depth)))
+            stopping = settling or Stopping(self.tolerance(max(lam), depth))
             descent = Descent(
-                f"{name}/{depth}", level.tiles, self.objective, subsets, lam, steps, stopping, start, self.job.gpu,
-                self.may_use_singles(level, stopping.tol),
+                f"{name}/{depth}", level.tiles, self.objective, subsets, lam, schedule, stopping, start,
+                self.job.gpu, self.may_use_singles(level, stopping.tol),
             )  # fmt: skip
             label = f"fit {level.sites:,} sites" if is_final and (depth == 0 or level.sites > _FEWEST_SHOWN) else None
             if depth not in self._wired:
@@ -145,7 +140,8 @@ class Fitter:
 
     def fit(self, lam: list[float]) -> tuple[str, list[LevelResult]]:
         """Fit Ψ on all the sites. Returns the name of the stored result, and the record of each level run."""
-        is_well_conditioned = self.is_well_conditioned(self.strength(max(lam), 0))
+        strength = self.strength(max(lam), 0)
+        is_well_conditioned = self.is_well_conditioned(strength)
 
         def solve(name: str, start: starts.Start, levels: int) -> list[LevelResult]:
             schedule = self.schedule(is_well_conditioned, from_data=start is starts.data)
@@ -156,12 +152,13 @@ class Fitter:
             return float(f"{last.loss + max(lam) * last.penalty:.6g}")  # the last digits depend on the tiling
 
         # Where sites crowd, noise tilts the simplices until the penalty saturates: only a coarse start smooths that.
-        finest = self.levels[0]
-        if (
-            is_well_conditioned
-            and finest.sites > Coarsening.fewest_uncoarsened
-            and finest.crowding < Coarsening.most_crowding
-        ):
+        is_easy = is_well_conditioned and self.levels[0].crowding < Coarsening.most_crowding
+        is_large = self.levels[0].sites > Coarsening.fewest_uncoarsened
+        # Only a fit from Ψ = y stops early. A slow vertex is then left near its reading, not on a coarse level's plane.
+        if is_easy and not self.settings.sets_the_loop and (is_large or strength <= Settling.weak):
+            schedule, stopping = self._settling(lam)
+            return "fit/0", self.descend_levels("fit", lam, [0], starts.data, [schedule], True, stopping)
+        if is_easy and is_large:
             return "fit/0", solve("fit", starts.data, 1)
         with progress("coarsen", 1) as advance:
             count = len(self.pyramid.complete())

@@ -30,16 +30,15 @@ class Report:
 
 def _report(outcomes: list[Outcome], level: WiredLevel, descent: Descent, done: int) -> Report:
     objective = descent.objective
-    values = level.sites * len(descent.subsets) * len(objective.noise)
     terms = sum((np.array(each.terms) for each in outcomes if each.terms), np.zeros((len(objective.noise), 2)))
-    step = float(np.sqrt(sum(each.moved for each in outcomes) / values))
+    squared_steps = np.sum([each.moved for each in outcomes], axis=0) / level.sites
     return Report(
         iteration=done,
         loss=float(terms[:, 0] @ objective.loss_unit),
         penalty=float(terms[:, 1].sum()),
-        step=step,
+        step=float(np.sqrt(squared_steps.mean())),
         learning_rate=descent.schedule.rate_at(done),
-        is_settled=descent.stopping.allows(step, terms[:, 0]),
+        is_settled=descent.stopping.allows(squared_steps, terms[:, 0]),
     )
 
 

@@ -18,8 +18,9 @@ class Steps:
 
 
 class Settling:
-    """The last level of a well-conditioned fit of evenly spread sites, where the user has set nothing of the loop."""
+    """A well-conditioned fit of evenly spread sites, where the user has set nothing of the loop."""
 
+    weak = 2  # up to this strength a fit smooths over about one spacing, and coarse levels help it at no size
     condition = 2.5  # a usual site's condition number grows by this a unit of strength; twice that settles no sooner
     longest = 0.9  # of the longest stable step, which is only known for the penalty of a plane
     # Steps are counted in roots of the condition number. The first block is enough, as a rule.
