@@ -5,7 +5,7 @@ import pytest
 from support import by_site, rmse, shuffled, uniform, wave
 
 import dtl_dist as dtl
-from dtl_dist.stages.fitting.tuning import Coarsening
+from dtl_dist.stages.fitting.tuning import Coarsening, Settling
 
 
 def survey(p, seed, n=20_000, noise=0.005):
@@ -31,10 +31,11 @@ def test_it_goes_on_while_noise_saturates_the_penalty(monkeypatch):
     assert error(dtl.DTLRegressor(lam=5).fit(X, y)) < 1.01 * error(dtl.DTLRegressor(lam=5, tol=1e-4).fit(X, y))
 
 
-def test_clean_readings_take_shorter_last_steps():
-    X, _ = survey(2, 12)
-    history = dtl.DTLRegressor(lam=2).fit(X, np.sin(40 * X[:, 0]) * 1e-2 + X[:, 1]).history_
-    assert history["step"][-1] < 3e-4
+def test_clean_readings_take_shorter_last_steps(monkeypatch):
+    monkeypatch.setattr(Settling, "first_block", 0.5)
+    X, y = survey(2, 12, noise=0.0005)
+    steps = dtl.DTLRegressor(lam=2).fit(X, y).history_["step"]
+    assert steps[-1] < 5e-4 < steps[-2] < 2e-3
 
 
 def test_a_start_from_coarse_levels_is_not_cut_short():
