@@ -27,9 +27,8 @@ class Stopping:
     tol: float
     first_block: int = Steps.block
     block: int = Steps.block
-    per_residual: list[float] | None = (
-        None  # for each field: a longer step will do, up to this times the root of its loss
-    )
+    # For each field: a longer step will do, up to this times the root of its loss.
+    per_residual: list[float] | None = None
 
     def next_look(self, done: int) -> int:
         return done + (self.block if done else self.first_block)
