@@ -149,7 +149,7 @@ class Plan:
 
     def room_for_work(self, memory: int) -> int:
         """Return the bytes of work that a job on threads may hold in place of files: none, unless all of it fits."""
-        room = int(_WITHOUT_FILES * memory) - self.level_bytes
+        room = int(min(_WITHOUT_FILES * memory, self.room)) - self.level_bytes
         return room if self.work_bytes <= room else 0
 
     def _describe_streaming(self) -> str:

@@ -10,7 +10,7 @@ from dtl_dist.runtime.job import JobContext
 from dtl_dist.runtime.preflight import check_shared
 from dtl_dist.runtime.runner import Runner, logger
 from dtl_dist.runtime.variables import checkpoint_seconds
-from dtl_dist.store.held import HeldSpace
+from dtl_dist.store.held import HELD, HeldSpace
 from dtl_dist.store.location import Location
 from dtl_dist.store.transaction import IDENTITY, Record, Transaction, as_stored, finished_header
 
@@ -44,7 +44,13 @@ def _begin(runner: Runner, transaction: Transaction, resume: bool, identity: Rec
         space.put_json(IDENTITY, identity)
     else:
         require_same(earlier, identity, transaction.location)
-        logger.info("resuming %s", transaction.location)
+        if space.get_json(HELD):  # that run was killed before its work was written
+            space.drop("done", "checkpoints")
+            space.put_json(HELD, False)
+            job.is_resumed = False
+        logger.info(
+            "resuming %s" if job.is_resumed else "starting %s again, as none of its work was kept", transaction.location
+        )
     return Run(transaction, job)
 
 

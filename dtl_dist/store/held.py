@@ -8,8 +8,10 @@ from contextlib import suppress
 from dtl_dist.errors import InputError
 from dtl_dist.numerics.jit.compiled import Array
 from dtl_dist.store.bundles import Bundle
-from dtl_dist.store.transaction import IDENTITY, Transaction
+from dtl_dist.store.transaction import Transaction
 from dtl_dist.store.workspace import Item, MemorySpace, Part, Result, Sent, Workspace
+
+HELD = "held"  # a record in the workspace: while it is true, whatever else is there may be half of a spill
 
 
 class HeldSpace(Workspace):
@@ -19,7 +21,7 @@ class HeldSpace(Workspace):
 
     def __init__(self, transaction: Transaction, seconds: float, room: float) -> None:
         self._transaction = transaction
-        self._identity = transaction.space.get_json(IDENTITY)
+        transaction.space.put_json(HELD, True)
         self._deadline = time.monotonic() + seconds
         self._room = room
         self._memory = MemorySpace()
@@ -30,18 +32,17 @@ class HeldSpace(Workspace):
         self._changing = threading.RLock()
 
     def _spill(self) -> None:
-        """Without its identity the work counts for nothing, so a spill that is cut short is never resumed."""
         with self._changing:
             if self._space is not self._memory:
                 return
             self._transaction.lease.claim.confirm()
             folder = self._transaction.space
             held = self._memory.bundles
-            folder.drop(IDENTITY)
-            folder.map(lambda key: folder.put_parts(key, held[key]), held.keys() - self._in_parts)
+            whole = [key for key in held if key not in self._in_parts]
+            folder.map(lambda key: folder.put_parts(key, held[key]), whole)
             late = folder.map(lambda key: folder.put_late(key, held[key]), held.keys() & self._in_parts)
             self._late = {sent.key: sent for sent in late}
-            folder.put_json(IDENTITY, self._identity)
+            folder.put_json(HELD, False)
             self._space = folder
             self._memory = MemorySpace()
 

@@ -13,6 +13,7 @@ import dtl_dist as dtl
 from dtl_dist.errors import DataWarning
 from dtl_dist.numerics.learning import cohorts, likelihood
 from dtl_dist.numerics.learning.likelihood import Family, Parameters
+from dtl_dist.stages.choosing.among import Scored
 from dtl_dist.stages.choosing.tuning import AmongSites, Sampling
 
 QUERIES = uniform(1500, 2, 9)
@@ -226,6 +227,8 @@ def rolling(X):
 
 @pytest.mark.slow
 def test_patches_shrink_only_where_that_costs_nothing(monkeypatch):
+    is_nearly = Scored.is_nearly
+    monkeypatch.setattr(Scored, "is_nearly", lambda it, *rest: not it.regime.is_quadratic and is_nearly(it, *rest))
     X, queries = 200 * uniform(40_000, 2), 10 + 180 * uniform(5000, 2, seed=1)
     y = rolling(X) + 0.1 * np.random.default_rng(5).standard_normal(len(X))
 

@@ -45,7 +45,7 @@ def interrupt(*_, **__):
 
 
 def test_a_short_job_writes_only_who_it_is(tmp_path, expected, written):
-    assert np.array_equal(fit(tmp_path / "model"), expected) and written == ["identity"]
+    assert np.array_equal(fit(tmp_path / "model"), expected) and written == ["identity", "held"]
 
 
 @pytest.mark.parametrize("reason", ["old", "large", "larger than planned"])
@@ -70,7 +70,7 @@ def test_a_spill_at_any_moment_changes_no_bit(puts, tmp_path, expected, written,
         return holds(space, *arguments)
 
     monkeypatch.setattr(HeldSpace, "_holds", ageing)
-    assert np.array_equal(fit(tmp_path / "model"), expected) and len(written) > 2
+    assert np.array_equal(fit(tmp_path / "model"), expected) and len(written) > 3
 
 
 @pytest.mark.parametrize("stage", ["stitch", "prepare_fit", "attach_values"])
@@ -92,11 +92,11 @@ def test_parts_are_merged_after_a_spill_in_the_middle_of_an_exchange(tmp_path):
         assert len(parts[7]) < 5 and space.collect(parts[7])["rows"].tolist() == list(range(7, 4000, 100))
 
 
-def test_a_spill_that_is_cut_short_is_not_resumed(tmp_path, expected, monkeypatch):
+def test_a_spill_that_is_cut_short_is_not_resumed(tmp_path, expected, written, monkeypatch):
     write = FolderSpace._write
 
     def full_disk(space, key, blocks):
-        if key == "level0/mesh/1":
+        if key.startswith("level0/problem") and any(each.startswith("done") for each in written):
             raise OSError(28, "No space left on device")
         write(space, key, blocks)
 
@@ -110,7 +110,7 @@ def test_a_spill_that_is_cut_short_is_not_resumed(tmp_path, expected, monkeypatc
 def test_bad_input_leaves_nothing(tmp_path, written):
     with pytest.raises(InputError, match="repeat"):
         dtl.DTLRegressor(duplicates="error", store=tmp_path / "model").fit(np.vstack([X, X[:1]]), np.r_[Y, 0])
-    assert not list(tmp_path.iterdir()) and written == ["identity"]
+    assert not list(tmp_path.iterdir()) and written == ["identity", "held"]
 
 
 def test_smoothing_that_gains_next_to_nothing_is_left_out(monkeypatch):

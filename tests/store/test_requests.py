@@ -1,5 +1,6 @@
 """What jobs cost in a bucket, as its server counts the requests."""
 
+import dask.config
 import numpy as np
 import pandas as pd
 import pytest
@@ -61,6 +62,7 @@ def test_a_default_job_of_ten_tiles_on_two_workers(bucket, requests_of):
 
 def test_unordered_input_does_not_cost_batches_times_tiles(bucket, requests_of, monkeypatch):
     monkeypatch.setattr("dtl_dist.store.workspace._HEADS.keep", lambda *_: None)  # as if each task had its own host
+    monkeypatch.setitem(dask.config.config, "dtl", {"checkpoint-seconds": 0})  # or the fit would write no work
     points = np.vstack([X[:7000], X[:1000]])  # the first of a repeated site is kept, which tests the order
     for i in range(32):
         bucket.fs.pipe(f"bucket/many/{i:02}.parquet", parquet(points[250 * i :][:250], Y[250 * i :][:250]))
