@@ -51,6 +51,7 @@ def always_quadratic():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("dtl_dist.stages.choosing.tuning.Regimes.most_trusted", 0)
         patch.setattr("dtl_dist.stages.choosing.among.Scored.is_nearly", lambda *_: True)
+        patch.setattr("dtl_dist.stages.choosing.tuning.AmongSites.least_served", 0)
         yield
 
 

@@ -124,3 +124,11 @@ def test_held_out_sites_take_it_for_smoothed_noise_and_not_for_an_exact_field(mo
     monkeypatch.setattr(Scored, "is_nearly", lambda *_: False)
     patches = dtl.DTLRegressor(interpolation="smooth").fit(X, y)
     assert rmse(model.predict(queries), wave(queries)) < 1.01 * rmse(patches.predict(queries), wave(queries))
+
+
+@pytest.mark.slow
+def test_it_is_not_taken_where_many_sites_are_in_gaps(monkeypatch):
+    monkeypatch.setattr(Scored, "is_nearly", lambda *_: True)
+    for power, is_taken in ((1, True), (5, False)):
+        X = uniform(4000) ** power
+        assert is_quadratic(dtl.DTLRegressor(lam=1, interpolation="smooth").fit(X, wave(X))) == is_taken

@@ -10,6 +10,7 @@ from dtl_dist.numerics.geometry.graph import MOST_MEMBERS, TWO_RINGS, PatchSize
 from dtl_dist.numerics.jit.compiled import Array
 from dtl_dist.numerics.kriging.bend import Regime, gap_shares
 from dtl_dist.numerics.kriging.variogram import Variogram
+from dtl_dist.numerics.learning.folds import Fold
 from dtl_dist.numerics.learning.likelihood import ISOTROPIC, Family, Parameters
 from dtl_dist.numerics.learning.minimise import ByDifferences, Misfit, minimise
 from dtl_dist.numerics.learning.tuning import Overshoot
@@ -26,6 +27,9 @@ class Scored:
     @property
     def error(self) -> float:
         return float(self.site_errors.mean())
+
+    def at(self, rows: Array) -> Scored:
+        return replace(self, site_errors=self.site_errors[rows])
 
     def is_nearly(self, best: Scored, noise: float) -> bool:
         """Tell whether this regime is nearly as good as the best. ``noise`` is the part of an error that nothing can
@@ -103,14 +107,16 @@ class Among:
         plain = self.score(psi, fitted, replace(self.family.variogram(spline), overshoot=Overshoot.limited))
         return min(free if is_worth_it else limited, plain, key=lambda each: float(f"{each.error:.7g}"))
 
-    def _where_it_serves(self, scored: Scored, best: Scored) -> Scored:
-        """Give a regime the best one's errors in gaps, where a regressor has other patches whichever is taken."""
+    def _served(self) -> Array:
+        """Tell which held-out sites the regime among the sites predicts alone. A regressor has another in gaps."""
         trials = self.trials
-        if trials.terms.settings.classify:
-            return scored
-        gaps = [fold.padded(gap_shares(fold.graph, fold.inside, trials.spacing)[:, None]) for fold in trials.folds]
-        excess = (scored.site_errors - best.site_errors) * (1 - np.concatenate(gaps)[:, 0])
-        return replace(scored, site_errors=best.site_errors + excess)
+        is_one = trials.terms.settings.classify
+
+        def of_fold(fold: Fold) -> Array:
+            is_served = is_one | (gap_shares(fold.graph, fold.inside, trials.spacing) == 0)
+            return fold.padded(is_served[:, None])[:, 0]
+
+        return np.concatenate([of_fold(fold) for fold in trials.folds])
 
     def cheapest(self, psi: list[Array], fitted: bool, best: Scored, noise: float) -> Regime:
         """Take the cheapest regime that does nearly as well.
@@ -122,7 +128,8 @@ class Among:
         p = self.trials.points.shape[1]
         variogram = best.regime.variogram
         quadratic = replace(self, is_quadratic=True).score(psi, fitted, variogram)
-        if self._where_it_serves(quadratic, best).is_nearly(best, noise):
+        served = self._served()
+        if served.mean() >= AmongSites.least_served and quadratic.at(served).is_nearly(best.at(served), noise):
             return replace(quadratic.regime, is_quadratic=quadratic.regime.share > 0)
         at = self.family.parameters_of(variogram)
         for share in AmongSites.smaller if p > 1 else ():

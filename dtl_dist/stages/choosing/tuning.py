@@ -79,6 +79,7 @@ class AmongSites:
     smaller = (3 / 8, 1 / 2)  # of the most members. Beyond these, two rings in a plane are hardly cut short
     hopeless = 1.05  # times the error: no variogram makes up so much for a smaller patch
     nearly_the_error = 1.02  # which is 1% of an RMSE
+    least_served = 0.8  # of the held-out sites, by a quadratic bend: with less, gaps' patches take most of the time
     sure_share = 0.5  # of the error beyond the nugget that is surely the surface's, as the nugget is only an estimate
     shares = np.arange(11) / 10  # of the bend: near its best, the error hardly changes within a tenth
     spline_reach, spline_nugget = 0.0, -3.5  # the logarithms of a start that suits most ground
