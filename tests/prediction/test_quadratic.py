@@ -127,8 +127,9 @@ def test_held_out_sites_take_it_for_smoothed_noise_and_not_for_an_exact_field(mo
 
 
 @pytest.mark.slow
-def test_it_is_not_taken_where_many_sites_are_in_gaps(monkeypatch):
+def test_it_is_not_taken_with_groups_or_where_many_sites_are_in_gaps(monkeypatch):
     monkeypatch.setattr(Scored, "is_nearly", lambda *_: True)
-    for power, is_taken in ((1, True), (5, False)):
+    for power, groups, is_taken in ((1, None, True), (5, None, False), (1, np.arange(4000) % 50, False)):
         X = uniform(4000) ** power
-        assert is_quadratic(dtl.DTLRegressor(lam=1, interpolation="smooth").fit(X, wave(X))) == is_taken
+        model = dtl.DTLRegressor(lam=1, interpolation="smooth").fit(X, wave(X), groups=groups)
+        assert is_quadratic(model) == is_taken

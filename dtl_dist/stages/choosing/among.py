@@ -127,10 +127,12 @@ class Among:
             return best.regime
         p = self.trials.points.shape[1]
         variogram = best.regime.variogram
-        quadratic = replace(self, is_quadratic=True).score(psi, fitted, variogram)
         served = self._served()
-        if served.mean() >= AmongSites.least_served and quadratic.at(served).is_nearly(best.at(served), noise):
-            return replace(quadratic.regime, is_quadratic=quadratic.regime.share > 0)
+        # With groups, a held-out site is either given away by its own or far from all, and neither tests a gradient.
+        if self.trials.groups is None and served.mean() >= AmongSites.least_served:
+            quadratic = replace(self, is_quadratic=True).score(psi, fitted, variogram)
+            if quadratic.at(served).is_nearly(best.at(served), noise):
+                return replace(quadratic.regime, is_quadratic=quadratic.regime.share > 0)
         at = self.family.parameters_of(variogram)
         for share in AmongSites.smaller if p > 1 else ():
             among = replace(self, size=PatchSize(2, round(share * MOST_MEMBERS[p])))
