@@ -72,7 +72,7 @@ def resumable(
             run = _begin(runner, transaction, resume, identity)
             holds_earlier_work = run.job.is_resumed
             has_begun = True
-            if room and runner.client is None and not run.job.is_resumed:
+            if room and runner.client is None and run.finished is None and not run.job.is_resumed:
                 held = run.job.space = HeldSpace(transaction, checkpoint_seconds(), room)
             yield run
         except BaseException as error:
