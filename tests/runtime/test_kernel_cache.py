@@ -97,7 +97,7 @@ print(os.listdir(os.path.join(os.environ["NUMBA_CACHE_DIR"], "dtl_dist")))
 FIT = """
 import sys, numpy as np, dtl_dist as dtl
 X = np.random.default_rng(0).random((2500, 2))
-y = np.sin(9 * X[:, 0]) + np.random.default_rng(1).normal(0, 0.01, 2500)
+y = np.sin(9 * X).sum(axis=1) + np.random.default_rng(1).normal(0, 0.01, 2500)
 dtl.DTLRegressor(n_jobs=int(sys.argv[1])).fit(X, y).predict(2 * X)
 """
 
