@@ -11,6 +11,7 @@ import numpy as np
 
 from dtl_dist.cli.options import Options
 from dtl_dist.errors import InputError
+from dtl_dist.numerics import rehearsals
 from dtl_dist.numerics.geometry.triangulate import MAX_DIMENSION
 from dtl_dist.numerics.jit.compiled import Array
 from dtl_dist.runtime.runner import Runner, logger
@@ -48,6 +49,7 @@ def _run_small_jobs(p: int) -> int:
     DTLRegressor(lam=0, interpolation="linear").fit(X, y).predict(X)
     DTLRegressor(lam=0, anisotropy="auto", outliers="drop", n_jobs=1).fit(X, y)
     DTLRegressor(lam=0, interpolation="smooth").fit(X, X[:, 0]).predict(X)  # a plane has patches with a trend
+    rehearsals.quadratics(p)  # which so few sites never try
     if p <= 3:  # beyond that, hardly any level is large enough for single precision
         Singles.fewest_sites = 0  # this process ends with the warm-up
         DTLRegressor(lam=1, max_iter=1).fit(X, y)
